@@ -1,0 +1,1 @@
+"""Pure optax transformations. Nothing here imports from the rest of the package."""

@@ -1,0 +1,88 @@
+"""Iterate averaging (Zheng and Kwok 2018, section 3.3)."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from noisyvr_jax.optimizers import features as ft
+
+
+class AverageState(NamedTuple):
+    """State of `average_iterates`. `residual` is what rounding has left out of `average`."""
+
+    count: Array
+    average: optax.Params
+    residual: optax.Params
+
+
+def compensated_add(total: Any, residual: Any, increment: Any) -> tuple[Any, Any]:
+    """Kahan's sum: increments far below the total's last digit still add up."""
+    increment = optax.tree.add(increment, residual)
+    new_total = optax.tree.add(total, increment)
+    return new_total, optax.tree.sub(increment, optax.tree.sub(new_total, total))
+
+
+def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransformationExtraArgs:
+    """Keeps a weighted average of the iterates, and passes the updates on unchanged.
+
+    Step t, counted from `start`, gives the iterate before it the weight γ + t − 1:
+
+        θ̄ ← θ̄ + ρ·(θ − θ̄),    ρ = 2(γ + t − 1) / (t·(2γ + t − 1))
+
+    The sum is compensated, so in float32 the average still moves after 10⁸ steps.
+
+    Args:
+        gamma: γ, usually that of `inverse_time`. None gives equal weights.
+        start: How many steps to leave out. Until then the average follows the iterate.
+
+    Examples:
+        >>> opt = optax.chain(nv.sgd(1.0), nv.average_iterates())
+        >>> state = opt.init(jnp.zeros(1))
+        >>> for theta in (0.0, 1.0, 5.0):
+        ...     _, state = opt.update(jnp.zeros(1), state, jnp.array([theta]))
+        >>> nv.averaged_params(state).tolist()
+        [2.0]
+    """
+    for name, value in (("gamma", gamma), ("start", start)):
+        if isinstance(value, numbers.Real) and not float(value) >= 0:
+            raise ValueError(f"`{name}` must not be negative, got {value}.")
+
+    def init(params: optax.Params) -> AverageState:
+        average = jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), params)
+        return AverageState(jnp.zeros((), jnp.int32), average, optax.tree.zeros_like(average))
+
+    def update(
+        updates: optax.Updates, state: Any, params: Any = None, **ignored: Any
+    ) -> tuple[optax.Updates, AverageState]:
+        ft.require("average_iterates", params=params)
+        count = optax.safe_increment(state.count)
+        t = jnp.maximum(count - start, 1).astype(ft.float_dtype(params))
+        rho = 1 / t if gamma is None else 2 / t * (gamma + t - 1) / (2 * gamma + t - 1)
+        rho = jnp.where(t > 1, rho, 1)
+        move = jax.tree.map(
+            lambda x, mean, rest: rho.astype(mean.dtype) * (x - mean - rest),
+            params,
+            state.average,
+            state.residual,
+        )
+        return updates, AverageState(count, *compensated_add(state.average, state.residual, move))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def find_states(state: Any, kind: Any) -> list[Any]:
+    """The nodes of one type, at any depth of an optimizer's state."""
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def averaged_params(state: optax.OptState) -> optax.Params:
+    """The average kept by the one `average_iterates` anywhere in `state`."""
+    found = find_states(state, AverageState)
+    if len(found) != 1:
+        raise ValueError(f"Expected the state of one `average_iterates`, found {len(found)}.")
+    return found[0].average

@@ -1,0 +1,53 @@
+"""Step-size schedules."""
+
+import dataclasses
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class InverseTime:
+    """What `inverse_time` returns. It is a pytree, so new values do not cause compilation."""
+
+    c: Any
+    gamma: Any
+    constant_steps: Any
+
+    def __call__(self, count: Any) -> Array:
+        t = jnp.maximum(jnp.asarray(count - self.constant_steps).astype(float) + 1, 1)
+        return self.c / (self.gamma + t)
+
+
+def inverse_time(c: Any, gamma: Any, constant_steps: Any = 0) -> InverseTime:
+    """The paper's schedule, η = c/(γ + t), optionally constant at first.
+
+    t = max(1, count + 1 − constant_steps): the paper's t starts at 1 and optax's count at 0.
+    `fit` takes the averaging weights from γ, and starts the average after the constant steps.
+
+    Args:
+        c: The numerator. The paper uses 2/λ.
+        gamma: γ, which sets the first step, c/(γ + 1).
+        constant_steps: How many steps are taken before the decay begins.
+
+    Examples:
+        >>> schedule = nv.inverse_time(c=4.0, gamma=1.0, constant_steps=2)
+        >>> [float(schedule(count)) for count in (0, 2, 4)]
+        [2.0, 2.0, 1.0]
+    """
+    for name, value in (("c", c), ("gamma", gamma), ("constant_steps", constant_steps)):
+        if isinstance(value, numbers.Real) and not 0 <= float(value) < math.inf:
+            raise ValueError(f"`{name}` must be finite and not negative, got {value}.")
+    c, gamma = (float(x) if isinstance(x, numbers.Real) else x for x in (c, gamma))
+    return InverseTime(c, gamma, constant_steps)
+
+
+def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: Any) -> Array:
+    """The value of a number or a schedule at one step."""
+    return jnp.asarray(learning_rate(count) if callable(learning_rate) else learning_rate, dtype)

@@ -1,0 +1,108 @@
+"""S-MISO, stochastic MISO (Bietti and Mairal 2017)."""
+
+import math
+import numbers
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.alias import alias
+from noisyvr_jax.optimizers.schedules import rate_at
+
+
+class SMISOState(NamedTuple):
+    """State of `smiso`: a vector z_i for each row, their mean, and the step count."""
+
+    z: optax.Params
+    z_mean: optax.Params
+    count: Array
+
+
+def check_table_fits(num_bytes: int) -> None:
+    """Refuses a table that the device could not hold along with the copy a step may need."""
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if memory is None and hasattr(os, "sysconf"):
+        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    if memory is not None and 2 * num_bytes > memory:
+        raise ValueError(
+            f"S-MISO's table would take {num_bytes / 2**30:,.1f} GiB, more than half of the "
+            f"{memory / 2**30:,.1f} GiB of memory here. S-SAGA keeps one number a row."
+        )
+
+
+def smiso(
+    learning_rate: optax.ScalarOrSchedule, num_samples: int, l2: Any, penalty: Any = None
+) -> optax.GradientTransformationExtraArgs:
+    """S-MISO, the paper's rival. With the slope d = φ′(x̂_iᵀθ), a step computes
+
+        z_i ← (1 − α)·z_i − (α/λ)·d·x̂_i
+        θ = prox_{r/λ}(mean z)
+
+    `update` needs `params` and the keywords `features`, `slopes` and `indices`. It does not read
+    the gradient. Every z_i starts at zero, so start θ there too. Every leaf is regularised: there
+    can be no intercept. This table is dense; on sparse data `fit` keeps z_i on row i's entries.
+
+    Args:
+        learning_rate: α, at most min(½, n/(4L/λ − 2)). The paper uses 2n/(γ + t).
+        num_samples: n, the number of rows. List it in `static_args` of `inject_hyperparams`.
+        l2: λ, which must be positive.
+        penalty: r, as for `proximal`.
+
+    Examples:
+        >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-2)
+        >>> opt = nv.smiso(nv.inverse_time(c=2 * len(y), gamma=4 * len(y)), len(y), l2=1e-2)
+        >>> result = nv.fit(problem, opt, key=key, epochs=2)
+    """
+    if isinstance(l2, numbers.Real) and not float(l2) > 0:
+        raise ValueError(f"S-MISO divides by `l2`, which must be positive; got {l2}.")
+
+    def init(params: optax.Params) -> SMISOState:
+        if getattr(params, "intercept", None) is not None and jax.tree.leaves(params.intercept):  # type: ignore[union-attr]
+            raise ValueError("S-MISO regularises every parameter, so it cannot fit an intercept.")
+        n, zeros = ft.table_length(num_samples), optax.tree.zeros_like(params)
+        check_table_fits(sum(n * math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(zeros)))
+        z = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), zeros)
+        return SMISOState(z, zeros, jnp.zeros((), jnp.int32))
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: Any = None,
+        *,
+        features: Any = None,
+        slopes: Any = None,
+        indices: Any = None,
+        **ignored: Any,
+    ) -> tuple[optax.Updates, SMISOState]:
+        ft.require("S-MISO", params=params, features=features, slopes=slopes, indices=indices)
+
+        def step(z: Array, z_mean: Array, x: Any, theta: Array) -> tuple[Array, Array, Array]:
+            alpha, lam = rate_at(learning_rate, state.count, z.dtype), jnp.asarray(l2, z.dtype)
+            x = jnp.asarray(x.todense() if ft.is_sparse(x) else x, z.dtype)
+            d = jnp.asarray(slopes, z.dtype)
+            gradients = jax.vmap(lambda x, d: jnp.tensordot(x, d, 0))(x, d)
+            z, _, change = ft.swap_rows(
+                z,
+                ft.row_numbers(indices, len(d), len(z)),
+                lambda z_i: jnp.where(jnp.isfinite(gradients), z_i - alpha * (z_i + gradients / lam), z_i),
+            )
+            z_mean = z_mean + change.sum(axis=0) / len(z)
+            return z, z_mean, (z_mean if penalty is None else penalty.prox(z_mean, 1 / lam)) - theta
+
+        steps = jax.tree.map(step, state.z, state.z_mean, ft.prune(features, params), params)
+        z, z_mean, moves = (jax.tree.map(lambda _, s, k=k: s[k], params, steps) for k in range(3))
+        return moves, SMISOState(z, z_mean, optax.safe_increment(state.count))
+
+    return alias(
+        "smiso",
+        optax.GradientTransformationExtraArgs(init, update),
+        learning_rate=learning_rate,
+        num_samples=num_samples,
+        l2=l2,
+        penalty=penalty,
+    )

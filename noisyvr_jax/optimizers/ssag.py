@@ -1,0 +1,150 @@
+"""SSAG, the stochastic sample-average gradient (Zheng and Kwok 2018, Algorithm 1)."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.alias import alias
+from noisyvr_jax.optimizers.schedules import rate_at
+
+
+class SSAGState(NamedTuple):
+    """State of `scale_by_ssag`. `mean` is the running mean, shaped like the parameters, if kept."""
+
+    a_tilde: Array
+    s: Array
+    count: Array
+    mean: optax.Params | None = None
+
+
+def coefficient(a_tilde: Array, s: Array) -> Array:
+    """a = ã/s, and 0 until a row with a non-zero norm has been seen."""
+    return a_tilde / jnp.where(s > 0, s, 1)
+
+
+def beta_at(beta: optax.ScalarOrSchedule | None, count: Array, dtype: Any) -> Array:
+    """β_t for t = count + 1."""
+    if beta is None:
+        return (count.astype(dtype) + 1) ** -0.75
+    return rate_at(beta, count, dtype)
+
+
+def track(
+    a_tilde: Array, s: Array, slope_moment: Array, norm_moment: Array, beta: Array
+) -> tuple[Array, Array]:
+    """Line 9: moves ã and s towards the batch's means of d·‖x̂‖² and ‖x̂‖²."""
+    return a_tilde + beta * (slope_moment - a_tilde), s + beta * (norm_moment - s)
+
+
+def scale_by_ssag(
+    feature_mean: optax.Params | None = None,
+    beta: optax.ScalarOrSchedule | None = None,
+    *,
+    num_outputs: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Adds SSAG's control variate to the gradient of a linear model.
+
+    With the slope d = φ′(x̂ᵀθ) and the gradient g = d·x̂ + λθ, a step computes
+
+        v = g − a·x̂ + a·x̃,    a = ã/s
+        ã ← (1 − β)·ã + β·d·‖x̂‖²
+        s ← (1 − β)·s + β·‖x̂‖²
+
+    `update` needs the keywords `features` (x̂) and `slopes` (d).
+
+    Args:
+        feature_mean: x̃ = E[x̂], shaped like one row of `features`. If None, the running mean of
+            the features is used, which is unbiased only in the limit.
+        beta: β, a number or a schedule. None is t^−0.75.
+        num_outputs: K, for slopes of shape (batch, K). By default it is read from the parameters.
+
+    Examples:
+        >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
+        >>> opt = optax.chain(nv.scale_by_ssag(problem.feature_mean), optax.sgd(0.1))
+        >>> params = problem.init_params()
+        >>> grads, extras = problem.sample_grad(params, key, batch_size=8)
+        >>> updates, state = opt.update(grads, opt.init(params), params, **extras)
+    """
+    if isinstance(beta, numbers.Real) and not 0 <= float(beta) <= 1:
+        raise ValueError(f"`beta` must be between 0 and 1, got {beta}.")
+
+    def slope_shape(params: optax.Params) -> tuple[int, ...]:
+        if feature_mean is None or num_outputs is not None:
+            return ft.output_shape(params, num_outputs)
+        pairs = zip(*map(jax.tree.leaves, (params, ft.prune(feature_mean, params))), strict=True)
+        return next((jnp.shape(leaf)[jnp.ndim(mean) :] for leaf, mean in pairs), ())
+
+    def init(params: optax.Params) -> SSAGState:
+        dtype = ft.float_dtype(params)
+        return SSAGState(
+            a_tilde=jnp.zeros(slope_shape(params), dtype),
+            s=jnp.zeros((), dtype),
+            count=jnp.zeros((), jnp.int32),
+            mean=optax.tree.zeros_like(params) if feature_mean is None else None,
+        )
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        *,
+        features: Any = None,
+        slopes: Any = None,
+        **ignored: Any,
+    ) -> tuple[optax.Updates, SSAGState]:
+        ft.require("SSAG", features=features, slopes=slopes)
+        slopes = jnp.asarray(slopes, state.s.dtype)
+        d = ft.as_stored(slopes, state.a_tilde.shape)
+        a = ft.as_given(coefficient(state.a_tilde, state.s)[None], slopes)[0]
+        count = optax.safe_increment(state.count)
+
+        # Line 7: v = g + a·(x̃ − x̂).
+        x_hat = ft.weighted_sum(features, jnp.full_like(slopes, 1 / len(slopes)), updates)
+        if feature_mean is None:
+            x_tilde = jax.tree.map(lambda m, x: m + (x - m) / count.astype(m.dtype), state.mean, x_hat)
+        else:
+            x_tilde = ft.prune(feature_mean, updates)
+
+        def add_control(g: Array, mean: Array, x: Array) -> Array:
+            scale = jnp.broadcast_to(a, x.shape).astype(x.dtype)
+            return g + scale * (ft.expand(jnp.asarray(mean, x.dtype), x.ndim) - x)
+
+        v = jax.tree.map(add_control, updates, x_tilde, x_hat)
+
+        norms = jnp.broadcast_to(ft.squared_norms(features, updates), len(d)).astype(d.dtype)
+        moment = jnp.mean(d * ft.expand(norms, d.ndim), axis=0)
+        # `optax.apply_if_finite` does not look at the keywords, so the state guards itself.
+        moment = jnp.where(jnp.isfinite(moment), moment, state.a_tilde)
+        beta_t = beta_at(beta, state.count, d.dtype)
+        a_tilde, s = track(state.a_tilde, state.s, moment, norms.mean(), beta_t)
+        return v, SSAGState(a_tilde, s, count, x_tilde if feature_mean is None else None)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def ssag(
+    learning_rate: optax.ScalarOrSchedule,
+    feature_mean: optax.Params | None = None,
+    beta: optax.ScalarOrSchedule | None = None,
+    *,
+    num_outputs: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """SSAG: `scale_by_ssag`, which explains the other arguments, then a step of `learning_rate`.
+
+    Its memory does not depend on the number of rows.
+
+    Examples:
+        >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
+        >>> opt = nv.ssag(nv.inverse_time(c=2e3, gamma=2e3), problem.feature_mean)
+        >>> result = nv.fit(problem, opt, key=key, epochs=2)
+    """
+    chain = optax.chain(
+        scale_by_ssag(feature_mean, beta, num_outputs=num_outputs),
+        optax.scale_by_learning_rate(learning_rate),
+    )
+    return alias("ssag", chain, learning_rate=learning_rate, feature_mean=feature_mean, beta=beta)

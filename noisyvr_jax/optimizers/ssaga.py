@@ -1,0 +1,102 @@
+"""S-SAGA, stochastic SAGA (Zheng and Kwok 2018, Algorithm 2)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.alias import alias
+
+
+class SSAGAState(NamedTuple):
+    """State of `scale_by_ssaga`: each row's last slope, and m = mean(a_i · E[x̂_i])."""
+
+    a: Array
+    m: optax.Params
+
+
+def scale_by_ssaga(
+    num_samples: int, *, num_outputs: int | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """Adds S-SAGA's control variate to the gradient of a linear model.
+
+    With the slope d = φ′(x̂_iᵀθ) and the gradient g = d·x̂_i + λθ, a step computes
+
+        v = g − a_i·x̂_i + m
+        m ← m + (d − a_i)·E[x̂_i]/n
+        a_i ← d
+
+    `update` needs the keywords `features` (x̂_i), `mean_features` (E[x̂_i]), `slopes` (d) and
+    `indices` (i). Where E[x̂_i] is unknown, pass the clean rows as `clean_features` in place of
+    `mean_features`: they then stand for both, which keeps v unbiased.
+
+    The table starts at zero. `fit` fills it with the paper's first pass.
+
+    Args:
+        num_samples: n, the number of rows. List it in `static_args` of `inject_hyperparams`.
+        num_outputs: K, for slopes of shape (batch, K). By default it is read from the parameters.
+
+    Examples:
+        >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
+        >>> opt = optax.chain(nv.scale_by_ssaga(len(y)), optax.sgd(0.1))
+        >>> params = problem.init_params()
+        >>> grads, extras = problem.sample_grad(params, key, batch_size=8)
+        >>> updates, state = opt.update(grads, opt.init(params), params, **extras)
+    """
+
+    def init(params: optax.Params) -> SSAGAState:
+        shape = (ft.table_length(num_samples), *ft.output_shape(params, num_outputs))
+        return SSAGAState(jnp.zeros(shape, ft.float_dtype(params)), optax.tree.zeros_like(params))
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: optax.Params | None = None,
+        *,
+        features: Any = None,
+        mean_features: Any = None,
+        slopes: Any = None,
+        indices: Any = None,
+        clean_features: Any = None,
+        **ignored: Any,
+    ) -> tuple[optax.Updates, SSAGAState]:
+        if mean_features is None and clean_features is not None:
+            features = mean_features = clean_features
+        ft.require(
+            "S-SAGA", features=features, mean_features=mean_features, slopes=slopes, indices=indices
+        )
+        slopes = jnp.asarray(slopes, state.a.dtype)
+        d = ft.as_stored(slopes, state.a.shape[1:])
+
+        # Line 10. `optax.apply_if_finite` does not look at the keywords, so the table guards itself.
+        indices = ft.row_numbers(indices, len(d), len(state.a))
+        a, a_i, change = ft.swap_rows(state.a, indices, lambda a_i: jnp.where(jnp.isfinite(d), d, a_i))
+        # Line 7.
+        control = ft.weighted_sum(features, ft.as_given(a_i, slopes) / len(d), updates)
+        v = optax.tree.add(optax.tree.sub(updates, control), state.m)
+        # Line 9.
+        m_change = ft.weighted_sum(mean_features, ft.as_given(change, slopes) / len(a), state.m)
+        return v, SSAGAState(a, optax.tree.add(state.m, m_change))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def ssaga(
+    learning_rate: optax.ScalarOrSchedule, num_samples: int, *, num_outputs: int | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """S-SAGA: `scale_by_ssaga`, which explains the other arguments, then a step of `learning_rate`.
+
+    It keeps one number a row and output. Without noise it is SAGA.
+
+    Examples:
+        >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
+        >>> opt = nv.ssaga(nv.inverse_time(c=2e3, gamma=2e3), len(y))
+        >>> result = nv.fit(problem, opt, key=key, epochs=2)
+    """
+    chain = optax.chain(
+        scale_by_ssaga(num_samples, num_outputs=num_outputs),
+        optax.scale_by_learning_rate(learning_rate),
+    )
+    return alias("ssaga", chain, learning_rate=learning_rate, num_samples=num_samples)
