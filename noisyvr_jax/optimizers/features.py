@@ -104,7 +104,9 @@ def swap_rows(table: Array, indices: Array, new_rows: Any) -> tuple[Array, Array
 
     # XLA copies a table that is read and then written, unless it can prove the order. Passing
     # the old rows through a loop of one turn proves it, so a step does not cost O(n).
-    _, table, old = jax.lax.while_loop(lambda c: c[0], swap, (_opaque_true(), table, table[indices]))
+    _, table, old = jax.lax.while_loop(
+        lambda c: c[0], swap, (_opaque_true(), table, table[indices])
+    )
     return table, old, jnp.where(expand(last, old.ndim), new_rows(old) - old, 0)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -45,6 +46,8 @@ def inverse_time(c: Any, gamma: Any, constant_steps: Any = 0) -> InverseTime:
         if isinstance(value, numbers.Real) and not 0 <= float(value) < math.inf:
             raise ValueError(f"`{name}` must be finite and not negative, got {value}.")
     c, gamma = (float(x) if isinstance(x, numbers.Real) else x for x in (c, gamma))
+    if isinstance(constant_steps, numbers.Real):
+        constant_steps = np.int32(min(float(constant_steps), 2**31 - 1))
     return InverseTime(c, gamma, constant_steps)
 
 

@@ -65,7 +65,9 @@ def smiso(
         if getattr(params, "intercept", None) is not None and jax.tree.leaves(params.intercept):  # type: ignore[union-attr]
             raise ValueError("S-MISO regularises every parameter, so it cannot fit an intercept.")
         n, zeros = ft.table_length(num_samples), optax.tree.zeros_like(params)
-        check_table_fits(sum(n * math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(zeros)))
+        check_table_fits(
+            sum(n * math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(zeros))
+        )
         z = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), zeros)
         return SMISOState(z, zeros, jnp.zeros((), jnp.int32))
 
@@ -89,7 +91,9 @@ def smiso(
             z, _, change = ft.swap_rows(
                 z,
                 ft.row_numbers(indices, len(d), len(z)),
-                lambda z_i: jnp.where(jnp.isfinite(gradients), z_i - alpha * (z_i + gradients / lam), z_i),
+                lambda z_i: jnp.where(
+                    jnp.isfinite(gradients), z_i - alpha * (z_i + gradients / lam), z_i
+                ),
             )
             z_mean = z_mean + change.sum(axis=0) / len(z)
             return z, z_mean, (z_mean if penalty is None else penalty.prox(z_mean, 1 / lam)) - theta

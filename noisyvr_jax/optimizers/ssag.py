@@ -106,7 +106,9 @@ def scale_by_ssag(
         # Line 7: v = g + a·(x̃ − x̂).
         x_hat = ft.weighted_sum(features, jnp.full_like(slopes, 1 / len(slopes)), updates)
         if feature_mean is None:
-            x_tilde = jax.tree.map(lambda m, x: m + (x - m) / count.astype(m.dtype), state.mean, x_hat)
+            x_tilde = jax.tree.map(
+                lambda m, x: m + (x - m) / count.astype(m.dtype), state.mean, x_hat
+            )
         else:
             x_tilde = ft.prune(feature_mean, updates)
 

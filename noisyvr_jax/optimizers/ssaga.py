@@ -72,7 +72,9 @@ def scale_by_ssaga(
 
         # Line 10. `optax.apply_if_finite` does not look at the keywords, so the table guards itself.
         indices = ft.row_numbers(indices, len(d), len(state.a))
-        a, a_i, change = ft.swap_rows(state.a, indices, lambda a_i: jnp.where(jnp.isfinite(d), d, a_i))
+        a, a_i, change = ft.swap_rows(
+            state.a, indices, lambda a_i: jnp.where(jnp.isfinite(d), d, a_i)
+        )
         # Line 7.
         control = ft.weighted_sum(features, ft.as_given(a_i, slopes) / len(d), updates)
         v = optax.tree.add(optax.tree.sub(updates, control), state.m)

@@ -1,0 +1,1 @@
+"""What is minimised: rows, losses, noises, penalties and their expectations."""

@@ -1,0 +1,1 @@
+"""`fit`: its defaults, its epochs and their sharding."""

@@ -1,0 +1,69 @@
+"""Counter-based random numbers.
+
+A draw is a hash of the key and of what it is for (step, place in the batch, column), never of
+how the data is stored. So dense and sparse input, and a straight and a resumed run, see the same
+noise. The hash is several times cheaper than threefry.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_GOLDEN = np.uint32(0x9E3779B9)
+_ODD = (np.uint32(0x21F0AAAD), np.uint32(0x735A2D97))
+
+
+def seed_from(key: Array) -> Array:
+    """Two words that stand for a JAX key."""
+    if not hasattr(key, "dtype") or jnp.shape(key) != (
+        () if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else (2,)
+    ):
+        raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r}.")
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def stream(seed: Array, counter: Any) -> Array:
+    """The `counter`th word of the sequence that `seed` names. The two broadcast."""
+    x = seed + jnp.asarray(counter).astype(jnp.uint32) * _GOLDEN
+    x = (x ^ (x >> 16)) * _ODD[0]
+    x = (x ^ (x >> 15)) * _ODD[1]
+    return x ^ (x >> 15)
+
+
+def uniform(bits: Array, dtype: Any) -> Array:
+    """A number strictly between 0 and 1, from a word's top 23 bits."""
+    return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def below(bits: Array, size: Any) -> Array:
+    """An integer in [0, size). Adding two remainders cancels the bias that one would have."""
+    size = jnp.asarray(size).astype(jnp.uint32)
+    return ((bits % size + stream(bits, 1) % size) % size).astype(jnp.int32)
+
+
+def permute(seed: Array, positions: Array, size: Any) -> Array:
+    """Where a random permutation of [0, size) sends `positions`, without building it.
+
+    Rounds of multiply and shift permute the next power of two. Values that land beyond `size`
+    go round again. A last rotation makes each single result exactly uniform.
+    """
+    size = jnp.asarray(size).astype(jnp.uint32)
+    width = jnp.maximum(32 - jax.lax.clz(size - 1), 1)
+    mask = (jnp.uint32(1) << width) - 1
+
+    def scramble(x: Array) -> Array:
+        for turn in range(4):
+            x = ((x + stream(seed, turn)) * _ODD[turn % 2]) & mask
+            x ^= x >> ((width + 1) // 2)
+        return x
+
+    x = jax.lax.while_loop(
+        lambda x: jnp.any(x >= size),
+        lambda x: jnp.where(x >= size, scramble(x), x),
+        scramble(positions.astype(jnp.uint32)),
+    )
+    x += below(stream(seed, 4), size).astype(jnp.uint32)
+    return jnp.where(x >= size, x - size, x).astype(jnp.int32)

@@ -1,0 +1,177 @@
+"""The built-in perturbations.
+
+Each perturbs the entries of a row independently and leaves their means unchanged. Beyond the
+`sample` and `mean` that any noise has, they give what exact expectations and Taylor steps need.
+"""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from noisyvr_jax.problems import hashing
+from noisyvr_jax.problems.checks import check_level
+
+_INVERSION_LIMIT = 16.0
+
+
+class EntryNoise(abc.ABC):
+    """Unbiased noise that acts on each entry alone."""
+
+    keeps_zeros: ClassVar[bool] = True
+
+    def sample(self, key: Array, row: Array) -> Array:
+        """One perturbed copy of a dense row."""
+        row = jnp.asarray(row)
+        row = row.astype(jnp.result_type(row, float))
+        return self.perturb(jax.random.bits(key, row.shape, jnp.uint32), row)
+
+    def mean(self, row: Array) -> Array:
+        """E[x̂], which is the row itself."""
+        return row
+
+    @abc.abstractmethod
+    def perturb(self, bits: Array, x: Array) -> Array:
+        """x̂ for each entry, from one random word each."""
+
+    @abc.abstractmethod
+    def variance(self, x: Array) -> Array:
+        """Var[x̂] for each entry."""
+
+    @abc.abstractmethod
+    def jump(self, x: Array) -> Array:
+        """The largest single move of x̂, as Bernstein's inequality needs it."""
+
+    @abc.abstractmethod
+    def in_range(self) -> Any:
+        """Whether the level is valid. A traced level cannot be refused up front."""
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Dropout(EntryNoise):
+    """Zeroes each entry with probability `p`, and divides the others by 1 − p.
+
+    Examples:
+        >>> sorted(set(nv.Dropout(0.5).sample(key, jnp.ones(64)).tolist()))
+        [0.0, 2.0]
+    """
+
+    p: Any
+
+    def __post_init__(self) -> None:
+        check_level(self, "p", "Dropout's `p` must be in [0, 1)")
+
+    def in_range(self) -> Any:
+        return (self.p >= 0) & (self.p < 1)
+
+    def perturb(self, bits: Array, x: Array) -> Array:
+        return jnp.where(hashing.uniform(bits, x.dtype) >= self.p, self.jump(x), 0)
+
+    def variance(self, x: Array) -> Array:
+        return x * x * jnp.asarray(self.p / (1 - self.p), x.dtype)
+
+    def jump(self, x: Array) -> Array:
+        return x * jnp.asarray(1 / (1 - self.p), x.dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Gaussian(EntryNoise):
+    """Adds N(0, sigma²) to every entry, zeros included: a step costs O(d) on any input."""
+
+    sigma: Any
+    keeps_zeros: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        check_level(self, "sigma", "Gaussian's `sigma` must be finite and not negative")
+
+    def in_range(self) -> Any:
+        return (self.sigma >= 0) & (self.sigma < math.inf)
+
+    def perturb(self, bits: Array, x: Array) -> Array:
+        normal = jax.lax.erf_inv(2 * hashing.uniform(bits, x.dtype) - 1)
+        return x + jnp.asarray(self.sigma * math.sqrt(2), x.dtype) * normal
+
+    def variance(self, x: Array) -> Array:
+        return jnp.full_like(x, self.sigma**2)
+
+    def jump(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Poisson(EntryNoise):
+    """Resamples counts: x̂ = scale · Poisson(x/scale). The data must not be negative."""
+
+    scale: Any = 1.0
+
+    def __post_init__(self) -> None:
+        check_level(self, "scale", "Poisson's `scale` must be finite and positive")
+
+    def in_range(self) -> Any:
+        return (self.scale > 0) & (self.scale < math.inf)
+
+    def perturb(self, bits: Array, x: Array) -> Array:
+        rate = jnp.abs(x) / jnp.asarray(self.scale, x.dtype)
+        small = rate <= _INVERSION_LIMIT
+        counts = _poisson_by_inversion(hashing.uniform(bits, x.dtype), jnp.where(small, rate, 0))
+        counts = jax.lax.cond(
+            jnp.all(small),
+            lambda: counts,
+            lambda: jnp.where(small, counts, _poisson_by_rejection(bits, rate)),
+        )
+        return self.jump(x) * counts
+
+    def variance(self, x: Array) -> Array:
+        return jnp.abs(x) * jnp.asarray(self.scale, x.dtype)
+
+    def jump(self, x: Array) -> Array:
+        # Rows may have been multiplied by their labels.
+        return jnp.sign(x) * jnp.asarray(self.scale, x.dtype)
+
+
+def _poisson_by_inversion(u: Array, rate: Array) -> Array:
+    """Counts the values of the distribution function that lie under `u`."""
+
+    def going(carry: tuple[Array, Array, Array, Array]) -> Array:
+        _, mass, left, _ = carry
+        return jnp.any((left > 0) & (mass > 1e-9))
+
+    def next_count(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        k, mass, left, counts = carry
+        counts += (left > 0) & (mass > 1e-9)
+        mass *= rate / k
+        return k + 1, mass, left - mass, counts
+
+    mass = jnp.exp(-rate)
+    start = jnp.ones((), u.dtype), mass, u - mass, jnp.zeros_like(u - mass)
+    return jax.lax.while_loop(going, next_count, start)[3]
+
+
+def _poisson_by_rejection(bits: Array, rate: Array) -> Array:
+    """Hörmann's transformed rejection (PTRS), for large rates, on each entry's own stream."""
+    rate = jnp.maximum(rate, _INVERSION_LIMIT)
+    b = 0.931 + 2.53 * jnp.sqrt(rate)
+    a = -0.059 + 0.02483 * b
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, counts = carry
+        u, v = (hashing.uniform(hashing.stream(bits, turn + k), rate.dtype) for k in (0, 1))
+        margin = 0.5 - jnp.abs(u - 0.5)
+        k = jnp.floor((2 * a / margin + b) * (u - 0.5) + rate + 0.43)
+        hat = v * (1.1239 + 1.1328 / (b - 3.4)) / (a / margin**2 + b)
+        # Stirling's form of the log-mass does not cancel at large rates.
+        m = k + 1
+        log_mass = (m - rate) - k * jnp.log1p((m - rate) / rate) - jnp.log(2 * math.pi * m) / 2
+        accept = (k >= 0) & (jnp.log(hat) <= log_mass - 1 / (12 * m))
+        return turn + 2, jnp.where((counts < 0) & accept, k, counts)
+
+    start = jnp.uint32(0), -jnp.ones_like(rate + bits.astype(rate.dtype))
+    counts = jax.lax.while_loop(lambda c: jnp.any(c[1] < 0) & (c[0] < 64), attempt, start)[1]
+    return jnp.where(counts < 0, rate, counts)

@@ -1,0 +1,75 @@
+"""Non-smooth penalties. Any pytree with `prox(x, step)` and `value(x)` is one."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from noisyvr_jax.problems.checks import check_level
+
+
+def soft_threshold(x: Array, threshold: Any) -> Array:
+    return x - jnp.clip(x, -threshold, threshold)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class L1:
+    """The lasso penalty, weight·‖θ‖₁. With `l2` it is the elastic net.
+
+    Examples:
+        >>> nv.L1(0.5).prox(jnp.array([0.25, -2.0]), 1.0).tolist()
+        [0.0, -1.5]
+    """
+
+    weight: Any
+
+    def __post_init__(self) -> None:
+        check_level(self, "weight", "L1's `weight` must be finite and not negative")
+
+    def in_range(self) -> Any:
+        return (self.weight >= 0) & (self.weight < math.inf)
+
+    def prox(self, x: Array, step: Any) -> Array:
+        """The minimiser of step·weight·‖u‖₁ + ½‖u − x‖²."""
+        return soft_threshold(x, jnp.asarray(step * self.weight, jnp.result_type(x)))
+
+    def value(self, x: Array) -> Array:
+        """weight·‖x‖₁."""
+        return jnp.asarray(self.weight, jnp.result_type(x)) * jnp.sum(jnp.abs(x))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Projection:
+    """A constraint, given by the function that projects onto its set.
+
+    `fn` gets the coefficients alone, never a step: bind a radius with `functools.partial`.
+
+    Examples:
+        >>> ball = nv.Projection(optax.projections.projection_l2_ball)
+        >>> ball.prox(jnp.array([0.0, 4.0]), 0.1).tolist()
+        [0.0, 1.0]
+    """
+
+    fn: Callable[[Array], Any]
+
+    def __post_init__(self) -> None:
+        if not callable(self.fn):
+            raise TypeError(f"Projection needs a function, got {self.fn!r}.")
+
+    def prox(self, x: Array, step: Any) -> Array:
+        """The nearest point of the set, whatever the step."""
+        return self.fn(x)
+
+    def value(self, x: Array) -> Array:
+        """0 on the set, to rounding, and infinity off it."""
+        x = jnp.asarray(x)
+        fixed = jax.lax.stop_gradient(x)
+        slack = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.linalg.norm(fixed.ravel())
+        outside = jnp.linalg.norm((self.fn(fixed) - fixed).ravel()) > slack
+        return jnp.where(outside, jnp.inf, 0).astype(x.dtype)

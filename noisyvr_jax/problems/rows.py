@@ -1,0 +1,228 @@
+"""Dense and sparse rows, and passes over all of them in bounded memory."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from noisyvr_jax._arrays import expand, take
+
+T = TypeVar("T")
+# Maps stored values and their columns to the values that a product should use.
+Transform = Callable[[Array, Array], Array]
+
+TILE = 8
+"""Sparse rows are read this many entries at a time. Their arrays end in one spare tile."""
+
+MAX_INDEX = 2**31 - 2**16
+"""The most rows, columns or entries: positions are int32, with room for a loop to overshoot."""
+
+_BLOCK_ROWS = 512
+_BLOCK_ENTRIES = 2**18
+
+
+def _static() -> Any:
+    return dataclasses.field(metadata={"static": True})
+
+
+def _stored(values: Array, columns: Array) -> Array:
+    return values
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class DenseRows:
+    """An (n, d) array."""
+
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def longest(self) -> int:
+        return self.shape[1]
+
+    @property
+    def num_entries(self) -> int:
+        return self.values.size
+
+    def dense(self, ids: Array) -> Array:
+        return take(self.values, ids)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SparseRows:
+    """CSR arrays with sorted, distinct columns in each row, and the rows in order of length."""
+
+    indptr: Array
+    columns: Array
+    values: Array
+    by_length: Array
+    width: int = _static()
+    longest: int = _static()
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.by_length), self.width
+
+    @property
+    def num_entries(self) -> int:
+        return len(self.values) - TILE
+
+    def spans(self, ids: Array) -> tuple[Array, Array]:
+        return take(self.indptr, ids), take(self.indptr, ids + 1)
+
+    def tiles(self, starts: Array, stops: Array) -> tuple[Array, Array]:
+        """The columns and values of one tile from each start. Values past its stop are zero."""
+
+        def read(array: Array) -> Array:
+            return jax.vmap(lambda start: lax.dynamic_slice(array, (start,), (TILE,)))(offsets)
+
+        offsets = starts.astype(jnp.uint32)
+        inside = jnp.arange(TILE, dtype=jnp.int32)[None] < (stops - starts)[:, None]
+        return read(self.columns), jnp.where(inside, read(self.values), 0)
+
+    def dense(self, ids: Array) -> Array:
+        block = SparseBlock(self, *self.spans(ids))
+        owners = jnp.arange(len(ids))[:, None]
+        zeros = jnp.zeros((len(ids), self.width), self.values.dtype)
+        return block.fold(lambda out, columns, x: out.at[owners, columns].add(x), zeros)
+
+
+Rows = DenseRows | SparseRows
+
+
+class DenseBlock(NamedTuple):
+    """Some rows, as an array."""
+
+    values: Array
+
+    def _transformed(self, transform: Transform) -> Array:
+        columns = jnp.arange(self.values.shape[1], dtype=jnp.int32)
+        return transform(self.values, jnp.broadcast_to(columns, self.values.shape))
+
+    def fold(self, visit: Callable[[T, Array, Array], T], carry: T) -> T:
+        """Calls `visit(carry, columns, values)` on each tile of shape (rows, TILE)."""
+        num_rows, width = self.values.shape
+        padded = jnp.pad(self.values, ((0, 0), (0, -width % TILE)))
+
+        def step(tile: Array, carry: T) -> T:
+            columns = jnp.minimum(tile * TILE + jnp.arange(TILE, dtype=jnp.int32), width - 1)
+            values = lax.dynamic_slice_in_dim(padded, tile * TILE, TILE, axis=1)
+            return visit(carry, jnp.broadcast_to(columns, (num_rows, TILE)), values)
+
+        return lax.fori_loop(0, jnp.int32(padded.shape[1] // TILE), step, carry)
+
+    def matvec(self, vector: Array, transform: Transform = _stored) -> Array:
+        """Σ_j transform(x_ij)·vector_j for each row."""
+        return jnp.matmul(self._transformed(transform), vector, precision="highest")
+
+    def add_rmatvec(self, total: Array, weights: Array, transform: Transform = _stored) -> Array:
+        """Adds Σ_i transform(x_ij)·weights_i to each column's `total`."""
+        return total + jnp.tensordot(
+            self._transformed(transform), weights, (0, 0), precision="highest"
+        )
+
+
+class SparseBlock(NamedTuple):
+    """Some rows, as spans of the CSR arrays. Its methods are those of `DenseBlock`."""
+
+    rows: SparseRows
+    starts: Array
+    stops: Array
+
+    def fold(self, visit: Callable[[T, Array, Array], T], carry: T) -> T:
+        def step(tile: Array, carry: T) -> T:
+            starts = self.starts + jnp.minimum(tile * TILE, self.stops - self.starts)
+            return visit(carry, *self.rows.tiles(starts, self.stops))
+
+        return lax.fori_loop(0, -(-jnp.max(self.stops - self.starts) // TILE), step, carry)
+
+    def matvec(self, vector: Array, transform: Transform = _stored) -> Array:
+        def visit(total: Array, columns: Array, x: Array) -> Array:
+            return total + expand(transform(x, columns), total.ndim) * take(vector, columns)
+
+        zeros = jnp.zeros((len(self.starts), TILE, *vector.shape[1:]), vector.dtype)
+        return self.fold(visit, zeros).sum(axis=1)
+
+    def add_rmatvec(self, total: Array, weights: Array, transform: Transform = _stored) -> Array:
+        def visit(total: Array, columns: Array, x: Array) -> Array:
+            terms = expand(transform(x, columns), total.ndim + 1) * weights[:, None]
+            return total.at[columns].add(terms, mode="promise_in_bounds")
+
+        return self.fold(visit, total)
+
+
+Block = DenseBlock | SparseBlock
+# Gets the running sums, a block, its row numbers, and which of those are not repeats.
+Visit = Callable[[T, Block, Array, Array], T]
+
+
+class _Blocks(NamedTuple):
+    """Cuts the rows into blocks of equal size. Sparse rows of like length go together."""
+
+    rows: Rows
+    densify: bool
+
+    @property
+    def size(self) -> int:
+        n, d = self.rows.shape
+        dense = self.densify or isinstance(self.rows, DenseRows)
+        return min(n, _BLOCK_ROWS, max(1, _BLOCK_ENTRIES // d) if dense else n)
+
+    @property
+    def number(self) -> int:
+        return -(-self.rows.shape[0] // self.size)
+
+    def get(self, k: Array) -> tuple[Block, Array, Array]:
+        """The last block overlaps the one before it."""
+        first = jnp.minimum(k * self.size, self.rows.shape[0] - self.size)
+        ids = first + jnp.arange(self.size, dtype=jnp.int32)
+        fresh = ids >= k * self.size
+        if isinstance(self.rows, DenseRows):
+            return (
+                DenseBlock(lax.dynamic_slice_in_dim(self.rows.values, first, self.size)),
+                ids,
+                fresh,
+            )
+        ids = take(self.rows.by_length, ids)
+        if self.densify:
+            return DenseBlock(self.rows.dense(ids)), ids, fresh
+        return SparseBlock(self.rows, *self.rows.spans(ids)), ids, fresh
+
+
+def map_rows(rows: Rows, function: Callable[[Block, Array], Array], densify: bool = False) -> Array:
+    """Gathers `function(block, row_numbers)`, which gives one result a row, over all rows."""
+    blocks = _Blocks(rows, densify)
+
+    def step(k: Array, out: Array) -> Array:
+        block, ids, _ = blocks.get(k)
+        return out.at[ids].set(function(block, ids), mode="promise_in_bounds")
+
+    like = jax.eval_shape(lambda: function(*blocks.get(jnp.int32(0))[:2]))
+    zeros = jnp.zeros((rows.shape[0], *like.shape[1:]), like.dtype)
+    return lax.fori_loop(0, jnp.int32(blocks.number), step, zeros)
+
+
+def sum_rows(rows: Rows, visit: Visit[T], zeros: T, densify: bool = False) -> T:
+    """Lets `visit` add each block's share to sums that start at `zeros`.
+
+    Adding millions of terms one by one would lose most of float32's digits. So they go into a
+    partial sum, which is added to the total as often as its O(d) cost allows.
+    """
+    blocks = _Blocks(rows, densify)
+    block_entries = max(1, rows.num_entries // blocks.number)
+    group = max(8, rows.shape[1] // (4 * block_entries))
+
+    def add_group(g: Array, total: T) -> T:
+        stop = jnp.minimum((g + 1) * group, blocks.number)
+        partial = lax.fori_loop(g * group, stop, lambda k, s: visit(s, *blocks.get(k)), zeros)
+        return jax.tree.map(jnp.add, total, partial)
+
+    return lax.fori_loop(0, jnp.int32(-(-blocks.number // group)), add_group, zeros)

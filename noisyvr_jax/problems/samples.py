@@ -1,0 +1,148 @@
+"""Turns drawn row numbers into perturbed, folded features.
+
+A sample is one row, or for AUC a (positive, negative) pair whose features are the difference.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax.problems import hashing
+from noisyvr_jax.problems.rows import TILE, SparseRows
+from noisyvr_jax.problems.task import Task
+
+
+class Draws(NamedTuple):
+    """Samples that have been chosen but not yet read.
+
+    Attributes:
+        ids: Row numbers, shape (samples, sides).
+        seeds: The seed of each row's noise, of the same shape.
+        importance: 1/(n·p_i) for each sample, or None where sampling is uniform.
+    """
+
+    ids: Array
+    seeds: Array
+    importance: Array | None = None
+
+
+class Labels(NamedTuple):
+    """For each sample: its target, its weight and the intercept's folded feature."""
+
+    targets: Array
+    weights: Array | None
+    signs: Array
+
+
+class Tiles(NamedTuple):
+    """Sparse samples, laid end to end in tiles of shape (capacity, TILE).
+
+    Attributes:
+        columns: The column of each entry.
+        clean: x, and 0 for padding. For pairs it only marks the entries in use, with 1.
+        noisy: x̂.
+        owners: The sample of each tile.
+        starts: Where each tile starts in the CSR arrays.
+        bounds: Sample s has the tiles from bounds[s] up to bounds[s + 1].
+        stops: Where each sample's entries end, counted in entries.
+    """
+
+    columns: Array
+    clean: Array
+    noisy: Array
+    owners: Array
+    starts: Array
+    bounds: Array
+    stops: Array
+
+
+def read_labels(task: Task, draws: Draws) -> Labels:
+    weights = None if task.weights is None else take(task.weights, draws.ids).prod(axis=1)
+    return Labels(take(task.targets, draws.ids[:, 0]), weights, task.signs(draws.ids).sum(axis=1))
+
+
+def perturb(task: Task, values: Array, columns: Array, seeds: Array) -> Array:
+    """x̂ for rows or tiles of `values`, each with its own seed."""
+    if task.noise is None:
+        return values
+    if not task.custom_noise:
+        return task.noise.perturb(hashing.stream(seeds[:, None], columns), values)
+    keys = jax.vmap(jax.random.key)(seeds)
+    return jax.vmap(task.noise.sample)(keys, values).astype(values.dtype)
+
+
+def read_dense(task: Task, draws: Draws) -> tuple[Array, Array]:
+    """The clean and the perturbed features, each of shape (samples, d). See `Tiles`."""
+    ids = draws.ids.ravel()
+    values = task.rows.dense(ids)
+    columns = jnp.arange(task.width, dtype=jnp.int32)[None]
+    noisy = perturb(task, values, columns, draws.seeds.ravel())
+    clean, noisy = (scale_rows(task.signs(ids), x) for x in (task.mean_rows(values), noisy))
+    if task.sides == 1:
+        return clean, noisy
+    return ((clean[::2] != 0) | (clean[1::2] != 0)).astype(task.dtype), noisy[::2] + noisy[1::2]
+
+
+def most_tiles(task: Task) -> int:
+    """The most tiles that one sample can take."""
+    return task.sides * -(-task.rows.longest // TILE)
+
+
+def _tile_positions(task: Task, draws: Draws, capacity: int) -> tuple[Array, Array, Array, Array]:
+    """Each tile's row among the draws and its span in the CSR arrays; each row's first tile."""
+    assert isinstance(task.rows, SparseRows)
+    starts, stops = task.rows.spans(draws.ids.ravel())
+    firsts = jnp.cumulative_sum(-(-(stops - starts) // TILE), include_initial=True, dtype=jnp.int32)
+    marks = jnp.zeros(capacity, jnp.int32).at[firsts[1:-1]].add(1, mode="drop")
+    slots = jnp.cumsum(marks, dtype=jnp.int32)
+    offsets = (jnp.arange(capacity, dtype=jnp.int32) - take(firsts, slots)) * TILE
+    tile_starts = take(starts, slots) + jnp.minimum(offsets, take(stops - starts, slots))
+    return slots, tile_starts, take(stops, slots), firsts
+
+
+def read_tiles(task: Task, draws: Draws, capacity: int) -> Tiles:
+    """Reads sparse samples. Those whose `bounds` pass `capacity` are left incomplete."""
+    assert isinstance(task.rows, SparseRows)
+    ids = draws.ids.ravel()
+    slots, starts, stops, firsts = _tile_positions(task, draws, capacity)
+    columns, values = task.rows.tiles(starts, stops)
+    clean = scale_rows(take(task.signs(ids), slots), values)
+    noisy = perturb(task, clean, columns, take(draws.seeds.ravel(), slots))
+    row_starts, row_stops = task.rows.spans(ids)
+    ends = firsts[:-1] * TILE + (row_stops - row_starts)
+    if task.sides == 1:
+        return Tiles(columns, clean, noisy, slots, starts, firsts, ends)
+    partners = slots ^ 1
+    spans = take(firsts * TILE, partners), take(ends, partners)
+    clean, noisy = _merge_pairs(columns, clean, noisy, slots % 2 == 0, spans, task.rows.longest)
+    return Tiles(columns, clean, noisy, slots // 2, starts, firsts[::2], ends[1::2])
+
+
+def _merge_pairs(
+    columns: Array,
+    clean: Array,
+    noisy: Array,
+    leads: Array,
+    spans: tuple[Array, Array],
+    longest: int,
+) -> tuple[Array, Array]:
+    """Where both rows of a pair have a column, moves it all to the first row's entry."""
+    flat = columns.ravel()
+    low, high = (jnp.minimum(x, flat.size)[:, None] for x in spans)
+
+    def halve(turn: Array, place: Array) -> Array:
+        ahead = place + (jnp.int32(1 << (turns - 1)) >> turn)
+        return jnp.where(
+            (ahead < high) & (take(flat, jnp.minimum(ahead, high - 1)) <= columns), ahead, place
+        )
+
+    turns = max(1, (longest - 1).bit_length())
+    place = lax.fori_loop(0, jnp.int32(turns), halve, jnp.broadcast_to(low, columns.shape))
+    place = jnp.minimum(place, flat.size - 1)
+    shared = (low < high) & (take(flat, place) == columns) & (take(clean.ravel(), place) != 0)
+    live = (clean != 0) & (leads[:, None] | ~shared)
+    merged = noisy + jnp.where(shared, take(noisy.ravel(), place), 0)
+    return live.astype(clean.dtype), jnp.where(live, merged, 0)

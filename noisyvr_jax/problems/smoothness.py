@@ -1,0 +1,66 @@
+"""The smoothness constant L."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from noisyvr_jax._arrays import take
+from noisyvr_jax.problems.noises import Dropout
+from noisyvr_jax.problems.rows import Block, map_rows
+from noisyvr_jax.problems.samples import Draws, read_dense
+from noisyvr_jax.problems.sampling import draw, make_deck
+from noisyvr_jax.problems.task import Task
+
+
+def probe(task: Task, count: int) -> Draws:
+    """Some samples, the same whatever the key. Fewer if rows are too wide to hold that many."""
+    count = max(8, min(count, 2**24 // task.width))
+    return draw(task, make_deck(task), jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.int32), count)
+
+
+def curvature(task: Task) -> Array:
+    """A bound on φ″. For a user's loss, the largest found near z = 0, or 1 if it is flat there."""
+    if task.loss.curvature is not None:
+        return jnp.asarray(task.loss.curvature, task.dtype)
+
+    def second_derivative(z: Array, y: Array) -> Array:
+        hessian = jax.jacfwd(task.loss.slope)(jnp.full(task.output_shape, z), y)
+        return jnp.abs(jnp.atleast_2d(hessian)).sum(axis=1).max()
+
+    targets = take(task.targets, probe(task, 256).ids[:, 0])
+    grid = jnp.linspace(-2, 2, 17, dtype=task.dtype)
+    found = jax.vmap(jax.vmap(second_derivative, (0, None)), (None, 0))(grid, targets)
+    found = task.largest(jnp.where(jnp.isfinite(found), found, 0).max())
+    return jnp.where(found > 1e-3, found, 1)
+
+
+def smoothness(task: Task, worst_case: bool) -> Array:
+    """L = max_i w_i·φ″·‖x̂_i‖² + λ.
+
+    With `worst_case`, dropout counts as keeping every entry. Otherwise, and for noise without
+    bounds, ‖x̂_i‖² is replaced by its mean. A user's own noise is sampled.
+    """
+    noise = None if task.custom_noise else task.noise
+
+    def square(x: Array, columns: Array) -> Array:
+        if worst_case and isinstance(noise, Dropout):
+            return noise.jump(x) ** 2
+        return x * x + noise.variance(x) if noise is not None and noise.keeps_zeros else x * x
+
+    def norms(block: Block, ids: Array) -> Array:
+        return block.matvec(jnp.ones(task.width, task.dtype), square)
+
+    squares = map_rows(task.rows, norms)
+    if task.custom_noise:
+        squares = jnp.maximum(
+            squares, jnp.sum(read_dense(task, probe(task, 256))[1] ** 2, axis=1).max()
+        )
+    elif not task.keeps_zeros:
+        squares += task.width * task.noise.variance(jnp.zeros((), task.dtype))
+    weights = task.row_weights(jnp.arange(len(squares)))
+    if task.sides == 1:
+        size = jnp.max(weights * (squares + task.intercept))
+    else:
+        size = 4 * weights.max() * jnp.max(weights * squares)
+    total = curvature(task) * task.largest(size) + jnp.asarray(task.l2, task.dtype)
+    return jnp.where(total > 0, total, 1)

@@ -1,0 +1,54 @@
+"""The average that `fit` keeps, which takes in a stretch of iterates at a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from noisyvr_jax.optimizers.averaging import compensated_add
+
+
+class Weighting(NamedTuple):
+    """Step t, counted from `start`, gives the iterate before it ((gamma + t − 1)/unit)^power."""
+
+    gamma: Any
+    start: Any
+    power: Any
+    unit: Any
+
+    def weights(self, counts: Array, dtype: Any) -> Array:
+        since = counts - jnp.asarray(self.start, jnp.int32)
+        base = ((self.gamma + since.astype(dtype)) / self.unit).astype(dtype)
+        square = jnp.where(self.power >= 2, base * base, 1)
+        weights = (
+            jnp.where(self.power % 2 == 1, base, 1) * square * jnp.where(self.power >= 4, square, 1)
+        )
+        return jnp.where(since >= 0, weights, 0)
+
+
+class Average(NamedTuple):
+    """A weighted mean, what rounding has left out of it, and the sum of its weights."""
+
+    mean: Any
+    residual: Any
+    weight: Array
+
+    def including(self, weighted_sum: Any, weight: Array) -> "Average":
+        total = self.weight + weight
+        scale = jnp.where(total > 0, 1 / total, 0)
+        move = jax.tree.map(
+            lambda s, mean, rest: (s - weight * mean - weight * rest) * scale,
+            weighted_sum,
+            self.mean,
+            self.residual,
+        )
+        return Average(*compensated_add(self.mean, self.residual, move), total)
+
+
+class Snapshot(NamedTuple):
+    """A run between epochs, in plain form: the last iterate, the method's state and the average."""
+
+    params: Any
+    optimizer: Any
+    average: Average | None

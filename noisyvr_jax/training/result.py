@@ -1,0 +1,60 @@
+"""What `fit` returns. These names and fields are a stored format: checkpoints depend on them."""
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from noisyvr_jax.optimizers.averaging import AverageState
+from noisyvr_jax.problems.params import Params
+
+
+class TaylorState(NamedTuple):
+    """State of `taylor_saga`: S-SAGA's, each row's last h, and D = mean(h_i·V_i)."""
+
+    a: Array
+    m: Params
+    h: Array
+    shrink: Array
+
+
+class FitState(NamedTuple):
+    """All that a run needs to go on.
+
+    Attributes:
+        optimizer: The method's own state.
+        average: The average of the iterates, if `fit` keeps one.
+        weight: The sum of the averaging weights so far.
+        step: Steps taken since the first start.
+        epoch: Epochs run since the first start.
+        shape: The problem's (rows, columns).
+    """
+
+    optimizer: Any
+    average: AverageState | None
+    weight: Array
+    step: Array
+    epoch: Array
+    shape: Array
+
+
+class FitResult(NamedTuple):
+    """The outcome of `fit`, a pytree of arrays.
+
+    Attributes:
+        params: The answer: the average of the iterates when averaging, and otherwise the last.
+        last_params: The last iterate. Under L1 it has exact zeros.
+        state: What `resume` needs.
+        history: `monitor`'s value after each of this call's epochs, NaN after an early stop.
+            None without a monitor.
+        epochs_run: How many epochs this call ran.
+        diverged: Whether the parameters are not finite, or are far worse than at the start.
+        converged: Whether `tol` was certified.
+    """
+
+    params: Params
+    last_params: Params
+    state: FitState
+    history: Any
+    epochs_run: Array
+    diverged: Array
+    converged: Array
