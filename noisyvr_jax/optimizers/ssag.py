@@ -30,7 +30,8 @@ def coefficient(a_tilde: Array, s: Array) -> Array:
 def beta_at(beta: optax.ScalarOrSchedule | None, count: Array, dtype: Any) -> Array:
     """β_t for t = count + 1."""
     if beta is None:
-        return (count.astype(dtype) + 1) ** -0.75
+        root = jax.lax.rsqrt(count.astype(dtype) + 1)
+        return root * jnp.sqrt(root)  # t^−0.75, without a call to `pow`.
     return rate_at(beta, count, dtype)
 
 

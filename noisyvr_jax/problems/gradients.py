@@ -9,8 +9,8 @@ from jax.experimental import sparse
 
 from noisyvr_jax._arrays import expand, scale_rows, take
 from noisyvr_jax.problems.losses import Loss
-from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.noises import Poisson
+from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Block, Rows, sum_rows
 from noisyvr_jax.problems.samples import (
     Draws,

@@ -187,9 +187,10 @@ def _from_scipy(X: Any, dtype: Any) -> SparseRows:
         raise ValueError(f"`X` has column indices outside its {X.shape[1]} columns.")
     if np.any(np.diff(X.indptr) < 0):
         raise ValueError("`X` is not valid CSR: its `indptr` decreases.")
-    if not X.has_canonical_format:
+    if not X.has_canonical_format or not X.data[: X.nnz].all():
         X = X.astype(dtype, copy=True)
         X.sum_duplicates()
+        X.eliminate_zeros()
     lengths = np.diff(X.indptr)
     tiles = np.minimum(-(-lengths // TILE), 2**16 - 1).astype(np.uint16)  # Sorts by radix.
     return SparseRows(
@@ -204,8 +205,10 @@ def _from_scipy(X: Any, dtype: Any) -> SparseRows:
 
 def _from_traced_coo(X: sparse.BCOO, dtype: Any) -> SparseRows:
     """Row lengths are unknown here, so any row is taken to be as long as it could be."""
-    X = X.sum_duplicates(nse=X.nse).sort_indices()
-    n, d = X.shape
+    X, (n, d) = X.sum_duplicates(nse=X.nse), X.shape
+    # Zeros become padding, which sorts last.
+    places = jnp.where(X.data[:, None] != 0, X.indices, jnp.asarray([X.shape], X.indices.dtype))
+    X = sparse.BCOO((X.data, places), shape=X.shape).sort_indices()
     indptr = jnp.searchsorted(X.indices[:, 0], jnp.arange(n + 1)).astype(jnp.int32)
     return SparseRows(
         indptr=indptr,

@@ -58,7 +58,7 @@ class DenseRows:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseRows:
-    """CSR arrays with sorted, distinct columns in each row, and the rows in order of length."""
+    """CSR arrays with no zeros and sorted, distinct columns in each row, and the rows in order of length."""
 
     indptr: Array
     columns: Array

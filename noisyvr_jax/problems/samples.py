@@ -79,8 +79,13 @@ def read_dense(task: Task, draws: Draws) -> tuple[Array, Array]:
     ids = draws.ids.ravel()
     values = task.rows.dense(ids)
     columns = jnp.arange(task.width, dtype=jnp.int32)[None]
-    noisy = perturb(task, values, columns, draws.seeds.ravel())
-    clean, noisy = (scale_rows(task.signs(ids), x) for x in (task.mean_rows(values), noisy))
+    signs, seeds = task.signs(ids), draws.seeds.ravel()
+    clean = scale_rows(signs, task.mean_rows(values))
+    # The built-in noises treat x and −x alike, so they can act on the folded rows.
+    if task.custom_noise:
+        noisy = scale_rows(signs, perturb(task, values, columns, seeds))
+    else:
+        noisy = perturb(task, clean, columns, seeds)
     if task.sides == 1:
         return clean, noisy
     return ((clean[::2] != 0) | (clean[1::2] != 0)).astype(task.dtype), noisy[::2] + noisy[1::2]

@@ -14,6 +14,9 @@ from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.problems.penalties import soft_threshold
 from noisyvr_jax.training.kernels import Fields
 
+FIXED = ("stiffness", "rarity")
+"""The fields that no step changes. A table holds them last, so that a step can write the rest."""
+
 
 class Ledger(NamedTuple):
     """Numbers that all columns share, as compensated sums: float32 would round 1 − ηλ to 1.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, scale_rows, take
+from noisyvr_jax._arrays import scale_rows
 from noisyvr_jax.optimizers.schedules import InverseTime, rate_at
 from noisyvr_jax.problems.gradients import Batch
 from noisyvr_jax.problems.params import Params

@@ -15,10 +15,10 @@ from noisyvr_jax.problems.samples import Draws, read_labels
 from noisyvr_jax.problems.sampling import draw
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training import defaults, miso_table
-from noisyvr_jax.training.columns import Lazy, Ledger, Pace
+from noisyvr_jax.training.columns import Lazy, Pace
 from noisyvr_jax.training.defaults import Tuning
 from noisyvr_jax.training.kernels import Fields, Table, fused, largest, over_lanes
-from noisyvr_jax.training.layouts import Dense, Layout, at
+from noisyvr_jax.training.layouts import Layout, at
 from noisyvr_jax.training.methods import METHODS, Step, Terms
 from noisyvr_jax.training.packing import (
     INTERCEPT_RULE,
@@ -102,7 +102,11 @@ def _run(
             last=None if size == 1 else jax.vmap(last_occurrence)(ids).astype(task.dtype),
             count=counts,
             rate=rates[offsets],
-            beta=beta_at(None, counts, task.dtype) if betas is None else betas[offsets],
+            beta=None
+            if not packed.stats
+            else beta_at(None, counts, task.dtype)
+            if betas is None
+            else betas[offsets],
         )
         decays = (
             defaults.decays(task, plan, counts)

@@ -112,7 +112,10 @@ def fit(
     if resume is not None:
         _check_resumable(placement, job, resume)
     tuning, run = placement.start(job, init, resume and loop.resumed_from(resume))
-    run = _run_epochs(placement, job, tuning, run, progress)
+    with warnings.catch_warnings():
+        # `vmap` may widen the run's arrays, whose memory then cannot be used again.
+        warnings.filterwarnings("ignore", "Some donated buffers were not usable")
+        run = _run_epochs(placement, job, tuning, run, progress)
     del tuning
     result = placement.finish(job, run)
     if not is_traced(result):

@@ -22,6 +22,9 @@ from noisyvr_jax._arrays import take
 T = TypeVar("T")
 Fields = dict[str, Array]
 
+FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
+"""Whether XLA's CPU back end compiles whole loops by itself."""
+
 _LANES = "noisyvr_lanes"
 
 
@@ -31,12 +34,23 @@ def fused(function: Callable[[T], T], carry: T) -> T:
     The two attributes are those that XLA puts on loops it finds small enough by itself. Where
     they mean nothing, the result is the same and only the speed differs.
     """
-    call = jax.jit(function)
+    if FUSES_LOOPS:
+        return function(carry)
+    traced, outline = jax.make_jaxpr(function, return_shape=True)(carry)
 
-    def marked(carry: T) -> T:
-        return set_xla_metadata(call(carry), xla_cpu_small_call="true", inlineable="false")
+    # XLA aborts on such a call if it leaves an operand unused. So all that the function closes
+    # over also comes out again, between barriers that keep it from being pruned.
+    @jax.jit
+    def call(constants: list[Any], carry: T) -> tuple[Any, Any]:
+        results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(carry))
+        return results, lax.optimization_barrier(constants)
 
-    return lax.platform_dependent(carry, cpu=marked, default=call)
+    def marked(*operands: Any) -> tuple[Any, Any]:
+        outputs = set_xla_metadata(call(*operands), xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(outputs)
+
+    results, _ = lax.platform_dependent(list(traced.consts), carry, cpu=marked, default=call)
+    return jax.tree.unflatten(jax.tree.structure(outline), results)
 
 
 @custom_vmap
@@ -100,13 +114,15 @@ class Table:
         return self._split(lax.dynamic_index_in_dim(self.data, _unsigned(index), keepdims=False), 0)
 
     def write(self, index: Array, fields: Fields) -> "Table":
-        """Sets the fields at one index, or at an array of them, where those out of range drop."""
-        values = self._join(fields, index.ndim)
+        """Sets the fields at one index, or at an array of them, where those out of range drop.
+
+        At one index, `fields` may be only the table's first few.
+        """
         if index.ndim:
-            return dataclasses.replace(
-                self, data=self.data.at[_unsigned(index)].set(values, mode="drop")
-            )
-        data = lax.dynamic_update_index_in_dim(self.data, values, _unsigned(index), 0)
+            data = self.data.at[_unsigned(index)].set(self._join(fields, index.ndim), mode="drop")
+        else:
+            corner = (_unsigned(index), *[jnp.uint32(0)] * (self.data.ndim - 1))
+            data = lax.dynamic_update_slice(self.data, self._join(fields, 0)[None], corner)
         return dataclasses.replace(self, data=data)
 
     def add(self, indices: Array, fields: Fields) -> "Table":
@@ -131,8 +147,16 @@ class Table:
         return {name: _own_lane(jnp.moveaxis(x, axis, 0), lane) for name, x in fields.items()}
 
     def _join(self, fields: Fields, axis: int) -> Array:
-        values = [fields[name] for name in self.names]
-        return jnp.stack(lax.all_gather(values, _LANES, axis=axis) if self.lanes else values, axis)
+        values = [fields[name] for name in self.names[: len(fields)]]
+        values = lax.all_gather(values, _LANES, axis=axis) if self.lanes else values
+        if axis:
+            return jnp.stack(values, axis)
+        # For one index, selects compile to straight-line code, and a stack to a loop of branches.
+        field = lax.broadcasted_iota(jnp.int32, (len(values), *values[0].shape), 0)
+        joined = jnp.broadcast_to(values[0], field.shape)
+        for k, value in enumerate(values[1:], 1):
+            joined = jnp.where(field == k, value[None], joined)
+        return joined
 
 
 def over_lanes(function: Callable[[Any, Any, T], T]) -> Callable[[Any, Any, T], T]:

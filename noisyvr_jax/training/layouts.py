@@ -17,7 +17,8 @@ from noisyvr_jax._arrays import expand, scale_rows, take
 from noisyvr_jax.problems.rows import TILE
 from noisyvr_jax.problems.samples import Draws, most_tiles, read_dense, read_tiles
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.training.kernels import Fields, Table, largest
+from noisyvr_jax.training.columns import FIXED
+from noisyvr_jax.training.kernels import FUSES_LOOPS, Fields, Table, largest
 from noisyvr_jax.training.methods import Terms
 
 Coef = Callable[[Fields], Array]
@@ -26,9 +27,8 @@ Settle = Callable[[Fields, Fields], Fields]
 PENDING = "pending_"
 """Prefix of the fields in which `Tiled` gathers a batch's sums before it settles them."""
 
-import os
-
-_CHUNK_ENTRIES = int(os.environ.get("CE", 2**16))
+# Small chunks stay in the cache. Large ones spread the cost of calling each operation.
+_CHUNK_ENTRIES = 2**13 if FUSES_LOOPS else 2**16
 _THETA_POWER = {"noisy": 1, "clean": 1, "variance": 2, "square": 0}
 
 
@@ -167,12 +167,17 @@ class Serial(_Sparse):
 
     def update(self, t: Array, columns: Table, terms: Terms, settle: Settle, linear: bool) -> Table:
         terms = jax.tree.map(lambda factors: factors[0], terms)
+        # A single row stores no zeros, so each of its entries counts.
+        known = (
+            {"count": terms.pop("count")["touched"]}
+            if "count" in terms and self.task.sides == 1
+            else {}
+        )
 
         def visit(k: Array, columns: Table) -> Table:
             j, clean, noisy = self._entry(k)
-            return columns.write(
-                j, settle(columns.read(j), _entry_changes(self.task, terms, clean, noisy))
-            )
+            column = settle(columns.read(j), _entry_changes(self.task, terms, clean, noisy) | known)
+            return columns.write(j, {name: x for name, x in column.items() if name not in FIXED})
 
         return lax.fori_loop(*self._span(t), visit, columns)
 

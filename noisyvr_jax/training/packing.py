@@ -17,7 +17,7 @@ from noisyvr_jax.problems.rows import SparseRows
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training import miso_table
 from noisyvr_jax.training.averages import Average, Snapshot
-from noisyvr_jax.training.columns import Lazy, Ledger, MisoMean, Rule, Touched
+from noisyvr_jax.training.columns import FIXED, Lazy, Ledger, MisoMean, Rule, Touched
 from noisyvr_jax.training.defaults import ColumnScales
 from noisyvr_jax.training.kernels import Fields, Table, largest
 from noisyvr_jax.training.layouts import PENDING, Dense, Layout, Serial, Tiled
@@ -28,7 +28,7 @@ from noisyvr_jax.training.result import TaylorState
 INTERCEPT_RULE = Touched(0.0, None)
 
 _REFRESH_EPOCHS = 16
-_BLOCK = 2**14
+_BLOCK = 2**10
 
 
 class Packed(NamedTuple):
@@ -143,6 +143,8 @@ def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step:
         pending = method.changes + (("count",) if "rarity" in columns else ())
         columns |= {PENDING + name: jnp.zeros_like(params.coef) for name in pending}
 
+    columns = dict(sorted(columns.items(), key=lambda item: item[0] in FIXED))
+
     blank = jnp.zeros((task.rows.shape[0], *task.output_shape), task.dtype)
     memory = {name: getattr(state, name, blank) for name in method.memory}
     return Packed(
@@ -230,14 +232,17 @@ def fold(task: Task, plan: Plan, packed: Packed, due: Array) -> Packed:
     """If it is due, moves the ledger into the columns and the average, a block at a time in place."""
     rule, size = column_rule(task, plan), min(_BLOCK, task.width)
 
-    def fold_block(k: Array, carry: tuple[Table, Any]) -> tuple[Table, Any]:
-        table, arrays = carry
-        start = jnp.minimum(k * size, task.width - size)
-        old = (
-            table.read_block(start, size),
-            jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), arrays),
-        )
-        average = None if packed.average is None else Average(*old[1], packed.average.weight)
+    def block_start(k: Array) -> Array:
+        return jnp.minimum(k * size, task.width - size)
+
+    def read(k: Array, table: Table, arrays: Any) -> tuple[Fields, Any]:
+        start = block_start(k)
+        blocks = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size), arrays)
+        return table.read_block(start, size), blocks
+
+    def fold_block(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (table, arrays, old), start = carry, block_start(k)
+        average = packed.average and Average(*old[1], packed.average.weight)
         columns, average = _fold_columns(rule, packed, old[0], average)
         # The last block overlaps the one before it.
         fresh = start + jnp.arange(size) >= k * size
@@ -246,15 +251,18 @@ def fold(task: Task, plan: Plan, packed: Packed, due: Array) -> Packed:
             (columns, average and average[:2]),
             old,
         )
-        return table.write_block(start, new[0]), jax.tree.map(
+        table = table.write_block(start, new[0])
+        arrays = jax.tree.map(
             lambda x, a: lax.dynamic_update_slice_in_dim(x, a, start, 0), arrays, new[1]
         )
+        return table, arrays, read(k + 1, table, arrays)
 
     average = _part(packed.average, 0)
     if task.sparse_steps:
         blocks = jnp.where(due, -(-task.width // size), 0).astype(jnp.int32)
-        columns, average = lax.fori_loop(
-            0, blocks, fold_block, (packed.columns, average and average[:2])
+        whole = packed.columns, average and average[:2]
+        columns, average, _ = lax.fori_loop(
+            0, blocks, fold_block, (*whole, read(jnp.int32(0), *whole))
         )
     else:
         due = jnp.asarray(True)

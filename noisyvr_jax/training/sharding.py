@@ -1,5 +1,7 @@
 from typing import Any, NamedTuple
+
 import jax
+
 from noisyvr_jax.training import loop
 
 
