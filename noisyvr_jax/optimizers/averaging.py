@@ -1,6 +1,5 @@
 """Iterate averaging (Zheng and Kwok 2018, section 3.3)."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +8,13 @@ import optax
 from jax import Array
 
 from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.schedules import as_count, check_not_negative
 
 
 class AverageState(NamedTuple):
     """State of `average_iterates`. `residual` is what rounding has left out of `average`."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     average: optax.Params
     residual: optax.Params
 
@@ -47,9 +47,7 @@ def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransfo
         >>> nv.averaged_params(state).tolist()
         [2.0]
     """
-    for name, value in (("gamma", gamma), ("start", start)):
-        if isinstance(value, numbers.Real) and not float(value) >= 0:
-            raise ValueError(f"`{name}` must not be negative, got {value}.")
+    check_not_negative(gamma=gamma, start=start)
 
     def init(params: optax.Params) -> AverageState:
         average = jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), params)
@@ -60,7 +58,7 @@ def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransfo
     ) -> tuple[optax.Updates, AverageState]:
         ft.require("average_iterates", params=params)
         count = optax.safe_increment(state.count)
-        t = jnp.maximum(count - start, 1).astype(ft.float_dtype(params))
+        t = jnp.maximum(count - as_count(start), 1).astype(ft.float_dtype(params))
         rho = 1 / t if gamma is None else 2 / t * (gamma + t - 1) / (2 * gamma + t - 1)
         rho = jnp.where(t > 1, rho, 1)
         move = jax.tree.map(

@@ -15,10 +15,10 @@ _PAIRWISE_LIMIT = 128
 
 def require(name: str, **keywords: Any) -> None:
     """Raises a `TypeError` that lists the keywords which are None."""
-    if missing := [keyword for keyword, value in keywords.items() if value is None]:
+    if missing := [f"`{keyword}`" for keyword, value in keywords.items() if value is None]:
         raise TypeError(
-            f"{name} needs the keyword(s) {', '.join(missing)} in `update`. "
-            "`Problem.sample_grad` returns them: `update(grads, state, params, **extras)`."
+            f"{name} needs {', '.join(missing)} in `update`. Call it as "
+            "`update(grads, state, params, **extras)`, with the extras of `Problem.sample_grad`."
         )
 
 
@@ -28,7 +28,13 @@ def prune(tree: PyTree, like: PyTree) -> PyTree:
     def is_masked(node: Any) -> bool:
         return isinstance(node, optax.MaskedNode)
 
-    return jax.tree.map(lambda a, b: a if is_masked(a) else b, like, tree, is_leaf=is_masked)
+    try:
+        return jax.tree.map(lambda a, b: a if is_masked(a) else b, like, tree, is_leaf=is_masked)
+    except ValueError as error:
+        raise ValueError(
+            f"Features must have the parameters' structure, {jax.tree.structure(like)}; "
+            f"got {jax.tree.structure(tree, is_leaf=is_sparse)}."
+        ) from error
 
 
 def float_dtype(params: PyTree) -> Any:
@@ -39,7 +45,8 @@ def float_dtype(params: PyTree) -> Any:
 def output_shape(params: PyTree, num_outputs: int | None) -> tuple[int, ...]:
     """The shape kept for one row's slope: (K,) if `params` looks like a K-output model."""
     if num_outputs is not None:
-        return () if num_outputs == 1 else (int(num_outputs),)
+        size = static_size("num_outputs", num_outputs)
+        return () if size == 1 else (size,)
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(params)]
     endings = {shape[-1:] for shape in shapes}
     return endings.pop() if len(endings) == 1 and max(map(len, shapes)) > 1 else ()
@@ -62,12 +69,13 @@ def as_given(stored: Array, slopes: Array) -> Array:
     return columns if slopes.ndim == 2 else columns[:, 0]
 
 
-def table_length(num_samples: Any) -> int:
-    if isinstance(num_samples, jax.core.Tracer):
-        raise TypeError("`num_samples` sets a shape: pass static_args='num_samples' to inject it.")
-    if int(num_samples) != num_samples or num_samples < 1:
-        raise ValueError(f"`num_samples` must be a positive integer, got {num_samples}.")
-    return int(num_samples)
+def static_size(name: str, size: Any) -> int:
+    """Checks an argument that sets the shape of a state."""
+    if isinstance(size, jax.core.Tracer):
+        raise TypeError(f"`{name}` sets a shape: list it in `static_args` of `inject_hyperparams`.")
+    if not size >= 1 or size % 1:
+        raise ValueError(f"`{name}` must be a positive integer, got {size}.")
+    return int(size)
 
 
 def row_numbers(indices: Any, batch_size: int, num_samples: int) -> Array:
@@ -75,6 +83,9 @@ def row_numbers(indices: Any, batch_size: int, num_samples: int) -> Array:
     indices = jnp.asarray(indices)
     if indices.shape != (batch_size,):
         raise ValueError(f"`indices` must have shape ({batch_size},), got {indices.shape}.")
+    if not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise TypeError(f"`indices` must be integers, got {indices.dtype}.")
+    indices = indices.astype(jnp.int32)
     outside = jnp.any((indices < 0) | (indices >= num_samples))
     if not isinstance(outside, jax.core.Tracer) and outside:
         raise ValueError(f"`indices` must lie in [0, num_samples) = [0, {num_samples}).")
@@ -104,14 +115,9 @@ def swap_rows(table: Array, indices: Array, new_rows: Any) -> tuple[Array, Array
 
     # XLA copies a table that is read and then written, unless it can prove the order. Passing
     # the old rows through a loop of one turn proves it, so a step does not cost O(n).
-    _, table, old = jax.lax.while_loop(
-        lambda c: c[0], swap, (_opaque_true(), table, table[indices])
-    )
+    todo = jax.lax.optimization_barrier(jnp.asarray(True))
+    _, table, old = jax.lax.while_loop(lambda c: c[0], swap, (todo, table, table[indices]))
     return table, old, jnp.where(expand(last, old.ndim), new_rows(old) - old, 0)
-
-
-def _opaque_true() -> Array:
-    return jax.lax.optimization_barrier(jnp.asarray(True))
 
 
 def expand(x: Array, ndim: int) -> Array:
@@ -123,44 +129,51 @@ def is_sparse(leaf: Any) -> bool:
     return isinstance(leaf, sparse.BCOO | sparse.BCSR)
 
 
+def check_fit(leaf: Any, slopes: Array, target: Array) -> None:
+    """Checks that each row's `leaf` times its slope has the shape of the parameter `target`."""
+    batch, shape = leaf.shape[:1], leaf.shape[1:] + slopes.shape[1:]
+    if not batch or batch != slopes.shape[:1] or shape != jnp.shape(target):
+        raise ValueError(
+            f"Features of shape {leaf.shape} and slopes of shape {slopes.shape} do not fit "
+            f"a parameter of shape {jnp.shape(target)}. Both need the same leading batch axis."
+        )
+
+
 def weighted_sum(features: PyTree, weights: Array, like: PyTree) -> PyTree:
     """Σ_i features_i ⊗ weights_i over the batch, in the structure and dtypes of `like`."""
 
     def leaf_sum(target: Array, leaf: Any) -> Array:
         leaf = leaf if is_sparse(leaf) else jnp.asarray(leaf)
-        shape = leaf.shape[1:] + weights.shape[1:]
-        if leaf.shape[:1] != weights.shape[:1] or shape != jnp.shape(target):
-            raise ValueError(
-                f"Features of shape {leaf.shape} and slopes of shape {weights.shape} do not fit "
-                f"a parameter of shape {jnp.shape(target)}: both need the same leading batch axis."
-            )
-        dtype = jnp.result_type(target)
+        check_fit(leaf, weights, target)
+        shape, dtype = jnp.shape(target), jnp.result_type(target)
         if not is_sparse(leaf):
             return jnp.tensordot(leaf, weights, (0, 0), precision="highest").astype(dtype)
         rows, places, values = _entries(leaf)
         terms = expand(values, weights.ndim) * weights.at[rows].get(mode="fill", fill_value=0)
-        return jnp.zeros(shape, dtype).at[places].add(terms.astype(dtype), mode="drop")
+        if not places:
+            return terms.sum(axis=0).astype(dtype)
+        return jnp.zeros(shape, terms.dtype).at[places].add(terms, mode="drop").astype(dtype)
 
     return jax.tree.map(leaf_sum, like, prune(features, like))
 
 
-def squared_norms(features: PyTree, like: PyTree) -> Array:
+def squared_norms(features: PyTree, like: PyTree, dtype: Any) -> Array:
     """‖features_i‖² for each row of the batch, over the leaves that `like` has."""
 
     def leaf_norms(_: Array, leaf: Any) -> Array:
         if not is_sparse(leaf):
-            return jnp.sum(jnp.square(leaf), axis=tuple(range(1, jnp.ndim(leaf))))
+            return jnp.sum(jnp.asarray(leaf, dtype) ** 2, axis=tuple(range(1, jnp.ndim(leaf))))
         rows, _, values = _entries(leaf, merge=True)
-        return jax.ops.segment_sum(values**2, rows, leaf.shape[0])
+        return jax.ops.segment_sum(values.astype(dtype) ** 2, rows, leaf.shape[0])
 
     norms = jax.tree.leaves(jax.tree.map(leaf_norms, like, prune(features, like)))
-    return jnp.asarray(sum(norms))
+    return jnp.asarray(sum(norms), dtype)
 
 
 def _entries(leaf: Any, merge: bool = False) -> tuple[Array, Any, Array]:
     """The row, the other coordinates and the value of each stored entry; padding is zero."""
     matrix = leaf.to_bcoo() if isinstance(leaf, sparse.BCSR) else leaf
-    matrix = matrix.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+    matrix = sparse.bcoo_update_layout(matrix, n_batch=0, n_dense=0, on_inefficient=None)
     if merge and not matrix.unique_indices:
         matrix = matrix.sum_duplicates(nse=matrix.nse)
     rows, *places = matrix.indices.T

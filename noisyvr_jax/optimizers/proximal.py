@@ -14,7 +14,12 @@ from noisyvr_jax.optimizers.schedules import rate_at
 class ProximalState(NamedTuple):
     """State of `proximal`."""
 
-    count: Array
+    count: Array  # type: ignore[assignment]
+
+
+def check_penalty(penalty: Any) -> None:
+    if not callable(getattr(penalty, "prox", None)):
+        raise TypeError(f"`penalty` needs a method `prox(x, step)`, got {penalty!r}.")
 
 
 def proximal(
@@ -35,8 +40,7 @@ def proximal(
         >>> optax.apply_updates(params, updates).tolist()
         [0.0, 1.5]
     """
-    if not hasattr(penalty, "prox"):
-        raise TypeError(f"`penalty` needs a method `prox(x, step)`, got {penalty!r}.")
+    check_penalty(penalty)
 
     def init(params: optax.Params) -> ProximalState:
         return ProximalState(jnp.zeros((), jnp.int32))

@@ -42,13 +42,21 @@ def inverse_time(c: Any, gamma: Any, constant_steps: Any = 0) -> InverseTime:
         >>> [float(schedule(count)) for count in (0, 2, 4)]
         [2.0, 2.0, 1.0]
     """
-    for name, value in (("c", c), ("gamma", gamma), ("constant_steps", constant_steps)):
+    check_not_negative(c=c, gamma=gamma, constant_steps=constant_steps)
+    c, gamma = (float(x) if isinstance(x, numbers.Real) else x for x in (c, gamma))
+    return InverseTime(c, gamma, as_count(constant_steps))
+
+
+def check_not_negative(**arguments: Any) -> None:
+    """Checks those arguments that are plain numbers. Arrays may be traced, so they pass."""
+    for name, value in arguments.items():
         if isinstance(value, numbers.Real) and not 0 <= float(value) < math.inf:
             raise ValueError(f"`{name}` must be finite and not negative, got {value}.")
-    c, gamma = (float(x) if isinstance(x, numbers.Real) else x for x in (c, gamma))
-    if isinstance(constant_steps, numbers.Real):
-        constant_steps = np.int32(min(float(constant_steps), 2**31 - 1))
-    return InverseTime(c, gamma, constant_steps)
+
+
+def as_count(steps: Any) -> Any:
+    """A number of steps, capped where optax's counters stop."""
+    return np.int32(min(float(steps), 2**31 - 1)) if isinstance(steps, numbers.Real) else steps
 
 
 def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: Any) -> Array:

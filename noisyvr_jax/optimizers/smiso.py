@@ -1,6 +1,5 @@
 """S-MISO, stochastic MISO (Bietti and Mairal 2017)."""
 
-import math
 import numbers
 import os
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from jax import Array
 
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
+from noisyvr_jax.optimizers.proximal import check_penalty
 from noisyvr_jax.optimizers.schedules import rate_at
 
 
@@ -20,7 +20,7 @@ class SMISOState(NamedTuple):
 
     z: optax.Params
     z_mean: optax.Params
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 def check_table_fits(num_bytes: int) -> None:
@@ -60,14 +60,14 @@ def smiso(
     """
     if isinstance(l2, numbers.Real) and not float(l2) > 0:
         raise ValueError(f"S-MISO divides by `l2`, which must be positive; got {l2}.")
+    if penalty is not None:
+        check_penalty(penalty)
 
     def init(params: optax.Params) -> SMISOState:
-        if getattr(params, "intercept", None) is not None and jax.tree.leaves(params.intercept):  # type: ignore[union-attr]
+        if jax.tree.leaves(getattr(params, "intercept", None)):
             raise ValueError("S-MISO regularises every parameter, so it cannot fit an intercept.")
-        n, zeros = ft.table_length(num_samples), optax.tree.zeros_like(params)
-        check_table_fits(
-            sum(n * math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(zeros))
-        )
+        n, zeros = ft.static_size("num_samples", num_samples), optax.tree.zeros_like(params)
+        check_table_fits(n * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(zeros)))
         z = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), zeros)
         return SMISOState(z, zeros, jnp.zeros((), jnp.int32))
 
@@ -87,19 +87,19 @@ def smiso(
             alpha, lam = rate_at(learning_rate, state.count, z.dtype), jnp.asarray(l2, z.dtype)
             x = jnp.asarray(x.todense() if ft.is_sparse(x) else x, z.dtype)
             d = jnp.asarray(slopes, z.dtype)
-            gradients = jax.vmap(lambda x, d: jnp.tensordot(x, d, 0))(x, d)
-            z, _, change = ft.swap_rows(
-                z,
-                ft.row_numbers(indices, len(d), len(z)),
-                lambda z_i: jnp.where(
-                    jnp.isfinite(gradients), z_i - alpha * (z_i + gradients / lam), z_i
-                ),
-            )
+            ft.check_fit(x, d, theta)
+            targets = -jax.vmap(lambda x, d: jnp.tensordot(x, d, 0))(x, d) / lam
+
+            def move(z_i: Array) -> Array:
+                return jnp.where(jnp.isfinite(targets), z_i + alpha * (targets - z_i), z_i)
+
+            z, _, change = ft.swap_rows(z, ft.row_numbers(indices, len(d), len(z)), move)
             z_mean = z_mean + change.sum(axis=0) / len(z)
             return z, z_mean, (z_mean if penalty is None else penalty.prox(z_mean, 1 / lam)) - theta
 
         steps = jax.tree.map(step, state.z, state.z_mean, ft.prune(features, params), params)
-        z, z_mean, moves = (jax.tree.map(lambda _, s, k=k: s[k], params, steps) for k in range(3))
+        triple = jax.tree.structure((0, 0, 0))
+        z, z_mean, moves = jax.tree.transpose(jax.tree.structure(params), triple, steps)
         return moves, SMISOState(z, z_mean, optax.safe_increment(state.count))
 
     return alias(

@@ -18,7 +18,7 @@ class SSAGState(NamedTuple):
 
     a_tilde: Array
     s: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     mean: optax.Params | None = None
 
 
@@ -42,6 +42,16 @@ def track(
     return a_tilde + beta * (slope_moment - a_tilde), s + beta * (norm_moment - s)
 
 
+def _extra_axes(leaf: Array, mean: Array) -> tuple[int, ...]:
+    """The axis of outputs, if any, that a parameter has and its features do not."""
+    shape, mean_shape = jnp.shape(leaf), jnp.shape(mean)
+    if mean_shape not in (shape, shape[:-1]):
+        raise ValueError(
+            f"A `feature_mean` of shape {mean_shape} does not fit a parameter of shape {shape}."
+        )
+    return shape[len(mean_shape) :]
+
+
 def scale_by_ssag(
     feature_mean: optax.Params | None = None,
     beta: optax.ScalarOrSchedule | None = None,
@@ -56,7 +66,8 @@ def scale_by_ssag(
         ã ← (1 − β)·ã + β·d·‖x̂‖²
         s ← (1 − β)·s + β·‖x̂‖²
 
-    `update` needs the keywords `features` (x̂) and `slopes` (d).
+    `update` needs the keywords `features` (x̂) and `slopes` (d). Chain `optax.MultiSteps` after
+    this transformation, not around it: x̂ must come from the same batch as g.
 
     Args:
         feature_mean: x̃ = E[x̂], shaped like one row of `features`. If None, the running mean of
@@ -77,8 +88,8 @@ def scale_by_ssag(
     def slope_shape(params: optax.Params) -> tuple[int, ...]:
         if feature_mean is None or num_outputs is not None:
             return ft.output_shape(params, num_outputs)
-        pairs = zip(*map(jax.tree.leaves, (params, ft.prune(feature_mean, params))), strict=True)
-        return next((jnp.shape(leaf)[jnp.ndim(mean) :] for leaf, mean in pairs), ())
+        shapes = jax.tree.map(_extra_axes, params, ft.prune(feature_mean, params))
+        return next(iter(jax.tree.structure(params).flatten_up_to(shapes)), ())
 
     def init(params: optax.Params) -> SSAGState:
         dtype = ft.float_dtype(params)
@@ -119,7 +130,7 @@ def scale_by_ssag(
 
         v = jax.tree.map(add_control, updates, x_tilde, x_hat)
 
-        norms = jnp.broadcast_to(ft.squared_norms(features, updates), len(d)).astype(d.dtype)
+        norms = jnp.broadcast_to(ft.squared_norms(features, updates, d.dtype), len(d))
         moment = jnp.mean(d * ft.expand(norms, d.ndim), axis=0)
         # `optax.apply_if_finite` does not look at the keywords, so the state guards itself.
         moment = jnp.where(jnp.isfinite(moment), moment, state.a_tilde)

@@ -29,10 +29,14 @@ def scale_by_ssaga(
         a_i ← d
 
     `update` needs the keywords `features` (x̂_i), `mean_features` (E[x̂_i]), `slopes` (d) and
-    `indices` (i). Where E[x̂_i] is unknown, pass the clean rows as `clean_features` in place of
-    `mean_features`: they then stand for both, which keeps v unbiased.
+    `indices` (i). Where E[x̂_i] is unknown, pass the clean rows as `clean_features`. They replace
+    `features`, and `mean_features` if that is not given, which keeps v unbiased.
 
-    The table starts at zero. `fit` fills it with the paper's first pass.
+    The table starts at zero. `fit` fills it with the paper's first pass. Of a row that a batch
+    repeats, it keeps the last slope, and it never keeps one that is not finite.
+
+    Chain `optax.MultiSteps` after this transformation, not around it: a wrapped table would
+    learn from the last micro-batch only.
 
     Args:
         num_samples: n, the number of rows. List it in `static_args` of `inject_hyperparams`.
@@ -47,7 +51,8 @@ def scale_by_ssaga(
     """
 
     def init(params: optax.Params) -> SSAGAState:
-        shape = (ft.table_length(num_samples), *ft.output_shape(params, num_outputs))
+        n = ft.static_size("num_samples", num_samples)
+        shape = (n, *ft.output_shape(params, num_outputs))
         return SSAGAState(jnp.zeros(shape, ft.float_dtype(params)), optax.tree.zeros_like(params))
 
     def update(
@@ -62,16 +67,17 @@ def scale_by_ssaga(
         clean_features: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, SSAGAState]:
-        if mean_features is None and clean_features is not None:
-            features = mean_features = clean_features
+        if clean_features is not None:
+            features = clean_features
+            mean_features = clean_features if mean_features is None else mean_features
         ft.require(
             "S-SAGA", features=features, mean_features=mean_features, slopes=slopes, indices=indices
         )
         slopes = jnp.asarray(slopes, state.a.dtype)
         d = ft.as_stored(slopes, state.a.shape[1:])
-
-        # Line 10. `optax.apply_if_finite` does not look at the keywords, so the table guards itself.
         indices = ft.row_numbers(indices, len(d), len(state.a))
+
+        # Line 10. `optax.apply_if_finite` does not see the keywords, so the table guards itself.
         a, a_i, change = ft.swap_rows(
             state.a, indices, lambda a_i: jnp.where(jnp.isfinite(d), d, a_i)
         )
