@@ -1,10 +1,13 @@
 """Checks on arguments that may be traced. A traced value passes unchecked."""
 
+import dataclasses
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+T = TypeVar("T")
 
 
 def is_traced(tree: Any) -> bool:
@@ -18,13 +21,29 @@ def is_known_number(value: Any) -> bool:
     return isinstance(value, numbers.Real | np.ndarray | jax.Array)
 
 
-def check_level(owner: Any, field: str, rule: str) -> None:
-    """Checks the one number of a noise or penalty with its `in_range`, and makes it a float.
+def unchecked_pytree(cls: type[T]) -> type[T]:
+    """Registers a dataclass as a pytree that JAX rebuilds without calling its constructor.
 
-    JAX rebuilds pytrees around placeholders of any type, which have to pass.
+    JAX fills pytrees with gradients and placeholders, which the constructor's checks would refuse.
     """
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+    def flatten(node: T) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], None
+
+    def unflatten(_: None, children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(names, children, strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def check_level(owner: Any, field: str, rule: str) -> None:
+    """Checks the one number of a noise or penalty with its `in_range`, and makes it a float."""
     value = getattr(owner, field)
-    if isinstance(value, str | list):
+    if not isinstance(value, numbers.Real | np.ndarray | jax.Array):
         raise TypeError(f"{rule}, got {value!r}.")
     if is_known_number(value):
         with jax.ensure_compile_time_eval():
@@ -36,7 +55,7 @@ def check_level(owner: Any, field: str, rule: str) -> None:
 
 def check_scalar(name: str, value: Any, *, positive: bool = False) -> Any:
     """Returns one finite number that is not negative, or else positive."""
-    if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or np.ndim(value) != 0:  # type: ignore[arg-type]
+    if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or getattr(value, "ndim", 0):
         raise TypeError(f"`{name}` must be one number, got {value!r}. Use jax.vmap for a grid.")
     if not is_known_number(value):
         return value

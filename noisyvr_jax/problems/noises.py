@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax.problems import hashing
-from noisyvr_jax.problems.checks import check_level
+from noisyvr_jax.problems.checks import check_level, unchecked_pytree
 
 _INVERSION_LIMIT = 16.0
 
@@ -27,8 +27,9 @@ class EntryNoise(abc.ABC):
     def sample(self, key: Array, row: Array) -> Array:
         """One perturbed copy of a dense row."""
         row = jnp.asarray(row)
-        row = row.astype(jnp.result_type(row, float))
-        return self.perturb(jax.random.bits(key, row.shape, jnp.uint32), row)
+        dtype = jnp.result_type(row, float)
+        wide = row.astype(jnp.promote_types(dtype, jnp.float32))
+        return self.perturb(jax.random.bits(key, row.shape, jnp.uint32), wide).astype(dtype)
 
     def mean(self, row: Array) -> Array:
         """E[x̂], which is the row itself."""
@@ -51,7 +52,7 @@ class EntryNoise(abc.ABC):
         """Whether the level is valid. A traced level cannot be refused up front."""
 
 
-@jax.tree_util.register_dataclass
+@unchecked_pytree
 @dataclasses.dataclass(frozen=True)
 class Dropout(EntryNoise):
     """Zeroes each entry with probability `p`, and divides the others by 1 − p.
@@ -79,7 +80,7 @@ class Dropout(EntryNoise):
         return x * jnp.asarray(1 / (1 - self.p), x.dtype)
 
 
-@jax.tree_util.register_dataclass
+@unchecked_pytree
 @dataclasses.dataclass(frozen=True)
 class Gaussian(EntryNoise):
     """Adds N(0, sigma²) to every entry, zeros included: a step costs O(d) on any input."""
@@ -104,7 +105,7 @@ class Gaussian(EntryNoise):
         return jnp.zeros_like(x)
 
 
-@jax.tree_util.register_dataclass
+@unchecked_pytree
 @dataclasses.dataclass(frozen=True)
 class Poisson(EntryNoise):
     """Resamples counts: x̂ = scale · Poisson(x/scale). The data must not be negative."""
@@ -117,8 +118,12 @@ class Poisson(EntryNoise):
     def in_range(self) -> Any:
         return (self.scale > 0) & (self.scale < math.inf)
 
+    def rate(self, x: Array) -> Array:
+        """The mean count of each entry."""
+        return jnp.abs(x) / jnp.asarray(self.scale, x.dtype)
+
     def perturb(self, bits: Array, x: Array) -> Array:
-        rate = jnp.abs(x) / jnp.asarray(self.scale, x.dtype)
+        rate = self.rate(x)
         small = rate <= _INVERSION_LIMIT
         counts = _poisson_by_inversion(hashing.uniform(bits, x.dtype), jnp.where(small, rate, 0))
         counts = jax.lax.cond(

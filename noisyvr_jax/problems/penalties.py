@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax.problems.checks import check_level
+from noisyvr_jax.problems.checks import check_level, unchecked_pytree
 
 
 def soft_threshold(x: Array, threshold: Any) -> Array:
     return x - jnp.clip(x, -threshold, threshold)
 
 
-@jax.tree_util.register_dataclass
+@unchecked_pytree
 @dataclasses.dataclass(frozen=True)
 class L1:
     """The lasso penalty, weight·‖θ‖₁. With `l2` it is the elastic net.

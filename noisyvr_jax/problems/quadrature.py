@@ -2,9 +2,12 @@
 
 With softplus(−z) = −z/2 + log 2 + ∫₀^∞ (1 − cos ωz)/(ω sinh πω) dω, the expectation needs only
 ψ(ω) = E exp(iωz), which is a product over the row's entries. `docs/derivations.md` has the rest.
-Complex numbers are pairs of real arrays, which XLA vectorises, of shape (..., nodes, rows).
+
+Complex numbers are pairs of real arrays whose last axis runs over the rows. Sums and products
+over entries or nodes are scans of element-wise steps: XLA vectorises those, but not reductions.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,7 +16,7 @@ from jax import Array, lax
 
 from noisyvr_jax._arrays import take
 from noisyvr_jax.problems.noises import Dropout, EntryNoise, Poisson
-from noisyvr_jax.problems.rows import Block
+from noisyvr_jax.problems.rows import TILE, Block
 
 Complex = tuple[Array, Array]
 
@@ -30,14 +33,31 @@ class Moments(NamedTuple):
     variance: Array
 
 
+def digits_of(dtype: Any) -> float:
+    """The quadrature aims at an error of exp(−digits)."""
+    return 16.0 if dtype == jnp.float32 else 28.0
+
+
+def choose_grid(reach: Array, digits: float) -> tuple[Array, Array]:
+    """The number of groups of nodes, and the period in z. Node k lies at ω = 2πk/period."""
+    last_node = digits / 3.4
+    period_per_group = 2 * math.pi * _NODES / last_node
+    groups = jnp.ceil((digits + reach) / period_per_group)
+    return jnp.where(jnp.isfinite(groups), groups, 0).astype(jnp.int32), groups * period_per_group
+
+
 def _turn(turns: Array) -> Complex:
     """exp(2πi·turns), by a series that vectorises where libm's sine does not."""
-    half = math.pi * (turns - jnp.round(turns))
-    square, cos, sin = half * half, jnp.ones_like(half), jnp.ones_like(half)
-    for k in range(6 if half.dtype == jnp.float32 else 11, 0, -1):
-        cos = 1 - cos * square * (1 / ((2 * k - 1) * 2 * k))
-        sin = 1 - sin * square * (1 / (2 * k * (2 * k + 1)))
-    sin *= half
+    x = turns - jnp.round(turns)
+    square = x * x
+
+    def series(first: int) -> Array:
+        """cos πx from the power 0, and sin(πx)/x from the power 1."""
+        powers = range(first, 14 if x.dtype == jnp.float32 else 22, 2)
+        terms: list[Any] = [(-1) ** (k // 2) * math.pi**k / math.factorial(k) for k in powers]
+        return functools.reduce(lambda total, term: total * square + term, reversed(terms))
+
+    cos, sin = series(0), x * series(1)
     return 1 - 2 * sin * sin, 2 * sin * cos
 
 
@@ -45,37 +65,65 @@ def _times(a: Complex, b: Complex) -> Complex:
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 
-def _entry_terms(
-    noise: EntryNoise, x: Array, coef: Array, cycles: Array
-) -> tuple[Complex, Complex]:
-    """Each entry's factor of ψ, and the t for which ∂ log(factor)/∂θ = iω·x·t."""
-    phase = _turn((noise.jump(x) * coef).T[:, None] * cycles[None, :, None])
+def _factor(noise: EntryNoise, x: Array, phase: Complex) -> Complex:
+    """An entry's factor of ψ, where one jump of x̂ multiplies exp(iωz) by `phase`."""
     if isinstance(noise, Poisson):
-        rate = (jnp.abs(x) / jnp.asarray(noise.scale, x.dtype)).T[:, None]
+        rate = noise.rate(x)
         size, angle = jnp.exp(rate * (phase[0] - 1)), _turn(rate * phase[1] / (2 * math.pi))
-        return (size * angle[0], size * angle[1]), phase
+        return size * angle[0], size * angle[1]
     assert isinstance(noise, Dropout)
     keep = jnp.asarray(1 - noise.p, x.dtype)
     real, imag = 1 + keep * (phase[0] - 1), keep * phase[1]
     # At p = ½ a factor can vanish. Nudged off zero, it still divides out of ψ.
-    real = jnp.where(real * real + imag * imag > 1e-24, real, 1e-12)
-    norm = 1 / (real * real + imag * imag)
-    return (real, imag), _times(phase, (real * norm, -imag * norm))
+    return jnp.where(real * real + imag * imag > 1e-24, real, 1e-12), imag
 
 
-def _reach(noise: EntryNoise, block: Block, coef: Array, moments: Moments, digits: float) -> Array:
-    """A bound on each |z| that fails with a chance below exp(−digits), by Bernstein."""
+def _slope(noise: EntryNoise, x: Array, phase: Complex, psi: Complex) -> Array:
+    """The derivative of −Re ψ by an entry's coefficient, divided by ω·x."""
+    if isinstance(noise, Poisson):
+        return _times(psi, phase)[1]
+    real, imag = _factor(noise, x, phase)
+    return _times(psi, _times(phase, (real, -imag)))[1] / (real * real + imag * imag)
 
-    def visit(carry: tuple[Array, Array], columns: Array, x: Array) -> tuple[Array, Array]:
-        jumps = jnp.abs(noise.jump(x) * take(coef, columns))
-        return jnp.maximum(carry[0], jumps.max(axis=1)), carry[1] + jumps.sum(axis=1)
 
-    largest, total = block.fold(visit, (jnp.zeros_like(moments.mean),) * 2)
-    linear = largest * digits / 3
-    radius = linear + jnp.sqrt(linear**2 + 2 * digits * moments.variance)
-    return jnp.abs(moments.mean) + (
-        jnp.minimum(radius, total) if isinstance(noise, Dropout) else radius
-    )
+def _log_growth(noise: EntryNoise, x: Array, jumps: Array) -> Array:
+    """log E exp(x̂·θ) for each entry, where one jump of x̂ moves x̂·θ by `jumps`."""
+    if isinstance(noise, Poisson):
+        return noise.rate(x) * (jnp.exp(jumps) - 1)
+    assert isinstance(noise, Dropout)
+    return jnp.log(1 + jnp.asarray(1 - noise.p, x.dtype) * (jnp.exp(jumps) - 1))
+
+
+def _reach(
+    noise: EntryNoise, block: Block, coef: Array, intercept: Array, moments: Moments, digits: float
+) -> Array:
+    """For each row, an R such that a period of `digits` + R costs an error of about exp(−digits).
+
+    The error is E softplus(|z| − period). So log E exp|z| serves as R, and so does Bernstein's
+    bound on |z|, which is the smaller of the two where the variance is large.
+    """
+    size, spread = jnp.abs(moments.mean), 2 * digits * moments.variance
+    if not noise.keeps_zeros:
+        return size + jnp.minimum(moments.variance / 2, jnp.sqrt(spread))
+
+    def visit(carry: tuple[Array, ...], columns: Array, x: Array) -> tuple[Array, ...]:
+        largest, total, up, down = carry
+        jumps = noise.jump(x) * take(coef, columns)
+        return (
+            jnp.maximum(largest, jnp.abs(jumps)),
+            total + jnp.abs(jumps),
+            up + _log_growth(noise, x, jumps),
+            down + _log_growth(noise, x, -jumps),
+        )
+
+    largest, *sums = block.fold(visit, (jnp.zeros((len(size), TILE), size.dtype),) * 4)
+    total, up, down = (x.sum(axis=1) for x in sums)
+    linear = largest.max(axis=1) * digits / 3
+    radius = linear + jnp.sqrt(linear**2 + spread)
+    if isinstance(noise, Dropout):
+        radius = jnp.minimum(radius, total)
+    growth = jnp.maximum(up + intercept, down - intercept)
+    return jnp.minimum(size + radius, jnp.where(jnp.isfinite(up + down), growth, jnp.inf))
 
 
 def expected_logistic(
@@ -93,40 +141,48 @@ def expected_logistic(
         The values; their partial derivatives by the mean and by the variance; `gradient` plus the
         rest of their derivative by `coef`, in a sum with `weights`; and that by the intercept.
     """
-    dtype = coef.dtype
-    digits = 16.0 if dtype == jnp.float32 else 28.0
-    reach = jnp.where(weights != 0, _reach(noise, block, coef, moments, digits), 0).max()
+    dtype, digits = coef.dtype, digits_of(coef.dtype)
+    reach = jnp.where(weights != 0, _reach(noise, block, coef, intercept, moments, digits), 0)
+    reach = lax.stop_gradient(reach.max())
     # Past MAX_REACH, s·softplus(z/s) stands in: it is larger, by at most s·log 2.
     stretch = jnp.maximum(reach / MAX_REACH, 1)
-    period = digits + reach / stretch
-    spacing = 2 * math.pi / period
-    last = jnp.where(jnp.isfinite(reach), jnp.ceil(digits / 3.4 / spacing), 0).astype(jnp.int32)
+    groups, period = choose_grid(reach / stretch, digits)
 
     def add_nodes(group: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         values, by_shift, by_variance, gradient = carry
-        k = (1 + group * _NODES + jnp.arange(_NODES, dtype=jnp.int32)).astype(dtype)
+        k = (1 + group * _NODES + jnp.arange(_NODES, dtype=jnp.int32)).astype(dtype)[:, None]
         cycles = k / (period * stretch)
-        omega = 2 * math.pi * cycles[:, None]
-        node = (stretch / (k * jnp.sinh(math.pi * k * spacing)))[:, None]
+        omega = 2 * math.pi * cycles
+        node = stretch / (k * jnp.sinh(2 * math.pi**2 * k / period))
 
         def multiply(psi: Complex, columns: Array, x: Array) -> Complex:
-            (real, imag), _ = _entry_terms(noise, x, take(coef, columns), cycles)
-            one = jnp.ones((), dtype), jnp.zeros((), dtype)
-            return _times(psi, lax.reduce((real, imag), one, _times, (0,)))
+            def by_entry(psi: Complex, entry: tuple[Array, Array]) -> tuple[Complex, None]:
+                x, jumps = entry
+                return _times(psi, _factor(noise, x[None], _turn(cycles * jumps[None]))), None
+
+            return lax.scan(by_entry, psi, (x.T, (noise.jump(x) * take(coef, columns)).T))[0]
 
         if noise.keeps_zeros:
             shift = jnp.broadcast_to(intercept, moments.mean.shape)
-            psi = block.fold(multiply, _turn(cycles[:, None] * shift[None]))
+            psi = block.fold(multiply, _turn(cycles * shift[None]))
         else:
             size = jnp.exp(-(omega**2) * moments.variance[None] / 2)
-            psi = tuple(size * part for part in _turn(cycles[:, None] * moments.mean[None]))  # type: ignore[assignment]
+            angle = _turn(cycles * moments.mean[None])
+            psi = size * angle[0], size * angle[1]
             by_variance += jnp.sum(node * omega**2 / 2 * psi[0], axis=0)
         real, imag = (node * omega * part for part in psi)
 
         def differentiate(gradient: Array, columns: Array, x: Array) -> Array:
-            _, tilt = _entry_terms(noise, x, take(coef, columns), cycles)
-            slopes = jnp.sum(real[None] * tilt[1] + imag[None] * tilt[0], axis=1).T
-            return gradient.at[columns].add(weights[:, None] * x * slopes, mode="promise_in_bounds")
+            x, jumps = x.T, (noise.jump(x) * take(coef, columns)).T
+
+            def by_node(slopes: Array, at: tuple[Array, Array, Array]) -> tuple[Array, None]:
+                cycle, real, imag = at
+                phase = _turn(cycle[None] * jumps)
+                return slopes + _slope(noise, x, phase, (real[None], imag[None])), None
+
+            slopes = lax.scan(by_node, jnp.zeros_like(jumps), (cycles, real, imag))[0]
+            terms = (weights[None] * x * slopes).T
+            return gradient.at[columns].add(terms, mode="promise_in_bounds")
 
         if gradient is not None and noise.keeps_zeros:
             gradient = block.fold(differentiate, gradient)
@@ -135,7 +191,7 @@ def expected_logistic(
 
     zeros = jnp.zeros_like(moments.mean)
     start = zeros, zeros, zeros, gradient
-    values, by_shift, by_variance, gradient = lax.fori_loop(0, -(-last // _NODES), add_nodes, start)
+    values, by_shift, by_variance, gradient = lax.fori_loop(0, groups, add_nodes, start)
 
     # The trapezoid rule's half node at ω = 0, where the integrand is E z²/2π.
     origin = 1 / (2 * period * stretch)
