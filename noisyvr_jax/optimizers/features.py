@@ -106,7 +106,7 @@ def swap_rows(table: Array, indices: Array, new_rows: Any) -> tuple[Array, Array
 
     Returns the table, the old rows, and the change that each place in the batch made.
     """
-    last = last_occurrence(indices)
+    table, last = jnp.asarray(table), last_occurrence(indices)
 
     def swap(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         todo, table, old = carry

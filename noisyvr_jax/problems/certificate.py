@@ -1,6 +1,7 @@
 """An upper bound on F − F*. `docs/derivations.md` proves it."""
 
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from noisyvr_jax._arrays import scale_rows
 from noisyvr_jax.problems.checks import is_known_number
 from noisyvr_jax.problems.objective import loss_and_gradient, scores, why_inexact
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.penalties import L1
+from noisyvr_jax.problems.penalties import L1, Projection
 from noisyvr_jax.problems.task import Task
 
 _MAX_TRIES = 60
@@ -28,15 +29,14 @@ def why_uncertified(task: Task) -> str | None:
 @jax.jit
 def gap_bound(task: Task, params: Params) -> Array:
     """The bound, or infinity where there is none."""
-    gradient = loss_and_gradient(task, params)[1]
     if not task.intercept:
-        gain, slope = jnp.zeros((), task.dtype), gradient.coef
+        gain, slope = jnp.zeros((), task.dtype), loss_and_gradient(task, params)[1].coef
     elif task.output_shape:
-        gain, slope = _minimise_intercepts(task, params, gradient)
+        gain, slope = _minimise_intercepts(task, params)
     else:
-        gain, slope = _bracket_intercept(task, params, gradient)
+        gain, slope = _bracket_intercept(task, params)
     bound = gain + _strong_convexity_bound(task, params.coef, slope)
-    return jnp.where((task.l2 > 0) & ~jnp.isnan(bound), jnp.maximum(bound, 0), jnp.inf)
+    return jnp.where((task.l2 > 0) & jnp.isfinite(bound), jnp.maximum(bound, 0), jnp.inf)
 
 
 def _strong_convexity_bound(task: Task, coef: Array, loss_gradient: Array) -> Array:
@@ -53,41 +53,57 @@ def _strong_convexity_bound(task: Task, coef: Array, loss_gradient: Array) -> Ar
         return jnp.sum((gradient + subgradient) ** 2 / (2 * l2) + slack)
     best = penalty.prox(-loss_gradient / l2, 1 / l2)
     move = best - coef
-    return penalty.value(coef) - penalty.value(best) - jnp.sum(move * (gradient + l2 / 2 * move))
+    # Rounding may leave the projection of a far point just off the set.
+    saved = penalty.value(coef) - (0 if isinstance(penalty, Projection) else penalty.value(best))
+    return saved - jnp.sum(move * (gradient + l2 / 2 * move))
 
 
-def _bracket_intercept(task: Task, params: Params, gradient: Params) -> tuple[Array, Array]:
+class _Search(NamedTuple):
+    """The gradients at the given intercept and at one that lies `distance` downhill from it."""
+
+    tries: Array
+    distance: Array
+    near: Params
+    far: Params
+
+    def same_side(self) -> Array:
+        return jnp.sign(self.near.intercept) * self.far.intercept > 0
+
+
+def _bracket_intercept(task: Task, params: Params) -> tuple[Array, Array]:
     """Finds an intercept whose slope has the other sign, and mixes the two gradients to cancel it.
 
     Returns a bound on what moving the intercept gains, and the mixed gradient.
     """
-    slope = gradient.intercept
     least = 4 * jnp.finfo(task.dtype).eps * jnp.abs(params.intercept)
-    first = jnp.maximum(jnp.abs(slope) * (8 / (task.loss.curvature or 1)), least)
-    if task.loss.name == "squared":
-        first = jnp.maximum(jnp.abs(slope) * 1.01, least)
+    stride = 1.01 if task.loss.name == "squared" else 8 / (task.loss.curvature or 1)
 
-    def reach_further(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        tries, distance, other = carry
+    # The first try is at distance zero, so that the gradient is compiled only once.
+    def reach_further(search: _Search) -> _Search:
+        tries, slope = search.tries, search.near.intercept
         # A little beyond where the secant crosses zero.
-        secant = jnp.nan_to_num(1.5 * slope / (slope - other.intercept), nan=16)
-        distance = jnp.where(tries == 0, first, distance * jnp.clip(jnp.abs(secant), 2, 16))
+        secant = jnp.nan_to_num(1.5 * slope / (slope - search.far.intercept), nan=16)
+        further = search.distance * jnp.clip(jnp.abs(secant), 2, 16)
+        distance = jnp.where(tries == 1, jnp.maximum(jnp.abs(slope) * stride, least), further)
         moved = params._replace(intercept=params.intercept - jnp.sign(slope) * distance)
-        return tries + 1, distance, loss_and_gradient(task, moved)[1]
+        far = loss_and_gradient(task, moved)[1]
+        near = jax.tree.map(functools.partial(jnp.where, tries == 0), far, search.near)
+        return _Search(tries + 1, distance, near, far)
 
-    def same_side(other: Params) -> Array:
-        return jnp.sign(slope) * other.intercept > 0
+    def going(search: _Search) -> Array:
+        return (search.tries == 0) | (search.same_side() & (search.tries < _MAX_TRIES))
 
-    start = jnp.int32(0), jnp.zeros_like(slope), gradient
-    _, distance, other = lax.while_loop(
-        lambda carry: same_side(carry[2]) & (carry[0] < _MAX_TRIES), reach_further, start
+    zeros = task.zero_params()
+    found = lax.while_loop(
+        going, reach_further, _Search(jnp.int32(0), zeros.intercept, zeros, zeros)
     )
-    share = jnp.where(slope == 0, 0, slope / (slope - other.intercept))
-    gain = jnp.where(same_side(other), jnp.inf, jnp.abs(slope) * distance)
-    return gain, gradient.coef + share * (other.coef - gradient.coef)
+    near, far = found.near, found.far
+    share = jnp.where(near.intercept == 0, 0, near.intercept / (near.intercept - far.intercept))
+    gain = jnp.where(found.same_side(), jnp.inf, jnp.abs(near.intercept) * found.distance)
+    return gain, near.coef + share * (far.coef - near.coef)
 
 
-def _minimise_intercepts(task: Task, params: Params, gradient: Params) -> tuple[Array, Array]:
+def _minimise_intercepts(task: Task, params: Params) -> tuple[Array, Array]:
     """As `_bracket_intercept`, for K outputs: by Newton's method, to rounding.
 
     With several outputs the objective is exact only if the noise leaves the intercepts' slope
@@ -108,20 +124,20 @@ def _minimise_intercepts(task: Task, params: Params, gradient: Params) -> tuple[
         rounding = eps * (64 * size + 4 * task.total(jnp.abs(scale_rows(weights, z)).sum()))
         return jnp.abs(slope_at(shift)).max() <= rounding
 
-    def newton(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        tries, shift = carry
-        slope = slope_at(shift)
-        hessian = lax.map(
-            lambda e: jax.jvp(slope_at, (shift,), (e,))[1], jnp.eye(len(shift), dtype=z.dtype)
-        )
-        # Damping by the slope's size keeps a softmax step within the range of its curvature.
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        tries, shift, radius = carry
+        slope, identity = slope_at(shift), jnp.eye(len(shift), dtype=z.dtype)
+        hessian = lax.map(lambda e: jax.jvp(slope_at, (shift,), (e,))[1], identity)
+        # Damping keeps the step within the radius. At 1, softmax's curvature holds that far.
         damping = jnp.sqrt(eps) * jnp.trace(hessian)
-        damping += 0 if task.loss.name == "squared" else jnp.linalg.norm(slope)
-        hessian += damping * jnp.eye(len(shift), dtype=z.dtype)
-        return tries + 1, shift - jnp.linalg.solve(hessian, slope)
+        damping += 0 if task.loss.name == "squared" else jnp.linalg.norm(slope) / radius
+        step = -jnp.linalg.solve(hessian + damping * identity, slope)
+        downhill = jnp.sum(slope_at(shift + step) * step) <= 0
+        shift = jnp.where(downhill | (radius == 1), shift + step, shift)
+        return tries + 1, shift, jnp.where(downhill, 2 * radius, jnp.maximum(radius / 4, 1))
 
-    start = jnp.int32(0), jnp.zeros_like(params.intercept)
+    start = jnp.int32(0), jnp.zeros_like(params.intercept), jnp.ones((), z.dtype)
     shift = lax.while_loop(lambda c: ~settled(c[1]) & (c[0] < 4 * _MAX_TRIES), newton, start)[1]
     moved = params._replace(intercept=params.intercept + shift)
-    gain = jnp.where(settled(shift), jnp.abs(jnp.sum(gradient.intercept * shift)), jnp.inf)
+    gain = jnp.where(settled(shift), jnp.abs(jnp.sum(slope_at(start[1]) * shift)), jnp.inf)
     return gain, loss_and_gradient(task, moved)[1].coef

@@ -48,7 +48,8 @@ def taylor_terms(
     rest = jax.vmap(loss.slope)(noisy, labels.targets) - d0 - h * (noisy - clean)
     if loss.name == "squared":
         rest = jnp.zeros_like(rest)
-    return tuple(scale_rows(labels.weights, x) for x in (d0, h, rest))  # type: ignore[return-value]
+    weights = labels.weights
+    return scale_rows(weights, d0), scale_rows(weights, h), scale_rows(weights, rest)
 
 
 class Batch:
@@ -174,8 +175,9 @@ def batch_gradient(
     extras = {"features": features(seen, importance), "slopes": slopes}
     if task.sides == 1:
         extras["indices"] = indices
-        if task.mean_is_known:
+        if not task.mean_is_known:
+            extras["clean_features"] = features(batch.clean, importance)
+        # S-SAGA's m needs the rows without their importance, whatever stands in for their mean.
+        if task.mean_is_known or importance is not None:
             extras["mean_features"] = features(batch.clean, None)
-        else:
-            extras["clean_features"] = features(batch.clean, None)
     return Params(coef, intercept if task.intercept else None), extras

@@ -39,9 +39,15 @@ def uniform(bits: Array, dtype: Any) -> Array:
 
 
 def below(bits: Array, size: Any) -> Array:
-    """An integer in [0, size). Adding two remainders cancels the bias that one would have."""
+    """An integer in [0, size): ⌊bits·size/2³²⌋, multiplied in halves to stay within 32 bits.
+
+    Chances differ by at most 2⁻³², and unlike a remainder's they do not favour the first rows.
+    """
     size = jnp.asarray(size).astype(jnp.uint32)
-    return ((bits % size + stream(bits, 1) % size) % size).astype(jnp.int32)
+    (a, b), (c, d) = ((word >> 16, word & 0xFFFF) for word in (bits, size))
+    middle = a * d + (b * d >> 16)
+    carry = (middle & 0xFFFF) + b * c
+    return (a * c + (middle >> 16) + (carry >> 16)).astype(jnp.int32)
 
 
 def permute(seed: Array, positions: Array, size: Any) -> Array:
@@ -50,13 +56,13 @@ def permute(seed: Array, positions: Array, size: Any) -> Array:
     Rounds of multiply and shift permute the next power of two. Values that land beyond `size`
     go round again. A last rotation makes each single result exactly uniform.
     """
-    size = jnp.asarray(size).astype(jnp.uint32)
+    size = jnp.maximum(size, 1).astype(jnp.uint32)
     width = jnp.maximum(32 - jax.lax.clz(size - 1), 1)
     mask = (jnp.uint32(1) << width) - 1
 
     def scramble(x: Array) -> Array:
         for turn in range(4):
-            x = ((x + stream(seed, turn)) * _ODD[turn % 2]) & mask
+            x = (x * (stream(seed, 2 * turn) | 1) + stream(seed, 2 * turn + 1)) & mask
             x ^= x >> ((width + 1) // 2)
         return x
 
@@ -65,5 +71,5 @@ def permute(seed: Array, positions: Array, size: Any) -> Array:
         lambda x: jnp.where(x >= size, scramble(x), x),
         scramble(positions.astype(jnp.uint32)),
     )
-    x += below(stream(seed, 4), size).astype(jnp.uint32)
+    x += below(stream(seed, 8), size).astype(jnp.uint32)
     return jnp.where(x >= size, x - size, x).astype(jnp.int32)

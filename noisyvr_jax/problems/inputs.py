@@ -22,9 +22,9 @@ def as_rows(X: Any) -> Rows:
     if not (is_jax_sparse or scipy.sparse.issparse(X) or isinstance(X, jax.Array)):
         X = _numeric("X", X)
     _check_shape(X.shape)
-    if jnp.issubdtype(X.dtype, jnp.complexfloating):
-        raise TypeError(f"`X` must hold real numbers, got {X.dtype}.")
-    dtype = jax.dtypes.canonicalize_dtype(np.float64 if X.dtype == np.float64 else np.float32)
+    _check_real("X", X.dtype)
+    is_double = np.issubdtype(X.dtype, np.floating) and X.dtype.itemsize >= 8
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
     if is_jax_sparse:
         X = X.to_bcoo() if isinstance(X, sparse.BCSR) else X
         X = X.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
@@ -44,7 +44,7 @@ def as_targets(
     y = y if is_traced(y) else np.asarray(y)
     if y.ndim == 2 and y.shape[1] == 1 and loss.labels != "real":
         y = y[:, 0]
-    if y.ndim not in ((1, 2) if loss.labels == "real" else (1,)):
+    if y.ndim not in ((1, 2) if loss.labels == "real" else (1,)) or 0 in y.shape[1:]:
         raise ValueError(f"`y` must have one label a row, got shape {y.shape}.")
     if len(y) != n:
         raise ValueError(f"Mismatched lengths: `X` has {n} rows but `y` has {len(y)}.")
@@ -55,9 +55,8 @@ def as_targets(
             raise TypeError("Traced labels do not show how many classes there are: pass `classes`.")
         return jnp.where(y == y.max(), 1, -1).astype(dtype), (-1, 1)
 
-    if not is_traced(y) and np.any((y != y) | (np.isinf(y) if y.dtype.kind == "f" else False)):
-        raise ValueError("`y` contains NaN or infinity.")
-    known = np.unique(y if classes is None else classes)
+    found = None if is_traced(y) else _distinct_labels("y", y)
+    known = found if found is not None and classes is None else _distinct_labels("classes", classes)
     if len(known) < 2:
         raise ValueError(
             f"`y` has only one class, {known.tolist()[0]!r}; the loss needs two or more."
@@ -67,7 +66,7 @@ def as_targets(
             f"The {loss.name} loss is binary, but `y` has {len(known)} classes. "
             "Use the softmax loss for more, or the squared loss for real targets."
         )
-    if classes is not None and not is_traced(y) and not np.isin(y, known).all():
+    if found is not None and not np.isin(found, known).all():
         raise ValueError(f"`y` has labels that are not among `classes`, {known.tolist()}.")
     codes = (jnp if is_traced(y) else np).searchsorted(known, y)
     targets = (2 * codes - 1).astype(dtype) if loss.labels == "binary" else codes.astype(np.int32)
@@ -86,11 +85,11 @@ def as_weights(sample_weight: Any, rows: Rows) -> Array | None:
             f"Mismatched lengths: `X` has {n} rows but `sample_weight` has shape {weights.shape}."
         )
     if is_traced(weights):
-        return weights.astype(dtype)
+        return jnp.asarray(weights, dtype)
     if np.any(weights < 0):
         raise ValueError("`sample_weight` has negative weights.")
-    if not np.any(weights):
-        raise ValueError("`sample_weight` is all zero: at least one weight must be positive.")
+    if np.all(weights < np.finfo(dtype).tiny):
+        raise ValueError(f"`sample_weight` is all zero in {dtype}: one weight must be positive.")
     return _to_device("sample_weight", weights, dtype)
 
 
@@ -117,7 +116,7 @@ def original_weights(weights: Array | None, mean: Any, targets: Array) -> Array 
 
 
 def original_labels(targets: Array, loss: Loss, classes: Any) -> Any:
-    """Undoes `as_targets`."""
+    """Undoes `as_targets`, naming the classes as given."""
     if classes is None:
         return targets
     xp = jnp if is_traced(targets) else np
@@ -126,16 +125,40 @@ def original_labels(targets: Array, loss: Loss, classes: Any) -> Any:
 
 
 def positives_first(targets: Array) -> Array:
-    xp = jnp if is_traced(targets) else np
-    return jnp.asarray(xp.argsort(xp.asarray(targets < 0), stable=True), jnp.int32)
+    """The row numbers, with those of the positive class first."""
+    if is_traced(targets):
+        return jnp.argsort(targets < 0, stable=True).astype(jnp.int32)
+    negative = np.asarray(targets) < 0
+    if negative.all() or not negative.any():
+        raise ValueError("AUC needs a row of each class, but one class has none.")
+    return jnp.asarray(np.argsort(negative, stable=True), jnp.int32)
+
+
+def _distinct_labels(name: str, labels: Any) -> np.ndarray:
+    try:
+        distinct = np.unique(labels)
+    except TypeError:
+        raise TypeError(f"`{name}` has missing labels, or labels of mixed types.") from None
+    if np.any(distinct != distinct) or (distinct.dtype.kind == "f" and np.isinf(distinct).any()):
+        raise ValueError(f"`{name}` contains NaN or infinity.")
+    return distinct
 
 
 def _numeric(name: str, value: Any) -> np.ndarray:
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        raise ValueError(f"`{name}` has masked values. Fill them in first.")
     try:
         array = np.asarray(value)
-        return array.astype(np.float64) if array.dtype.kind in "OSU" else array
+        array = array.astype(np.float64) if array.dtype.kind in "OSU" else array
     except (TypeError, ValueError) as error:
         raise TypeError(f"`{name}` must be a numeric array: {error}") from None
+    _check_real(name, array.dtype)
+    return array
+
+
+def _check_real(name: str, dtype: np.dtype) -> None:
+    if dtype.kind in "cmM":
+        raise TypeError(f"`{name}` must hold real numbers, got {dtype}.")
 
 
 def _check_shape(shape: tuple[int, ...]) -> None:
@@ -156,7 +179,7 @@ def _check_limit(size: int, what: str) -> None:
 
 
 def _to_device(name: str, array: np.ndarray, dtype: Any, spare: int = 0) -> Array:
-    """Copies `array` once, with `spare` zeros after it. JAX's CPU back end adopts aligned memory."""
+    """Copies `array` once, with `spare` zeros after it: on a CPU, JAX adopts aligned memory."""
     shape = (len(array) + spare, *array.shape[1:])
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _ALIGNMENT, np.uint8)
@@ -175,7 +198,7 @@ def _to_device(name: str, array: np.ndarray, dtype: Any, spare: int = 0) -> Arra
 def _to_scipy(X: sparse.BCOO) -> Any:
     indices, values = np.asarray(X.indices), np.asarray(X.data)
     inside = np.all(indices < X.shape, axis=1)
-    values = values.astype(np.result_type(values, np.float32))
+    values = values.astype(np.float64 if values.dtype == np.float64 else np.float32)
     return scipy.sparse.csr_array((values[inside], tuple(indices[inside].T)), shape=X.shape)
 
 
@@ -188,7 +211,8 @@ def _from_scipy(X: Any, dtype: Any) -> SparseRows:
     if np.any(np.diff(X.indptr) < 0):
         raise ValueError("`X` is not valid CSR: its `indptr` decreases.")
     if not X.has_canonical_format or not X.data[: X.nnz].all():
-        X = X.astype(dtype, copy=True)
+        # SciPy's `astype` may sort the matrix that it is called on.
+        X = X.copy().astype(dtype, copy=False)
         X.sum_duplicates()
         X.eliminate_zeros()
     lengths = np.diff(X.indptr)

@@ -120,7 +120,7 @@ def _exact_loss_jvp(primals: tuple[Task, Params], tangents: tuple[Any, Any]) -> 
         raise TypeError("The exact objective cannot be differentiated by the data or the weights.")
     if moved:
         partials = jax.jacfwd(loss_at)({k: jnp.asarray(leaves[k]) for k in moved})
-        change += sum(partials[k] * moved[k] for k in moved).astype(value.dtype)
+        change += jnp.asarray(sum(partials[k] * moved[k] for k in moved), value.dtype)
     return value, change
 
 
@@ -157,14 +157,11 @@ def mean_loss(task: Task, z: Array, seed: Array) -> Array:
     """The mean loss of given scores. For AUC, over n pairs drawn with `seed`."""
     ids = jnp.arange(len(z), dtype=jnp.int32)
     if task.sides == 1:
-        weights, targets, folded = (
-            task.row_weights(ids),
-            task.targets,
-            scale_rows(task.signs(ids), z),
-        )
+        targets, weights = task.targets, task.weights
+        folded = scale_rows(task.signs(ids), z)
     else:
         draws = draw(task, make_deck(task), seed, ids, 1)
-        targets, weights, _ = read_labels(task, draws)  # type: ignore[assignment]
+        targets, weights, _ = read_labels(task, draws)
         folded = take(z, draws.ids[:, 0]) - take(z, draws.ids[:, 1])
     values = scale_rows(weights, jax.vmap(task.loss.value)(folded, targets))
     return task.total(values.sum()) / task.num_samples
@@ -176,9 +173,8 @@ def sampled_objective(task: Task, params: Params, seed: Array, samples: Any) -> 
 
     def add_sample(k: Array, mean: Array) -> Array:
         own = hashing.stream(seed, k)
-        return mean + (mean_loss(task, scores(task, params, own), ~own) - mean) / (k + 1).astype(
-            mean.dtype
-        )
+        loss = mean_loss(task, scores(task, params, own), ~own)
+        return mean + (loss - mean) / (k + 1).astype(mean.dtype)
 
     loss = lax.fori_loop(0, jnp.asarray(samples, jnp.int32), add_sample, jnp.zeros((), task.dtype))
     return loss + task.regulariser(params.coef)

@@ -42,7 +42,7 @@ class Problem:
         noise: None, `Dropout`, `Gaussian`, `Poisson`, or your own object with `sample(key, row)`
             and, if it is known, `mean(row)`. Both get a dense row.
         l2: λ.
-        penalty: r: None, `L1`, `Projection`, or your own object with `prox(x, step)` and `value(x)`.
+        penalty: r: None, `L1`, `Projection`, or your own with `prox(x, step)` and `value(x)`.
         intercept: Whether to fit b, which is never penalised or perturbed.
         sample_weight: w, one non-negative number a row.
         classes: All the labels, where `y` does not show them: when it is traced, or is one
@@ -78,14 +78,13 @@ class Problem:
             weights = inputs.as_weights(sample_weight, rows)
             weights, self._mean_weight = inputs.normalise_weights(weights, targets, kind)
             shape = (len(self._classes or ()),) if kind.labels == "classes" else targets.shape[1:]
+            sizes = gradients.column_sizes(rows, weights) if kind.name == "squared" else None
             self._task = Task(
                 rows=rows,
                 targets=targets,
                 weights=weights,
                 by_class=inputs.positives_first(targets) if kind.name == "auc" else None,
-                column_sizes=gradients.column_sizes(rows, weights)
-                if kind.name == "squared"
-                else None,
+                column_sizes=sizes,
                 loss_spec=loss,
                 output_shape=shape,
                 num_samples=rows.shape[0],
@@ -136,12 +135,25 @@ class Problem:
         if set(changes) <= set(_SETTINGS):
             task = dataclasses.replace(task, **_checked_settings(task.rows, **changes))
             return self.tree_unflatten(self._classes, (task, self._mean_weight))
+
+        kept: dict[str, Any] = {name: getattr(self, name) for name in ("loss", *_SETTINGS)}
+        # Labels that stay are passed by number: traced code could not hold strings.
+        numbered = (
+            self._classes is not None
+            and not {"y", "classes"} & set(changes)
+            and get_loss(changes.get("loss", self.loss)).labels != "real"
+        )
+        classes = range(len(self._classes or ())) if numbered else self._classes
         with jax.ensure_compile_time_eval():
-            y = inputs.original_labels(task.targets, task.loss, self._classes)
             weights = inputs.original_weights(task.weights, self._mean_weight, task.targets)
-        kept = {name: getattr(self, name) for name in ("loss", *_SETTINGS)}
-        kept |= {"X": task.rows, "y": y, "sample_weight": weights}
-        return Problem(**(kept | ({} if "y" in changes else {"classes": self._classes}) | changes))
+            if "y" not in changes:
+                kept["y"] = inputs.original_labels(task.targets, task.loss, classes)
+        if "y" not in changes or (is_traced(changes["y"]) and task.loss.labels == "classes"):
+            kept["classes"] = classes
+        problem = Problem(**kept | {"X": task.rows, "sample_weight": weights} | changes)
+        if numbered:
+            problem._classes = self._classes
+        return problem
 
     def init_params(self) -> Params:
         """Zeros, of the right shape and dtype."""
