@@ -115,8 +115,10 @@ def swap_rows(table: Array, indices: Array, new_rows: Any) -> tuple[Array, Array
 
     # XLA copies a table that is read and then written, unless it can prove the order. Passing
     # the old rows through a loop of one turn proves it, so a step does not cost O(n).
-    todo = jax.lax.optimization_barrier(jnp.asarray(True))
-    _, table, old = jax.lax.while_loop(lambda c: c[0], swap, (todo, table, table[indices]))
+    # Outside `jit` the loop would be compiled anew at every call.
+    carry = jax.lax.optimization_barrier(jnp.asarray(True)), table, table[indices]
+    traced = isinstance(carry[2], jax.core.Tracer)
+    _, table, old = jax.lax.while_loop(lambda c: c[0], swap, carry) if traced else swap(carry)
     return table, old, jnp.where(expand(last, old.ndim), new_rows(old) - old, 0)
 
 

@@ -38,6 +38,13 @@ def strict_ranks():
         yield
 
 
+@pytest.fixture(autouse=True)
+def quick_compilation():
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 def make_inputs(dtype=np.float32, extras_dtype=np.float32, seed=0):
     """Parameters, and each step's gradient and keywords."""
     rng = np.random.default_rng(seed)

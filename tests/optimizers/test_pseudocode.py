@@ -16,6 +16,13 @@ pytestmark = pytest.mark.usefixtures("x64")
 N, D, STEPS, L2 = 7, 6, 25, 0.3
 
 
+@pytest.fixture(autouse=True)
+def quick_compilation():
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 class Stream(NamedTuple):
     """Least squares with dropout: the data, and each step's rows and their perturbed values."""
 

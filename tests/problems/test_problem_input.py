@@ -1,6 +1,7 @@
 """What `Problem` accepts, what it refuses, and how it travels through JAX."""
 
 import dataclasses
+import functools
 import pickle
 
 import jax
@@ -20,6 +21,13 @@ W = np.array([1, 2, 0, 3], np.float32)
 WORDS = np.array(["no", "yes"])[Y]
 PARAMS = nv.Params(np.array([0.5, -1, 2], np.float32))
 KEY = jax.random.key(0)
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation():
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def logistic(X=X, weights=None):
@@ -61,7 +69,7 @@ MATRICES = {
     "bfloat16 bcoo": lambda: sparse.BCOO.fromdense(X).astype(jnp.bfloat16),
     "bcsr": lambda: sparse.BCSR.fromdense(X),
 } | {
-    f"{name}_{kind}": lambda make=getattr(scipy.sparse, f"{name}_{kind}"): make(X)
+    f"{name}_{kind}": functools.partial(getattr(scipy.sparse, f"{name}_{kind}"), X)
     for name in SCIPY_FORMATS
     for kind in ("array", "matrix")
 }

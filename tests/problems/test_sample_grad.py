@@ -24,6 +24,13 @@ KEYS = jax.random.split(jax.random.key(0), 20_000)
 DENSE, CSR = np.asarray, scipy.sparse.csr_array
 
 
+@pytest.fixture(autouse=True)
+def quick_compilation():
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 def log_cosh(z, y):
     return jnp.log(jnp.cosh(z - y))
 
