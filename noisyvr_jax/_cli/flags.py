@@ -1,0 +1,134 @@
+"""The command's flags, checked and turned into the library's objects."""
+
+import argparse
+import math
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from noisyvr_jax.problems.losses import LOSSES
+from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
+from noisyvr_jax.training.plan import NAMES
+
+_NOISES = {"dropout": Dropout, "gaussian": Gaussian, "poisson": Poisson}
+_DEFAULT_LEVEL = 0.3
+_COMPARED = ("sgd", "ssag", "ssaga")
+
+_FLAGS_FOR_KEYWORDS = {
+    r"\(zero_based=False\)": "(--zero-based reads every file from index 0)",
+    r"n_features=": "--n-features ",
+    r"`?\b(n_features|batch_size)\b`?": lambda match: "--" + match[1].replace("_", "-"),
+    r"`(l2|tol|epochs)`": r"--\1",
+    r"\bl2 > 0": "--l2 above 0",
+    r"[Uu]se the (softmax) loss (.*) the (squared) loss": r"Use --loss \1 \2 --loss \3",
+    r"`X`": "the data",
+    r"`y`": "the label column",
+}
+
+
+class UsageError(ValueError):
+    """The flags are wrong, whatever the files hold."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(message)
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The flags, with `noise` as an object and `methods` as the names of those to run."""
+    args = _make_parser().parse_args(argv)
+    args.noise = _make_noise(args)
+    args.methods = (args.method or "auto",) if args.method or args.file else _COMPARED
+    if args.file is None:
+        for name in ("test", "n_features", "zero_based"):
+            if getattr(args, name) is not None:
+                raise UsageError(f"--{name.replace('_', '-')} needs a training FILE")
+    if args.save and len(args.methods) > 1:
+        raise UsageError("--save keeps one model, so it needs a training FILE or a --method")
+    return args
+
+
+def reword(message: str) -> str:
+    """One of the library's messages on one line, with flags in place of Python's keywords."""
+    for pattern, flag in _FLAGS_FOR_KEYWORDS.items():
+        message = re.sub(pattern, flag, message)  # type: ignore[call-overload]
+    return " ".join(message.splitlines())
+
+
+def _make_parser() -> _Parser:
+    parser = _Parser(
+        prog="python -m noisyvr_jax",
+        usage="%(prog)s [FILE] [flags]",
+        description="Trains a linear model on randomly perturbed rows. With no FILE, it compares "
+        "SGD, SSAG and S-SAGA on a synthetic click log.",
+        allow_abbrev=False,
+    )
+    count = _checked(int, lambda x: 1 <= x < 2**31, "a whole number from 1 to 2**31 - 1")
+    seed = _checked(int, lambda x: 0 <= x < 2**31, "a whole number from 0 to 2**31 - 1")
+    size = _checked(float, lambda x: 0 <= x < math.inf, "a finite number, 0 or more")
+
+    add = parser.add_argument_group("data").add_argument
+    add("file", nargs="?", type=Path, metavar="FILE", help="LIBSVM text: plain, gz, bz2 or xz")
+    add("--test", type=Path, metavar="FILE", help="a file to score, with the same columns")
+    add("--n-features", type=count, metavar="D", help="columns (default: the largest index)")
+    add(
+        "--zero-based",
+        action=argparse.BooleanOptionalAction,
+        help="whether indices start from 0 (default: if FILE has an index 0)",
+    )
+
+    add = parser.add_argument_group("problem").add_argument
+    add("--loss", choices=tuple(LOSSES), default="logistic", help="(default: logistic)")
+    add("--noise", choices=("none", *_NOISES), default="dropout", help="(default: dropout)")
+    add(
+        "--noise-level",
+        type=size,
+        metavar="X",
+        help=f"dropout's p, Gaussian sigma or Poisson scale (default: {_DEFAULT_LEVEL})",
+    )
+    add("--dropout", type=size, metavar="P", help="short for --noise dropout --noise-level P")
+    add("--l2", type=size, default=1e-4, metavar="X", help="the ridge weight (default: 1e-4)")
+    add("--l1", type=size, default=0.0, metavar="X", help="the lasso weight (default: 0)")
+    add("--intercept", action="store_true", help="fit an intercept")
+
+    add = parser.add_argument_group("training").add_argument
+    add("--method", choices=NAMES, help="(default: auto)")
+    add("--epochs", type=count, default=20, metavar="N", help="the most to run (default: 20)")
+    add("--batch-size", type=count, metavar="N", help="(default: chosen from the data)")
+    add("--tol", type=size, metavar="X", help="stop when certified within X of the minimum")
+    add("--seed", type=seed, default=0, metavar="N", help="(default: 0)")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--save", type=Path, metavar="FILE.npz", help="save the model")
+    add("--plot", type=Path, metavar="FILE", help="draw the objective, as .png, .svg or .pdf")
+    return parser
+
+
+def _checked(kind: type, is_valid: Callable[[Any], bool], rule: str) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            if is_valid(value := kind(text)):
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"expected {rule}, got {text!r}")
+
+    return convert
+
+
+def _make_noise(args: argparse.Namespace) -> Any:
+    flag, level = "--noise-level", args.noise_level
+    if args.dropout is not None:
+        if args.noise != "dropout" or level is not None:
+            raise UsageError("--dropout goes with neither --noise-level nor another --noise")
+        flag, level = "--dropout", args.dropout
+    if args.noise == "none":
+        if level is not None:
+            raise UsageError("--noise none has no --noise-level")
+        return None
+    try:
+        return _NOISES[args.noise](_DEFAULT_LEVEL if level is None else level)
+    except ValueError as error:
+        raise UsageError(f"argument {flag}: {error}") from None

@@ -1,0 +1,100 @@
+"""The files that the command writes. Each appears whole, or not at all."""
+
+import argparse
+import contextlib
+import dataclasses
+import importlib
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.problem import Problem
+
+_FORMAT_VERSION = 1
+_SUFFIXES = {"save": (".npz",), "plot": (".png", ".svg", ".pdf")}
+
+
+def check(args: argparse.Namespace) -> None:
+    """Finds out before training whether the outputs can be written."""
+    for flag, suffixes in _SUFFIXES.items():
+        path = getattr(args, flag)
+        if path and (fault := _fault(path, suffixes, inputs=(args.file, args.test))):
+            raise ValueError(f"--{flag} {path}: {fault}")
+    if args.plot is not None:
+        importlib.import_module("noisyvr_jax.plotting")
+
+
+def save_model(
+    path: Path, problem: Problem, params: Params, objective: Sequence[float], zero_based: bool
+) -> None:
+    """Writes the stable format of `docs/command-line.md`: keys may be added, but never changed."""
+    coef, intercept = params
+    noise = problem.noise
+    arrays: dict[str, Any] = {
+        "format_version": _FORMAT_VERSION,
+        "coef": coef,
+        "intercept": np.zeros(coef.shape[1:], coef.dtype) if intercept is None else intercept,
+        "classes": np.array(problem.classes or (), float),
+        "zero_based": zero_based,
+        "loss": problem.loss,
+        "noise": "none" if noise is None else type(noise).__name__.lower(),
+        "noise_level": 0.0 if noise is None else dataclasses.astuple(noise)[0],
+        "l2": problem.l2,
+        "l1": 0.0 if problem.penalty is None else problem.penalty.weight,
+        "objective": objective,
+    }
+    with _replacing(path) as file:
+        np.savez_compressed(file, **arrays)
+
+
+def save_plot(
+    path: Path, histories: Mapping[str, Sequence[float]], quantity: str, optimum: float | None
+) -> None:
+    from matplotlib.figure import Figure
+
+    from noisyvr_jax.plotting import plot_convergence
+
+    figure = Figure(layout="constrained")
+    ylabel = quantity if optimum is None else f"{quantity} − that of a much longer run"
+    plot_convergence(histories, optimum=optimum, ylabel=ylabel, ax=figure.add_subplot())
+    with _replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+
+
+def _fault(path: Path, suffixes: Sequence[str], inputs: Sequence[Path | None]) -> str | None:
+    if path.exists():
+        if any(other and other.exists() and path.samefile(other) for other in inputs):
+            return "it is an input, and will not be overwritten"
+        if not path.is_file():
+            return "it is not a regular file"
+    if path.suffix.lower() not in suffixes:
+        return f"the name must end in {' or '.join(suffixes)}"
+    folder = Path(os.path.realpath(path)).parent
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        return f"cannot write in {folder}: {error.strerror}"
+    return None
+
+
+@contextlib.contextmanager
+def _replacing(path: Path) -> Iterator[BinaryIO]:
+    """Opens a new file that takes the place of `path` once it is complete."""
+    target = Path(os.path.realpath(path))
+    partial = target.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with partial.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
