@@ -88,8 +88,8 @@ def scale_by_ssag(
     def slope_shape(params: optax.Params) -> tuple[int, ...]:
         if feature_mean is None or num_outputs is not None:
             return ft.output_shape(params, num_outputs)
-        shapes = jax.tree.map(_extra_axes, params, ft.prune(feature_mean, params))
-        return next(iter(jax.tree.structure(params).flatten_up_to(shapes)), ())
+        means = jax.tree.leaves(ft.prune(feature_mean, params))
+        return max(map(_extra_axes, jax.tree.leaves(params), means), default=())
 
     def init(params: optax.Params) -> SSAGState:
         dtype = ft.float_dtype(params)

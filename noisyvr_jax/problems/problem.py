@@ -150,7 +150,8 @@ class Problem:
                 kept["y"] = inputs.original_labels(task.targets, task.loss, classes)
         if "y" not in changes or (is_traced(changes["y"]) and task.loss.labels == "classes"):
             kept["classes"] = classes
-        problem = Problem(**kept | {"X": task.rows, "sample_weight": weights} | changes)
+        kept.update(X=task.rows, sample_weight=weights)
+        problem = Problem(**kept | changes)
         if numbered:
             problem._classes = self._classes
         return problem

@@ -116,7 +116,8 @@ def _reach(
             down + _log_growth(noise, x, -jumps),
         )
 
-    largest, *sums = block.fold(visit, (jnp.zeros((len(size), TILE), size.dtype),) * 4)
+    zeros: tuple[Array, ...] = (jnp.zeros((len(size), TILE), size.dtype),) * 4
+    largest, *sums = block.fold(visit, zeros)
     total, up, down = (x.sum(axis=1) for x in sums)
     linear = largest.max(axis=1) * digits / 3
     radius = linear + jnp.sqrt(linear**2 + spread)

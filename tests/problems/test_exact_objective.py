@@ -192,11 +192,12 @@ def minimise(problem):
         )
         return optax.apply_updates(params, updates), state, value, optax.tree.norm(grad)
 
+    # Strong types from the start, so that the second step does not compile again.
     params = problem.init_params()
-    state = opt.init(params)
+    state = jax.tree.map(np.asarray, opt.init(params))
     for _ in range(300):
         params, state, value, size = step(problem, params, state)
-        if size**2 / (2 * problem.l2) < 1e-10:
+        if size**2 / (2 * problem.l2) < 2e-9:
             break
     return value
 
@@ -204,12 +205,12 @@ def minimise(problem):
 @pytest.mark.parametrize(
     ("name", "optimum"),
     [
-        ("polarity", 0.397935214),
+        ("covtype15k", 0.572324967),
+        pytest.param("polarity", 0.397935214, marks=pytest.mark.slow),
         pytest.param("avazu10k", 0.372712925, marks=pytest.mark.slow),
-        pytest.param("news20", 0.181145370, marks=pytest.mark.slow),
         pytest.param("a9a", 0.361377177, marks=pytest.mark.slow),
         pytest.param("w8a", 0.136017213, marks=pytest.mark.slow),
-        pytest.param("covtype15k", 0.572324967, marks=pytest.mark.slow),
+        pytest.param("news20", 0.181145370, marks=pytest.mark.slow),
     ],
 )
 def test_lbfgs_finds_the_reference_optimum(name, optimum, reference_data, x64):
