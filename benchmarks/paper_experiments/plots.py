@@ -52,7 +52,8 @@ def _finish(figure: Figure, first: Axes) -> Figure:
         axes.grid(alpha=0.25)
         axes.title.set_fontsize(10)
         axes.set_visible(bool(axes.lines))
-    figure.legend(*first.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    handles, labels = first.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=5 if len(labels) <= 5 else 4)
     return figure
 
 
