@@ -62,7 +62,7 @@ def load_svmlight(
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "train.svm")
         ...     _ = path.write_text("+1 1:0.5 3:2\n-1 2:1\n")
-        ...     X, y = load_svmlight(path)
+        ...     X, y = nv.load_svmlight(path)
         >>> X.toarray()
         array([[0.5, 0. , 2. ],
                [0. , 1. , 0. ]])

@@ -127,7 +127,7 @@ def batch_gradient(
     indices, importance = draws.ids[:, 0], draws.importance
     if task.axis is not None:
         assert task.shard_size is not None
-        sizes = lax.all_gather(task.shard_size, task.axis)
+        sizes = lax.all_gather(task.shard_size, task.axis, tiled=True)
         indices += (jnp.cumsum(sizes) - sizes)[lax.axis_index(task.axis)].astype(jnp.int32)
         batch.join_shards(task.axis)
         labels, indices, importance = lax.all_gather(

@@ -32,7 +32,7 @@ class Task:
         column_sizes: For the squared loss, each column's weighted mean of |x| and root mean of x².
         num_samples: n, over all shards.
         axis: The mesh axes that the rows are sharded over, inside `shard_map`.
-        shard_size: How many of this shard's rows are real.
+        shard_size: How many of this shard's rows are real, with shape (1,).
     """
 
     rows: Rows

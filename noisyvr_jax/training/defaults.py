@@ -23,7 +23,7 @@ from noisyvr_jax.training.averages import Weighting
 from noisyvr_jax.training.kernels import largest
 from noisyvr_jax.training.plan import Plan, has_noise_floor
 
-T = dict(tau=1.0, t0=2.0, dec=0.5, T=1e9, a0=1.0, pw=2, ad=0.0)
+T = dict(cap=1e3, tau=3.0, t0=1.0, dec=0.25, T=1e9, a0=2.0, pw=2, ad=0.0, g=0.5, c0=1.0)
 
 
 class Tuning(NamedTuple):
@@ -75,6 +75,13 @@ def rates(task: Task, plan: Plan, tuning: Tuning, counts: Array) -> Array:
         return 1 / (1 / first + late / (2 * plan.steps))
     rate = T["tau"] * lax.rsqrt(1 + late / (T["T"] * plan.steps))
     return rate if plan.direct else 1 / (tuning.stiffness / rate + l2 * decays(task, plan, counts))
+
+
+def headroom(task: Task, slopes: Array) -> Array:
+    """How much larger a default step can be, now that the loss has flattened."""
+    at_zero = jnp.abs(task.loss.slope(jnp.zeros(task.output_shape, task.dtype), task.targets[0])).sum()
+    flatness = task.total(jnp.abs(slopes).sum()) / (task.num_samples * at_zero)
+    return jnp.clip(flatness, 1 / T["cap"], 1) ** -T["ad"]
 
 
 def decays(task: Task, plan: Plan, counts: Array) -> Array:
@@ -129,9 +136,11 @@ def _scale_columns(task: Task, plan: Plan, chances: Array) -> tuple[Deck, Array,
     weights = task.row_weights(jnp.arange(task.rows.shape[0]))
     squares = task.combine_rows(task.draw_chances() * weights, jnp.square).coef
     squares = jnp.where(chances > 0, squares / chances, 0)
-    inverse = _reciprocal(squares)
+    boost = (chances * task.num_samples + T["c0"]) ** T["g"]
+    inverse = _reciprocal(squares * boost)
+    ib = (task.num_samples + T["c0"]) ** T["g"]
     sizes = map_rows(task.rows, lambda block, _: block.matvec(inverse, lambda x, _: x * x))
-    sizes = weights * (sizes + task.intercept)
+    sizes = weights * (sizes + task.intercept / ib)
 
     deck = make_deck(task)
     if plan.sampling == "importance":
@@ -157,7 +166,7 @@ def _scale_columns(task: Task, plan: Plan, chances: Array) -> tuple[Deck, Array,
             if task.noise is None
             else task.noise.variance(jnp.sqrt(squares))
         )
-    squares += noise
+    squares = (squares + noise) * boost
     if not task.keeps_zeros:
         size += jnp.sum(noise * _reciprocal(squares))
     jumps = noise * inverse if task.keeps_zeros else 0
@@ -168,7 +177,7 @@ def _scale_columns(task: Task, plan: Plan, chances: Array) -> tuple[Deck, Array,
     )
     bound = curvature(task)
     coef = bound * squares * ((size + jumps) / batch + coupled) + jnp.asarray(task.l2, task.dtype)
-    intercept = bound * (size / batch + coupled)
+    intercept = ib * bound * (size / batch + coupled)
     return (
         deck,
         chances,

@@ -11,6 +11,7 @@ from jax import Array
 
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax.problems import certificate, hashing
+from noisyvr_jax.problems.boxes import Box, box
 from noisyvr_jax.problems.checks import check_count, check_scalar, is_known_number, is_traced
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
@@ -90,7 +91,7 @@ def fit(
 
     placement = sharding.place(problem, mesh)
     plan = make_plan(
-        placement.whole,
+        placement.task,
         optimizer,
         batch_size=batch_size,
         learning_rate=learning_rate,
@@ -107,7 +108,7 @@ def fit(
 
     length = 0 if monitor is None else epochs
     job = loop.Job(
-        placement.task, plan, hashing.seed_from(key), tol, epochs, step, epoch, monitor, length
+        placement.task, plan, hashing.seed_from(key), tol, epochs, step, epoch, _boxed(monitor), length
     )
     if resume is not None:
         _check_resumable(placement, job, resume)
@@ -124,7 +125,7 @@ def fit(
 
 
 def _run_epochs(
-    placement: Any, job: loop.Job, tuning: Any, run: loop.Run, progress: bool | None
+    placement: sharding.Placement, job: loop.Job, tuning: Any, run: loop.Run, progress: bool | None
 ) -> loop.Run:
     """Returns to Python every so often, for the bar and for Ctrl-C, unless the call is traced."""
     if job.epochs == 0:
@@ -144,6 +145,13 @@ def _run_epochs(
                 stride *= 4
             done = stop
     return run
+
+
+def _boxed(monitor: Any) -> Box:
+    """A problem's method, such as `objective`, gets its data as arguments and not as constants."""
+    if isinstance(getattr(monitor, "__self__", None), Problem):
+        monitor = jax.tree_util.Partial(monitor.__func__, monitor.__self__)
+    return box(monitor)
 
 
 def _checked_init(problem: Problem, init: Params, method: str | None, resume: Any) -> Params:
@@ -169,8 +177,8 @@ def _check_step_count(step: Any, epochs: int, steps: int) -> None:
         )
 
 
-def _check_resumable(placement: Any, job: loop.Job, resume: FitResult) -> None:
-    shape = (placement.whole.num_samples, placement.whole.width)
+def _check_resumable(placement: sharding.Placement, job: loop.Job, resume: FitResult) -> None:
+    shape = (placement.task.num_samples, placement.task.width)
     if (
         not is_traced(resume.state.shape)
         and (old := tuple(np.asarray(resume.state.shape).tolist())) != shape

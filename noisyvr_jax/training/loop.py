@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
 from noisyvr_jax.problems import certificate, objective
+from noisyvr_jax.problems.boxes import Box
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
@@ -34,8 +35,12 @@ class Job:
     epochs: Any
     step: Any
     epoch: Any
-    monitor: Any = dataclasses.field(metadata={"static": True})
+    monitor_box: Box
     history_length: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def monitor(self) -> Any:
+        return self.monitor_box.open()
 
 
 class Run(NamedTuple):

@@ -1,21 +1,120 @@
+"""Runs the parts of `loop` on one device, or on each device of a mesh with `shard_map`.
+
+Rows, and what a method keeps for each row, stay on their shard. Every device has all the columns.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jax.sharding import Mesh, PartitionSpec
 
-from noisyvr_jax.training import loop
+from noisyvr_jax.optimizers.smiso import SMISOState
+from noisyvr_jax.optimizers.ssaga import SSAGAState
+from noisyvr_jax.problems.checks import is_traced
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.task import Task
+from noisyvr_jax.training import loop, shards
+from noisyvr_jax.training.averages import Snapshot
+from noisyvr_jax.training.defaults import Tuning
+from noisyvr_jax.training.packing import Packed
+from noisyvr_jax.training.result import FitResult, FitState, TaylorState
+
+_AXIS = "noisyvr_rows"
+_SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
 
 
 class Placement(NamedTuple):
-    whole: Any
-    task: Any
+    """A task on its devices, and `loop`'s three functions, compiled for them."""
+
+    task: Task
     shards: int
-    start: Any
-    advance: Any
-    finish: Any
+    start: Callable[..., tuple[Tuning, loop.Run]]
+    advance: Callable[..., loop.Run]
+    finish: Callable[..., FitResult]
 
 
-_ONE = jax.jit(loop.start), jax.jit(loop.advance, donate_argnums=2), jax.jit(loop.finish)
+_ON_ONE_DEVICE = jax.jit(loop.start), jax.jit(loop.advance, donate_argnums=2), jax.jit(loop.finish)
 
 
-def place(problem, mesh):
-    return Placement(problem._task, problem._task, 1, *_ONE)
+def place(problem: Problem, mesh: Mesh | None) -> Placement:
+    if mesh is None:
+        return Placement(problem._task, 1, *_ON_ONE_DEVICE)
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {mesh!r}.")
+    mesh = Mesh(mesh.devices.ravel(), (_AXIS,))
+
+    def start(job: loop.Job, *given: Any) -> Any:
+        return _start(mesh, job, *_uncommitted(given))
+
+    def finish(job: loop.Job, run: loop.Run) -> FitResult:
+        result = _finish(mesh, job, run)
+        if not mesh.is_multi_process or is_traced(result):
+            return result
+        # An array that spans processes cannot be used with one process's own rows.
+        params, last_params = jax.device_get((result.params, result.last_params))
+        return result._replace(params=params, last_params=last_params)
+
+    task = shards.split(problem, mesh)
+    return Placement(task, mesh.size, start, functools.partial(_advance, mesh), finish)
+
+
+def _uncommitted(tree: Any) -> Any:
+    """Frees arrays that are tied to one device, such as those read from a checkpoint."""
+
+    def free(x: Any) -> Any:
+        tied = isinstance(x, jax.Array) and not is_traced(x) and len(x.devices()) == 1
+        return jax.device_get(x) if tied else x
+
+    return jax.tree.map(free, tree)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _start(mesh: Mesh, job: loop.Job, init: Any, resumed: Snapshot | None) -> Any:
+    snapshot = resumed and _specs(Snapshot, optimizer=_state_specs(job))
+    outputs = _specs(Tuning, deck=_SPLIT), _run_specs(job)
+    return _on_each(loop.start, mesh, job, (_WHOLE, snapshot), outputs)(init, resumed)
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=3)
+def _advance(mesh: Mesh, job: loop.Job, *arguments: Any) -> loop.Run:
+    inputs = _specs(Tuning, deck=_SPLIT), _run_specs(job), _WHOLE, _WHOLE
+    return _on_each(loop.advance, mesh, job, inputs, _run_specs(job))(*arguments)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _finish(mesh: Mesh, job: loop.Job, run: loop.Run) -> FitResult:
+    result = _specs(FitResult, state=_specs(FitState, optimizer=_state_specs(job)))
+    return _on_each(loop.finish, mesh, job, (_run_specs(job),), result)(run)
+
+
+def _on_each(function: Any, mesh: Mesh, job: loop.Job, inputs: Any, outputs: Any) -> Any:
+    specs = jax.tree.map(lambda _: _WHOLE, job)
+    rows: dict[str, Any] = dict.fromkeys(shards.ROW_FIELDS, _SPLIT)
+    specs = dataclasses.replace(specs, task=dataclasses.replace(specs.task, **rows))
+    mapped = jax.shard_map(
+        function, mesh=mesh, in_specs=(specs, *inputs), out_specs=outputs, check_vma=False
+    )
+    return functools.partial(mapped, job)
+
+
+def _specs(kind: Any, **fields: Any) -> Any:
+    """A named tuple of specs, whole on every device but for `fields`."""
+    return kind(**dict.fromkeys(kind._fields, _WHOLE) | fields)
+
+
+def _run_specs(job: loop.Job) -> Any:
+    inner = _specs(Packed, memory=_SPLIT, z=_SPLIT) if job.plan.direct else _WHOLE
+    return _specs(loop.Run, inner=inner)
+
+
+def _state_specs(job: loop.Job) -> Any:
+    """A chain's state is opaque, so every device has all of it."""
+    by_method = {
+        "ssaga": _specs(SSAGAState, a=_SPLIT),
+        "taylor_saga": _specs(TaylorState, a=_SPLIT, h=_SPLIT),
+        "smiso": _specs(SMISOState, z=_SPLIT),
+    }
+    return by_method.get(job.plan.method or "", _WHOLE) if job.plan.direct else _WHOLE
