@@ -25,6 +25,7 @@ def auc_sweep(data: Data, settings: Settings) -> dict[str, Any]:
     """Tunes on the training objective, and scores the AUC of clean held-out rows."""
     train, (X_test, y_test) = data.split()
     base = nv.Problem(*train, loss="auc", noise=nv.Dropout(DROPOUT))
+    epochs = range(1, settings.epochs + 1)
 
     def auc(params: nv.Params) -> float:
         scores = X_test @ np.asarray(params.coef)
@@ -36,7 +37,7 @@ def auc_sweep(data: Data, settings: Settings) -> dict[str, Any]:
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Each step of this optimizer")  # Adagrad is O(d).
-            return compare(problem, ("sgd", "ssag", "adagrad"), objective, auc, settings)
+            return compare(problem, ("sgd", "ssag", "adagrad"), objective, auc, epochs, settings)
 
     return {"panels": [panel(base.replace(l2=l2)) | {"p": DROPOUT} for l2 in settings.l2s]}
 
@@ -52,5 +53,6 @@ def _logistic(data: Data, l2: float, p: float, settings: Settings) -> dict[str, 
     def gap(params: nv.Params) -> float:
         return float(scorer.objective(params)) - optimum
 
-    panel = compare(problem, ("sgd", "smiso", "ssag", "ssaga"), gap, gap, settings)
+    methods = ("sgd", "smiso", "ssag", "ssaga")
+    panel = compare(problem, methods, gap, gap, settings.checkpoints, settings)
     return panel | {"p": p, "optimum": optimum, "optimum_error_bound": bound}

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -40,8 +40,8 @@ class Settings:
 
     @property
     def checkpoints(self) -> list[int]:
-        """The epochs after which a run is scored. The exact objective costs many epochs."""
-        return sorted({round(epoch) for epoch in np.geomspace(1, self.epochs, 5).tolist()})
+        """The epochs after which the exact objective is taken, since it costs several epochs."""
+        return sorted({round(epoch) for epoch in np.geomspace(1, self.epochs, 10).tolist()})
 
     @property
     def keys(self) -> list[Array]:
@@ -110,9 +110,10 @@ def compare(
     methods: tuple[str, ...],
     objective: Score,
     score: Score,
+    checkpoints: Sequence[int],
     settings: Settings,
 ) -> dict[str, Any]:
-    """Each method's curves of `score`, at the setting with the lowest final `objective`.
+    """Each method's `score` after the epochs in `checkpoints`, at the lowest final `objective`.
 
     The last and the averaged iterate ("IA-", as in the paper) are tuned separately.
     """
@@ -125,7 +126,7 @@ def compare(
         best = {averaged: grid[int(np.argmin(values))] for averaged, values in finals.items()}
         scores: dict[bool, list[float]] = {averaged: [] for averaged in best}
         for setting in set(best.values()):
-            for result in _repeat(problem, method, setting, batch_size, settings):
+            for result in _repeat(problem, method, setting, batch_size, checkpoints, settings):
                 for averaged in (form for form in best if best[form] == setting):
                     scores[averaged].append(
                         score(result.params if averaged else result.last_params)
@@ -137,7 +138,7 @@ def compare(
                 "grid_objectives": finals[averaged],
                 "scores": np.reshape(scores[averaged], (settings.repeats, -1)).tolist(),
             }
-    return {"l2": problem.l2, "epochs": settings.checkpoints, "curves": curves}
+    return {"l2": problem.l2, "epochs": list(checkpoints), "curves": curves}
 
 
 def _tune(
@@ -169,12 +170,17 @@ def _tune(
 
 
 def _repeat(
-    problem: nv.Problem, method: str, setting: float, batch_size: int, settings: Settings
+    problem: nv.Problem,
+    method: str,
+    setting: float,
+    batch_size: int,
+    checkpoints: Sequence[int],
+    settings: Settings,
 ) -> Iterator[nv.FitResult]:
     """The result at each checkpoint of each repeat."""
     for key in settings.keys:
         result = _run(problem, method, setting, key, 0, batch_size)
         for epoch in range(1, settings.epochs + 1):
             result = _run(problem, method, setting, key, 1, batch_size, result)
-            if epoch in settings.checkpoints:
+            if epoch in checkpoints:
                 yield result
