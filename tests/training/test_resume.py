@@ -1,0 +1,85 @@
+"""Five epochs and five more are ten."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from tiny_problems import FORMATS, KEY, assert_close, assert_same_run, labels, ragged, slow, weights
+
+import noisyvr_jax as nv
+
+X = ragged()
+RATE = nv.inverse_time(c=20.0, gamma=40.0, constant_steps=10)
+CHAIN = optax.chain(nv.scale_by_ssaga(len(X)), optax.adam(0.01), nv.average_iterates(5.0))
+
+
+def make_problem(form="csr", loss="logistic", rows=X, **settings):
+    settings = {"noise": nv.Dropout(0.3), "l2": 0.1, "sample_weight": weights(rows)} | settings
+    return nv.Problem(FORMATS[form](rows), labels(rows, loss), loss=loss, **settings)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "form", "loss", "settings"),
+    [
+        ("auto", "csr", "softmax", {}),
+        ("ssaga", "csr", "softmax", {"learning_rate": RATE, "batch_size": 4}),
+        (nv.ssag(RATE), "dense", "logistic", {"sampling": "uniform"}),
+        slow("smiso", "csr", "logistic", {}),
+        slow("ssag", "csr", "auc", {}),
+        slow(CHAIN, "dense", "softmax", {}),
+    ],
+    ids=["defaults", "ssaga", "running_ssag", "smiso", "auc", "chain"],
+)
+def test_two_halves_equal_the_whole(x64, optimizer, form, loss, settings):
+    problem = make_problem(form, loss, intercept=optimizer != "smiso" and loss != "auc")
+
+    def train(epochs, resume=None):
+        return nv.fit(problem, optimizer, key=KEY, epochs=epochs, resume=resume, **settings)
+
+    half, whole = train(5), train(10)
+    resumed = train(5, half)
+    assert_same_run(resumed, whole)
+    assert_close(resumed.state, whole.state, 1e-10)
+    assert not np.allclose(whole.params.coef, whole.last_params.coef)
+    assert (resumed.epochs_run, resumed.state.epoch) == (5, 10)
+    # Resuming leaves the earlier result as it was.
+    assert_close(half, train(5), 0)
+
+
+@pytest.mark.slow
+def test_a_grid_resumes(x64):
+    problem = make_problem()
+
+    def train(l2, epochs, resume=None):
+        changed = problem.replace(l2=l2)
+        return nv.fit(changed, "ssaga", key=KEY, epochs=epochs, learning_rate=RATE, resume=resume)
+
+    l2s = jnp.array([0.1, 0.01])
+    halves = jax.vmap(lambda l2: train(l2, 5))(l2s)
+    resumed = jax.vmap(lambda l2, half: train(l2, 5, half))(l2s, halves)
+    for k, l2 in enumerate(l2s):
+        assert_same_run(jax.tree.map(lambda x, k=k: x[k], resumed), train(l2, 10))
+
+
+@pytest.fixture(scope="module")
+def earlier():
+    return nv.fit(make_problem(), "ssag", key=KEY, epochs=0, learning_rate=RATE)
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings", "cause"),
+    [
+        ({"rows": X[:-1]}, {}, r"shape \(29, 100\).*shape \(28, 100\)"),
+        ({"rows": X[:, :-1]}, {}, r"shape \(29, 100\).*shape \(29, 99\)"),
+        ({"loss": "softmax"}, {}, "Cannot resume"),
+        ({"intercept": True}, {}, "Cannot resume"),
+        ({}, {"optimizer": "ssaga"}, "Cannot resume"),
+        ({}, {"average": False}, "Cannot resume"),
+        ({}, {"init": nv.Params(np.zeros(100))}, "not both"),
+    ],
+)
+def test_another_kind_of_run_is_refused(earlier, problem, settings, cause):
+    settings = {"optimizer": "ssag", "learning_rate": RATE} | settings
+    with pytest.raises(ValueError, match=cause):
+        nv.fit(make_problem(**problem), key=KEY, resume=earlier, **settings)

@@ -1,0 +1,136 @@
+"""With one key, dense rows, CSR rows and the equivalent optax chain take the same steps."""
+
+import optax
+import pytest
+import scipy.sparse as sp
+from tiny_problems import KEY, assert_same_run, labels, ragged, slow, targets, weights
+
+import noisyvr_jax as nv
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+X = ragged()
+N, L2, GAMMA, CONSTANT_STEPS = len(X), 0.1, 40.0, 4
+RATE = nv.inverse_time(c=2 / L2, gamma=GAMMA, constant_steps=CONSTANT_STEPS)
+
+
+def both_formats(loss="logistic", *, extras=False, y=None, **settings):
+    settings = {"loss": loss, "noise": nv.Dropout(0.3), "l2": L2} | settings
+    if extras:
+        settings = {"intercept": True, "sample_weight": weights(X)} | settings
+    y = labels(X, loss) if y is None else y
+    return [nv.Problem(rows, y, **settings) for rows in (X, sp.csr_array(X))]
+
+
+def as_alias(method):
+    """`fit`'s arguments for the method's own fast path."""
+    if method == "running_ssag":
+        return {"optimizer": nv.ssag(RATE)}
+    return {"optimizer": method, "learning_rate": RATE}
+
+
+def as_chain(method, problem):
+    pieces = {
+        "sgd": lambda: optax.sgd(RATE),
+        "ssag": lambda: optax.chain(nv.scale_by_ssag(problem.feature_mean), optax.sgd(RATE)),
+        "running_ssag": lambda: optax.chain(nv.scale_by_ssag(), optax.sgd(RATE)),
+        "ssaga": lambda: optax.chain(nv.scale_by_ssaga(N), optax.sgd(RATE)),
+        "smiso": lambda: nv.smiso(RATE, N, L2, problem.penalty),
+    }
+    return optax.chain(pieces[method](), nv.average_iterates(GAMMA, CONSTANT_STEPS))
+
+
+def check_three_ways(method, dense, csr, **settings):
+    settings = {"key": KEY, "epochs": 4, "sampling": "uniform"} | settings
+    expected = nv.fit(csr, as_chain(method, csr), **settings)
+    for problem in (dense, csr):
+        assert_same_run(nv.fit(problem, **as_alias(method), **settings), expected)
+
+
+@pytest.mark.parametrize(
+    ("method", "batch_size", "loss"),
+    [
+        ("ssag", 1, "logistic"),
+        ("ssaga", 8, "softmax"),
+        ("running_ssag", 8, "logistic"),
+        slow("sgd", 1, "squared"),
+        slow("ssag", 8, "softmax"),
+        slow("running_ssag", 1, "softmax"),
+        slow("ssaga", 1, "logistic"),
+    ],
+)
+def test_with_an_intercept_and_weights(method, batch_size, loss):
+    check_three_ways(method, *both_formats(loss, extras=True), batch_size=batch_size)
+
+
+@pytest.mark.parametrize(
+    ("batch_size", "loss", "penalty"), [(1, "logistic", None), slow(8, "softmax", nv.L1(0.002))]
+)
+def test_smiso(batch_size, loss, penalty):
+    problems = both_formats(loss, sample_weight=weights(X), penalty=penalty)
+    check_three_ways("smiso", *problems, batch_size=batch_size)
+
+
+@pytest.mark.slow
+def test_auc_pairs():
+    check_three_ways("ssag", *both_formats("auc"), batch_size=4)
+
+
+@pytest.mark.slow
+def test_shuffled_batches_larger_than_the_data_with_several_targets():
+    problems = both_formats("squared", y=targets(X, (2,)))
+    check_three_ways("ssaga", *problems, batch_size=N + 5, sampling="shuffle", epochs=12)
+
+
+@pytest.mark.slow
+def test_steps_that_shrink_the_coefficients_a_hundredfold():
+    """The sparse path divides by the product of 1 − η·l2, which here soon underflows."""
+    _, csr = both_formats(l2=1.0)
+    settings = {"key": KEY, "epochs": 10, "batch_size": 1, "average": True}
+    chain = optax.chain(nv.scale_by_ssaga(N), optax.sgd(0.99))
+    assert_same_run(nv.fit(csr, nv.ssaga(0.99, N), **settings), nv.fit(csr, chain, **settings))
+
+
+@pytest.mark.slow
+def test_an_alias_keeps_its_beta_and_its_feature_mean():
+    _, csr = both_formats()
+    mean = nv.Params(2 * csr.feature_mean.coef)
+    chain = optax.chain(nv.scale_by_ssag(mean, beta=0.3), optax.sgd(0.5))
+    settings = {"key": KEY, "epochs": 3, "batch_size": 1}
+    alias = nv.ssag(0.5, mean, beta=0.3)
+    assert_same_run(nv.fit(csr, alias, **settings), nv.fit(csr, chain, **settings))
+
+
+@pytest.mark.slow
+def test_dense_l1_is_the_proximal_chain():
+    dense, _ = both_formats(extras=True, penalty=nv.L1(0.005))
+    prox = optax.masked(nv.proximal(dense.penalty, 0.3), nv.Params(coef=True, intercept=False))
+    settings = {"key": KEY, "epochs": 3, "batch_size": 1}
+    assert_same_run(
+        nv.fit(dense, "ssaga", learning_rate=0.3, **settings),
+        nv.fit(dense, optax.chain(nv.ssaga(0.3, N), prox), **settings),
+    )
+
+
+@pytest.mark.parametrize(
+    ("loss", "noise", "settings"),
+    [
+        ("logistic", nv.Dropout(0.3), {}),
+        slow("softmax", nv.Dropout(0.3), {"batch_size": 8}),
+        slow("squared", nv.Gaussian(0.05), {}),
+    ],
+)
+def test_dense_equals_csr_with_the_defaults(loss, noise, settings):
+    dense, csr = both_formats(loss, noise=noise, extras=True)
+    assert_same_run(nv.fit(csr, key=KEY, **settings), nv.fit(dense, key=KEY, **settings), 1e-9)
+
+
+def test_wide_rows_and_long_epochs():
+    """Enough columns and steps that the sparse path takes both in several pieces."""
+    rows, y = nv.datasets.make_click_log(1500, 2500, 12)
+    problem = nv.Problem(rows.astype(float), y, noise=nv.Dropout(0.3), l2=L2, intercept=True)
+    chain = optax.chain(nv.ssaga(RATE, 1500), nv.average_iterates(GAMMA, CONSTANT_STEPS))
+    settings = {"key": KEY, "epochs": 3, "batch_size": 1}
+    assert_same_run(
+        nv.fit(problem, "ssaga", learning_rate=RATE, **settings), nv.fit(problem, chain, **settings)
+    )
