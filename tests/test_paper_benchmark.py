@@ -55,8 +55,11 @@ def test_every_experiment_runs_and_replots(tmp_path):
     sizes = read("memory")["bytes"]
     assert sizes["SSAG"] == pytest.approx(8 * 20, abs=32)
     assert sizes["S-SAGA"] == pytest.approx(8 * (200 + 20), abs=32)
-    tracked = read("tracking")
-    np.testing.assert_allclose(*(np.array(tracked[k])[:, -1] for k in ("a", "a_star")), rtol=0.3)
+    runs = read("tracking")["runs"]
+    assert [tracked["slowdown"] for tracked in runs] == [1, 10, 100, 1000]
+    for tracked, tolerance in ((runs[0], 0.3), (runs[-1], 0.02)):
+        a, a_star = (np.array(tracked[name])[:, -1] for name in ("a", "a_star"))
+        np.testing.assert_allclose(a, a_star, rtol=tolerance)
 
     figures = sorted(output.glob("paper-*.png"))
     assert len(figures) == 5

@@ -5,10 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
+
+from paper_experiments.tracking import relative_errors, step_label
 
 Result = dict[str, Any]
 
@@ -83,13 +86,16 @@ def _sweep(results: list[Result], quantity: str, *, averaged: bool, log: bool = 
 def _tracking(results: list[Result]) -> Figure:
     figure, grid = _grid(2, len(results))
     for (values, errors), result in zip(grid.T, results, strict=True):
-        t, a, a_star = (np.asarray(result[name]) for name in ("t", "a", "a_star"))
-        values.semilogx(t, a[0], color=COLOURS["SSAG"], label="$a_t$, first repeat")
-        values.semilogx(t, a_star[0], "--", color="black", label="$a^*_t$")
+        t, runs = result["t"], result["runs"]
+        for run, colour in zip(
+            runs, colormaps["viridis"](np.linspace(0, 0.85, len(runs))), strict=True
+        ):
+            values.semilogx(t, run["a"][0], color=colour, label=step_label(run))
+            values.semilogx(t, run["a_star"][0], "--", color=colour)
+            errors.loglog(t, relative_errors(run).mean(axis=0), color=colour)
         values.set_title(f"{result['data']}, λ = {result['l2']:.0e}")
-        errors.loglog(t, np.abs(a / a_star - 1).mean(axis=0), color=COLOURS["SSAG"])
         errors.axhline(0.01, color="black", linestyle=":")
         errors.set_xlabel("Step t")
-    grid[0, 0].set_ylabel("Coefficient")
+    grid[0, 0].set_ylabel("$a_t$, and $a^*_t$ dashed")
     grid[1, 0].set_ylabel("Mean relative error")
     return _finish(figure, grid[0, 0])

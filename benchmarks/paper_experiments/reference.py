@@ -9,7 +9,7 @@ import noisyvr_jax as nv
 from paper_experiments import data
 from paper_experiments.protocol import DROPOUT, LABELS, run
 
-L2, EPOCHS, SEEDS = 1e-5, 30, 5
+L2, EPOCHS, SEEDS = 1e-5, 30, 10
 METHODS = ("sgd", "ssag", "ssaga")
 
 

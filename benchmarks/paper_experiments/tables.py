@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from paper_experiments.memory import PAPER_SHAPES, formula
+from paper_experiments.tracking import relative_errors, step_label
 
 Result = dict[str, Any]
 
@@ -16,8 +17,8 @@ def render(results: dict[str, list[Result]]) -> str:
         "dropout": ("Final F − F*, by dropout", _gaps),
         "auc": ("Final held-out AUC", _aucs),
         "memory": ("MiB beyond SGD", _memory),
-        "tracking": ("Relative error of a_t", _tracking),
-        "reference": ("Mean F − F*, with the reference in brackets", _reference),
+        "tracking": ("Largest relative error of a_t, with the last in brackets", _tracking),
+        "reference": ("Mean F − F*, with its ratio to the reference in brackets", _reference),
     }
     return "\n".join(
         f"## {title}\n\n{table(results[name])}"
@@ -77,17 +78,18 @@ def _memory(results: list[Result]) -> str:
 
 
 def _tracking(results: list[Result]) -> str:
-    def row(result: Result) -> list[str]:
-        errors = np.abs(np.divide(result["a"], result["a_star"]) - 1)
-        largest, last = errors.max(axis=1).mean(), errors[:, -1].mean()
-        return [result["data"], f"{largest:.2f}", f"{last:.3f}", f"{result['t'][-1]:,}"]
+    def cell(run: Result) -> str:
+        errors = relative_errors(run)
+        return f"{errors.max(axis=1).mean():.3f} ({errors[:, -1].mean():.3f})"
 
-    return _markdown(["Data", "Largest, t ≥ 2", "At the last t", "Last t"], map(row, results))
+    rows = [[r["data"], f"{r['t'][-1]:,}", *map(cell, r["runs"])] for r in results]
+    return _markdown(["Data", "Last t", *map(step_label, results[0]["runs"])], rows)
 
 
 def _reference(results: list[Result]) -> str:
     def cell(method: Result) -> str:
-        return f"{_short(np.mean(method['gaps']))} ({_short(method['reference'])})"
+        mean = float(np.mean(method["gaps"]))
+        return f"{_short(mean)} ({mean / method['reference']:.2f})"
 
     rows = [[result["data"], *map(cell, result["methods"].values())] for result in results]
     return _markdown(["Data", *results[0]["methods"]], rows)

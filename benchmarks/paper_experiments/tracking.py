@@ -13,13 +13,36 @@ from paper_experiments.data import Data
 from paper_experiments.protocol import DROPOUT, Settings
 
 PERTURBATIONS = 5
+# The paper does not give this experiment's step, and the error depends on it.
+SLOWDOWNS = (1, 10, 100, 1000)
 
 
 def track(data: Data, settings: Settings) -> dict[str, Any]:
-    """Runs the transformation, since `fit` stops only between epochs. A step costs O(d)."""
+    """Runs with Theorem 1's schedule, whose first step is 1/L, and with smaller first steps."""
     problem = nv.Problem(data.X, data.y, noise=nv.Dropout(DROPOUT), l2=settings.middle_l2)
-    schedule, mean = nv.theorem_schedule(problem, "ssag"), problem.feature_mean
+    theorem = nv.theorem_schedule(problem, "ssag")
     times = np.unique(np.geomspace(2, settings.tracking_steps + 1, 30).round().astype(int)).tolist()
+    runs = []
+    for slowdown in SLOWDOWNS:
+        schedule = nv.inverse_time(theorem.c, slowdown * (theorem.gamma + 1) - 1)
+        runs.append({"slowdown": slowdown, **_follow(data, problem, schedule, times, settings)})
+    return {"l2": problem.l2, "t": times, "runs": runs}
+
+
+def relative_errors(run: dict[str, Any]) -> np.ndarray:
+    """|a_t − a*_t| / |a*_t|, by repeat and time."""
+    return np.abs(np.divide(run["a"], run["a_star"]) - 1)
+
+
+def step_label(run: dict[str, Any]) -> str:
+    return f"η₁ = {1 / run['slowdown']:g}/L"
+
+
+def _follow(
+    data: Data, problem: nv.Problem, schedule: optax.Schedule, times: list[int], settings: Settings
+) -> dict[str, Any]:
+    """Runs the transformation, since `fit` stops only between epochs. A step costs O(d)."""
+    mean = problem.feature_mean
     rng, estimates, targets = np.random.default_rng(0), [], []
     for key in settings.keys:
         params, done = problem.init_params(), 0
@@ -31,8 +54,6 @@ def track(data: Data, settings: Settings) -> dict[str, Any]:
             estimates.append(a_tilde / s if s > 0 else 0.0)
             targets.append(_best_coefficient(data, np.asarray(params.coef), rng))
     return {
-        "l2": problem.l2,
-        "t": times,
         "a": np.reshape(estimates, (-1, len(times))).tolist(),
         "a_star": np.reshape(targets, (-1, len(times))).tolist(),
     }
