@@ -2,6 +2,7 @@
 
 `python saved_run.py NEW [OLD]` runs five epochs, from the checkpoint OLD if one is given, and saves
 the result as NEW. A release that changes the format adds a fixture, and keeps the old ones.
+Empty a new fixture's commit_success.txt, in which Orbax writes the path.
 """
 
 import sys

@@ -36,7 +36,7 @@ def optimum():
         ("auto", "csr", {}),
         slow("sgd", "csr", {"learning_rate": DECAY}),
         slow("ssag", "dense", {"learning_rate": DECAY, "batch_size": 4}),
-        (optax.adagrad(0.2), "csr", {"average": True}),
+        slow(optax.adagrad(0.2), "csr", {"average": True}),
     ],
     ids=["auto", "sgd", "ssag", "adagrad"],
 )

@@ -36,6 +36,7 @@ def test_a_chain_that_diverges_warns():
         assert nv.fit(regression(), optax.sgd(50.0), key=KEY).diverged
 
 
+@pytest.mark.slow
 def test_a_compiled_grid_marks_only_its_failures():
     # Sound; too large a step; η·l2 of 1 and of 3; an `l2` that a direct call would refuse.
     steps, l2s = jnp.array([0.1, 8.0, 0.1, 0.1, 0.1]), jnp.array([0.01, 0.01, 10.0, 30.0, -1e-3])

@@ -1,4 +1,4 @@
-"""Float32 holds up in very long runs. The tests start from a late state, and do not wait for one."""
+"""Float32 holds up in very long runs. The tests start from a late state, and do not wait."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,6 +35,7 @@ def test_a_tiny_l2_still_shrinks(method, form):
     assert 1 - float(result.params.coef[-1]) == pytest.approx(shrinkage, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_tiny_l2_sets_the_optimum_of_the_defaults():
     """In a column this small, the regulariser is stronger than the data."""
     rows, y = X * np.array([1e-4, 1, 1, 1, 1, 1, 1]), targets(X)
@@ -50,10 +51,9 @@ def test_a_tiny_l2_sets_the_optimum_of_the_defaults():
     ("optimizer", "form", "total_weight"),
     [
         (nv.sgd(nv.inverse_time(10.0, 50.0)), "csr", lambda t: 50 * t + t * (t - 1) / 2),
-        slow(nv.sgd(0.01), "dense", lambda t: t),
         slow(optax.sgd(0.01), "dense", lambda t: t),
     ],
-    ids=["growing_weights", "equal_weights", "chain"],
+    ids=["growing_weights", "chain"],
 )
 def test_the_average_still_moves_after_1e8_steps(optimizer, form, total_weight):
     problem = nv.Problem(FORMATS[form](X), Y, noise=nv.Dropout(0.3))

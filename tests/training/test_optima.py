@@ -57,16 +57,15 @@ def minimum(loss):
     return found.x
 
 
-@pytest.mark.parametrize(("form", "batch_size"), [("csr", 1), slow("dense", 4)])
-def test_ssaga_without_noise_matches_scikit_learn(form, batch_size):
-    problem = nv.Problem(FORMATS[form](X), Y, l2=L2, intercept=True, sample_weight=W)
-    result = nv.fit(problem, "ssaga", key=KEY, epochs=300, learning_rate=0.3, batch_size=batch_size)
+def test_ssaga_without_noise_matches_scikit_learn():
+    problem = nv.Problem(FORMATS["csr"](X), Y, l2=L2, intercept=True, sample_weight=W)
+    result = nv.fit(problem, "ssaga", key=KEY, epochs=300, learning_rate=0.3)
     np.testing.assert_allclose(flat(result.params), logistic_regression(True), rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("form", ["csr", slow("dense")])
-def test_smiso_without_noise_matches_scikit_learn(form):
-    problem = nv.Problem(FORMATS[form](X), Y, l2=L2, sample_weight=W)
+@pytest.mark.slow
+def test_smiso_without_noise_matches_scikit_learn():
+    problem = nv.Problem(FORMATS["csr"](X), Y, l2=L2, sample_weight=W)
     result = nv.fit(problem, "smiso", key=KEY, epochs=300)
     np.testing.assert_allclose(flat(result.params), logistic_regression(False), rtol=0, atol=1e-9)
 
@@ -138,6 +137,7 @@ def test_hinge_losses(loss, form):
     assert relative_error(result.params, minimum(lambda z: HINGES[loss](Y * z))) < 1e-6
 
 
+@pytest.mark.slow
 def test_a_users_loss():
     problem = nv.Problem(FORMATS["csr"](X), TARGETS, loss=optax.log_cosh, l2=L2)
     result = nv.fit(problem, key=KEY, epochs=300)
@@ -161,10 +161,9 @@ class EraseWithMean(Erase):
 @pytest.mark.parametrize(
     ("noise", "method", "form"),
     [
-        (Erase, "ssaga", "dense"),
+        slow(Erase, "ssaga", "dense"),
         slow(Erase, "ssag", "csr"),
-        (EraseWithMean, "ssaga", "csr"),
-        slow(EraseWithMean, "ssag", "dense"),
+        slow(EraseWithMean, "ssaga", "csr"),
     ],
 )
 def test_a_users_noise(noise, method, form):

@@ -40,7 +40,7 @@ def assert_optimal(params, optimum):
 @pytest.mark.parametrize(
     ("form", "settings"),
     [
-        ("dense", {"learning_rate": 0.1}),
+        slow("dense", {"learning_rate": 0.1}),
         ("csr", {"learning_rate": 0.1}),
         slow("csr", {"learning_rate": 0.2, "batch_size": 4}),
         slow("csr", {}),

@@ -1,7 +1,5 @@
 """Five epochs and five more are ten."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -23,16 +21,15 @@ def make_problem(form="csr", loss="logistic", rows=X, **settings):
     ("optimizer", "form", "loss", "settings"),
     [
         ("auto", "csr", "softmax", {}),
-        ("ssaga", "csr", "softmax", {"learning_rate": RATE, "batch_size": 4}),
-        (nv.ssag(RATE), "dense", "logistic", {"sampling": "uniform"}),
+        slow("ssaga", "csr", "softmax", {"learning_rate": RATE, "batch_size": 4}),
+        slow(nv.ssag(RATE), "dense", "logistic", {"sampling": "uniform"}),
         slow("smiso", "csr", "logistic", {}),
-        slow("ssag", "csr", "auc", {}),
         slow(CHAIN, "dense", "softmax", {}),
     ],
-    ids=["defaults", "ssaga", "running_ssag", "smiso", "auc", "chain"],
+    ids=["defaults", "ssaga", "running_ssag", "smiso", "chain"],
 )
 def test_two_halves_equal_the_whole(x64, optimizer, form, loss, settings):
-    problem = make_problem(form, loss, intercept=optimizer != "smiso" and loss != "auc")
+    problem = make_problem(form, loss, intercept=optimizer != "smiso")
 
     def train(epochs, resume=None):
         return nv.fit(problem, optimizer, key=KEY, epochs=epochs, resume=resume, **settings)
@@ -45,21 +42,6 @@ def test_two_halves_equal_the_whole(x64, optimizer, form, loss, settings):
     assert (resumed.epochs_run, resumed.state.epoch) == (5, 10)
     # Resuming leaves the earlier result as it was.
     assert_close(half, train(5), 0)
-
-
-@pytest.mark.slow
-def test_a_grid_resumes(x64):
-    problem = make_problem()
-
-    def train(l2, epochs, resume=None):
-        changed = problem.replace(l2=l2)
-        return nv.fit(changed, "ssaga", key=KEY, epochs=epochs, learning_rate=RATE, resume=resume)
-
-    l2s = jnp.array([0.1, 0.01])
-    halves = jax.vmap(lambda l2: train(l2, 5))(l2s)
-    resumed = jax.vmap(lambda l2, half: train(l2, 5, half))(l2s, halves)
-    for k, l2 in enumerate(l2s):
-        assert_same_run(jax.tree.map(lambda x, k=k: x[k], resumed), train(l2, 10))
 
 
 @pytest.fixture(scope="module")

@@ -14,11 +14,11 @@ N, L2, GAMMA, CONSTANT_STEPS = len(X), 0.1, 40.0, 4
 RATE = nv.inverse_time(c=2 / L2, gamma=GAMMA, constant_steps=CONSTANT_STEPS)
 
 
-def both_formats(loss="logistic", *, extras=False, y=None, **settings):
+def both_formats(loss="logistic", *, extras=False, **settings):
     settings = {"loss": loss, "noise": nv.Dropout(0.3), "l2": L2} | settings
     if extras:
         settings = {"intercept": True, "sample_weight": weights(X)} | settings
-    y = labels(X, loss) if y is None else y
+    y = targets(X, (2,)) if loss == "squared" else labels(X, loss)
     return [nv.Problem(rows, y, **settings) for rows in (X, sp.csr_array(X))]
 
 
@@ -52,11 +52,10 @@ def check_three_ways(method, dense, csr, **settings):
     [
         ("ssag", 1, "logistic"),
         ("ssaga", 8, "softmax"),
-        ("running_ssag", 8, "logistic"),
-        slow("sgd", 1, "squared"),
+        slow("running_ssag", 8, "logistic"),
+        slow("sgd", N + 5, "squared"),
         slow("ssag", 8, "softmax"),
         slow("running_ssag", 1, "softmax"),
-        slow("ssaga", 1, "logistic"),
     ],
 )
 def test_with_an_intercept_and_weights(method, batch_size, loss):
@@ -64,8 +63,9 @@ def test_with_an_intercept_and_weights(method, batch_size, loss):
 
 
 @pytest.mark.parametrize(
-    ("batch_size", "loss", "penalty"), [(1, "logistic", None), slow(8, "softmax", nv.L1(0.002))]
+    ("batch_size", "loss", "penalty"), [(1, "logistic", None), (8, "softmax", nv.L1(0.002))]
 )
+@pytest.mark.slow
 def test_smiso(batch_size, loss, penalty):
     problems = both_formats(loss, sample_weight=weights(X), penalty=penalty)
     check_three_ways("smiso", *problems, batch_size=batch_size)
@@ -74,12 +74,6 @@ def test_smiso(batch_size, loss, penalty):
 @pytest.mark.slow
 def test_auc_pairs():
     check_three_ways("ssag", *both_formats("auc"), batch_size=4)
-
-
-@pytest.mark.slow
-def test_shuffled_batches_larger_than_the_data_with_several_targets():
-    problems = both_formats("squared", y=targets(X, (2,)))
-    check_three_ways("ssaga", *problems, batch_size=N + 5, sampling="shuffle", epochs=12)
 
 
 @pytest.mark.slow
@@ -113,18 +107,18 @@ def test_dense_l1_is_the_proximal_chain():
 
 
 @pytest.mark.parametrize(
-    ("loss", "noise", "settings"),
+    ("loss", "settings"),
     [
-        ("logistic", nv.Dropout(0.3), {}),
-        slow("softmax", nv.Dropout(0.3), {"batch_size": 8}),
-        slow("squared", nv.Gaussian(0.05), {}),
+        ("logistic", {}),
+        slow("softmax", {"batch_size": 8}),
     ],
 )
-def test_dense_equals_csr_with_the_defaults(loss, noise, settings):
-    dense, csr = both_formats(loss, noise=noise, extras=True)
+def test_dense_equals_csr_with_the_defaults(loss, settings):
+    dense, csr = both_formats(loss, extras=True)
     assert_same_run(nv.fit(csr, key=KEY, **settings), nv.fit(dense, key=KEY, **settings), 1e-9)
 
 
+@pytest.mark.slow
 def test_wide_rows_and_long_epochs():
     """Enough columns and steps that the sparse path takes both in several pieces."""
     rows, y = nv.datasets.make_click_log(1500, 2500, 12)

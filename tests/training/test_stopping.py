@@ -45,7 +45,7 @@ def test_the_history_ends_in_nan_after_an_early_stop():
     done = int(result.epochs_run)
     np.testing.assert_array_equal(np.isnan(result.history), np.arange(EPOCHS) >= done)
     problem = nv.Problem(X, Y, loss="squared", l2=L2, intercept=True)
-    assert result.history[done - 1] == pytest.approx(problem.objective(result.params), rel=1e-12)
+    assert_close(result.history[done - 1], problem.objective(result.params), 1e-12)
     assert result.state.epoch == done
 
 
@@ -70,6 +70,7 @@ def test_each_run_of_a_compiled_grid_stops_by_itself():
         np.testing.assert_allclose(lane.history, alone.history, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_tol_is_reached_with_l1():
     result = train(1e-9, penalty=nv.L1(0.02))
     assert result.converged
@@ -100,6 +101,7 @@ def test_without_a_certificate_convergence_is_never_claimed(settings, reason):
     assert result.epochs_run == 40
 
 
+@pytest.mark.slow
 def test_a_monitor_sees_the_answer_after_each_epoch():
     def monitor(params):
         return {"coef": params.coef, "positive": (params.coef > 0).sum()}

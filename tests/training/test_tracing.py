@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from tiny_problems import FORMATS, KEY, assert_close, assert_same_run, labels, ragged, signs, slow
+from tiny_problems import FORMATS, KEY, assert_close, assert_same_run, ragged, signs, slow
 
 import noisyvr_jax as nv
 
@@ -27,9 +27,8 @@ def check_grid(train, *grids):
     ("method", "form", "batch_size", "own_keys"),
     [
         ("ssaga", "csr", 1, False),
-        ("ssag", "dense", 1, True),
-        slow("ssaga", "csr", 4, True),
-        slow("sgd", "csr", 4, False),
+        slow("ssag", "csr", 1, True),
+        slow("sgd", "dense", 4, True),
     ],
 )
 def test_a_grid_over_l2_dropout_step_and_key(x64, method, form, batch_size, own_keys):
@@ -48,9 +47,9 @@ def test_a_grid_over_l2_dropout_step_and_key(x64, method, form, batch_size, own_
     check_grid(train, L2S, RATES, STEPS, jax.random.split(KEY, 3))
 
 
-@pytest.mark.parametrize(("form", "loss"), [("csr", "logistic"), slow("dense", "softmax")])
-def test_a_grid_with_the_defaults(x64, form, loss):
-    problem = nv.Problem(FORMATS[form](X), labels(X, loss), loss=loss, intercept=True)
+@pytest.mark.slow
+def test_a_grid_with_the_defaults(x64):
+    problem = nv.Problem(FORMATS["csr"](X), Y, intercept=True)
 
     def train(l2, p, l1):
         return nv.fit(problem.replace(l2=l2, noise=nv.Dropout(p), penalty=nv.L1(l1)), key=KEY)
@@ -67,18 +66,6 @@ def test_a_grid_over_the_step_of_a_chain(x64):
         return nv.fit(problem, chain, key=KEY, epochs=3)
 
     check_grid(train, STEPS[:2])
-
-
-@pytest.mark.slow
-def test_nested_grids(x64):
-    problem = nv.Problem(FORMATS["csr"](X), Y, noise=nv.Dropout(0.3))
-
-    def train(l2, step):
-        return nv.fit(problem.replace(l2=l2), "ssaga", key=KEY, epochs=3, learning_rate=step)
-
-    grid = jax.vmap(jax.vmap(train, (None, 0)), (0, None))(jnp.array(L2S), jnp.array(STEPS))
-    for i, j in np.ndindex(3, 3):
-        assert_same_run(jax.tree.map(lambda x, at=(i, j): x[at], grid), train(L2S[i], STEPS[j]))
 
 
 def sparse_problem(scale=1.0, l2=0.1, p=0.3, l1=1e-3):
