@@ -115,7 +115,8 @@ def compare(
 ) -> dict[str, Any]:
     """Each method's `score` after the epochs in `checkpoints`, at the lowest final `objective`.
 
-    The last and the averaged iterate ("IA-", as in the paper) are tuned separately.
+    The last and the averaged iterate ("IA-", as in the paper) are tuned separately. A grid whose
+    largest value is the best grows by a factor of ten.
     """
     curves = {}
     for method in methods:
@@ -123,6 +124,12 @@ def compare(
         grid = list(ADAGRAD_RATES) if adagrad else gamma_grid(problem)
         batch_size = settings.adagrad_batch if adagrad else 1
         finals = _tune(problem, method, grid, batch_size, objective, settings)
+        if not all(np.isfinite(values).any() for values in finals.values()):
+            raise ValueError(f"{LABELS[method]} diverged on its whole grid, at λ = {problem.l2:g}.")
+        if any(np.argmin(values) == len(grid) - 1 for values in finals.values()):
+            beyond = [10 * setting for setting in grid[-2:]]
+            more = _tune(problem, method, beyond, batch_size, objective, settings)
+            grid, finals = grid + beyond, {form: finals[form] + more[form] for form in finals}
         best = {averaged: grid[int(np.argmin(values))] for averaged, values in finals.items()}
         scores: dict[bool, list[float]] = {averaged: [] for averaged in best}
         for setting in set(best.values()):
@@ -164,8 +171,6 @@ def _tune(
         coefs = _run_grid(problem, method, chunk, jax.random.key(0), settings.epochs, batch_size)
         for averaged, values in finals.items():
             values.extend(map(value, np.asarray(coefs[averaged])))
-    if not all(np.isfinite(values).any() for values in finals.values()):
-        raise ValueError(f"{LABELS[method]} diverged on its whole grid, at λ = {problem.l2:g}.")
     return finals
 
 

@@ -60,17 +60,26 @@ def _finals(results: list[Result], show: Callable[[float], str]) -> str:
 
 
 def _gaps(results: list[Result]) -> str:
-    bound = max(panel["optimum_error_bound"] for _, panel in _panels(results))
-    return f"{_finals(results, _short)}\nF* is certified to {_short(bound)}.\n"
+    share = max(
+        panel["optimum_error_bound"] / abs(min(map(_final, panel["curves"].values())))
+        for _, panel in _panels(results)
+    )
+    note = f"F* is certified to {share:.1%} of the smallest gap in its row."
+    return f"{_finals(results, _short)}\n{note}\n"
 
 
 def _aucs(results: list[Result]) -> str:
     return _finals(results, "{:.4f}".format)
 
 
+def _mebibytes(size: int) -> str:
+    value = size / 2**20
+    return f"{value:,.1f}" if value >= 1 else f"{value:.2g}"
+
+
 def _memory(results: list[Result]) -> str:
     def row(name: str, shape: Sequence[int], sizes: dict[str, int]) -> list[str]:
-        return [name, *(f"{x:,}" for x in shape), *(f"{x / 2**20:,.2f}" for x in sizes.values())]
+        return [name, *(f"{x:,}" for x in shape), *(_mebibytes(x) for x in sizes.values())]
 
     rows = [row(result["data"], result["shape"], result["bytes"]) for result in results]
     rows += [row(f"{name}, by formula", s, formula(*s)) for name, s in PAPER_SHAPES.items()]
