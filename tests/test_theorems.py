@@ -279,13 +279,8 @@ REFERENCES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=() if k < 2 else pytest.mark.slow)
-        for k, name in enumerate(REFERENCES)
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", REFERENCES)
 def test_reference_results(reference_data, name):
     rows, labels = reference_data(name)
     rows = rows[:, np.unique(rows.indices)].astype(np.float32)
