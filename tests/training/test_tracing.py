@@ -27,8 +27,8 @@ def check_grid(train, *grids):
     ("method", "form", "batch_size", "own_keys"),
     [
         ("ssaga", "csr", 1, False),
-        slow("ssag", "csr", 1, True),
-        slow("sgd", "dense", 4, True),
+        slow("ssag", "dense", 1, True),
+        slow("sgd", "csr", 4, False),
     ],
 )
 def test_a_grid_over_l2_dropout_step_and_key(x64, method, form, batch_size, own_keys):
