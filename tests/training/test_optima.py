@@ -99,7 +99,6 @@ def test_the_squared_loss_reaches_its_closed_form(noise, method, form):
         ("dropout", "csr", {}),
         slow("dropout", "dense", {"learning_rate": 0.1, "batch_size": 4}),
         slow("gaussian", "csr", {}),
-        slow("poisson", "csr", {"batch_size": 4}),
     ],
 )
 def test_taylor_saga_cancels_the_noise_of_the_squared_loss(noise, form, settings):

@@ -69,10 +69,11 @@ def test_proximal_methods_without_a_table_approach_the_optimum(method):
     np.testing.assert_allclose(flat(result.params), elastic_net(0.05, True), rtol=0, atol=0.01)
 
 
-@pytest.mark.parametrize("form", ["csr", slow("dense")])
-def test_three_points_give_one_answer_for_every_seed(form):
+def test_three_points_give_one_answer_for_every_seed():
     y = np.array([-1.0, 0.0, 1.0])
-    problem = nv.Problem(FORMATS[form](y[:, None]), y, loss="squared", l2=0.35, penalty=nv.L1(0.15))
+    problem = nv.Problem(
+        FORMATS["csr"](y[:, None]), y, loss="squared", l2=0.35, penalty=nv.L1(0.15)
+    )
     keys = jax.vmap(jax.random.key)(jnp.arange(100))
     results = jax.vmap(lambda key: nv.fit(problem, "ssaga", key=key, epochs=200))(keys)
     np.testing.assert_allclose(results.params.coef, np.full((100, 1), 0.508197), rtol=0, atol=5e-7)

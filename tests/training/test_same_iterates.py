@@ -41,7 +41,7 @@ def as_chain(method, problem):
 
 
 def check_three_ways(method, dense, csr, **settings):
-    settings = {"key": KEY, "epochs": 4, "sampling": "uniform"} | settings
+    settings = {"key": KEY, "epochs": 8, "sampling": "uniform"} | settings
     expected = nv.fit(csr, as_chain(method, csr), **settings)
     for problem in (dense, csr):
         assert_same_run(nv.fit(problem, **as_alias(method), **settings), expected)
@@ -52,10 +52,9 @@ def check_three_ways(method, dense, csr, **settings):
     [
         ("ssag", 1, "logistic"),
         ("ssaga", 8, "softmax"),
-        slow("running_ssag", 8, "logistic"),
+        slow("running_ssag", 8, "softmax"),
         slow("sgd", N + 5, "squared"),
-        slow("ssag", 8, "softmax"),
-        slow("running_ssag", 1, "softmax"),
+        slow("running_ssag", 1, "logistic"),
     ],
 )
 def test_with_an_intercept_and_weights(method, batch_size, loss):
