@@ -130,12 +130,12 @@ class Task:
         (places,) = jnp.nonzero(real, size=self.num_samples)
         return lax.all_gather(values, self.axis, tiled=True)[places]
 
-    def mean_variance(self, factors: Array) -> Array:
-        """Σ_i factors_i·V_i, where V_i is the noise's variance in each column of row i."""
-        if self.keeps_zeros:
-            return self.combine_rows(factors, self.noise.variance).coef
-        total = self.total(factors.sum(axis=0)) * self.noise.variance(jnp.zeros((), self.dtype))
-        return jnp.broadcast_to(total, (self.width, *total.shape))
+    def mean_variance(self) -> Array:
+        """The noise's variance in each column, as a weighted mean over the rows."""
+        if not self.keeps_zeros:
+            return self.noise.variance(jnp.zeros(self.width, self.dtype))
+        shares = self.row_weights(jnp.arange(self.rows.shape[0])) / self.num_samples
+        return self.combine_rows(shares, self.noise.variance).coef
 
     def mean_rows(self, values: Array) -> Array:
         """The mean of dense rows under the noise; the rows themselves where it is unknown."""

@@ -10,7 +10,10 @@ from noisyvr_jax.optimizers.averaging import compensated_add
 
 
 class Weighting(NamedTuple):
-    """Step t, counted from `start`, gives the iterate before it ((gamma + t − 1)/unit)^power."""
+    """Step t, counted from `start`, gives the iterate before it ((gamma + t − 1)/unit)^power.
+
+    The power is 0, 1 or 2.
+    """
 
     gamma: Any
     start: Any
@@ -20,10 +23,7 @@ class Weighting(NamedTuple):
     def weights(self, counts: Array, dtype: Any) -> Array:
         since = counts - jnp.asarray(self.start, jnp.int32)
         base = ((self.gamma + since.astype(dtype)) / self.unit).astype(dtype)
-        square = jnp.where(self.power >= 2, base * base, 1)
-        weights = (
-            jnp.where(self.power % 2 == 1, base, 1) * square * jnp.where(self.power >= 4, square, 1)
-        )
+        weights = jnp.where(self.power >= 1, base, 1) * jnp.where(self.power == 2, base, 1)
         return jnp.where(since >= 0, weights, 0)
 
 

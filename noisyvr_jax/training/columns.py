@@ -14,7 +14,7 @@ from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.problems.penalties import soft_threshold
 from noisyvr_jax.training.kernels import Fields
 
-FIXED = ("stiffness", "rarity")
+FIXED = ("stiffness", "rarity", "shrink")
 """The fields that no step changes. A table holds them last, so that a step can write the rest."""
 
 
@@ -129,12 +129,12 @@ class Touched(_Eager):
 
         # Shrinkage beyond one step's worth is implicit, so that a rare column cannot overshoot.
         implicit = jnp.maximum(visits - 1, 0) + pace.decay
-        step = pace.rate / (column.get("stiffness", 1) + pace.rate * implicit * jnp.abs(shrink))
+        step = pace.rate / (column.get("stiffness", 1) + pace.rate * implicit * shrink)
         theta = theta - step * direction
         if self.l1 is not None:
             theta = soft_threshold(theta, step * visits * self.l1)
-        totals = {name: column[name] + sums[name] for name in ("mean", "shrink") if name in sums}
-        return _moved(column, theta, shared) | totals
+        column = _moved(column, theta, shared)
+        return column | {"mean": column["mean"] + sums["mean"]} if "mean" in sums else column
 
 
 class MisoMean(_Eager):

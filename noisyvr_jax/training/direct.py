@@ -59,9 +59,8 @@ def epoch(
     # A user's schedule may close over traced values, so it is evaluated outside `over_lanes`.
     counts = start + jnp.arange(plan.steps, dtype=jnp.int32)
     rates, beta = defaults.rates(task, plan, tuning, counts), plan.beta_box.open()
-    flattens = task.loss.name in ("logistic", "softmax", "smooth_hinge")
-    if plan.default_steps and plan.method in ("ssaga", "taylor_saga") and flattens:
-        rates *= jnp.where(number > 0, defaults.headroom(task, packed.memory.unpack()["a"]), 1)
+    if plan.default_steps and plan.method in ("ssaga", "taylor_saga"):
+        rates *= defaults.headroom(task, packed.memory.unpack()["a"])
     betas = None if beta is None else jax.vmap(lambda t: beta_at(beta, t, task.dtype))(counts)
 
     def run(shared: _Epoch, own: Any, packed: Packed) -> Packed:

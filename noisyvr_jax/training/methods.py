@@ -6,7 +6,6 @@ A method gives those numbers; `layouts` forms the sums, and `columns` applies th
     grad       the sparse part of the step's direction, which is completed by κ·mean + λθ
     mean       the change in m, or in x̃
     pull       Taylor only: adds pull·θ to the direction
-    shrink     Taylor only: the change in D = mean(h_i·V_i), which acts like λ
 """
 
 from collections.abc import Callable
@@ -131,21 +130,22 @@ def _ssaga(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) 
 
 
 def _taylor_saga(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) -> Move:
-    """S-SAGA on the smoothed slope d₀, with a second table for the term h·V∘θ."""
+    """S-SAGA on the smoothed slope d₀, plus what the noise leaves over, plus h·V∘θ.
+
+    For the squared loss nothing is left over, and the mean of h·V is the columns' fixed "shrink".
+    """
     d0, h, rest = taylor_terms(
         task.loss, step.labels, sums["noisy"], sums["clean"], sums["variance"]
     )
-    slope_change, curvature_change = d0 - memory["a"], h - memory["h"]
+    change = d0 - memory["a"]
     terms = {
-        "grad": {
-            "noisy": scale_rows(step.shares, rest),
-            "clean": scale_rows(step.shares, slope_change),
-        },
-        "mean": {"clean": _table_share(task, step, slope_change)},
-        "pull": {"variance": scale_rows(step.shares, curvature_change)},
-        "shrink": {"variance": _table_share(task, step, curvature_change)},
+        "grad": {"clean": scale_rows(step.shares, change)},
+        "mean": {"clean": _table_share(task, step, change)},
     }
-    return Move(terms, 1, {"a": d0, "h": h}, stats)
+    if task.loss.name != "squared":
+        terms["grad"]["noisy"] = scale_rows(step.shares, rest)
+        terms["pull"] = {"variance": scale_rows(step.shares, h)}
+    return Move(terms, 1, {"a": d0}, stats)
 
 
 def _smiso(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) -> Move:
@@ -165,7 +165,7 @@ METHODS = {
     "taylor_saga": Method(
         _taylor_saga,
         sums=("noisy", "clean", "variance"),
-        changes=("grad", "mean", "pull", "shrink"),
-        memory=("a", "h"),
+        changes=("grad", "mean", "pull"),
+        memory=("a",),
     ),
 }

@@ -18,12 +18,11 @@ from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training import miso_table
 from noisyvr_jax.training.averages import Average, Snapshot
 from noisyvr_jax.training.columns import FIXED, Lazy, Ledger, MisoMean, Rule, Touched
-from noisyvr_jax.training.defaults import ColumnScales
+from noisyvr_jax.training.scaling import ColumnScales
 from noisyvr_jax.training.kernels import Fields, Table, largest
 from noisyvr_jax.training.layouts import PENDING, Dense, Layout, Serial, Tiled
 from noisyvr_jax.training.methods import METHODS, running_count
 from noisyvr_jax.training.plan import Plan
-from noisyvr_jax.training.result import TaylorState
 
 INTERCEPT_RULE = Touched(0.0, None)
 
@@ -102,7 +101,7 @@ def first_state(task: Task, plan: Plan, params: Params) -> Any:
                 else SSAGAState(*first_pass(task, params))
             )
         case "taylor_saga":
-            return TaylorState(table, zeros, table, zeros.coef)
+            return SSAGAState(table, zeros)
         case "smiso":
             return SMISOState(miso_table.zeros(task), zeros, count)
     return None
@@ -132,8 +131,8 @@ def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step:
         return {name: _spread(jnp.asarray(x[k], task.dtype), shape) for name, x in fields.items()}
 
     columns, rule = part(0), column_rule(task, plan)
-    if plan.method == "taylor_saga":
-        columns["shrink"] = state.shrink
+    if plan.method == "taylor_saga" and task.loss.name == "squared":
+        columns["shrink"] = _spread(task.mean_variance(), params.coef.shape)
     if scales.rarity is not None:
         columns["rarity"] = _spread(scales.rarity, params.coef.shape)
         # No step will visit a column that has no entries, so it goes straight to its optimum.
@@ -184,10 +183,8 @@ def unpack(task: Task, plan: Plan, packed: Packed, step: Array) -> Snapshot:
                 field("mean"),
             )
             state = SSAGState(**packed.stats, count=step, mean=mean)
-        case "ssaga":
+        case "ssaga" | "taylor_saga":
             state = SSAGAState(memory["a"], field("mean"))
-        case "taylor_saga":
-            state = TaylorState(memory["a"], field("mean"), memory["h"], columns["shrink"])
         case "smiso":
             state = SMISOState(packed.z, field("mean"), step)
     return Snapshot(field("coef"), state, average)
@@ -294,11 +291,10 @@ def refresh(task: Task, plan: Plan, packed: Packed, step: Array, epoch: Array) -
     def recompute(carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
         packed = carry[1]
         if packed.memory is None:
-            mean, exact = optax.tree.scale(count.astype(task.dtype), task.feature_mean()), {}
+            mean = optax.tree.scale(count.astype(task.dtype), task.feature_mean())
         else:
-            memory = {name: x / task.num_samples for name, x in packed.memory.unpack().items()}
-            mean = task.combine_rows(memory["a"])
-            exact = {"shrink": task.mean_variance(memory["h"])} if "h" in memory else {}
+            mean = task.combine_rows(packed.memory.unpack()["a"] / task.num_samples)
+        exact = {}
         exact["mean"] = _spread(mean.coef, (task.width, *task.output_shape))
         columns = packed.columns.unpack() if task.sparse_steps else packed.columns
         columns = columns | {name: jnp.where(due, x, columns[name]) for name, x in exact.items()}

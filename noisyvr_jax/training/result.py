@@ -8,15 +8,6 @@ from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.problems.params import Params
 
 
-class TaylorState(NamedTuple):
-    """State of `taylor_saga`: S-SAGA's, each row's last h, and D = mean(h_i·V_i)."""
-
-    a: Array
-    m: Params
-    h: Array
-    shrink: Array
-
-
 class FitState(NamedTuple):
     """All that a run needs to go on.
 

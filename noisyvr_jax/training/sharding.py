@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.ssaga import SSAGAState
@@ -20,7 +20,7 @@ from noisyvr_jax.training import loop, shards
 from noisyvr_jax.training.averages import Snapshot
 from noisyvr_jax.training.defaults import Tuning
 from noisyvr_jax.training.packing import Packed
-from noisyvr_jax.training.result import FitResult, FitState, TaylorState
+from noisyvr_jax.training.result import FitResult, FitState
 
 _AXIS = "noisyvr_rows"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
@@ -44,31 +44,38 @@ def place(problem: Problem, mesh: Mesh | None) -> Placement:
         return Placement(problem._task, 1, *_ON_ONE_DEVICE)
     if not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {mesh!r}.")
-    mesh = Mesh(mesh.devices.ravel(), (_AXIS,))
+    flat = Mesh(mesh.devices.ravel(), (_AXIS,))
 
-    def start(job: loop.Job, *given: Any) -> Any:
-        return _start(mesh, job, *_uncommitted(given))
+    def on_flat(function: Callable[..., Any], *arguments: Any) -> Any:
+        arguments = _relabelled(arguments, flat)
+        # The caller may be inside `jax.set_mesh`, with other names for the same devices.
+        with jax.sharding.use_abstract_mesh(flat.abstract_mesh):
+            return function(flat, *arguments)
 
     def finish(job: loop.Job, run: loop.Run) -> FitResult:
-        result = _finish(mesh, job, run)
+        result = _relabelled(on_flat(_finish, job, run), mesh)
         if not mesh.is_multi_process or is_traced(result):
             return result
         # An array that spans processes cannot be used with one process's own rows.
         params, last_params = jax.device_get((result.params, result.last_params))
         return result._replace(params=params, last_params=last_params)
 
-    task = shards.split(problem, mesh)
-    return Placement(task, mesh.size, start, functools.partial(_advance, mesh), finish)
+    start, advance = (functools.partial(on_flat, function) for function in (_start, _advance))
+    return Placement(shards.split(problem, flat), flat.size, start, advance, finish)
 
 
-def _uncommitted(tree: Any) -> Any:
-    """Frees arrays that are tied to one device, such as those read from a checkpoint."""
+def _relabelled(tree: Any, mesh: Mesh) -> Any:
+    """The arrays on `mesh`, whole or split as they were. Those from other devices are set free."""
 
-    def free(x: Any) -> Any:
-        tied = isinstance(x, jax.Array) and not is_traced(x) and len(x.devices()) == 1
-        return jax.device_get(x) if tied else x
+    def relabel(x: Any) -> Any:
+        if not isinstance(x, jax.Array) or is_traced(x):
+            return x
+        if x.sharding.device_set != set(mesh.devices.flat):
+            return jax.device_get(x)
+        spec = _WHOLE if x.sharding.is_fully_replicated else PartitionSpec(mesh.axis_names)
+        return jax.device_put(x, NamedSharding(mesh, spec))
 
-    return jax.tree.map(free, tree)
+    return jax.tree.map(relabel, tree)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -114,7 +121,7 @@ def _state_specs(job: loop.Job) -> Any:
     """A chain's state is opaque, so every device has all of it."""
     by_method = {
         "ssaga": _specs(SSAGAState, a=_SPLIT),
-        "taylor_saga": _specs(TaylorState, a=_SPLIT, h=_SPLIT),
+        "taylor_saga": _specs(SSAGAState, a=_SPLIT),
         "smiso": _specs(SMISOState, z=_SPLIT),
     }
     return by_method.get(job.plan.method or "", _WHOLE) if job.plan.direct else _WHOLE
