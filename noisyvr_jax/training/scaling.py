@@ -1,0 +1,158 @@
+"""Each column's default step, and how often each row is drawn. See `docs/derivations.md`.
+
+Columns get scales, and a row's size is its squared norm in those scales. The largest size bounds
+the stable step, so rows that are large are drawn more often, with less weight.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax.problems.gradients import Batch
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.rows import map_rows
+from noisyvr_jax.problems.samples import read_dense, read_labels
+from noisyvr_jax.problems.sampling import Deck, draw, make_deck
+from noisyvr_jax.problems.smoothness import curvature, probe
+from noisyvr_jax.problems.task import Task
+from noisyvr_jax.training.plan import Plan
+
+
+class ColumnScales(NamedTuple):
+    """For each column: 1/(its chance of being in a sample), and 1/(its largest stable step)."""
+
+    rarity: Array | None = None
+    stiffness: Params | None = None
+
+
+def rarities(task: Task) -> Array:
+    """The columns' rarities where rows are drawn uniformly."""
+    return _reciprocal(_touch_chances(task, task.draw_chances()))
+
+
+def scale_columns(task: Task, plan: Plan) -> tuple[Deck, ColumnScales]:
+    """The deck to draw from, and the columns' scales under it."""
+    weights = task.row_weights(jnp.arange(task.rows.shape[0]))
+    chances = _touch_chances(task, task.draw_chances())
+    moments = task.combine_rows(task.draw_chances() * weights, jnp.square).coef
+    squares = moments * _reciprocal(chances)
+    noise = _noise_squares(task, squares)
+    if not task.keeps_zeros:
+        squares, moments = squares + noise, moments + noise
+    scales = _scales(task, squares, moments, chances)
+
+    sizes = map_rows(task.rows, lambda block, _: block.matvec(scales.coef, lambda x, _: x * x))
+    sizes += scales.intercept + (0 if task.keeps_zeros else noise @ scales.coef)
+    sizes *= weights
+    deck = make_deck(task, _copies(task, sizes) if plan.sampling == "importance" else None)
+    if plan.sampling == "importance":
+        chances = _chances_in_deck(task, deck, chances)
+    size = task.sides * _binding_size(task, deck, sizes)
+
+    # Noise that keeps zeros enlarges a row's entries, and now and then leaves just one of them.
+    growth, lone = 1.0, 0.0
+    if task.keeps_zeros:
+        growth, lone = 1 + noise * _reciprocal(squares), noise * scales.coef
+    batch = task.num_samples / plan.steps
+    overlap = 0.0
+    if batch > 1:
+        overlap = (1 - 1 / batch) * _top_eigenvalue(task, deck, scales._replace(coef=scales.coef / growth))
+    coef = curvature(task) * growth * _reciprocal(scales.coef) * ((size + lone) / batch + overlap)
+    coef += jnp.asarray(task.l2, task.dtype)
+    intercept = curvature(task) * _reciprocal(scales.intercept) * (size / batch + overlap)
+    stiffness = Params(*(jnp.where(x > 0, x, 1) for x in (coef, intercept)))
+    return deck, ColumnScales(_reciprocal(chances), stiffness)
+
+
+def _reciprocal(x: Array) -> Array:
+    return jnp.where(x > jnp.finfo(x.dtype).tiny, 1 / x, 0)
+
+
+def _touch_chances(task: Task, row_chances: Array) -> Array:
+    """The chance that a sample has an entry in each column."""
+    if not task.keeps_zeros:
+        return jnp.ones(task.width, task.dtype)
+
+    def chances(row_chances: Array) -> Array:
+        return task.combine_rows(row_chances, lambda x: (x != 0).astype(x.dtype)).coef
+
+    if task.axis is not None:
+        row_chances /= row_chances.sum() * task.shards
+    if task.sides == 1:
+        return chances(row_chances)
+    sides = jnp.stack([task.targets > 0, task.targets < 0], axis=1)
+    positive, negative = chances(scale_rows(row_chances, sides)).T
+    return positive + negative - positive * negative
+
+
+def _chances_in_deck(task: Task, deck: Deck, uniform: Array) -> Array:
+    """Often no row has a second card, which spares a pass over the data."""
+    assert deck.importance is not None
+    drawn = jnp.where(task.real_rows() > 0, task.draw_chances() / deck.importance, 0)
+    uneven = task.total(deck.sizes.sum()) > task.num_samples
+    return lax.cond(uneven, lambda: _touch_chances(task, drawn), lambda: uniform)
+
+
+def _noise_squares(task: Task, squares: Array) -> Array:
+    """What the noise adds to each column's typical square. A user's noise is sampled."""
+    if task.noise is None:
+        return jnp.zeros_like(squares)
+    if not task.custom_noise:
+        return task.noise.variance(jnp.sqrt(squares))
+    clean, noisy = read_dense(task, probe(task, 256))
+    seen = task.total(jnp.mean((noisy - clean) ** 2, axis=0)) / task.shards
+    # The sample may miss what the noise does to a column that is nearly always zero.
+    return jnp.maximum(seen, jnp.median(seen))
+
+
+def _scales(task: Task, squares: Array, moments: Array, chances: Array) -> Params:
+    """The sum of two scalings, each of which gives the mean row a size of 1.
+
+    One undoes a column's units and favours rare columns. The other is even, and so keeps the
+    iterates near the span of the rows, outside which only `l2` would bring them back.
+    """
+    n, intercept = task.num_samples, float(task.intercept)
+    own = Params(_reciprocal(squares * jnp.sqrt(chances * n + 1)), intercept / (n + 1) ** 0.5)
+    share = _reciprocal(moments @ own.coef + own.intercept)
+    even = _reciprocal(moments.sum() + intercept)
+    return Params(share * own.coef + even, share * own.intercept + intercept * even)
+
+
+def _copies(task: Task, sizes: Array) -> Array:
+    """Enough cards for each row that no card carries more than twice the mean size."""
+    chances = task.draw_chances()
+    mean = jnp.sum(chances * sizes) / jnp.sum(chances)
+    if task.sides == 2:
+        by_class = (jnp.sum(chances * sizes, where=task.targets * s > 0) for s in (1, -1))
+        mean = jnp.where(task.targets > 0, *by_class)
+    return jnp.maximum(jnp.ceil(sizes * _reciprocal(2.001 * mean)), 1).astype(jnp.int32)
+
+
+def _binding_size(task: Task, deck: Deck, sizes: Array) -> Array:
+    """The cards' mean size, weighted by size, which sets a step's variance; or nearly the largest."""
+    cards, shares = scale_rows(deck.importance, sizes), task.draw_chances() * sizes
+    first, second = task.total((shares.sum(), shares @ cards))
+    return jnp.maximum(second * _reciprocal(first), task.largest(cards.max()) / 1.6)
+
+
+def _top_eigenvalue(task: Task, deck: Deck, scales: Params) -> Array:
+    """How far a batch's rows point the same way, in scaled units: by power iteration on a sample.
+
+    A sample's value is a little above the data's, which errs towards smaller steps.
+    """
+    entries = task.rows.longest if task.sparse_steps else task.width
+    count = max(16, min(1024, 2**22 // max(entries, 1)))
+    draws = draw(task, deck, jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.int32), count)
+    batch, (_, weights, signs) = Batch(task, draws), read_labels(task, draws)
+    shares = jnp.full(count, 1 / count, task.dtype)
+    roots = jnp.sqrt(scale_rows(weights, scale_rows(draws.importance, shares)))
+
+    def multiply(_: Array, v: Array) -> Array:
+        v = roots * v * _reciprocal(jnp.linalg.norm(v))
+        z = batch.matvec(batch.noisy, scales.coef * batch.rmatvec(batch.noisy, v))
+        return roots * (z + scales.intercept * signs * jnp.sum(signs * v))
+
+    start = signs + jnp.cos(jnp.arange(count, dtype=task.dtype))
+    return task.largest(jnp.linalg.norm(lax.fori_loop(0, 8, multiply, start)))

@@ -1,0 +1,67 @@
+"""Every training path lowers for CUDA and TPU. None is run there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.sparse
+from jax.sharding import Mesh
+
+import noisyvr_jax as nv
+
+X = scipy.sparse.random(48, 20, 0.3, format="csr", random_state=0)
+LABELS = np.arange(48) % 2
+CHAIN = optax.chain(nv.scale_by_ssaga(48), optax.scale(-0.1), nv.average_iterates())
+
+# The problem's arguments and fit's.
+PATHS = {
+    "auto": ({"intercept": True}, {"tol": 1e-3}),
+    "ssaga": ({}, {"optimizer": "ssaga", "learning_rate": nv.inverse_time(10, 100)}),
+    "ssag": ({}, {"optimizer": "ssag", "learning_rate": 0.1, "sampling": "uniform"}),
+    "running mean": ({}, {"optimizer": nv.ssag(0.1)}),
+    "sgd": ({"noise": nv.Gaussian(0.1)}, {"optimizer": "sgd"}),
+    "smiso": ({}, {"optimizer": "smiso"}),
+    "l1": ({"penalty": nv.L1(1e-3), "noise": nv.Poisson()}, {}),
+    "projection": ({"penalty": nv.Projection(optax.projections.projection_l2_ball)}, {}),
+    "softmax": ({"loss": "softmax", "intercept": True}, {}),
+    "auc": ({"loss": "auc"}, {}),
+    "chain": ({}, {"optimizer": CHAIN}),
+}
+CASES = [
+    pytest.param(name, dense, size, marks=() if (name, size) == ("auto", 8) else pytest.mark.slow)
+    for name in PATHS
+    for dense in (False, True)
+    for size in (1, 8)
+]
+
+
+def lowered(function, *arguments):
+    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+    text = exported.mlir_module()
+    assert "stablehlo.while" in text
+    assert "callback" not in text and "xla_cpu" not in text
+    return exported
+
+
+@pytest.mark.parametrize(("name", "dense", "batch_size"), CASES)
+def test_path_lowers(name, dense, batch_size):
+    settings, arguments = PATHS[name]
+    settings = {"noise": nv.Dropout(0.3), "l2": 1e-2} | settings
+    problem = nv.Problem(X.toarray() if dense else X, LABELS, **settings)
+    lowered(
+        lambda key: nv.fit(problem, key=key, batch_size=batch_size, **arguments).params.coef,
+        jax.random.key(0),
+    )
+
+
+def test_grid_lowers():
+    problem = nv.Problem(X, LABELS, noise=nv.Dropout(0.3))
+    key = jax.random.key(0)
+    lowered(jax.vmap(lambda l2: nv.fit(problem.replace(l2=l2), key=key).params.coef), jnp.ones(3))
+
+
+def test_mesh_lowers():
+    problem, mesh = nv.Problem(X, LABELS, l2=1e-2), Mesh(np.array(jax.devices()), ("data",))
+    exported = lowered(lambda key: nv.fit(problem, key=key, mesh=mesh).params.coef, jax.random.key(0))
+    assert exported.nr_devices == 4
