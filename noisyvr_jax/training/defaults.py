@@ -20,9 +20,14 @@ from noisyvr_jax.training.averages import Weighting
 from noisyvr_jax.training.plan import Plan, has_noise_floor
 from noisyvr_jax.training.scaling import ColumnScales
 
-T = dict(safe=0.5, sig=0.65, cap=2.2, bold=2.3, T=2.0, dec=0.25, k0=1.0)
+_SIGMOID_LOSSES = ("logistic", "softmax")  # Their slope is bounded, and they flatten far from 0.
 
-_SIGMOID_LOSSES = ("logistic", "softmax")
+# As shares of the largest stable step. At a share r, an epoch leaves about r/(2 − r) of the
+# squared error that S-SAGA's table holds, so r must stay well under 1.
+_RATE = 0.5
+_SIGMOID_RATE = 0.65
+_MOST_HEADROOM = 2.2
+
 _CONSTANT_EPOCHS = 1
 _EPOCHS_BEFORE_AVERAGING = 2
 
@@ -60,17 +65,19 @@ def rates(task: Task, plan: Plan, tuning: Tuning, counts: Array) -> Array:
     if plan.method == "smiso":
         first = jnp.minimum(0.5, plan.steps / (4 * tuning.stiffness / l2 - 2))
         return 1 / (1 / first + late / 2)
-    rate = T["safe"] * lax.rsqrt(1 + late / T["T"])
+    rate = lax.rsqrt(1 + late / 2)
     if task.loss.name in _SIGMOID_LOSSES:
-        # Their slope is bounded, so a bold start cannot blow up, and averaging forgets it.
-        rate *= T["sig"] / T["safe"] * jnp.where(_stays_noisy(task, plan), T["bold"], 1).astype(task.dtype)
+        # A bold start cannot blow up, and the average forgets it.
+        rate = _SIGMOID_RATE * jnp.where(_stays_noisy(task, plan), 2 * rate, rate)
+    else:
+        rate *= _RATE
     return rate if plan.direct else 1 / (tuning.stiffness / rate + l2 * decays(task, plan, counts))
 
 
 def decays(task: Task, plan: Plan, counts: Array) -> Array:
     """With noise, a step tends to 4/(μt). Without, it stays under 1/(μn), as in SAGA's theory."""
     late = _late_epochs(task, plan, counts)
-    return plan.steps * jnp.where(_stays_noisy(task, plan), late * T["dec"], T["k0"])
+    return plan.steps * jnp.where(_stays_noisy(task, plan), late / 4, 1)
 
 
 def headroom(task: Task, slopes: Array) -> Any:
@@ -81,7 +88,7 @@ def headroom(task: Task, slopes: Array) -> Any:
     chances = scale_rows(jnp.where(weights > 0, 1 / weights, 0), jnp.abs(slopes))
     bend = 4 * chances * (1 - chances)
     first, second = task.total((scale_rows(weights, bend).sum(), scale_rows(weights, bend**2).sum()))
-    return jnp.where(second > 0, jnp.clip(first / second, 1, T["cap"]), 1)
+    return jnp.where(second > 0, jnp.clip(first / second, 1, _MOST_HEADROOM), 1)
 
 
 def _late_epochs(task: Task, plan: Plan, counts: Array) -> Array:

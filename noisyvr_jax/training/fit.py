@@ -112,7 +112,7 @@ def fit(
     )
     if resume is not None:
         _check_resumable(placement, job, resume)
-    tuning, run = placement.start(job, init, resume and loop.resumed_from(resume))
+    tuning, run = placement.start(job, init, resume and resume._replace(history=None))
     with warnings.catch_warnings():
         # `vmap` may widen the run's arrays, whose memory then cannot be used again.
         warnings.filterwarnings("ignore", "Some donated buffers were not usable")

@@ -53,11 +53,11 @@ class Run(NamedTuple):
     baseline: Array
 
 
-def start(job: Job, init: Params | None, resumed: Snapshot | None) -> tuple[Tuning, Run]:
+def start(job: Job, init: Params | None, resume: FitResult | None) -> tuple[Tuning, Run]:
     task, plan = job.task, job.plan
     tuning, scales = defaults.tune(task, plan, packing.skips_zeros(task, plan))
-    if resumed is not None:
-        snapshot, init = resumed, resumed.params
+    if resume is not None:
+        snapshot = resumed_from(resume)
     else:
         params = task.zero_params() if init is None else init
         if plan.direct:
@@ -77,7 +77,10 @@ def start(job: Job, init: Params | None, resumed: Snapshot | None) -> tuple[Tuni
             ),
             like,
         )
-    baseline = _baseline(task, None if resumed else init)
+    baseline = _baseline(task, init)
+    if resume is not None:  # The first call may have begun far away.
+        reached = _clean_objective(task, resume.params)
+        baseline = jnp.where(resume.diverged, baseline, jnp.maximum(baseline, reached))
     return tuning, Run(inner, history, jnp.int32(0), jnp.asarray(False), baseline)
 
 

@@ -17,7 +17,6 @@ from noisyvr_jax.problems.checks import is_traced
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training import loop, shards
-from noisyvr_jax.training.averages import Snapshot
 from noisyvr_jax.training.defaults import Tuning
 from noisyvr_jax.training.packing import Packed
 from noisyvr_jax.training.result import FitResult, FitState
@@ -79,10 +78,10 @@ def _relabelled(tree: Any, mesh: Mesh) -> Any:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _start(mesh: Mesh, job: loop.Job, init: Any, resumed: Snapshot | None) -> Any:
-    snapshot = resumed and _specs(Snapshot, optimizer=_state_specs(job))
+def _start(mesh: Mesh, job: loop.Job, init: Any, resume: FitResult | None) -> Any:
+    inputs = _WHOLE, resume and _result_specs(job)
     outputs = _specs(Tuning, deck=_SPLIT), _run_specs(job)
-    return _on_each(loop.start, mesh, job, (_WHOLE, snapshot), outputs)(init, resumed)
+    return _on_each(loop.start, mesh, job, inputs, outputs)(init, resume)
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=3)
@@ -93,8 +92,7 @@ def _advance(mesh: Mesh, job: loop.Job, *arguments: Any) -> loop.Run:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _finish(mesh: Mesh, job: loop.Job, run: loop.Run) -> FitResult:
-    result = _specs(FitResult, state=_specs(FitState, optimizer=_state_specs(job)))
-    return _on_each(loop.finish, mesh, job, (_run_specs(job),), result)(run)
+    return _on_each(loop.finish, mesh, job, (_run_specs(job),), _result_specs(job))(run)
 
 
 def _on_each(function: Any, mesh: Mesh, job: loop.Job, inputs: Any, outputs: Any) -> Any:
@@ -117,11 +115,11 @@ def _run_specs(job: loop.Job) -> Any:
     return _specs(loop.Run, inner=inner)
 
 
-def _state_specs(job: loop.Job) -> Any:
+def _result_specs(job: loop.Job) -> Any:
     """A chain's state is opaque, so every device has all of it."""
-    by_method = {
-        "ssaga": _specs(SSAGAState, a=_SPLIT),
-        "taylor_saga": _specs(SSAGAState, a=_SPLIT),
-        "smiso": _specs(SMISOState, z=_SPLIT),
-    }
-    return by_method.get(job.plan.method or "", _WHOLE) if job.plan.direct else _WHOLE
+    optimizer = _WHOLE
+    if job.plan.direct and job.plan.method in ("ssaga", "taylor_saga"):
+        optimizer = _specs(SSAGAState, a=_SPLIT)
+    elif job.plan.direct and job.plan.method == "smiso":
+        optimizer = _specs(SMISOState, z=_SPLIT)
+    return _specs(FitResult, state=_specs(FitState, optimizer=optimizer))

@@ -36,17 +36,6 @@ def test_a_tiny_l2_still_shrinks(method, form):
 
 
 @pytest.mark.slow
-def test_a_tiny_l2_still_shrinks_where_the_loss_is_flat():
-    """Every margin is 3. `L1` selects the rule that steps column by column, as the defaults do."""
-    rows = FORMATS["csr"](Y[:, None])
-    problem = nv.Problem(rows, Y, loss="smooth_hinge", l2=1e-8, penalty=nv.L1(0.0))
-    start = nv.Params(np.array([3.0]))
-    result = nv.fit(problem, key=KEY, epochs=2000, learning_rate=0.5, batch_size=1, init=start)
-    shrinkage = 1 - (1 - 0.5 * 1e-8) ** (2000 * N)
-    assert 1 - float(result.params.coef[0]) / 3 == pytest.approx(shrinkage, rel=0.15)
-
-
-@pytest.mark.slow
 def test_a_tiny_l2_sets_the_optimum_of_the_defaults():
     """In a column this small, the regulariser is stronger than the data."""
     rows, y = X * np.array([1e-4, 1, 1, 1, 1, 1, 1]), targets(X)

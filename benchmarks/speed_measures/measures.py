@@ -1,0 +1,160 @@
+"""Each measure yields the rows of one table."""
+
+import multiprocessing
+import resource
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import noisyvr_jax as nv
+from paper_experiments.reference import L2, REFERENCES
+from speed_measures import solvers
+from speed_measures.solvers import PAPER_STEPS, best_seconds, ours, seconds
+from speed_measures.workloads import NAMES, available, load, problem_of
+
+Rows = Iterator[dict[str, Any]]
+
+
+def _epochs(X: Any) -> int:
+    """Enough for about 50 million entries, and at least five."""
+    return max(5, round(5e7 / X.size))
+
+
+def samples(folder: Path | None) -> Rows:
+    """Nanoseconds a sample, and ratios. "paper" is `inverse_time`; the rest have default steps."""
+    for name in available(NAMES, folder):
+        X, y = load(name, folder)
+        problem, epochs = problem_of(X, y), _epochs(X)
+        calls = {
+            "scikit-learn": solvers.sklearn_saga(X, y, epochs),
+            "S-SAGA, 1, paper": ours(problem, "ssaga", epochs, batch_size=1, learning_rate=PAPER_STEPS),
+            "S-SAGA, 1": ours(problem, "ssaga", epochs, batch_size=1),
+            "SSAG, 1": ours(problem, "ssag", epochs, batch_size=1),
+            "S-SAGA": ours(problem, "ssaga", epochs),
+            "SSAG": ours(problem, "ssag", epochs),
+            "Taylor": ours(problem, "taylor_saga", epochs),
+        }
+        if solvers.HAS_CYANURE:
+            calls["cyanure"] = solvers.cyanure_miso(X, y, epochs)
+        ns = {call: 1e9 * t / (epochs * len(y)) for call, t in best_seconds(calls).items()}
+        peer = "cyanure" if solvers.HAS_CYANURE else "scikit-learn"
+        pairs = [(call, "scikit-learn") for call in calls if ", 1" in call]
+        pairs += [("S-SAGA", peer), ("SSAG", peer), ("Taylor", "S-SAGA")]
+        yield (
+            {"Data": name}
+            | {f"{call}, ns": round(ns[call]) for call in ("scikit-learn", peer, "S-SAGA")}
+            | {f"{a} / {b}": ns[a] / ns[b] for a, b in pairs}
+        )
+
+
+def variants(folder: Path | None) -> Rows:
+    """An epoch on the click log, against the plain logistic epoch that is most like it."""
+    X, y = load("click log")
+    plain, auc = problem_of(X, y), problem_of(X, y, loss="auc")
+    lasso, paper = plain.replace(penalty=nv.L1(1e-6)), {"learning_rate": PAPER_STEPS}
+    pairs = {
+        "L1 / L2, S-SAGA": (ours(lasso, "ssaga", 3), ours(plain, "ssaga", 3)),
+        "L1 / L2, S-SAGA, paper": (ours(lasso, "ssaga", 3, **paper), ours(plain, "ssaga", 3, **paper)),
+        "AUC / logistic, SSAG": (ours(auc, "ssag", 3), ours(plain, "ssag", 3)),
+        "Adagrad on AUC / SSAG on AUC": (ours(auc, optax.adagrad(0.1), 3), ours(auc, "ssag", 3)),
+        "S-MISO / S-SAGA": (ours(plain, "smiso", 3), ours(plain, "ssaga", 3)),
+    }
+    for name, (call, baseline) in pairs.items():
+        times = best_seconds({"call": call, "baseline": baseline}, 2)
+        yield {"Epoch": name, "Seconds": times["call"] / 3, "Ratio": times["call"] / times["baseline"]}
+
+
+def accuracy(folder: Path | None) -> Rows:
+    """How soon the defaults reach the mean gap of 100 epochs of S-SAGA with its best γ."""
+    for name in available(REFERENCES, folder):
+        problem, known = problem_of(*load(name, folder)), REFERENCES[name]
+
+        def gap(optimizer: str, epochs: int, problem: nv.Problem = problem, **settings: Any) -> float:
+            keys = map(jax.random.key, range(3))
+            fits = (ours(problem, optimizer, epochs, key=key, **settings)() for key in keys)
+            return np.mean([float(problem.objective(fit.params)) for fit in fits])
+
+        rate = nv.inverse_time(2 / L2, known.gammas[-1])
+        tuned = {"learning_rate": rate, "batch_size": 1, "sampling": "uniform"}
+        target = gap("ssaga", 100, **tuned)
+        epochs = next(k for k in range(1, 101) if gap("auto", k) <= target or k == 100)
+        times = best_seconds(
+            {"tuned": ours(problem, "ssaga", 100, **tuned), "auto": ours(problem, "auto", epochs)}
+        )
+        yield {
+            "Data": name,
+            "Gap": f"{target - known.optimum:.1e}",
+            "Default epochs": epochs,
+            "Times sooner": times["tuned"] / times["auto"],
+            "Times closer after 30 epochs": round(known.gaps[-1] / (gap("auto", 30) - known.optimum)),
+        }
+
+
+def grid(folder: Path | None) -> Rows:
+    """Sixteen default fits over `l2` and dropout with one key: under `vmap`, and one by one."""
+    l2s, ps = (x.ravel() for x in jnp.meshgrid(jnp.logspace(-6, -3, 4), jnp.linspace(0.1, 0.4, 4)))
+    for name in available(NAMES, folder):
+        X, y = load(name, folder)
+        problem, epochs = problem_of(X, y), max(3, _epochs(X) // 10)
+
+        def solve(problem: nv.Problem, l2: Any, p: Any, epochs: int = epochs) -> nv.Params:
+            return ours(problem.replace(l2=l2, noise=nv.Dropout(p)), "auto", epochs)().params
+
+        together = jax.jit(jax.vmap(solve, (None, 0, 0)))
+        calls = {
+            "vmap": lambda f=together, problem=problem: f(problem, l2s, ps),
+            "apart": lambda problem=problem: [solve(problem, *x) for x in zip(l2s, ps, strict=True)],
+        }
+        times = best_seconds(calls, 1)
+        yield {"Data": name, "vmap / one by one": times["vmap"] / times["apart"]}
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_bytes() -> int:
+    """The process's peak resident memory, on Linux."""
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _first_fit() -> dict[str, Any]:
+    X, y = load("click log")
+    jax.block_until_ready(jax.random.key(0))
+    build = seconds(lambda: problem_of(X, y))
+    first, second = map(seconds, [ours(problem_of(X, y), "auto", 1)] * 2)
+    epoch = best_seconds({"peer": solvers.sklearn_saga(X, y, 3)}, 1)["peer"] / 3
+    return {
+        "Problem, s": build,
+        "Compiling, s": first - second,
+        "scikit-learn's epoch, s": epoch,
+        "Ratio": (build + first - second) / epoch,
+    }
+
+
+def compiling(folder: Path | None) -> Rows:
+    """Building `Problem` and compiling the first default fit on the click log, in a new process."""
+    yield in_new_process(_first_fit)
+
+
+def _time_and_memory(rows: int) -> tuple[float, int]:
+    jax.block_until_ready(jax.random.key(0))
+    before = peak_bytes()
+    call = ours(problem_of(*nv.datasets.make_click_log(rows, 1_000_000, 15)), "auto", 3)
+    return best_seconds({"fit": call}, 2)["fit"], peak_bytes() - before
+
+
+def growth(folder: Path | None) -> Rows:
+    """Ten million rows of the click log against one million, each in a new process."""
+    small, large = (in_new_process(_time_and_memory, rows) for rows in (10**6, 10**7))
+    yield {"Time": large[0] / small[0], "Peak memory": large[1] / small[1]}
+
+
+MEASURES = {f.__name__: f for f in (samples, variants, accuracy, grid, compiling, growth)}

@@ -1,0 +1,12 @@
+"""Prints Markdown tables, a row as soon as it is measured."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+def print_table(rows: Iterable[dict[str, Any]]) -> None:
+    for number, row in enumerate(rows):
+        if number == 0:
+            print(f"| {' | '.join(row)} |\n|{'---|' * len(row)}")
+        cells = (f"{x:.2f}" if isinstance(x, float) else str(x) for x in row.values())
+        print(f"| {' | '.join(cells)} |", flush=True)
