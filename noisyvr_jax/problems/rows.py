@@ -1,6 +1,7 @@
 """Dense and sparse rows, and passes over all of them in bounded memory."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -26,6 +27,11 @@ _BLOCK_ENTRIES = 2**18
 
 def _static() -> Any:
     return dataclasses.field(metadata={"static": True})
+
+
+def sum_tiles(x: Array) -> Array:
+    """Sums (tiles, TILE, ...) over axis 1. A CPU takes fifty times longer to reduce so short an axis."""
+    return functools.reduce(jnp.add, jnp.unstack(x, axis=1))
 
 
 def _stored(values: Array, columns: Array) -> Array:
@@ -149,7 +155,7 @@ class SparseBlock(NamedTuple):
             return total + expand(transform(x, columns), total.ndim) * take(vector, columns)
 
         zeros = jnp.zeros((len(self.starts), TILE, *vector.shape[1:]), vector.dtype)
-        return self.fold(visit, zeros).sum(axis=1)
+        return sum_tiles(self.fold(visit, zeros))
 
     def add_rmatvec(self, total: Array, weights: Array, transform: Transform = _stored) -> Array:
         def visit(total: Array, columns: Array, x: Array) -> Array:
@@ -173,8 +179,10 @@ class _Blocks(NamedTuple):
     @property
     def size(self) -> int:
         n, d = self.rows.shape
-        dense = self.densify or isinstance(self.rows, DenseRows)
-        return min(n, _BLOCK_ROWS, max(1, _BLOCK_ENTRIES // d) if dense else n)
+        if self.densify or isinstance(self.rows, DenseRows):
+            return min(n, _BLOCK_ROWS, max(1, _BLOCK_ENTRIES // d))
+        # Each row of a block costs as much as its longest, so ragged rows need small blocks.
+        return min(n, _BLOCK_ROWS, max(32, self.rows.num_entries // (8 * self.rows.longest + 1)))
 
     @property
     def number(self) -> int:

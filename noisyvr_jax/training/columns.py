@@ -14,7 +14,7 @@ from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.problems.penalties import soft_threshold
 from noisyvr_jax.training.kernels import Fields
 
-FIXED = ("stiffness", "rarity", "shrink")
+FIXED = ("stiffness", "rarity", "shrink", "spare")
 """The fields that no step changes. A table holds them last, so that a step can write the rest."""
 
 

@@ -25,6 +25,9 @@ Fields = dict[str, Array]
 FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
 """Whether XLA's CPU back end compiles whole loops by itself."""
 
+VECTOR = 4
+"""A write of this many fields is one vector store, while one of three is a loop of branches."""
+
 _LANES = "noisyvr_lanes"
 
 

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from noisyvr_jax._arrays import expand, scale_rows, take
-from noisyvr_jax.problems.rows import TILE
+from noisyvr_jax.problems.rows import TILE, sum_tiles
 from noisyvr_jax.problems.samples import Draws, most_tiles, read_dense, read_tiles
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.columns import FIXED
-from noisyvr_jax.training.kernels import FUSES_LOOPS, Fields, Table, largest
+from noisyvr_jax.training.kernels import FUSES_LOOPS, VECTOR, Fields, Table, largest
 from noisyvr_jax.training.methods import Terms
 
 Coef = Callable[[Fields], Array]
@@ -174,10 +174,13 @@ class Serial(_Sparse):
             else {}
         )
 
+        changing = sum(name not in FIXED for name in columns.names)
+        written = columns.names[: VECTOR if changing == VECTOR - 1 else changing]
+
         def visit(k: Array, columns: Table) -> Table:
             j, clean, noisy = self._entry(k)
             column = settle(columns.read(j), _entry_changes(self.task, terms, clean, noisy) | known)
-            return columns.write(j, {name: x for name, x in column.items() if name not in FIXED})
+            return columns.write(j, {name: column[name] for name in written})
 
         return lax.fori_loop(*self._span(t), visit, columns)
 
@@ -220,7 +223,7 @@ class Tiled(_Sparse):
 
         def visit(sums: Fields, owners: Array, js: Array, clean: Array, noisy: Array) -> Fields:
             shares = _each_entry(share)(columns.read(js), clean, noisy)
-            return jax.tree.map(lambda s, x: s.at[owners].add(x.sum(axis=1)), sums, shares)
+            return jax.tree.map(lambda s, x: s.at[owners].add(sum_tiles(x)), sums, shares)
 
         like = share(columns.read(t), self.clean[0, 0], self.noisy[0, 0])
         zeros = jax.tree.map(lambda x: jnp.zeros((self.batch_size, *x.shape), x.dtype), like)

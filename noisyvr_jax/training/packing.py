@@ -19,7 +19,7 @@ from noisyvr_jax.training import miso_table
 from noisyvr_jax.training.averages import Average, Snapshot
 from noisyvr_jax.training.columns import FIXED, Lazy, Ledger, MisoMean, Rule, Touched
 from noisyvr_jax.training.scaling import ColumnScales
-from noisyvr_jax.training.kernels import Fields, Table, largest
+from noisyvr_jax.training.kernels import VECTOR, Fields, Table, largest
 from noisyvr_jax.training.layouts import PENDING, Dense, Layout, Serial, Tiled
 from noisyvr_jax.training.methods import METHODS, running_count
 from noisyvr_jax.training.plan import Plan
@@ -141,7 +141,8 @@ def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step:
     if layout_of(task, plan) is Tiled and not rule.linear:
         pending = method.changes + (("count",) if "rarity" in columns else ())
         columns |= {PENDING + name: jnp.zeros_like(params.coef) for name in pending}
-
+    if layout_of(task, plan) is Serial and len(columns) == VECTOR - 1 and not task.output_shape:
+        columns["spare"] = jnp.zeros_like(params.coef)
     columns = dict(sorted(columns.items(), key=lambda item: item[0] in FIXED))
 
     blank = jnp.zeros((task.rows.shape[0], *task.output_shape), task.dtype)
