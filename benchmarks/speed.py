@@ -7,7 +7,6 @@ import argparse
 from pathlib import Path
 
 import jax
-
 from speed_measures.measures import MEASURES
 from speed_measures.tables import print_table
 

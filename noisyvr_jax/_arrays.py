@@ -16,6 +16,11 @@ def expand(x: Any, ndim: int) -> Array:
     return jnp.reshape(x, jnp.shape(x) + (1,) * (ndim - jnp.ndim(x)))
 
 
+def spread(x: Any, shape: tuple[int, ...]) -> Array:
+    """Broadcasts along trailing axes."""
+    return jnp.broadcast_to(expand(x, len(shape)), shape)
+
+
 def scale_rows(factors: Any, x: Array) -> Array:
     """Multiplies along the leading axes. None stands for ones."""
     return x if factors is None else expand(factors, x.ndim) * x

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from paper_experiments.reference import L2, REFERENCES
 
 import noisyvr_jax as nv
-from paper_experiments.reference import L2, REFERENCES
 from speed_measures import solvers
 from speed_measures.solvers import PAPER_STEPS, best_seconds, ours, seconds
 from speed_measures.workloads import NAMES, available, load, problem_of
@@ -33,7 +33,9 @@ def samples(folder: Path | None) -> Rows:
         problem, epochs = problem_of(X, y), _epochs(X)
         calls = {
             "scikit-learn": solvers.sklearn_saga(X, y, epochs),
-            "S-SAGA, 1, paper": ours(problem, "ssaga", epochs, batch_size=1, learning_rate=PAPER_STEPS),
+            "S-SAGA, 1, paper": ours(
+                problem, "ssaga", epochs, batch_size=1, learning_rate=PAPER_STEPS
+            ),
             "S-SAGA, 1": ours(problem, "ssaga", epochs, batch_size=1),
             "SSAG, 1": ours(problem, "ssag", epochs, batch_size=1),
             "S-SAGA": ours(problem, "ssaga", epochs),
@@ -60,14 +62,21 @@ def variants(folder: Path | None) -> Rows:
     lasso, paper = plain.replace(penalty=nv.L1(1e-6)), {"learning_rate": PAPER_STEPS}
     pairs = {
         "L1 / L2, S-SAGA": (ours(lasso, "ssaga", 3), ours(plain, "ssaga", 3)),
-        "L1 / L2, S-SAGA, paper": (ours(lasso, "ssaga", 3, **paper), ours(plain, "ssaga", 3, **paper)),
+        "L1 / L2, S-SAGA, paper": (
+            ours(lasso, "ssaga", 3, **paper),
+            ours(plain, "ssaga", 3, **paper),
+        ),
         "AUC / logistic, SSAG": (ours(auc, "ssag", 3), ours(plain, "ssag", 3)),
         "Adagrad on AUC / SSAG on AUC": (ours(auc, optax.adagrad(0.1), 3), ours(auc, "ssag", 3)),
         "S-MISO / S-SAGA": (ours(plain, "smiso", 3), ours(plain, "ssaga", 3)),
     }
     for name, (call, baseline) in pairs.items():
         times = best_seconds({"call": call, "baseline": baseline}, 2)
-        yield {"Epoch": name, "Seconds": times["call"] / 3, "Ratio": times["call"] / times["baseline"]}
+        yield {
+            "Epoch": name,
+            "Seconds": times["call"] / 3,
+            "Ratio": times["call"] / times["baseline"],
+        }
 
 
 def accuracy(folder: Path | None) -> Rows:
@@ -75,7 +84,9 @@ def accuracy(folder: Path | None) -> Rows:
     for name in available(REFERENCES, folder):
         problem, known = problem_of(*load(name, folder)), REFERENCES[name]
 
-        def gap(optimizer: str, epochs: int, problem: nv.Problem = problem, **settings: Any) -> float:
+        def gap(
+            optimizer: str, epochs: int, problem: nv.Problem = problem, **settings: Any
+        ) -> float:
             keys = map(jax.random.key, range(3))
             fits = (ours(problem, optimizer, epochs, key=key, **settings)() for key in keys)
             return np.mean([float(problem.objective(fit.params)) for fit in fits])
@@ -92,7 +103,9 @@ def accuracy(folder: Path | None) -> Rows:
             "Gap": f"{target - known.optimum:.1e}",
             "Default epochs": epochs,
             "Times sooner": times["tuned"] / times["auto"],
-            "Times closer after 30 epochs": round(known.gaps[-1] / (gap("auto", 30) - known.optimum)),
+            "Times closer after 30 epochs": round(
+                known.gaps[-1] / (gap("auto", 30) - known.optimum)
+            ),
         }
 
 
@@ -109,7 +122,9 @@ def grid(folder: Path | None) -> Rows:
         together = jax.jit(jax.vmap(solve, (None, 0, 0)))
         calls = {
             "vmap": lambda f=together, problem=problem: f(problem, l2s, ps),
-            "apart": lambda problem=problem: [solve(problem, *x) for x in zip(l2s, ps, strict=True)],
+            "apart": lambda problem=problem: [
+                solve(problem, *x) for x in zip(l2s, ps, strict=True)
+            ],
         }
         times = best_seconds(calls, 1)
         yield {"Data": name, "vmap / one by one": times["vmap"] / times["apart"]}

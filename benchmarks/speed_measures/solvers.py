@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from paper_experiments.reference import L2
 from sklearn.linear_model import LogisticRegression
 
 import noisyvr_jax as nv
-from paper_experiments.reference import L2
 
 Call = Callable[[], Any]
 

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from paper_experiments.reference import L2, REFERENCES
 from sklearn.preprocessing import maxabs_scale, normalize
 
 import noisyvr_jax as nv
-from paper_experiments.reference import L2, REFERENCES
 
 GENERATED = ("click log", "dense 54", "dense 784")
 NAMES = ("click log", "polarity", "news20", "dense 54", "dense 784")

@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,7 @@ def load(args: argparse.Namespace) -> dict[str, SvmlightData]:
         X, y = make_click_log(_DEMO_ROWS + _DEMO_TEST_ROWS, _DEMO_COLUMNS, seed=args.seed)
         parts = {"train": slice(_DEMO_ROWS), "test": slice(_DEMO_ROWS, None)}
         return {name: SvmlightData(X[rows], y[rows], True) for name, rows in parts.items()}
-    base = "auto" if args.zero_based is None else args.zero_based
+    base: Any = "auto" if args.zero_based is None else args.zero_based
     train = read_svmlight(args.file, args.n_features, base)
     if args.test is None:
         return {"train": train}

@@ -11,7 +11,7 @@ from noisyvr_jax.problems.losses import LOSSES
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 from noisyvr_jax.training.plan import NAMES
 
-_NOISES = {"dropout": Dropout, "gaussian": Gaussian, "poisson": Poisson}
+_NOISES: dict[str, Any] = {"dropout": Dropout, "gaussian": Gaussian, "poisson": Poisson}
 _DEFAULT_LEVEL = 0.3
 _COMPARED = ("sgd", "ssag", "ssaga")
 

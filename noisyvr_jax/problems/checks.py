@@ -55,7 +55,10 @@ def check_level(owner: Any, field: str, rule: str) -> None:
 
 def check_scalar(name: str, value: Any, *, positive: bool = False) -> Any:
     """Returns one finite number that is not negative, or else positive."""
-    if not isinstance(value, numbers.Real | np.ndarray | jax.Array) or getattr(value, "ndim", 0) != 0:
+    if (
+        not isinstance(value, numbers.Real | np.ndarray | jax.Array)
+        or getattr(value, "ndim", 0) != 0
+    ):
         raise TypeError(f"`{name}` must be one number, got {value!r}. Use jax.vmap for a grid.")
     if not is_known_number(value):
         return value

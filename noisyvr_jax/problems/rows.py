@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,8 @@ _BLOCK_ROWS = 512
 _BLOCK_ENTRIES = 2**18
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 def sum_tiles(x: Array) -> Array:
-    """Sums (tiles, TILE, ...) over axis 1. A CPU takes fifty times longer to reduce so short an axis."""
+    """Sums (tiles, TILE, ...) over axis 1, which is too short for XLA's CPU reduction."""
     return functools.reduce(jnp.add, jnp.unstack(x, axis=1))
 
 
@@ -64,14 +60,14 @@ class DenseRows:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseRows:
-    """CSR arrays with no zeros and sorted, distinct columns in each row, and the rows in order of length."""
+    """Canonical CSR arrays that store no zeros, and the row numbers in order of length."""
 
     indptr: Array
     columns: Array
     values: Array
     by_length: Array
-    width: int = _static()
-    longest: int = _static()
+    width: int = dataclasses.field(metadata={"static": True})
+    longest: int = dataclasses.field(metadata={"static": True})
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -15,10 +15,6 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Block, Rows, SparseRows, sum_rows
 
 
-def _static(**kwargs: Any) -> Any:
-    return dataclasses.field(metadata={"static": True}, **kwargs)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
@@ -43,11 +39,11 @@ class Task:
     l2: Any
     noise_box: Box
     penalty_box: Box
-    loss_spec: Any = _static()
-    intercept: bool = _static()
-    output_shape: tuple[int, ...] = _static()
-    num_samples: int = _static()
-    axis: Any = _static(default=None)
+    loss_spec: Any = dataclasses.field(metadata={"static": True})
+    intercept: bool = dataclasses.field(metadata={"static": True})
+    output_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    num_samples: int = dataclasses.field(metadata={"static": True})
+    axis: Any = dataclasses.field(metadata={"static": True}, default=None)
     shard_size: Array | None = None
 
     @property

@@ -100,10 +100,10 @@ def epoch(
         grads, extras = batch_gradient(task, params, draws, plan.method == "taylor_saga")
         updates, state = transformation.update(grads, state, params, **extras)
         if past is not None:
-            past = compensated_add(*past, optax.tree.scale(weight, params))
+            past = compensated_add(past[0], past[1], optax.tree.scale(weight, params))
         return (optax.apply_updates(params, updates), state, past), None
 
     params, state, average = snapshot
-    past = None if average is None else (task.zero_params(), task.zero_params())
+    past: Any = None if average is None else (task.zero_params(), task.zero_params())
     (params, state, past), _ = lax.scan(step, (params, state, past), (draws, weights))
     return Snapshot(params, state, average and average.including(past[0], weights.sum()))

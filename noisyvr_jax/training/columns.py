@@ -34,8 +34,8 @@ class Ledger(NamedTuple):
         return cls(zeros | {"alpha": jnp.ones((), dtype)}, zeros)
 
     def plus(self, increments: Fields) -> "Ledger":
-        old = ({name: part[name] for name in increments} for part in self)
-        values, residuals = compensated_add(*old, increments)
+        values, residuals = ({name: part[name] for name in increments} for part in self)
+        values, residuals = compensated_add(values, residuals, increments)
         return Ledger(self.values | values, self.residuals | residuals)
 
 
@@ -62,7 +62,11 @@ class Lazy(NamedTuple):
     """θ ← (1 − ηλ)θ − η(grad + κ·mean) on every column, exactly, with θ = α·coef + β·mean."""
 
     l2: Array
-    linear = True  # type: ignore[misc]
+
+    @property
+    def linear(self) -> bool:
+        """Whether `settle` adds a linear function of the sums, so that entries can add in turn."""
+        return True
 
     def coef(self, column: Fields, shared: Fields) -> Array:
         scaled = shared["alpha"] * column["coef"]
@@ -151,3 +155,5 @@ class MisoMean(_Eager):
 
 
 Rule = Lazy | Touched | MisoMean
+
+INTERCEPT_RULE = Touched(0.0, None)

@@ -52,7 +52,10 @@ def tune(task: Task, plan: Plan, with_rarity: bool) -> tuple[Tuning, ColumnScale
         deck, scales = scaling.scale_columns(task, plan)
         scales = scales if with_rarity else scales._replace(rarity=None)
     else:
-        deck, scales = make_deck(task), ColumnScales(scaling.rarities(task) if with_rarity else None)
+        deck, scales = (
+            make_deck(task),
+            ColumnScales(scaling.rarities(task) if with_rarity else None),
+        )
         shared = smoothness(task, worst_case=False) if plan.default_steps else shared
     return Tuning(deck, _weighting(task, plan), shared), scales
 
@@ -87,7 +90,9 @@ def headroom(task: Task, slopes: Array) -> Any:
     weights = task.row_weights(jnp.arange(len(slopes)))
     chances = scale_rows(jnp.where(weights > 0, 1 / weights, 0), jnp.abs(slopes))
     bend = 4 * chances * (1 - chances)
-    first, second = task.total((scale_rows(weights, bend).sum(), scale_rows(weights, bend**2).sum()))
+    first, second = task.total(
+        (scale_rows(weights, bend).sum(), scale_rows(weights, bend**2).sum())
+    )
     return jnp.where(second > 0, jnp.clip(first / second, 1, _MOST_HEADROOM), 1)
 
 

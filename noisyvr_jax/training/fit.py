@@ -108,7 +108,15 @@ def fit(
 
     length = 0 if monitor is None else epochs
     job = loop.Job(
-        placement.task, plan, hashing.seed_from(key), tol, epochs, step, epoch, _boxed(monitor), length
+        placement.task,
+        plan,
+        hashing.seed_from(key),
+        tol,
+        epochs,
+        step,
+        epoch,
+        _boxed(monitor),
+        length,
     )
     if resume is not None:
         _check_resumable(placement, job, resume)
@@ -173,7 +181,7 @@ def _check_step_count(step: Any, epochs: int, steps: int) -> None:
     if done + epochs * steps >= _MAX_STEPS:
         raise ValueError(
             f"The run would end at step {done + epochs * steps:,}, but steps are counted in int32, "
-            f"so the limit is 2**31 - 1 = {_MAX_STEPS:,}. Use fewer epochs or a larger `batch_size`."
+            f"so the limit is 2**31 - 1 = {_MAX_STEPS:,}. Use fewer epochs or larger batches."
         )
 
 
@@ -196,16 +204,22 @@ def _check_resumable(placement: sharding.Placement, job: loop.Job, resume: FitRe
     )
     if outline(resume) != outline(fresh):
         raise ValueError(
-            "Cannot resume: the result's state has another structure, shape or dtype than this call "
-            "needs. Use the same kind of problem, optimizer, averaging and mesh as before."
+            "Cannot resume: the result's state has another structure, shape or dtype than this "
+            "call needs. Use the same kind of problem, optimizer, averaging and mesh as before."
         )
 
 
 def _warn_of_failure(result: FitResult, tol: Any) -> None:
     if result.diverged:
-        message = "The run diverged: its parameters are not finite, or are far worse than at the start. Lower the learning rate."
+        message = (
+            "The run diverged: its parameters are not finite, or are far worse than at the start. "
+            "Lower the learning rate."
+        )
     elif tol is not None and not result.converged:
-        message = f"The run did not converge: tol={tol:g} was not certified in {int(result.epochs_run)} epochs. Raise `epochs`, or pass the result as `resume`."
+        message = (
+            f"The run did not converge: tol={tol:g} was not certified in "
+            f"{int(result.epochs_run)} epochs. Raise `epochs`, or pass the result as `resume`."
+        )
     else:
         return
     warnings.warn(message, RuntimeWarning, stacklevel=3)

@@ -15,7 +15,7 @@ from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.training import chained, defaults, direct, packing
+from noisyvr_jax.training import chained, defaults, direct, folding, packing
 from noisyvr_jax.training.averages import Average, Snapshot
 from noisyvr_jax.training.defaults import Tuning
 from noisyvr_jax.training.kernels import largest, update_if
@@ -108,7 +108,7 @@ def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Ru
             )
         if job.tol is None:
             return k + 1, run
-        due = ((k + 1) % _check_interval(task) == 0) | (k + 1 == job.epochs)
+        due = ((k + 1) % _check_interval(task, plan) == 0) | (k + 1 == job.epochs)
         converged = lax.cond(
             due,
             lambda: certificate.gap_bound(task, answer()) <= job.tol,
@@ -147,16 +147,19 @@ def resumed_from(result: FitResult) -> Snapshot:
     return Snapshot(result.last_params, state.optimizer, average)
 
 
-def _check_interval(task: Task) -> int:
+def _check_interval(task: Task, plan: Plan) -> int:
     """Epochs between certificates, so that they take about a third of the run or less."""
     passes = 2 if task.intercept else 1
-    return passes * (16 if objective.needs_quadrature(task) else 2)
+    if not objective.needs_quadrature(task):
+        return passes * 2
+    fast_epochs = plan.batch_size > 1 and not task.sparse_steps
+    return passes * (40 if fast_epochs else 16)
 
 
 def _snapshot(job: Job, run: Run) -> Snapshot:
     if not job.plan.direct:
         return run.inner
-    return packing.unpack(job.task, job.plan, run.inner, job.step + run.epochs_run * job.plan.steps)
+    return folding.unpack(job.task, job.plan, run.inner, job.step + run.epochs_run * job.plan.steps)
 
 
 def _answer(plan: Plan, snapshot: Snapshot) -> Any:

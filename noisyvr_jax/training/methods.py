@@ -36,7 +36,7 @@ class Step(NamedTuple):
         shares: Each sample's share of the batch mean, with its importance.
         importance: 1/(n·p_i), or None.
         last: Whether a sample is its row's last in the batch; None in a batch of one.
-        count: Steps taken so far.
+        taken: Steps taken so far.
         rate: The learning rate.
         beta: SSAG's β.
     """
@@ -45,9 +45,9 @@ class Step(NamedTuple):
     shares: Array
     importance: Array | None
     last: Array | None
-    count: Array
+    taken: Array
     rate: Array
-    beta: Array | None
+    beta: Array
 
 
 class Move(NamedTuple):
@@ -67,13 +67,13 @@ class Method(NamedTuple):
         sums: What it needs of each row: "noisy" is x̂ᵀθ, "clean" is xᵀθ, "variance" is Σ V·θ²,
             and "square" is ‖x̂‖².
         changes: The sums that it gives to the columns.
-        memory: What it keeps for each row.
+        remembers: Whether it keeps a slope, "a", for each row.
     """
 
     move: Callable[[Task, Step, Fields, Fields, Fields], Move]
     sums: tuple[str, ...] = ("noisy",)
     changes: tuple[str, ...] = ("grad",)
-    memory: tuple[str, ...] = ()
+    remembers: bool = False
 
 
 def _table_share(task: Task, step: Step, change: Array) -> Array:
@@ -87,12 +87,11 @@ def _sgd(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) ->
 
 
 def _ssag(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) -> Move:
-    assert step.beta is not None
     d = slopes_at(task.loss, step.labels, sums["noisy"])
     a = coefficient(stats["a_tilde"], stats["s"])
     norms = scale_rows(step.importance, step.shares * sums["square"])
-    moments = task.total((scale_rows(norms, d).sum(axis=0), norms.sum()))
-    a_tilde, s = track(stats["a_tilde"], stats["s"], *moments, step.beta)
+    product, square = task.total((scale_rows(norms, d).sum(axis=0), norms.sum()))
+    a_tilde, s = track(stats["a_tilde"], stats["s"], product, square, step.beta)
     terms = {"grad": {"noisy": scale_rows(step.shares, d - a[None])}}
     return Move(terms, a, memory, {"a_tilde": a_tilde, "s": s})
 
@@ -105,10 +104,10 @@ def running_count(count: Array, dtype: Any) -> Array:
 def _running_ssag(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) -> Move:
     """The columns hold the sum t·x̃, which takes in this step's features before it is used."""
     terms, a, _, stats = _ssag(task, step, sums, memory, stats)
-    t = running_count(step.count + 1, task.dtype)
+    t = running_count(step.taken + 1, task.dtype)
     grad, kappa = terms["grad"]["noisy"], a / t.astype(task.dtype)
     fresh = jnp.broadcast_to(
-        expand(jnp.where(t > step.count, step.shares, 0), grad.ndim), grad.shape
+        expand(jnp.where(t > step.taken, step.shares, 0), grad.ndim), grad.shape
     )
     return Move(
         {"grad": {"noisy": grad + fresh * kappa[None]}, "mean": {"noisy": fresh}},
@@ -156,16 +155,16 @@ def _smiso(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) 
     return Move(terms, None, {"a": d}, stats)
 
 
-METHODS = {
+METHODS: dict[str | None, Method] = {
     "sgd": Method(_sgd),
     "ssag": Method(_ssag, sums=("noisy", "square")),
     "running_ssag": Method(_running_ssag, sums=("noisy", "square"), changes=("grad", "mean")),
-    "ssaga": Method(_ssaga, changes=("grad", "mean"), memory=("a",)),
-    "smiso": Method(_smiso, changes=("mean",), memory=("a",)),
+    "ssaga": Method(_ssaga, changes=("grad", "mean"), remembers=True),
+    "smiso": Method(_smiso, changes=("mean",), remembers=True),
     "taylor_saga": Method(
         _taylor_saga,
         sums=("noisy", "clean", "variance"),
         changes=("grad", "mean", "pull"),
-        memory=("a",),
+        remembers=True,
     ),
 }

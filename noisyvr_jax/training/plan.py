@@ -25,10 +25,6 @@ from noisyvr_jax.training import batches
 NAMES = ("auto", "sgd", "ssag", "ssaga", "smiso", "taylor_saga")
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Plan:
@@ -47,13 +43,13 @@ class Plan:
         feature_mean: SSAG's x̃, where the user gave it.
     """
 
-    method: str | None = _static()
-    chain: Any = _static()
-    direct: bool = _static()
-    batch_size: int = _static()
-    steps: int = _static()
-    sampling: str = _static()
-    average: str | None = _static()
+    method: str | None = dataclasses.field(metadata={"static": True})
+    chain: Any = dataclasses.field(metadata={"static": True})
+    direct: bool = dataclasses.field(metadata={"static": True})
+    batch_size: int = dataclasses.field(metadata={"static": True})
+    steps: int = dataclasses.field(metadata={"static": True})
+    sampling: str = dataclasses.field(metadata={"static": True})
+    average: str | None = dataclasses.field(metadata={"static": True})
     rate_box: Box
     beta_box: Box
     feature_mean: Params | None
@@ -155,7 +151,8 @@ def _choose_method(
         return "running_ssag" if method == "ssag" and not task.mean_is_known else method, {}
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
-            f"`optimizer` must be an optax transformation or one of {', '.join(NAMES)}; got {optimizer!r}."
+            f"`optimizer` must be an optax transformation or one of {', '.join(NAMES)}; "
+            f"got {optimizer!r}."
         )
     if learning_rate is not None:
         raise ValueError("`learning_rate` goes with a method's name. A transformation has its own.")

@@ -52,13 +52,15 @@ def scale_columns(task: Task, plan: Plan) -> tuple[Deck, ColumnScales]:
     size = task.sides * _binding_size(task, deck, sizes)
 
     # Noise that keeps zeros enlarges a row's entries, and now and then leaves just one of them.
-    growth, lone = 1.0, 0.0
+    growth, lone = jnp.ones_like(noise), jnp.zeros_like(noise)
     if task.keeps_zeros:
         growth, lone = 1 + noise * _reciprocal(squares), noise * scales.coef
     batch = task.num_samples / plan.steps
-    overlap = 0.0
+    overlap = jnp.zeros((), task.dtype)
     if batch > 1:
-        overlap = (1 - 1 / batch) * _top_eigenvalue(task, deck, scales._replace(coef=scales.coef / growth))
+        overlap = (1 - 1 / batch) * _top_eigenvalue(
+            task, deck, scales._replace(coef=scales.coef / growth)
+        )
     coef = curvature(task) * growth * _reciprocal(scales.coef) * ((size + lone) / batch + overlap)
     coef += jnp.asarray(task.l2, task.dtype)
     intercept = curvature(task) * _reciprocal(scales.intercept) * (size / batch + overlap)
@@ -125,13 +127,13 @@ def _copies(task: Task, sizes: Array) -> Array:
     chances = task.draw_chances()
     mean = jnp.sum(chances * sizes) / jnp.sum(chances)
     if task.sides == 2:
-        by_class = (jnp.sum(chances * sizes, where=task.targets * s > 0) for s in (1, -1))
-        mean = jnp.where(task.targets > 0, *by_class)
+        positive, negative = (jnp.sum(chances * sizes, where=task.targets == s) for s in (1, -1))
+        mean = jnp.where(task.targets > 0, positive, negative)
     return jnp.maximum(jnp.ceil(sizes * _reciprocal(2.001 * mean)), 1).astype(jnp.int32)
 
 
 def _binding_size(task: Task, deck: Deck, sizes: Array) -> Array:
-    """The cards' mean size, weighted by size, which sets a step's variance; or nearly the largest."""
+    """The cards' mean size, weighted by size, but no less than a share of the largest."""
     cards, shares = scale_rows(deck.importance, sizes), task.draw_chances() * sizes
     first, second = task.total((shares.sum(), shares @ cards))
     return jnp.maximum(second * _reciprocal(first), task.largest(cards.max()) / 1.6)

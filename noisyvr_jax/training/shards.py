@@ -36,14 +36,18 @@ class _Facts(NamedTuple):
 
 
 def split(problem: Problem, mesh: Mesh) -> Task:
-    """The task of all processes. Its `ROW_FIELDS` hold the shards end to end, each on its device."""
+    """The task of all processes. Its `ROW_FIELDS` hold the devices' shards end to end."""
     task, devices = problem._task, mesh.local_mesh.size
     if task.sides == 2:
         raise ValueError("AUC pairs any two rows, so its rows cannot be sharded. Leave out `mesh`.")
     traced = is_traced((task.rows, task.targets, task.weights))
     if traced and mesh.is_multi_process:
         raise TypeError("Over several processes the data cannot be traced: call `fit` directly.")
-    data = (task.rows, task.targets, task.row_weights(jnp.arange(task.num_samples)) if traced else task.weights)
+    data = (
+        task.rows,
+        task.targets,
+        task.row_weights(jnp.arange(task.num_samples)) if traced else task.weights,
+    )
     rows, targets, weights = data if traced else jax.device_get(data)
     weights = np.ones(task.num_samples, task.dtype) if weights is None else weights
 
@@ -51,7 +55,9 @@ def split(problem: Problem, mesh: Mesh) -> Task:
     own = _own_facts(problem, rows, edges, mesh.is_multi_process)
     every = _exchange(own) if mesh.is_multi_process else _Facts(*np.asarray(own, float)[:, None])
     _check_agreement(every, mesh)
-    size, entries, longest = (int(x.max()) for x in (every.shard_rows, every.shard_entries, every.longest))
+    size, entries, longest = (
+        int(x.max()) for x in (every.shard_rows, every.shard_entries, every.longest)
+    )
     # Each process has scaled its weights to a mean of 1.
     weights = weights * float(own.weight / own.rows * every.rows.sum() / every.weight.sum())
 

@@ -63,5 +63,7 @@ def test_grid_lowers():
 
 def test_mesh_lowers():
     problem, mesh = nv.Problem(X, LABELS, l2=1e-2), Mesh(np.array(jax.devices()), ("data",))
-    exported = lowered(lambda key: nv.fit(problem, key=key, mesh=mesh).params.coef, jax.random.key(0))
+    exported = lowered(
+        lambda key: nv.fit(problem, key=key, mesh=mesh).params.coef, jax.random.key(0)
+    )
     assert exported.nr_devices == 4

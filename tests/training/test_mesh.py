@@ -54,7 +54,9 @@ def mesh():
 )
 def test_reaches_the_optimum_and_resumes(mesh, dense, optimizer):
     X, y, weights = make_data()
-    problem = nv.Problem(X.toarray() if dense else X, y, l2=L2, intercept=True, sample_weight=weights)
+    problem = nv.Problem(
+        X.toarray() if dense else X, y, l2=L2, intercept=True, sample_weight=weights
+    )
     whole = nv.fit(problem, optimizer, key=KEY, epochs=150, mesh=mesh)
     assert_optimal(whole.params, optimum(X, y, weights))
     if optimizer == "auto":
@@ -81,7 +83,9 @@ def test_stops_on_tol_with_l1_inside_set_mesh(mesh):
     X, y, _ = make_data()
     with jax.set_mesh(mesh):
         problem = nv.Problem(X, y, l2=L2, penalty=nv.L1(5e-3))
-        result = nv.fit(problem, key=KEY, epochs=300, tol=1e-6, mesh=mesh, monitor=problem.objective)
+        result = nv.fit(
+            problem, key=KEY, epochs=300, tol=1e-6, mesh=mesh, monitor=problem.objective
+        )
         assert problem.gap_bound(result.params) <= 1e-6
     assert result.converged and result.epochs_run < 300
     assert 0 < np.count_nonzero(result.params.coef) < 40
