@@ -1,0 +1,69 @@
+"""Trains on click logs of the paper's two shapes, each method in a new process. Needs 24 GiB."""
+
+import argparse
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+import noisyvr_jax as nv
+from speed_measures.measures import in_new_process, peak_bytes
+from speed_measures.solvers import ours, seconds
+from speed_measures.tables import print_table
+
+SHAPES = {"avazu-app": (12_642_186, 1_000_000, 15), "kddb": (19_264_097, 29_890_095, 29)}
+MIB = 2**20
+
+
+def generate(name: str, folder: Path) -> None:
+    X, y = nv.datasets.make_click_log(*SHAPES[name])
+    scipy.sparse.save_npz(folder / "X.npz", X, compressed=False)
+    np.save(folder / "y.npy", y.astype(np.int8))
+
+
+def train(method: str, folder: Path) -> dict[str, Any]:
+    """The caller's matrix stays in memory throughout, beside the problem's copy."""
+    X, y = scipy.sparse.load_npz(folder / "X.npz"), np.load(folder / "y.npy")
+    problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-8)
+    result = ours(problem, method, 1)()
+    assert not result.diverged
+    state = sum(x.nbytes for x in jax.tree.leaves(result.state.optimizer))
+    del result
+    set_up = seconds(ours(problem, method, 0))
+    return {
+        "set-up": set_up,
+        "epoch": seconds(ours(problem, method, 1)) - set_up,
+        "peak": peak_bytes(),
+        "csr": X.data.nbytes + X.indices.nbytes + X.indptr.nbytes,
+        "state": state + (method == "ssag") * X.shape[1] * X.dtype.itemsize,  # x̃ is recomputed.
+    }
+
+
+def measure(name: str) -> Iterator[dict[str, Any]]:
+    with tempfile.TemporaryDirectory() as folder:
+        in_new_process(generate, name, Path(folder))
+        for method in ("sgd", "ssag", "ssaga", "taylor_saga"):
+            run = in_new_process(train, method, Path(folder))
+            yield {
+                "Shape": name,
+                "Method": method,
+                "Set-up, s": round(run["set-up"]),
+                "Epoch, s": round(run["epoch"]),
+                "Peak, MiB": round(run["peak"] / MIB),
+                "Peak / CSR": run["peak"] / run["csr"],
+                "State beyond SGD's, MiB": f"{run['state'] / MIB:.1f}",
+            }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
+    print_table(row for name in parser.parse_args().shapes for row in measure(name))
+
+
+if __name__ == "__main__":
+    main()
