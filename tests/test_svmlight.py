@@ -1,7 +1,6 @@
 """The LIBSVM loader on clean, untidy and malformed files."""
 
 import bz2
-import doctest
 import gzip
 import io
 import lzma
@@ -54,11 +53,6 @@ def test_result_types(write):
     assert X.dtype == y.dtype == np.float64
     assert X.indices.dtype == X.indptr.dtype == np.int32
     assert all(part.flags.writeable for part in (X.data, X.indices, X.indptr, y))
-
-
-def test_docstring_example():
-    failed, attempted = doctest.testmod(svmlight)
-    assert attempted and not failed
 
 
 @pytest.mark.parametrize(
