@@ -27,6 +27,8 @@ def generate(name: str, folder: Path) -> None:
 
 def train(method: str, folder: Path) -> dict[str, Any]:
     """The caller's matrix stays in memory throughout, beside the problem's copy."""
+    jax.block_until_ready(jax.random.key(0))
+    runtime = peak_bytes()
     X, y = scipy.sparse.load_npz(folder / "X.npz"), np.load(folder / "y.npy")
     problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-8)
     result = ours(problem, method, 1)()
@@ -38,6 +40,7 @@ def train(method: str, folder: Path) -> dict[str, Any]:
         "set-up": set_up,
         "epoch": seconds(ours(problem, method, 1)) - set_up,
         "peak": peak_bytes(),
+        "runtime": runtime,
         "csr": X.data.nbytes + X.indices.nbytes + X.indptr.nbytes,
         "state": state + (method == "ssag") * X.shape[1] * X.dtype.itemsize,  # x̃ is recomputed.
     }
@@ -55,6 +58,8 @@ def measure(name: str) -> Iterator[dict[str, Any]]:
                 "Epoch, s": round(run["epoch"]),
                 "Peak, MiB": round(run["peak"] / MIB),
                 "Peak / CSR": run["peak"] / run["csr"],
+                "Less the idle runtime and the state": (run["peak"] - run["runtime"] - run["state"])
+                / run["csr"],
                 "State beyond SGD's, MiB": f"{run['state'] / MIB:.1f}",
             }
 

@@ -12,42 +12,43 @@ from noisyvr_jax.problems.task import Task
 
 
 class Deck(NamedTuple):
-    """Rows are drawn from a deck of cards, in which an important row has several.
+    """Rows are drawn from a pile of cards for each side of a sample.
+
+    A pile has a card for each of its rows, and then the extra cards of important rows.
 
     Attributes:
-        sizes: The number of cards for each side of a sample.
-        cards: The row on each card, one side after the other. None if card i is row i.
+        rows: The number of rows in each pile.
+        sizes: The number of cards in each pile.
+        extras: The row on each extra card, one pile after the other.
         importance: 1/(n·p_i) for each row. None if sampling is uniform.
     """
 
+    rows: Array
     sizes: Array
-    cards: Array | None
+    extras: Array | None
     importance: Array | None
 
 
 def make_deck(task: Task, copies: Array | None = None) -> Deck:
     """One card a row, or `copies` of each, which must add up to no more than 1.5 a row."""
-    n = task.rows.shape[0]
-    counts = task.real_rows().astype(jnp.int32) * (1 if copies is None else copies)
-    positive = task.targets > 0
-    sizes = (
-        counts.sum()[None]
-        if task.sides == 1
-        else jnp.stack([counts @ positive, counts @ ~positive])
-    )
-    sizes = sizes.astype(jnp.int32)
-    if copies is None and task.axis is None:
-        return Deck(sizes, task.by_class, None)
+    n, positive = task.rows.shape[0], task.targets > 0
 
-    pile = sizes[0] if task.sides == 1 else jnp.where(positive, sizes[0], sizes[1])
-    importance = (
-        task.draw_chances() * task.shards * (pile / jnp.maximum(counts, 1)).astype(task.dtype)
-    )
-    if copies is None:
-        return Deck(sizes, task.by_class, importance)
-    order = jnp.arange(n, dtype=jnp.int32) if task.by_class is None else task.by_class
-    cards = jnp.repeat(order, take(counts, order), total_repeat_length=n + n // 2 + 1)
-    return Deck(sizes, cards, importance)
+    def by_pile(counts: Array) -> Array:
+        piles = [counts] if task.sides == 1 else [counts * positive, counts * ~positive]
+        return jnp.stack([pile.sum(dtype=jnp.int32) for pile in piles])
+
+    real = task.real_rows().astype(jnp.int32)
+    counts = real if copies is None else real * copies
+    deck = Deck(by_pile(real), by_pile(counts), None, None)
+    if copies is not None:
+        order = jnp.arange(n, dtype=jnp.int32) if task.by_class is None else task.by_class
+        extras = jnp.repeat(order, take(counts - real, order), total_repeat_length=n // 2 + 1)
+        deck = deck._replace(extras=extras)
+    elif task.axis is None:
+        return deck
+    pile = deck.sizes[0] if task.sides == 1 else jnp.where(positive, deck.sizes[0], deck.sizes[1])
+    rarity = (pile / jnp.maximum(counts, 1)).astype(task.dtype)
+    return deck._replace(importance=task.draw_chances() * task.shards * rarity)
 
 
 def draw(
@@ -77,7 +78,6 @@ def draw(
 
     if epoch_start is None or task.sides == 2:
         cards = hashing.below(hashing.stream(~seeds, 0), deck.sizes[None])
-        cards += (jnp.cumsum(deck.sizes, dtype=jnp.int32) - deck.sizes)[None]
     else:
         dealt = ((steps - epoch_start)[:, None, None] * batch_size + places).reshape(-1, 1)
         shuffle = hashing.stream(hashing.stream(seed[1], epoch_start) ^ seed[0], shard)
@@ -85,6 +85,21 @@ def draw(
             shuffle, dealt.astype(jnp.uint32) % deck.sizes[0].astype(jnp.uint32), deck.sizes[0]
         )
 
-    ids = cards if deck.cards is None else take(deck.cards, cards)
+    ids = _rows_on(task, deck, cards)
     importance = None if deck.importance is None else take(deck.importance, ids).prod(axis=1)
     return Draws(ids, seeds, importance)
+
+
+def _rows_on(task: Task, deck: Deck, cards: Array) -> Array:
+    """The rows on cards of shape (samples, sides), each counted within its own pile."""
+
+    def firsts(lengths: Array) -> Array:
+        return (jnp.cumsum(lengths, dtype=jnp.int32) - lengths)[None]
+
+    beyond = cards - deck.rows[None]
+    ids = jnp.where(beyond < 0, cards, 0) + firsts(deck.rows)
+    ids = ids if task.by_class is None else take(task.by_class, ids)
+    if deck.extras is None:
+        return ids
+    extras = take(deck.extras, jnp.maximum(beyond, 0) + firsts(deck.sizes - deck.rows))
+    return jnp.where(beyond < 0, ids, extras)

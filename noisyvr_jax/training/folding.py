@@ -18,7 +18,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.averages import Average, Snapshot
 from noisyvr_jax.training.columns import INTERCEPT_RULE, Lazy, Ledger, Rule
-from noisyvr_jax.training.kernels import Fields, Table, largest
+from noisyvr_jax.training.kernels import Fields, Table, largest, update_if
 from noisyvr_jax.training.methods import running_count
 from noisyvr_jax.training.packing import Packed, column_rule
 from noisyvr_jax.training.plan import Plan
@@ -166,13 +166,17 @@ def refresh(task: Task, plan: Plan, packed: Packed, step: Array, epoch: Array) -
         else:
             mean = task.combine_rows(packed.slopes() / task.num_samples)
 
-        def with_mean(fields: Fields, exact: Array) -> Fields:
-            old = fields["mean"]
-            return fields | {"mean": jnp.where(due, spread(exact, old.shape), old)}
+        def with_mean(fields: Any, exact: Array) -> Any:
+            old = (fields.unpack() if isinstance(fields, Table) else fields)["mean"]
+            new = update_if(due, spread(exact, old.shape), old)
+            return (
+                fields.with_field("mean", new)
+                if isinstance(fields, Table)
+                else fields | {"mean": new}
+            )
 
-        columns = with_mean(packed.column_fields(), mean.coef)
         return jnp.asarray(False), packed._replace(
-            columns=Table.pack(columns) if task.sparse_steps else columns,
+            columns=with_mean(packed.columns, mean.coef),
             intercept=packed.intercept and with_mean(packed.intercept, mean.intercept),
         )
 

@@ -135,6 +135,11 @@ class Table:
         data = self.data.at[_unsigned(indices)].add(values, mode="promise_in_bounds")
         return dataclasses.replace(self, data=data)
 
+    def with_field(self, name: str, values: Array) -> "Table":
+        """Sets one field at every index, outside `over_lanes`."""
+        data = lax.dynamic_update_index_in_dim(self.data, values, self.names.index(name), 1)
+        return dataclasses.replace(self, data=data)
+
     def read_block(self, start: Array, size: int) -> Fields:
         return self._split(lax.dynamic_slice_in_dim(self.data, start, size), 1)
 
