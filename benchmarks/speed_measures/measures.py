@@ -22,8 +22,8 @@ Rows = Iterator[dict[str, Any]]
 
 
 def _epochs(X: Any) -> int:
-    """Enough for about 50 million entries, and at least five."""
-    return max(5, round(5e7 / X.size))
+    """Enough for about 30 million entries, and at least four."""
+    return max(4, round(3e7 / X.size))
 
 
 def samples(folder: Path | None) -> Rows:
@@ -71,7 +71,7 @@ def variants(folder: Path | None) -> Rows:
         "S-MISO / S-SAGA": (ours(plain, "smiso", 3), ours(plain, "ssaga", 3)),
     }
     for name, (call, baseline) in pairs.items():
-        times = best_seconds({"call": call, "baseline": baseline}, 2)
+        times = best_seconds({"call": call, "baseline": baseline}, 1)
         yield {
             "Epoch": name,
             "Seconds": times["call"] / 3,
@@ -114,7 +114,7 @@ def grid(folder: Path | None) -> Rows:
     l2s, ps = (x.ravel() for x in jnp.meshgrid(jnp.logspace(-6, -3, 4), jnp.linspace(0.1, 0.4, 4)))
     for name in available(NAMES, folder):
         X, y = load(name, folder)
-        problem, epochs = problem_of(X, y), max(3, _epochs(X) // 10)
+        problem, epochs = problem_of(X, y), max(1, _epochs(X) // 10)
 
         def solve(problem: nv.Problem, l2: Any, p: Any, epochs: int = epochs) -> nv.Params:
             return ours(problem.replace(l2=l2, noise=nv.Dropout(p)), "auto", epochs)().params
@@ -162,8 +162,8 @@ def compiling(folder: Path | None) -> Rows:
 def _time_and_memory(rows: int) -> tuple[float, int]:
     jax.block_until_ready(jax.random.key(0))
     before = peak_bytes()
-    call = ours(problem_of(*nv.datasets.make_click_log(rows, 1_000_000, 15)), "auto", 3)
-    return best_seconds({"fit": call}, 2)["fit"], peak_bytes() - before
+    call = ours(problem_of(*nv.datasets.make_click_log(rows, 1_000_000, 15)), "auto", 1)
+    return best_seconds({"fit": call}, 1)["fit"], peak_bytes() - before
 
 
 def growth(folder: Path | None) -> Rows:

@@ -26,7 +26,7 @@ def seconds(call: Call) -> float:
     return time.perf_counter() - start
 
 
-def best_seconds(calls: dict[str, Call], repeats: int = 3) -> dict[str, float]:
+def best_seconds(calls: dict[str, Call], repeats: int = 2) -> dict[str, float]:
     """The calls take turns, so that a busy spell slows all. A first round compiles."""
     rounds = [[seconds(call) for call in calls.values()] for _ in range(repeats + 1)]
     return dict(zip(calls, np.min(rounds[1:], axis=0), strict=True))

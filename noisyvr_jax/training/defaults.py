@@ -26,7 +26,7 @@ _SIGMOID_LOSSES = ("logistic", "softmax")  # Their slope is bounded, and they fl
 # squared error that S-SAGA's table holds, so r must stay well under 1.
 _RATE = 0.5
 _SIGMOID_RATE = 0.65
-_MOST_HEADROOM = 2.2
+_HEADROOM_NEAR, _HEADROOM_FAR = 2.2, 8.0  # The most, near the optimum and far from it.
 
 _CONSTANT_EPOCHS = 1
 _EPOCHS_BEFORE_AVERAGING = 2
@@ -83,7 +83,7 @@ def decays(task: Task, plan: Plan, counts: Array) -> Array:
     return plan.steps * jnp.where(_stays_noisy(task, plan), late / 4, 1)
 
 
-def headroom(task: Task, slopes: Array) -> Any:
+def headroom(task: Task, slopes: Array, coef: Array, m: Array) -> Any:
     """How much larger a default rate can be, where a table of slopes shows the loss is flat."""
     if task.loss.name not in _SIGMOID_LOSSES:
         return 1
@@ -93,7 +93,12 @@ def headroom(task: Task, slopes: Array) -> Any:
     first, second = task.total(
         (scale_rows(weights, bend).sum(), scale_rows(weights, bend**2).sum())
     )
-    return jnp.where(second > 0, jnp.clip(first / second, 1, _MOST_HEADROOM), 1)
+    # A few rows that are not flat oscillate at large steps, which matters only near the optimum.
+    # There the regulariser's pull on θ balances the loss's push.
+    pull = task.regulariser(coef) + jnp.asarray(task.l2, task.dtype) / 2 * jnp.sum(coef**2)
+    imbalance = jnp.nan_to_num(-jnp.sum(m * coef) / pull, nan=1)
+    most = jnp.minimum(_HEADROOM_NEAR * jnp.sqrt(jnp.maximum(imbalance, 1)), _HEADROOM_FAR)
+    return jnp.where(second > 0, jnp.clip(first / second, 1, most), 1)
 
 
 def _late_epochs(task: Task, plan: Plan, counts: Array) -> Array:
