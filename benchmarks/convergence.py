@@ -5,12 +5,12 @@ from pathlib import Path
 
 import jax
 import matplotlib.pyplot as plt
-
-import noisyvr_jax as nv
-from noisyvr_jax.plotting import plot_convergence
 from paper_experiments.protocol import LABELS
 from paper_experiments.reference import EPOCHS, L2, METHODS, REFERENCES
 from speed_measures.workloads import load, problem_of
+
+import noisyvr_jax as nv
+from noisyvr_jax.plotting import plot_convergence
 
 
 def main() -> None:

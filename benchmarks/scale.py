@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-
-import noisyvr_jax as nv
 from speed_measures.measures import in_new_process, peak_bytes
 from speed_measures.solvers import ours, seconds
 from speed_measures.tables import print_table
+
+import noisyvr_jax as nv
 
 SHAPES = {"avazu-app": (12_642_186, 1_000_000, 15), "kddb": (19_264_097, 29_890_095, 29)}
 MIB = 2**20
