@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse
+from jax import export
 from jax.sharding import Mesh
 
 import noisyvr_jax as nv
@@ -37,7 +38,7 @@ CASES = [
 
 
 def lowered(function, *arguments):
-    exported = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
+    exported = export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments)
     text = exported.mlir_module()
     assert "stablehlo.while" in text
     assert "callback" not in text and "xla_cpu" not in text
