@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 
 def take(array: Array, indices: Array) -> Array:
@@ -24,3 +24,14 @@ def spread(x: Any, shape: tuple[int, ...]) -> Array:
 def scale_rows(factors: Any, x: Array) -> Array:
     """Multiplies along the leading axes. None stands for ones."""
     return x if factors is None else expand(factors, x.ndim) * x
+
+
+def interleave(values: list[Array], axis: int) -> Array:
+    """`jnp.stack`, by selects: they compile to vector code, and a stack to a loop of branches."""
+    values = [jnp.expand_dims(x, axis) for x in values]
+    shape = (*values[0].shape[:axis], len(values), *values[0].shape[axis + 1 :])
+    field = lax.broadcasted_iota(jnp.int32, shape, axis)
+    joined = jnp.broadcast_to(values[0], shape)
+    for k, x in enumerate(values[1:], 1):
+        joined = jnp.where(field == k, x, joined)
+    return joined

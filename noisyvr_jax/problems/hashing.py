@@ -38,6 +38,11 @@ def uniform(bits: Array, dtype: Any) -> Array:
     return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
 
 
+def at_least(bits: Array, level: Array) -> Array:
+    """`uniform(bits) >= level`, exactly, without turning each word into a float."""
+    return (bits >> 9).astype(jnp.int32) >= jnp.ceil(level * 2.0**23 - 0.5).astype(jnp.int32)
+
+
 def below(bits: Array, size: Any) -> Array:
     """An integer in [0, size): ⌊bits·size/2³²⌋, multiplied in halves to stay within 32 bits.
 
@@ -67,7 +72,7 @@ def permute(seed: Array, positions: Array, size: Any) -> Array:
         return x
 
     x = jax.lax.while_loop(
-        lambda x: jnp.any(x >= size),
+        lambda x: x.max(initial=0) >= size,
         lambda x: jnp.where(x >= size, scramble(x), x),
         scramble(positions.astype(jnp.uint32)),
     )

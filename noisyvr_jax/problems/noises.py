@@ -71,7 +71,7 @@ class Dropout(EntryNoise):
         return (self.p >= 0) & (self.p < 1)
 
     def perturb(self, bits: Array, x: Array) -> Array:
-        return jnp.where(hashing.uniform(bits, x.dtype) >= self.p, self.jump(x), 0)
+        return jnp.where(hashing.at_least(bits, jnp.asarray(self.p, x.dtype)), self.jump(x), 0)
 
     def variance(self, x: Array) -> Array:
         return x * x * jnp.asarray(self.p / (1 - self.p), x.dtype)

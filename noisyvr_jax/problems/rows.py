@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, take
+from noisyvr_jax._arrays import expand, interleave, take
 
 T = TypeVar("T")
 # Maps stored values and their columns to the values that a product should use.
@@ -87,7 +87,9 @@ class SparseRows:
             return jax.vmap(lambda start: lax.dynamic_slice(array, (start,), (TILE,)))(offsets)
 
         offsets = starts.astype(jnp.uint32)
-        inside = jnp.arange(TILE, dtype=jnp.int32)[None] < (stops - starts)[:, None]
+        # As integers, these would be widened to 64 bits and compared half as fast.
+        places, lengths = (x.astype(jnp.float32) for x in (jnp.arange(TILE), stops - starts))
+        inside = places[None] < lengths[:, None]
         return read(self.columns), jnp.where(inside, read(self.values), 0)
 
     def dense(self, ids: Array) -> Array:
@@ -131,6 +133,11 @@ class DenseBlock(NamedTuple):
             self._transformed(transform), weights, (0, 0), precision="highest"
         )
 
+    def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
+        """`add_rmatvec` with its own transform for each column of `weights` and of `total`."""
+        parts = zip(total.T, weights.T, transforms, strict=True)
+        return interleave([self.add_rmatvec(*part) for part in parts], 1)
+
 
 class SparseBlock(NamedTuple):
     """Some rows, as spans of the CSR arrays. Its methods are those of `DenseBlock`."""
@@ -142,7 +149,7 @@ class SparseBlock(NamedTuple):
     def fold(self, visit: Callable[[T, Array, Array], T], carry: T) -> T:
         def step(tile: Array, carry: T) -> T:
             starts = self.starts + jnp.minimum(tile * TILE, self.stops - self.starts)
-            return visit(carry, *self.rows.tiles(starts, self.stops))
+            return visit(carry, *lax.optimization_barrier(self.rows.tiles(starts, self.stops)))
 
         return lax.fori_loop(0, -(-jnp.max(self.stops - self.starts) // TILE), step, carry)
 
@@ -156,9 +163,15 @@ class SparseBlock(NamedTuple):
     def add_rmatvec(self, total: Array, weights: Array, transform: Transform = _stored) -> Array:
         def visit(total: Array, columns: Array, x: Array) -> Array:
             terms = expand(transform(x, columns), total.ndim + 1) * weights[:, None]
-            return total.at[columns].add(terms, mode="promise_in_bounds")
+            return total.at[columns.astype(jnp.uint32)].add(terms, mode="promise_in_bounds")
 
         return self.fold(visit, total)
+
+    def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
+        def together(x: Array, columns: Array) -> Array:
+            return interleave([transform(x, columns) for transform in transforms], 2)
+
+        return self.add_rmatvec(total, weights, together)
 
 
 Block = DenseBlock | SparseBlock
@@ -190,15 +203,30 @@ class _Blocks(NamedTuple):
         ids = first + jnp.arange(self.size, dtype=jnp.int32)
         fresh = ids >= k * self.size
         if isinstance(self.rows, DenseRows):
-            return (
-                DenseBlock(lax.dynamic_slice_in_dim(self.rows.values, first, self.size)),
-                ids,
-                fresh,
-            )
+            values = lax.dynamic_slice_in_dim(self.rows.values, first, self.size)
+            return DenseBlock(values), ids, fresh
         ids = take(self.rows.by_length, ids)
-        if self.densify:
-            return DenseBlock(self.rows.dense(ids)), ids, fresh
-        return SparseBlock(self.rows, *self.rows.spans(ids)), ids, fresh
+        return self.of(ids), ids, fresh
+
+    def of(self, ids: Array) -> Block:
+        if self.densify or isinstance(self.rows, DenseRows):
+            return DenseBlock(self.rows.dense(ids))
+        return SparseBlock(self.rows, *self.rows.spans(ids))
+
+    def sum(self, add_block: Callable[[Array, T], T], number: Any, zeros: T) -> T:
+        """Adds up `number` blocks.
+
+        Adding millions of terms one by one would lose most of float32's digits. So they go into a
+        partial sum, which is added to the total as often as its O(d) cost allows.
+        """
+        block_entries = max(1, self.rows.num_entries // self.number)
+        group = max(8, self.rows.shape[1] // (4 * block_entries))
+
+        def add_group(g: Array, total: T) -> T:
+            stop = jnp.minimum((g + 1) * group, number)
+            return jax.tree.map(jnp.add, total, lax.fori_loop(g * group, stop, add_block, zeros))
+
+        return lax.fori_loop(0, jnp.int32(-(-number // group)), add_group, zeros)
 
 
 def map_rows(rows: Rows, function: Callable[[Block, Array], Array], densify: bool = False) -> Array:
@@ -215,18 +243,18 @@ def map_rows(rows: Rows, function: Callable[[Block, Array], Array], densify: boo
 
 
 def sum_rows(rows: Rows, visit: Visit[T], zeros: T, densify: bool = False) -> T:
-    """Lets `visit` add each block's share to sums that start at `zeros`.
-
-    Adding millions of terms one by one would lose most of float32's digits. So they go into a
-    partial sum, which is added to the total as often as its O(d) cost allows.
-    """
+    """Lets `visit` add each block's share to sums that start at `zeros`."""
     blocks = _Blocks(rows, densify)
-    block_entries = max(1, rows.num_entries // blocks.number)
-    group = max(8, rows.shape[1] // (4 * block_entries))
+    return blocks.sum(lambda k, sums: visit(sums, *blocks.get(k)), blocks.number, zeros)
 
-    def add_group(g: Array, total: T) -> T:
-        stop = jnp.minimum((g + 1) * group, blocks.number)
-        partial = lax.fori_loop(g * group, stop, lambda k, s: visit(s, *blocks.get(k)), zeros)
-        return jax.tree.map(jnp.add, total, partial)
 
-    return lax.fori_loop(0, jnp.int32(-(-blocks.number // group)), add_group, zeros)
+def sum_listed_rows(rows: Rows, ids: Array, count: Array, visit: Visit[T], zeros: T) -> T:
+    """`sum_rows` over the first `count` of `ids`, at the cost of those rows alone."""
+    blocks = _Blocks(rows, densify=False)
+
+    def add_block(k: Array, sums: T) -> T:
+        places = k * blocks.size + jnp.arange(blocks.size, dtype=jnp.int32)
+        listed = take(ids, jnp.minimum(places, count - 1))
+        return visit(sums, blocks.of(listed), listed, places < count)
+
+    return blocks.sum(add_block, -(-count // blocks.size), zeros)

@@ -80,7 +80,7 @@ def read_dense(task: Task, draws: Draws) -> tuple[Array, Array]:
     values = task.rows.dense(ids)
     columns = jnp.arange(task.width, dtype=jnp.int32)[None]
     signs, seeds = task.signs(ids), draws.seeds.ravel()
-    clean = scale_rows(signs, task.mean_rows(values))
+    clean = lax.optimization_barrier(scale_rows(signs, task.mean_rows(values)))
     # The built-in noises treat x and −x alike, so they can act on the folded rows.
     if task.custom_noise:
         noisy = scale_rows(signs, perturb(task, values, columns, seeds))
@@ -100,12 +100,23 @@ def _tile_positions(task: Task, draws: Draws, capacity: int) -> tuple[Array, Arr
     """Each tile's row among the draws and its span in the CSR arrays; each row's first tile."""
     assert isinstance(task.rows, SparseRows)
     starts, stops = task.rows.spans(draws.ids.ravel())
-    firsts = jnp.cumulative_sum(-(-(stops - starts) // TILE), include_initial=True, dtype=jnp.int32)
-    marks = jnp.zeros(capacity, jnp.int32).at[firsts[1:-1]].add(1, mode="drop")
-    slots = jnp.cumsum(marks, dtype=jnp.int32)
-    offsets = (jnp.arange(capacity, dtype=jnp.int32) - take(firsts, slots)) * TILE
-    tile_starts = take(starts, slots) + jnp.minimum(offsets, take(stops - starts, slots))
-    return slots, tile_starts, take(stops, slots), firsts
+    firsts = _running_sums(jnp.pad(-(-(stops - starts) // TILE), (1, 0)))
+    slots = _running_sums(jnp.zeros(capacity, jnp.int32).at[firsts[1:-1]].add(1, mode="drop"))
+    stops = take(stops, slots)
+    offsets = jnp.arange(capacity, dtype=jnp.int32) * TILE
+    tile_starts = jnp.minimum(take(starts - firsts[:-1] * TILE, slots) + offsets, stops)
+    # Without barriers, XLA works a value out again in every loop that uses it.
+    tile_starts, stops = lax.optimization_barrier((tile_starts, stops))
+    return slots, tile_starts, stops, firsts
+
+
+def _running_sums(x: Array) -> Array:
+    """`cumsum`, which XLA's CPU back end does several times faster as a plain loop."""
+
+    def looped(x: Array) -> Array:
+        return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(x[0]), x)[1]
+
+    return lax.platform_dependent(x, cpu=looped, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
 
 
 def read_tiles(task: Task, draws: Draws, capacity: int) -> Tiles:
@@ -114,7 +125,7 @@ def read_tiles(task: Task, draws: Draws, capacity: int) -> Tiles:
     ids = draws.ids.ravel()
     slots, starts, stops, firsts = _tile_positions(task, draws, capacity)
     columns, values = task.rows.tiles(starts, stops)
-    clean = scale_rows(take(task.signs(ids), slots), values)
+    clean = lax.optimization_barrier(scale_rows(take(task.signs(ids), slots), values))
     noisy = perturb(task, clean, columns, take(draws.seeds.ravel(), slots))
     row_starts, row_stops = task.rows.spans(ids)
     ends = firsts[:-1] * TILE + (row_stops - row_starts)

@@ -1,10 +1,12 @@
 """How one column takes a step, so that the columns a batch does not touch cost nothing.
 
-A column is a few named numbers. Each rule reads θ_j from them, and settles a step's sums (see
-`methods`) into them. The weighted sum of θ_j's past values is kept through "lag".
+A column is a few named numbers. Each rule reads θ_j from them, and says how a step's sums (see
+`methods`) change them. The weighted sum of θ_j's past values is kept through "lag".
 `docs/derivations.md` derives the rules.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,10 +14,9 @@ from jax import Array
 
 from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.problems.penalties import soft_threshold
-from noisyvr_jax.training.kernels import Fields
+from noisyvr_jax.training.tables import Fields
 
-FIXED = ("stiffness", "rarity", "shrink", "spare")
-"""The fields that no step changes. A table holds them last, so that a step can write the rest."""
+_ONE: Any = 1
 
 
 class Ledger(NamedTuple):
@@ -48,14 +49,28 @@ class Pace(NamedTuple):
     decay: Any
 
 
-def _moved(column: Fields, coef: Array, shared: Fields) -> Fields:
-    """The column with a new θ_j. The lag keeps weight·θ_j + lag, the sum of past values."""
-    if "lag" not in column:
-        return column | {"coef": coef}
-    return column | {
-        "coef": coef,
-        "lag": column["lag"] - shared["weight"] * (coef - column["coef"]),
-    }
+class Update(NamedTuple):
+    """What a step does to a column: each field gains a linear function of a few amounts.
+
+    Attributes:
+        effects: For each amount, what one unit of it adds to each field.
+        move: Maps a column and its sums to the amount "move". The other amounts are the sums.
+    """
+
+    effects: dict[str, Fields]
+    move: Callable[[Fields, Fields], Array] | None = None
+
+    def changes(self, amounts: Fields) -> Fields:
+        parts: dict[str, list[Array]] = {}
+        for name in filter(amounts.__contains__, self.effects):
+            for field, effect in self.effects[name].items():
+                parts.setdefault(field, []).append(effect * amounts[name])
+        return {field: functools.reduce(jnp.add, terms) for field, terms in parts.items()}
+
+    def apply(self, column: Fields, sums: Fields) -> Fields:
+        moves = {} if self.move is None else {"move": self.move(column, sums)}
+        changes = self.changes(sums | moves)
+        return {name: x + changes[name] if name in changes else x for name, x in column.items()}
 
 
 class Lazy(NamedTuple):
@@ -65,7 +80,7 @@ class Lazy(NamedTuple):
 
     @property
     def linear(self) -> bool:
-        """Whether `settle` adds a linear function of the sums, so that entries can add in turn."""
+        """Whether an update has no `move`, so that a column's entries can add in turn."""
         return True
 
     def coef(self, column: Fields, shared: Fields) -> Array:
@@ -83,15 +98,14 @@ class Lazy(NamedTuple):
             increments |= {"B": pace.weight * beta, "beta": -decay * beta - pace.rate * pace.kappa}
         return ledger.plus(increments)
 
-    def settle(self, column: Fields, sums: Fields, shared: Fields, pace: Pace) -> Fields:
-        inverse = -1 / shared["alpha"]
-        changes = {"coef": pace.rate * inverse * sums["grad"]}
-        if "mean" in sums:
-            changes["coef"] += shared["beta"] * inverse * sums["mean"]
-            changes["mean"] = sums["mean"]
-        if "lag" in column:
-            changes["lag"] = -shared["A"] * changes["coef"] - shared["B"] * sums.get("mean", 0)
-        return column | {name: column[name] + change for name, change in changes.items()}
+    def update(self, shared: Fields, pace: Pace) -> Update:
+        grad, mean = (-x / shared["alpha"] for x in (pace.rate, shared["beta"]))
+        return Update(
+            {
+                "grad": {"coef": grad, "lag": -shared["A"] * grad},
+                "mean": {"coef": mean, "mean": _ONE, "lag": -shared["A"] * mean - shared["B"]},
+            }
+        )
 
 
 class _Eager:
@@ -109,6 +123,11 @@ class _Eager:
     def advance(self, ledger: Ledger, pace: Pace) -> Ledger:
         return ledger.plus({"weight": pace.weight})
 
+    @staticmethod
+    def _moving(shared: Fields) -> Fields:
+        """The effects of a change in θ_j. They keep weight·θ_j + lag, the sum of past values."""
+        return {"coef": _ONE, "lag": -shared["weight"]}
+
 
 class Touched(_Eager):
     """Applies a step's dense part only where a sample has an entry, "rarity" times as strongly.
@@ -120,7 +139,11 @@ class Touched(_Eager):
 
     linear = False
 
-    def settle(self, column: Fields, sums: Fields, shared: Fields, pace: Pace) -> Fields:
+    def update(self, shared: Fields, pace: Pace) -> Update:
+        effects = {"move": self._moving(shared), "mean": {"mean": _ONE}}
+        return Update(effects, functools.partial(self._move, pace))
+
+    def _move(self, pace: Pace, column: Fields, sums: Fields) -> Array:
         theta = column["coef"]
         visits = sums["count"] * column["rarity"] if "rarity" in column else 1
         shrink = self.l2 + column["shrink"] if "shrink" in column else self.l2
@@ -132,13 +155,13 @@ class Touched(_Eager):
             direction += sums["pull"] * theta
 
         # Shrinkage beyond one step's worth is implicit, so that a rare column cannot overshoot.
-        implicit = jnp.maximum(visits - 1, 0) + pace.decay
-        step = pace.rate / (column.get("stiffness", 1) + pace.rate * implicit * shrink)
-        theta = theta - step * direction
+        implicit = jnp.maximum(visits, 1) + (pace.decay - 1)
+        step = pace.rate / (column.get("stiffness", 1) + implicit * (pace.rate * shrink))
+        moved = theta - step * direction
         if self.l1 is not None:
-            theta = soft_threshold(theta, step * visits * self.l1)
-        column = _moved(column, theta, shared)
-        return column | {"mean": column["mean"] + sums["mean"]} if "mean" in sums else column
+            moved = soft_threshold(moved, step * visits * self.l1)
+        # The lag must see only what rounding leaves of the step.
+        return moved - theta
 
 
 class MisoMean(_Eager):
@@ -148,10 +171,13 @@ class MisoMean(_Eager):
     def linear(self) -> bool:
         return self.l1 is None
 
-    def settle(self, column: Fields, sums: Fields, shared: Fields, pace: Pace) -> Fields:
-        mean = column["mean"] + sums["mean"]
-        theta = mean if self.l1 is None else soft_threshold(mean, self.l1 / self.l2)
-        return _moved(column, theta, shared) | {"mean": mean}
+    def update(self, shared: Fields, pace: Pace) -> Update:
+        if self.linear:
+            return Update({"mean": self._moving(shared) | {"mean": _ONE}})
+        return Update({"move": self._moving(shared), "mean": {"mean": _ONE}}, self._move)
+
+    def _move(self, column: Fields, sums: Fields) -> Array:
+        return soft_threshold(column["mean"] + sums["mean"], self.l1 / self.l2) - column["coef"]
 
 
 Rule = Lazy | Touched | MisoMean

@@ -22,11 +22,12 @@ from noisyvr_jax.training.averages import Weighting
 from noisyvr_jax.training.columns import Lazy, Pace
 from noisyvr_jax.training.defaults import Tuning
 from noisyvr_jax.training.folding import fold, refresh
-from noisyvr_jax.training.kernels import Fields, fused, largest, over_lanes
+from noisyvr_jax.training.kernels import fused, largest, vectorising
 from noisyvr_jax.training.methods import Step
 from noisyvr_jax.training.packing import Packed, column_rule, layout_of
 from noisyvr_jax.training.plan import Plan
 from noisyvr_jax.training.stepping import Chunk, recall, take_step
+from noisyvr_jax.training.tables import Fields, over_lanes
 
 _FUSED_DENSE_LIMIT = 2**12  # Beyond this many coefficients, XLA's own scheduling costs little.
 
@@ -88,7 +89,7 @@ def _run(task: Task, plan: Plan, source: _Source, schedule: _Schedule, packed: P
     def run_chunk(carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
         done, packed = carry
         offsets = jnp.minimum(done + jnp.arange(length, dtype=jnp.int32), plan.steps - 1)
-        chunk = _read(task, plan, source, schedule, offsets)
+        chunk = _read(task, plan, source, schedule, vectorising(offsets))
         count = jnp.minimum(chunk.layout.complete_steps, plan.steps - done).astype(jnp.int32)
         if miso:
             count = jnp.minimum(count, miso_table.steps_without_repeat(chunk.ids))

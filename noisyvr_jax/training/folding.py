@@ -18,10 +18,11 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.averages import Average, Snapshot
 from noisyvr_jax.training.columns import INTERCEPT_RULE, Lazy, Ledger, Rule
-from noisyvr_jax.training.kernels import Fields, Table, largest, update_if
+from noisyvr_jax.training.kernels import largest, update_if
 from noisyvr_jax.training.methods import running_count
 from noisyvr_jax.training.packing import Packed, column_rule
 from noisyvr_jax.training.plan import Plan
+from noisyvr_jax.training.tables import Fields, Table
 
 _REFRESH_EPOCHS = 16
 _BLOCK = 2**10

@@ -17,18 +17,18 @@ from noisyvr_jax._arrays import expand, scale_rows, take
 from noisyvr_jax.problems.rows import TILE, sum_tiles
 from noisyvr_jax.problems.samples import Draws, most_tiles, read_dense, read_tiles
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.training.columns import FIXED
-from noisyvr_jax.training.kernels import FUSES_LOOPS, VECTOR, Fields, Table, largest
+from noisyvr_jax.training.columns import Update
+from noisyvr_jax.training.kernels import FUSES_LOOPS, largest
 from noisyvr_jax.training.methods import Terms
+from noisyvr_jax.training.tables import Fields, Table
 
 Coef = Callable[[Fields], Array]
-Settle = Callable[[Fields, Fields], Fields]
 
 PENDING = "pending_"
 """Prefix of the fields in which `Tiled` gathers a batch's sums before it settles them."""
 
 # Small chunks stay in the cache. Large ones spread the cost of calling each operation.
-_CHUNK_ENTRIES = 2**13 if FUSES_LOOPS else 2**16
+_CHUNK_ENTRIES = 2**14 if FUSES_LOOPS else 2**16
 _THETA_POWER = {"noisy": 1, "clean": 1, "variance": 2, "square": 0}
 
 
@@ -74,7 +74,7 @@ class Dense:
 
     @staticmethod
     def chunk_steps(task: Task, batch_size: int) -> int:
-        return max(1, 2 * _CHUNK_ENTRIES // (task.width * task.sides * batch_size))
+        return max(1, _CHUNK_ENTRIES // (task.width * task.sides * batch_size))
 
     def __init__(self, task: Task, draws: Draws, batch_size: int) -> None:
         self.task, self.batch_size = task, batch_size
@@ -93,17 +93,15 @@ class Dense:
 
         def row_sum(name: str) -> Array:
             basis, power = _basis(self.task, name, *rows), _THETA_POWER[name]
-            if power == 0:
-                return basis.sum(axis=1)
+            # A sum over a batch's rows would call out to a library, and so split the loop.
+            factors = theta**power if power else jnp.ones(len(theta), theta.dtype)
             if self.batch_size == 1:
-                return scale_rows(basis[0], theta**power).sum(axis=0)[None]
-            return jnp.matmul(basis, theta**power, precision="highest")
+                return scale_rows(basis[0], factors).sum(axis=0)[None]
+            return jnp.matmul(basis, factors, precision="highest")
 
         return {name: row_sum(name) for name in names}
 
-    def update(
-        self, t: Array, columns: Fields, terms: Terms, settle: Settle, linear: bool
-    ) -> Fields:
+    def update(self, t: Array, columns: Fields, terms: Terms, update: Update) -> Fields:
         rows = self._rows(t)
 
         def column_sum(name: str, factors: Array) -> Array:
@@ -116,7 +114,7 @@ class Dense:
             field: functools.reduce(jnp.add, [column_sum(*item) for item in factors.items()])
             for field, factors in terms.items()
         }
-        return jax.vmap(settle)(columns, self.task.total(sums))
+        return jax.vmap(update.apply)(columns, self.task.total(sums))
 
 
 class _Sparse:
@@ -146,26 +144,23 @@ class _Sparse:
 
 
 class Serial(_Sparse):
-    """One sample a step, entry by entry: the loops that one would write in C."""
-
-    def _entry(self, k: Array) -> tuple[Array, Array, Array]:
-        parts = self.tiles.columns, self.clean, self.noisy
-        column, clean, noisy = (at(x.reshape(-1, *x.shape[2:]), k) for x in parts)
-        return column, clean, noisy
-
-    def _span(self, t: Array) -> tuple[Array, Array]:
-        return at(self.bounds, t) * TILE, at(self.tiles.stops, t)
+    """One sample a step: the loops that one would write in C."""
 
     def row_sums(self, t: Array, columns: Table, coef: Coef, names: tuple[str, ...]) -> Fields:
-        def share(k: Array) -> Fields:
-            j, clean, noisy = self._entry(k)
-            return _entry_sums(self.task, names, coef(columns.read(j)), clean, noisy)
+        def shares(k: Array) -> Fields:
+            js, clean, noisy = (at(x, k) for x in (self.tiles.columns, self.clean, self.noisy))
+            theta = jax.vmap(coef)(columns.read(js))
+            return jax.vmap(functools.partial(_entry_sums, self.task, names))(theta, clean, noisy)
 
-        zeros = jax.tree.map(jnp.zeros_like, share(t))
-        sums = lax.fori_loop(*self._span(t), lambda k, s: jax.tree.map(jnp.add, s, share(k)), zeros)
-        return {name: total[None] for name, total in sums.items()}
+        sums = lax.fori_loop(
+            at(self.bounds, t),
+            at(self.bounds, t + 1),
+            lambda k, sums: jax.tree.map(jnp.add, sums, shares(k)),
+            jax.tree.map(jnp.zeros_like, jax.eval_shape(shares, t)),
+        )
+        return {name: total.sum(axis=0)[None] for name, total in sums.items()}
 
-    def update(self, t: Array, columns: Table, terms: Terms, settle: Settle, linear: bool) -> Table:
+    def update(self, t: Array, columns: Table, terms: Terms, update: Update) -> Table:
         terms = jax.tree.map(lambda factors: factors[0], terms)
         # A single row stores no zeros, so each of its entries counts.
         known = (
@@ -173,16 +168,25 @@ class Serial(_Sparse):
             if "count" in terms and self.task.sides == 1
             else {}
         )
-
-        changing = sum(name not in FIXED for name in columns.names)
-        written = columns.names[: VECTOR if changing == VECTOR - 1 else changing]
+        # All that is linear is worked out once a row, as a vector of fields for each basis.
+        factors: Terms = {}
+        for name in update.effects:
+            for basis, factor in terms.get(name, {}).items():
+                factors.setdefault(basis, {})[name] = factor
+        vectors = {basis: columns.vector(update.changes(x)) for basis, x in factors.items()}
+        if update.move is not None:
+            vectors["move"] = columns.vector(update.effects["move"])
 
         def visit(k: Array, columns: Table) -> Table:
-            j, clean, noisy = self._entry(k)
-            column = settle(columns.read(j), _entry_changes(self.task, terms, clean, noisy) | known)
-            return columns.write(j, {name: column[name] for name in written})
+            parts = self.tiles.columns, self.clean, self.noisy
+            j, clean, noisy = (at(x.reshape(-1, *x.shape[2:]), k) for x in parts)
+            amounts = {b: _basis(self.task, b, clean, noisy) for b in factors}
+            if update.move is not None:
+                sums = _entry_changes(self.task, terms, clean, noisy) | known
+                amounts["move"] = update.move(columns.read(j), sums)
+            return columns.add_at(j, [(amounts[name], v) for name, v in vectors.items()])
 
-        return lax.fori_loop(*self._span(t), visit, columns)
+        return lax.fori_loop(at(self.bounds, t) * TILE, at(self.tiles.stops, t), visit, columns)
 
 
 class Tiled(_Sparse):
@@ -229,20 +233,19 @@ class Tiled(_Sparse):
         zeros = jax.tree.map(lambda x: jnp.zeros((self.batch_size, *x.shape), x.dtype), like)
         return self._for_windows(t, visit, zeros)
 
-    def update(self, t: Array, columns: Table, terms: Terms, settle: Settle, linear: bool) -> Table:
+    def update(self, t: Array, columns: Table, terms: Terms, update: Update) -> Table:
         def add(columns: Table, owners: Array, js: Array, clean: Array, noisy: Array) -> Table:
             tile_changes = jax.vmap(functools.partial(_entry_changes, self.task), (None, 0, 0))
             changes = jax.vmap(tile_changes)(
                 jax.tree.map(lambda c: take(c, owners), terms), clean, noisy
             )
             js, changes = self._everyone((js, changes))
-            if not linear:
+            if update.move is not None:
                 return columns.add(js, {PENDING + name: x for name, x in changes.items()})
-            blank = dict.fromkeys(columns.names, jnp.zeros_like(next(iter(changes.values()))))
-            return columns.add(js, _each_entry(settle)(blank, changes))
+            return columns.add(js, _each_entry(update.changes)(changes))
 
         def settle_pending(column: Fields) -> Fields:
-            settled = settle(column, {name: column[PENDING + name] for name in terms})
+            settled = update.apply(column, {name: column[PENDING + name] for name in terms})
             return settled | {PENDING + name: jnp.zeros_like(column["coef"]) for name in terms}
 
         def flush(columns: Table, owners: Array, js: Array, *values: Array) -> Table:
@@ -250,7 +253,7 @@ class Tiled(_Sparse):
             return columns.write(js, _each_entry(settle_pending)(columns.read(js)))
 
         columns = self._for_windows(t, add, columns)
-        return columns if linear else self._for_windows(t, flush, columns)
+        return columns if update.move is None else self._for_windows(t, flush, columns)
 
 
 def _each_entry(function: Callable[..., Fields]) -> Callable[..., Fields]:

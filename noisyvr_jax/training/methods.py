@@ -19,7 +19,7 @@ from noisyvr_jax.optimizers.ssag import coefficient, track
 from noisyvr_jax.problems.gradients import slopes_at, taylor_terms
 from noisyvr_jax.problems.samples import Labels
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.training.kernels import Fields
+from noisyvr_jax.training.tables import Fields
 
 # Maps a sum's name to its factors for "noisy" (x̂), "clean" (x), "variance" (V) or "touched".
 Terms = dict[str, Fields]

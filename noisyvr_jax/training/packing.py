@@ -16,12 +16,12 @@ from noisyvr_jax.problems.rows import SparseRows
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training import miso_table
 from noisyvr_jax.training.averages import Average, Snapshot
-from noisyvr_jax.training.columns import FIXED, Lazy, Ledger, MisoMean, Rule, Touched
-from noisyvr_jax.training.kernels import VECTOR, Fields, Table
+from noisyvr_jax.training.columns import Lazy, Ledger, MisoMean, Rule, Touched
 from noisyvr_jax.training.layouts import PENDING, Dense, Layout, Serial, Tiled
 from noisyvr_jax.training.methods import METHODS, running_count
 from noisyvr_jax.training.plan import Plan
 from noisyvr_jax.training.scaling import ColumnScales
+from noisyvr_jax.training.tables import VECTOR, Fields, Table
 
 
 class Packed(NamedTuple):
@@ -106,6 +106,7 @@ def first_state(task: Task, plan: Plan, params: Params) -> Any:
 def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step: Array) -> Packed:
     """Undone by `folding.unpack`."""
     params, state = snapshot.params, snapshot.optimizer
+    # The fields that steps change come first, where `Table.add_at` reaches them.
     fields = {
         "coef": params,
         "mean": _mean(task, plan, state, step),
@@ -162,4 +163,4 @@ def _columns(task: Task, plan: Plan, fields: Fields, rarity: Array | None) -> Ta
         fields |= {PENDING + name: zeros for name in pending}
     if layout is Serial and len(fields) == VECTOR - 1 and not task.output_shape:
         fields["spare"] = zeros
-    return Table.pack(dict(sorted(fields.items(), key=lambda item: item[0] in FIXED)))
+    return Table.pack(fields)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax.problems.gradients import Batch
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import map_rows
+from noisyvr_jax.problems.rows import Block, map_rows, sum_listed_rows, sum_rows
 from noisyvr_jax.problems.samples import read_dense, read_labels
 from noisyvr_jax.problems.sampling import Deck, draw, make_deck
 from noisyvr_jax.problems.smoothness import curvature, probe
@@ -29,14 +29,15 @@ class ColumnScales(NamedTuple):
 
 def rarities(task: Task) -> Array:
     """The columns' rarities where rows are drawn uniformly."""
-    return _reciprocal(_touch_chances(task, task.draw_chances()))
+    counts, _ = _survey(task)
+    return _reciprocal(_touch_chances(task, counts, make_deck(task).rows))
 
 
 def scale_columns(task: Task, plan: Plan) -> tuple[Deck, ColumnScales]:
     """The deck to draw from, and the columns' scales under it."""
     weights = task.row_weights(jnp.arange(task.rows.shape[0]))
-    chances = _touch_chances(task, task.draw_chances())
-    moments = task.combine_rows(task.draw_chances() * weights, jnp.square).coef
+    counts, moments = _survey(task)
+    chances = _touch_chances(task, counts, make_deck(task).rows)
     squares = moments * _reciprocal(chances)
     noise = _noise_squares(task, squares)
     if not task.keeps_zeros:
@@ -47,8 +48,8 @@ def scale_columns(task: Task, plan: Plan) -> tuple[Deck, ColumnScales]:
     sizes += scales.intercept + (0 if task.keeps_zeros else noise @ scales.coef)
     sizes *= weights
     deck = make_deck(task, _copies(task, sizes) if plan.sampling == "importance" else None)
-    if plan.sampling == "importance":
-        chances = _chances_in_deck(task, deck, chances)
+    if plan.sampling == "importance" and task.keeps_zeros:
+        chances = _touch_chances(task, counts + _extra_counts(task, deck), deck.sizes)
     size = task.sides * _binding_size(task, deck, sizes)
 
     # Noise that keeps zeros enlarges a row's entries, and now and then leaves just one of them.
@@ -72,29 +73,50 @@ def _reciprocal(x: Array) -> Array:
     return jnp.where(x > jnp.finfo(x.dtype).tiny, 1 / x, 0)
 
 
-def _touch_chances(task: Task, row_chances: Array) -> Array:
-    """The chance that a sample has an entry in each column."""
+def _present(x: Array, columns: Array) -> Array:
+    return (x != 0).astype(x.dtype)
+
+
+def _piles(task: Task, ids: Array) -> Array:
+    """Whether each row is in each pile of the deck, with shape (rows, sides)."""
+    if task.sides == 1:
+        return jnp.ones((len(ids), 1), task.dtype)
+    positive = take(task.targets, ids) > 0
+    return jnp.stack([positive, ~positive], axis=1).astype(task.dtype)
+
+
+def _survey(task: Task) -> tuple[Array, Array]:
+    """For each column, in one pass: this shard's entries in each pile, and a sample's mean x²."""
+    chances = task.draw_chances()
+    transforms = [_present] * task.sides + [lambda x, _: x * x]
+
+    def visit(sums: Array, block: Block, ids: Array, fresh: Array) -> Array:
+        shares = take(chances, ids) * task.row_weights(ids)
+        factors = scale_rows(fresh, jnp.concatenate([_piles(task, ids), shares[:, None]], axis=1))
+        return block.add_rmatvecs(sums, factors, transforms)
+
+    sums = sum_rows(task.rows, visit, jnp.zeros((task.width, len(transforms)), task.dtype))
+    return sums[:, :-1], task.total(sums[:, -1])
+
+
+def _extra_counts(task: Task, deck: Deck) -> Array:
+    """Each column's entries on each pile's extra cards, which are usually few."""
+    assert deck.extras is not None
+
+    def visit(counts: Array, block: Block, ids: Array, fresh: Array) -> Array:
+        return block.add_rmatvec(counts, scale_rows(fresh, _piles(task, ids)), _present)
+
+    zeros = jnp.zeros((task.width, task.sides), task.dtype)
+    count = jnp.sum(deck.sizes - deck.rows, dtype=jnp.int32)
+    return sum_listed_rows(task.rows, deck.extras, count, visit, zeros)
+
+
+def _touch_chances(task: Task, counts: Array, cards: Array) -> Array:
+    """The chance that a sample has an entry in each column, from the entries and cards by pile."""
     if not task.keeps_zeros:
         return jnp.ones(task.width, task.dtype)
-
-    def chances(row_chances: Array) -> Array:
-        return task.combine_rows(row_chances, lambda x: (x != 0).astype(x.dtype)).coef
-
-    if task.axis is not None:
-        row_chances /= row_chances.sum() * task.shards
-    if task.sides == 1:
-        return chances(row_chances)
-    sides = jnp.stack([task.targets > 0, task.targets < 0], axis=1)
-    positive, negative = chances(scale_rows(row_chances, sides)).T
-    return positive + negative - positive * negative
-
-
-def _chances_in_deck(task: Task, deck: Deck, uniform: Array) -> Array:
-    """Often no row has a second card, which spares a pass over the data."""
-    assert deck.importance is not None
-    drawn = jnp.where(task.real_rows() > 0, task.draw_chances() / deck.importance, 0)
-    uneven = task.total(deck.sizes.sum()) > task.num_samples
-    return lax.cond(uneven, lambda: _touch_chances(task, drawn), lambda: uniform)
+    by_pile = task.total(counts / jnp.maximum(cards, 1).astype(task.dtype)[None]).T / task.shards
+    return by_pile[0] if task.sides == 1 else by_pile.sum(axis=0) - by_pile.prod(axis=0)
 
 
 def _noise_squares(task: Task, squares: Array) -> Array:

@@ -10,11 +10,11 @@ from jax import Array
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.columns import INTERCEPT_RULE, Pace
-from noisyvr_jax.training.kernels import Fields, Table
 from noisyvr_jax.training.layouts import Layout, at
 from noisyvr_jax.training.methods import METHODS, Step, Terms
 from noisyvr_jax.training.packing import Packed, column_rule, skips_zeros
 from noisyvr_jax.training.plan import Plan
+from noisyvr_jax.training.tables import Fields, Table
 
 
 class Chunk(NamedTuple):
@@ -55,13 +55,12 @@ def take_step(
     ledger, terms = rule.advance(packed.ledger, pace), move.terms
     if intercept is not None:
         changes = task.total(_intercept_sums(terms, signs))
-        intercept = INTERCEPT_RULE.settle(intercept, changes, ledger.values, pace)
+        intercept = INTERCEPT_RULE.update(ledger.values, pace).apply(intercept, changes)
     if skips_zeros(task, plan):
         share = jnp.full_like(sums["noisy"], 1 / (len(signs) * task.shards))
         terms = terms | {"count": {"touched": share}}
-    settle = functools.partial(rule.settle, shared=ledger.values, pace=pace)
     return packed._replace(
-        columns=chunk.layout.update(t, packed.columns, terms, settle, rule.linear),
+        columns=chunk.layout.update(t, packed.columns, terms, rule.update(ledger.values, pace)),
         intercept=intercept,
         ledger=ledger,
         memory=_remember(packed.memory, at(chunk.ids, t), step.last, move.memory),
