@@ -35,3 +35,17 @@ def interleave(values: list[Array], axis: int) -> Array:
     for k, x in enumerate(values[1:], 1):
         joined = jnp.where(field == k, x, joined)
     return joined
+
+
+def running_sums(x: Array) -> Array:
+    """`cumsum`, which XLA's CPU back end compiles and runs several times faster as a plain loop."""
+
+    def looped(x: Array) -> Array:
+        return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(x[0]), x)[1]
+
+    return lax.platform_dependent(x, cpu=looped, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
+
+
+def owners_of(stops: Array, size: int) -> Array:
+    """For runs laid end to end, the run of each of `size` places. The last run takes the rest."""
+    return running_sums(jnp.zeros(size, jnp.int32).at[stops[:-1]].add(1, mode="drop"))

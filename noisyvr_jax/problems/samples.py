@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax._arrays import owners_of, running_sums, scale_rows, take
 from noisyvr_jax.problems import hashing
 from noisyvr_jax.problems.rows import TILE, SparseRows
 from noisyvr_jax.problems.task import Task
@@ -100,23 +100,14 @@ def _tile_positions(task: Task, draws: Draws, capacity: int) -> tuple[Array, Arr
     """Each tile's row among the draws and its span in the CSR arrays; each row's first tile."""
     assert isinstance(task.rows, SparseRows)
     starts, stops = task.rows.spans(draws.ids.ravel())
-    firsts = _running_sums(jnp.pad(-(-(stops - starts) // TILE), (1, 0)))
-    slots = _running_sums(jnp.zeros(capacity, jnp.int32).at[firsts[1:-1]].add(1, mode="drop"))
+    firsts = running_sums(jnp.pad(-(-(stops - starts) // TILE), (1, 0)))
+    slots = owners_of(firsts[1:], capacity)
     stops = take(stops, slots)
     offsets = jnp.arange(capacity, dtype=jnp.int32) * TILE
     tile_starts = jnp.minimum(take(starts - firsts[:-1] * TILE, slots) + offsets, stops)
     # Without barriers, XLA works a value out again in every loop that uses it.
     tile_starts, stops = lax.optimization_barrier((tile_starts, stops))
     return slots, tile_starts, stops, firsts
-
-
-def _running_sums(x: Array) -> Array:
-    """`cumsum`, which XLA's CPU back end does several times faster as a plain loop."""
-
-    def looped(x: Array) -> Array:
-        return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(x[0]), x)[1]
-
-    return lax.platform_dependent(x, cpu=looped, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
 
 
 def read_tiles(task: Task, draws: Draws, capacity: int) -> Tiles:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import take
+from noisyvr_jax._arrays import owners_of, running_sums, take
 from noisyvr_jax.problems import hashing
 from noisyvr_jax.problems.samples import Draws
 from noisyvr_jax.problems.task import Task
@@ -41,8 +41,9 @@ def make_deck(task: Task, copies: Array | None = None) -> Deck:
     counts = real if copies is None else real * copies
     deck = Deck(by_pile(real), by_pile(counts), None, None)
     if copies is not None:
-        order = jnp.arange(n, dtype=jnp.int32) if task.by_class is None else task.by_class
-        extras = jnp.repeat(order, take(counts - real, order), total_repeat_length=n // 2 + 1)
+        spare = counts - real if task.by_class is None else take(counts - real, task.by_class)
+        extras = owners_of(running_sums(spare), n // 2 + 1)
+        extras = extras if task.by_class is None else take(task.by_class, extras)
         deck = deck._replace(extras=extras)
     elif task.axis is None:
         return deck

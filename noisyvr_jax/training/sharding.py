@@ -19,6 +19,7 @@ from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training import loop, shards
 from noisyvr_jax.training.defaults import Tuning
 from noisyvr_jax.training.packing import Packed
+from noisyvr_jax.training.precompile import precompile
 from noisyvr_jax.training.result import FitResult, FitState
 
 _AXIS = "noisyvr_rows"
@@ -38,9 +39,14 @@ class Placement(NamedTuple):
 _ON_ONE_DEVICE = jax.jit(loop.start), jax.jit(loop.advance, donate_argnums=2), jax.jit(loop.finish)
 
 
+def _start_alone(job: loop.Job, init: Any, resume: FitResult | None) -> tuple[Tuning, loop.Run]:
+    precompile(*_ON_ONE_DEVICE, job, init, resume)
+    return _ON_ONE_DEVICE[0](job, init, resume)
+
+
 def place(problem: Problem, mesh: Mesh | None) -> Placement:
     if mesh is None:
-        return Placement(problem._task, 1, *_ON_ONE_DEVICE)
+        return Placement(problem._task, 1, _start_alone, *_ON_ONE_DEVICE[1:])
     if not isinstance(mesh, Mesh):
         raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {mesh!r}.")
     flat = Mesh(mesh.devices.ravel(), (_AXIS,))
