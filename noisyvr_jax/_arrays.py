@@ -41,11 +41,11 @@ def running_sums(x: Array) -> Array:
     """`cumsum`, which XLA's CPU back end compiles and runs several times faster as a plain loop."""
 
     def looped(x: Array) -> Array:
-        return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros_like(x[0]), x)[1]
+        def add(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            x, total = carry
+            x = lax.dynamic_update_index_in_dim(x, total, k, 0)
+            return x, total + lax.dynamic_index_in_dim(x, k + 1, keepdims=False)
+
+        return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(x)), add, (x, x[0]))[0]
 
     return lax.platform_dependent(x, cpu=looped, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
-
-
-def owners_of(stops: Array, size: int) -> Array:
-    """For runs laid end to end, the run of each of `size` places. The last run takes the rest."""
-    return running_sums(jnp.zeros(size, jnp.int32).at[stops[:-1]].add(1, mode="drop"))

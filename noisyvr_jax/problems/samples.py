@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import owners_of, running_sums, scale_rows, take
+from noisyvr_jax._arrays import running_sums, scale_rows, take
 from noisyvr_jax.problems import hashing
 from noisyvr_jax.problems.rows import TILE, SparseRows
 from noisyvr_jax.problems.task import Task
@@ -101,7 +101,7 @@ def _tile_positions(task: Task, draws: Draws, capacity: int) -> tuple[Array, Arr
     assert isinstance(task.rows, SparseRows)
     starts, stops = task.rows.spans(draws.ids.ravel())
     firsts = running_sums(jnp.pad(-(-(stops - starts) // TILE), (1, 0)))
-    slots = owners_of(firsts[1:], capacity)
+    slots = running_sums(jnp.zeros(capacity, jnp.int32).at[firsts[1:-1]].add(1, mode="drop"))
     stops = take(stops, slots)
     offsets = jnp.arange(capacity, dtype=jnp.int32) * TILE
     tile_starts = jnp.minimum(take(starts - firsts[:-1] * TILE, slots) + offsets, stops)

@@ -58,8 +58,8 @@ def epoch(
     counts = start + jnp.arange(plan.steps, dtype=jnp.int32)
     rates, beta = defaults.rates(task, plan, tuning, counts), plan.beta_box.open()
     if plan.default_steps and plan.method in ("ssaga", "taylor_saga"):
-        columns = packed.column_fields()
-        rates *= defaults.headroom(task, packed.slopes(), columns["coef"], columns["mean"])
+        coef, mean = map(packed.column_field, ("coef", "mean"))
+        rates *= defaults.headroom(task, packed.slopes(), coef, mean)
     betas = None if beta is None else jax.vmap(lambda t: beta_at(beta, t, task.dtype))(counts)
 
     def run(source: _Source, own: tuple[Task, Plan, _Schedule], packed: Packed) -> Packed:

@@ -50,6 +50,9 @@ class Packed(NamedTuple):
     def column_fields(self) -> Fields:
         return self.columns.unpack() if isinstance(self.columns, Table) else self.columns
 
+    def column_field(self, name: str) -> Array:
+        return self.columns.field(name) if isinstance(self.columns, Table) else self.columns[name]
+
     def slopes(self) -> Array:
         assert self.memory is not None
         return self.memory.unpack()["a"]

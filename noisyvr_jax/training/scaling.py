@@ -4,6 +4,7 @@ Columns get scales, and a row's size is its squared norm in those scales. The la
 the stable step, so rows that are large are drawn more often, with less weight.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -87,12 +88,13 @@ def _piles(task: Task, ids: Array) -> Array:
 
 def _survey(task: Task) -> tuple[Array, Array]:
     """For each column, in one pass: this shard's entries in each pile, and a sample's mean x²."""
-    chances = task.draw_chances()
+    chances = 1 / task.total(make_deck(task).rows).astype(task.dtype)
     transforms = [_present] * task.sides + [lambda x, _: x * x]
 
     def visit(sums: Array, block: Block, ids: Array, fresh: Array) -> Array:
-        shares = take(chances, ids) * task.row_weights(ids)
-        factors = scale_rows(fresh, jnp.concatenate([_piles(task, ids), shares[:, None]], axis=1))
+        piles = scale_rows(fresh, _piles(task, ids))
+        shares = scale_rows(task.row_weights(ids), piles @ chances[:, None])
+        factors = jnp.concatenate([piles, shares], axis=1)
         return block.add_rmatvecs(sums, factors, transforms)
 
     sums = sum_rows(task.rows, visit, jnp.zeros((task.width, len(transforms)), task.dtype))
@@ -115,8 +117,9 @@ def _touch_chances(task: Task, counts: Array, cards: Array) -> Array:
     """The chance that a sample has an entry in each column, from the entries and cards by pile."""
     if not task.keeps_zeros:
         return jnp.ones(task.width, task.dtype)
-    by_pile = task.total(counts / jnp.maximum(cards, 1).astype(task.dtype)[None]).T / task.shards
-    return by_pile[0] if task.sides == 1 else by_pile.sum(axis=0) - by_pile.prod(axis=0)
+    cards = task.shards * jnp.maximum(cards, 1).astype(task.dtype)
+    piles = [task.total(counts[:, k] * (1 / cards[k])) for k in range(task.sides)]
+    return lax.optimization_barrier(functools.reduce(lambda p, q: p + q - p * q, piles))
 
 
 def _noise_squares(task: Task, squares: Array) -> Array:

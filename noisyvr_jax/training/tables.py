@@ -54,19 +54,23 @@ class Table:
     def unpack(self) -> Fields:
         return self._split(self.data, 1)
 
+    def field(self, name: str) -> Array:
+        """One field, as a plain copy: sums over it would otherwise go along an axis of length 1."""
+        return lax.optimization_barrier(self.unpack()[name])
+
     def read(self, index: Array) -> Fields:
         """The fields at one index, or at an array of them."""
         if index.ndim > 1:
             return self._split(take(self.data, index), index.ndim)
 
         # Each field is loaded where it is used. One slice of them all would be copied first.
-        def field(k: int) -> Array:
+        def kth(k: int) -> Array:
             def load(index: Array) -> Array:
                 return self._slice(index, k, 1)[0, 0]
 
             return self._own((jax.vmap(load) if index.ndim else load)(index), index.ndim)
 
-        return {name: field(k) for k, name in enumerate(self.names)}
+        return {name: kth(k) for k, name in enumerate(self.names)}
 
     def write(self, index: Array, fields: Fields) -> "Table":
         """Sets the fields at one index, or at an array of them, where those out of range drop."""
