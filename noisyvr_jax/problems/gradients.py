@@ -11,7 +11,8 @@ from noisyvr_jax._arrays import expand, scale_rows, take
 from noisyvr_jax.problems.losses import Loss
 from noisyvr_jax.problems.noises import Poisson
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import Block, Rows, sum_rows
+from noisyvr_jax.problems.passes import sum_rows
+from noisyvr_jax.problems.rows import Block, Rows
 from noisyvr_jax.problems.samples import (
     Draws,
     Labels,
@@ -102,20 +103,13 @@ class Batch:
 def column_sizes(rows: Rows, weights: Array | None) -> Array:
     """See `Task`. They give the noise's mean variance in each column, whatever its level."""
 
-    def visit(
-        sums: tuple[Array, Array], block: Block, ids: Array, fresh: Array
-    ) -> tuple[Array, Array]:
-        shares = scale_rows(
-            None if weights is None else take(weights, ids), fresh.astype(zeros.dtype)
-        )
-        return (
-            block.add_rmatvec(sums[0], shares, lambda x, _: jnp.abs(x)),
-            block.add_rmatvec(sums[1], shares, lambda x, _: x * x),
-        )
+    def visit(sums: Array, block: Block, ids: Array, fresh: Array) -> Array:
+        shares = scale_rows(None if weights is None else take(weights, ids), fresh.astype(dtype))
+        transforms = [lambda x, _: jnp.abs(x), lambda x, _: x * x]
+        return block.add_rmatvecs(sums, jnp.stack([shares, shares], axis=1), transforms)
 
-    n, d = rows.shape
-    zeros = jnp.zeros(d, rows.values.dtype)
-    magnitudes, squares = sum_rows(rows, visit, (zeros, zeros))
+    (n, d), dtype = rows.shape, rows.values.dtype
+    magnitudes, squares = sum_rows(rows, visit, jnp.zeros((d, 2), dtype)).T
     return jnp.stack([magnitudes / n, jnp.sqrt(squares / n)])
 
 

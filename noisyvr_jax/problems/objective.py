@@ -10,8 +10,9 @@ from jax import Array, lax
 from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax.problems import hashing
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.passes import map_rows, sum_rows
 from noisyvr_jax.problems.quadrature import Moments, expected_logistic
-from noisyvr_jax.problems.rows import Block, map_rows, sum_rows
+from noisyvr_jax.problems.rows import Block
 from noisyvr_jax.problems.samples import perturb, read_labels
 from noisyvr_jax.problems.sampling import draw, make_deck
 from noisyvr_jax.problems.task import Task

@@ -6,7 +6,8 @@ from jax import Array
 
 from noisyvr_jax._arrays import take
 from noisyvr_jax.problems.noises import Dropout
-from noisyvr_jax.problems.rows import Block, map_rows
+from noisyvr_jax.problems.passes import map_rows
+from noisyvr_jax.problems.rows import Block
 from noisyvr_jax.problems.samples import Draws, read_dense
 from noisyvr_jax.problems.sampling import draw, make_deck
 from noisyvr_jax.problems.task import Task

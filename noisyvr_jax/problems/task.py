@@ -12,7 +12,8 @@ from noisyvr_jax.problems.boxes import Box
 from noisyvr_jax.problems.losses import Loss, get_loss
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import Block, Rows, SparseRows, sum_rows
+from noisyvr_jax.problems.passes import sum_rows
+from noisyvr_jax.problems.rows import Block, Rows, SparseRows
 
 
 @jax.tree_util.register_dataclass

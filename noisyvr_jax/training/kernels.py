@@ -1,4 +1,4 @@
-"""Makes a loop of tiny steps fast on XLA's CPU back end, alone and under `vmap`.
+"""Makes a loop of tiny steps fast on XLA's CPU back end, and lets a grid's runs share it.
 
 That back end runs each operation of a loop's body as a separate call, which costs more than a
 whole step should. `fused` asks it to compile the loop as one native function.
@@ -47,8 +47,8 @@ def fused(function: Callable[[T], T], carry: T) -> T:
 def vectorising(x: Array) -> Array:
     """The integer vector `x`, by way of a scatter that changes nothing.
 
-    In a native function without a scatter, XLA unrolls loops of under about 100 turns, and the
-    code is then scalar. With one it leaves them whole, and they become vector code.
+    In a native function without a scatter, XLA unrolls short loops, such as the one along a dense
+    row, into scalar code. With one it leaves them whole, and they become vector code.
     """
     return x.at[jnp.resize(x, (2,))].add(0, mode="drop")
 

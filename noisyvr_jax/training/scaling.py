@@ -13,7 +13,8 @@ from jax import Array, lax
 from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax.problems.gradients import Batch
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import Block, map_rows, sum_listed_rows, sum_rows
+from noisyvr_jax.problems.passes import map_rows, sum_listed_rows, sum_rows
+from noisyvr_jax.problems.rows import Block
 from noisyvr_jax.problems.samples import read_dense, read_labels
 from noisyvr_jax.problems.sampling import Deck, draw, make_deck
 from noisyvr_jax.problems.smoothness import curvature, probe

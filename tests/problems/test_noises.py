@@ -86,6 +86,15 @@ def test_below_cuts_the_words_into_equal_ranges(size):
     np.testing.assert_array_equal(values, words * size >> 32)
 
 
+@pytest.mark.parametrize("level", [0, 1e-9, 2**-24, 1.1 * 2**-24, 0.3, 0.5, 0.7, 1 - 2**-24])
+def test_at_least_agrees_with_uniform_on_both_sides_of_the_level(level):
+    level = np.float32(level)
+    tops = np.clip(int(level * 2**23) + np.arange(-2, 3), 0, 2**23 - 1)
+    words = np.concatenate([tops << 9, (tops << 9) + 511]).astype(np.uint32)
+    expected = ((words >> 9) + 0.5) / 2**23 >= level
+    np.testing.assert_array_equal(hashing.at_least(jnp.asarray(words), level), expected)
+
+
 permute = jax.jit(hashing.permute)
 
 

@@ -103,6 +103,14 @@ def test_other_values_of_the_same_shapes_compile_nothing(caplog):
     assert not compilations(other, key=jax.random.key(1), c=10.0)
 
 
+def test_a_first_call_compiles_each_part_once(caplog):
+    problem = nv.Problem(FORMATS["csr"](X[:-7]), Y[:-7], l2=0.1)
+    with caplog.at_level("DEBUG", "jax._src.dispatch"):
+        nv.fit(problem, key=KEY, epochs=3)
+    for part in ("start", "advance", "finish"):
+        assert caplog.text.count(f"Finished XLA compilation of jit({part})") == 1
+
+
 @pytest.mark.parametrize("form", FORMATS)
 def test_the_data_is_an_argument_and_not_a_constant(form):
     def program(scale):

@@ -1,0 +1,99 @@
+"""Passes over the rows, a block at a time, in bounded memory."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from noisyvr_jax._arrays import take
+from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Rows, SparseBlock
+
+T = TypeVar("T")
+# Gets the running sums, a block, its row numbers, and which of those are not repeats.
+Visit = Callable[[T, Block, Array, Array], T]
+
+_BLOCK_ROWS = 512
+_BLOCK_ENTRIES = 2**18
+
+
+class _Blocks(NamedTuple):
+    """Cuts the rows into blocks of equal size. Sparse rows of like length go together."""
+
+    rows: Rows
+    densify: bool
+
+    @property
+    def size(self) -> int:
+        n, d = self.rows.shape
+        if self.densify or isinstance(self.rows, DenseRows):
+            return min(n, _BLOCK_ROWS, max(1, _BLOCK_ENTRIES // d))
+        # Each row of a block costs as much as its longest, so ragged rows need small blocks.
+        return min(n, _BLOCK_ROWS, max(32, self.rows.num_entries // (8 * self.rows.longest + 1)))
+
+    @property
+    def number(self) -> int:
+        return -(-self.rows.shape[0] // self.size)
+
+    def get(self, k: Array) -> tuple[Block, Array, Array]:
+        """The last block overlaps the one before it."""
+        first = jnp.minimum(k * self.size, self.rows.shape[0] - self.size)
+        ids = first + jnp.arange(self.size, dtype=jnp.int32)
+        fresh = ids >= k * self.size
+        if isinstance(self.rows, DenseRows):
+            values = lax.dynamic_slice_in_dim(self.rows.values, first, self.size)
+            return DenseBlock(values), ids, fresh
+        ids = take(self.rows.by_length, ids)
+        return self.of(ids), ids, fresh
+
+    def of(self, ids: Array) -> Block:
+        if self.densify or isinstance(self.rows, DenseRows):
+            return DenseBlock(self.rows.dense(ids))
+        return SparseBlock(self.rows, *self.rows.spans(ids))
+
+    def sum(self, add_block: Callable[[Array, T], T], number: Any, zeros: T) -> T:
+        """Adds up `number` blocks.
+
+        Adding millions of terms one by one would lose most of float32's digits. So they go into a
+        partial sum, which is added to the total as often as its O(d) cost allows.
+        """
+        block_entries = max(1, self.rows.num_entries // self.number)
+        group = max(8, self.rows.shape[1] // (4 * block_entries))
+
+        def add_group(g: Array, total: T) -> T:
+            stop = jnp.minimum((g + 1) * group, number)
+            return jax.tree.map(jnp.add, total, lax.fori_loop(g * group, stop, add_block, zeros))
+
+        return lax.fori_loop(0, jnp.int32(-(-number // group)), add_group, zeros)
+
+
+def map_rows(rows: Rows, function: Callable[[Block, Array], Array], densify: bool = False) -> Array:
+    """Gathers `function(block, row_numbers)`, which gives one result a row, over all rows."""
+    blocks = _Blocks(rows, densify)
+
+    def step(k: Array, out: Array) -> Array:
+        block, ids, _ = blocks.get(k)
+        return out.at[ids].set(function(block, ids), mode="promise_in_bounds")
+
+    like = jax.eval_shape(lambda: function(*blocks.get(jnp.int32(0))[:2]))
+    zeros = jnp.zeros((rows.shape[0], *like.shape[1:]), like.dtype)
+    return lax.fori_loop(0, jnp.int32(blocks.number), step, zeros)
+
+
+def sum_rows(rows: Rows, visit: Visit[T], zeros: T, densify: bool = False) -> T:
+    """Lets `visit` add each block's share to sums that start at `zeros`."""
+    blocks = _Blocks(rows, densify)
+    return blocks.sum(lambda k, sums: visit(sums, *blocks.get(k)), blocks.number, zeros)
+
+
+def sum_listed_rows(rows: Rows, ids: Array, count: Array, visit: Visit[T], zeros: T) -> T:
+    """`sum_rows` over the first `count` of `ids`, at the cost of those rows alone."""
+    blocks = _Blocks(rows, densify=False)
+
+    def add_block(k: Array, sums: T) -> T:
+        places = k * blocks.size + jnp.arange(blocks.size, dtype=jnp.int32)
+        listed = take(ids, jnp.minimum(places, count - 1))
+        return visit(sums, blocks.of(listed), listed, places < count)
+
+    return blocks.sum(add_block, -(-count // blocks.size), zeros)

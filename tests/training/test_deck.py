@@ -1,0 +1,42 @@
+"""The deck of default steps and the columns' rarities, against a count of its cards."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from tiny_problems import FORMATS, slow
+
+import noisyvr_jax as nv
+from noisyvr_jax.problems.sampling import make_deck
+from noisyvr_jax.training.plan import make_plan
+from noisyvr_jax.training.scaling import scale_columns
+
+
+@pytest.mark.parametrize(("n", "most"), [(2, 1), (2, 2), (50, 2), (5000, 1), (5000, 5)])
+def test_each_row_has_as_many_cards_as_asked_for(n, most):
+    copies = np.where(np.arange(n) % max(2, 2 * most - 2) == 1, most, 1).astype(np.int32)
+    task = nv.Problem(np.ones((n, 1)), np.arange(n) % 2)._task
+    deck = jax.jit(make_deck)(task, jnp.asarray(copies))
+    assert deck.sizes.tolist() == [copies.sum()]
+    extras = np.repeat(np.arange(n), copies - 1)
+    np.testing.assert_array_equal(deck.extras[: len(extras)], extras)
+    assert 0 <= deck.extras.min() <= deck.extras.max() < n
+
+
+@pytest.mark.parametrize(
+    ("form", "loss"), [("csr", "logistic"), ("dense", "auc"), slow("csr", "auc")]
+)
+def test_rarity_is_one_over_the_chance_of_an_entry(form, loss):
+    rng = np.random.default_rng(0)
+    n, y = 6000, rng.random(6000) < 0.3
+    X = rng.lognormal(0, 1, (n, 1)) * (rng.random((n, 20)) < np.linspace(0, 1, 20))
+    task = nv.Problem(FORMATS[form](X), y, loss=loss, noise=nv.Dropout(0.3))._task
+    defaults = dict.fromkeys(("batch_size", "learning_rate", "average", "sampling"))
+    deck, scales = jax.jit(scale_columns)(task, make_plan(task, "ssag", **defaults, shards=1))
+
+    cards = np.concatenate([np.arange(n), deck.extras[: deck.sizes.sum() - n]])
+    assert len(cards) > n + 1024
+    piles = [cards] if loss == "logistic" else [cards[y[cards]], cards[~y[cards]]]
+    chances = 1 - np.prod([(X[pile] == 0).mean(axis=0) for pile in piles], axis=0)
+    assert scales.rarity[0] == 0
+    np.testing.assert_allclose(scales.rarity[1:] * chances[1:], 1, rtol=1e-5)
