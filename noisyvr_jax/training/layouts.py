@@ -146,11 +146,19 @@ class _Sparse:
 class Serial(_Sparse):
     """One sample a step: the loops that one would write in C."""
 
+    def __init__(self, task: Task, draws: Draws, batch_size: int) -> None:
+        super().__init__(task, draws, batch_size)
+        # In a table, the runs of a grid have their own x̂ side by side.
+        self.entries = Table.pack({"noisy": self.noisy.ravel()})
+
     def row_sums(self, t: Array, columns: Table, coef: Coef, names: tuple[str, ...]) -> Fields:
         def shares(k: Array) -> Fields:
-            js, clean, noisy = (at(x, k) for x in (self.tiles.columns, self.clean, self.noisy))
+            js, clean = at(self.tiles.columns, k), at(self.clean, k)
+            noisy = self.entries.read_block((k * TILE).astype(jnp.uint32), TILE)["noisy"]
             theta = jax.vmap(coef)(columns.read(js))
-            return jax.vmap(functools.partial(_entry_sums, self.task, names))(theta, clean, noisy)
+            terms = jax.vmap(functools.partial(_entry_sums, self.task, names))(theta, clean, noisy)
+            # Vector code runs along the tile, unless it can run along each field.
+            return {name: sum_tiles(x[None]) if columns.wide else x for name, x in terms.items()}
 
         sums = lax.fori_loop(
             at(self.bounds, t),
@@ -178,8 +186,9 @@ class Serial(_Sparse):
             vectors["move"] = columns.vector(update.effects["move"])
 
         def visit(k: Array, columns: Table) -> Table:
-            parts = self.tiles.columns, self.clean, self.noisy
-            j, clean, noisy = (at(x.reshape(-1, *x.shape[2:]), k) for x in parts)
+            j = at(self.tiles.columns.ravel(), k)
+            clean = at(self.clean.reshape(-1, *self.clean.shape[2:]), k)
+            noisy = self.entries.read(k)["noisy"]
             amounts = {b: _basis(self.task, b, clean, noisy) for b in factors}
             if update.move is not None:
                 sums = _entry_changes(self.task, terms, clean, noisy) | known

@@ -25,6 +25,14 @@ VECTOR = 4
 _LANES = "noisyvr_lanes"
 
 
+def _in_lanes() -> bool:
+    try:
+        lax.axis_size(_LANES)
+    except NameError:
+        return False
+    return True
+
+
 @custom_vmap
 def _own_lane(values: Array, lane: Array) -> Array:
     return values[lane]
@@ -49,7 +57,14 @@ class Table:
 
     @classmethod
     def pack(cls, fields: Fields) -> "Table":
-        return cls(interleave(list(fields.values()), 1), tuple(fields))
+        values, lanes = list(fields.values()), _in_lanes()
+        values = lax.all_gather(values, _LANES, axis=1) if lanes else values
+        return cls(interleave(values, 1), tuple(fields), lanes)
+
+    @property
+    def wide(self) -> bool:
+        """Whether each field is itself a vector, of lanes or of outputs."""
+        return self.data.ndim > 2
 
     def unpack(self) -> Fields:
         return self._split(self.data, 1)
@@ -62,6 +77,10 @@ class Table:
         """The fields at one index, or at an array of them."""
         if index.ndim > 1:
             return self._split(take(self.data, index), index.ndim)
+
+        if index.ndim and self.wide:
+            # Such fields span several cache lines. Copying them all lets the misses overlap.
+            return self._split(lax.optimization_barrier(take(self.data, index)), 1)
 
         # Each field is loaded where it is used. One slice of them all would be copied first.
         def kth(k: int) -> Array:
@@ -87,15 +106,17 @@ class Table:
         return self._with(places.add(values, mode="promise_in_bounds"))
 
     def vector(self, fields: Fields) -> Array:
-        """Values for the first `VECTOR` fields, zero unless given, in the form `add_at` takes."""
+        """Values for any of the first three fields, in the form that `add_at` takes."""
         zeros = jnp.zeros(self.data.shape[2 + self.lanes :], self.data.dtype)
-        return self._join([zeros + fields.get(name, 0) for name in self.names[:VECTOR]], 0)
+        return self._join([zeros + fields.get(name, 0) for name in self._changing], 0)
 
     def add_at(self, index: Array, terms: Iterable[tuple[Array, Array]]) -> "Table":
         """Adds amount·vector at one index, for each (amount, vector) of `terms`."""
-        total = self._slice(index, 0, len(self.names[:VECTOR]))
+        total = self._slice(index, 0, len(self._changing))
         for amount, vector in terms:
             amount = lax.all_gather(amount, _LANES) if self.lanes else amount
+            if amount.ndim:  # Or XLA would work it out again for each field.
+                amount = lax.optimization_barrier(amount)
             total += expand(amount, vector.ndim - 1)[None, None] * vector[None]
         return self._with_slice(index, total)
 
@@ -110,6 +131,11 @@ class Table:
 
     def write_block(self, start: Array, fields: Fields) -> "Table":
         return self._with_slice(start, self._join([fields[name] for name in self.names], 1))
+
+    @property
+    def _changing(self) -> tuple[str, ...]:
+        """The first three fields, and a fourth if that fills a vector."""
+        return self.names[: VECTOR - self.wide]
 
     def _corner(self, index: Array, field: int) -> tuple[Array, ...]:
         return index.astype(jnp.uint32), jnp.uint32(field), *[jnp.uint32(0)] * (self.data.ndim - 2)
