@@ -2,13 +2,34 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
+"""Whether XLA's CPU back end compiles a whole loop as one native function by itself."""
+
+GATHER_LIMIT = 3 * 2**27
+"""It does so if a turn reads under 1 GiB, and counts all of any array that is gathered from.
+
+So arrays of more bytes than this are read a slice at a time.
+"""
 
 
 def take(array: Array, indices: Array) -> Array:
     """`array[indices]` for indices known to be in bounds. Unsigned ones need no wrapping."""
     return array.at[indices.astype(jnp.uint32)].get(mode="promise_in_bounds")
+
+
+def take_slices(array: Array, starts: Array, size: int) -> Array:
+    """`array[start : start + size]` for each start, known to be in bounds."""
+
+    def read(start: Array) -> Array:
+        return lax.dynamic_slice_in_dim(array, start.astype(jnp.uint32), size)
+
+    if not FUSES_LOOPS or array.nbytes <= GATHER_LIMIT // 2:  # CSR has two such arrays.
+        return jax.vmap(read)(starts)
+    return lax.platform_dependent(starts, cpu=lambda x: lax.map(read, x), default=jax.vmap(read))
 
 
 def expand(x: Any, ndim: int) -> Array:

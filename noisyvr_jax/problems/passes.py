@@ -16,6 +16,7 @@ Visit = Callable[[T, Block, Array, Array], T]
 
 _BLOCK_ROWS = 512
 _BLOCK_ENTRIES = 2**18
+_PARTIAL_ROWS = 2**20  # Float32 counts this many exactly.
 
 
 class _Blocks(NamedTuple):
@@ -52,14 +53,15 @@ class _Blocks(NamedTuple):
             return DenseBlock(self.rows.dense(ids))
         return SparseBlock(self.rows, *self.rows.spans(ids))
 
-    def sum(self, add_block: Callable[[Array, T], T], number: Any, zeros: T) -> T:
+    def sum(self, add_block: Callable[[Array, T], T], number: Any, zeros: T, rough: bool) -> T:
         """Adds up `number` blocks.
 
         Adding millions of terms one by one would lose most of float32's digits. So they go into a
         partial sum, which is added to the total as often as its O(d) cost allows.
         """
         block_entries = max(1, self.rows.num_entries // self.number)
-        group = max(8, self.rows.shape[1] // (4 * block_entries))
+        group = self.rows.shape[1] * (16 if rough else 1) // (4 * block_entries)
+        group = max(8, min(group, _PARTIAL_ROWS // self.size))
 
         def add_group(g: Array, total: T) -> T:
             stop = jnp.minimum((g + 1) * group, number)
@@ -81,14 +83,19 @@ def map_rows(rows: Rows, function: Callable[[Block, Array], Array], densify: boo
     return lax.fori_loop(0, jnp.int32(blocks.number), step, zeros)
 
 
-def sum_rows(rows: Rows, visit: Visit[T], zeros: T, densify: bool = False) -> T:
-    """Lets `visit` add each block's share to sums that start at `zeros`."""
+def sum_rows(
+    rows: Rows, visit: Visit[T], zeros: T, densify: bool = False, rough: bool = False
+) -> T:
+    """Lets `visit` add each block's share to sums that start at `zeros`.
+
+    `rough` sums are faster over many columns. Counts stay exact, and others may lose a digit.
+    """
     blocks = _Blocks(rows, densify)
-    return blocks.sum(lambda k, sums: visit(sums, *blocks.get(k)), blocks.number, zeros)
+    return blocks.sum(lambda k, sums: visit(sums, *blocks.get(k)), blocks.number, zeros, rough)
 
 
 def sum_listed_rows(rows: Rows, ids: Array, count: Array, visit: Visit[T], zeros: T) -> T:
-    """`sum_rows` over the first `count` of `ids`, at the cost of those rows alone."""
+    """Rough `sum_rows` over the first `count` of `ids`, at the cost of those rows alone."""
     blocks = _Blocks(rows, densify=False)
 
     def add_block(k: Array, sums: T) -> T:
@@ -96,4 +103,4 @@ def sum_listed_rows(rows: Rows, ids: Array, count: Array, visit: Visit[T], zeros
         listed = take(ids, jnp.minimum(places, count - 1))
         return visit(sums, blocks.of(listed), listed, places < count)
 
-    return blocks.sum(add_block, -(-count // blocks.size), zeros)
+    return blocks.sum(add_block, -(-count // blocks.size), zeros, rough=True)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, interleave, take
+from noisyvr_jax._arrays import expand, interleave, take, take_slices
 
 T = TypeVar("T")
 # Maps stored values and their columns to the values that a product should use.
@@ -51,7 +51,7 @@ class DenseRows:
         return self.values.size
 
     def dense(self, ids: Array) -> Array:
-        return take(self.values, ids)
+        return take_slices(self.values, ids, 1)[:, 0]
 
 
 @jax.tree_util.register_dataclass
@@ -79,15 +79,11 @@ class SparseRows:
 
     def tiles(self, starts: Array, stops: Array) -> tuple[Array, Array]:
         """The columns and values of one tile from each start. Values past its stop are zero."""
-
-        def read(array: Array) -> Array:
-            return jax.vmap(lambda start: lax.dynamic_slice(array, (start,), (TILE,)))(offsets)
-
-        offsets = starts.astype(jnp.uint32)
+        columns, values = (take_slices(x, starts, TILE) for x in (self.columns, self.values))
         # As integers, these would be widened to 64 bits and compared half as fast.
         places, lengths = (x.astype(jnp.float32) for x in (jnp.arange(TILE), stops - starts))
         inside = places[None] < lengths[:, None]
-        return read(self.columns), jnp.where(inside, read(self.values), 0)
+        return columns, jnp.where(inside, values, 0)
 
     def dense(self, ids: Array) -> Array:
         block = SparseBlock(self, *self.spans(ids))

@@ -13,10 +13,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 
-T = TypeVar("T")
+from noisyvr_jax._arrays import FUSES_LOOPS
 
-FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
-"""Whether XLA's CPU back end compiles whole loops by itself."""
+T = TypeVar("T")
 
 
 def fused(function: Callable[[T], T], carry: T) -> T:

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, scale_rows, take
+from noisyvr_jax._arrays import FUSES_LOOPS, GATHER_LIMIT, expand, scale_rows, take
 from noisyvr_jax.problems.rows import TILE, sum_tiles
 from noisyvr_jax.problems.samples import Draws, most_tiles, read_dense, read_tiles
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.columns import Update
-from noisyvr_jax.training.kernels import FUSES_LOOPS, largest
+from noisyvr_jax.training.kernels import largest
 from noisyvr_jax.training.methods import Terms
 from noisyvr_jax.training.tables import Fields, Table
 
@@ -151,18 +151,24 @@ class Serial(_Sparse):
         # In a table, the runs of a grid have their own x̂ side by side.
         self.entries = Table.pack({"noisy": self.noisy.ravel()})
 
+    def _flat(self) -> tuple[Array, Array]:
+        return self.tiles.columns.ravel(), self.clean.reshape(-1, *self.clean.shape[2:])
+
     def row_sums(self, t: Array, columns: Table, coef: Coef, names: tuple[str, ...]) -> Fields:
+        size = TILE if columns.data.nbytes <= GATHER_LIMIT else 1
+
         def shares(k: Array) -> Fields:
-            js, clean = at(self.tiles.columns, k), at(self.clean, k)
-            noisy = self.entries.read_block((k * TILE).astype(jnp.uint32), TILE)["noisy"]
+            first = (k * size).astype(jnp.uint32)
+            js, clean = (lax.dynamic_slice_in_dim(x, first, size) for x in self._flat())
+            noisy = self.entries.read_block(first, size)["noisy"]
             theta = jax.vmap(coef)(columns.read(js))
             terms = jax.vmap(functools.partial(_entry_sums, self.task, names))(theta, clean, noisy)
             # Vector code runs along the tile, unless it can run along each field.
             return {name: sum_tiles(x[None]) if columns.wide else x for name, x in terms.items()}
 
         sums = lax.fori_loop(
-            at(self.bounds, t),
-            at(self.bounds, t + 1),
+            at(self.bounds, t) * (TILE // size),
+            at(self.bounds, t + 1) * (TILE // size),
             lambda k, sums: jax.tree.map(jnp.add, sums, shares(k)),
             jax.tree.map(jnp.zeros_like, jax.eval_shape(shares, t)),
         )
@@ -186,8 +192,7 @@ class Serial(_Sparse):
             vectors["move"] = columns.vector(update.effects["move"])
 
         def visit(k: Array, columns: Table) -> Table:
-            j = at(self.tiles.columns.ravel(), k)
-            clean = at(self.clean.reshape(-1, *self.clean.shape[2:]), k)
+            j, clean = (at(x, k) for x in self._flat())
             noisy = self.entries.read(k)["noisy"]
             amounts = {b: _basis(self.task, b, clean, noisy) for b in factors}
             if update.move is not None:

@@ -98,7 +98,8 @@ def _survey(task: Task) -> tuple[Array, Array]:
         factors = jnp.concatenate([piles, shares], axis=1)
         return block.add_rmatvecs(sums, factors, transforms)
 
-    sums = sum_rows(task.rows, visit, jnp.zeros((task.width, len(transforms)), task.dtype))
+    zeros = jnp.zeros((task.width, len(transforms)), task.dtype)
+    sums = sum_rows(task.rows, visit, zeros, rough=True)
     return sums[:, :-1], task.total(sums[:, -1])
 
 
