@@ -1,5 +1,6 @@
 """With one key, dense rows, CSR rows and the equivalent optax chain take the same steps."""
 
+import jax
 import optax
 import pytest
 import scipy.sparse as sp
@@ -129,16 +130,11 @@ def test_wide_rows_and_long_epochs():
     )
 
 
-@pytest.mark.parametrize(
-    ("form", "loss"), [("csr", "logistic"), slow("csr", "softmax"), slow("dense", "logistic")]
-)
-def test_arrays_too_large_to_gather_from_give_the_same_run(x64, monkeypatch, form, loss):
-    def train(X):
-        problem = nv.Problem(FORMATS[form](X), Y, loss=loss, noise=nv.Dropout(0.3), l2=0.01)
-        return nv.fit(problem, key=KEY, epochs=4).params.coef
-
-    usual = train(X)
+@pytest.mark.parametrize("loss", ["logistic", slow("softmax")])
+def test_arrays_too_large_to_gather_from_give_the_same_run(monkeypatch, loss):
+    usual = [nv.fit(problem, key=KEY, epochs=4) for problem in both_formats(loss)]
     for module in ("_arrays", "training.layouts"):
         monkeypatch.setattr(f"noisyvr_jax.{module}.GATHER_LIMIT", 0)
-    # Empty columns give the data a shape that has not been compiled.
-    assert_close(train(np.pad(X, ((0, 0), (0, 13))))[:-13], usual)
+    jax.clear_caches()
+    for problem, expected in zip(both_formats(loss), usual, strict=True):
+        assert_same_run(nv.fit(problem, key=KEY, epochs=4), expected)
