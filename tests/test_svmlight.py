@@ -160,7 +160,9 @@ def test_line_number_deep_in_a_file(write, line, options, cause):
         load_svmlight(write(MANY_LINES + b"\n" + line + b"\n" + MANY_LINES), **options)
 
 
-@pytest.mark.parametrize("content", ["", "\n \n", "# nothing", "\ufeff", gzip.compress(b"")])
+@pytest.mark.parametrize(
+    "content", ["", "\n \n", "# nothing", "\ufeff", gzip.compress(b"", mtime=0)]
+)
 def test_empty_file(write, content):
     with pytest.raises(ValueError, match=r"data\.svm, line 1: the file is empty"):
         load_svmlight(write(content))
