@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from noisyvr_jax._arrays import expand
+
 _GOLDEN = np.uint32(0x9E3779B9)
 _ODD = (np.uint32(0x21F0AAAD), np.uint32(0x735A2D97))
 
@@ -22,6 +24,11 @@ def seed_from(key: Array) -> Array:
         () if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else (2,)
     ):
         raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r}.")
+    return _two_words(key)
+
+
+@jax.jit
+def _two_words(key: Array) -> Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
@@ -64,10 +71,11 @@ def permute(seed: Array, positions: Array, size: Any) -> Array:
     size = jnp.maximum(size, 1).astype(jnp.uint32)
     width = jnp.maximum(32 - jax.lax.clz(size - 1), 1)
     mask = (jnp.uint32(1) << width) - 1
+    words = stream(seed, expand(jnp.arange(9), 1 + jnp.ndim(seed)))
 
     def scramble(x: Array) -> Array:
         for turn in range(4):
-            x = (x * (stream(seed, 2 * turn) | 1) + stream(seed, 2 * turn + 1)) & mask
+            x = (x * (words[2 * turn] | 1) + words[2 * turn + 1]) & mask
             x ^= x >> ((width + 1) // 2)
         return x
 
@@ -76,5 +84,5 @@ def permute(seed: Array, positions: Array, size: Any) -> Array:
         lambda x: jnp.where(x >= size, scramble(x), x),
         scramble(positions.astype(jnp.uint32)),
     )
-    x += below(stream(seed, 8), size).astype(jnp.uint32)
+    x += below(words[8], size).astype(jnp.uint32)
     return jnp.where(x >= size, x - size, x).astype(jnp.int32)

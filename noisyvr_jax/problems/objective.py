@@ -12,7 +12,7 @@ from noisyvr_jax.problems import hashing
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_rows
 from noisyvr_jax.problems.quadrature import Moments, expected_logistic
-from noisyvr_jax.problems.rows import Block
+from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows
 from noisyvr_jax.problems.samples import perturb, read_labels
 from noisyvr_jax.problems.sampling import draw, make_deck
 from noisyvr_jax.problems.task import Task
@@ -142,7 +142,10 @@ def scores(task: Task, params: Params, seed: Array | None = None) -> Array:
         seeds = hashing.stream(hashing.stream(seed[0], ids) ^ seed[1], 0)
         return block.matvec(params.coef, lambda x, columns: perturb(task, x, columns, seeds))
 
-    z = map_rows(task.rows, block_scores, densify=seed is not None and not task.keeps_zeros)
+    if seed is None and isinstance(task.rows, DenseRows):  # One product needs no working memory.
+        z = DenseBlock(task.rows.values).matvec(params.coef)
+    else:
+        z = map_rows(task.rows, block_scores, densify=seed is not None and not task.keeps_zeros)
     return z + params.intercept[None] if task.intercept else z
 
 

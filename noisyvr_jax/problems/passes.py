@@ -16,6 +16,7 @@ Visit = Callable[[T, Block, Array, Array], T]
 
 _BLOCK_ROWS = 512
 _BLOCK_ENTRIES = 2**18
+_CACHED_ENTRIES = 2**15  # A dense block this small stays in the cache while it is worked on.
 _PARTIAL_ROWS = 2**20  # Float32 counts this many exactly.
 
 
@@ -29,7 +30,7 @@ class _Blocks(NamedTuple):
     def size(self) -> int:
         n, d = self.rows.shape
         if self.densify or isinstance(self.rows, DenseRows):
-            return min(n, _BLOCK_ROWS, max(1, _BLOCK_ENTRIES // d))
+            return min(n, _BLOCK_ROWS, max(16, _CACHED_ENTRIES // d), max(1, _BLOCK_ENTRIES // d))
         # Each row of a block costs as much as its longest, so ragged rows need small blocks.
         return min(n, _BLOCK_ROWS, max(32, self.rows.num_entries // (8 * self.rows.longest + 1)))
 
@@ -61,7 +62,7 @@ class _Blocks(NamedTuple):
         """
         block_entries = max(1, self.rows.num_entries // self.number)
         group = self.rows.shape[1] * (16 if rough else 1) // (4 * block_entries)
-        group = max(8, min(group, _PARTIAL_ROWS // self.size))
+        group = max(8 * _BLOCK_ROWS // self.size, min(group, _PARTIAL_ROWS // self.size))
 
         def add_group(g: Array, total: T) -> T:
             stop = jnp.minimum((g + 1) * group, number)
