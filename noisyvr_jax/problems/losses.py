@@ -46,6 +46,13 @@ def _logistic_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array, Arra
     return -sigma, k * sigma * (1 - sigma)
 
 
+def logistic_bend(z: Array, variance: Array) -> Array:
+    """E φ‴/2, roughly. It is damped by k, as a parabola fits badly where the noise is wide."""
+    k = _probit_scale(variance)
+    sigma = jax.nn.sigmoid(-k * z)
+    return k**3 * sigma * (1 - sigma) * (sigma - 0.5)
+
+
 def _ramp_smoothed(gap: Array, variance: Array) -> tuple[Array, Array]:
     """E max(0, gap + noise) and its derivative, for logistic noise of the given variance."""
     width = jnp.sqrt(variance) * (math.sqrt(3) / math.pi) + 1e-12

@@ -44,6 +44,10 @@ class EntryNoise(abc.ABC):
         """Var[x̂] for each entry."""
 
     @abc.abstractmethod
+    def lean(self, x: Array) -> Array:
+        """E[(x̂ − x)³]/Var[x̂] for each entry. The third moment itself could overflow."""
+
+    @abc.abstractmethod
     def jump(self, x: Array) -> Array:
         """The largest single move of x̂, as Bernstein's inequality needs it."""
 
@@ -76,6 +80,9 @@ class Dropout(EntryNoise):
     def variance(self, x: Array) -> Array:
         return x * x * jnp.asarray(self.p / (1 - self.p), x.dtype)
 
+    def lean(self, x: Array) -> Array:
+        return x * jnp.asarray((2 * self.p - 1) / (1 - self.p), x.dtype)
+
     def jump(self, x: Array) -> Array:
         return x * jnp.asarray(1 / (1 - self.p), x.dtype)
 
@@ -100,6 +107,9 @@ class Gaussian(EntryNoise):
 
     def variance(self, x: Array) -> Array:
         return jnp.full_like(x, self.sigma**2)
+
+    def lean(self, x: Array) -> Array:
+        return jnp.zeros_like(x)
 
     def jump(self, x: Array) -> Array:
         return jnp.zeros_like(x)
@@ -135,6 +145,9 @@ class Poisson(EntryNoise):
 
     def variance(self, x: Array) -> Array:
         return jnp.abs(x) * jnp.asarray(self.scale, x.dtype)
+
+    def lean(self, x: Array) -> Array:
+        return self.jump(x)
 
     def jump(self, x: Array) -> Array:
         # Rows may have been multiplied by their labels.

@@ -36,7 +36,7 @@ def at(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index.astype(jnp.uint32), keepdims=False)
 
 
-def _basis(task: Task, name: str, clean: Array, noisy: Array) -> Array:
+def _basis(task: Task, name: str, clean: Array, noisy: Array, theta: Any = None) -> Array:
     """What a sum's factors multiply. See `methods`."""
     match name:
         case "noisy":
@@ -47,6 +47,8 @@ def _basis(task: Task, name: str, clean: Array, noisy: Array) -> Array:
             return noisy * noisy
         case "variance":
             return task.noise.variance(clean)
+        case "skew":
+            return task.noise.variance(clean) * (task.noise.lean(clean) * theta)
         case _:
             return (clean != 0).astype(clean.dtype)
 
@@ -59,11 +61,11 @@ def _entry_sums(
     return {name: x * theta**k if (k := _THETA_POWER[name]) else x for name, x in bases.items()}
 
 
-def _entry_changes(task: Task, terms: Terms, clean: Array, noisy: Array) -> Fields:
+def _entry_changes(task: Task, terms: Terms, clean: Array, noisy: Array, theta: Array) -> Fields:
     """One entry's share of its column's sums."""
     return {
         field: functools.reduce(
-            jnp.add, [c * _basis(task, name, clean, noisy) for name, c in factors.items()]
+            jnp.add, [c * _basis(task, name, clean, noisy, theta) for name, c in factors.items()]
         )
         for field, factors in terms.items()
     }
@@ -105,7 +107,7 @@ class Dense:
         rows = self._rows(t)
 
         def column_sum(name: str, factors: Array) -> Array:
-            basis = _basis(self.task, name, *rows)
+            basis = _basis(self.task, name, *rows, columns["coef"][None])
             if self.batch_size == 1 or basis.ndim > 2:
                 return jnp.sum(expand(basis, factors.ndim + 1) * factors[:, None], axis=0)
             return jnp.moveaxis(jnp.matmul(factors.T, basis, precision="highest"), -1, 0)
@@ -196,8 +198,9 @@ class Serial(_Sparse):
             noisy = self.entries.read(k)["noisy"]
             amounts = {b: _basis(self.task, b, clean, noisy) for b in factors}
             if update.move is not None:
-                sums = _entry_changes(self.task, terms, clean, noisy) | known
-                amounts["move"] = update.move(columns.read(j), sums)
+                column = columns.read(j)
+                sums = _entry_changes(self.task, terms, clean, noisy, column["coef"])
+                amounts["move"] = update.move(column, sums | known)
             return columns.add_at(j, [(amounts[name], v) for name, v in vectors.items()])
 
         return lax.fori_loop(at(self.bounds, t) * TILE, at(self.tiles.stops, t), visit, columns)
@@ -249,10 +252,9 @@ class Tiled(_Sparse):
 
     def update(self, t: Array, columns: Table, terms: Terms, update: Update) -> Table:
         def add(columns: Table, owners: Array, js: Array, clean: Array, noisy: Array) -> Table:
-            tile_changes = jax.vmap(functools.partial(_entry_changes, self.task), (None, 0, 0))
-            changes = jax.vmap(tile_changes)(
-                jax.tree.map(lambda c: take(c, owners), terms), clean, noisy
-            )
+            tile_changes = jax.vmap(functools.partial(_entry_changes, self.task), (None, 0, 0, 0))
+            factors = jax.tree.map(lambda c: take(c, owners), terms)
+            changes = jax.vmap(tile_changes)(factors, clean, noisy, columns.read(js)["coef"])
             js, changes = self._everyone((js, changes))
             if update.move is not None:
                 return columns.add(js, {PENDING + name: x for name, x in changes.items()})

@@ -1,6 +1,6 @@
 """Each method's step, as a few numbers for each sample.
 
-Every method changes a column by sums over the batch of (a number) × (the entry's x̂, x or V).
+Every method changes a column by sums over the batch of (a number) × (the entry's x̂, x or moment).
 A method gives those numbers; `layouts` forms the sums, and `columns` applies them. The sums are
 
     grad       the sparse part of the step's direction, which is completed by κ·mean + λθ
@@ -17,15 +17,19 @@ from jax import Array
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax.optimizers.ssag import coefficient, track
 from noisyvr_jax.problems.gradients import slopes_at, taylor_terms
+from noisyvr_jax.problems.losses import logistic_bend
 from noisyvr_jax.problems.samples import Labels
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.tables import Fields
 
-# Maps a sum's name to its factors for "noisy" (x̂), "clean" (x), "variance" (V) or "touched".
+# Maps a sum's name to its factors for "noisy" (x̂), "clean" (x), "variance" (V),
+# "skew" (E[(x̂ − x)³]·θ) or "touched".
 Terms = dict[str, Fields]
 
 RUNNING_MEAN_STEPS = 2**20
 """In float32, the running mean stops here, where its sums start to lose digits."""
+
+_INNOVATION = 0.75  # Below 1, an epoch forgets an old table sooner, and larger steps are stable.
 
 
 class Step(NamedTuple):
@@ -147,6 +151,18 @@ def _taylor_saga(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fi
     return Move(terms, 1, {"a": d0}, stats)
 
 
+def _quadratic_saga(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) -> Move:
+    """`_taylor_saga` for the logistic loss, less the leftover that is quadratic in the noise."""
+    move = _taylor_saga(task, step, sums, memory, stats)
+    bend = logistic_bend(sums["clean"], sums["variance"])
+    q = scale_rows(step.labels.weights, step.shares * bend)
+    excess = (sums["noisy"] - sums["clean"]) ** 2 - sums["variance"]
+    linear = move.terms["grad"]
+    grad = {"clean": _INNOVATION * linear["clean"], "noisy": linear["noisy"] - q * excess}
+    pull = move.terms["pull"] | {"skew": q}
+    return move._replace(terms=move.terms | {"grad": grad, "pull": pull})
+
+
 def _smiso(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) -> Move:
     """Here "clean" stands for z_i. The memory passes the slope on to the table of z."""
     d = slopes_at(task.loss, step.labels, sums["noisy"])
@@ -168,3 +184,4 @@ METHODS: dict[str | None, Method] = {
         remembers=True,
     ),
 }
+METHODS["quadratic_saga"] = METHODS["taylor_saga"]._replace(move=_quadratic_saga)

@@ -18,7 +18,7 @@ from noisyvr_jax.training import miso_table
 from noisyvr_jax.training.averages import Average, Snapshot
 from noisyvr_jax.training.columns import Lazy, Ledger, MisoMean, Rule, Touched
 from noisyvr_jax.training.layouts import PENDING, Dense, Layout, Serial, Tiled
-from noisyvr_jax.training.methods import METHODS, running_count
+from noisyvr_jax.training.methods import METHODS, Method, running_count
 from noisyvr_jax.training.plan import Plan
 from noisyvr_jax.training.scaling import ColumnScales
 from noisyvr_jax.training.tables import VECTOR, Fields, Table
@@ -56,6 +56,12 @@ class Packed(NamedTuple):
     def slopes(self) -> Array:
         assert self.memory is not None
         return self.memory.unpack()["a"]
+
+
+def method_of(task: Task, plan: Plan) -> Method:
+    """With default steps and the logistic loss, Taylor's expansion goes to the second order."""
+    refined = plan.method == "taylor_saga" and plan.default_steps and task.loss.name == "logistic"
+    return METHODS["quadratic_saga" if refined else plan.method]
 
 
 def layout_of(task: Task, plan: Plan) -> type[Layout]:
@@ -127,7 +133,7 @@ def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step:
         columns=_columns(task, plan, part("coef"), scales.rarity),
         intercept=part("intercept") if task.intercept else None,
         ledger=Ledger.fresh(task.output_shape, task.dtype),
-        memory=Table.pack({"a": slopes}) if METHODS[plan.method].remembers else None,
+        memory=Table.pack({"a": slopes}) if method_of(task, plan).remembers else None,
         stats={"a_tilde": state.a_tilde, "s": state.s} if isinstance(state, SSAGState) else {},
         z=state.z if isinstance(state, SMISOState) else None,
         average=snapshot.average,
@@ -162,7 +168,7 @@ def _columns(task: Task, plan: Plan, fields: Fields, rarity: Array | None) -> Ta
     if layout is Dense:
         return fields
     if layout is Tiled and not column_rule(task, plan).linear:
-        pending = METHODS[plan.method].changes + (() if rarity is None else ("count",))
+        pending = method_of(task, plan).changes + (() if rarity is None else ("count",))
         fields |= {PENDING + name: zeros for name in pending}
     if layout is Serial and len(fields) == VECTOR - 1 and not task.output_shape:
         fields["spare"] = zeros

@@ -11,8 +11,8 @@ from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.columns import INTERCEPT_RULE, Pace
 from noisyvr_jax.training.layouts import Layout, at
-from noisyvr_jax.training.methods import METHODS, Step, Terms
-from noisyvr_jax.training.packing import Packed, column_rule, skips_zeros
+from noisyvr_jax.training.methods import Step, Terms
+from noisyvr_jax.training.packing import Packed, column_rule, method_of, skips_zeros
 from noisyvr_jax.training.plan import Plan
 from noisyvr_jax.training.tables import Fields, Table
 
@@ -39,7 +39,7 @@ def recall(chunk: Chunk, t: Array, memory: Table | None) -> Fields:
 def take_step(
     task: Task, plan: Plan, chunk: Chunk, t: Array, packed: Packed, recalled: Fields
 ) -> Packed:
-    method, rule = METHODS[plan.method], column_rule(task, plan)
+    method, rule = method_of(task, plan), column_rule(task, plan)
     step, pace = jax.tree.map(lambda x: at(x, t), (chunk.steps, chunk.paces))
     signs, intercept = step.labels.signs, packed.intercept
 

@@ -48,10 +48,10 @@ def share_of_gap_left(objective, params, optimum):
 @pytest.mark.parametrize(
     "name", [n if n == "news20" else pytest.param(n, marks=slow) for n in REFERENCES]
 )
-def test_ten_times_closer_than_tuned_ssaga(name, reference_data, x64):
+def test_fifty_times_closer_than_tuned_ssaga(name, reference_data, x64):
     objective, params = fit_in_float32(*reference_data(name), noise=nv.Dropout(0.3), l2=1e-5)
     optimum, tuned_gap = REFERENCES[name]
-    assert -2e-9 < objective(params) - optimum < tuned_gap / 10
+    assert -2e-9 < objective(params) - optimum < tuned_gap / 50
 
 
 @pytest.mark.parametrize(

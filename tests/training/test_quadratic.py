@@ -1,0 +1,71 @@
+"""The second-order estimator behind the logistic loss's default steps."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy import special, stats
+from tiny_problems import FORMATS, KEY, signs, slow, well_posed
+
+import noisyvr_jax as nv
+from noisyvr_jax.problems.samples import Labels
+from noisyvr_jax.training.methods import METHODS, Step
+
+ROW, THETA = np.array([1.0, -0.5, 1.5]), np.array([0.6, -0.4, 0.3])
+
+
+def outcomes(noise, x):
+    """The values that one entry can take, with their chances."""
+    if isinstance(noise, nv.Dropout):
+        return [(0.0, noise.p), (x / (1 - noise.p), 1 - noise.p)]
+    if isinstance(noise, nv.Gaussian):
+        nodes, chances = special.roots_hermitenorm(12)
+        return zip(x + noise.sigma * nodes, chances / chances.sum(), strict=True)
+    law = stats.poisson(abs(x) / noise.scale)
+    return [(np.sign(x) * noise.scale * k, law.pmf(k)) for k in range(28)]
+
+
+def moments(method, noise):
+    """Over all outcomes: the direction's mean and variance, and the mean that it should have."""
+    table = np.array(list(itertools.product(*(outcomes(noise, x) for x in ROW))))
+    noisy, chances = table[..., 0], table[..., 1].prod(axis=1)
+    ones, variance = np.ones(len(noisy)), np.asarray(noise.variance(ROW))
+    task = nv.Problem(np.eye(2), [0, 1], noise=noise)._task
+    step = Step(Labels(ones, 2 * ones, ones), ones, None, None, 0, 1.0, 0.0)
+    sums = {"noisy": noisy @ THETA, "clean": ones * (ROW @ THETA)}
+    sums["variance"] = ones * (variance @ THETA**2)
+    memory = METHODS[method].move(task, step, sums, {"a": ones}, {}).memory
+    terms = METHODS[method].move(task, step, sums, memory, {}).terms
+    bases = {"noisy": noisy, "clean": ROW, "variance": variance * THETA}
+    bases["skew"] = variance * noise.lean(ROW) * THETA**2
+    parts = (terms["grad"] | terms["pull"]).items()
+    directions = np.asarray(sum(c[:, None] * bases[name] for name, c in parts))
+    mean = chances @ directions
+    gradient = chances * -2 * special.expit(-sums["noisy"]) @ noisy
+    return mean, chances @ ((directions - mean) ** 2).sum(axis=1), gradient - memory["a"][0] * ROW
+
+
+@pytest.mark.parametrize(
+    "noise", [nv.Dropout(0.1), nv.Dropout(0.6), nv.Gaussian(0.7), nv.Poisson(0.5)], ids=repr
+)
+def test_is_unbiased_and_has_less_variance(noise, x64):
+    mean, variance, expected = moments("quadratic_saga", noise)
+    np.testing.assert_allclose(mean, expected, atol=1e-12)
+    assert variance < 0.7 * moments("taylor_saga", noise)[1]
+
+
+@pytest.mark.parametrize(
+    ("form", "batch_size"), [("csr", 1), slow("csr", 4), slow("dense", 1), slow("dense", 4)]
+)
+def test_units_do_not_matter_where_a_cube_would_overflow(form, batch_size):
+    X = well_posed()
+
+    def coef(unit):
+        rows = FORMATS[form]((X * unit).astype("float32"))
+        problem = nv.Problem(rows, signs(X), noise=nv.Dropout(0.3), l2=0.01 * unit**2)
+        return unit * nv.fit(problem, key=KEY, batch_size=batch_size).params.coef
+
+    usual = coef(1.0)
+    assert np.abs(usual).max() > 0.1
+    for unit in (2.0**-48, 2.0**48):
+        np.testing.assert_allclose(coef(unit), usual, atol=1e-4)
