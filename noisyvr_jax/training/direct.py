@@ -82,9 +82,7 @@ def _fuses(task: Task, plan: Plan) -> bool:
 
 def _run(task: Task, plan: Plan, source: _Source, schedule: _Schedule, packed: Packed) -> Packed:
     miso = plan.method == "smiso"
-    # From a chunk of one step, XLA would lift each use of the rows' moments as its own array.
-    least = 2 if plan.method == "taylor_saga" else 1
-    length = min(max(layout_of(task, plan).chunk_steps(task, plan.batch_size), least), plan.steps)
+    length = min(layout_of(task, plan).chunk_steps(task, plan.batch_size), plan.steps)
     if miso:
         length = min(length, miso_table.chunk_steps(task, plan))
 

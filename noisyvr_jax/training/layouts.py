@@ -104,21 +104,18 @@ class Dense:
         return {name: row_sum(name) for name in names}
 
     def update(self, t: Array, columns: Fields, terms: Terms, update: Update) -> Fields:
-        entries = *self._rows(t), columns["coef"][None]
+        rows = self._rows(t)
 
-        def column_sum(basis: Array, factors: Array) -> Array:
+        def column_sum(name: str, factors: Array) -> Array:
+            basis = _basis(self.task, name, *rows, columns["coef"][None])
             if self.batch_size == 1 or basis.ndim > 2:
                 return jnp.sum(expand(basis, factors.ndim + 1) * factors[:, None], axis=0)
             return jnp.moveaxis(jnp.matmul(factors.T, basis, precision="highest"), -1, 0)
 
-        def total(factors: Fields) -> Array:
-            parts = [(_basis(self.task, name, *entries), c) for name, c in factors.items()]
-            if "skew" in factors:  # Each product would store its moment first, so they share one.
-                joined = functools.reduce(jnp.add, [scale_rows(c, x) for x, c in parts])
-                parts = [(joined, jnp.ones_like(factors["skew"]))]
-            return functools.reduce(jnp.add, [column_sum(*part) for part in parts])
-
-        sums = {field: total(factors) for field, factors in terms.items()}
+        sums = {
+            field: functools.reduce(jnp.add, [column_sum(*item) for item in factors.items()])
+            for field, factors in terms.items()
+        }
         return jax.vmap(update.apply)(columns, self.task.total(sums))
 
 

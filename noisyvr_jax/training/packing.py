@@ -59,9 +59,9 @@ class Packed(NamedTuple):
 
 
 def method_of(task: Task, plan: Plan) -> Method:
-    """With default steps and the logistic loss, Taylor's expansion goes to the second order."""
+    """Default logistic steps expand to the second order, but not in batches, where it is dear."""
     refined = plan.method == "taylor_saga" and plan.default_steps and task.loss.name == "logistic"
-    return METHODS["quadratic_saga" if refined else plan.method]
+    return METHODS["quadratic_saga" if refined and plan.batch_size == 1 else plan.method]
 
 
 def layout_of(task: Task, plan: Plan) -> type[Layout]:

@@ -54,16 +54,14 @@ def test_is_unbiased_and_has_less_variance(noise, x64):
     assert variance < 0.7 * moments("taylor_saga", noise)[1]
 
 
-@pytest.mark.parametrize(
-    ("form", "batch_size"), [("csr", 1), slow("csr", 4), slow("dense", 1), slow("dense", 4)]
-)
-def test_units_do_not_matter_where_a_cube_would_overflow(form, batch_size):
+@pytest.mark.parametrize("form", ["csr", slow("dense")])
+def test_units_do_not_matter_where_a_cube_would_overflow(form):
     X = well_posed()
 
     def coef(unit):
         rows = FORMATS[form]((X * unit).astype("float32"))
         problem = nv.Problem(rows, signs(X), noise=nv.Dropout(0.3), l2=0.01 * unit**2)
-        return unit * nv.fit(problem, key=KEY, batch_size=batch_size).params.coef
+        return unit * nv.fit(problem, key=KEY).params.coef
 
     usual = coef(1.0)
     assert np.abs(usual).max() > 0.1
