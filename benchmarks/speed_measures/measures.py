@@ -94,9 +94,11 @@ def accuracy(folder: Path | None) -> Rows:
         tuned = {"learning_rate": rate, "batch_size": 1, "sampling": "uniform"}
         target = gap("ssaga", 100, **tuned)
         epochs = next(k for k in range(1, 101) if gap("auto", k) <= target or k == 100)
-        times = best_seconds(
-            {"tuned": ours(problem, "ssaga", 100, **tuned), "auto": ours(problem, "auto", epochs)}
-        )
+        calls = {
+            "tuned": ours(problem, "ssaga", 100, **tuned),
+            "auto": ours(problem, "auto", epochs),
+        }
+        times = best_seconds(calls, 5)
         yield {
             "Data": name,
             "Gap": f"{target - known.optimum:.1e}",
