@@ -19,6 +19,8 @@ from speed_measures.workloads import NAMES, available, load, problem_of
 
 Rows = Iterator[dict[str, Any]]
 
+_RESOLUTION = 2e-7  # A float32 objective cannot tell smaller gaps apart.
+
 
 def _epochs(X: Any) -> int:
     """Enough for about 30 million entries, and at least four."""
@@ -105,7 +107,7 @@ def accuracy(folder: Path | None) -> Rows:
             "Default epochs": epochs,
             "Times sooner": times["tuned"] / times["auto"],
             "Times closer after 30 epochs": round(
-                known.gaps[-1] / (gap("auto", 30) - known.optimum)
+                known.gaps[-1] / max(gap("auto", 30) - known.optimum, _RESOLUTION)
             ),
         }
 

@@ -23,6 +23,7 @@ class EntryNoise(abc.ABC):
     """Unbiased noise that acts on each entry alone."""
 
     keeps_zeros: ClassVar[bool] = True
+    variance_power: ClassVar[int]  # The variance is proportional to |x| to this power.
 
     def sample(self, key: Array, row: Array) -> Array:
         """One perturbed copy of a dense row."""
@@ -67,6 +68,7 @@ class Dropout(EntryNoise):
     """
 
     p: Any
+    variance_power: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         check_level(self, "p", "Dropout's `p` must be in [0, 1)")
@@ -94,6 +96,7 @@ class Gaussian(EntryNoise):
 
     sigma: Any
     keeps_zeros: ClassVar[bool] = False
+    variance_power: ClassVar[int] = 0
 
     def __post_init__(self) -> None:
         check_level(self, "sigma", "Gaussian's `sigma` must be finite and not negative")
@@ -121,6 +124,7 @@ class Poisson(EntryNoise):
     """Resamples counts: x̂ = scale · Poisson(x/scale). The data must not be negative."""
 
     scale: Any = 1.0
+    variance_power: ClassVar[int] = 1
 
     def __post_init__(self) -> None:
         check_level(self, "scale", "Poisson's `scale` must be finite and positive")

@@ -46,9 +46,9 @@ def _basis(task: Task, name: str, clean: Array, noisy: Array, theta: Any = None)
         case "square":
             return noisy * noisy
         case "variance":
-            return task.noise.variance(clean)
+            return jnp.abs(clean) ** task.noise.variance_power
         case "skew":
-            return task.noise.variance(clean) * (task.noise.lean(clean) * theta)
+            return _basis(task, "variance", clean, noisy) * (task.noise.lean(clean) * theta)
         case _:
             return (clean != 0).astype(clean.dtype)
 

@@ -29,7 +29,7 @@ def moments(method, noise):
     """Over all outcomes: the direction's mean and variance, and the mean that it should have."""
     table = np.array(list(itertools.product(*(outcomes(noise, x) for x in ROW))))
     noisy, chances = table[..., 0], table[..., 1].prod(axis=1)
-    ones, variance = np.ones(len(noisy)), np.asarray(noise.variance(ROW))
+    ones, variance = np.ones(len(noisy)), np.abs(ROW) ** noise.variance_power
     task = nv.Problem(np.eye(2), [0, 1], noise=noise)._task
     step = Step(Labels(ones, 2 * ones, ones), ones, None, None, 0, 1.0, 0.0)
     sums = {"noisy": noisy @ THETA, "clean": ones * (ROW @ THETA)}
