@@ -28,7 +28,7 @@ def main() -> None:
     histories["Every default"] = nv.fit(problem, **shared).history
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
     plot_convergence(histories, optimum=known.optimum, ax=axes)
-    axes.legend(loc="center right", bbox_to_anchor=(1, 0.33))
+    axes.legend(loc="lower left")
     axes.set_title("Logistic regression on avazu10k, dropout 0.3, l2 = 1e-5")
     figure.savefig(args.output, dpi=100)
 
