@@ -127,6 +127,10 @@ class Task:
         (places,) = jnp.nonzero(real, size=self.num_samples)
         return lax.all_gather(values, self.axis, tiled=True)[places]
 
+    def unit_variance(self) -> Array:
+        """A built-in noise's variance at x = 1."""
+        return self.noise.variance(jnp.ones((), self.dtype))
+
     def mean_variance(self) -> Array:
         """The noise's variance in each column, as a weighted mean over the rows."""
         if not self.keeps_zeros:

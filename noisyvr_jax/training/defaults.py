@@ -113,7 +113,7 @@ def _stays_noisy(task: Task, plan: Plan) -> Any:
         return False
     if task.custom_noise or plan.method in ("sgd", "ssag", "running_ssag"):
         return True
-    return task.noise.variance(jnp.ones((), task.dtype)) > 0
+    return task.unit_variance() > 0
 
 
 def _weighting(task: Task, plan: Plan) -> Weighting:

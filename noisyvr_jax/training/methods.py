@@ -23,7 +23,8 @@ from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.tables import Fields
 
 # Maps a sum's name to its factors for "noisy" (x̂), "clean" (x), "variance" (V), "skew"
-# (E[(x̂ − x)³]·θ) or "touched". Both moments are in units of `_level`, so a grid's runs share V.
+# (E[(x̂ − x)³]·θ) or "touched". Both moments, here and in the rows' sums, are in units of
+# `Task.unit_variance`, so that a grid's runs share V.
 Terms = dict[str, Fields]
 
 RUNNING_MEAN_STEPS = 2**20
@@ -132,18 +133,17 @@ def _ssaga(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) 
     )
 
 
-def _level(task: Task) -> Array:
-    """The noise's variance at x = 1."""
-    return task.noise.variance(jnp.ones((), task.dtype))
-
-
 def _taylor_saga(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) -> Move:
     """S-SAGA on the smoothed slope d₀, plus what the noise leaves over, plus h·V∘θ.
 
     For the squared loss nothing is left over, and the mean of h·V is the columns' fixed "shrink".
     """
     d0, h, rest = taylor_terms(
-        task.loss, step.labels, sums["noisy"], sums["clean"], _level(task) * sums["variance"]
+        task.loss,
+        step.labels,
+        sums["noisy"],
+        sums["clean"],
+        task.unit_variance() * sums["variance"],
     )
     change = d0 - memory["a"]
     terms = {
@@ -152,20 +152,20 @@ def _taylor_saga(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fi
     }
     if task.loss.name != "squared":
         terms["grad"]["noisy"] = scale_rows(step.shares, rest)
-        terms["pull"] = {"variance": scale_rows(step.shares, _level(task) * h)}
+        terms["pull"] = {"variance": scale_rows(step.shares, task.unit_variance() * h)}
     return Move(terms, 1, {"a": d0}, stats)
 
 
 def _quadratic_saga(task: Task, step: Step, sums: Fields, memory: Fields, stats: Fields) -> Move:
     """`_taylor_saga` for the logistic loss, less the leftover that is quadratic in the noise."""
     move = _taylor_saga(task, step, sums, memory, stats)
-    variance = _level(task) * sums["variance"]
+    variance = task.unit_variance() * sums["variance"]
     bend = logistic_bend(sums["clean"], variance)
     q = scale_rows(step.labels.weights, step.shares * bend)
     excess = (sums["noisy"] - sums["clean"]) ** 2 - variance
     linear = move.terms["grad"]
     grad = {"clean": _INNOVATION * linear["clean"], "noisy": linear["noisy"] - q * excess}
-    pull = move.terms["pull"] | {"skew": _level(task) * q}
+    pull = move.terms["pull"] | {"skew": task.unit_variance() * q}
     return move._replace(terms=move.terms | {"grad": grad, "pull": pull})
 
 
