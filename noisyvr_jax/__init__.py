@@ -2,12 +2,17 @@
 
 from noisyvr_jax.datasets.svmlight import load_svmlight
 from noisyvr_jax.optimizers.averaging import average_iterates, averaged_params
+from noisyvr_jax.optimizers.lazy import apply_lazy_updates, lazy
+from noisyvr_jax.optimizers.newton import newton
 from noisyvr_jax.optimizers.proximal import proximal
 from noisyvr_jax.optimizers.schedules import inverse_time
 from noisyvr_jax.optimizers.sgd import sgd
 from noisyvr_jax.optimizers.smiso import smiso
 from noisyvr_jax.optimizers.ssag import scale_by_ssag, ssag
 from noisyvr_jax.optimizers.ssaga import scale_by_ssaga, ssaga
+from noisyvr_jax.optimizers.taylor_saga import scale_by_taylor_saga, taylor_saga
+from noisyvr_jax.problems.augmentation import Views
+from noisyvr_jax.problems.linear import linear_grad
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1, Projection
@@ -25,18 +30,25 @@ __all__ = [
     "Poisson",
     "Problem",
     "Projection",
+    "Views",
+    "apply_lazy_updates",
     "average_iterates",
     "averaged_params",
     "fit",
     "inverse_time",
+    "lazy",
+    "linear_grad",
     "load_svmlight",
+    "newton",
     "proximal",
     "scale_by_ssag",
     "scale_by_ssaga",
+    "scale_by_taylor_saga",
     "sgd",
     "smiso",
     "smoothness",
     "ssag",
     "ssaga",
+    "taylor_saga",
     "theorem_schedule",
 ]

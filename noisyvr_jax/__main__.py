@@ -1,22 +1,28 @@
 """`python -m noisyvr_jax`: trains on a LIBSVM file, or compares methods on synthetic data."""
 
 import argparse
+import contextlib
+import functools
+import itertools
 import math
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
 
 import jax
 
+from noisyvr_jax._checks import InputError
 from noisyvr_jax._cli import data, epochs, flags, outputs
+from noisyvr_jax.methods.registry import METHODS
 from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.problem import Problem, task_of
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
-_TITLES = {"sgd": "SGD", "ssag": "SSAG", "ssaga": "S-SAGA", "smiso": "S-MISO"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,78 +52,94 @@ def _run(args: argparse.Namespace) -> int:
     outputs.check(args)
     sets = data.load(args)
     X, y, zero_based = sets["train"]
-    penalty = L1(args.l1) if args.l1 else None
-    problem = Problem(
-        X,
-        y,
+    problem_of = functools.partial(
+        Problem,
+        y=y,
         loss=args.loss,
         noise=args.noise,
         l2=args.l2,
-        penalty=penalty,
+        penalty=L1(args.l1) if args.l1 else None,
         intercept=args.intercept,
     )
+    problem = problem_of(X)
     if "test" in sets:
         data.check_test_labels(problem, sets["test"].y)
-    if args.tol is not None and (reason := why_uncertified(problem._task)):
+    if args.tol is not None and (reason := why_uncertified(task_of(problem))):
+        reason = reason if args.l2 else "it needs --l2 above 0"
         raise ValueError(f"--tol needs a certificate, and this problem has none: {reason}")
 
-    titles = [_TITLES.get(method, method) for method in args.methods]
-    exact = why_inexact(problem._task) is None
+    exact = why_inexact(task_of(problem)) is None
     quantity = "objective" if exact else "sampled objective"
     print(f"{args.file or 'Synthetic click log'}: {len(y):,} rows, {X.shape[1]:,} columns")
     print(f"{args.loss} loss, noise={args.noise}, l2={args.l2:g}, l1={args.l1:g}\n")
-    if len(titles) > 1:
-        print(f"The {quantity} of each method:")
-    _print_row("epoch", titles if len(titles) > 1 else [quantity])
 
-    objectives, last, interrupted = _train(problem, args)
-    if interrupted:
-        kept = f"keeping epoch {len(objectives)}" if objectives else "no epoch had finished"
-        _tell("note", f"interrupted; {kept}")
-        if not objectives:
-            return _INTERRUPTED
-    histories = dict(zip(titles, zip(*objectives, strict=True), strict=True))
+    def problem_in_force(X: Any) -> Problem:
+        if jax.dtypes.canonicalize_dtype(float) == task_of(problem).dtype:
+            return problem
+        _tell("note", "float32 has too few digits for this data; starting again in float64")
+        return problem_of(X)
+
+    runs, interrupted = _train(problem_in_force, X, args, quantity)
+    if not runs:
+        return _INTERRUPTED
+    histories = {title: run.objectives for title, run in runs.items()}
     if args.save:
-        outputs.save_model(args.save, problem, last[0].params, histories[titles[0]], zero_based)
+        (run,) = runs.values()
+        outputs.save_model(args.save, problem, run.params, run.objectives, zero_based)
     if args.plot:
         # Only their distances from the minimum tell good methods apart.
-        compare = len(titles) > 1 and exact and not interrupted
+        compare = len(runs) > 1 and exact and not interrupted
         optimum = epochs.estimate_optimum(problem, args) if compare else None
         outputs.save_plot(args.plot, histories, quantity, optimum)
 
     print()
     for name, rows in sets.items():
-        measures, values = zip(*(data.score(problem, x.params, rows) for x in last), strict=True)
-        cells = ("undefined" if math.isnan(x) else f"{x:.4f}" for x in values)
-        _print_row(f"{name} {measures[0]}", cells)
+        scores = [data.score(problem, run.params, rows) for run in runs.values()]
+        cells = ("undefined" if math.isnan(x) else f"{x:.4f}" for _, x in scores)
+        _print_row(f"{name} {scores[0][0]}", cells)
     if interrupted:
         return _INTERRUPTED
     if args.tol is not None:
-        _print_row("gap at most", (f"{x.gap:.2e}" for x in last))
-        if not _certified(last, args.tol):
-            _tell("note", f"--tol {args.tol:g} was not certified; raise --epochs")
+        _print_row("gap at most", (f"{run.gap:.2e}" for run in runs.values()))
+    for run in runs.values():
+        if run.shortfall is not None:
+            _tell("note", run.shortfall)
+        elif args.tol is not None and not run.gap <= args.tol:
+            _tell("note", f"--tol {args.tol:g} was not certified; raise --epochs, or leave it out")
     return 0
 
 
 def _train(
-    problem: Problem, args: argparse.Namespace
-) -> tuple[list[list[float]], Sequence[epochs.Epoch], bool]:
-    """Returns each epoch's objectives, each method's last epoch, and whether Ctrl-C came."""
-    objectives: list[list[float]] = []
-    last: Sequence[epochs.Epoch] = ()
+    problem_of: Callable[[Any], Problem], X: Any, args: argparse.Namespace, quantity: str
+) -> tuple[dict[str, epochs.Watch], bool]:
+    """Prints the objectives. Returns the runs that have a model, and whether Ctrl-C came."""
+    alone, interrupted = len(args.methods) == 1, False
+
+    def show(run: epochs.Watch) -> None:
+        if alone:
+            _print_row(len(run.objectives), [f"{run.objectives[-1]:#.7g}"])
+
+    runs = {
+        METHODS[name].title if name in METHODS else name: epochs.Watch(name, args, show)
+        for name in args.methods
+    }
+    if not alone:
+        print(f"The {quantity} of each method:")
+    _print_row("epoch", [quantity] if alone else runs)
     try:
-        for row in zip(*(epochs.run(problem, name, args) for name in args.methods), strict=True):
-            objectives, last = [*objectives, [x.objective for x in row]], row
-            _print_row(len(objectives), (f"{x:#.7g}" for x in objectives[-1]))
-            if args.tol is not None and _certified(last, args.tol):
-                break
+        for run in runs.values():
+            run.run(problem_of, X)
     except KeyboardInterrupt:
-        return objectives, last, True
-    return objectives, last, False
-
-
-def _certified(row: Sequence[epochs.Epoch], tol: float) -> bool:
-    return all(x.gap <= tol for x in row)
+        runs, interrupted = {title: run for title, run in runs.items() if run.objectives}, True
+        kept = [len(run.objectives) for run in runs.values()]
+        _tell(
+            "note",
+            "interrupted; " + (f"keeping epoch {kept[-1]}" if kept else "no epoch had finished"),
+        )
+    if not alone:
+        for epoch, row in enumerate(itertools.zip_longest(*(x.objectives for x in runs.values()))):
+            _print_row(epoch + 1, ("" if x is None else f"{x:#.7g}" for x in row))
+    return runs, interrupted
 
 
 def _print_row(label: object, cells: Iterable[str]) -> None:
@@ -125,8 +147,22 @@ def _print_row(label: object, cells: Iterable[str]) -> None:
 
 
 def _tell(kind: str, message: object) -> None:
-    print(f"{kind}: {flags.reword(str(message))}", file=sys.stderr)
+    text = message.for_command if isinstance(message, InputError) else str(message)
+    print(f"{kind}:", *text.splitlines(), file=sys.stderr)
+
+
+def _keep_compiled_code() -> None:
+    """Turns on JAX's persistent cache, unless the user has chosen a place or there is none."""
+    with contextlib.suppress(OSError, RuntimeError):
+        if not jax.config.values["jax_compilation_cache_dir"]:
+            home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+            (folder := Path(home, "noisyvr_jax")).mkdir(mode=0o700, parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 if __name__ == "__main__":
+    if jax.config.values["jax_enable_compilation_cache"]:
+        _keep_compiled_code()
     sys.exit(main())

@@ -1,19 +1,19 @@
 """Small array helpers for the problems and the training loops."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental import sparse
 
-FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
-"""Whether XLA's CPU back end compiles a whole loop as one native function by itself."""
+from noisyvr_jax._xla import FUSES_LOOPS, GATHER_LIMIT
 
-GATHER_LIMIT = 3 * 2**27
-"""It does so if a turn reads under 1 GiB, and counts all of any array that is gathered from.
 
-So arrays of more bytes than this are read a slice at a time.
-"""
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field of a pytree that is no leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 def take(array: Array, indices: Array) -> Array:
@@ -47,6 +47,16 @@ def scale_rows(factors: Any, x: Array) -> Array:
     return x if factors is None else expand(factors, x.ndim) * x
 
 
+def inner(a: Array, b: Array) -> Array:
+    """The product over both last axes."""
+    return jnp.inner(a, b, precision="highest")
+
+
+def transposed(x: Array) -> Array:
+    """`x.T`, which XLA may not fuse into a matrix product: its CPU kernels for that are slow."""
+    return lax.optimization_barrier(lax.optimization_barrier(x).T)
+
+
 def interleave(values: list[Array], axis: int) -> Array:
     """`jnp.stack`, by selects: they compile to vector code, and a stack to a loop of branches."""
     values = [jnp.expand_dims(x, axis) for x in values]
@@ -70,3 +80,27 @@ def running_sums(x: Array) -> Array:
         return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(x)), add, (x, x[0]))[0]
 
     return lax.platform_dependent(x, cpu=looped, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
+
+
+def rounded_up(size: int) -> int:
+    """One of a few sizes, so that data of like size shares a compiled program.
+
+    Up to a few MiB they are powers of two. Beyond that they waste under a ninth.
+    """
+    unit = 1 << max(size - 1, 0).bit_length()
+    unit = unit if size <= 2**21 else unit // 16
+    return -(-size // unit) * unit
+
+
+def flat_bcoo(X: Any) -> sparse.BCOO:
+    """A BCOO or BCSR as a plain list of entries, with indices that can hold every row's number."""
+    indices = X.indices if X.indices.dtype == jnp.int64 else X.indices.astype(jnp.int32)
+    if isinstance(X, sparse.BCSR):
+        X = sparse.BCSR((X.data, indices, X.indptr.astype(indices.dtype)), shape=X.shape).to_bcoo()
+        indices = X.indices
+    data, indices = (
+        jnp.broadcast_to(x, (*X.shape[: X.n_batch], *x.shape[X.n_batch :]))
+        for x in (X.data, indices)
+    )
+    X = sparse.BCOO((data, indices), shape=X.shape, unique_indices=X.unique_indices)
+    return X.update_layout(n_batch=0, n_dense=0, on_inefficient=None)

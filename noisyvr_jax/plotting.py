@@ -1,6 +1,7 @@
-"""The convergence plot. It needs the extra `plot`."""
+"""Plots of runs and of searches. They need the extra `plot`."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +14,7 @@ except ImportError as error:
         "Plots need matplotlib, which the extra `plot` installs. Or run: pip install matplotlib"
     ) from error
 
-__all__ = ["plot_convergence"]
+__all__ = ["plot_convergence", "plot_scores"]
 
 
 def plot_convergence(
@@ -51,12 +52,7 @@ def plot_convergence(
                 f"The history of {label!r} must have shape (epochs,) or (runs, epochs), got "
                 f"{values.shape}. `fit` keeps a history only when it is given a `monitor`."
             )
-    if ax is None:
-        # Importing pyplot picks a back end, which a caller with its own figure does not need.
-        import matplotlib.pyplot as plt
-
-        ax = plt.figure(layout="constrained").add_subplot()
-
+    ax = ax or _new_axes()
     for label, values in curves.items():
         runs = np.atleast_2d(values) - (0 if optimum is None else float(optimum))
         epochs = np.arange(1, runs.shape[1] + 1)
@@ -73,3 +69,40 @@ def plot_convergence(
     ax.grid(alpha=0.3)
     ax.legend()
     return ax
+
+
+def plot_scores(search: Any, *, ax: Axes | None = None) -> Axes:
+    """Draws a search's mean score against `l2`, one curve a noise, with a star on its choice.
+
+    Args:
+        search: A fitted `NoisyClassifierCV` or `NoisyRegressorCV`. A band shows the standard
+            error over its folds.
+        ax: Where to draw. By default, in a new pyplot figure.
+
+    Returns:
+        The axes.
+    """
+    if not hasattr(search, "scores_"):
+        raise TypeError("`search` must be a fitted `NoisyClassifierCV` or `NoisyRegressorCV`.")
+    ax, order = ax or _new_axes(), np.argsort(search.l2s_)
+    l2s = search.l2s_[order]
+    for noise, scores in zip(search.noises_, search.scores_[:, order], strict=True):
+        mean, error = scores.mean(axis=1), scores.std(axis=1) / max(scores.shape[1] - 1, 1) ** 0.5
+        (line,) = ax.plot(l2s, mean, marker=".", label=str(noise or "no noise"))
+        ax.fill_between(l2s, mean - error, mean + error, color=line.get_color(), alpha=0.2, lw=0)
+    ax.plot(search.l2_, search.best_score_, "k*", markersize=12)
+    if l2s[0] > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=np.min(l2s, where=l2s > 0, initial=1))
+    ax.set(xlabel="l2", ylabel=search.scoring if isinstance(search.scoring, str) else "score")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax
+
+
+def _new_axes() -> Axes:
+    # Importing pyplot picks a back end, which a caller with its own figure does not need.
+    import matplotlib.pyplot as plt
+
+    return plt.figure(layout="constrained").add_subplot()

@@ -1,5 +1,6 @@
 """Fixtures that all tests share."""
 
+import gc
 from pathlib import Path
 
 import jax
@@ -12,6 +13,15 @@ import noisyvr_jax as nv
 jax.config.update("jax_num_cpu_devices", 4)
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs():
+    """Linux allows a process 65,530 memory maps, and each compiled kernel may hold some."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
@@ -47,3 +57,28 @@ def reference_data(raw_data):
         return normalize(X), np.where(y > 0, 1, -1)
 
     return load
+
+
+@pytest.fixture
+def quick_compilation():
+    """For small problems whose time is all in compiling."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one for each program that is compiled."""
+    events = []
+
+    def record(event, duration, **kwargs):
+        if event.endswith("backend_compile_duration"):
+            events.append(kwargs.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    jax.jit(lambda x: x + 1)(0.0)
+    assert events, "the counter does not see compilations"
+    events.clear()
+    return events

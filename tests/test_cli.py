@@ -1,6 +1,7 @@
 """`python -m noisyvr_jax`. Tests share one data set and few settings, as each is compiled."""
 
 import errno
+import itertools
 import re
 import signal
 import subprocess
@@ -15,7 +16,7 @@ from sklearn.metrics import roc_auc_score
 
 import noisyvr_jax as nv
 from noisyvr_jax.__main__ import main
-from noisyvr_jax._cli import data, epochs, flags
+from noisyvr_jax._cli import data, flags
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(80, 6)).round(2) * (rng.random((80, 6)) < 0.7)
@@ -114,6 +115,51 @@ def test_regression_with_a_penalty_and_an_intercept(run):
     assert (model["classes"].size, model["coef"][3], model["l1"]) == (0, 0, 0.2)
 
 
+@pytest.mark.parametrize(
+    ("x", "offset", "widens"),
+    [
+        (np.arange(2015, 2025), -4030, False),
+        (np.arange(1, 11), 1e6, False),
+        (1.7e9 + np.arange(10), -3.4e9, True),
+    ],
+)
+def test_without_epochs_it_converges_on_raw_columns(run, x, offset, widens):
+    write("train.svm", x[:, None], 2 * x + offset)
+    status, out, err = run(
+        "train.svm --loss squared --noise none --l2 0 --intercept --save model.npz"
+    )
+    assert (status, "float64" in err, "converge" in err) == (0, widens, False)
+    assert saved()["coef"] == pytest.approx(2, rel=1e-3)
+    assert printed(out, "train RMSE") < 0.1
+
+
+@pytest.mark.slow
+def test_a_run_of_set_length_starts_again_in_float64_too(run):
+    write("train.svm", 1.7e9 + np.arange(10)[:, None], 2 * np.arange(10))
+    status, _, err = run(
+        "train.svm --loss squared --noise none --intercept --epochs 2 --save model.npz"
+    )
+    assert (status, "starting again in float64" in err) == (0, True)
+    assert saved()["coef"].dtype == np.float64
+
+
+@pytest.mark.slow
+def test_a_problem_without_an_optimum_gets_a_note(run):
+    write("train.svm", X, np.where(X @ np.ones(6) > 0, 7, 2))
+    status, _, err = run("train.svm --noise none --l2 0 --intercept")
+    assert status == 0
+    assert re.fullmatch("note: .*no finite optimum.*--l2.*\n", err)
+
+
+@pytest.mark.slow
+def test_an_average_is_saved_with_exact_zeros(run):
+    assert run("train.svm --l1 0.05 --epochs 100 --save model.npz")[0] == 0
+    averaged = saved()["coef"]
+    assert run("train.svm --l1 0.05 --save model.npz")[0] == 0
+    assert 0 < np.count_nonzero(averaged) < 6
+    np.testing.assert_array_equal(averaged == 0, saved()["coef"] == 0)
+
+
 def test_auc_is_sampled_and_undefined_for_one_class(run):
     write("test.svm", X[:3], [7, 7, 7])
     status, out, _ = run("train.svm --loss auc --test test.svm --epochs 3 --save model.npz")
@@ -152,14 +198,15 @@ def test_tol_stops_early_and_certifies_seldom(run, monkeypatch):
 
 @pytest.mark.parametrize("finished", [0, 2])
 def test_ctrl_c_keeps_the_last_finished_epoch(run, monkeypatch, finished):
-    def fit(*args, **kwargs):
-        result = nv.fit(*args, **kwargs)
-        if result.state.epoch > finished:
-            raise KeyboardInterrupt
-        return result
+    calls, objective = itertools.count(), nv.Problem.objective
 
-    monkeypatch.setattr(epochs, "fit", fit)
-    status, out, _ = run("train.svm --save model.npz --plot plot.svg")
+    def interrupted(*args, **kwargs):
+        if next(calls) == finished:
+            raise KeyboardInterrupt
+        return objective(*args, **kwargs)
+
+    monkeypatch.setattr(nv.Problem, "objective", interrupted)
+    status, out, _ = run("train.svm --epochs 20 --save model.npz --plot plot.svg")
     assert (status, len(objectives(out))) == (130, finished)
     assert Path("model.npz").exists() == Path("plot.svg").exists() == bool(finished)
     if finished:
@@ -182,7 +229,7 @@ def test_a_failed_write_leaves_the_old_file(run, monkeypatch, folder):
 def test_a_diverged_run_fails_and_saves_nothing(run):
     write("train.svm", X, TARGETS * 1e37)
     status, _, err = run(
-        "train.svm --loss squared --noise none --l1 0.2 --intercept --save model.npz"
+        "train.svm --loss squared --noise none --l1 0.2 --intercept --epochs 20 --save model.npz"
     )
     assert status == 1
     assert re.fullmatch("error: the run diverged in epoch 1.*\n", err)
@@ -258,13 +305,14 @@ def test_noise_flags(command, noise):
 
 
 @pytest.mark.slow
-def test_with_no_file_it_compares_three_methods(run):
+def test_with_no_file_it_compares_four_methods(run):
     status, out, err = run("--plot plot.svg")
     assert (status, err) == (0, "")
-    assert re.search("epoch +SGD +SSAG +S-SAGA", out)
+    assert re.search("epoch +SGD +SSAG +S-SAGA +auto", out)
     sgd, ssag, ssaga = map(float, re.search(r"^20 (.*)$", out, re.MULTILINE)[1].split())
-    assert max(ssag, ssaga) < sgd
-    assert "much longer run" in Path("plot.svg").read_text()
+    auto = float(re.findall(r"^\d+(?: +\S+){3} +(\S+)$", out, re.MULTILINE)[-1])
+    assert auto < min(ssag, ssaga) and max(ssag, ssaga) < sgd
+    assert "its minimum" in Path("plot.svg").read_text()
 
 
 @pytest.mark.slow

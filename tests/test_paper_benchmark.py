@@ -51,7 +51,7 @@ def test_every_experiment_runs_and_replots(tmp_path):
             assert len(curve["grid_objectives"]) == len(curve["grid"])
             assert curve["setting"] == curve["grid"][np.argmin(curve["grid_objectives"])]
     aucs = read("auc")["panels"][0]["curves"]
-    assert set(aucs) == {"SGD", "IA-SGD", "SSAG", "IA-SSAG", "Adagrad"}
+    assert set(aucs) == {"SGD", "IA-SGD", "SSAG", "IA-SSAG", "Adagrad", "SSAG-Adagrad"}
     assert min(np.min(curve["scores"]) for curve in aucs.values()) > 0.9
     sizes = read("memory")["bytes"]
     assert sizes["SSAG"] == pytest.approx(8 * 20, abs=32)

@@ -10,7 +10,7 @@ from noisyvr_jax.datasets._parse import MAX_FEATURES
 from noisyvr_jax.datasets.svmlight import SvmlightData, read_svmlight
 from noisyvr_jax.datasets.synthetic import make_click_log
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.problem import Problem, task_of
 
 _DEMO_ROWS, _DEMO_TEST_ROWS, _DEMO_COLUMNS = 10_000, 5_000, 10_000
 
@@ -41,7 +41,7 @@ def check_test_labels(problem: Problem, y: np.ndarray) -> None:
     if problem.classes is None or not (unknown := np.setdiff1d(y, problem.classes)).size:
         return
     message = f"the test file has the label {unknown[0]:g}, which the training file does not"
-    if problem.loss != "softmax":
+    if task_of(problem).loss.labels == "binary":
         raise ValueError(
             f"{message}: its labels are {problem.classes[0]:g} and {problem.classes[1]:g}"
         )
@@ -53,10 +53,10 @@ def score(problem: Problem, params: Params, data: SvmlightData) -> tuple[str, fl
     z = data.X @ params.coef + (0 if params.intercept is None else params.intercept)
     if problem.classes is None:
         return "RMSE", float(np.sqrt(np.mean((z - data.y) ** 2)))
-    if problem.loss == "auc":
+    if task_of(problem).loss.pairs:
         positive = data.y == problem.classes[1]
         return "AUC", _auc(z[positive], z[~positive])
-    best = z.argmax(axis=1) if problem.loss == "softmax" else (z > 0).astype(int)
+    best = z.argmax(axis=1) if z.ndim == 2 else (z > 0).astype(int)
     return "accuracy", float(np.mean(np.asarray(problem.classes)[best] == data.y))
 
 

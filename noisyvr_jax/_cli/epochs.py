@@ -1,67 +1,87 @@
-"""Runs `fit` one epoch at a time, so that each can be printed, and kept after Ctrl-C."""
+"""Watches a run epoch by epoch, so that each can be printed, and kept after Ctrl-C."""
 
 import argparse
 import math
-import warnings
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.training.fit import fit
+from noisyvr_jax.training import assessment
+from noisyvr_jax.training.fit import solve
+from noisyvr_jax.training.precision import with_enough_digits
+from noisyvr_jax.training.pruning import with_exact_zeros
+from noisyvr_jax.training.report import Advice, Outcome, shortfall
 
 # A certificate can cost several epochs, so the next waits until the run is this much longer.
 _CHECK_GROWTH = 1.25
+_ADVICE = Advice(more="Pass a larger --epochs.", precision="set JAX_ENABLE_X64=1", l2="--l2")
 
 
-class Epoch(NamedTuple):
-    """Where a run stands after an epoch.
+class Watch:
+    """One method's run, as far as it has come. A Newton step counts as an epoch.
 
     Attributes:
-        params: The model, as NumPy arrays.
-        objective: F, or an estimate from the same perturbations at every epoch.
-        gap: The certified bound on F − F*, or infinity if it was not computed.
+        objectives: F after each epoch, or an estimate from the same perturbations at each.
+        params: The model, as NumPy arrays; None until an epoch has finished.
+        gap: The last certified bound on F − F*.
+        shortfall: Why the run did not converge, if it was to.
     """
 
-    params: Params
-    objective: float
-    gap: float
+    def __init__(self, method: str, args: argparse.Namespace, show: Callable[[Any], None]) -> None:
+        self._method, self._args, self._show = method, args, show
+        self.objectives: list[float] = []
+        self.params: Any = None
+        self.gap = math.inf
+        self.shortfall: str | None = None
 
-
-def run(problem: Problem, method: str, args: argparse.Namespace) -> Iterator[Epoch]:
-    """Yields `args.epochs` epochs. Together they are exactly one longer call of `fit`."""
-    key = jax.random.key(args.seed)
-    result, next_check = None, 1
-    for epoch in range(1, args.epochs + 1):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The run diverged")
-            result = fit(
-                problem,
-                method,
-                key=key,
-                epochs=1,
-                batch_size=args.batch_size,
-                resume=result,
-                progress=False,
-            )
-        objective = math.nan
-        if not result.diverged:
-            objective = float(problem.objective(result.params, key=jax.random.fold_in(key, 1)))
-        if not math.isfinite(objective):
+    def run(self, problem_of: Callable[[Any], Problem], X: Any) -> None:
+        """Trains on `problem_of(X)`. If float32 is not enough, it starts again from epoch 1."""
+        outcome = with_enough_digits(lambda X: self._attempt(problem_of(X)), X, self._args.noise)
+        if outcome.result.diverged or not math.isfinite(self.objectives[-1]):
             raise ValueError(
-                f"the run diverged in epoch {epoch}. Scale the features and labels to moderate "
-                "values, or try another --method."
+                f"the run diverged in epoch {len(self.objectives)}. Scale the features and labels "
+                "to moderate values, or try another --method."
             )
-        gap = math.inf
-        if args.tol is not None and epoch in (next_check, args.epochs):
-            gap = float(problem.gap_bound(result.params))
-            next_check = math.ceil(epoch * _CHECK_GROWTH)
-        yield Epoch(jax.device_get(result.params), objective, gap)
+        self.params = jax.device_get(outcome.result.params)
+        self.shortfall = shortfall(outcome, _ADVICE)
+
+    def _attempt(self, problem: Problem) -> Outcome:
+        args, key = self._args, jax.random.key(self._args.seed)
+        self.objectives, next_check = [], 1
+
+        def observe(params: Params) -> bool:
+            nonlocal next_check
+            objective = float(problem.objective(params, key=jax.random.fold_in(key, 1)))
+            self.objectives, self.params = [*self.objectives, objective], params
+            if not math.isfinite(objective):
+                return True
+            self._show(self)
+            if args.tol is None or args.epochs is None or len(self.objectives) < next_check:
+                return False
+            next_check = math.ceil(len(self.objectives) * _CHECK_GROWTH)
+            return bool(problem.gap_bound(params) <= args.tol)
+
+        outcome = solve(
+            problem,
+            self._method,
+            key=key,
+            epochs=args.epochs,
+            batch_size=args.batch_size,
+            tol=args.tol if args.epochs is None else None,  # Newton steps would add to --epochs.
+            progress=False,
+            observer=observe,
+            assess=assessment.of_digits,
+        )
+        outcome = with_exact_zeros(problem, outcome, key)
+        if args.tol is not None:
+            self.gap = float(problem.gap_bound(outcome.result.params))
+        return outcome
 
 
 def estimate_optimum(problem: Problem, args: argparse.Namespace) -> float:
-    """An exact objective's minimum, as far as a much longer run of the best method finds it."""
-    result = fit(problem, key=jax.random.key(args.seed), epochs=10 * args.epochs)
+    """An exact objective's minimum."""
+    result = solve(problem, key=jax.random.key(args.seed)).result
     return float(problem.objective(result.params))

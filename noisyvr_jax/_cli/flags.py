@@ -2,29 +2,17 @@
 
 import argparse
 import math
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from noisyvr_jax.methods.registry import AUTO, METHODS
 from noisyvr_jax.problems.losses import LOSSES
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
-from noisyvr_jax.training.plan import NAMES
 
 _NOISES: dict[str, Any] = {"dropout": Dropout, "gaussian": Gaussian, "poisson": Poisson}
 _DEFAULT_LEVEL = 0.3
-_COMPARED = ("sgd", "ssag", "ssaga")
-
-_FLAGS_FOR_KEYWORDS = {
-    r"\(zero_based=False\)": "(--zero-based reads every file from index 0)",
-    r"n_features=": "--n-features ",
-    r"`?\b(n_features|batch_size)\b`?": lambda match: "--" + match[1].replace("_", "-"),
-    r"`(l2|tol|epochs)`": r"--\1",
-    r"\bl2 > 0": "--l2 above 0",
-    r"[Uu]se the (softmax) loss (.*) the (squared) loss": r"Use --loss \1 \2 --loss \3",
-    r"`X`": "the data",
-    r"`y`": "the label column",
-}
+_COMPARED = ("sgd", "ssag", "ssaga", AUTO)
 
 
 class UsageError(ValueError):
@@ -40,7 +28,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The flags, with `noise` as an object and `methods` as the names of those to run."""
     args = _make_parser().parse_args(argv)
     args.noise = _make_noise(args)
-    args.methods = (args.method or "auto",) if args.method or args.file else _COMPARED
+    args.methods = (args.method or AUTO,) if args.method or args.file else _COMPARED
     if args.file is None:
         for name in ("test", "n_features", "zero_based"):
             if getattr(args, name) is not None:
@@ -50,19 +38,12 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     return args
 
 
-def reword(message: str) -> str:
-    """One of the library's messages on one line, with flags in place of Python's keywords."""
-    for pattern, flag in _FLAGS_FOR_KEYWORDS.items():
-        message = re.sub(pattern, flag, message)  # type: ignore[call-overload]
-    return " ".join(message.splitlines())
-
-
 def _make_parser() -> _Parser:
     parser = _Parser(
         prog="python -m noisyvr_jax",
         usage="%(prog)s [FILE] [flags]",
         description="Trains a linear model on randomly perturbed rows. With no FILE, it compares "
-        "SGD, SSAG and S-SAGA on a synthetic click log.",
+        "SGD, SSAG, S-SAGA and the default on a synthetic click log.",
         allow_abbrev=False,
     )
     count = _checked(int, lambda x: 1 <= x < 2**31, "a whole number from 1 to 2**31 - 1")
@@ -94,8 +75,13 @@ def _make_parser() -> _Parser:
     add("--intercept", action="store_true", help="fit an intercept")
 
     add = parser.add_argument_group("training").add_argument
-    add("--method", choices=NAMES, help="(default: auto)")
-    add("--epochs", type=count, default=20, metavar="N", help="the most to run (default: 20)")
+    add("--method", choices=(AUTO, *METHODS), help="(default: auto)")
+    add(
+        "--epochs",
+        type=count,
+        metavar="N",
+        help="the most to run (default: until converged for auto and newton, and otherwise 20)",
+    )
     add("--batch-size", type=count, metavar="N", help="(default: chosen from the data)")
     add("--tol", type=size, metavar="X", help="stop when certified within X of the minimum")
     add("--seed", type=seed, default=0, metavar="N", help="(default: 0)")

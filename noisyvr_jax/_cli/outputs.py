@@ -61,7 +61,7 @@ def save_plot(
     from noisyvr_jax.plotting import plot_convergence
 
     figure = Figure(layout="constrained")
-    ylabel = quantity if optimum is None else f"{quantity} − that of a much longer run"
+    ylabel = quantity if optimum is None else f"{quantity} − its minimum"
     plot_convergence(histories, optimum=optimum, ylabel=ylabel, ax=figure.add_subplot())
     with _replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.sparse
 
+from noisyvr_jax._checks import InputError
 from noisyvr_jax.datasets._diagnose import diagnose
 from noisyvr_jax.datasets._parse import MAX_FEATURES, Rows, parse_block
 from noisyvr_jax.datasets._text import TextFile
@@ -94,14 +95,15 @@ def read_svmlight(
 
     zero_based = contents.zero_line is not None if zero_based == "auto" else bool(zero_based)
     if contents.zero_line is not None and not zero_based:
-        raise ValueError(
-            f"{path}, line {contents.zero_line}: index 0 in a file read as one-based "
-            "(zero_based=False)"
+        cause = f"{path}, line {contents.zero_line}: index 0 in a file read as one-based"
+        raise InputError(
+            f"{cause} (zero_based=False)", f"{cause} (--zero-based reads every file from index 0)"
         )
     width = max(contents.max_index + zero_based, 1)
     if fault := _width_fault(width, n_features, len(contents.values)):
         index = f"{'zero-based ' if zero_based else ''}index {contents.max_index}"
-        raise ValueError(f"{path}, line {contents.max_line}: {index} {fault}")
+        place = f"{path}, line {contents.max_line}: {index} "
+        raise InputError(place + fault.format("n_features="), place + fault.format("--n-features "))
     X = contents.to_matrix(int(n_features or width), zero_based)
     return SvmlightData(X, np.frombuffer(contents.labels), zero_based)
 
@@ -120,15 +122,18 @@ def _check_arguments(path: object, n_features: object, zero_based: object) -> No
 
 
 def _width_fault(width: int, n_features: int | None, n_entries: int) -> str | None:
-    """Says what is wrong with an index that needs `width` columns, if anything is."""
+    """Says what is wrong with an index that needs `width` columns, if anything is.
+
+    Braces stand for the name of the argument `n_features`.
+    """
     if width > MAX_FEATURES:
         return f"is beyond the limit of {MAX_FEATURES} columns"
     if n_features is not None:
-        return f"is beyond n_features={n_features}" if width > n_features else None
+        return f"is beyond {{}}{n_features}" if width > n_features else None
     if width > max(_PLAUSIBLE_FEATURES, _PLAUSIBLE_FEATURES_PER_ENTRY * n_entries):
         return (
             f"is implausibly large for a file with {n_entries} entries; "
-            f"if it is right, pass n_features={width} or more to accept it"
+            f"if it is right, pass {{}}{width} or more to accept it"
         )
     return None
 

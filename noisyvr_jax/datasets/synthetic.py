@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from noisyvr_jax.problems.checks import check_count
+from noisyvr_jax._checks import check_count
 
 _BLOCK_ROWS = 2**16
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.schedules import as_count, check_not_negative
+from noisyvr_jax.optimizers.touched import compounded, map_touched
 
 
 class AverageState(NamedTuple):
@@ -54,17 +55,23 @@ def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransfo
         return AverageState(jnp.zeros((), jnp.int32), average, optax.tree.zeros_like(average))
 
     def update(
-        updates: optax.Updates, state: Any, params: Any = None, **ignored: Any
+        updates: optax.Updates,
+        state: Any,
+        params: Any = None,
+        *,
+        touched: Any = None,
+        **ignored: Any,
     ) -> tuple[optax.Updates, AverageState]:
         ft.require("average_iterates", params=params)
         count = optax.safe_increment(state.count)
         t = jnp.maximum(count - as_count(start), 1).astype(ft.float_dtype(params))
         rho = 1 / t if gamma is None else 2 / t * (gamma + t - 1) / (2 * gamma + t - 1)
         rho = jnp.where(t > 1, rho, 1)
-        move = jax.tree.map(
-            lambda x, mean, rest: rho.astype(mean.dtype) * (x - mean - rest),
-            params,
+        move = map_touched(
+            lambda part, mean, x, rest: compounded(part, rho, mean) * (x - mean - rest),
+            touched,
             state.average,
+            params,
             state.residual,
         )
         return updates, AverageState(count, *compensated_add(state.average, state.residual, move))

@@ -11,15 +11,15 @@ from jax.experimental import sparse
 PyTree = Any
 
 _PAIRWISE_LIMIT = 128
+_HOW_TO_CALL = (
+    "Call it as `update(grads, state, params, **extras)`, with the extras of `Problem.sample_grad`."
+)
 
 
-def require(name: str, **keywords: Any) -> None:
+def require(name: str, advice: str = _HOW_TO_CALL, /, **keywords: Any) -> None:
     """Raises a `TypeError` that lists the keywords which are None."""
     if missing := [f"`{keyword}`" for keyword, value in keywords.items() if value is None]:
-        raise TypeError(
-            f"{name} needs {', '.join(missing)} in `update`. Call it as "
-            "`update(grads, state, params, **extras)`, with the extras of `Problem.sample_grad`."
-        )
+        raise TypeError(f"{name} needs {', '.join(missing)} in `update`. {advice}")
 
 
 def prune(tree: PyTree, like: PyTree) -> PyTree:
@@ -150,7 +150,7 @@ def weighted_sum(features: PyTree, weights: Array, like: PyTree) -> PyTree:
         shape, dtype = jnp.shape(target), jnp.result_type(target)
         if not is_sparse(leaf):
             return jnp.tensordot(leaf, weights, (0, 0), precision="highest").astype(dtype)
-        rows, places, values = _entries(leaf)
+        rows, places, values = entries(leaf)
         terms = expand(values, weights.ndim) * weights.at[rows].get(mode="fill", fill_value=0)
         if not places:
             return terms.sum(axis=0).astype(dtype)
@@ -165,14 +165,14 @@ def squared_norms(features: PyTree, like: PyTree, dtype: Any) -> Array:
     def leaf_norms(_: Array, leaf: Any) -> Array:
         if not is_sparse(leaf):
             return jnp.sum(jnp.asarray(leaf, dtype) ** 2, axis=tuple(range(1, jnp.ndim(leaf))))
-        rows, _, values = _entries(leaf, merge=True)
+        rows, _, values = entries(leaf, merge=True)
         return jax.ops.segment_sum(values.astype(dtype) ** 2, rows, leaf.shape[0])
 
     norms = jax.tree.leaves(jax.tree.map(leaf_norms, like, prune(features, like)))
     return jnp.asarray(sum(norms), dtype)
 
 
-def _entries(leaf: Any, merge: bool = False) -> tuple[Array, Any, Array]:
+def entries(leaf: Any, merge: bool = False) -> tuple[Array, Any, Array]:
     """The row, the other coordinates and the value of each stored entry; padding is zero."""
     matrix = leaf.to_bcoo() if isinstance(leaf, sparse.BCSR) else leaf
     matrix = sparse.bcoo_update_layout(matrix, n_batch=0, n_dense=0, on_inefficient=None)

@@ -4,11 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
+from noisyvr_jax._checks import is_known_number, is_traced
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.schedules import rate_at
+from noisyvr_jax.optimizers.touched import Touched, map_touched, weighted
+
+# Of many sizes, so that any likely threshold or radius acts on some of them.
+_TRIAL_VALUES = (1e-6, -1e-3, 0.7, -2.0, 1e3, -1e9)
 
 
 class ProximalState(NamedTuple):
@@ -22,12 +28,55 @@ def check_penalty(penalty: Any) -> None:
         raise TypeError(f"`penalty` needs a method `prox(x, step)`, got {penalty!r}.")
 
 
+def check_same(name: str, argument: str, own: Any, problems: Any) -> None:
+    """Refuses a setting that is known to differ from the problem's."""
+    if problems is not None and _known_to_differ(own, problems):
+        raise ValueError(
+            f"`{name}` was given {argument}={own}, but the problem has {argument}={problems}."
+        )
+
+
+def _known_to_differ(a: Any, b: Any) -> bool:
+    """Traced numbers may be equal, and so may two functions or objects of a user's own."""
+    if a is None or is_traced((a, b)):
+        return a is None
+    if is_known_number(a) and is_known_number(b):
+        return not np.allclose(a, b, rtol=1e-6, atol=0)
+    if not callable(getattr(a, "prox", None)):
+        return False
+    with jax.core.eval_context():
+        x = jnp.asarray(_TRIAL_VALUES)
+        try:
+            proxes = [penalty.prox(x, step) for step in (1.0, 1e6) for penalty in (a, b)]
+        except (TypeError, ValueError):  # It closes over a tracer, or has a bound for each column.
+            return False
+    return not is_traced(proxes) and not np.allclose(proxes[::2], proxes[1::2], 1e-4, 1e-7)
+
+
+def _prox_each(penalty: Any, x: Array, steps: Array) -> Array:
+    """The proximal map of each coordinate alone, with a step of its own."""
+    alone = jax.vmap(lambda x_j, step: penalty.prox(x_j.reshape((1,) * x.ndim), step))
+    return alone(x.ravel(), steps.ravel()).reshape(x.shape)
+
+
+def _is_coordinate_wise(penalty: Any, ndim: int) -> Array:
+    with jax.ensure_compile_time_eval():
+        x = jnp.asarray(_TRIAL_VALUES).reshape(-1, *[2] * (ndim - 1))
+        same = jnp.allclose(penalty.prox(x, 0.5), _prox_each(penalty, x, jnp.full_like(x, 0.5)))
+    if not is_traced(same) and not same:
+        raise ValueError(
+            f"The proximal map of {penalty} is not coordinate-wise, so it needs every column."
+        )
+    return same
+
+
 def proximal(
     penalty: Any, learning_rate: optax.ScalarOrSchedule
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a step into a proximal step: θ ← prox_{η·r}(θ + update), on every leaf.
 
-    Put it after the learning rate in a chain. `optax.masked` exempts an intercept.
+    Put it after the learning rate in a chain. `fit` exempts the intercept, and refuses a penalty
+    that is not the problem's. In your own loop, `optax.masked` exempts it.
 
     Args:
         penalty: r, an object with `prox(x, step)`, such as `L1` or `Projection`.
@@ -41,20 +90,37 @@ def proximal(
         [0.0, 1.5]
     """
     check_penalty(penalty)
+    own = penalty
 
     def init(params: optax.Params) -> ProximalState:
         return ProximalState(jnp.zeros((), jnp.int32))
 
     def update(
-        updates: optax.Updates, state: Any, params: Any = None, **ignored: Any
+        updates: optax.Updates,
+        state: Any,
+        params: Any = None,
+        *,
+        penalty: Any = None,
+        penalised: Any = None,
+        touched: Any = None,
+        **ignored: Any,
     ) -> tuple[optax.Updates, ProximalState]:
         ft.require("proximal", params=params)
+        check_same("proximal", "penalty", own, penalty)
 
-        def move(theta: Array, update: Array) -> Array:
+        def move(part: Touched | None, theta: Array, update: Array, applies: bool = True) -> Array:
+            if not applies:
+                return update
             dtype = jnp.result_type(theta)
             step = rate_at(learning_rate, state.count, dtype)
-            return penalty.prox(theta + update, step).astype(dtype) - theta
+            if part is None:
+                return own.prox(theta + update, step).astype(dtype) - theta
+            sound = _is_coordinate_wise(own, theta.ndim)
+            moved = _prox_each(own, theta + update, weighted(part, jnp.full_like(theta, step)))
+            return jnp.where(sound, moved.astype(dtype) - theta, jnp.nan)
 
-        return jax.tree.map(move, params, updates), ProximalState(optax.safe_increment(state.count))
+        mask = () if penalised is None else (ft.prune(penalised, params),)
+        moves = map_touched(move, touched, params, updates, *mask)
+        return moves, ProximalState(optax.safe_increment(state.count))
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -11,7 +11,7 @@ from jax import Array
 
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.proximal import check_penalty
+from noisyvr_jax.optimizers.proximal import check_penalty, check_same
 from noisyvr_jax.optimizers.schedules import rate_at
 
 
@@ -79,9 +79,11 @@ def smiso(
         features: Any = None,
         slopes: Any = None,
         indices: Any = None,
-        **ignored: Any,
+        **problem: Any,
     ) -> tuple[optax.Updates, SMISOState]:
         ft.require("S-MISO", params=params, features=features, slopes=slopes, indices=indices)
+        check_same("smiso", "l2", l2, problem.get("l2"))
+        check_same("smiso", "penalty", penalty, problem.get("penalty"))
 
         def step(z: Array, z_mean: Array, x: Any, theta: Array) -> tuple[Array, Array, Array]:
             alpha, lam = rate_at(learning_rate, state.count, z.dtype), jnp.asarray(l2, z.dtype)

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, export
 
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
 from noisyvr_jax.optimizers.schedules import rate_at
+from noisyvr_jax.optimizers.touched import Touched, compounded, map_touched, sliced, weighted
 
 
 class SSAGState(NamedTuple):
@@ -45,6 +46,8 @@ def track(
 def _extra_axes(leaf: Array, mean: Array) -> tuple[int, ...]:
     """The axis of outputs, if any, that a parameter has and its features do not."""
     shape, mean_shape = jnp.shape(leaf), jnp.shape(mean)
+    if shape and export.is_symbolic_dim(shape[0]):  # `lazy` asks for any number of columns.
+        shape = mean_shape[:1] + shape[1:]
     if mean_shape not in (shape, shape[:-1]):
         raise ValueError(
             f"A `feature_mean` of shape {mean_shape} does not fit a parameter of shape {shape}."
@@ -107,6 +110,7 @@ def scale_by_ssag(
         *,
         features: Any = None,
         slopes: Any = None,
+        touched: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, SSAGState]:
         ft.require("SSAG", features=features, slopes=slopes)
@@ -117,18 +121,24 @@ def scale_by_ssag(
 
         # Line 7: v = g + a·(x̃ − x̂).
         x_hat = ft.weighted_sum(features, jnp.full_like(slopes, 1 / len(slopes)), updates)
+
+        def running_mean(part: Touched | None, m: Array, x: Array) -> Array:
+            if part is None:
+                return m + (x - m) / count.astype(m.dtype)
+            x /= jnp.maximum(weighted(part, jnp.ones_like(x)), 1)
+            return m + compounded(part, 1 / count.astype(a.dtype), m) * (x - m)
+
+        def known_mean(part: Touched | None, x: Array, mean: Any) -> Array:
+            return ft.expand(sliced(part, mean).astype(x.dtype), x.ndim)
+
+        def add_control(part: Touched | None, g: Array, mean: Array, x: Array) -> Array:
+            return g + jnp.broadcast_to(a, x.shape).astype(x.dtype) * (weighted(part, mean) - x)
+
         if feature_mean is None:
-            x_tilde = jax.tree.map(
-                lambda m, x: m + (x - m) / count.astype(m.dtype), state.mean, x_hat
-            )
+            x_tilde = map_touched(running_mean, touched, state.mean, x_hat)
         else:
-            x_tilde = ft.prune(feature_mean, updates)
-
-        def add_control(g: Array, mean: Array, x: Array) -> Array:
-            scale = jnp.broadcast_to(a, x.shape).astype(x.dtype)
-            return g + scale * (ft.expand(jnp.asarray(mean, x.dtype), x.ndim) - x)
-
-        v = jax.tree.map(add_control, updates, x_tilde, x_hat)
+            x_tilde = map_touched(known_mean, touched, x_hat, ft.prune(feature_mean, updates))
+        v = map_touched(add_control, touched, updates, x_tilde, x_hat)
 
         norms = jnp.broadcast_to(ft.squared_norms(features, updates, d.dtype), len(d))
         moment = jnp.mean(d * ft.expand(norms, d.ndim), axis=0)

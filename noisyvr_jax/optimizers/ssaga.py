@@ -8,6 +8,7 @@ from jax import Array
 
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
+from noisyvr_jax.optimizers.touched import map_touched, weighted
 
 
 class SSAGAState(NamedTuple):
@@ -15,6 +16,15 @@ class SSAGAState(NamedTuple):
 
     a: Array
     m: optax.Params
+
+
+def exchange_slopes(table: Array, indices: Any, slopes: Array) -> tuple[Array, Array, Array]:
+    """Stores a batch's slopes. Returns the table, the old slopes, and each sample's change."""
+    d = ft.as_stored(slopes, table.shape[1:])
+    indices = ft.row_numbers(indices, len(d), len(table))
+    # `optax.apply_if_finite` does not see the keywords, so the table guards itself.
+    table, old, change = ft.swap_rows(table, indices, lambda a: jnp.where(jnp.isfinite(d), d, a))
+    return table, ft.as_given(old, slopes), ft.as_given(change, slopes)
 
 
 def scale_by_ssaga(
@@ -32,8 +42,9 @@ def scale_by_ssaga(
     `indices` (i). Where E[x̂_i] is unknown, pass the clean rows as `clean_features`. They replace
     `features`, and `mean_features` if that is not given, which keeps v unbiased.
 
-    The table starts at zero. `fit` fills it with the paper's first pass. Of a row that a batch
-    repeats, it keeps the last slope, and it never keeps one that is not finite.
+    The table starts at zero. Unless the steps are its default ones, `fit` fills it with the
+    paper's first pass. Of a row that a batch repeats, it keeps the last slope, and it never keeps
+    one that is not finite.
 
     Chain `optax.MultiSteps` after this transformation, not around it: a wrapped table would
     learn from the last micro-batch only.
@@ -65,6 +76,7 @@ def scale_by_ssaga(
         slopes: Any = None,
         indices: Any = None,
         clean_features: Any = None,
+        touched: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, SSAGAState]:
         if clean_features is not None:
@@ -73,19 +85,15 @@ def scale_by_ssaga(
         ft.require(
             "S-SAGA", features=features, mean_features=mean_features, slopes=slopes, indices=indices
         )
-        slopes = jnp.asarray(slopes, state.a.dtype)
-        d = ft.as_stored(slopes, state.a.shape[1:])
-        indices = ft.row_numbers(indices, len(d), len(state.a))
-
-        # Line 10. `optax.apply_if_finite` does not see the keywords, so the table guards itself.
-        a, a_i, change = ft.swap_rows(
-            state.a, indices, lambda a_i: jnp.where(jnp.isfinite(d), d, a_i)
-        )
+        # Line 10.
+        a, a_i, change = exchange_slopes(state.a, indices, jnp.asarray(slopes, state.a.dtype))
         # Line 7.
-        control = ft.weighted_sum(features, ft.as_given(a_i, slopes) / len(d), updates)
-        v = optax.tree.add(optax.tree.sub(updates, control), state.m)
+        control = ft.weighted_sum(features, a_i / len(a_i), updates)
+        v = optax.tree.add(
+            optax.tree.sub(updates, control), map_touched(weighted, touched, state.m)
+        )
         # Line 9.
-        m_change = ft.weighted_sum(mean_features, ft.as_given(change, slopes) / len(a), state.m)
+        m_change = ft.weighted_sum(mean_features, change / len(a), state.m)
         return v, SSAGAState(a, optax.tree.add(state.m, m_change))
 
     return optax.GradientTransformationExtraArgs(init, update)

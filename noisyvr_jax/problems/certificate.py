@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from noisyvr_jax._arrays import scale_rows
-from noisyvr_jax.problems.checks import is_known_number
-from noisyvr_jax.problems.objective import loss_and_gradient, scores, why_inexact
+from noisyvr_jax._checks import is_known_number
+from noisyvr_jax.problems.means import scores
+from noisyvr_jax.problems.objective import loss_and_gradient, why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1, Projection
 from noisyvr_jax.problems.task import Task
@@ -76,7 +77,7 @@ def _bracket_intercept(task: Task, params: Params) -> tuple[Array, Array]:
     Returns a bound on what moving the intercept gains, and the mixed gradient.
     """
     least = 4 * jnp.finfo(task.dtype).eps * jnp.abs(params.intercept)
-    stride = 1.01 if task.loss.name == "squared" else 8 / (task.loss.curvature or 1)
+    stride = 1.01 if task.loss.quadratic else 8 / (task.loss.curvature or 1)
 
     # The first try is at distance zero, so that the gradient is compiled only once.
     def reach_further(search: _Search) -> _Search:
@@ -110,7 +111,7 @@ def _minimise_intercepts(task: Task, params: Params) -> tuple[Array, Array]:
     unchanged, so the clean scores are enough.
     """
     z = scores(task, params)
-    weights = task.row_weights(jnp.arange(len(z))) / task.num_samples
+    weights = task.row_weights(jnp.arange(len(z))) / task.count
     eps = jnp.finfo(task.dtype).eps
 
     def row_slopes(shift: Array) -> Array:
@@ -130,7 +131,7 @@ def _minimise_intercepts(task: Task, params: Params) -> tuple[Array, Array]:
         hessian = lax.map(lambda e: jax.jvp(slope_at, (shift,), (e,))[1], identity)
         # Damping keeps the step within the radius. At 1, softmax's curvature holds that far.
         damping = jnp.sqrt(eps) * jnp.trace(hessian)
-        damping += 0 if task.loss.name == "squared" else jnp.linalg.norm(slope) / radius
+        damping += 0 if task.loss.quadratic else jnp.linalg.norm(slope) / radius
         step = -jnp.linalg.solve(hessian + damping * identity, slope)
         downhill = jnp.sum(slope_at(shift + step) * step) <= 0
         shift = jnp.where(downhill | (radius == 1), shift + step, shift)

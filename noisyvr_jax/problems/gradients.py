@@ -1,6 +1,9 @@
 """Stochastic gradients, with the keywords that the transformations read."""
 
-from typing import Any
+import copy
+from collections.abc import Callable
+from inspect import Parameter, Signature
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +12,10 @@ from jax.experimental import sparse
 
 from noisyvr_jax._arrays import expand, scale_rows, take
 from noisyvr_jax.problems.losses import Loss
-from noisyvr_jax.problems.noises import Poisson
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import sum_rows
-from noisyvr_jax.problems.rows import Block, Rows
+from noisyvr_jax.problems.rows import Block, Draws, Rows
 from noisyvr_jax.problems.samples import (
-    Draws,
     Labels,
     most_tiles,
     read_dense,
@@ -24,15 +25,19 @@ from noisyvr_jax.problems.samples import (
 from noisyvr_jax.problems.task import Task
 
 
-def check_taylor(task: Task) -> None:
+def why_no_taylor(task: Task) -> str | None:
     if task.sides == 2:
-        raise ValueError(
-            "Taylor steps keep a slope for each sample, and AUC has n⁺·n⁻ pairs. Use SSAG."
-        )
+        return "Taylor steps keep a slope for each sample, and AUC has n⁺·n⁻ pairs. Use SSAG."
     if task.custom_noise:
-        raise ValueError("Taylor steps need the noise's variance, which only built-in noises give.")
+        return "Taylor steps need the noise's variance, which only built-in noises give."
     if task.loss.smoothed is None:
-        raise ValueError("Taylor steps need a built-in loss. Use S-SAGA.")
+        return "Taylor steps need a built-in loss. Use S-SAGA."
+    return None
+
+
+def check_taylor(task: Task) -> None:
+    if (reason := why_no_taylor(task)) is not None:
+        raise ValueError(reason)
 
 
 def slopes_at(loss: Loss, labels: Labels, z: Array) -> Array:
@@ -47,7 +52,7 @@ def taylor_terms(
     assert loss.smoothed is not None
     d0, h = jax.vmap(loss.smoothed)(clean, variance, labels.targets)
     rest = jax.vmap(loss.slope)(noisy, labels.targets) - d0 - h * (noisy - clean)
-    if loss.name == "squared":
+    if loss.quadratic:
         rest = jnp.zeros_like(rest)
     weights = labels.weights
     return scale_rows(weights, d0), scale_rows(weights, h), scale_rows(weights, rest)
@@ -84,8 +89,41 @@ class Batch:
     def rmatvec(self, values: Array, weights: Array) -> Array:
         if self.places is None:
             return jnp.tensordot(values, weights, (0, 0), precision="highest")
-        terms = scale_rows(values, take(weights, self.places[:, 0]))
-        return jax.ops.segment_sum(terms, self.places[:, 1], self.shape[1])
+        return jax.ops.segment_sum(self.entry_terms(values, weights), self.columns, self.shape[1])
+
+    def spread(self, variances: Array, coef: Array) -> Array:
+        """The variance of each score. It squares only those coefficients that it reads."""
+        if self.places is None:
+            return self.matvec(variances, coef**2)
+        terms = scale_rows(variances, take(coef, self.columns) ** 2)
+        return jax.ops.segment_sum(terms, self.places[:, 0], self.shape[0])
+
+    @property
+    def columns(self) -> Array:
+        assert self.places is not None
+        return self.places[:, 1]
+
+    def entry_terms(self, values: Array, weights: Array) -> Array:
+        """What each entry adds to `rmatvec`."""
+        assert self.places is not None
+        return scale_rows(values, take(weights, self.places[:, 0]))
+
+    def touched_columns(self) -> Array:
+        """Each entry's column, and d for padding. What the noise has zeroed is still listed."""
+        return jnp.where(self.clean != 0, self.columns, self.shape[1])
+
+    def renumbered(self, slots: Array) -> "Batch":
+        """The batch as a matrix with a column for each entry, given each entry's place in it."""
+        assert self.places is not None
+        batch = copy.copy(self)
+        batch.places = jnp.stack([self.places[:, 0], slots], axis=1)
+        batch.shape = self.shape[0], len(slots)
+        return batch
+
+    def vector(self, terms: Array) -> sparse.BCOO:
+        """`entry_terms` as a BCOO, in which a column may repeat."""
+        shape = self.shape[1], *terms.shape[1:]
+        return sparse.BCOO((terms, self.touched_columns()[:, None]), shape=shape)
 
     def matrix(self, values: Array, factors: Array | None = None) -> Any:
         """`values` as a (batch, d) array or BCOO, each row times its factor."""
@@ -108,15 +146,21 @@ def column_sizes(rows: Rows, weights: Array | None) -> Array:
         transforms = [lambda x, _: jnp.abs(x), lambda x, _: x * x]
         return block.add_rmatvecs(sums, jnp.stack([shares, shares], axis=1), transforms)
 
-    (n, d), dtype = rows.shape, rows.values.dtype
+    (n, d), dtype = rows.shape, rows.dtype
     magnitudes, squares = sum_rows(rows, visit, jnp.zeros((d, 2), dtype)).T
     return jnp.stack([magnitudes / n, jnp.sqrt(squares / n)])
 
 
-def batch_gradient(
-    task: Task, params: Params, draws: Draws, taylor: bool = False
-) -> tuple[Params, dict[str, Any]]:
-    """The batch-mean gradient, `l2` included, and the keywords for `update`."""
+class Samples(NamedTuple):
+    """A step's samples, from all the shards. `importance` is as in `Draws`."""
+
+    batch: Batch
+    labels: Labels
+    indices: Array
+    importance: Array | None
+
+
+def read_samples(task: Task, draws: Draws) -> Samples:
     batch, labels = Batch(task, draws), read_labels(task, draws)
     indices, importance = draws.ids[:, 0], draws.importance
     if task.axis is not None:
@@ -127,45 +171,103 @@ def batch_gradient(
         labels, indices, importance = lax.all_gather(
             (labels, indices, importance), task.axis, tiled=True
         )
+    return Samples(batch, labels, indices, importance)
 
-    def predict(values: Array) -> Array:
-        z = batch.matvec(values, params.coef)
-        return z + expand(labels.signs, z.ndim) * params.intercept[None] if task.intercept else z
+
+def _scores(batch: Batch, labels: Labels, values: Array, params: Params) -> Array:
+    z = batch.matvec(values, params.coef)
+    return (
+        z if params.intercept is None else z + expand(labels.signs, z.ndim) * params.intercept[None]
+    )
+
+
+def batch_objective(task: Task, samples: Samples) -> Callable[[Params], Array]:
+    """The function whose gradient `gradient_of` gives."""
+    batch, labels, _, importance = samples
+
+    def objective(params: Params) -> Array:
+        z = _scores(batch, labels, batch.noisy, params)
+        losses = scale_rows(labels.weights, jax.vmap(task.loss.value)(z, labels.targets))
+        ridge = jnp.asarray(task.l2, task.dtype) / 2 * jnp.sum(params.coef**2)
+        return scale_rows(importance, losses).mean() + ridge
+
+    return objective
+
+
+def with_objective(
+    task: Task,
+    params: Params,
+    grads: Params,
+    extras: dict[str, Any],
+    objective: Callable[[Params], Array],
+) -> dict[str, Any]:
+    """A batch's keywords, and those that `fit` adds. What nothing reads is never computed."""
+    penalised = Params(True, False if task.intercept else None)
+    extras = extras | {"l2": task.l2, "penalty": task.penalty, "penalised": penalised}
+
+    def value_fn(params: Params, **ignored: Any) -> Array:
+        return objective(params)
+
+    # optax's line searches refuse any keyword that `value_fn` does not name.
+    names = [
+        Parameter(name, Parameter.POSITIONAL_OR_KEYWORD, default=None)
+        for name in ("params", *extras)
+    ]
+    value_fn.__signature__ = Signature(names)  # type: ignore[attr-defined]
+    return extras | {"value": objective(params), "grad": grads, "value_fn": value_fn}
+
+
+def batch_gradient(
+    task: Task, params: Params, draws: Draws, taylor: bool = False, entries_only: bool = False
+) -> tuple[Params, dict[str, Any]]:
+    """`gradient_of` the samples that were drawn."""
+    return gradient_of(task, params, read_samples(task, draws), taylor, entries_only)
+
+
+def gradient_of(
+    task: Task, params: Params, samples: Samples, taylor: bool = False, entries_only: bool = False
+) -> tuple[Params, dict[str, Any]]:
+    """The batch-mean gradient, `l2` included, and the keywords for `update`.
+
+    With `entries_only`, sparse rows give the loss's gradient alone, as a BCOO of their entries.
+    """
+    batch, labels, indices, importance = samples
 
     def batch_mean(values: Array, slopes: Array) -> Array:
-        return batch.rmatvec(values, scale_rows(importance, slopes) / len(slopes))
+        product = batch.entry_terms if entries_only else batch.rmatvec
+        return product(values, scale_rows(importance, slopes) / len(slopes))
 
-    def features(values: Array, factors: Array | None) -> Params:
-        signs = scale_rows(factors, labels.signs) if task.intercept else None
-        return Params(batch.matrix(values, factors), signs)
+    def features(values: Array, factors: Array | None, signs: Array = labels.signs) -> Params:
+        intercept = scale_rows(factors, signs) if task.intercept else None
+        return Params(batch.matrix(values, factors), intercept)
 
-    coef = jnp.asarray(task.l2, task.dtype) * params.coef
-    if taylor and task.noise is not None:
-        variances = task.noise.variance(batch.clean)
-        moments = (
-            predict(batch.noisy),
-            predict(batch.clean),
-            batch.matvec(variances, params.coef**2),
+    noisy = _scores(batch, labels, batch.noisy, params)
+    whole = slopes = smoothed = slopes_at(task.loss, labels, noisy)
+    curvatures = score_noise = jnp.zeros_like(slopes)
+    seen, variances, mean_variances = batch.noisy, jnp.zeros_like(batch.clean), None
+    expands = task.noise is not None and why_no_taylor(task) is None
+    if expands:
+        clean, variances = (
+            _scores(batch, labels, batch.clean, params),
+            task.noise.variance(batch.clean),
         )
-        slopes, h, rest = taylor_terms(task.loss, labels, *moments)
-        if task.column_sizes is None:
-            shrinkage = batch_mean(variances, h)
+        spread, score_noise = batch.spread(variances, params.coef), noisy - clean
+        smoothed, curvatures, rest = taylor_terms(task.loss, labels, noisy, clean, spread)
+        mean_variances = _mean_variances(task)
+
+    if taylor and expands:
+        if mean_variances is None or entries_only:
+            shrinkage = batch_mean(variances, curvatures)
         else:
-            # h is constant, so the mean of h·V over all rows is known, and leaves no variance.
-            typical = task.column_sizes[0 if isinstance(task.noise, Poisson) else 1]
-            shrinkage = expand(task.noise.variance(typical), coef.ndim)
-        coef += (
-            batch_mean(batch.noisy, rest)
-            + batch_mean(batch.clean, slopes)
-            + shrinkage * params.coef
-        )
-        whole, seen = slopes + rest, batch.clean
+            shrinkage = expand(mean_variances, params.coef.ndim)
+        theta = take(params.coef, batch.columns) if entries_only else params.coef
+        coef = batch_mean(batch.noisy, rest) + batch_mean(batch.clean, smoothed) + shrinkage * theta
+        # The gradient has the correction, so the keywords must not make it again.
+        whole, slopes, seen = smoothed + rest, smoothed, batch.clean
+        curvatures, mean_variances = jnp.zeros_like(slopes), None
     else:
-        whole = slopes = slopes_at(task.loss, labels, predict(batch.noisy))
-        coef += batch_mean(batch.noisy, slopes)
-        seen = batch.noisy
+        coef = batch_mean(batch.noisy, slopes)
 
-    intercept = scale_rows(scale_rows(importance, labels.signs), whole).mean(axis=0)
     extras = {"features": features(seen, importance), "slopes": slopes}
     if task.sides == 1:
         extras["indices"] = indices
@@ -174,4 +276,24 @@ def batch_gradient(
         # S-SAGA's m needs the rows without their importance, whatever stands in for their mean.
         if task.mean_is_known or importance is not None:
             extras["mean_features"] = features(batch.clean, None)
-    return Params(coef, intercept if task.intercept else None), extras
+    if task.sides == 1 and (expands or task.noise is None):
+        extras |= {"smoothed_slopes": smoothed, "curvatures": curvatures}
+        extras["score_noise"] = score_noise
+        extras["variances"] = features(variances, importance, jnp.zeros_like(labels.signs))
+        if mean_variances is not None:
+            zero = jnp.zeros((), task.dtype) if task.intercept else None
+            extras["mean_variances"] = Params(mean_variances, zero)
+        if importance is not None:
+            extras["importance"] = importance
+
+    intercept = scale_rows(scale_rows(importance, labels.signs), whole).mean(axis=0)
+    smooth = jnp.asarray(task.l2, task.dtype) * params.coef if not entries_only else None
+    total = batch.vector(coef) if smooth is None else smooth + coef
+    return Params(total, intercept if task.intercept else None), extras
+
+
+def _mean_variances(task: Task) -> Array | None:
+    """The mean of h·V over all rows, which is known where h is constant."""
+    if task.column_sizes is None:
+        return None
+    return task.noise.variance(task.column_sizes[0 if task.noise.variance_power == 1 else 1])

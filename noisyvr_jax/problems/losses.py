@@ -12,19 +12,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax.problems.checks import check_name
+from noisyvr_jax._checks import check_name
 
 
 class Loss(NamedTuple):
     """A loss, for one row.
 
     Attributes:
-        name: Its public name, or "custom".
+        name: What messages call it.
         labels: "binary" (folded into the features), "classes" or "real".
         value: φ(z, y).
         slope: φ′(z, y).
         curvature: An upper bound on φ″, if known.
         smoothed: (E φ′, E φ″), roughly, given z's mean, its variance and y.
+        best_constant: The best intercept, from the classes' shares or the mean target.
+        quadratic: Whether φ is ½‖z − y‖², so that only z's mean and variance matter.
+        flat_tails: Whether φ′ is bounded, and φ falls towards 0 without ever reaching it.
+        shift_invariant: Whether adding one number to all outputs changes nothing.
+        pairs: Whether a sample is a positive row minus a negative one.
+        opaque: Whether it is a user's function, of which nothing else is known.
+        third: E φ‴/2, roughly, given z's mean and its variance.
+        diagonal: The diagonal of φ″, where that is cheaper than by differentiating.
+        expected: E φ for a normal z, given its mean, its variance and y. If φ is quadratic, that
+            holds under any noise.
+        spectrum: ∫ φ″(z)·cos ωz dz, for a margin loss with φ(−z) = φ(z) + z. It must fall as
+            fast as the logistic loss's, like exp(−πω), and so must φ, like exp(−z).
     """
 
     name: str
@@ -33,6 +45,28 @@ class Loss(NamedTuple):
     slope: Callable[[Array, Array], Array]
     curvature: float | None
     smoothed: Callable[[Array, Array, Array], tuple[Array, Array]] | None
+    best_constant: Callable[[Array], Array] | None = None
+    quadratic: bool = False
+    flat_tails: bool = False
+    shift_invariant: bool = False
+    pairs: bool = False
+    opaque: bool = False
+    third: Callable[[Array, Array], Array] | None = None
+    diagonal: Callable[[Array, Array], Array] | None = None
+    expected: Callable[[Array, Array, Array], Array] | None = None
+    spectrum: Callable[[Array], Array] | None = None
+
+    def bend(self, z: Array, y: Array) -> Array:
+        """φ″(z, y), or with K outputs its diagonal."""
+        if self.diagonal is not None:
+            return self.diagonal(z, y)
+        hessian = jax.jacfwd(self.slope)(z, y)
+        return jnp.diagonal(hessian) if z.ndim else hessian
+
+
+def _log_shares(shares: Array) -> Array:
+    """A class with no weight gets an intercept that is as low as matters."""
+    return jnp.log(jnp.maximum(shares, 1e-30))
 
 
 def _probit_scale(variance: Array) -> Array:
@@ -46,8 +80,8 @@ def _logistic_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array, Arra
     return -sigma, k * sigma * (1 - sigma)
 
 
-def logistic_bend(z: Array, variance: Array) -> Array:
-    """E φ‴/2, roughly. It is damped by k, as a parabola fits badly where the noise is wide."""
+def _logistic_third(z: Array, variance: Array) -> Array:
+    """It is damped by k, as a parabola fits badly where the noise is wide."""
     k = _probit_scale(variance)
     sigma = jax.nn.sigmoid(-k * z)
     return k**3 * sigma * (1 - sigma) * (sigma - 0.5)
@@ -84,6 +118,12 @@ def _softmax_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array, Array
     return chances - _one_hot(z, y), k * chances * (1 - chances) * (len(z) / (len(z) - 1))
 
 
+def _softmax_diagonal(z: Array, y: Array) -> Array:
+    """p·(1 − p), where the likeliest class's 1 − p is a sum of the others, so nothing cancels."""
+    chances, top = jax.nn.softmax(z), _one_hot(z, z.argmax())
+    return chances * jnp.where(top > 0, jnp.sum(chances * (1 - top)), 1 - chances)
+
+
 _SQUARED_HINGE = Loss(
     name="squared_hinge",
     labels="binary",
@@ -91,6 +131,7 @@ _SQUARED_HINGE = Loss(
     slope=lambda z, y: -2 * jnp.maximum(1 - z, 0),
     curvature=2.0,
     smoothed=_squared_hinge_smoothed,
+    best_constant=lambda shares: shares[1] - shares[0],
 )
 
 _BUILT_IN = (
@@ -101,6 +142,11 @@ _BUILT_IN = (
         slope=lambda z, y: -jax.nn.sigmoid(-z),
         curvature=0.25,
         smoothed=_logistic_smoothed,
+        third=_logistic_third,
+        best_constant=lambda shares: jnp.diff(_log_shares(shares))[0],
+        flat_tails=True,
+        diagonal=lambda z, y: jax.nn.sigmoid(z) * jax.nn.sigmoid(-z),
+        spectrum=lambda omega: math.pi * omega / jnp.sinh(math.pi * omega),
     ),
     Loss(
         name="squared",
@@ -109,6 +155,10 @@ _BUILT_IN = (
         slope=lambda z, y: z - y,
         curvature=1.0,
         smoothed=lambda z, variance, y: (z - y, jnp.ones_like(z)),
+        best_constant=lambda mean: mean,
+        quadratic=True,
+        diagonal=lambda z, y: jnp.ones_like(z),
+        expected=lambda z, variance, y: jnp.sum((z - y) ** 2 + variance) / 2,
     ),
     Loss(
         name="smooth_hinge",
@@ -117,6 +167,7 @@ _BUILT_IN = (
         slope=lambda z, y: -jnp.clip(1 - z, 0, 1),
         curvature=1.0,
         smoothed=_smooth_hinge_smoothed,
+        best_constant=lambda shares: (shares[1] - shares[0]) / shares.max(),
     ),
     _SQUARED_HINGE,
     Loss(
@@ -126,14 +177,20 @@ _BUILT_IN = (
         slope=lambda z, y: jax.nn.softmax(z) - _one_hot(z, y),
         curvature=0.5,
         smoothed=_softmax_smoothed,
+        best_constant=lambda shares: _log_shares(shares) - _log_shares(shares).mean(),
+        flat_tails=True,
+        shift_invariant=True,
+        diagonal=_softmax_diagonal,
     ),
-    _SQUARED_HINGE._replace(name="auc", smoothed=None),
+    _SQUARED_HINGE._replace(name="auc", smoothed=None, best_constant=None, pairs=True),
 )
 LOSSES = {loss.name: loss for loss in _BUILT_IN}
 
 
 def get_loss(loss: Any) -> Loss:
     """A built-in loss by name, or a user's function of (z, y) with its slope by autodiff."""
+    if isinstance(loss, Loss):
+        return loss
     if not callable(loss):
         check_name("loss", loss, LOSSES)
         return LOSSES[loss]
@@ -141,4 +198,4 @@ def get_loss(loss: Any) -> Loss:
     def value(z: Array, y: Array) -> Array:
         return jnp.sum(loss(z, y)).astype(z.dtype)
 
-    return Loss("custom", "real", value, jax.grad(value), None, None)
+    return Loss("custom", "real", value, jax.grad(value), None, None, opaque=True)

@@ -13,17 +13,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax.problems import hashing
-from noisyvr_jax.problems.checks import check_level, unchecked_pytree
+from noisyvr_jax import _hashing as hashing
+from noisyvr_jax._checks import check_level, unchecked_pytree
+from noisyvr_jax._complex import Complex
 
 _INVERSION_LIMIT = 16.0
 
 
 class EntryNoise(abc.ABC):
-    """Unbiased noise that acts on each entry alone."""
+    """Unbiased noise that acts on each entry alone.
+
+    Attributes:
+        keeps_zeros: Whether a zero stays zero. If not, all entries have the same variance.
+        variance_power: The variance is proportional to |x| to this power.
+        is_normal: Whether x̂ is normal.
+        is_counted: Whether x̂ is `jump(x)` times a random count, whose law `generating` gives.
+        max_count: The largest such count.
+        needs_counts: Whether the data must not be negative.
+    """
 
     keeps_zeros: ClassVar[bool] = True
-    variance_power: ClassVar[int]  # The variance is proportional to |x| to this power.
+    variance_power: ClassVar[int]
+    is_normal: ClassVar[bool] = False
+    is_counted: ClassVar[bool] = False
+    max_count: ClassVar[float] = math.inf
+    needs_counts: ClassVar[bool] = False
 
     def sample(self, key: Array, row: Array) -> Array:
         """One perturbed copy of a dense row."""
@@ -56,6 +70,26 @@ class EntryNoise(abc.ABC):
     def in_range(self) -> Any:
         """Whether the level is valid. A traced level cannot be refused up front."""
 
+    def generating(self, x: Array, step: Complex) -> Complex:
+        """G = E (1 + step)ᴺ for each entry's count N."""
+        raise NotImplementedError(f"{type(self).__name__} has no generating function.")
+
+    def factor(self, x: Array, step: Complex) -> Complex:
+        """G, nudged off zero so that it still divides out of a product."""
+        value = self.generating(x, step)
+        # A derivative of the quotient divides by the fourth power, which must not underflow.
+        least = 1e-9 if x.dtype == jnp.float32 else 1e-12
+        return Complex(jnp.where(value.squared_size() > least**2, value.real, least), value.imag)
+
+    def tilt(self, x: Array, step: Complex) -> Any:
+        """G′/(G·E N). A noise may know a shorter way."""
+        along = Complex(jnp.ones_like(step.real), jnp.zeros_like(step.imag))
+        slope = jax.jvp(lambda step: self.generating(x, step), (step,), (along,))[1]
+        # A derivative by x needs the limit at x = 0.
+        limit = jax.jvp(self.jump, (x,), (jnp.ones_like(x),))[1]
+        per_count = jnp.where(x == 0, limit, self.jump(x) / jnp.where(x == 0, 1, x))
+        return slope * self.factor(x, step).inverse() * per_count
+
 
 @unchecked_pytree
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +103,8 @@ class Dropout(EntryNoise):
 
     p: Any
     variance_power: ClassVar[int] = 2
+    is_counted: ClassVar[bool] = True
+    max_count: ClassVar[float] = 1
 
     def __post_init__(self) -> None:
         check_level(self, "p", "Dropout's `p` must be in [0, 1)")
@@ -88,6 +124,12 @@ class Dropout(EntryNoise):
     def jump(self, x: Array) -> Array:
         return x * jnp.asarray(1 / (1 - self.p), x.dtype)
 
+    def generating(self, x: Array, step: Complex) -> Complex:
+        return 1 + step * jnp.asarray(1 - self.p, x.dtype)
+
+    def tilt(self, x: Array, step: Complex) -> Any:
+        return self.factor(x, step).inverse()
+
 
 @unchecked_pytree
 @dataclasses.dataclass(frozen=True)
@@ -97,6 +139,7 @@ class Gaussian(EntryNoise):
     sigma: Any
     keeps_zeros: ClassVar[bool] = False
     variance_power: ClassVar[int] = 0
+    is_normal: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_level(self, "sigma", "Gaussian's `sigma` must be finite and not negative")
@@ -125,6 +168,8 @@ class Poisson(EntryNoise):
 
     scale: Any = 1.0
     variance_power: ClassVar[int] = 1
+    is_counted: ClassVar[bool] = True
+    needs_counts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_level(self, "scale", "Poisson's `scale` must be finite and positive")
@@ -156,6 +201,12 @@ class Poisson(EntryNoise):
     def jump(self, x: Array) -> Array:
         # Rows may have been multiplied by their labels.
         return jnp.sign(x) * jnp.asarray(self.scale, x.dtype)
+
+    def generating(self, x: Array, step: Complex) -> Complex:
+        return (step * self.rate(x)).exp()
+
+    def tilt(self, x: Array, step: Complex) -> Any:
+        return 1
 
 
 def _poisson_by_inversion(u: Array, rate: Array) -> Array:

@@ -1,20 +1,17 @@
-"""The objective: exact where a formula exists, and otherwise sampled."""
+"""The exact objective, where a formula exists, and its gradient."""
 
 import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from noisyvr_jax._arrays import scale_rows, take
-from noisyvr_jax.problems import hashing
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_rows
-from noisyvr_jax.problems.quadrature import Moments, expected_logistic
-from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows
-from noisyvr_jax.problems.samples import perturb, read_labels
-from noisyvr_jax.problems.sampling import draw, make_deck
+from noisyvr_jax.problems.quadrature import CountedRows, digits_of, under_normal_noise
+from noisyvr_jax.problems.rows import Block, DenseBlock
 from noisyvr_jax.problems.task import Task
 
 
@@ -24,73 +21,157 @@ def why_inexact(task: Task) -> str | None:
         return "the AUC loss runs over all pairs of rows"
     if task.custom_noise:
         return "the noise is not a built-in one"
-    if task.noise is not None and task.loss.name not in ("logistic", "squared"):
-        return f"the {task.loss.name} loss has no formula under noise"
+    if task.noise is not None and not (_has_formula(task) or needs_quadrature(task)):
+        known = task.loss.expected is not None or task.loss.spectrum is not None
+        return f"the {task.loss.name} loss has no formula under {'this ' * known}noise"
     return None
 
 
+def _has_formula(task: Task) -> bool:
+    """Whether the moments of z are enough. Several normal outputs also have covariances."""
+    normal = task.noise.is_normal and not task.output_shape
+    return task.loss.expected is not None and (task.loss.quadratic or normal)
+
+
 def needs_quadrature(task: Task) -> bool:
-    return task.noise is not None and task.loss.name == "logistic"
+    if task.noise is None or task.custom_noise or task.loss.spectrum is None:
+        return False
+    return (task.noise.is_normal or task.noise.is_counted) and not _has_formula(task)
+
+
+def _is_counted(task: Task) -> bool:
+    """Whether the quadrature needs more of z than its moments."""
+    return needs_quadrature(task) and not task.noise.is_normal
+
+
+class _Expectation:
+    """The expected loss of blocks of rows, at some parameters."""
+
+    def __init__(self, task: Task, params: Params, digits: Any) -> None:
+        self.task, self.coef, self.squares = task, params.coef, params.coef**2
+        zero = jnp.zeros(task.output_shape, task.dtype)
+        self.intercept = params.intercept if task.intercept else zero
+        self.digits = jnp.asarray(digits_of(task.dtype) if digits is None else digits, task.dtype)
+        if not task.keeps_zeros:
+            self.shared_variance = task.unit_variance() * self.squares.sum(axis=0)
+
+    def variance(self, x: Array, columns: Array) -> Array:
+        return self.task.noise.variance(x)
+
+    def counted(self, block: Block, ids: Array) -> CountedRows:
+        task, shift = self.task, jnp.broadcast_to(self.intercept, ids.shape)
+        return CountedRows(task.loss, task.noise, block, self.coef, shift, self.digits)
+
+    def by_moments(self, block: Block, ids: Array, targets: Array) -> tuple[Array, Array, Any]:
+        """Each row's loss, and its derivatives by the mean and by the variance of z."""
+        task, loss = self.task, self.task.loss
+        signs, offsets = task.signs(ids), self.intercept[None]
+        if loss.quadratic:  # A large intercept cancels against the targets before it can round z.
+            offsets, targets = offsets - targets, jnp.zeros_like(targets)
+            if task.target_rest is not None:
+                targets = take(task.target_rest, ids)
+        z = scale_rows(signs, block.matvec(self.coef) + offsets)
+        if task.noise is None:
+            values, slopes = (jax.vmap(f)(z, targets) for f in (loss.value, loss.slope))
+            return values, scale_rows(signs, slopes), None
+        if task.keeps_zeros:
+            spread = block.matvec(self.squares, self.variance)
+        else:
+            spread = jnp.broadcast_to(self.shared_variance, z.shape)
+        if needs_quadrature(task):
+            values, by_mean, by_variance = under_normal_noise(loss, z, spread, self.digits)
+        else:
+            assert loss.expected is not None
+            expected = jax.vmap(jax.value_and_grad(loss.expected, (0, 1)))
+            values, (by_mean, by_variance) = expected(z, spread, targets)
+        return values, scale_rows(signs, by_mean), by_variance
 
 
 def loss_and_gradient(
-    task: Task, params: Params, differentiate: bool = True
+    task: Task, params: Params, differentiate: bool = True, *, digits: Any = None
 ) -> tuple[Array, Params]:
-    """The exact mean loss, without regulariser, and its gradient unless that is not wanted."""
-    coef, noise, loss = params.coef, task.noise, task.loss
-    intercept = params.intercept if task.intercept else jnp.zeros(task.output_shape, task.dtype)
+    """The exact mean loss, without regulariser, and its gradient unless that is not wanted.
 
-    def variance(x: Array, columns: Array | None = None) -> Array:
-        return noise.variance(x)
+    A quadrature errs by about exp(−digits), which is by default what the dtype resolves.
+    """
+    coef, expectation = params.coef, _Expectation(task, params, digits)
 
     def visit(sums: tuple[Any, ...], block: Block, ids: Array, fresh: Array) -> tuple[Any, ...]:
         total, gradient, intercept_gradient, shrinkage = sums
-        weights = task.row_weights(ids) * fresh / task.num_samples
-        signs, targets = task.signs(ids), take(task.targets, ids)
-        z = block.matvec(coef) + intercept[None]
-        spread = by_shift = by_variance = jnp.zeros_like(z)
-        if noise is not None:
-            spread += (
-                block.matvec(squares, variance) if noise.keeps_zeros else shared_variance[None]
-            )
-        if needs_quadrature(task):
-            values, by_mean, by_variance, gradient, by_shift = expected_logistic(
-                noise, block, coef, intercept, Moments(z, spread), weights, gradient
-            )
-            values, by_mean = values - signs * z / 2, by_mean - signs / 2
+        weights = task.row_weights(ids) * fresh / task.count
+        if _is_counted(task):
+            rows = expectation.counted(block, ids)
+            values, by_mean, gradient = rows.expected(task.signs(ids), weights, gradient)
         else:
-            # Either there is no noise, or the loss is squared and only z's variance matters.
-            folded = scale_rows(signs, z)
-            values = jax.vmap(loss.value)(folded, targets) + spread.reshape(len(z), -1).sum(1) / 2
-            by_mean = scale_rows(signs, jax.vmap(loss.slope)(folded, targets))
-            by_variance += 0.5
-
+            targets = take(task.targets, ids)
+            values, by_mean, by_variance = expectation.by_moments(block, ids, targets)
+            if differentiate:
+                gradient = block.add_rmatvec(gradient, scale_rows(weights, by_mean))
         if differentiate:
-            gradient = block.add_rmatvec(gradient, scale_rows(weights, by_mean))
-            intercept_gradient += scale_rows(weights, by_mean + by_shift).sum(axis=0)
-        if differentiate and noise is not None:
+            intercept_gradient += scale_rows(weights, by_mean).sum(axis=0)
+        if shrinkage is not None:
             pull = scale_rows(2 * weights, by_variance)
-            if noise.keeps_zeros:
-                shrinkage = block.add_rmatvec(shrinkage, pull, variance)
+            if task.keeps_zeros:
+                shrinkage = block.add_rmatvec(shrinkage, pull, expectation.variance)
             else:
-                shrinkage += variance(jnp.zeros((), task.dtype)) * pull.sum(axis=0)[None]
+                shrinkage += task.unit_variance() * pull.sum(axis=0)[None]
         return total + jnp.sum(weights * values), gradient, intercept_gradient, shrinkage
 
-    squares = coef**2
-    if noise is not None and not noise.keeps_zeros:
-        shared_variance = variance(jnp.zeros((), task.dtype)) * squares.sum(axis=0)
-    column_zeros = jnp.zeros_like(coef) if differentiate else None
-    shrink_zeros = jnp.zeros_like(coef if task.keeps_zeros else coef[:1])
+    shrinks = differentiate and task.noise is not None and not _is_counted(task)
     zeros = (
         jnp.zeros((), task.dtype),
-        column_zeros,
-        jnp.zeros_like(intercept),
-        shrink_zeros if differentiate and noise is not None else None,
+        jnp.zeros_like(coef) if differentiate else None,
+        jnp.zeros_like(expectation.intercept),
+        jnp.zeros_like(coef if task.keeps_zeros else coef[:1]) if shrinks else None,
     )
     value, gradient, intercept_gradient, shrinkage = task.total(sum_rows(task.rows, visit, zeros))
     if shrinkage is not None:
         gradient += shrinkage * coef
     return value, Params(gradient, intercept_gradient if task.intercept else None)
+
+
+def slopes_by_weights(task: Task, params: Params) -> Array:
+    """The derivative of the exact mean loss by `task.weights`."""
+    expectation = _Expectation(task, params, None)
+
+    def losses(block: Block, ids: Array) -> Array:
+        if _is_counted(task):
+            signs = task.signs(ids)
+            return expectation.counted(block, ids).expected(signs, jnp.ones_like(signs), None)[0]
+        return expectation.by_moments(block, ids, take(task.targets, ids))[0]
+
+    return map_rows(task.rows, losses) / task.count
+
+
+def slopes_by_targets(task: Task, params: Params) -> Array:
+    """The derivative of the exact mean loss by real targets."""
+    expectation = _Expectation(task, params, None)
+
+    def slopes(block: Block, ids: Array) -> Array:
+        slope = jax.grad(lambda y: expectation.by_moments(block, ids, y)[0].sum())
+        return slope(take(task.targets, ids))
+
+    return scale_rows(task.shares(), map_rows(task.rows, slopes))
+
+
+def slopes_by_entries(task: Task, params: Params) -> Array:
+    """The derivative of the exact mean loss by the entries of dense rows."""
+    expectation = _Expectation(task, params, None)
+
+    def slopes(block: Any, ids: Array) -> Array:
+        if _is_counted(task):
+            return expectation.counted(block, ids).by_entries(task.signs(ids), block.values)
+        _, by_mean, by_variance = expectation.by_moments(block, ids, take(task.targets, ids))
+
+        def linearised(block: DenseBlock) -> Array:
+            terms = by_mean * block.matvec(params.coef)
+            if task.noise is not None and task.keeps_zeros:
+                terms += by_variance * block.matvec(expectation.squares, expectation.variance)
+            return terms.sum()
+
+        return jax.grad(linearised)(block).values
+
+    return scale_rows(task.shares(), map_rows(task.rows, slopes))
 
 
 @jax.custom_jvp
@@ -131,54 +212,3 @@ _exact_loss.defjvp(_exact_loss_jvp, symbolic_zeros=True)
 @jax.jit
 def exact_objective(task: Task, params: Params) -> Array:
     return _exact_loss(dataclasses.replace(task, l2=0.0), params) + task.regulariser(params.coef)
-
-
-def scores(task: Task, params: Params, seed: Array | None = None) -> Array:
-    """x̂ᵀθ + b for every row, not folded: clean, or with the noise that `seed` names."""
-
-    def block_scores(block: Block, ids: Array) -> Array:
-        if seed is None:
-            return block.matvec(params.coef)
-        seeds = hashing.stream(hashing.stream(seed[0], ids) ^ seed[1], 0)
-        return block.matvec(params.coef, lambda x, columns: perturb(task, x, columns, seeds))
-
-    if seed is None and isinstance(task.rows, DenseRows):  # One product needs no working memory.
-        z = DenseBlock(task.rows.values).matvec(params.coef)
-    else:
-        z = map_rows(task.rows, block_scores, densify=seed is not None and not task.keeps_zeros)
-    return z + params.intercept[None] if task.intercept else z
-
-
-def first_pass(task: Task, params: Params) -> tuple[Array, Params]:
-    """S-SAGA's first table and its m (Algorithm 2, line 2), from the clean rows."""
-    ids = jnp.arange(task.rows.shape[0])
-    z = scale_rows(task.signs(ids), scores(task, params))
-    a = scale_rows(task.row_weights(ids), jax.vmap(task.loss.slope)(z, task.targets))
-    return a, task.combine_rows(a / task.num_samples)
-
-
-def mean_loss(task: Task, z: Array, seed: Array) -> Array:
-    """The mean loss of given scores. For AUC, over n pairs drawn with `seed`."""
-    ids = jnp.arange(len(z), dtype=jnp.int32)
-    if task.sides == 1:
-        targets, weights = task.targets, task.weights
-        folded = scale_rows(task.signs(ids), z)
-    else:
-        draws = draw(task, make_deck(task), seed, ids, 1)
-        targets, weights, _ = read_labels(task, draws)
-        folded = take(z, draws.ids[:, 0]) - take(z, draws.ids[:, 1])
-    values = scale_rows(weights, jax.vmap(task.loss.value)(folded, targets))
-    return task.total(values.sum()) / task.num_samples
-
-
-@jax.jit
-def sampled_objective(task: Task, params: Params, seed: Array, samples: Any) -> Array:
-    """An unbiased estimate, from `samples` perturbed copies of every row."""
-
-    def add_sample(k: Array, mean: Array) -> Array:
-        own = hashing.stream(seed, k)
-        loss = mean_loss(task, scores(task, params, own), ~own)
-        return mean + (loss - mean) / (k + 1).astype(mean.dtype)
-
-    loss = lax.fori_loop(0, jnp.asarray(samples, jnp.int32), add_sample, jnp.zeros((), task.dtype))
-    return loss + task.regulariser(params.coef)

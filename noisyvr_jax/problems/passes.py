@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from noisyvr_jax._arrays import take
+from noisyvr_jax._xla import FUSES_LOOPS
 from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Rows, SparseBlock
 
 T = TypeVar("T")
@@ -15,6 +16,7 @@ T = TypeVar("T")
 Visit = Callable[[T, Block, Array, Array], T]
 
 _BLOCK_ROWS = 512
+_FUSED_ROWS = 128  # Where a block costs no calls. A quadrature then takes a third less time.
 _BLOCK_ENTRIES = 2**18
 _CACHED_ENTRIES = 2**15  # A dense block this small stays in the cache while it is worked on.
 _PARTIAL_ROWS = 2**20  # Float32 counts this many exactly.
@@ -32,11 +34,13 @@ class _Blocks(NamedTuple):
         if self.densify or isinstance(self.rows, DenseRows):
             return min(n, _BLOCK_ROWS, max(16, _CACHED_ENTRIES // d), max(1, _BLOCK_ENTRIES // d))
         # Each row of a block costs as much as its longest, so ragged rows need small blocks.
-        return min(n, _BLOCK_ROWS, max(32, self.rows.num_entries // (8 * self.rows.longest + 1)))
+        most = _FUSED_ROWS if FUSES_LOOPS and jax.default_backend() == "cpu" else _BLOCK_ROWS
+        return min(n, most, max(32, self.rows.num_entries // (8 * self.rows.longest)))
 
     @property
-    def number(self) -> int:
-        return -(-self.rows.shape[0] // self.size)
+    def number(self) -> Any:
+        """Blocks that only pad the rows are left out."""
+        return -(-(self.rows.shape[0] if self.rows.count is None else self.rows.count) // self.size)
 
     def get(self, k: Array) -> tuple[Block, Array, Array]:
         """The last block overlaps the one before it."""
@@ -44,8 +48,7 @@ class _Blocks(NamedTuple):
         ids = first + jnp.arange(self.size, dtype=jnp.int32)
         fresh = ids >= k * self.size
         if isinstance(self.rows, DenseRows):
-            values = lax.dynamic_slice_in_dim(self.rows.values, first, self.size)
-            return DenseBlock(values), ids, fresh
+            return DenseBlock(self.rows.span(first, self.size)), ids, fresh
         ids = take(self.rows.by_length, ids)
         return self.of(ids), ids, fresh
 
@@ -60,7 +63,7 @@ class _Blocks(NamedTuple):
         Adding millions of terms one by one would lose most of float32's digits. So they go into a
         partial sum, which is added to the total as often as its O(d) cost allows.
         """
-        block_entries = max(1, self.rows.num_entries // self.number)
+        block_entries = max(1, int(self.rows.mean_length * self.size))
         group = self.rows.shape[1] * (16 if rough else 1) // (4 * block_entries)
         group = max(8 * _BLOCK_ROWS // self.size, min(group, _PARTIAL_ROWS // self.size))
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax.problems.checks import check_level, unchecked_pytree
+from noisyvr_jax._checks import check_level, unchecked_pytree
 
 
 def soft_threshold(x: Array, threshold: Any) -> Array:

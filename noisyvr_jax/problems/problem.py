@@ -9,16 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax.problems import certificate, gradients, hashing, inputs, objective
+from noisyvr_jax import _hashing as hashing
+from noisyvr_jax._checks import check_count, check_scalar, is_traced
+from noisyvr_jax.problems import (
+    augmentation,
+    casting,
+    certificate,
+    estimates,
+    gradients,
+    inputs,
+    matrices,
+    means,
+    objective,
+)
 from noisyvr_jax.problems.boxes import box
-from noisyvr_jax.problems.checks import check_count, check_scalar, is_traced
 from noisyvr_jax.problems.losses import get_loss
-from noisyvr_jax.problems.noises import EntryNoise, Poisson
+from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.rows import Rows
+from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
 from noisyvr_jax.problems.sampling import draw, make_deck
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.touches import TouchChances, touch_chances
 
 _SETTINGS = ("l2", "noise", "penalty", "intercept")
 _DATA = ("X", "y", "loss", "sample_weight", "classes")
@@ -33,14 +45,16 @@ class Problem:
     It is a pytree, so `l2`, the noise's level and the penalty's weight can be traced.
 
     Args:
-        X: The rows: a NumPy or JAX array, any SciPy sparse format, or BCOO/BCSR. They are kept in
-            float32, unless x64 is on and `X` is float64.
+        X: The rows: a NumPy or JAX array, any SciPy sparse format, or BCOO/BCSR. They are worked
+            on in float32, unless x64 is on and `X` is float64. Under `Views` the shape is
+            (n, K, d), and under your own noise a row may have any shape.
         y: The labels. Under a binary loss they are any two values, and the larger is positive.
             The squared loss and your own also take shape (n, K), for K outputs.
         loss: "logistic", "squared", "smooth_hinge", "squared_hinge", "softmax", "auc", or a smooth
             convex function of one row's (z, y).
-        noise: None, `Dropout`, `Gaussian`, `Poisson`, or your own object with `sample(key, row)`
-            and, if it is known, `mean(row)`. Both get a dense row.
+        noise: None, `Dropout`, `Gaussian`, `Poisson`, `Views`, or your own: a function
+            `sample(key, row)`, or an object with that method and, if it is known, `mean(row)`.
+            Both get a dense row, and give a vector of features.
         l2: λ.
         penalty: r: None, `L1`, `Projection`, or your own with `prox(x, step)` and `value(x)`.
         intercept: Whether to fit b, which is never penalised or perturbed.
@@ -71,24 +85,28 @@ class Problem:
         sample_weight: Any = None,
         classes: Any = None,
     ) -> None:
+        kind = get_loss(loss)
+        _check_noise(noise)
         with jax.ensure_compile_time_eval():
-            rows = X if isinstance(X, Rows) else inputs.as_rows(X)
-            kind = get_loss(loss)
+            raw = X if isinstance(X, Rows) else matrices.as_rows(X, any_shape=_is_custom(noise))
+        fields = _checked_settings(raw, l2=l2, noise=noise, penalty=penalty, intercept=intercept)
+        rows = fields["rows"]
+        with jax.ensure_compile_time_eval():
             targets, self._classes = inputs.as_targets(y, kind, rows, classes)
             weights = inputs.as_weights(sample_weight, rows)
             weights, self._mean_weight = inputs.normalise_weights(weights, targets, kind)
             shape = (len(self._classes or ()),) if kind.labels == "classes" else targets.shape[1:]
-            sizes = gradients.column_sizes(rows, weights) if kind.name == "squared" else None
             self._task = Task(
-                rows=rows,
                 targets=targets,
                 weights=weights,
-                by_class=inputs.positives_first(targets) if kind.name == "auc" else None,
-                column_sizes=sizes,
+                by_class=inputs.positives_first(targets) if kind.pairs else None,
+                column_sizes=_column_sizes(rows, weights) if kind.quadratic else None,
                 loss_spec=loss,
                 output_shape=shape,
                 num_samples=rows.shape[0],
-                **_checked_settings(rows, l2=l2, noise=noise, penalty=penalty, intercept=intercept),
+                target_rest=casting.target_rest(y, targets) if kind.quadratic else None,
+                lost_variance=casting.lost_variance(X, rows),
+                **fields,
             )
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
@@ -106,7 +124,7 @@ class Problem:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """(rows, columns)."""
+        """(rows, features)."""
         return self._task.rows.shape
 
     @property
@@ -133,6 +151,7 @@ class Problem:
             raise TypeError(f"Cannot replace {', '.join(unknown)}. The arguments are {known}.")
         task = self._task
         if set(changes) <= set(_SETTINGS):
+            _check_noise(changes.get("noise"))
             task = dataclasses.replace(task, **_checked_settings(task.rows, **changes))
             return self.tree_unflatten(self._classes, (task, self._mean_weight))
 
@@ -148,12 +167,16 @@ class Problem:
             weights = inputs.original_weights(task.weights, self._mean_weight, task.targets)
             if "y" not in changes:
                 kept["y"] = inputs.original_labels(task.targets, task.loss, classes)
+            if "y" not in changes and task.target_rest is not None and not is_traced(task.targets):
+                kept["y"] = np.asarray(task.targets, np.float64) + np.asarray(task.target_rest)
         if "y" not in changes or (is_traced(changes["y"]) and task.loss.labels == "classes"):
             kept["classes"] = classes
         kept.update(X=task.rows, sample_weight=weights)
         problem = Problem(**kept | changes)
         if numbered:
             problem._classes = self._classes
+        if "X" not in changes:
+            problem._task = dataclasses.replace(problem._task, lost_variance=task.lost_variance)
         return problem
 
     def init_params(self) -> Params:
@@ -168,8 +191,22 @@ class Problem:
         """
         return _feature_mean(self._task) if self._task.mean_is_known else None
 
+    def touch_chances(self, batch_size: int = 1) -> TouchChances:
+        """The chance that a batch of `sample_grad` has an entry in each column, for `lazy`.
+
+        It costs a pass over the data, so call it once, outside the loop.
+        """
+        size = check_count("batch_size", batch_size)
+        return TouchChances(_touch_chances(self._task, size), size)
+
     def sample_grad(
-        self, params: Params, key: Array, batch_size: int = 1, *, taylor: bool = False
+        self,
+        params: Params,
+        key: Array,
+        batch_size: int = 1,
+        *,
+        taylor: bool = False,
+        touch_chances: TouchChances | None = None,
     ) -> tuple[Params, dict[str, Any]]:
         """An unbiased gradient of F without r, from rows drawn with replacement and perturbed.
 
@@ -178,6 +215,8 @@ class Problem:
             key: A JAX key.
             batch_size: How many samples to average.
             taylor: Whether to cancel the noise's first-order effect. Feed the result to S-SAGA.
+            touch_chances: From `touch_chances(batch_size)`, for `lazy`. Sparse rows then give the
+                loss's gradient alone, as a BCOO, with `l2` and the chances among the keywords.
 
         Returns:
             The gradient, and the keywords for a transformation's `update`. Labels are folded
@@ -186,25 +225,33 @@ class Problem:
         if taylor:
             gradients.check_taylor(self._task)
         size = check_count("batch_size", batch_size)
-        return _sample_grad(
-            self._task, self._checked(params), hashing.seed_from(key), size, bool(taylor)
+        if touch_chances is not None and getattr(touch_chances, "batch_size", None) != size:
+            raise ValueError(f"`touch_chances` must come from `problem.touch_chances({size})`.")
+        task, seed = self._task, hashing.seed_from(key)
+        chances = touch_chances if task.sparse_steps else None
+        grads, extras = _sample_grad(
+            task, checked_params(task, params), seed, size, bool(taylor), chances is not None
         )
+        if chances is not None:
+            extras |= {"l2": task.l2, "touch_chances": chances.values}
+        return grads, extras
 
     def objective(self, params: Params, *, key: Array | None = None, samples: int = 5) -> Array:
         """F(θ, b).
 
         It is exact and differentiable for the logistic and squared losses under the built-in
-        noises, and for every loss but AUC without noise; `key` is then ignored. Any other problem
-        needs `key`, and gets an unbiased estimate from `samples` perturbed copies of each row.
+        noises, and for every loss but AUC without noise or with `Views`; `key` is then ignored.
+        Any other problem needs `key`, and gets an unbiased estimate from `samples` perturbed copies
+        of each row.
         """
-        params, samples = self._checked(params), check_count("samples", samples)
-        if (reason := objective.why_inexact(self._task)) is None:
-            return objective.exact_objective(self._task, params)
+        params, samples = checked_params(self._task, params), check_count("samples", samples)
+        if (reason := objective.why_inexact(task := self._task.separated())) is None:
+            return objective.exact_objective(task, params)
         if key is None:
             raise ValueError(
                 f"There is no exact objective, since {reason}. Pass `key` to sample it."
             )
-        return objective.sampled_objective(self._task, params, hashing.seed_from(key), samples)
+        return estimates.sampled_objective(self._task, params, hashing.seed_from(key), samples)
 
     def gap_bound(self, params: Params) -> Array:
         """An upper bound on F(params) − F*, guaranteed up to the rounding of the gradient.
@@ -213,24 +260,31 @@ class Problem:
             ValueError: If there is no certificate: `l2` is 0, or the objective is sampled. A
                 traced `l2` of 0 gives infinity.
         """
-        if (reason := certificate.why_uncertified(self._task)) is not None:
+        if (reason := certificate.why_uncertified(task := self._task.separated())) is not None:
             raise ValueError(f"There is no certificate for this problem: {reason}.")
-        return certificate.gap_bound(self._task, self._checked(params))
+        return certificate.gap_bound(task, checked_params(self._task, params))
 
-    def _checked(self, params: Any) -> Params:
-        task = self._task
-        if not isinstance(params, Params):
-            raise TypeError(f"Expected `Params(coef, intercept)`, got {type(params).__name__}.")
-        params = Params(*(x if x is None else jnp.asarray(x, task.dtype) for x in params))
-        given = Params(*(x if x is None else x.shape for x in params))
-        wanted = Params(
-            (task.width, *task.output_shape), task.output_shape if task.intercept else None
-        )
-        if given != wanted:
-            raise ValueError(
-                f"The parameters have the shapes {given}, but the problem needs {wanted}."
-            )
-        return params
+
+def checked_params(task: Task, params: Any) -> Params:
+    """A user's parameters, in the task's dtype."""
+    if not isinstance(params, Params):
+        raise TypeError(f"Expected `Params(coef, intercept)`, got {type(params).__name__}.")
+    params = Params(*(x if x is None else jnp.asarray(x, task.dtype) for x in params))
+    given = Params(*(x if x is None else x.shape for x in params))
+    wanted = Params((task.width, *task.output_shape), task.output_shape if task.intercept else None)
+    if given != wanted:
+        raise ValueError(f"The parameters have the shapes {given}, but the problem needs {wanted}.")
+    return params
+
+
+def task_of(problem: Problem) -> Task:
+    """The contents, for the rest of the library."""
+    return problem._task
+
+
+def mean_weight_of(problem: Problem) -> Array | None:
+    """What the weights were divided by."""
+    return problem._mean_weight
 
 
 def _checked_settings(rows: Rows, **settings: Any) -> dict[str, Any]:
@@ -243,8 +297,7 @@ def _checked_settings(rows: Rows, **settings: Any) -> dict[str, Any]:
             raise TypeError(f"`intercept` must be True or False, got {settings['intercept']!r}.")
         fields["intercept"] = bool(settings["intercept"])
     if "noise" in settings:
-        _check_noise(settings["noise"], rows)
-        fields["noise_box"] = box(settings["noise"])
+        fields |= _noise_fields(settings["noise"], rows)
     if "penalty" in settings:
         _check_parts("penalty", settings["penalty"], "prox", "value")
         fields["penalty_box"] = box(settings["penalty"])
@@ -260,29 +313,56 @@ def _check_parts(name: str, value: Any, *methods: str) -> None:
         raise TypeError(f"`{name}` must have one level, got {value!r}. Use jax.vmap for a grid.")
 
 
-def _check_noise(noise: Any, rows: Rows) -> None:
-    _check_parts("noise", noise, "sample")
-    if isinstance(noise, Poisson) and not is_traced(rows) and np.min(np.asarray(rows.values)) < 0:
-        raise ValueError("Poisson noise resamples counts, but `X` has negative values.")
-    if noise is None or isinstance(noise, EntryNoise):
-        return
-    row = jax.ShapeDtypeStruct(rows.shape[1:], rows.values.dtype)
-    results = {"sample": jax.eval_shape(lambda x: noise.sample(jax.random.key(0), x), row)}
-    if callable(getattr(noise, "mean", None)):
-        results["mean"] = jax.eval_shape(lambda x: noise.mean(x), row)
-    for method, result in results.items():
-        if (shape := getattr(result, "shape", None)) != row.shape:
-            raise ValueError(
-                f"The noise's `{method}` changes a row's shape from {row.shape} to {shape}."
-            )
+def _is_custom(noise: Any) -> bool:
+    return not isinstance(noise, EntryNoise | None)
 
 
-_feature_mean = jax.jit(Task.feature_mean)
+def _check_noise(noise: Any) -> None:
+    if isinstance(noise, type) or hasattr(noise, "sample") or not callable(noise):
+        _check_parts("noise", noise, "sample")
 
 
-@functools.partial(jax.jit, static_argnames=("batch_size", "taylor"))
+def _noise_fields(noise: Any, rows: Rows) -> dict[str, Any]:
+    with jax.ensure_compile_time_eval():
+        raw = augmentation.raw_rows(rows)
+    if _is_custom(noise):
+        rows = augmentation.rows_for(noise, raw)
+        return {
+            "rows": rows,
+            "noise_box": box(noise),
+            "held": augmentation.held_arrays(noise, rows),
+        }
+    if raw.values.ndim > 2:
+        raise ValueError(
+            f"`X` has shape {raw.values.shape}, which needs `Views` or a noise that maps a row to "
+            "a vector. Pass another `X` too."
+        )
+    if (
+        getattr(noise, "needs_counts", False)
+        and not is_traced(raw)
+        and np.min(np.asarray(raw.values)) < 0
+    ):
+        raise ValueError(
+            f"{type(noise).__name__} noise resamples counts, but `X` has negative values."
+        )
+    return {"rows": raw, "noise_box": box(noise), "held": None}
+
+
+def _column_sizes(rows: Rows, weights: Array | None) -> Array | None:
+    if isinstance(rows, MappedRows | ViewRows):
+        return None
+    if is_traced((rows, weights)):
+        return gradients.column_sizes(*jax.lax.stop_gradient((rows, weights)))
+    return matrices.column_sizes(rows, weights)
+
+
+_feature_mean = jax.jit(means.feature_mean)
+_touch_chances = jax.jit(touch_chances, static_argnames="batch_size")
+
+
+@functools.partial(jax.jit, static_argnames=("batch_size", "taylor", "entries_only"))
 def _sample_grad(
-    task: Task, params: Params, seed: Array, batch_size: int, taylor: bool
+    task: Task, params: Params, seed: Array, batch_size: int, taylor: bool, entries_only: bool
 ) -> tuple[Params, dict[str, Any]]:
     draws = draw(task, make_deck(task), seed, jnp.zeros(1, jnp.int32), batch_size)
-    return gradients.batch_gradient(task, params, draws, taylor)
+    return gradients.batch_gradient(task, params, draws, taylor, entries_only)

@@ -1,15 +1,16 @@
-"""Dense and sparse rows, and the products of a block of them."""
+"""The ways that rows are stored, and the products of a block of them."""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, interleave, take, take_slices
+from noisyvr_jax._arrays import expand, interleave, static, take, take_slices
 
 T = TypeVar("T")
 # Maps stored values and their columns to the values that a product should use.
@@ -20,6 +21,20 @@ TILE = 8
 
 MAX_INDEX = 2**31 - 2**16
 """The most rows, columns or entries: positions are int32, with room for a loop to overshoot."""
+
+
+class Draws(NamedTuple):
+    """Samples that have been chosen but not yet read.
+
+    Attributes:
+        ids: Row numbers, shape (samples, sides).
+        seeds: The seed of each row's noise, of the same shape.
+        importance: 1/(n·p_i) for each sample, or None where sampling is uniform.
+    """
+
+    ids: Array
+    seeds: Array
+    importance: Array | None = None
 
 
 def sum_tiles(x: Array) -> Array:
@@ -34,52 +49,141 @@ def _stored(values: Array, columns: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class DenseRows:
-    """An (n, d) array."""
+    """An (n, d) array.
+
+    Attributes:
+        values: The array. Any leading axes together number the rows.
+        count: How many of the rows are real, if others only pad them.
+        widened: The dtype to compute in, if the values are stored in a narrower one.
+        row_shape: The shape in which a user's noise gets a row, if that is not (d,).
+    """
 
     values: Array
+    count: Any = None
+    widened: Any = static(None)
+    row_shape: tuple[int, ...] | None = static(None)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.values.shape
+        return math.prod(self.values.shape[:-1]), self.values.shape[-1]
+
+    @property
+    def dtype(self) -> Any:
+        return self.values.dtype if self.widened is None else self.widened
 
     @property
     def longest(self) -> int:
         return self.shape[1]
 
     @property
+    def mean_length(self) -> float:
+        return self.shape[1]
+
+    @property
     def num_entries(self) -> int:
-        return self.values.size
+        return self.shape[0] * self.shape[1]
 
     def dense(self, ids: Array) -> Array:
-        return take_slices(self.values, ids, 1)[:, 0]
+        """The clean features of some rows."""
+        return self._clean(take_slices(self._matrix(), ids, 1)[:, 0])
+
+    def span(self, first: Array, size: int) -> Array:
+        return self._clean(lax.dynamic_slice_in_dim(self._matrix(), first, size))
+
+    def sources(self, ids: Array, clean: Array) -> Array:
+        """What a user's noise gets of these rows, whose clean features are given."""
+        return clean if self.row_shape is None else clean.reshape(len(clean), *self.row_shape)
+
+    def _matrix(self) -> Array:
+        return self.values.reshape(self.shape)
+
+    def _clean(self, stored: Array) -> Array:
+        return stored.astype(self.dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ViewRows(DenseRows):
+    """An (n, K, d) array. A row's clean features are the mean of its K views."""
+
+    def separated(self) -> DenseRows:
+        """Each view as a row. The array keeps its shape, as a reshape outside `jit` would copy."""
+        return DenseRows(self.values, widened=self.widened)
+
+    def sources(self, ids: Array, clean: Array) -> Array:
+        return take_slices(self.values, ids, 1)[:, 0].astype(self.dtype)
+
+    def _matrix(self) -> Array:
+        return self.values
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.values), self.values.shape[-1]
+
+    def _clean(self, stored: Array) -> Array:
+        return stored.astype(self.dtype).mean(axis=1)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MappedRows(DenseRows):
+    """Rows, `raw`, that a noise maps to other features. `values` has those features for each row:
+    their mean where the noise knows it, and otherwise one draw.
+    """
+
+    raw: Any = None
+
+    def sources(self, ids: Array, clean: Array) -> Array:
+        return self.raw.sources(ids, self.raw.dense(ids))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SparseRows:
-    """Canonical CSR arrays that store no zeros, and the row numbers in order of length."""
+    """Canonical CSR arrays that store no zeros, and the row numbers in order of length.
+
+    The arrays may have room to spare, and `longest` may be too large. `typical` is then the
+    rows' mean length, roughly, and `count` is as in `DenseRows`. If empty columns were left out,
+    `labels` has the numbers that the others had before, on which their noise depends. `values`
+    may be one number, which every entry has.
+    """
 
     indptr: Array
     columns: Array
     values: Array
     by_length: Array
-    width: int = dataclasses.field(metadata={"static": True})
-    longest: int = dataclasses.field(metadata={"static": True})
+    width: int = static()
+    longest: int = static()
+    typical: float | None = static(None)
+    count: Any = None
+    labels: Array | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.by_length), self.width
 
     @property
+    def dtype(self) -> Any:
+        return self.values.dtype
+
+    @property
+    def mean_length(self) -> float:
+        return self.num_entries / self.shape[0] if self.typical is None else self.typical
+
+    @property
     def num_entries(self) -> int:
-        return len(self.values) - TILE
+        return len(self.columns) - TILE
+
+    def sources(self, ids: Array, clean: Array) -> Array:
+        return clean
 
     def spans(self, ids: Array) -> tuple[Array, Array]:
         return take(self.indptr, ids), take(self.indptr, ids + 1)
 
     def tiles(self, starts: Array, stops: Array) -> tuple[Array, Array]:
         """The columns and values of one tile from each start. Values past its stop are zero."""
-        columns, values = (take_slices(x, starts, TILE) for x in (self.columns, self.values))
+        columns = take_slices(self.columns, starts, TILE)
+        values = take_slices(self.values, starts, TILE) if self.values.ndim else self.values
         # As integers, these would be widened to 64 bits and compared half as fast.
         places, lengths = (x.astype(jnp.float32) for x in (jnp.arange(TILE), stops - starts))
         inside = places[None] < lengths[:, None]
@@ -89,7 +193,7 @@ class SparseRows:
         block = SparseBlock(self, *self.spans(ids))
         owners = jnp.arange(len(ids))[:, None]
         zeros = jnp.zeros((len(ids), self.width), self.values.dtype)
-        return block.fold(lambda out, columns, x: out.at[owners, columns].add(x), zeros)
+        return block.scan_tiles(lambda out, columns, x: out.at[owners, columns].add(x), zeros)
 
 
 Rows = DenseRows | SparseRows
@@ -100,11 +204,11 @@ class DenseBlock(NamedTuple):
 
     values: Array
 
-    def _transformed(self, transform: Transform) -> Array:
+    def transformed(self, transform: Transform) -> Array:
         columns = jnp.arange(self.values.shape[1], dtype=jnp.int32)
         return transform(self.values, jnp.broadcast_to(columns, self.values.shape))
 
-    def fold(self, visit: Callable[[T, Array, Array], T], carry: T) -> T:
+    def scan_tiles(self, visit: Callable[[T, Array, Array], T], carry: T) -> T:
         """Calls `visit(carry, columns, values)` on each tile of shape (rows, TILE)."""
         num_rows, width = self.values.shape
         padded = jnp.pad(self.values, ((0, 0), (0, -width % TILE)))
@@ -118,17 +222,19 @@ class DenseBlock(NamedTuple):
 
     def matvec(self, vector: Array, transform: Transform = _stored) -> Array:
         """Σ_j transform(x_ij)·vector_j for each row."""
-        return jnp.matmul(self._transformed(transform), vector, precision="highest")
+        return jnp.matmul(self.transformed(transform), vector, precision="highest")
 
     def add_rmatvec(self, total: Array, weights: Array, transform: Transform = _stored) -> Array:
         """Adds Σ_i transform(x_ij)·weights_i to each column's `total`."""
         return total + jnp.tensordot(
-            self._transformed(transform), weights, (0, 0), precision="highest"
+            self.transformed(transform), weights, (0, 0), precision="highest"
         )
 
     def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
         """`add_rmatvec` with its own transform for each column of `weights` and of `total`."""
-        parts = zip(total.T, weights.T, transforms, strict=True)
+        parts = zip(
+            jnp.unstack(total, axis=1), jnp.unstack(weights, axis=1), transforms, strict=True
+        )
         return interleave([self.add_rmatvec(*part) for part in parts], 1)
 
 
@@ -139,7 +245,7 @@ class SparseBlock(NamedTuple):
     starts: Array
     stops: Array
 
-    def fold(self, visit: Callable[[T, Array, Array], T], carry: T) -> T:
+    def scan_tiles(self, visit: Callable[[T, Array, Array], T], carry: T) -> T:
         def step(tile: Array, carry: T) -> T:
             starts = self.starts + jnp.minimum(tile * TILE, self.stops - self.starts)
             return visit(carry, *lax.optimization_barrier(self.rows.tiles(starts, self.stops)))
@@ -151,14 +257,14 @@ class SparseBlock(NamedTuple):
             return total + expand(transform(x, columns), total.ndim) * take(vector, columns)
 
         zeros = jnp.zeros((len(self.starts), TILE, *vector.shape[1:]), vector.dtype)
-        return sum_tiles(self.fold(visit, zeros))
+        return sum_tiles(self.scan_tiles(visit, zeros))
 
     def add_rmatvec(self, total: Array, weights: Array, transform: Transform = _stored) -> Array:
         def visit(total: Array, columns: Array, x: Array) -> Array:
             terms = expand(transform(x, columns), total.ndim + 1) * weights[:, None]
             return total.at[columns.astype(jnp.uint32)].add(terms, mode="promise_in_bounds")
 
-        return self.fold(visit, total)
+        return self.scan_tiles(visit, total)
 
     def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
         def together(x: Array, columns: Array) -> Array:

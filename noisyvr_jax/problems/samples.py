@@ -3,30 +3,16 @@
 A sample is one row, or for AUC a (positive, negative) pair whose features are the difference.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import running_sums, scale_rows, take
-from noisyvr_jax.problems import hashing
-from noisyvr_jax.problems.rows import TILE, SparseRows
+from noisyvr_jax.problems.augmentation import draw_features
+from noisyvr_jax.problems.rows import TILE, Draws, SparseRows
 from noisyvr_jax.problems.task import Task
-
-
-class Draws(NamedTuple):
-    """Samples that have been chosen but not yet read.
-
-    Attributes:
-        ids: Row numbers, shape (samples, sides).
-        seeds: The seed of each row's noise, of the same shape.
-        importance: 1/(n·p_i) for each sample, or None where sampling is uniform.
-    """
-
-    ids: Array
-    seeds: Array
-    importance: Array | None = None
 
 
 class Labels(NamedTuple):
@@ -64,14 +50,15 @@ def read_labels(task: Task, draws: Draws) -> Labels:
     return Labels(take(task.targets, draws.ids[:, 0]), weights, task.signs(draws.ids).sum(axis=1))
 
 
-def perturb(task: Task, values: Array, columns: Array, seeds: Array) -> Array:
-    """x̂ for rows or tiles of `values`, each with its own seed."""
+def perturb(task: Task, values: Array, columns: Array, seeds: Array, ids: Any = None) -> Array:
+    """x̂ for rows or tiles of `values`, each with its own seed. A user's noise needs the `ids`."""
     if task.noise is None:
         return values
+    if isinstance(task.rows, SparseRows) and task.rows.labels is not None:
+        columns = take(task.rows.labels, columns)
     if not task.custom_noise:
         return task.noise.perturb(hashing.stream(seeds[:, None], columns), values)
-    keys = jax.vmap(jax.random.key)(seeds)
-    return jax.vmap(task.noise.sample)(keys, values).astype(values.dtype)
+    return draw_features(task.noise, task.held, seeds, task.rows.sources(ids, values))
 
 
 def read_dense(task: Task, draws: Draws) -> tuple[Array, Array]:
@@ -83,7 +70,7 @@ def read_dense(task: Task, draws: Draws) -> tuple[Array, Array]:
     clean = lax.optimization_barrier(scale_rows(signs, task.mean_rows(values)))
     # The built-in noises treat x and −x alike, so they can act on the folded rows.
     if task.custom_noise:
-        noisy = scale_rows(signs, perturb(task, values, columns, seeds))
+        noisy = scale_rows(signs, perturb(task, values, columns, seeds, ids))
     else:
         noisy = perturb(task, clean, columns, seeds)
     if task.sides == 1:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import running_sums, take
-from noisyvr_jax.problems import hashing
-from noisyvr_jax.problems.samples import Draws
+from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.task import Task
 
 

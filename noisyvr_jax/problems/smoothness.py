@@ -1,22 +1,24 @@
 """The smoothness constant L."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import take
-from noisyvr_jax.problems.noises import Dropout
 from noisyvr_jax.problems.passes import map_rows
-from noisyvr_jax.problems.rows import Block
-from noisyvr_jax.problems.samples import Draws, read_dense
-from noisyvr_jax.problems.sampling import draw, make_deck
+from noisyvr_jax.problems.rows import Block, Draws
+from noisyvr_jax.problems.samples import read_dense
+from noisyvr_jax.problems.sampling import Deck, draw, make_deck
 from noisyvr_jax.problems.task import Task
 
 
-def probe(task: Task, count: int) -> Draws:
+def probe(task: Task, count: int, deck: Deck | None = None) -> Draws:
     """Some samples, the same whatever the key. Fewer if rows are too wide to hold that many."""
     count = max(8, min(count, 2**24 // task.width))
-    return draw(task, make_deck(task), jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.int32), count)
+    deck = make_deck(task) if deck is None else deck
+    return draw(task, deck, jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.int32), count)
 
 
 def curvature(task: Task) -> Array:
@@ -44,8 +46,8 @@ def smoothness(task: Task, worst_case: bool) -> Array:
     noise = None if task.custom_noise else task.noise
 
     def square(x: Array, columns: Array) -> Array:
-        if worst_case and isinstance(noise, Dropout):
-            return noise.jump(x) ** 2
+        if worst_case and noise is not None and math.isfinite(noise.max_count):
+            return (noise.max_count * noise.jump(x)) ** 2
         return x * x + noise.variance(x) if noise is not None and noise.keeps_zeros else x * x
 
     def norms(block: Block, ids: Array) -> Array:

@@ -5,15 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax._arrays import scale_rows, take
-from noisyvr_jax.problems.boxes import Box
+from noisyvr_jax._arrays import take
+from noisyvr_jax._checks import is_traced
+from noisyvr_jax.problems.boxes import Box, box
 from noisyvr_jax.problems.losses import Loss, get_loss
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import sum_rows
-from noisyvr_jax.problems.rows import Block, Rows, SparseRows
+from noisyvr_jax.problems.penalties import L1
+from noisyvr_jax.problems.rows import MappedRows, Rows, SparseRows, ViewRows
 
 
 @jax.tree_util.register_dataclass
@@ -27,9 +29,12 @@ class Task:
         weights: w_i/mean(w), by class for AUC. Rows that only pad a shard have weight 0.
         by_class: For AUC, the row numbers with the positive ones first.
         column_sizes: For the squared loss, each column's weighted mean of |x| and root mean of x².
-        num_samples: n, over all shards.
+        num_samples: n, over all shards, with any rows that pad it. `count` is without them.
         axis: The mesh axes that the rows are sharded over, inside `shard_map`.
         shard_size: How many of this shard's rows are real, with shape (1,).
+        target_rest: What the cast took from real targets, where that matters.
+        lost_variance: The rows' largest variance along a direction that the cast has erased.
+        held: The arrays that a user's noise closes over.
     """
 
     rows: Rows
@@ -46,6 +51,9 @@ class Task:
     num_samples: int = dataclasses.field(metadata={"static": True})
     axis: Any = dataclasses.field(metadata={"static": True}, default=None)
     shard_size: Array | None = None
+    target_rest: Array | None = None
+    lost_variance: Any = 0.0
+    held: Any = None
 
     @property
     def loss(self) -> Loss:
@@ -61,20 +69,29 @@ class Task:
 
     @property
     def dtype(self) -> Any:
-        return self.rows.values.dtype
+        return self.rows.dtype
 
     @property
     def width(self) -> int:
         return self.rows.shape[1]
 
     @property
+    def count(self) -> Any:
+        """n, which is traced if the rows are padded."""
+        return self.num_samples if self.rows.count is None else self.rows.count.astype(self.dtype)
+
+    @property
     def sides(self) -> int:
         """How many rows make one sample."""
-        return 2 if self.loss.name == "auc" else 1
+        return 2 if self.loss.pairs else 1
 
     @property
     def custom_noise(self) -> bool:
         return self.noise is not None and not isinstance(self.noise, EntryNoise)
+
+    @property
+    def has_views(self) -> bool:
+        return isinstance(self.rows, ViewRows)
 
     @property
     def mean_is_known(self) -> bool:
@@ -86,12 +103,37 @@ class Task:
         return self.noise is None or (not self.custom_noise and self.noise.keeps_zeros)
 
     @property
+    def separable_penalty(self) -> bool:
+        """Whether each column can take its proximal step alone."""
+        return isinstance(self.penalty, L1 | None)
+
+    @property
     def sparse_steps(self) -> bool:
         return isinstance(self.rows, SparseRows) and self.keeps_zeros
 
     @property
     def shards(self) -> int:
         return 1 if self.axis is None else lax.axis_size(self.axis)
+
+    def separated(self) -> "Task":
+        """The same objective without noise, with each view as a row; this task if it has none."""
+        if not self.has_views or self.sides == 2:
+            return self
+        assert isinstance(self.rows, ViewRows)
+        n, views, _ = self.rows.values.shape
+
+        def repeated(x: Any) -> Any:
+            return x if x is None else (jnp if is_traced(x) else np).repeat(x, views, axis=0)
+
+        return dataclasses.replace(
+            self,
+            rows=self.rows.separated(),
+            targets=repeated(self.targets),
+            weights=repeated(self.weights),
+            target_rest=repeated(self.target_rest),
+            noise_box=box(None),
+            num_samples=n * views,
+        )
 
     def zero_params(self) -> Params:
         intercept = jnp.zeros(self.output_shape, self.dtype) if self.intercept else None
@@ -104,7 +146,14 @@ class Task:
         return jnp.ones(ids.shape, self.dtype)
 
     def row_weights(self, ids: Array) -> Array:
-        return jnp.ones(ids.shape, self.dtype) if self.weights is None else take(self.weights, ids)
+        if self.weights is not None:
+            return take(self.weights, ids)
+        real = True if self.rows.count is None else ids < self.rows.count
+        return jnp.broadcast_to(real, ids.shape).astype(self.dtype)
+
+    def shares(self) -> Array:
+        """Each row's share of the whole weight."""
+        return self.row_weights(jnp.arange(self.rows.shape[0])) / self.count
 
     def regulariser(self, coef: Array) -> Array:
         """(λ/2)‖θ‖² + r(θ)."""
@@ -127,57 +176,33 @@ class Task:
         (places,) = jnp.nonzero(real, size=self.num_samples)
         return lax.all_gather(values, self.axis, tiled=True)[places]
 
+    def noise_acts(self) -> Any:
+        """False without noise, and for a built-in one whose level, which may be traced, is zero."""
+        return self.noise is not None and (self.custom_noise or self.unit_variance() > 0)
+
     def unit_variance(self) -> Array:
         """A built-in noise's variance at x = 1."""
         return self.noise.variance(jnp.ones((), self.dtype))
 
-    def mean_variance(self) -> Array:
-        """The noise's variance in each column, as a weighted mean over the rows."""
-        if not self.keeps_zeros:
-            return self.noise.variance(jnp.zeros(self.width, self.dtype))
-        shares = self.row_weights(jnp.arange(self.rows.shape[0])) / self.num_samples
-        return self.combine_rows(shares, self.noise.variance).coef
-
     def mean_rows(self, values: Array) -> Array:
         """The mean of dense rows under the noise; the rows themselves where it is unknown."""
-        if self.custom_noise and self.mean_is_known:
-            return jax.vmap(self.noise.mean)(values).astype(values.dtype)
+        if (
+            self.custom_noise
+            and self.mean_is_known
+            and not isinstance(self.rows, ViewRows | MappedRows)
+        ):
+            means = jax.vmap(self.noise.mean)(self.rows.sources(jnp.zeros(0), values))
+            return means.astype(values.dtype)
         return values
 
-    def combine_rows(self, factors: Array, transform: Any = None) -> Params:
-        """Σ_i factors_i·E[x̂_i] over the folded rows, or Σ_i factors_i·transform(x_i), unfolded."""
-
-        def mean(x: Array, columns: Array) -> Array:
-            return self.mean_rows(x) if transform is None else transform(x)
-
-        def visit(total: Params, block: Block, ids: Array, fresh: Array) -> Params:
-            signs = self.signs(ids) if transform is None else 1
-            folded = scale_rows(signs * fresh.astype(self.dtype), take(factors, ids))
-            return Params(
-                block.add_rmatvec(total.coef, folded, mean), total.intercept + folded.sum(0)
-            )
-
-        shape = factors.shape[1:]
-        zeros = Params(jnp.zeros((self.width, *shape), self.dtype), jnp.zeros(shape, self.dtype))
-        coef, intercept = self.total(sum_rows(self.rows, visit, zeros, self.custom_noise))
-        return Params(coef, intercept if self.intercept else None)
-
     def real_rows(self) -> Array:
-        """1 for each row, and 0 for those that pad a shard."""
-        n = self.rows.shape[0]
-        return (jnp.arange(n) < (n if self.shard_size is None else self.shard_size)).astype(
-            self.dtype
-        )
+        """1 for each row, and 0 for those that only pad the rows or a shard."""
+        n, count = self.rows.shape[0], self.rows.count if self.axis is None else self.shard_size
+        return (jnp.arange(n) < (n if count is None else count)).astype(self.dtype)
 
     def draw_chances(self) -> Array:
         """The chance that a uniform sample includes each row."""
         if self.sides == 1:
-            return self.real_rows() / self.num_samples
+            return self.real_rows() / self.count
         positives = jnp.sum(self.targets > 0).astype(self.dtype)
-        return 1 / jnp.where(self.targets > 0, positives, self.num_samples - positives)
-
-    def feature_mean(self) -> Params:
-        mean = self.combine_rows(self.draw_chances())
-        if self.sides == 2 and self.intercept:
-            return mean._replace(intercept=jnp.zeros((), self.dtype))
-        return mean
+        return self.real_rows() / jnp.where(self.targets > 0, positives, self.count - positives)

@@ -1,1 +1,1 @@
-"""`fit`: its defaults, its epochs and their sharding."""
+"""`fit`: choose a plan, drive an engine, stop, and report."""

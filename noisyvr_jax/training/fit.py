@@ -1,6 +1,6 @@
-"""`fit`: checks its arguments, drives the compiled loop, and reports what went wrong."""
+"""`fit`: decides what a call runs, and warns of what went wrong."""
 
-import time
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -9,18 +9,31 @@ import jax
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._progress import progress_bar
-from noisyvr_jax.problems import certificate, hashing
-from noisyvr_jax.problems.boxes import Box, box
-from noisyvr_jax.problems.checks import check_count, check_scalar, is_known_number, is_traced
+from noisyvr_jax import _hashing as hashing
+from noisyvr_jax._checks import check_count, check_scalar, is_traced
+from noisyvr_jax.engines import shards
+from noisyvr_jax.methods.registry import choose_method, is_auto, seeks_optimum
+from noisyvr_jax.problems.boxes import box
+from noisyvr_jax.problems.certificate import why_uncertified
+from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.training import loop, sharding
+from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.training import arguments, finishing, programs, stages, stopping
+from noisyvr_jax.training.assessment import Assessment
+from noisyvr_jax.training.derivatives import differentiable, why_not_implicit
+from noisyvr_jax.training.diagnosis import check_noise
+from noisyvr_jax.training.job import Job
+from noisyvr_jax.training.padding import padded
 from noisyvr_jax.training.plan import make_plan
+from noisyvr_jax.training.report import Advice, Outcome, shortfall
 from noisyvr_jax.training.result import FitResult
 
-_MAX_STEPS = 2**31 - 1
-_SECONDS_A_CALL = 0.25
+_EPOCHS = 20
+_EPOCHS_BEFORE_NEWTON = 6  # Then one step is enough on the benchmarks' sets.
+_ADVICE = Advice(
+    more="Raise `epochs`, or pass the result as `resume`.",
+    precision='turn on x64, by `jax.config.update("jax_enable_x64", True)`, and pass float64 data',
+)
 
 
 def fit(
@@ -28,7 +41,7 @@ def fit(
     optimizer: Any = "auto",
     *,
     key: Array,
-    epochs: int = 20,
+    epochs: int | None = None,
     batch_size: int | None = None,
     learning_rate: Any = None,
     average: bool | None = None,
@@ -44,11 +57,12 @@ def fit(
 
     Args:
         problem: What to minimise.
-        optimizer: "auto", "sgd", "ssag", "ssaga", "smiso", "taylor_saga", or any optax
+        optimizer: "auto", "sgd", "ssag", "ssaga", "smiso", "taylor_saga", "newton", or any optax
             transformation. On sparse data, a step of a name or of the library's own alias costs
             the row's entries; any other chain's costs O(d).
         key: A JAX key, the only source of randomness.
-        epochs: The most epochs to run. An epoch is n samples, rounded up to whole batches.
+        epochs: The most epochs to run. An epoch is n samples, rounded up to whole batches, or one
+            Newton step. By default "auto" and "newton" run until converged, and others for 20.
         batch_size: Samples a step.
         learning_rate: For a name: a number or a schedule, shared by all columns. By default each
             column has its own step, derived from the data.
@@ -56,9 +70,9 @@ def fit(
             stay noisy and the steps are the default or an `inverse_time`, which also sets the
             weights and their start. Other steps give equal weights. A chain's own
             `average_iterates` is used where there is one.
-        sampling: "uniform" (with replacement, as in the paper) or "shuffle". The default
-            shuffles; with default steps it also draws large and heavy rows more often. AUC pairs
-            are always drawn with replacement.
+        sampling: "uniform" (with replacement, as in the paper), "shuffle", or "importance", which
+            shuffles and draws large and heavy rows more often. That is the default with default
+            steps, and otherwise "shuffle" is. AUC pairs are always drawn with replacement.
         tol: Stop once `problem.gap_bound` certifies that F − F* is at most this.
         init: Where to start, instead of zero.
         resume: An earlier result to continue. With the same key and settings, the two calls give
@@ -69,157 +83,154 @@ def fit(
             problem with its own rows.
 
     Returns:
-        A `FitResult`. Called directly, `fit` warns if the run diverged or did not reach `tol`;
-        when it is traced, read `diverged` and `converged`.
+        A `FitResult`. Called directly, `fit` warns if the run diverged, or was to converge and
+        did not. When it is traced, read `diverged` and `converged`. A run to the optimum can be
+        differentiated by `l2`, the L1 weight, the noise's level, the weights, and dense data.
 
     Examples:
         >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
-        >>> result = nv.fit(problem, key=key, epochs=200, tol=1e-3)
+        >>> result = nv.fit(problem, key=key)
         >>> bool(result.converged)
         True
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem`, got {type(problem).__name__}.")
-    if monitor is not None and not callable(monitor):
-        raise TypeError(f"`monitor` must be a function of the parameters, got {monitor!r}.")
-    epochs = check_count("epochs", epochs, least=0)
     if tol is not None:
         tol = check_scalar("tol", tol)
-        if (reason := certificate.why_uncertified(problem._task)) is not None:
+        if (reason := why_uncertified(task_of(problem).separated())) is not None:
             warnings.warn(f"`tol` is ignored, as there is no certificate: {reason}.", stacklevel=2)
             tol = None
-
-    placement = sharding.place(problem, mesh)
-    plan = make_plan(
-        placement.task,
-        optimizer,
+    obstacle = why_not_implicit(problem, seeks_optimum(optimizer, epochs), monitor, mesh)
+    outcome = differentiable(
+        functools.partial(solve, optimizer=optimizer, monitor=monitor, mesh=mesh),
+        problem,
+        obstacle,
+        key=key,
+        epochs=epochs,
         batch_size=batch_size,
         learning_rate=learning_rate,
         average=average,
         sampling=sampling,
-        shards=placement.shards,
+        tol=tol,
+        init=init,
+        resume=resume,
+        progress=progress,
     )
-    if init is not None:
-        init = _checked_init(problem, init, plan.method, resume)
-    if resume is not None and not isinstance(resume, FitResult):
-        raise TypeError(f"`resume` must be a result of `fit`, got {type(resume).__name__}.")
-    step, epoch = (np.int32(0),) * 2 if resume is None else (resume.state.step, resume.state.epoch)
-    _check_step_count(step, epochs, plan.steps)
-
-    length = 0 if monitor is None else epochs
-    job = loop.Job(
-        placement.task,
-        plan,
-        hashing.seed_from(key),
-        tol,
-        epochs,
-        step,
-        epoch,
-        _boxed(monitor),
-        length,
-    )
-    if resume is not None:
-        _check_resumable(placement, job, resume)
-    tuning, run = placement.start(job, init, resume and resume._replace(history=None))
-    with warnings.catch_warnings():
-        # `vmap` may widen the run's arrays, whose memory then cannot be used again.
-        warnings.filterwarnings("ignore", "Some donated buffers were not usable")
-        run = _run_epochs(placement, job, tuning, run, progress)
-    del tuning
-    result = placement.finish(job, run)
-    if not is_traced(result):
-        _warn_of_failure(result, tol)
-    return result
-
-
-def _run_epochs(
-    placement: sharding.Placement, job: loop.Job, tuning: Any, run: loop.Run, progress: bool | None
-) -> loop.Run:
-    """Returns to Python every so often, for the bar and for Ctrl-C, unless the call is traced."""
-    if job.epochs == 0:
-        return run
-    if is_traced((job, run)):
-        return placement.advance(job, tuning, run, 0, job.epochs)
-    done, stride = 0, 1
-    with progress_bar(job.epochs, show=progress, unit="epoch", leave=False) as bar:
-        while done < job.epochs and not run.converged:
-            began, stop = time.perf_counter(), min(done + stride, job.epochs)
-            run = placement.advance(job, tuning, run, done, stop)
-            if is_traced(run):  # The optimizer or the monitor closes over a traced value.
-                return placement.advance(job, tuning, run, stop, job.epochs)
-            bar.update(int(run.epochs_run) - done)
-            # Processes must make the same calls, so they cannot go by their own clocks.
-            if time.perf_counter() - began < _SECONDS_A_CALL and jax.process_count() == 1:
-                stride *= 4
-            done = stop
-    return run
-
-
-def _boxed(monitor: Any) -> Box:
-    """A problem's method, such as `objective`, gets its data as arguments and not as constants."""
-    if isinstance(getattr(monitor, "__self__", None), Problem):
-        monitor = jax.tree_util.Partial(monitor.__func__, monitor.__self__)
-    return box(monitor)
-
-
-def _checked_init(problem: Problem, init: Params, method: str | None, resume: Any) -> Params:
-    if resume is not None:
-        raise ValueError("Pass `init` or `resume`, not both.")
-    init = problem._checked(init)
-    if not is_traced(init):
-        if not all(np.isfinite(x).all() for x in jax.tree.leaves(init)):
-            raise ValueError("`init` contains NaN or infinity.")
-        if method == "smiso" and np.any(init.coef):
-            raise ValueError(
-                "S-MISO's parameters are the mean of its table, so `init` must be zero."
-            )
-    return init
-
-
-def _check_step_count(step: Any, epochs: int, steps: int) -> None:
-    done = int(np.max(step)) if is_known_number(step) else 0
-    if done + epochs * steps >= _MAX_STEPS:
-        raise ValueError(
-            f"The run would end at step {done + epochs * steps:,}, but steps are counted in int32, "
-            f"so the limit is 2**31 - 1 = {_MAX_STEPS:,}. Use fewer epochs or larger batches."
-        )
-
-
-def _check_resumable(placement: sharding.Placement, job: loop.Job, resume: FitResult) -> None:
-    shape = (placement.task.num_samples, placement.task.width)
-    if (
-        not is_traced(resume.state.shape)
-        and (old := tuple(np.asarray(resume.state.shape).tolist())) != shape
-    ):
-        raise ValueError(
-            f"Cannot resume: the run had data of shape {old}, and this has shape {shape}."
-        )
-
-    def outline(result: FitResult) -> Any:
-        leaves, structure = jax.tree.flatten(loop.resumed_from(result))
-        return structure, [(x.shape, x.dtype) for x in leaves]
-
-    fresh = jax.eval_shape(
-        lambda job: placement.finish(job, placement.start(job, None, None)[1]), job
-    )
-    if outline(resume) != outline(fresh):
-        raise ValueError(
-            "Cannot resume: the result's state has another structure, shape or dtype than this "
-            "call needs. Use the same kind of problem, optimizer, averaging and mesh as before."
-        )
-
-
-def _warn_of_failure(result: FitResult, tol: Any) -> None:
-    if result.diverged:
+    message = shortfall(outcome, _ADVICE)
+    if not is_traced(outcome.result.diverged) and outcome.result.diverged:
         message = (
             "The run diverged: its parameters are not finite, or are far worse than at the start. "
-            "Lower the learning rate."
+            "Lower the learning rate, or scale the data to moderate values."
         )
-    elif tol is not None and not result.converged:
-        message = (
-            f"The run did not converge: tol={tol:g} was not certified in "
-            f"{int(result.epochs_run)} epochs. Raise `epochs`, or pass the result as `resume`."
+    if message is not None:
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return outcome.result
+
+
+def solve(
+    problem: Problem,
+    optimizer: Any = "auto",
+    *,
+    key: Array,
+    epochs: int | None = None,
+    batch_size: int | None = None,
+    learning_rate: Any = None,
+    average: bool | None = None,
+    sampling: str | None = None,
+    tol: Any = None,
+    init: Params | None = None,
+    resume: FitResult | None = None,
+    monitor: Any = None,
+    progress: bool | None = None,
+    mesh: Any = None,
+    observer: stages.Observer | None = None,
+    assess: Assessment | None = None,
+) -> Outcome:
+    """`fit`, which reports and does not warn. `assess` judges a run that got no verdict."""
+    task, monitor_box = task_of(problem), arguments.boxed_monitor(monitor)
+    epochs = None if epochs is None else check_count("epochs", epochs, least=0)
+    init, flat = (
+        arguments.checked_init(task, init, resume),
+        None if mesh is None else programs.flattened(mesh),
+    )
+    whole = task if flat is None else shards.split(problem, task, flat)
+    method, learning_rate = choose_method(whole, optimizer, learning_rate)
+    learning_rate = arguments.checked_rate(learning_rate)
+    method.check(whole, learning_rate, init)
+    shape = whole.num_samples, whole.width
+    if method.separates_views and task.has_views:
+        whole = task.separated() if flat is None else shards.split(problem, task.separated(), flat)
+    task = whole
+    settings: dict[str, Any] = {"batch_size": batch_size, "average": average, "sampling": sampling}
+    exact, history_length = why_inexact(task) is None, _EPOCHS if epochs is None else epochs
+    converges = seeks_optimum(optimizer, epochs)
+    converges &= exact or learning_rate is None  # A user's steps need not ever settle.
+    plan = make_plan(
+        task,
+        method,
+        learning_rate,
+        samples=shape[0],
+        shards=flat.size if flat else 1,
+        unaided=converges and not exact,
+        **settings,
+    )
+    step, epoch = arguments.counts_so_far(resume, shape)
+
+    newton_steps = None
+    if not method.stochastic:
+        epochs, newton_steps = 0, finishing.MOST_STEPS if epochs is None else epochs
+    elif converges and exact:
+        as_asked = monitor is not None or any(
+            x is not None for x in (learning_rate, *settings.values())
         )
-    else:
-        return
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+        epochs = _EPOCHS if as_asked else 0 if finishing.is_small(task) else _EPOCHS_BEFORE_NEWTON
+        epochs *= 1 if as_asked else plan.views  # A Newton step visits every view.
+        newton_steps = finishing.MOST_STEPS
+    elif converges:
+        watched = monitor is not None or observer is not None
+        epochs = stopping.MOST_EPOCHS if watched else stopping.most_epochs(shape[0])
+    elif epochs is None:
+        epochs = _EPOCHS
+    elif tol is not None and is_auto(optimizer):
+        newton_steps = min(epochs // 2, finishing.MOST_STEPS)  # Each costs at least two epochs.
+    if converges:
+        epochs = min(epochs, arguments.epochs_left(step, int(plan.steps)))
+    arguments.check_step_count(step, epochs, int(plan.steps))
+
+    job = Job(
+        task=task,
+        plan=plan,
+        seed=hashing.seed_from(key),
+        rate_box=box(learning_rate),
+        tol=tol,
+        epochs=epochs,
+        step=step,
+        epoch=epoch,
+        shape=np.asarray(shape, np.int32),
+        monitor_box=monitor_box,
+        history_length=0 if monitor is None else history_length,
+        converges=converges,
+        polishes=newton_steps is not None and finishing.is_small(task),
+        mesh=flat,
+    )
+    resume = resume and resume._replace(history=None)
+    job, padding = padded(job, (init, resume))
+    init, resume = padding.apply((init, resume))
+    if resume is not None:
+        arguments.check_same_state(resume, stages.outline(job))
+    watch = observer and (lambda params: observer(jax.device_get(padding.undo(params))))
+    outcome = stages.run(job, init, resume, newton_steps, progress, watch)
+    check_noise(job, outcome)
+    if assess is not None and outcome.verdict is None:
+        outcome = assess(job, outcome)
+    outcome = outcome._replace(result=padding.undo(outcome.result), tol=tol)
+    return outcome if mesh is None else outcome._replace(result=_on(mesh, outcome.result))
+
+
+def _on(mesh: Any, result: FitResult) -> FitResult:
+    result = programs.relabelled(result, mesh)
+    if not mesh.is_multi_process or is_traced(result):
+        return result
+    # An array that spans processes cannot be used with one process's own rows.
+    params, last_params = jax.device_get((result.params, result.last_params))
+    return result._replace(params=params, last_params=last_params)

@@ -1,120 +1,92 @@
-"""The compiled parts of a run: `start` it, `advance` it by epochs, and `finish` it."""
+"""The compiled parts of a run of epochs: `start` it, `advance` it, and `finish` it."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from noisyvr_jax._grids import largest, update_if
+from noisyvr_jax.engines import rates
+from noisyvr_jax.engines.averages import Average
+from noisyvr_jax.engines.base import Snapshot, Tuning
+from noisyvr_jax.engines.newton.sampled import RELATIVE_FALL
+from noisyvr_jax.engines.newton.search import was_erased
+from noisyvr_jax.methods.chain import evaluation_params
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
 from noisyvr_jax.problems import certificate, objective
-from noisyvr_jax.problems.boxes import Box
-from noisyvr_jax.problems.noises import EntryNoise
+from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.task import Task
-from noisyvr_jax.training import chained, defaults, direct, folding, packing
-from noisyvr_jax.training.averages import Average, Snapshot
-from noisyvr_jax.training.defaults import Tuning
-from noisyvr_jax.training.kernels import largest, update_if
-from noisyvr_jax.training.plan import Plan
+from noisyvr_jax.problems.smoothness import smoothness
+from noisyvr_jax.training import stopping
+from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """One call of `fit`. `step` and `epoch` are the counts that it starts from."""
-
-    task: Task
-    plan: Plan
-    seed: Array
-    tol: Any
-    epochs: Any
-    step: Any
-    epoch: Any
-    monitor_box: Box
-    history_length: int = dataclasses.field(metadata={"static": True})
-
-    @property
-    def monitor(self) -> Any:
-        return self.monitor_box.open()
-
-
 class Run(NamedTuple):
-    """What changes from epoch to epoch. `inner` is `Packed` or a `Snapshot`."""
+    """What changes from epoch to epoch.
 
-    inner: Any
+    Attributes:
+        packed: The engine's working form.
+        limit: The clean objective above which the run has diverged.
+        damping: As in `Tuning`.
+        value: The clean objective when it was last watched; for a sampled one, its last fall.
+        earlier: The answer at the end of the last window, for a sampled objective.
+    """
+
+    packed: Any
     history: Any
     epochs_run: Array
     converged: Array
-    baseline: Array
+    limit: Array
+    damping: Array
+    value: Array
+    earlier: Params | None
 
 
 def start(job: Job, init: Params | None, resume: FitResult | None) -> tuple[Tuning, Run]:
     task, plan = job.task, job.plan
-    tuning, scales = defaults.tune(task, plan, packing.skips_zeros(task, plan))
-    if resume is not None:
-        snapshot = resumed_from(resume)
-    else:
-        params = task.zero_params() if init is None else init
-        if plan.direct:
-            state = packing.first_state(task, plan, params)
-        else:
-            state = chained.first_state(task, plan, tuning, params)
-        blank = Average(task.zero_params(), task.zero_params(), jnp.zeros((), task.dtype))
-        snapshot = Snapshot(params, state, blank if plan.average == "fit" else None)
-    inner = packing.pack(task, plan, scales, snapshot, job.step) if plan.direct else snapshot
+    deck, scales = plan.engine.tune(task, plan)
+    shared = plan.default_steps and (scales is None or plan.method.keeps_vectors)
+    weighting = rates.weighting(task, plan, job.rate_box.open())
+    tuning = Tuning(deck, weighting, smoothness(task, worst_case=False) if shared else None)
 
-    history = None
-    if job.monitor is not None:
-        like = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, job.monitor(task.zero_params())))
-        history = jax.tree.map(
-            lambda x: jnp.full(
-                (job.history_length, *x.shape), jnp.nan, jnp.result_type(x.dtype, 1.0)
-            ),
-            like,
-        )
-    baseline = _baseline(task, init)
-    if resume is not None:  # The first call may have begun far away.
-        reached = _clean_objective(task, resume.params)
-        baseline = jnp.where(resume.diverged, baseline, jnp.maximum(baseline, reached))
-    return tuning, Run(inner, history, jnp.int32(0), jnp.asarray(False), baseline)
+    limit, one = stopping.divergence_limit(task, init), jnp.ones((), task.dtype)
+    damping, value = one, jnp.inf * one
+    if resume is None:
+        first = best_constant(task) if job.converges else task.zero_params()
+        params = first if init is None else init
+        primed = not plan.default_steps and plan.method.starts_primed
+        blank = Average(task.zero_params(), task.zero_params(), 0 * one)
+        state = plan.engine.init(task, plan, params, primed)
+        snapshot = Snapshot(params, state, blank if plan.average == "fit" else None)
+    else:
+        snapshot, damping = resumed_from(resume), jnp.maximum(-resume.state.weight, 1)
+        value = stopping.clean_objective(task, resume.params)
+        # The first call may have begun far away.
+        limit = jnp.where(resume.diverged, limit, jnp.maximum(limit, value))
+    packed = plan.engine.pack(task, plan, scales, snapshot, job.step)
+    earlier = snapshot.params if _watches_fall(job) else None
+    history, zero = job.blank_history(), jnp.int32(0)
+    return tuning, Run(packed, history, zero, zero > 0, limit, damping, value, earlier)
 
 
 def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Run:
-    """Runs this call's epochs from `first` up to `stop`, or until `tol` is certified."""
+    """Runs this call's epochs from `first` up to `stop`, or until it has converged."""
     task, plan = job.task, job.plan
-    run_epoch: Any = direct.epoch if plan.direct else chained.epoch
 
     def one_epoch(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         k, old = carry
-        inner = run_epoch(
-            task, plan, tuning, old.inner, job.seed, job.step + k * plan.steps, job.epoch + k
+        step, epoch = job.step + k * plan.steps, job.epoch + k
+        damped = tuning._replace(damping=old.damping)
+        packed = plan.engine.epoch(
+            task, plan, damped, old.packed, job.seed, job.rate_box.open(), step, epoch
         )
-        run = old._replace(inner=inner, epochs_run=k + 1)
-
-        def answer() -> Params:
-            return _answer(plan, _snapshot(job, run))
-
-        if job.monitor is not None:
-            values = job.monitor(answer())
-            run = run._replace(
-                history=jax.tree.map(
-                    lambda h, x: h.at[k].set(jnp.asarray(x, h.dtype)), run.history, values
-                )
-            )
-        if job.tol is None:
-            return k + 1, run
-        due = ((k + 1) % _check_interval(task, plan) == 0) | (k + 1 == job.epochs)
-        converged = lax.cond(
-            due,
-            lambda: certificate.gap_bound(task, answer()) <= job.tol,
-            lambda: jnp.asarray(False),
-        )
-        return k + 1, update_if(~old.converged, run._replace(converged=converged), old)
+        run = _checked(job, old._replace(packed=packed, epochs_run=k + 1))
+        if run.history is not None:
+            run = run._replace(history=job.recorded(run.history, k, answer(job, run)))
+        stops_early = _watches_fall(job) or (job.tol is not None and not job.converges)
+        return k + 1, update_if(~old.converged, run, old) if stops_early else run
 
     def unfinished(carry: tuple[Array, Run]) -> Array:
         return (carry[0] < stop) & largest(~carry[1].converged)
@@ -124,83 +96,86 @@ def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Ru
 
 def finish(job: Job, run: Run) -> FitResult:
     task, snapshot = job.task, _snapshot(job, run)
-    params, average = _answer(job.plan, snapshot), snapshot.average
+    params, average = answer(job, run), snapshot.average
+    weight = jnp.zeros((), task.dtype) if average is None else average.weight
     step = job.step + run.epochs_run * job.plan.steps
     state = FitState(
         optimizer=snapshot.optimizer,
         average=average and AverageState(step, params, average.residual),
-        weight=jnp.zeros((), task.dtype) if average is None else average.weight,
+        weight=jnp.where((run.damping > 1) & (weight == 0), -run.damping, weight),
         step=step,
         epoch=job.epoch + run.epochs_run,
-        shape=jnp.asarray([task.num_samples, task.width], jnp.int32),
+        shape=jnp.asarray(job.shape),
     )
-    finite = jnp.all(jnp.asarray([jnp.isfinite(x).all() for x in jax.tree.leaves(snapshot.params)]))
-    sound = finite & _in_range(task) & (_clean_objective(task, params) <= run.baseline)
-    return FitResult(
-        params, snapshot.params, state, run.history, run.epochs_run, ~sound, run.converged & sound
-    )
+    sound = stopping.is_sound(task, snapshot.params)
+    sound &= stopping.clean_objective(task, params) <= run.limit
+    converged = run.converged & sound
+    if job.converges and task.custom_noise:  # No Newton step follows that would see this.
+        converged &= ~stopping.lacks_digits(task, params)
+    elif job.tol is not None:  # The certificate is of the rows as they were cast.
+        converged &= ~was_erased(task)
+    return FitResult(params, snapshot.params, state, run.history, run.epochs_run, ~sound, converged)
 
 
-def resumed_from(result: FitResult) -> Snapshot:
-    state = result.state
-    average = state.average and Average(state.average.average, state.average.residual, state.weight)
-    return Snapshot(result.last_params, state.optimizer, average)
-
-
-def _check_interval(task: Task, plan: Plan) -> int:
-    """Epochs between certificates, so that they take about a third of the run or less."""
-    passes = 2 if task.intercept else 1
-    if not objective.needs_quadrature(task):
-        return passes * 2
-    fast_epochs = plan.batch_size > 1 and not task.sparse_steps
-    return passes * (40 if fast_epochs else 16)
-
-
-def _snapshot(job: Job, run: Run) -> Snapshot:
-    if not job.plan.direct:
-        return run.inner
-    return folding.unpack(job.task, job.plan, run.inner, job.step + run.epochs_run * job.plan.steps)
-
-
-def _answer(plan: Plan, snapshot: Snapshot) -> Any:
+def answer(job: Job, run: Run) -> Any:
     """The average, once it has begun, and otherwise the last iterate."""
-    if plan.average == "chain":
+    snapshot = _snapshot(job, run)
+    if job.plan.average == "chain":
         return averaged_params(snapshot.optimizer)
     if snapshot.average is None:
-        return snapshot.params
+        return evaluation_params(snapshot.optimizer, snapshot.params)
     return optax.tree.where(snapshot.average.weight > 0, snapshot.average.mean, snapshot.params)
 
 
-def _clean_objective(task: Task, params: Params, z: Array | None = None) -> Array:
-    """The objective without noise or penalty: one cheap pass, and a sign of divergence."""
-    z = objective.scores(task, params) if z is None else z
-    smooth = jnp.asarray(task.l2, task.dtype) / 2 * jnp.sum(params.coef**2)
-    return objective.mean_loss(task, z, jnp.zeros(2, jnp.uint32)) + smooth
+def resumed_from(result: FitResult) -> Snapshot:
+    state, weight = result.state, jnp.maximum(result.state.weight, 0)
+    average = state.average and Average(state.average.average, state.average.residual, weight)
+    return Snapshot(result.last_params, state.optimizer, average)
 
 
-def _baseline(task: Task, init: Params | None) -> Array:
-    """A run has diverged if it ends above this: ten times the worst place it may have begun."""
-    zeros = task.zero_params()
-    values = [
-        _clean_objective(
-            task, zeros, jnp.zeros((task.rows.shape[0], *task.output_shape), task.dtype)
+def _snapshot(job: Job, run: Run) -> Snapshot:
+    step = job.step + run.epochs_run * job.plan.steps
+    return job.plan.engine.unpack(job.task, job.plan, run.packed, step)
+
+
+def _watches_fall(job: Job) -> bool:
+    return job.converges and objective.why_inexact(job.task) is not None
+
+
+def _checked(job: Job, run: Run) -> Run:
+    """Makes the checks that are due after an epoch."""
+    task, plan, done = job.task, job.plan, run.epochs_run
+
+    def when(due: Array, check: Any, *names: str) -> Run:
+        """Sets the fields `names` by `check`. A grid skips it too, unless a run is due."""
+        old = tuple(getattr(run, name) for name in names)
+        new = lax.cond(largest(due), lambda: optax.tree.where(due, check(), old), lambda: old)
+        return run._replace(**dict(zip(names, new, strict=True)))
+
+    def settled() -> tuple[Any, ...]:
+        assert run.earlier is not None
+        fall, gained = stopping.sampled_fall(task, run.earlier, now := answer(job, run), done)
+        small = jnp.abs(fall) <= RELATIVE_FALL * jnp.abs(gained)
+        small &= fall <= jnp.abs(run.value)  # Along a flat direction, each doubling gains more.
+        return (small & (done > stopping.FIRST_WINDOW)) | jnp.isnan(fall), fall, now
+
+    if _watches_fall(job):
+        return when(stopping.ends_window(done), settled, "converged", "value", "earlier")
+    if job.converges:
+        return run
+    if stopping.can_stall(task, plan):
+        epoch, within = jnp.divmod(job.epoch + done, plan.views)  # It goes by whole passes.
+        epoch -= 1
+        run = when(
+            stopping.watches_for_stall(epoch) & (within == 0) & jnp.logical_not(task.noise_acts()),
+            lambda: stopping.damping_after(task, answer(job, run), epoch, run.value, run.damping),
+            "value",
+            "damping",
         )
-    ]
-    if task.penalty is not None and not isinstance(task.penalty, L1):
-        values.append(
-            _clean_objective(task, zeros._replace(coef=task.penalty.prox(zeros.coef, 1.0)))
-        )
-    if init is not None:
-        values.append(_clean_objective(task, init))
-    worst = jnp.max(jnp.asarray(values))
-    # A user's loss may be zero or negative at the start, which gives no scale.
-    return worst + 9 * jnp.abs(worst) + (task.loss.name == "custom") + jnp.finfo(task.dtype).tiny
-
-
-def _in_range(task: Task) -> Any:
-    """Whether the settings are valid, which cannot be checked up front when they are traced."""
-    valid = task.l2 >= 0
-    for setting in (task.noise, task.penalty):
-        if isinstance(setting, EntryNoise | L1):
-            valid &= setting.in_range()
-    return valid
+    if job.tol is None:
+        return run
+    due = (done % stopping.certificate_interval(task, plan) == 0) | (done == job.epochs)
+    exact = task.separated()
+    return when(
+        due, lambda: (certificate.gap_bound(exact, answer(job, run)) <= job.tol,), "converged"
+    )

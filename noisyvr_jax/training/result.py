@@ -14,7 +14,8 @@ class FitState(NamedTuple):
     Attributes:
         optimizer: The method's own state.
         average: The average of the iterates, if `fit` keeps one.
-        weight: The sum of the averaging weights so far.
+        weight: The sum of the averaging weights so far. Where there are none, and a stall has
+            damped the default steps, it is minus the damping.
         step: Steps taken since the first start.
         epoch: Epochs run since the first start.
         shape: The problem's (rows, columns).
@@ -33,13 +34,13 @@ class FitResult(NamedTuple):
 
     Attributes:
         params: The answer: the average of the iterates when averaging, and otherwise the last.
-        last_params: The last iterate. Under L1 it has exact zeros.
-        state: What `resume` needs.
+        last_params: The last iterate.
+        state: What `resume` needs. `state.epoch` and `state.step` count from the first start.
         history: `monitor`'s value after each of this call's epochs, NaN after an early stop.
             None without a monitor.
-        epochs_run: How many epochs this call ran.
+        epochs_run: How many epochs this call ran, or if it ran none, how many Newton steps.
         diverged: Whether the parameters are not finite, or are far worse than at the start.
-        converged: Whether `tol` was certified.
+        converged: Whether `tol` was certified, or a run without `epochs` reached the optimum.
     """
 
     params: Params

@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from noisyvr_jax._checks import check_name, is_known_number
+from noisyvr_jax.methods.registry import IN_THE_PAPER, METHODS
 from noisyvr_jax.optimizers.schedules import InverseTime
 from noisyvr_jax.problems import smoothness as _smoothness
-from noisyvr_jax.problems.checks import check_name, is_known_number
-from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.problem import Problem, task_of
 
 
 def smoothness(problem: Problem) -> Array:
@@ -22,7 +22,7 @@ def smoothness(problem: Problem) -> Array:
         >>> float(nv.smoothness(nv.Problem([[2.0], [1.0]], [0, 1], l2=0.5)))
         1.5
     """
-    return jax.jit(_smoothness.smoothness, static_argnums=1)(problem._task, True)
+    return jax.jit(_smoothness.smoothness, static_argnums=1)(task_of(problem), True)
 
 
 def theorem_schedule(
@@ -49,14 +49,8 @@ def theorem_schedule(
         >>> round(float(nv.theorem_schedule(problem, "ssag")(0)), 4)
         0.6667
     """
-    check_name("method", method, ("sgd", "ssag", "ssaga", "smiso"))
+    check_name("method", method, IN_THE_PAPER)
     if is_known_number(problem.l2) and float(problem.l2) == 0:
         raise ValueError("The theorems need strong convexity, so `l2` must be positive.")
-    L, mu, n = smoothness(problem), problem.l2, problem.shape[0]
-    if method == "smiso":
-        c, first = 2.0 * n, jnp.minimum(0.5, n / ((2 if average else 1) * (4 * L / mu - 2)))
-    elif method == "ssaga":
-        c, first = 2 / mu, 1 / ((7 if average else 3) * (mu * n + L))
-    else:
-        c, first = 2 / mu, 1 / ((2 if average and problem.penalty is None else 1) * L)
+    c, first = METHODS[method].theorem(task_of(problem), smoothness(problem), average)
     return InverseTime(c, c / first - 1, constant_steps)

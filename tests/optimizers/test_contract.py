@@ -13,6 +13,7 @@ import noisyvr_jax as nv
 N, D, BATCH, STEPS = 5, 3, 2, 3
 RATE = 0.25
 MEAN = {"u": np.full(D, 0.5), "v": np.full((), -0.5)}
+TAYLOR_SCALARS = ("smoothed_slopes", "curvatures", "score_noise")
 
 FACTORIES = {
     "sgd": (nv.sgd, {"learning_rate": RATE}),
@@ -20,6 +21,8 @@ FACTORIES = {
     "ssag": (nv.ssag, {"learning_rate": nv.inverse_time(1, 3)}),
     "scale_by_ssaga": (nv.scale_by_ssaga, {"num_samples": N}),
     "ssaga": (nv.ssaga, {"learning_rate": RATE, "num_samples": N, "num_outputs": 1}),
+    "scale_by_taylor_saga": (nv.scale_by_taylor_saga, {"num_samples": N}),
+    "taylor_saga": (nv.taylor_saga, {"learning_rate": RATE, "num_samples": N}),
     "smiso": (nv.smiso, {"learning_rate": RATE, "num_samples": N, "l2": 2, "penalty": nv.L1(0.01)}),
     "proximal": (nv.proximal, {"penalty": nv.L1(0.5), "learning_rate": RATE}),
     "average_iterates": (nv.average_iterates, {"gamma": 2.0, "start": 1}),
@@ -60,7 +63,10 @@ def make_inputs(dtype=np.float32, extras_dtype=np.float32, seed=0):
         "indices": rng.integers(2, size=(STEPS, BATCH)),
         "unknown": np.zeros(STEPS),
     }
-    return tree(dtype), (tree(dtype, STEPS), extras)
+    params, grads = tree(dtype), tree(dtype, STEPS)
+    for name in TAYLOR_SCALARS:
+        extras[name] = rng.normal(size=(STEPS, BATCH)).astype(extras_dtype)
+    return params, (grads, extras | {"variances": tree(extras_dtype, STEPS, BATCH)})
 
 
 def step(opt, carry, inputs):
@@ -213,6 +219,7 @@ def update_once(name, **changes):
         *(("ssag", keyword) for keyword in ("features", "slopes")),
         *(("ssaga", keyword) for keyword in ("features", "mean_features", "slopes", "indices")),
         *(("smiso", keyword) for keyword in ("params", "features", "slopes", "indices")),
+        *(("taylor_saga", keyword) for keyword in ("params", "variances", *TAYLOR_SCALARS)),
         ("proximal", "params"),
         ("average_iterates", "params"),
     ],

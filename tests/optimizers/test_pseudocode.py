@@ -85,6 +85,23 @@ def algorithm_2(stream, l1=0.0):
     return np.array(iterates)
 
 
+def taylor_steps(stream):
+    """With a d₀ and an h that are not the loss's own, since any will do."""
+    theta, a, iterates = stream.zeros(), np.zeros_like(stream.y), []
+    for t, rows, noisy in stream.steps():
+        v, fresh = stream.X.T @ a / N + L2 * theta, a.copy()
+        for i, x_hat in zip(rows, noisy, strict=True):
+            x, outer = stream.X[i], np.multiply.outer
+            d, d0 = x_hat @ theta - stream.y[i], np.tanh(x @ theta - stream.y[i])
+            h = 1 - d0**2
+            term = outer(x_hat, d - d0 - h * ((x_hat - x) @ theta)) + outer(x, d0 - a[i])
+            v += (term + outer(x**2 * 3 / 7, h) * theta) / len(rows)
+            fresh[i] = d0
+        theta, a = theta - eta(t) * v, fresh
+        iterates.append(theta)
+    return np.array(iterates)
+
+
 def s_miso(stream, l1=0.0):
     theta, iterates = stream.zeros(), []
     z = np.zeros((N, *theta.shape))
@@ -135,6 +152,12 @@ def run(opt, stream, layout="dense"):
         d = x @ join(params) - y
         grads = split(x.T @ d / len(x) + L2 * join(params))
         extras = {"features": as_features(x), "mean_features": as_features(clean)}
+        d0 = jnp.tanh(clean @ join(params) - y)
+        extras |= {"smoothed_slopes": d0, "curvatures": 1 - d0**2}
+        extras |= {
+            "score_noise": (x - clean) @ join(params),
+            "variances": as_features(clean**2 * 3 / 7),
+        }
         updates, state = opt.update(grads, state, params, slopes=d, indices=rows, **extras)
         params = optax.apply_updates(params, updates)
         return (params, state), join(params)
@@ -191,6 +214,12 @@ def test_ssaga_is_algorithm_2_and_keeps_m_exact(batch, outputs, layout):
     iterates, (state, _) = run(nv.ssaga(RATE, N), stream, layout)
     assert_close(iterates, algorithm_2(stream))
     assert_close(join(state.m), stream.X.T @ np.asarray(state.a) / N)
+
+
+@pytest.mark.parametrize(("batch", "outputs", "layout"), CASES[:2], ids=str)
+def test_taylor_saga_follows_its_equations(batch, outputs, layout):
+    stream = make_stream(batch, outputs)
+    assert_close(run(nv.taylor_saga(RATE, N), stream, layout)[0], taylor_steps(stream))
 
 
 @pytest.mark.parametrize(("batch", "outputs", "layout"), CASES[:3], ids=str)

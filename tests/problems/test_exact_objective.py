@@ -12,6 +12,8 @@ from scipy import special, stats
 
 import noisyvr_jax as nv
 from noisyvr_jax.problems import quadrature
+from noisyvr_jax.problems.objective import loss_and_gradient
+from noisyvr_jax.problems.problem import task_of
 
 N, D, L2 = 6, 11, 0.01
 _rng = np.random.default_rng(0)
@@ -181,6 +183,90 @@ def test_float32_is_close_and_wild_parameters_terminate():
         assert not np.isfinite(value_and_grad(problem, huge._replace(coef=np.full(D, value)))[0])
 
 
+def assert_close_by_entry(problem, params, expected, tolerance):
+    """Each number is right to its own size, however large the others are."""
+    actual = value_and_grad(problem, params)
+    for a, b in zip(jax.tree.leaves(actual), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance)
+
+
+def test_three_rows_with_an_outlier():
+    problem = nv.Problem([[1.0], [2.0], [999999.0]], [1, -1, 1], noise=nv.Dropout(0.5), l2=0.1)
+    params = nv.Params(np.ones(1))
+    value = (3 * np.log(2) + np.logaddexp(0, -2) + np.logaddexp(0, 4)) / 6 + 0.05
+    slope = (2 * special.expit(4) - special.expit(-2)) / 3 + 0.1
+    assert_close_by_entry(problem, params, (value, slope), 2e-6)
+    assert problem.gap_bound(params) == pytest.approx(slope**2 / 0.2, rel=1e-5)
+
+
+def with_outliers(X, size):
+    """Yields X with one entry, two entries or a whole row enlarged, in rows of either label."""
+    for row, columns in itertools.product([1, 3, 4], [[0], [1], [0, 1], slice(None)]):
+        spoilt = X.copy()
+        spoilt[row, columns] = size * (0.5 + np.abs(X[1, columns]))
+        yield spoilt.astype(np.float32).astype(float)
+
+
+@both_layouts
+@pytest.mark.slow
+def test_outliers_under_dropout(layout):
+    params = params_with_margin(2)
+    for p, size in itertools.product([0, 0.1, 0.5], [1e6, -1e12]):
+        for spoilt in with_outliers(X, size):
+            expected = enumerated(dropout_outcomes(p), params, X=spoilt)
+            if np.sum(np.abs(spoilt) > 1e3) > 2 and p > 0:
+                # Outliers of both signs make the loss itself huge, and it is right to that size.
+                assert_matches(
+                    make(layout(spoilt), nv.Dropout(p)), params, expected, abs(size) / 1e5
+                )
+            else:
+                assert_close_by_entry(make(layout(spoilt), nv.Dropout(p)), params, expected, 1e-5)
+
+
+@both_layouts
+@pytest.mark.slow
+def test_outliers_under_gaussian_noise(layout):
+    params, grid = params_with_margin(2), np.linspace(-10, 10, 801)
+    along = 0.5 * grid[:, None] * params.coef / np.linalg.norm(params.coef)
+    for spoilt in (*with_outliers(X, 1e6), *with_outliers(X, -1e12)):
+        expected = enumerated(
+            lambda x: (special.softmax(-(grid**2) / 2), x + along), params, X=spoilt
+        )
+        assert_close_by_entry(make(layout(spoilt), nv.Gaussian(0.5)), params, expected, 1e-5)
+
+
+@both_layouts
+@pytest.mark.slow
+def test_outliers_under_poisson_noise(layout):
+    def outcomes(x):
+        counts = [np.arange(max(0, int(r - 7 * r**0.5)), r + 7 * r**0.5 + 20) for r in x]
+        chances = np.outer(*map(stats.poisson.pmf, counts, x))
+        return chances.ravel(), np.stack(np.meshgrid(*counts, indexing="ij"), -1).reshape(-1, 2)
+
+    # A huge count, a huge count that its coefficient makes up for, and a huge jump.
+    for row, (count, coef) in itertools.product([1, 4], [(1e6, 1), (1e6, -2e-6), (1, 1e6)]):
+        rates = np.abs(X[:, :2]).round(2)
+        rates[:, 0] *= coef < 1e6
+        rates[row, 0] = count
+        params = nv.Params(np.array([coef, -0.5]), np.float64(0.3))
+        value, (by_coef, by_intercept) = enumerated(outcomes, params, X=rates)
+        actual, gradient = value_and_grad(make(layout(rates), nv.Poisson()), params)
+        np.testing.assert_allclose(actual, value, rtol=1e-5)
+        np.testing.assert_allclose(gradient.coef, by_coef, rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(gradient.intercept, by_intercept, atol=1e-5)
+
+
+def test_fewer_digits_are_as_good_as_they_say():
+    task, params = task_of(make(X, nv.Dropout(0.5))), params_with_margin(5)
+    value, (coef, _) = enumerated(dropout_outcomes(0.5), params)
+    params = jax.tree.map(jnp.float32, params)
+    rough = jax.jit(lambda digits: loss_and_gradient(task, params, digits=digits))
+    for digits in (4, 7, 10):
+        loss, gradient = rough(digits)
+        assert abs(loss + task.regulariser(params.coef) - value) < np.exp(-digits)
+        np.testing.assert_allclose(gradient.coef + L2 * params.coef, coef, atol=np.exp(-digits))
+
+
 def minimise(problem):
     opt = optax.lbfgs(memory_size=20)
 
@@ -192,8 +278,8 @@ def minimise(problem):
         )
         return optax.apply_updates(params, updates), state, value, optax.tree.norm(grad)
 
+    params = nv.fit(problem, key=KEY, epochs=30).params
     # Strong types from the start, so that the second step does not compile again.
-    params = problem.init_params()
     state = jax.tree.map(np.asarray, opt.init(params))
     for _ in range(300):
         params, state, value, size = step(problem, params, state)
@@ -206,13 +292,14 @@ def minimise(problem):
     ("name", "optimum"),
     [
         ("covtype15k", 0.572324967),
-        pytest.param("polarity", 0.397935214, marks=pytest.mark.slow),
-        pytest.param("avazu10k", 0.372712925, marks=pytest.mark.slow),
-        pytest.param("a9a", 0.361377177, marks=pytest.mark.slow),
-        pytest.param("w8a", 0.136017213, marks=pytest.mark.slow),
-        pytest.param("news20", 0.181145370, marks=pytest.mark.slow),
+        ("polarity", 0.397935214),
+        ("avazu10k", 0.372712925),
+        ("a9a", 0.361377177),
+        ("w8a", 0.136017213),
+        ("news20", 0.181145370),
     ],
 )
+@pytest.mark.slow
 def test_lbfgs_finds_the_reference_optimum(name, optimum, reference_data, x64):
     X, y = reference_data(name)
     X = X[:, np.unique(X.indices)].astype(np.float64)

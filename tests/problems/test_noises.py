@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems import hashing
+from noisyvr_jax import _hashing as hashing
 
 SIZE = 200_000
 KEY = jax.random.key(0)

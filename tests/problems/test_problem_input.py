@@ -46,6 +46,16 @@ def untidy_csr():
     return scipy.sparse.csr_array((values, columns, [0, 3, 4, 6, 8]), shape=X.shape)
 
 
+def stale_csr():
+    """`X`, whose columns were hashed after SciPy had found it canonical."""
+    values, columns = [1, 0.5, 0.5, 1, 1, 1, 1], [0, 2, 5, 2, 4, 0, 1]
+    wide = scipy.sparse.csr_array((values, columns, [0, 3, 3, 5, 7]), shape=(4, 6))
+    assert wide.has_canonical_format
+    wide.indices %= 3
+    wide._shape = X.shape
+    return wide
+
+
 def read_only(array):
     return np.broadcast_to(array, array.shape)
 
@@ -67,6 +77,7 @@ MATRICES = {
     "padded bcoo": lambda: sparse.BCOO.fromdense(X, nse=9),
     "batched bcoo": lambda: sparse.BCOO.fromdense(X, n_batch=1),
     "bfloat16 bcoo": lambda: sparse.BCOO.fromdense(X).astype(jnp.bfloat16),
+    "stale csr": stale_csr,
     "bcsr": lambda: sparse.BCSR.fromdense(X),
 } | {
     f"{name}_{kind}": functools.partial(getattr(scipy.sparse, f"{name}_{kind}"), X)
@@ -141,6 +152,38 @@ def test_traced_softmax_labels_need_classes():
     assert_same(jax.jit(lambda y: make(np.roll([5, 7, 9, 9], 1)).replace(y=y))(y), make(y))
 
 
+def test_a_stale_flag_does_not_hide_duplicates_from_the_noise():
+    stale, fresh = (nv.Problem(x, Y, noise=nv.Dropout(0.5)) for x in (stale_csr(), X))
+    assert stale.objective(PARAMS) == pytest.approx(float(fresh.objective(PARAMS)), rel=1e-6)
+
+
+@pytest.mark.parametrize("traced", [False, True])
+def test_narrow_and_broadcast_indices_of_a_batched_bcoo(traced):
+    rng = np.random.default_rng(0)
+    dense, y = rng.normal(size=(300, 3)).astype(np.float32), np.arange(300) % 2
+    narrow = sparse.BCOO.fromdense(dense, n_batch=1, index_dtype=jnp.uint8)
+    shared = sparse.BCOO((dense, jnp.arange(3).reshape(1, 3, 1)), shape=dense.shape)
+    expected = np.mean(np.logaddexp(0, -(2 * y - 1) * (dense @ PARAMS.coef)))
+
+    def objective(X):
+        return nv.Problem(X, y).objective(PARAMS)
+
+    for matrix in (narrow, shared):
+        value = (jax.jit(objective) if traced else objective)(matrix)
+        assert value == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_legacy_key_of_another_generator():
+    problem = nv.Problem(X, Y, noise=nv.Dropout(0.5))
+    with jax.default_prng_impl("rbg"):
+        legacy, typed = (
+            problem.sample_grad(PARAMS, f(3), 8)[0] for f in (jax.random.PRNGKey, jax.random.key)
+        )
+        with pytest.raises(TypeError, match="one JAX key"):
+            problem.sample_grad(PARAMS, jax.random.split(jax.random.PRNGKey(3)))
+    np.testing.assert_array_equal(legacy.coef, typed.coef)
+
+
 def test_a_sparse_matrix_with_no_entries():
     problem = nv.Problem(scipy.sparse.csr_array(X.shape), Y, noise=nv.Dropout(0.5), l2=1.0)
     assert problem.objective(PARAMS) == pytest.approx(np.log(2) + 5.25 / 2)
@@ -164,7 +207,7 @@ def test_the_users_arrays_are_neither_changed_nor_aliased():
 
 class Reshaping:
     def sample(self, key, row):
-        return row[1:]
+        return jnp.outer(row, row)
 
 
 class ReshapingMean:
@@ -195,6 +238,9 @@ class ReshapingMean:
         ({"X": -X, "noise": nv.Poisson()}, "negative values"),
         ({"X": scipy.sparse.csr_array(-X), "noise": nv.Poisson()}, "negative values"),
         ({"y": Y[1:]}, "Mismatched lengths"),
+        ({"y": np.ma.masked_equal([0, 1, -9, 1], -9), "loss": "softmax"}, "`y` has masked"),
+        ({"y": np.ma.masked_equal([0, 1, -9, 1], -9), "loss": "squared"}, "`y` has masked"),
+        ({"classes": np.ma.masked_equal([0, 1], 1)}, "`classes` has masked"),
         ({"y": None}, "one label a row"),
         ({"y": spoiled(Y, np.nan)}, "`y` contains NaN"),
         ({"y": spoiled(Y, np.inf), "loss": "squared"}, "`y` contains NaN or infinity"),

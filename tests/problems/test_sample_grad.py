@@ -13,7 +13,8 @@ from jax.experimental import sparse
 from jax.flatten_util import ravel_pytree
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems import gradients, hashing, sampling
+from noisyvr_jax import _hashing as hashing
+from noisyvr_jax.problems import gradients, sampling
 
 X = np.array([[1.0, 0, 2], [0, 0, 0], [0.5, 1.5, 1], [0, 2, 0.5]])
 SIGNS, CLASSES = np.array([1, -1, -1, 1]), np.array([0, 1, 2, 1])
@@ -135,9 +136,15 @@ def estimators(problem, params, sample):
         if has_taylor:
             better, keywords = sample(params, key, taylor=True)
             found["taylor"] = ssaga.update(better, table, **keywords)[0]
+            taylor = nv.scale_by_taylor_saga(N)
+            found["taylor_saga"] = taylor.update(grads, table, params, **extras)[0]
+            found["taylor_twice"] = taylor.update(better, table, params, **keywords)[0]
         return {name: flat(v) for name, v in found.items()}, densified(extras)
 
-    return jax.tree.map(np.asarray, jax.jit(jax.vmap(directions))(KEYS))
+    found, extras = jax.tree.map(np.asarray, jax.jit(jax.vmap(directions))(KEYS))
+    for name in {"taylor_saga", "taylor_twice"} & set(found):
+        np.testing.assert_allclose(found[name], found["taylor"], rtol=1e-4, atol=1e-4)
+    return found, extras
 
 
 def assert_mean_is(values, expected):
@@ -188,6 +195,7 @@ def test_every_estimator_is_unbiased_by_enumeration(loss, noise, layout, x64):
     ],
     ids=lambda x: getattr(x, "__name__", str(x)),
 )
+@pytest.mark.slow
 def test_every_estimator_is_unbiased_under_unbounded_noise(loss, noise, layout):
     problem, params = make(loss, noise, layout)
     directions, _ = estimators(problem, params, lambda *a, **k: problem.sample_grad(*a, 3, **k))

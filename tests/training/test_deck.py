@@ -7,9 +7,8 @@ import pytest
 from tiny_problems import FORMATS, slow
 
 import noisyvr_jax as nv
+from noisyvr_jax.engines.scaling import scale_columns
 from noisyvr_jax.problems.sampling import make_deck
-from noisyvr_jax.training.plan import make_plan
-from noisyvr_jax.training.scaling import scale_columns
 
 
 @pytest.mark.parametrize(("n", "most"), [(2, 1), (2, 2), (50, 2), (5000, 1), (5000, 5)])
@@ -31,8 +30,7 @@ def test_rarity_is_one_over_the_chance_of_an_entry(form, loss):
     n, y = 6000, rng.random(6000) < 0.3
     X = rng.lognormal(0, 1, (n, 1)) * (rng.random((n, 20)) < np.linspace(0, 1, 20))
     task = nv.Problem(FORMATS[form](X), y, loss=loss, noise=nv.Dropout(0.3))._task
-    defaults = dict.fromkeys(("batch_size", "learning_rate", "average", "sampling"))
-    deck, scales = jax.jit(scale_columns)(task, make_plan(task, "ssag", **defaults, shards=1))
+    deck, scales = jax.jit(scale_columns, static_argnums=(1, 2))(task, 1, True)
 
     cards = np.concatenate([np.arange(n), deck.extras[: deck.sizes.sum() - n]])
     assert len(cards) > n + 1024

@@ -45,9 +45,8 @@ def share_of_gap_left(objective, params, optimum):
     return (objective(params) - optimum) / (objective(zeros) - optimum)
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "news20" else pytest.param(n, marks=slow) for n in REFERENCES]
-)
+@pytest.mark.parametrize("name", REFERENCES)
+@pytest.mark.slow
 def test_fifty_times_closer_than_tuned_ssaga(name, reference_data, x64):
     objective, params = fit_in_float32(*reference_data(name), noise=nv.Dropout(0.3), l2=1e-5)
     optimum, tuned_gap = REFERENCES[name]
@@ -57,10 +56,11 @@ def test_fifty_times_closer_than_tuned_ssaga(name, reference_data, x64):
 @pytest.mark.parametrize(
     ("name", "loss", "optimum"),
     [
-        pytest.param("covtype15k", "logistic", 0.567616921, marks=slow),
+        ("covtype15k", "logistic", 0.567616921),
         ("housing", "squared", 5_586_874_406),
     ],
 )
+@pytest.mark.slow
 def test_unscaled_data(name, loss, optimum, raw_data, x64):
     X, y = raw_data(name)
     settings = {"loss": loss, "noise": nv.Dropout(0.3), "l2": 1e-5, "intercept": True}

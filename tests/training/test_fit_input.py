@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from tiny_problems import KEY, signs, well_posed
 
 import noisyvr_jax as nv
+from noisyvr_jax.methods.registry import seeks_optimum
 
 X = well_posed()
 (N, D), Y = X.shape, signs(X)
@@ -95,3 +96,11 @@ def test_no_epochs_return_the_start():
     np.testing.assert_array_equal(result.params.coef, init.coef)
     assert result.params.intercept == 0.5
     assert result.epochs_run == 0 and not result.diverged
+
+
+def test_newton_seeks_the_optimum_by_its_name_and_by_its_alias():
+    for optimizer in ("auto", "newton", nv.newton()):
+        assert seeks_optimum(optimizer, None)
+        assert not seeks_optimum(optimizer, 5)
+    for optimizer in ("ssaga", "unknown", nv.sgd(0.1), optax.chain(nv.newton())):
+        assert not seeks_optimum(optimizer, None)

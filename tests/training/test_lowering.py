@@ -56,6 +56,7 @@ def test_path_lowers(name, dense, batch_size):
     )
 
 
+@pytest.mark.slow
 def test_grid_lowers():
     problem = nv.Problem(X, LABELS, noise=nv.Dropout(0.3))
     key = jax.random.key(0)

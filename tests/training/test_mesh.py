@@ -162,9 +162,12 @@ folder, port, rank = sys.argv[1], sys.argv[2], int(sys.argv[3])
 address = f"127.0.0.1:{port}"
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 own = np.load(f"{folder}/rows{rank}.npz")
-X, mesh = scipy.sparse.csr_matrix(own["X"]), jax.make_mesh((jax.device_count(),), ("data",))
+X = scipy.sparse.csr_matrix(own["X"])
+# Transposed, so that a process's devices are not neighbours.
+mesh = jax.sharding.Mesh(np.array(jax.devices()).reshape(2, 2).T, ("a", "b"))
 problem = nv.Problem(X, own["y"], l2=1e-2, intercept=True, sample_weight=own["weights"])
-result = nv.fit(problem, key=jax.random.key(0), epochs=60, batch_size=32, mesh=mesh)
+result = nv.fit(problem, key=jax.random.key(0), epochs=100, batch_size=32, mesh=mesh)
+assert nv.fit(problem, key=jax.random.key(0), mesh=mesh).converged
 np.savez(f"{folder}/params{rank}.npz", **result.params._asdict())
 try:
     nv.fit(nv.Problem(X[:, rank:], own["y"]), key=jax.random.key(0), mesh=mesh)
@@ -183,7 +186,8 @@ def test_two_processes_each_with_their_own_rows(tmp_path):
         port = str(free.getsockname()[1])
     # gRPC would send even loopback traffic through a proxy.
     env = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    env |= {"XLA_FLAGS": "", "JAX_NUM_CPU_DEVICES": "1", "JAX_PLATFORMS": "cpu"}
+    env |= {"XLA_FLAGS": "", "JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    env.pop("JAX_COMPILATION_CACHE_DIR", None)  # With it, several processes can hang.
     workers = [
         subprocess.Popen(
             [sys.executable, "-c", WORKER, tmp_path, port, str(rank)],
@@ -194,7 +198,7 @@ def test_two_processes_each_with_their_own_rows(tmp_path):
         for rank in range(2)
     ]
     try:
-        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+        outputs = [worker.communicate(timeout=400)[0] for worker in workers]
     finally:
         for worker in workers:
             worker.kill()

@@ -69,6 +69,7 @@ def test_proximal_methods_without_a_table_approach_the_optimum(method):
     np.testing.assert_allclose(flat(result.params), elastic_net(0.05, True), rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_three_points_give_one_answer_for_every_seed():
     y = np.array([-1.0, 0.0, 1.0])
     problem = nv.Problem(

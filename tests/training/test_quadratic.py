@@ -8,8 +8,9 @@ from scipy import special, stats
 from tiny_problems import FORMATS, KEY, signs, slow, well_posed
 
 import noisyvr_jax as nv
+from noisyvr_jax.methods.base import Step, Sums, terms_of
+from noisyvr_jax.methods.taylor_saga import SecondOrderSAGA, TaylorSAGA
 from noisyvr_jax.problems.samples import Labels
-from noisyvr_jax.training.methods import METHODS, Step
 
 ROW, THETA = np.array([1.0, -0.5, 1.5]), np.array([0.6, -0.4, 0.3])
 
@@ -34,34 +35,36 @@ def moments(method, noise):
     step = Step(Labels(ones, 2 * ones, ones), ones, None, None, 0, 1.0, 0.0)
     sums = {"noisy": noisy @ THETA, "clean": ones * (ROW @ THETA)}
     sums["variance"] = ones * (variance @ THETA**2)
-    memory = METHODS[method].move(task, step, sums, {"a": ones}, {}).memory
-    terms = METHODS[method].move(task, step, sums, memory, {}).terms
+    slopes = method.move(task, step, Sums(**sums), ones, None).slopes
+    terms = terms_of(method.move(task, step, Sums(**sums), slopes, None))
     bases = {"noisy": noisy, "clean": ROW, "variance": variance * THETA}
     bases["skew"] = variance * noise.lean(ROW) * THETA**2
     parts = (terms["grad"] | terms["pull"]).items()
     directions = np.asarray(sum(c[:, None] * bases[name] for name, c in parts))
     mean = chances @ directions
     gradient = chances * -2 * special.expit(-sums["noisy"]) @ noisy
-    return mean, chances @ ((directions - mean) ** 2).sum(axis=1), gradient - memory["a"][0] * ROW
+    return mean, chances @ ((directions - mean) ** 2).sum(axis=1), gradient - slopes[0] * ROW
 
 
 @pytest.mark.parametrize(
     "noise", [nv.Dropout(0.1), nv.Dropout(0.6), nv.Gaussian(0.7), nv.Poisson(0.5)], ids=repr
 )
 def test_is_unbiased_and_has_less_variance(noise, x64):
-    mean, variance, expected = moments("quadratic_saga", noise)
+    mean, variance, expected = moments(SecondOrderSAGA(), noise)
     np.testing.assert_allclose(mean, expected, atol=1e-12)
-    assert variance < 0.7 * moments("taylor_saga", noise)[1]
+    assert variance < 0.7 * moments(TaylorSAGA(), noise)[1]
 
 
 @pytest.mark.parametrize("form", ["csr", slow("dense")])
-def test_units_do_not_matter_where_a_cube_would_overflow(form):
+@pytest.mark.parametrize("epochs", [20, slow(None)])
+@pytest.mark.slow
+def test_units_do_not_matter_where_a_cube_would_overflow(form, epochs):
     X = well_posed()
 
     def coef(unit):
         rows = FORMATS[form]((X * unit).astype("float32"))
         problem = nv.Problem(rows, signs(X), noise=nv.Dropout(0.3), l2=0.01 * unit**2)
-        return unit * nv.fit(problem, key=KEY).params.coef
+        return unit * nv.fit(problem, key=KEY, epochs=epochs).params.coef
 
     usual = coef(1.0)
     assert np.abs(usual).max() > 0.1

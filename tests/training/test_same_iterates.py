@@ -1,12 +1,14 @@
 """With one key, dense rows, CSR rows and the equivalent optax chain take the same steps."""
 
 import jax
+import numpy as np
 import optax
 import pytest
 import scipy.sparse as sp
 from tiny_problems import KEY, assert_same_run, labels, ragged, slow, targets, weights
 
 import noisyvr_jax as nv
+from noisyvr_jax import _xla
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -36,6 +38,7 @@ def as_chain(method, problem):
         "ssag": lambda: optax.chain(nv.scale_by_ssag(problem.feature_mean), optax.sgd(RATE)),
         "running_ssag": lambda: optax.chain(nv.scale_by_ssag(), optax.sgd(RATE)),
         "ssaga": lambda: optax.chain(nv.scale_by_ssaga(N), optax.sgd(RATE)),
+        "taylor_saga": lambda: optax.chain(nv.scale_by_taylor_saga(N), optax.sgd(RATE)),
         "smiso": lambda: nv.smiso(RATE, N, L2, problem.penalty),
     }
     return optax.chain(pieces[method](), nv.average_iterates(GAMMA, CONSTANT_STEPS))
@@ -69,6 +72,29 @@ def test_with_an_intercept_and_weights(method, batch_size, loss):
 def test_smiso(batch_size, loss, penalty):
     problems = both_formats(loss, sample_weight=weights(X), penalty=penalty)
     check_three_ways("smiso", *problems, batch_size=batch_size)
+
+
+@pytest.mark.slow
+def test_taylor_saga():
+    """Rows without zeros, as sparse steps shrink only the columns that they touch."""
+    full = np.where(X[:, :20] == 0, 0.1, X[:, :20])
+    settings = {"noise": nv.Dropout(0.3), "l2": L2, "intercept": True}
+    problems = [
+        nv.Problem(x, labels(X, "logistic"), **settings) for x in (full, sp.csr_array(full))
+    ]
+    check_three_ways("taylor_saga", *problems, batch_size=1)
+
+
+@pytest.mark.slow
+def test_a_jax_that_ignores_the_private_attributes_gives_the_same_run(monkeypatch):
+    _, csr = both_formats()
+    usual, ignored = nv.fit(csr, key=KEY, epochs=4), []
+    monkeypatch.setattr(_xla, "FUSES_LOOPS", False)
+    monkeypatch.setattr(_xla, "set_xla_metadata", lambda x, **names: ignored.append(names) or x)
+    jax.clear_caches()
+    assert_same_run(nv.fit(csr, key=KEY, epochs=4), usual)
+    assert ignored
+    jax.clear_caches()
 
 
 @pytest.mark.slow
@@ -110,12 +136,23 @@ def test_dense_l1_is_the_proximal_chain():
     ("loss", "settings"),
     [
         ("logistic", {}),
-        slow("softmax", {"batch_size": 8}),
+        ("softmax", {"batch_size": 8, "epochs": 20}),
     ],
 )
+@pytest.mark.slow
 def test_dense_equals_csr_with_the_defaults(loss, settings):
     dense, csr = both_formats(loss, extras=True)
     assert_same_run(nv.fit(csr, key=KEY, **settings), nv.fit(dense, key=KEY, **settings), 1e-9)
+
+
+@pytest.mark.slow
+def test_dense_and_csr_converge_alike_under_a_sampled_objective():
+    """Only the dense rows are centred, so the iterates differ."""
+    problems = both_formats("softmax", extras=True)
+    results = [nv.fit(problem, key=KEY) for problem in problems]
+    assert all(result.converged for result in results)
+    dense, csr = (float(problems[0].objective(x.params, key=KEY, samples=2000)) for x in results)
+    assert dense == pytest.approx(csr, abs=2e-4)
 
 
 @pytest.mark.slow
@@ -130,10 +167,11 @@ def test_wide_rows_and_long_epochs():
     )
 
 
-@pytest.mark.parametrize("loss", ["logistic", slow("softmax")])
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
+@pytest.mark.slow
 def test_arrays_too_large_to_gather_from_give_the_same_run(monkeypatch, loss):
     usual = [nv.fit(problem, key=KEY, epochs=4) for problem in both_formats(loss)]
-    for module in ("_arrays", "training.layouts"):
+    for module in ("_arrays", "engines.columns.layouts"):
         monkeypatch.setattr(f"noisyvr_jax.{module}.GATHER_LIMIT", 0)
     jax.clear_caches()
     for problem, expected in zip(both_formats(loss), usual, strict=True):

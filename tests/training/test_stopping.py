@@ -57,6 +57,7 @@ def test_running_out_of_epochs_warns():
     assert np.isfinite(result.history).all()
 
 
+@pytest.mark.slow
 def test_each_run_of_a_compiled_grid_stops_by_itself():
     tols, l2s = jnp.array([1e-3, 1e-11, 1e-9, 1e3]), jnp.array([L2, L2, L2, 0.0])
     grid = jax.jit(jax.vmap(train))(tols, l2s, jnp.array([0.1, 0.1, 1e-5, 0.1]))

@@ -78,6 +78,7 @@ def train(problem, key=KEY, c=20.0, **settings):
     return nv.fit(problem, "ssag", key=key, epochs=3, learning_rate=rate, **settings)
 
 
+@pytest.mark.slow
 def test_jit_changes_nothing():
     problem = sparse_problem()
     assert_close(jax.jit(train)(problem, KEY), train(problem), 1e-5)

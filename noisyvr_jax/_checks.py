@@ -1,0 +1,90 @@
+"""Checks on arguments that may be traced. A traced value passes unchecked."""
+
+import dataclasses
+import numbers
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_known_number(value: Any) -> bool:
+    """Whether `value` is a number or an array whose contents can be read now."""
+    if isinstance(value, jax.Array) and (is_traced(value) or not value.is_fully_addressable):
+        return False
+    return isinstance(value, numbers.Real | np.ndarray | jax.Array)
+
+
+def unchecked_pytree(cls: type[T]) -> type[T]:
+    """Registers a dataclass as a pytree that JAX rebuilds without calling its constructor.
+
+    JAX fills pytrees with gradients and placeholders, which the constructor's checks would refuse.
+    """
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+
+    def flatten(node: T) -> tuple[list[tuple[Any, Any]], None]:
+        return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], None
+
+    def unflatten(_: None, children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(names, children, strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+def check_level(owner: Any, field: str, rule: str) -> None:
+    """Checks the one number of a noise or penalty with its `in_range`, and makes it a float."""
+    value = getattr(owner, field)
+    if not isinstance(value, numbers.Real | np.ndarray | jax.Array):
+        raise TypeError(f"{rule}, got {value!r}.")
+    if is_known_number(value):
+        with jax.ensure_compile_time_eval():
+            if not np.all(owner.in_range()):
+                raise ValueError(f"{rule}, got {value}.")
+        if isinstance(value, numbers.Real):
+            object.__setattr__(owner, field, float(value))
+
+
+def check_scalar(name: str, value: Any, *, positive: bool = False) -> Any:
+    """Returns one finite number that is not negative, or else positive."""
+    if (
+        not isinstance(value, numbers.Real | np.ndarray | jax.Array)
+        or getattr(value, "ndim", 0) != 0
+    ):
+        raise TypeError(f"`{name}` must be one number, got {value!r}. Use jax.vmap for a grid.")
+    if not is_known_number(value):
+        return value
+    number = float(value)
+    if not 0 <= number < np.inf or (positive and number == 0):
+        rule = "positive" if positive else "not negative"
+        raise ValueError(f"`{name}` must be finite and {rule}, got {value}.")
+    return number
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be a Python integer, got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"`{name}` must be at least {least}, got {value}.")
+    return int(value)
+
+
+def check_name(kind: str, name: Any, known: Any) -> None:
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(f"Unknown {kind} {name!r}. The known ones are {', '.join(known)}.")
+
+
+class InputError(ValueError):
+    """Bad input, whose message names Python's arguments. `for_command` names flags instead."""
+
+    def __init__(self, message: str, for_command: str | None = None) -> None:
+        super().__init__(message)
+        self.for_command = for_command or message

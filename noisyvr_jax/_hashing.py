@@ -1,0 +1,92 @@
+"""Counter-based random numbers.
+
+A draw is a hash of the key and of what it is for (step, place in the batch, column), never of
+how the data is stored. So dense and sparse input, and a straight and a resumed run, see the same
+noise. The hash is several times cheaper than threefry.
+"""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from noisyvr_jax._arrays import expand
+
+_GOLDEN = np.uint32(0x9E3779B9)
+_ODD = (np.uint32(0x21F0AAAD), np.uint32(0x735A2D97))
+
+
+def seed_from(key: Array) -> Array:
+    """Two words that stand for a JAX key."""
+    typed = key
+    if getattr(key, "dtype", None) == jnp.uint32:  # A legacy key's length depends on the generator.
+        with contextlib.suppress(TypeError):
+            typed = jax.eval_shape(jax.random.wrap_key_data, key)
+    dtype = getattr(typed, "dtype", None)
+    if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or typed.shape:
+        raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r}.")
+    return _two_words(key)
+
+
+@jax.jit
+def _two_words(key: Array) -> Array:
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def stream(seed: Array, counter: Any) -> Array:
+    """The `counter`th word of the sequence that `seed` names. The two broadcast."""
+    x = seed + jnp.asarray(counter).astype(jnp.uint32) * _GOLDEN
+    x = (x ^ (x >> 16)) * _ODD[0]
+    x = (x ^ (x >> 15)) * _ODD[1]
+    return x ^ (x >> 15)
+
+
+def uniform(bits: Array, dtype: Any) -> Array:
+    """A number strictly between 0 and 1, from a word's top 23 bits."""
+    return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
+
+
+def at_least(bits: Array, level: Array) -> Array:
+    """`uniform(bits) >= level`, exactly, without turning each word into a float."""
+    return (bits >> 9).astype(jnp.int32) >= jnp.ceil(level * 2.0**23 - 0.5).astype(jnp.int32)
+
+
+def below(bits: Array, size: Any) -> Array:
+    """An integer in [0, size): ⌊bits·size/2³²⌋, multiplied in halves to stay within 32 bits.
+
+    Chances differ by at most 2⁻³², and unlike a remainder's they do not favour the first rows.
+    """
+    size = jnp.asarray(size).astype(jnp.uint32)
+    (a, b), (c, d) = ((word >> 16, word & 0xFFFF) for word in (bits, size))
+    middle = a * d + (b * d >> 16)
+    carry = (middle & 0xFFFF) + b * c
+    return (a * c + (middle >> 16) + (carry >> 16)).astype(jnp.int32)
+
+
+def permute(seed: Array, positions: Array, size: Any) -> Array:
+    """Where a random permutation of [0, size) sends `positions`, without building it.
+
+    Rounds of multiply and shift permute the next power of two. Values that land beyond `size`
+    go round again. A last rotation makes each single result exactly uniform.
+    """
+    size = jnp.maximum(size, 1).astype(jnp.uint32)
+    width = jnp.maximum(32 - jax.lax.clz(size - 1), 1)
+    mask = (jnp.uint32(1) << width) - 1
+    words = stream(seed, expand(jnp.arange(9), 1 + jnp.ndim(seed)))
+
+    def scramble(x: Array) -> Array:
+        for turn in range(4):
+            x = (x * (words[2 * turn] | 1) + words[2 * turn + 1]) & mask
+            x ^= x >> ((width + 1) // 2)
+        return x
+
+    x = jax.lax.while_loop(
+        lambda x: x.max(initial=0) >= size,
+        lambda x: jnp.where(x >= size, scramble(x), x),
+        scramble(positions.astype(jnp.uint32)),
+    )
+    x += below(words[8], size).astype(jnp.uint32)
+    return jnp.where(x >= size, x - size, x).astype(jnp.int32)

@@ -1,0 +1,59 @@
+"""Makes a loop of tiny steps fast on XLA's CPU back end.
+
+That back end runs each operation of a loop's body as a separate call, which costs more than a
+whole step should. `fused` asks it to compile the loop as one native function. All that leans on
+XLA's private attributes is here.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+T = TypeVar("T")
+
+FUSES_LOOPS = jax.__version_info__ >= (0, 12, 1)
+"""Whether XLA's CPU back end compiles a whole loop as one native function by itself."""
+
+GATHER_LIMIT = 3 * 2**27
+"""It does so if a turn reads under 1 GiB, and counts all of any array that is gathered from.
+
+So arrays of more bytes than this are read a slice at a time.
+"""
+
+
+def fused(function: Callable[[T], T], carry: T) -> T:
+    """`function(carry)`, as one native function on a CPU. It must not scatter, sort or call out.
+
+    The two attributes are those that XLA puts on loops it finds small enough by itself. Where
+    they mean nothing, the result is the same and only the speed differs.
+    """
+    if FUSES_LOOPS:
+        return function(carry)
+    traced, outline = jax.make_jaxpr(function, return_shape=True)(carry)
+
+    # XLA aborts on such a call if it leaves an operand unused. So all that the function closes
+    # over also comes out again, between barriers that keep it from being pruned.
+    @jax.jit
+    def call(constants: list[Any], carry: T) -> tuple[Any, Any]:
+        results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(carry))
+        return results, lax.optimization_barrier(constants)
+
+    def marked(*operands: Any) -> tuple[Any, Any]:
+        outputs = set_xla_metadata(call(*operands), xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(outputs)
+
+    results, _ = lax.platform_dependent(list(traced.consts), carry, cpu=marked, default=call)
+    return jax.tree.unflatten(jax.tree.structure(outline), results)
+
+
+def vectorising(x: Array) -> Array:
+    """The integer vector `x`, by way of a scatter that changes nothing.
+
+    In a native function without a scatter, XLA unrolls short loops, such as the one along a dense
+    row, into scalar code. With one it leaves them whole, and they become vector code.
+    """
+    return x.at[jnp.resize(x, (2,))].add(0, mode="drop")

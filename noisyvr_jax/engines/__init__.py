@@ -1,0 +1,1 @@
+"""How steps are run. An engine knows no method by name: `base` has their one interface."""

@@ -1,0 +1,62 @@
+"""The average that `fit` keeps, which takes in a stretch of iterates at a time."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from noisyvr_jax.optimizers.averaging import compensated_add
+from noisyvr_jax.problems.params import Params
+
+
+class Weighting(NamedTuple):
+    """Step t, counted from `start`, gives the iterate before it ((gamma + t − 1)/unit)^power.
+
+    The power is 0, 1 or 2.
+    """
+
+    gamma: Any
+    start: Any
+    power: Any
+    unit: Any
+
+    def weights(self, counts: Array, dtype: Any) -> Array:
+        since = counts - jnp.asarray(self.start, jnp.int32)
+        base = ((self.gamma + since.astype(dtype)) / self.unit).astype(dtype)
+        weights = jnp.where(self.power >= 1, base, 1) * jnp.where(self.power == 2, base, 1)
+        return jnp.where(since >= 0, weights, 0)
+
+
+class Average(NamedTuple):
+    """A weighted mean, what rounding has left out of it, and the sum of its weights."""
+
+    mean: Any
+    residual: Any
+    weight: Array
+
+    def including(self, weighted_sum: Any, weight: Array) -> "Average":
+        total = self.weight + weight
+        scale = jnp.where(total > 0, 1 / total, 0)
+        move = jax.tree.map(
+            lambda s, mean, rest: (s - weight * mean - weight * rest) * scale,
+            weighted_sum,
+            self.mean,
+            self.residual,
+        )
+        return Average(*compensated_add(self.mean, self.residual, move), total)
+
+
+def split_average(average: Average | None) -> tuple[Average | None, ...]:
+    """The average of the coefficients, and that of the intercept."""
+    if average is None:
+        return None, None
+    pairs = zip(average.mean, average.residual, strict=True)
+    return tuple(Average(mean, residual, average.weight) for mean, residual in pairs)
+
+
+def join_average(coef: Average | None, intercept: Average | None) -> Average | None:
+    if coef is None or intercept is None:
+        return None
+    mean, residual = Params(coef.mean, intercept.mean), Params(coef.residual, intercept.residual)
+    return Average(mean, residual, intercept.weight)

@@ -1,0 +1,122 @@
+"""Settles what a run has put off: the ledger, and sums that drift.
+
+Flushing moves the ledger into the columns, and their past values into the average.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from noisyvr_jax._arrays import expand, spread
+from noisyvr_jax._grids import largest, update_if
+from noisyvr_jax.engines.averages import Average, join_average, split_average
+from noisyvr_jax.engines.base import Plan
+from noisyvr_jax.engines.columns.packing import Packed, column_rule, flush_columns, flush_intercept
+from noisyvr_jax.engines.columns.rules import Lazy, Ledger, Rule
+from noisyvr_jax.engines.columns.tables import Fields, Table
+from noisyvr_jax.engines.levelling import shared_part
+from noisyvr_jax.problems.task import Task
+
+_BLOCK = 2**10  # Columns that stay in the cache while they are worked on.
+
+
+def flush(task: Task, plan: Plan, packed: Packed, due: Array) -> Packed:
+    """Flushes if that is due. Dense columns always are: it costs them no more than a step."""
+    rule, (coef_average, old_average) = column_rule(task, plan), split_average(packed.average)
+    columns: Table | Fields
+    if task.sparse_steps:
+        columns, coef_average = _flush_table(rule, packed.ledger, packed.columns, coef_average, due)
+    else:
+        columns, coef_average = flush_columns(rule, packed.ledger, packed.columns, coef_average)
+        due = jnp.asarray(True)
+    fresh = Ledger.fresh(task.output_shape, task.dtype), jnp.int32(0)
+    intercept, intercept_average, ledger, unflushed = optax.tree.where(
+        due,
+        (*flush_intercept(packed, old_average), *fresh),
+        (packed.intercept, old_average, packed.ledger, packed.unflushed),
+    )
+    average = join_average(coef_average, intercept_average)
+    return packed._replace(
+        columns=columns, intercept=intercept, ledger=ledger, average=average, unflushed=unflushed
+    )
+
+
+def _flush_table(
+    rule: Rule, ledger: Ledger, table: Table, average: Average | None, due: Array
+) -> tuple[Table, Average | None]:
+    """Goes a block at a time, so that XLA works in place, and spends nothing unless it is due."""
+    width = len(table.data)
+    size = min(_BLOCK, width)
+
+    def start_of(k: Array) -> Array:
+        """The last block overlaps the one before it."""
+        return jnp.minimum(k * size, width - size)
+
+    def read(k: Array, table: Table, sums: Any) -> tuple[Fields, Any]:
+        blocks = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start_of(k), size), sums)
+        return table.read_block(start_of(k), size), blocks
+
+    def flush_block(k: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (table, sums, old), start = carry, start_of(k)
+        part = average and average._replace(mean=old[1][0], residual=old[1][1])
+        columns, part = flush_columns(rule, ledger, old[0], part)
+        fresh = start + jnp.arange(size) >= k * size
+        columns, blocks = jax.tree.map(
+            lambda a, b: jnp.where(expand(fresh, a.ndim), a, b), (columns, part and part[:2]), old
+        )
+        table = table.write_block(start, columns)
+        sums = jax.tree.map(
+            lambda x, a: lax.dynamic_update_slice_in_dim(x, a, start, 0), sums, blocks
+        )
+        return table, sums, read(k + 1, table, sums)
+
+    count = jnp.where(due, -(-width // size), 0).astype(jnp.int32)
+    sums = average and average[:2]
+    table, flushed, _ = lax.fori_loop(
+        0, count, flush_block, (table, sums, read(jnp.int32(0), table, sums))
+    )
+    return table, average and average._replace(mean=flushed[0], residual=flushed[1])
+
+
+def refresh(task: Task, plan: Plan, packed: Packed, step: Array, epoch: Array) -> Packed:
+    """In float32, now and then recomputes the mean that steps keep up to date, as it drifts."""
+    due = plan.method.drifted(task, step, plan.steps, epoch)
+    if task.dtype != jnp.float32 or due is None:
+        return packed
+
+    def recompute(carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
+        packed = carry[1]
+        mean = plan.method.exact_mean(task, packed.plain_slopes(), step)
+
+        def with_mean(fields: Any, exact: Array) -> Any:
+            old = (fields.unpack() if isinstance(fields, Table) else fields)["mean"]
+            return _with_field(fields, "mean", update_if(due, spread(exact, old.shape), old))
+
+        return jnp.asarray(False), packed._replace(
+            columns=with_mean(packed.columns, mean.coef),
+            intercept=packed.intercept and with_mean(packed.intercept, mean.intercept),
+        )
+
+    needed = largest(due)
+    if isinstance(column_rule(task, plan), Lazy):
+        packed = flush(task, plan, packed, needed)
+    # Unlike a `cond`, a loop that runs at most once does not copy the columns.
+    return lax.while_loop(lambda carry: carry[0], recompute, (needed, packed))[1]
+
+
+def levelled(task: Task, packed: Packed) -> Packed:
+    """Takes `shared_part` out of columns that store θ itself, and keeps the sum of past values."""
+    coef = packed.column_field("coef")
+    shift = shared_part(task, coef)
+    columns = _with_field(packed.columns, "coef", coef - shift)
+    if packed.average is not None:
+        lag = packed.column_field("lag") + packed.ledger.values["weight"] * shift
+        columns = _with_field(columns, "lag", lag)
+    return packed._replace(columns=columns)
+
+
+def _with_field(fields: Table | Fields, name: str, values: Array) -> Table | Fields:
+    return fields.with_field(name, values) if isinstance(fields, Table) else fields | {name: values}

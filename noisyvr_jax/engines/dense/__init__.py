@@ -1,0 +1,1 @@
+"""Steps that are matrix products over batches of dense rows."""

@@ -1,0 +1,125 @@
+"""What the default steps are worked out from: the columns' means and scales, and a sample."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from noisyvr_jax._arrays import inner, rounded_up, scale_rows
+from noisyvr_jax.engines.scaling import copies, reciprocal
+from noisyvr_jax.problems.passes import map_rows, sum_rows
+from noisyvr_jax.problems.rows import Draws
+from noisyvr_jax.problems.samples import read_dense, read_labels
+from noisyvr_jax.problems.sampling import make_deck
+from noisyvr_jax.problems.smoothness import probe
+from noisyvr_jax.problems.task import Task
+
+_SAMPLES = 1024
+
+
+class Survey(NamedTuple):
+    """All shards have the same, but for `draws`.
+
+    Attributes:
+        mean: What rows are centred on. It is zero where the model cannot absorb a shift.
+        scales: A weight for each column's square, under which the mean row has a size of 2.
+        draws: The sample. Large rows are drawn more often, so that it has the outliers.
+        rows: Its perturbed and centred rows.
+        noise: What the noise added to them.
+        weights: Theirs, with a mean of about 1.
+    """
+
+    mean: Array
+    scales: Array
+    draws: Draws
+    rows: Array
+    noise: Array
+    weights: Array
+
+
+def survey(task: Task) -> Survey:
+    """Makes three passes over the clean rows, and draws one sample."""
+    mean, squares = _mean_and_squares(task)
+    # A variance below this is rounding, of the rows or of their centred gradient.
+    least = jnp.finfo(task.dtype).eps * mean * mean
+    squares = jnp.maximum(squares, least)
+    peaks = _peaks(lambda f: _column_means(task, lambda x: f(x - mean[None])), squares)
+    scales = _scales(squares, jnp.maximum(peaks, least))
+
+    sizes = row_sizes(task, mean, lambda centred, _: inner(centred * centred, scales))
+    sizes *= task.row_weights(jnp.arange(len(sizes)))
+    # A user's noise may be dear. Other rows may be padded, which must not change the sample.
+    count = task.num_samples // 2 if task.custom_noise else rounded_up(task.num_samples)
+    count = min(max(count, 128), _SAMPLES)
+    draws = probe(task, -(-count // task.shards), make_deck(task, copies(task, sizes)))
+    rows, noise, weights = _read(task, draws, mean)
+    if task.noise is not None:
+
+        def sampled(transform: Callable[[Array], Array]) -> Array:
+            return jnp.mean(scale_rows(weights, transform(rows)), axis=0)
+
+        squares = jnp.maximum(squares, sampled(jnp.square))
+        scales = _scales(squares, jnp.maximum(jnp.maximum(peaks, least), _peaks(sampled, squares)))
+    return Survey(mean, scales, draws, rows, noise, weights)
+
+
+def row_sizes(task: Task, mean: Array, size: Callable[[Array, Array], Array]) -> Array:
+    """`size(centred rows, stored rows)` for all the rows."""
+
+    def of(block: Any, ids: Array) -> Array:
+        return size(task.mean_rows(block.values) - mean[None], block.values)
+
+    return map_rows(task.rows, of, densify=True)
+
+
+def _column_means(task: Task, transform: Callable[[Array], Any]) -> Any:
+    """The weighted mean of each array that `transform` makes of the rows."""
+
+    def visit(sums: Any, block: Any, ids: Array, fresh: Array) -> Any:
+        shares = task.row_weights(ids) * fresh / task.count
+        parts = transform(task.mean_rows(block.values))
+        return jax.tree.map(lambda s, x: s + jnp.dot(shares, x, precision="highest"), sums, parts)
+
+    like = jax.eval_shape(transform, jax.ShapeDtypeStruct((1, task.width), task.dtype))
+    zeros = jax.tree.map(lambda _: jnp.zeros(task.width, task.dtype), like)
+    return task.total(sum_rows(task.rows, visit, zeros, densify=True))
+
+
+def _mean_and_squares(task: Task) -> tuple[Array, Array]:
+    """They are measured from a few rows' median, so that columns far from zero keep digits."""
+    if not task.intercept and task.sides == 1:
+        return jnp.zeros(task.width, task.dtype), _column_means(task, jnp.square)
+    first, second, third = task.mean_rows(task.rows.dense(probe(task, 8).ids[:3, 0]))
+    origin = task.largest(jnp.clip(first, jnp.minimum(second, third), jnp.maximum(second, third)))
+    shift, squares = _column_means(task, lambda x: (x - origin[None], (x - origin[None]) ** 2))
+    return origin + shift, squares - shift * shift
+
+
+def _peaks(mean_of: Callable[..., Array], squares: Array) -> Array:
+    """The root of each column's fourth moment, which itself could overflow."""
+    inverse = reciprocal(squares)[None]
+    return squares * jnp.sqrt(mean_of(lambda x: jnp.minimum(x * x * inverse, 1e15) ** 2))
+
+
+def _scales(squares: Array, peaks: Array) -> Array:
+    """As in `scaling`, the sum of one scaling that undoes the columns' units and an even one.
+
+    Going by `peaks` keeps a rare column's entries from becoming huge.
+    """
+    own = reciprocal(peaks)
+    scales = own * reciprocal(squares @ own) + reciprocal(squares.sum())
+    return jnp.where(scales > 0, scales, 1)
+
+
+def _read(task: Task, draws: Draws, mean: Array) -> tuple[Array, Array, Array]:
+    labels, (clean, noisy) = read_labels(task, draws), read_dense(task, draws)
+    weights = scale_rows(labels.weights, scale_rows(draws.importance, jnp.ones_like(labels.signs)))
+    if task.sides == 2:  # A pair's difference needs no centring, and has the noise of two rows.
+        return noisy, noisy / 2**0.5, weights
+    sample = scale_rows(labels.signs, noisy) - mean[None], noisy - clean, weights
+    if task.axis is None:
+        return sample
+    parts = lax.all_gather(sample, task.axis, axis=1)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), parts)

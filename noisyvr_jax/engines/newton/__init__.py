@@ -1,0 +1,1 @@
+"""Newton's method on a problem's exact objective. `docs/derivations.md` explains it."""

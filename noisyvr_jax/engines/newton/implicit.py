@@ -1,0 +1,209 @@
+"""Derivatives of an optimum by the problem's settings and data.
+
+The gradient G is zero at the optimum whatever the inputs are, so a change t of them moves it by
+−H⁻¹·J·t, where J is G's derivative by the inputs. `docs/derivations.md` has the rest.
+"""
+
+import dataclasses
+import functools
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+
+from noisyvr_jax.engines.newton.inverse import InverseHessian
+from noisyvr_jax.problems import objective
+from noisyvr_jax.problems.hessian import stack, unstack
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.penalties import L1
+from noisyvr_jax.problems.rows import DenseRows
+from noisyvr_jax.problems.task import Task
+
+T = TypeVar("T")
+Inputs = dict[str, Any]  # Some fields of a task, by name.
+
+_SETTINGS = ("l2", "noise_box", "penalty_box")
+_DATA = {
+    "weights": objective.slopes_by_weights,
+    "targets": objective.slopes_by_targets,
+    "rows": objective.slopes_by_entries,
+}
+
+
+def at_optimum(task: Task, params: Params, converged: Any = True) -> Params:
+    """Returns `params`, which must minimise `task`, with the derivatives of the minimiser.
+
+    They are first derivatives, forward or reverse, by `l2`, the L1 weight, the noise's level, the
+    weights, dense rows and real targets. They are NaN unless `converged`, and where the linear
+    solve fails. Under L1, `params` must have exact zeros.
+    """
+    return _at_optimum(task, params, _hidden_inputs(task), converged)
+
+
+def _hidden_inputs(task: Task) -> list[Any]:
+    """Traced values that a user's loss, noise or penalty holds outside the task's leaves."""
+
+    def use(task: Task) -> Any:
+        coef = task.zero_params().coef
+        variance = None if task.noise is None or task.custom_noise else task.unit_variance()
+        return task.loss.value(coef[0], task.targets[0]), task.regulariser(coef), variance
+
+    return jax.closure_convert(use, task)[1]
+
+
+@jax.custom_jvp
+def _at_optimum(task: Task, params: Params, hidden: list[Any], converged: Any) -> Params:
+    return params
+
+
+def _moves(tangents: Any) -> bool:
+    return any(
+        not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
+        for x in jax.tree.leaves(tangents)
+    )
+
+
+def _at_optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Params, Params]:
+    (task, params, _, converged), (changes, _, hidden, _) = primals, tangents
+    names = [name for name in (*_SETTINGS, *_DATA) if _moves(getattr(changes, name))]
+    if "targets" in names and task.loss.labels != "real":
+        names.remove("targets")
+    if not names and not _moves(hidden):
+        return params, jax.tree.map(jnp.zeros_like, params)
+    if (reason := _why_undefined(task, names, _moves(hidden))) is not None:
+        raise TypeError(f"The optimum cannot be differentiated: {reason}.")
+
+    def filled(x: Any) -> Array:
+        return jnp.zeros(x.shape, task.dtype) if not _moves(x) else x.astype(task.dtype)
+
+    change = jax.tree.map(filled, _read(changes, names))
+    move = _move_of_optimum(*_once((task, params)), change)
+    return params, jax.tree.map(
+        lambda x: x * jnp.where(converged, 1, jnp.nan).astype(x.dtype), move
+    )
+
+
+_at_optimum.defjvp(_at_optimum_jvp, symbolic_zeros=True)
+
+
+def _why_undefined(task: Task, names: list[str], by_hidden: bool) -> str | None:
+    if (reason := objective.why_inexact(task)) is not None:
+        return f"the objective can only be sampled, since {reason}"
+    if not isinstance(task.penalty, L1 | None):
+        return "the penalty is neither None nor L1"
+    if by_hidden:
+        return "the loss or the noise closes over the value that it is differentiated by"
+    if "rows" in names and not (isinstance(task.rows, DenseRows) and task.rows.values.ndim == 2):
+        return "a derivative by `X` needs it to be a dense matrix"
+    if task.axis is not None:
+        return "its rows are sharded"
+    return None
+
+
+@jax.custom_jvp
+def _once(tree: T) -> T:
+    """The identity. Without it, second derivatives would take H and J for constants."""
+    return tree
+
+
+@_once.defjvp
+def _once_jvp(primals: Any, tangents: Any) -> Any:
+    raise TypeError("The optimum has first derivatives only: it cannot be differentiated twice.")
+
+
+def _read(task: Task, names: Any) -> Inputs:
+    return {name: task.rows.values if name == "rows" else getattr(task, name) for name in names}
+
+
+def _write(task: Task, inputs: Inputs) -> Task:
+    if "rows" in inputs:
+        inputs = inputs | {"rows": dataclasses.replace(task.rows, values=inputs["rows"])}
+    return dataclasses.replace(task, **inputs)
+
+
+def _off_the_edge(task: Task, inputs: Inputs) -> Inputs:
+    """A count or a level of 0 has a one-sided derivative, which is that at a tiny one."""
+    edges = ["noise_box", *(["rows"] if task.noise is not None and task.noise.needs_counts else [])]
+    nudge = functools.partial(jax.tree.map, lambda x: jnp.where(x == 0, 1e-15, x))
+    return {name: nudge(x) if name in edges else x for name, x in inputs.items()}
+
+
+def _gradient(task: Task, params: Params, inputs: Inputs) -> Array:
+    """G with the signs held fixed, less any terms that `inputs` cannot change."""
+    task = _write(task, inputs)
+    slope = jnp.asarray(task.l2, task.dtype) * params.coef
+    if task.penalty is not None:
+        slope += jnp.asarray(task.penalty.weight, task.dtype) * jnp.sign(params.coef)
+    if set(inputs) <= {"l2", "penalty_box"}:
+        return stack(Params(slope))
+    return stack(Params(slope)) + stack(objective.loss_and_gradient(task, params)[1])
+
+
+@jax.jit
+def _move_of_optimum(task: Task, params: Params, change: Inputs) -> Params:
+    """−H⁻¹·J·change, in a form that JAX can transpose although its loops have no fixed length."""
+    inputs = jax.tree.map(lambda x: jnp.asarray(x, task.dtype), _read(task, change))
+    inputs = _off_the_edge(task, inputs)
+    task = _write(task, inputs)
+
+    def forward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
+        pushed = jax.jvp(functools.partial(_gradient, task, params), (inputs,), (pair[0],))[1]
+        return jax.tree.map(jnp.zeros_like, inputs), -InverseHessian(task, params)(pushed)
+
+    def backward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
+        along = -InverseHessian(task, params)(pair[1])
+        return {name: pull(name, along) for name in inputs}, jnp.zeros_like(along)
+
+    def pull(name: str, along: Array) -> Any:
+        """Jᵀ·along. For data, that is how the loss's slopes by them change along it."""
+        if name in _DATA:
+            slopes = functools.partial(_DATA[name], task)
+            return jax.jvp(slopes, (params,), (unstack(task, along),))[1]
+        return jax.jacfwd(lambda x: jnp.vdot(along, _gradient(task, params, {name: x})))(
+            inputs[name]
+        )
+
+    # JAX takes the two maps on trust as a solve and its transpose. So they must be square, and
+    # even the place for the result must depend on `change`.
+    nothing = jax.tree.leaves(change)[0].ravel()[:0].sum()
+    pair = change, jnp.broadcast_to(nothing, stack(params).shape)
+    return unstack(task, lax.custom_linear_solve(lambda x: x, pair, forward, backward)[1])
+
+
+def forward_only(tree: T, reason: str) -> T:
+    """The identity. Forward derivatives pass through it; reverse ones raise TypeError(reason)."""
+
+    def guard(x: Any) -> Any:
+        traced = isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
+        return _forward_only(x, reason) if traced else x
+
+    return jax.tree.map(guard, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _forward_only(x: Array, reason: str) -> Array:
+    return x
+
+
+@_forward_only.defjvp
+def _forward_only_jvp(reason: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _forward_only(primals[0], reason), _one_way.bind(tangents[0], reason=reason)
+
+
+def _refuse(*_: Any, reason: str) -> Any:
+    raise TypeError(reason)
+
+
+# The identity on tangents.
+# Only a primitive can wait to raise until it is linearised or transposed.
+_one_way = Primitive("forward_only")
+_one_way.def_impl(lambda x, reason: x)
+_one_way.def_abstract_eval(lambda x, reason: x)
+mlir.register_lowering(_one_way, lambda context, x, reason: [x])
+batching.defvectorized(_one_way)
+ad.deflinear2(_one_way, _refuse)
+partial_eval.custom_partial_eval_rules[_one_way] = _refuse

@@ -1,0 +1,101 @@
+"""Newton steps on an objective that can only be sampled.
+
+Epochs hardly move along a nearly flat direction, such as that of a column far from zero, and so
+seem to have settled. Newton's step sees it. One sample gives the step, and it is taken only if
+another sample confirms its gain. See `docs/derivations.md`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from noisyvr_jax import _hashing as hashing
+from noisyvr_jax.engines.newton.model import Goal, Model
+from noisyvr_jax.engines.newton.search import lacks_digits
+from noisyvr_jax.problems import estimates, means
+from noisyvr_jax.problems.constant import baseline_loss
+from noisyvr_jax.problems.hessian import Hessian, stack, unstack
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.task import Task
+
+RELATIVE_FALL = 3e-4
+"""A sampled objective has settled once it moves by under this share of all that it has fallen."""
+
+_RETRIES = 2  # The sample is then twice that of the epochs.
+_LENGTHS = 8  # 1, 1/2, 1/4 and so on.
+_CHANCE = 8  # With m samples, chance gives a gain of χ²·F/(2m) or less. This is four deviations.
+
+
+class Descent(NamedTuple):
+    """Where the steps stand.
+
+    Attributes:
+        steps: How many were taken.
+        retries: How often the sample was made four times larger.
+        gap: An estimate of F − F*, with the sample's noise on top.
+        share: What the last step gained, over all that F has fallen.
+    """
+
+    params: Params
+    converged: Any
+    imprecise: Any
+    done: Any
+    steps: Any
+    retries: Any
+    gap: Any
+    share: Any
+
+
+def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent:
+    """Tries one step, from `copies` perturbed copies of each row or more."""
+    params, seed = descent.params, hashing.stream(seed, descent.steps + descent.retries)
+    copies <<= 2 * descent.retries
+    point, (value, gradient) = stack(params), estimates.with_gradient(task, params, seed, copies)
+    gained = jnp.abs(baseline_loss(task) - value)
+    claim = RELATIVE_FALL * gained
+
+    curved = _stand_in(task, params, seed)
+    hessian = Hessian(curved, unstack(curved, point), jnp.int32(1), seed)
+    goal = Goal(gained, claim, claim, jnp.zeros_like(claim))
+    step, gain, rest = Model(curved, hessian, point, stack(gradient)).minimise(goal)
+    step = step.at[-1].multiply(task.sides == 1)  # Pairs leave the intercept where it is.
+
+    lengths = jnp.append(0, 0.5 ** jnp.arange(_LENGTHS)).astype(task.dtype)
+    values = estimates.along(task, params, unstack(task, step), lengths, ~seed, copies)
+    best = jnp.nanargmin(values)
+    chance = _CHANCE * jnp.abs(value) / task.count / copies
+    settled = descent.converged | (gain + rest <= claim)
+    # A run that is just short of the claim can only gain less than that.
+    fall = values[0] - values[best]
+    falls = fall > jnp.maximum(jnp.where(settled, claim, claim / 4), chance)
+
+    imprecise = lacks_digits(task, hessian, point, claim)
+    converged = ~falls & ~imprecise & settled
+    # The steps so far have brought their samples' noise in.
+    retry = ~falls & ~converged & ~imprecise & (descent.steps > 0) & (descent.retries < _RETRIES)
+    return Descent(
+        params=unstack(task, jnp.where(falls, point + lengths[best] * step, point)),
+        converged=converged,
+        imprecise=imprecise,
+        done=~falls & ~retry,
+        steps=descent.steps + falls,
+        retries=descent.retries + retry,
+        gap=gain,
+        share=jnp.where(falls, fall / (gained + fall), 0),
+    )
+
+
+def _stand_in(task: Task, params: Params, seed: Array) -> Task:
+    """A task with about the same Hessian, and no pairs.
+
+    That of pairs is within a factor of two of their mean φ″ times the sum of the classes'
+    covariances. Least squares with an intercept has that, if each class has the same weight.
+    """
+    if task.sides == 1:
+        return task
+    z = means.scores(task, params)
+    bend = estimates.mean_loss(task, z, seed, task.loss.bend)
+    weights = task.row_weights(jnp.arange(len(z))) * task.draw_chances() * task.count * bend
+    return dataclasses.replace(task, loss_spec="squared", intercept=True, weights=weights)

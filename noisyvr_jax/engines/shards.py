@@ -1,0 +1,182 @@
+"""Cuts a problem's rows into one shard a device, on one process or many.
+
+All shards have one shape. Rows that only pad a shard have weight 0 and are never drawn.
+"""
+
+import dataclasses
+import zlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from noisyvr_jax._checks import is_traced
+from noisyvr_jax.problems.problem import Problem, mean_weight_of
+from noisyvr_jax.problems.rows import (
+    MAX_INDEX,
+    TILE,
+    DenseRows,
+    MappedRows,
+    Rows,
+    SparseRows,
+    ViewRows,
+)
+from noisyvr_jax.problems.task import Task
+
+ROW_FIELDS = ("rows", "targets", "weights", "shard_size", "target_rest")
+"""The fields of a `Task` that differ from shard to shard."""
+
+
+class _Facts(NamedTuple):
+    """What the processes must tell each other about their rows."""
+
+    rows: Any
+    weight: Any
+    shard_rows: Any
+    shard_entries: Any
+    longest: Any
+    width: Any
+    kind: Any
+
+
+def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
+    """The task of all processes. Its `ROW_FIELDS` hold the devices' shards end to end."""
+    devices = len(mesh.local_devices)
+    if task.sides == 2:
+        raise ValueError("AUC pairs any two rows, so its rows cannot be sharded. Leave out `mesh`.")
+    traced = is_traced((task.rows, task.targets, task.weights))
+    if traced and mesh.is_multi_process:
+        raise TypeError("Over several processes the data cannot be traced: call `fit` directly.")
+    data = (
+        task.rows,
+        task.targets,
+        task.row_weights(jnp.arange(task.num_samples)) if traced else task.weights,
+        task.target_rest,
+    )
+    rows, targets, weights, rest = data if traced else jax.device_get(data)
+    weights = np.ones(task.num_samples, task.dtype) if weights is None else weights
+    if rest is None and task.loss.quadratic and mesh.is_multi_process:
+        rest = np.zeros_like(targets)  # Another process may have one.
+
+    edges = np.arange(devices + 1) * task.num_samples // devices
+    own = _own_facts(problem, task, rows, edges, mesh.is_multi_process)
+    every = _exchange(own) if mesh.is_multi_process else _Facts(*np.asarray(own, float)[:, None])
+    _check_agreement(every, mesh)
+    size, entries, longest = (
+        int(x.max()) for x in (every.shard_rows, every.shard_entries, every.longest)
+    )
+    # Each process has scaled its weights to a mean of 1.
+    weights = weights * float(own.weight / own.rows * every.rows.sum() / every.weight.sum())
+
+    def shard(first: int, stop: int) -> tuple[Any, ...]:
+        return (
+            _cut_rows(rows, first, stop, size, entries, longest),
+            _padded(targets[first:stop], size),
+            _padded(weights[first:stop], size),
+            np.asarray([stop - first], np.int32),
+            None if rest is None else _padded(rest[first:stop], size),
+        )
+
+    def join(*parts: Any) -> Array:
+        if traced:
+            return jnp.concatenate(parts)
+        shape = (mesh.size * len(parts[0]), *parts[0].shape[1:])
+        sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+        placed = jax.device_put(list(parts), list(mesh.local_devices))
+        return jax.make_array_from_single_device_arrays(shape, sharding, placed)
+
+    with jax.ensure_compile_time_eval():
+        fields = jax.tree.map(join, *map(shard, edges[:-1], edges[1:]))
+    return dataclasses.replace(
+        task,
+        **dict(zip(ROW_FIELDS, fields, strict=True)),
+        column_sizes=None,
+        num_samples=int(every.rows.sum()),
+        axis=mesh.axis_names,
+    )
+
+
+def _own_facts(problem: Problem, task: Task, rows: Rows, edges: np.ndarray, weigh: bool) -> _Facts:
+    lengths, known = np.diff(edges), mean_weight_of(problem)
+    stored = rows.raw if isinstance(rows, MappedRows) else rows
+    if isinstance(stored, DenseRows):
+        entries = 0
+    elif is_traced(rows):
+        entries = min(stored.num_entries, lengths.max() * stored.longest)
+    else:
+        entries = np.diff(stored.indptr[edges]).max()
+    mean_weight = known if weigh and known is not None else 1
+    labels = [x if isinstance(x, str | bytes) else float(x) for x in problem.classes or ()]
+    kind = (labels, type(rows).__name__, str(task.dtype), task.loss.name, task.output_shape)
+    return _Facts(
+        rows=task.num_samples,
+        weight=task.num_samples * float(mean_weight),
+        shard_rows=lengths.max() if lengths.all() else np.inf,
+        shard_entries=entries,
+        longest=stored.longest,
+        width=task.width,
+        kind=zlib.crc32(repr(kind).encode()),
+    )
+
+
+def _exchange(own: _Facts) -> _Facts:
+    """Every process's facts. They travel as raw words, since JAX may have float64 turned off."""
+    words = multihost_utils.process_allgather(np.asarray(own, np.float64).view(np.uint32))
+    return _Facts(*np.ascontiguousarray(words).view(np.float64).T)
+
+
+def _check_agreement(every: _Facts, mesh: Mesh) -> None:
+    """Every process sees the same facts, so all raise together and none is left waiting."""
+    if np.isinf(every.shard_rows).any():
+        raise ValueError(
+            f"Each of the mesh's {mesh.size} devices needs a row, but there are too few rows."
+        )
+    if np.ptp(every.width):
+        raise ValueError(
+            f"The processes' rows have different widths, {every.width.astype(int).tolist()}. "
+            "Give them all the same `n_features`."
+        )
+    if np.ptp(every.kind):
+        raise ValueError(
+            "The processes' problems differ in their classes, loss, dtype, or in being sparse. "
+            "If a process lacks a class, pass `classes` to every `Problem`."
+        )
+    if (padded := int(every.shard_rows.max()) * mesh.size) > MAX_INDEX:
+        raise ValueError(f"The shards have {padded:,} rows, and the limit is just under 2**31.")
+
+
+def _padded(x: Any, length: int, mode: Any = "constant") -> Any:
+    if len(x) == length:
+        return x
+    widths = [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1)
+    return (jnp if is_traced(x) else np).pad(x, widths, mode)
+
+
+def _cut_rows(rows: Rows, first: int, stop: int, size: int, entries: int, longest: int) -> Rows:
+    if isinstance(rows, DenseRows):
+        values = rows.values if isinstance(rows, ViewRows) else rows.values.reshape(rows.shape)
+        cut = dataclasses.replace(rows, values=_padded(values[first:stop], size))
+        if not isinstance(cut, MappedRows):
+            return cut
+        raw = _cut_rows(cut.raw, first, stop, size, entries, longest)
+        return dataclasses.replace(cut, raw=raw)
+    indptr, length = _padded(rows.indptr[first : stop + 1], size + 1, "edge"), entries + TILE
+
+    def window(x: Any) -> Any:
+        x = (jnp if is_traced(x) else np).broadcast_to(x, rows.columns.shape)
+        if is_traced(x):
+            return lax.dynamic_slice_in_dim(_padded(x, len(x) + length), indptr[0], length)
+        return _padded(x[indptr[0] : indptr[-1]], length)
+
+    return SparseRows(
+        indptr=indptr - indptr[0],
+        columns=window(rows.columns),
+        values=window(rows.values),
+        by_length=(indptr[1:] - indptr[:-1]).argsort(stable=True).astype(np.int32),
+        width=rows.width,
+        longest=longest,
+    )

@@ -1,0 +1,219 @@
+"""The estimators whose settings are given."""
+
+import contextlib
+import warnings
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from noisyvr_jax._checks import check_count, check_scalar
+from noisyvr_jax.engines.newton.search import was_erased
+from noisyvr_jax.estimators.base import Classifier, Data, LinearModel, Regressor
+from noisyvr_jax.problems.certificate import why_uncertified
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.training import assessment, precision, streaming
+from noisyvr_jax.training.fit import solve
+from noisyvr_jax.training.pruning import with_exact_zeros
+from noisyvr_jax.training.report import Outcome
+
+
+class _Trainer(LinearModel):
+    """The settings and the training that both estimators share."""
+
+    warm_start = False  # For pickles that do not have it.
+
+    def __init__(
+        self,
+        *,
+        noise: Any = None,
+        l2: float = 1e-4,
+        l1: float = 0.0,
+        fit_intercept: bool = True,
+        epochs: int | None = None,
+        tol: float | None = None,
+        random_state: Any = None,
+        warm_start: bool = False,
+    ) -> None:
+        self.noise = noise
+        self.l2 = l2
+        self.l1 = l1
+        self.fit_intercept = fit_intercept
+        self.epochs = epochs
+        self.tol = tol
+        self.random_state = random_state
+        self.warm_start = warm_start
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Trains on dense or sparse rows. Under `Views`, `X` has shape (n, K, d)."""
+        epochs = None if self.epochs is None else check_count("epochs", self.epochs)
+        warm = self.warm_start and hasattr(self, "coef_")
+        data, key = self._data(X, y, sample_weight, reset=not warm), self._key()
+        if warm and not np.array_equal(data.classes, getattr(self, "classes_", None)):  # type: ignore[arg-type]
+            raise ValueError("`warm_start` needs the classes that the model was fitted on.")
+
+        def attempt(data: Data) -> Outcome:
+            problem = self._problem(data, self.noise, self.l2)
+            init = self._fitted_params(problem) if warm else None
+            if init is None and epochs is not None and self.fit_intercept and data.classes is None:
+                mean = np.average(data.y, axis=0, weights=data.weights)  # Epochs would crawl there.
+                init = Params(np.zeros((problem.shape[1], *mean.shape)), mean)
+            tol = self._usable_tol(problem)
+            outcome = solve(
+                problem, key=key, epochs=epochs, tol=tol, init=init, assess=assessment.of_gap
+            )
+            return with_exact_zeros(problem, outcome, key)
+
+        self._learn(attempt, data, self.noise, converges=epochs is None)
+        self.__dict__.pop("_stream", None)
+        return self
+
+    def _usable_tol(self, problem: Problem) -> float | None:
+        if self.tol is None:
+            return None
+        if (reason := why_uncertified(task_of(problem).separated())) is None:
+            return check_scalar("tol", self.tol)
+        message = f"`tol` is ignored, as there is no certificate: {reason}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=1)
+        return None
+
+    def _fitted_params(self, problem: Problem) -> Params:
+        task = task_of(problem)
+        shape = (task.width, *task.output_shape)
+        if self.coef_.size != np.prod(shape):
+            raise ValueError(
+                f"The model has coefficients of shape {self.coef_.shape}, which do not fit this "
+                "`X` and `y`. To start again, fit a clone."
+            )
+        intercept = self.intercept_.reshape(shape[1:]) if self.fit_intercept else None
+        return Params(self.coef_.T.reshape(shape), intercept)
+
+    def _take_in(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Self:
+        fitted = hasattr(self, "coef_")
+        data = self._data(X, y, sample_weight, reset=not fitted, classes=classes)
+        if fitted and data.weights is not None and not data.weights.any():
+            return self
+        # Running sums over an endless stream need the digits.
+        wide = precision.can_widen(self.noise)
+        with precision.in_float64() if wide else contextlib.nullcontext():
+            rows = data.X.astype(np.float64, copy=False) if wide else data.X
+            problem = self._problem(data._replace(X=rows), self.noise, self.l2)
+            init = self._fitted_params(problem) if fitted else None
+            stream = getattr(self, "_stream", None) or streaming.start(problem, init, self._key())
+            stream, params = jax.device_get(streaming.take_in(problem, stream))
+        if not wide and was_erased(task_of(problem)):
+            message = (
+                "float32 has too few digits for this chunk, so the model may be far off. Centre "
+                "the columns, or turn on JAX's x64."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(params)):
+            raise ValueError("Training diverged. Scale `X` and `y` to moderate values.")
+        self._keep(params, data)
+        self._stream, self.n_iter_ = stream, 1
+        return self
+
+
+class NoisyClassifier(_Trainer, Classifier):
+    """Logistic regression on randomly perturbed rows; softmax for more than two classes.
+
+    It minimises the weighted mean of the expected loss, plus (l2/2)·‖θ‖² + l1·‖θ‖₁. Predictions
+    use the rows as they are.
+
+    Args:
+        noise: None, `Dropout`, `Gaussian`, `Poisson`, `Views`, or your own, as for `Problem`.
+        l2: The weight of (1/2)·‖θ‖². `LogisticRegression`'s `C` is 1/(n·l2).
+        l1: The weight of ‖θ‖₁.
+        fit_intercept: Whether to fit an intercept, which is never penalised or perturbed.
+        epochs: The most passes over the data. None goes on until converged.
+        tol: Stop once the objective is certified to be within this of its minimum, and give a
+            `ConvergenceWarning` if it never is.
+        class_weight: None, "balanced", or a dict from labels to weights. It multiplies
+            `sample_weight`.
+        random_state: None, an integer or a `numpy.random.RandomState`.
+        warm_start: Whether `fit` starts from the model that was fitted before.
+
+    Attributes:
+        classes_: The sorted labels.
+        coef_: Shape (1, d) for two classes, and otherwise (classes, d).
+        intercept_: Shape (1,) or (classes,).
+        n_iter_: The number of epochs run, or where there were none, of Newton steps.
+
+    Examples:
+        >>> from noisyvr_jax.estimators import NoisyClassifier
+        >>> model = NoisyClassifier(noise=nv.Dropout(0.3), l2=1e-3, random_state=0).fit(X, y)
+        >>> model.predict_proba(X[:3]).shape
+        (3, 2)
+    """
+
+    def __init__(
+        self,
+        *,
+        noise: Any = None,
+        l2: float = 1e-4,
+        l1: float = 0.0,
+        fit_intercept: bool = True,
+        epochs: int | None = None,
+        tol: float | None = None,
+        class_weight: dict[Any, float] | str | None = None,
+        random_state: Any = None,
+        warm_start: bool = False,
+    ) -> None:
+        super().__init__(
+            noise=noise,
+            l2=l2,
+            l1=l1,
+            fit_intercept=fit_intercept,
+            epochs=epochs,
+            tol=tol,
+            random_state=random_state,
+            warm_start=warm_start,
+        )
+        self.class_weight = class_weight
+
+    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+        """Takes one pass of SSAG over a chunk. The first call needs all the `classes`."""
+        if self.class_weight == "balanced":
+            raise ValueError('A chunk cannot tell what class_weight="balanced" is. Pass a dict.')
+        known = getattr(self, "classes_", None)
+        if known is None and classes is None:
+            raise ValueError("`classes` must be passed on the first call to `partial_fit`.")
+        if not (known is None or classes is None or np.array_equal(np.unique(classes), known)):
+            raise ValueError(f"`classes` is not the same as on the last call, {known.tolist()}.")
+        return self._take_in(X, y, sample_weight, classes if known is None else known)
+
+
+class NoisyRegressor(_Trainer, Regressor):
+    """Least squares on randomly perturbed rows, for one target or several.
+
+    It minimises the weighted mean of E[½‖y − ŷ‖²], plus (l2/2)·‖θ‖² + l1·‖θ‖₁. Predictions use
+    the rows as they are.
+
+    Args:
+        noise: None, `Dropout`, `Gaussian`, `Poisson`, `Views`, or your own, as for `Problem`.
+        l2: The weight of (1/2)·‖θ‖². `Ridge`'s `alpha` is n·l2.
+        l1: The weight of ‖θ‖₁, which is `Lasso`'s `alpha`.
+        fit_intercept: Whether to fit an intercept, which is never penalised or perturbed.
+        epochs: The most passes over the data. None goes on until converged.
+        tol: Stop once the objective is certified to be within this of its minimum, and give a
+            `ConvergenceWarning` if it never is. Its unit is that of y².
+        random_state: None, an integer or a `numpy.random.RandomState`.
+        warm_start: Whether `fit` starts from the model that was fitted before.
+
+    Attributes:
+        coef_: Shape (d,), or (targets, d) where `y` has two dimensions.
+        intercept_: Shape () or (targets,).
+        n_iter_: The number of epochs run, or where there were none, of Newton steps.
+
+    Examples:
+        >>> from noisyvr_jax.estimators import NoisyRegressor
+        >>> model = NoisyRegressor(noise=nv.Gaussian(0.1), random_state=0).fit(X, y)
+        >>> model.predict(X[:3]).shape
+        (3,)
+    """
+
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Takes one pass of SSAG over a chunk of the data."""
+        return self._take_in(X, y, sample_weight)

@@ -1,0 +1,132 @@
+"""A user's own transformation."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from noisyvr_jax._arrays import static
+from noisyvr_jax._checks import is_traced
+from noisyvr_jax.methods.base import Method, check_table
+from noisyvr_jax.methods.rehearsal import Needs, accepted, check_settings, find_needs
+from noisyvr_jax.optimizers.averaging import AverageState, find_states
+from noisyvr_jax.optimizers.lazy import Lazy, LazyState, check_stable
+from noisyvr_jax.optimizers.proximal import ProximalState
+from noisyvr_jax.optimizers.smiso import SMISOState
+from noisyvr_jax.optimizers.ssag import SSAGState
+from noisyvr_jax.optimizers.ssaga import SSAGAState
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.penalties import Projection
+from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.touches import touch_chances
+
+
+class Chain(Method):
+    chain: optax.GradientTransformation = static()
+    needs: Needs = static(Needs())
+
+    title = "The transformation"
+
+    @classmethod
+    def create(cls, task: Task, **arguments: Any) -> "Chain":
+        chain = arguments["chain"]
+        state = cls(chain)._outline(task)
+        for table in find_states(state, SSAGAState):
+            check_table(task, "S-SAGA", len(table.a))
+        for table in find_states(state, SMISOState):
+            check_table(task, "S-MISO", len(jax.tree.leaves(table.z)[0]))
+        if find_states(find_states(state, optax.MultiStepsState), _CORRECTIONS):
+            raise ValueError(
+                "`optax.MultiSteps` gives what it wraps the mean gradient of several batches but "
+                "the features of the last, which makes SSAG, S-SAGA and S-MISO wrong. Chain it "
+                "after the correction, or use a larger `batch_size`."
+            )
+        if find_states(state, optax.LookaheadState):
+            raise ValueError("`optax.lookahead` needs two sets of parameters, and `fit` has one.")
+        if task.sparse_steps and not isinstance(chain, Lazy) and find_states(state, LazyState):
+            raise ValueError("`lazy` must be outermost. Move the rest of the chain inside it.")
+        return cls(chain, find_needs(chain, task))
+
+    def check(self, task: Task, learning_rate: Any, init: Params | None) -> None:
+        state, applied = self._outline(task), self.applies_penalty(task)
+        follows = isinstance(task.penalty, Projection) and not self.is_lazy(task)
+        if task.penalty is not None and not (applied or follows):
+            raise ValueError(
+                "The problem has a penalty, whose proximal map needs the chain's step size. End "
+                "the chain with `proximal(penalty, learning_rate)`, inside any `lazy`, or use a "
+                "method's name."
+            )
+        if applied:
+            check_settings(self.chain, task, self.needs)
+        proximals = find_states(state, ProximalState | optax.MaskedState)
+        unmasked = any(isinstance(node, ProximalState) for node in proximals)
+        if unmasked and task.intercept and self.needs.keywords is not None:
+            warnings.warn(
+                "`proximal` penalises the intercept: `fit` cannot tell it not to, as another part "
+                "of the chain refuses unknown keywords. Give that `update` a `**extra_args`.",
+                stacklevel=4,
+            )
+
+    def is_lazy(self, task: Task) -> bool:
+        """Whether its steps are to visit the touched columns alone."""
+        return isinstance(self.chain, Lazy) and task.sparse_steps
+
+    def check_lazy_steps(self, task: Task, batch_size: int, shuffled: bool) -> None:
+        """Refuses steps that overshoot in rare columns. Traced or sharded, they give NaN."""
+        assert isinstance(self.chain, Lazy)
+        gain = self.chain.examine(jax.eval_shape(task.zero_params))[1].gain
+        if is_traced((task, gain)) or task.axis is not None:
+            return
+        with jax.ensure_compile_time_eval():
+            # A column is touched at least as often as one row is drawn, so most runs need no pass.
+            if gain * task.l2 * (task.num_samples / batch_size + 1) >= 2:
+                chances = _touch_chances(task, batch_size, shuffled)
+                check_stable(gain * task.l2, jnp.where(chances > 0, 1 / chances, 0))
+
+    def transformation(self, task: Task, rate: optax.Schedule) -> optax.GradientTransformation:
+        if self.needs.keywords is None:
+            return self.chain
+        chain = optax.with_extra_args_support(self.chain)
+
+        def update(grads: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
+            return chain.update(grads, state, params, **accepted(self.needs.keywords, extras))
+
+        return optax.GradientTransformationExtraArgs(chain.init, update)
+
+    def can_move(self, task: Task) -> bool:
+        return False
+
+    def applies_penalty(self, task: Task) -> bool:
+        return bool(find_states(self._outline(task), ProximalState | SMISOState))
+
+    def averages(self, task: Task) -> bool:
+        return bool(find_states(self._outline(task), AverageState))
+
+    def _outline(self, task: Task) -> Any:
+        return jax.eval_shape(lambda: self.chain.init(task.zero_params()))
+
+
+_CORRECTIONS = SSAGState | SSAGAState | SMISOState
+_touch_chances = jax.jit(touch_chances, static_argnums=(1, 2))
+
+
+def evaluation_params(state: optax.OptState, params: Any) -> Any:
+    """The answer, where an optimizer takes its gradients elsewhere; otherwise `params`."""
+
+    def is_masked(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    def replaced(params: Any, kept: Any, rule: Any) -> Any:
+        def leaf(own: Any, x: Any) -> Any:
+            return x if is_masked(own) else rule(own, x).astype(x.dtype)
+
+        return jax.tree.map(leaf, kept, params, is_leaf=is_masked)
+
+    for sam in find_states(state, optax.contrib.SAMState):
+        synced = sam.steps_since_sync == 0
+        params = replaced(params, sam.cache, lambda old, x, s=synced: jnp.where(s, x, old))
+    for free in find_states(state, optax.contrib.ScheduleFreeState):
+        params = replaced(params, free.z, lambda z, y, b=free.b1: (y - (1 - b) * z) / b)
+    return params

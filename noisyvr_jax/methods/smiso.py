@@ -1,0 +1,103 @@
+"""S-MISO."""
+
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from noisyvr_jax._checks import is_known_number, is_traced
+from noisyvr_jax.methods.base import Factors, Memory, Method, Move, Step, Sums, check_table
+from noisyvr_jax.methods.ssaga import table_share
+from noisyvr_jax.optimizers.smiso import SMISOState, check_table_fits, smiso
+from noisyvr_jax.problems.boxes import box
+from noisyvr_jax.problems.gradients import slopes_at
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.rows import TILE
+from noisyvr_jax.problems.task import Task
+
+
+class SMISO(Method):
+    title = "S-MISO"
+    writes = ("mean",)
+    state_type = SMISOState
+    row_fields = ("z",)
+    remembers = True
+    keeps_vectors = True
+
+    @classmethod
+    def create(cls, task: Task, **arguments: Any) -> Method:
+        check_table(task, cls.title, arguments.get("num_samples"))
+        if task.intercept:
+            raise ValueError("S-MISO regularises every parameter, so it cannot fit an intercept.")
+        if is_known_number(task.l2) and float(task.l2) == 0:
+            raise ValueError("S-MISO divides by `l2`, which must be positive.")
+        _check_agreement(task, arguments.get("l2"), arguments.get("penalty"))
+        sparse = task.sparse_steps and task.separable_penalty
+        entries = task.rows.num_entries if sparse else task.num_samples * task.width
+        check_table_fits(entries * max((1, *task.output_shape)) * task.dtype.itemsize)
+        return cls()
+
+    def check(self, task: Task, learning_rate: Any, init: Params | None) -> None:
+        if init is not None and not is_traced(init) and np.any(init.coef):
+            raise ValueError(
+                "S-MISO's parameters are the mean of its table, so `init` must be zero."
+            )
+
+    def transformation(self, task: Task, rate: optax.Schedule) -> optax.GradientTransformation:
+        return smiso(rate, task.num_samples, task.l2, task.penalty)
+
+    def move(self, task: Task, step: Step, sums: Sums, slopes: Any, stats: Any) -> Move:
+        """Here `clean` multiplies z_i. The slope is remembered until z_i has taken it in."""
+        d = slopes_at(task.loss, step.labels, sums.noisy)
+        factor = table_share(task, step, jnp.full_like(d, -step.rate))
+        mean = Factors(noisy=factor * d / jnp.asarray(task.l2, task.dtype), clean=factor)
+        return Move(None, mean=mean, slopes=d)
+
+    def init(self, task: Task, params: Params, primed: bool) -> SMISOState:
+        shape = (_entries(task) + TILE,) if task.sparse_steps else task.rows.shape
+        z = jnp.zeros((*shape, *task.output_shape), task.dtype)
+        return SMISOState(z, task.zero_params(), jnp.int32(0))
+
+    def unpack(self, task: Task, state: SMISOState, step: Array) -> Memory:
+        slopes = jnp.zeros((task.rows.shape[0], *task.output_shape), task.dtype)
+        return Memory(state.z_mean, slopes, vectors=state.z)
+
+    def pack(self, task: Task, memory: Memory, step: Array) -> SMISOState:
+        return SMISOState(memory.vectors, memory.mean, step)
+
+    def has_noise_floor(self, task: Task) -> bool:
+        return task.noise is not None
+
+    def stays_noisy(self, task: Task) -> Any:
+        return task.noise_acts()
+
+    @staticmethod
+    def theorem(task: Task, L: Array, average: bool) -> tuple[Any, Any]:
+        n = task.num_samples
+        return 2.0 * n, jnp.minimum(0.5, n / ((2 if average else 1) * (4 * L / task.l2 - 2)))
+
+    def default_rate(self, task: Task, smoothness: Array, late: Array, steps: Any) -> Array:
+        """The largest α that its theorem allows, and then the theorem's decay."""
+        first = jnp.minimum(0.5, steps / (4 * smoothness / jnp.asarray(task.l2, task.dtype) - 2))
+        return 1 / (1 / first + late / 2)
+
+
+def _entries(task: Task) -> int:
+    """The table is stored, so its length leaves out the room that the rows have to spare."""
+    if task.axis is not None:
+        return task.rows.num_entries
+    return round(task.rows.mean_length * task.num_samples)
+
+
+def _check_agreement(task: Task, l2: Any, penalty: Any) -> None:
+    known = isinstance(l2, numbers.Real) and is_known_number(task.l2)
+    if known and abs(float(l2) / float(task.l2) - 1) > 1e-6:
+        raise ValueError(f"`smiso` was given l2={l2}, but the problem has l2={task.l2}.")
+    known = all(map(is_known_number, box(penalty).traced + task.penalty_box.traced))
+    if penalty is not None and (task.penalty is None or (known and penalty != task.penalty)):
+        raise ValueError(
+            f"`smiso` was given the penalty {penalty}, but the problem has {task.penalty}."
+        )

@@ -1,0 +1,252 @@
+"""Runs a coordinate-wise chain on the columns that a batch touches."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.experimental import sparse
+
+from noisyvr_jax._checks import is_traced
+from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.averaging import find_states
+from noisyvr_jax.optimizers.probing import Findings, probe
+from noisyvr_jax.optimizers.slices import Layout, find_layout, gather, scatter, settled
+from noisyvr_jax.optimizers.touched import Touched, weighted
+
+
+class LazyState(NamedTuple):
+    """State of `lazy`.
+
+    Attributes:
+        inner_state: The chain's own.
+        slots: Scratch space, in which a step numbers its columns.
+        findings: What `init` found out, so that a traced chain is not tried again at each step.
+    """
+
+    inner_state: optax.OptState
+    slots: Array
+    findings: Findings
+
+
+class Lazy(optax.GradientTransformationExtraArgs):
+    """What `lazy` returns. `fit` takes the slices itself, and calls `update_slices`."""
+
+    inner: optax.GradientTransformationExtraArgs
+    examine: Callable[[optax.Params], tuple[Layout, Findings]]
+
+
+def lazy(transformation: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    """Makes a step of a coordinate-wise chain cost the batch's entries, and not every column.
+
+    The chain runs unchanged on the columns that the batch touches. The terms that a dense step
+    gives to every column (l2·θ, a correction's mean, L1's threshold) go to those alone, divided
+    by the chance of being touched, so the optimum stays. Momentum, Adam's moments and weight decay
+    advance only when their column is touched, so the iterates differ from the dense chain's.
+
+    `update` takes the loss's gradient as a BCOO, `params`, and the keywords `l2` and
+    `touch_chances`, as `Problem.sample_grad(..., touch_chances=...)` gives them. Its updates are
+    for `apply_lazy_updates`. On a dense gradient it is the chain itself.
+
+    Args:
+        transformation: The chain. `init` refuses one that couples the columns by more than the
+            norm of its updates; if its settings are traced, the updates are NaN instead.
+
+    Examples:
+        >>> rows = jax.experimental.sparse.BCOO.fromdense(jnp.where(X > 0, X, 0))
+        >>> problem = nv.Problem(rows, y, noise=nv.Dropout(0.3), l2=1e-3)
+        >>> opt = nv.lazy(optax.chain(nv.scale_by_ssaga(len(y)), optax.adagrad(0.3)))
+        >>> params, chances = problem.init_params(), problem.touch_chances(8)
+        >>> grads, extras = problem.sample_grad(params, key, 8, touch_chances=chances)
+        >>> updates, state = opt.update(grads, opt.init(params), params, **extras)
+        >>> params = nv.apply_lazy_updates(params, updates)
+    """
+    chain = optax.with_extra_args_support(transformation)
+    known: dict[Any, tuple[Layout, Findings]] = {}
+
+    def examine(params: optax.Params) -> tuple[Layout, Findings]:
+        """It compiles a small program, so what it finds is kept for each shape."""
+        leaves, structure = jax.tree.flatten(params)
+        key = structure, *((jnp.shape(x), jnp.result_type(x)) for x in leaves)
+        found = known.get(key) or _examine(chain, params)
+        if not is_traced(found):
+            known[key] = found
+        return found
+
+    def init(params: optax.Params) -> LazyState:
+        layout, findings = examine(params)
+        slots = jnp.zeros(len(layout.coefficients(params)), jnp.int32)
+        return LazyState(chain.init(params), slots, jax.tree.map(jnp.asarray, findings))
+
+    def update(
+        updates: optax.Updates, state: Any, params: Any = None, **extras: Any
+    ) -> tuple[optax.Updates, LazyState]:
+        if not any(map(ft.is_sparse, jax.tree.leaves(updates, is_leaf=ft.is_sparse))):
+            updates, inner_state = chain.update(updates, state.inner_state, params, **extras)
+            return updates, state._replace(inner_state=inner_state)
+        ft.require(
+            "`lazy`",
+            "`Problem.sample_grad(..., touch_chances=...)` gives the keywords.",
+            params=params,
+            l2=extras.get("l2"),
+            touch_chances=extras.get("touch_chances"),
+        )
+        return _sparse_update(chain, *examine(params), updates, state, params, **extras)
+
+    wrapped = Lazy(init, update)
+    wrapped.inner, wrapped.examine = chain, examine
+    return wrapped
+
+
+def apply_lazy_updates(params: optax.Params, updates: optax.Updates) -> optax.Params:
+    """`optax.apply_updates` for those of `lazy`. Under `jit` it costs their entries.
+
+    Examples:
+        >>> step = jax.experimental.sparse.BCOO.fromdense(jnp.array([0.0, 2.0]))
+        >>> nv.apply_lazy_updates(jnp.ones(2), step).tolist()
+        [1.0, 3.0]
+    """
+
+    def apply(theta: Array, update: Any) -> Any:
+        if not ft.is_sparse(update):
+            return optax.apply_updates(theta, update)
+        theta = jnp.asarray(theta)
+        columns = _listed_columns(update, theta).astype(jnp.uint32)
+        return theta.at[columns].add(update.data.astype(theta.dtype), mode="drop")
+
+    return jax.tree.map(apply, params, updates)
+
+
+def _examine(chain: optax.GradientTransformationExtraArgs, params: Any) -> tuple[Layout, Findings]:
+    layout = find_layout(chain, params)
+    if find_states(jax.eval_shape(chain.init, params), optax.MultiStepsState | optax.ApplyEvery):
+        raise ValueError(
+            "`lazy` cannot accumulate over steps, since the step that applies the sum touches "
+            "other columns. Use a larger batch."
+        )
+    findings = probe(chain, layout, params)
+    if not is_traced(findings) and not findings.sliceable:
+        raise ValueError(
+            "`lazy` cannot run this chain on some columns only: it is not coordinate-wise. Trust "
+            "ratios (LAMB, LARS), block RMS, centring and orthogonalisation need every column. "
+            "Clipping by the global norm is the one coupling that is allowed."
+        )
+    return layout, findings
+
+
+def _sparse_update(
+    chain: optax.GradientTransformationExtraArgs,
+    layout: Layout,
+    findings: Findings,
+    grads: Any,
+    state: LazyState,
+    params: Any,
+    /,
+    *,
+    touch_chances: Array,
+    **extras: Any,
+) -> tuple[optax.Updates, LazyState]:
+    coef, gradient = layout.coefficients(params), layout.coefficients(grads)
+    listed, width = _listed_columns(gradient, coef), len(coef)
+    if jnp.shape(touch_chances) != (width,):
+        raise ValueError(
+            f"`touch_chances` must have the shape ({width},), got {jnp.shape(touch_chances)}."
+        )
+    if "features" in extras and not ft.is_sparse(layout.coefficients(extras["features"])):
+        raise TypeError("With a sparse gradient, `lazy` needs sparse `features` too.")
+
+    # Each entry has a slot. One entry of each column wins it the slot, and the others stay blank.
+    places = jnp.arange(len(listed), dtype=jnp.int32)
+    slots = scatter(state.slots, listed, places)
+    homes = jnp.where(listed < width, gather(slots, listed), len(listed))
+    columns = jnp.where(homes == places, listed, width)
+    whole = [touch_chances, coef, *layout.columns_of(state.inner_state)]
+    columns, terms, (chances, theta, *rows) = settled(
+        (columns, gradient.data, [gather(x, columns) for x in whole])
+    )
+    touched = Touched(columns, jnp.where(columns < width, 1 / chances, 0))
+
+    def renumbered(x: Any) -> Any:
+        is_features = ft.is_sparse(x) and x.shape[1:] == (width,)
+        return _renumbered(x, slots, columns) if is_features else x
+
+    g = jnp.zeros_like(theta).at[homes].add(terms.astype(theta.dtype), mode="drop")
+    updates, inner = update_slices(
+        chain,
+        layout,
+        state.findings if is_traced(findings) else findings,
+        touched,
+        layout.with_coefficients(grads, g),
+        layout.with_columns(state.inner_state, rows),
+        layout.with_coefficients(params, theta),
+        jax.tree.map(renumbered, extras, is_leaf=ft.is_sparse),
+    )
+    pairs = zip(whole[2:], layout.columns_of(inner), strict=True)
+    inner = layout.with_columns(inner, [scatter(x, columns, new) for x, new in pairs])
+    moves = jnp.where(ft.expand(columns < width, theta.ndim), layout.coefficients(updates), 0)
+    step = sparse.BCOO((moves, columns[:, None]), shape=jnp.shape(coef))
+    return layout.with_coefficients(updates, step), LazyState(inner, slots, state.findings)
+
+
+def update_slices(
+    chain: optax.GradientTransformationExtraArgs,
+    layout: Layout,
+    findings: Findings,
+    touched: Touched,
+    grads: Any,
+    state: optax.OptState,
+    params: Any,
+    extras: dict[str, Any],
+) -> tuple[optax.Updates, optax.OptState]:
+    """The chain's step on the touched columns, from the loss's gradient there."""
+    theta = layout.coefficients(params)
+    l2 = jnp.asarray(extras["l2"], theta.dtype)
+    g = layout.coefficients(grads) + l2 * weighted(touched, theta)
+    grads = layout.with_coefficients(grads, g)
+    extras = extras | {"touched": layout.with_coefficients(params, touched, lambda _: None)}
+    extras |= {"grad": grads} if "grad" in extras else {}
+    updates, state = chain.update(grads, state, params, **extras)
+    sound = findings.sliceable & check_stable(findings.gain * l2, touched.weights)
+    moves = jnp.where(ft.expand(sound, theta.ndim), layout.coefficients(updates), jnp.nan)
+    return layout.with_coefficients(updates, moves), state
+
+
+def check_stable(decay: Array, weights: Array) -> Array:
+    """Whether l2, which a rare column gets all at once, shrinks each column's size.
+
+    `decay` is the step times l2. Where the answer is known and is no, it raises.
+    """
+    stable = decay * weights < 2
+    if not is_traced(stable) and not stable.all():
+        raise ValueError(
+            "The step is too large for the rarest columns: learning rate · l2 / touch chance is "
+            f"{float(decay * weights.max()):.3g}, and from 2 on they overshoot ever further. Use a "
+            "smaller rate, a larger batch, or a step that adapts, such as Adagrad's."
+        )
+    return stable
+
+
+def _listed_columns(vector: Any, coef: Array) -> Array:
+    """The column of each entry of a sparse gradient or update."""
+    if (
+        not isinstance(vector, sparse.BCOO)
+        or (vector.n_batch, vector.n_sparse) != (0, 1)
+        or vector.shape != jnp.shape(coef)
+    ):
+        raise ValueError(
+            f"The coefficients, of shape {jnp.shape(coef)}, need a BCOO of that shape which is "
+            f"sparse along its first axis alone; got {vector!r}."
+        )
+    return vector.indices[:, 0].astype(jnp.int32)
+
+
+def _renumbered(features: Any, slots: Array, columns: Array) -> sparse.BCOO:
+    """Sparse features, by slot. An entry in a column that the gradient omits becomes NaN."""
+    rows, (listed,), values = ft.entries(features)
+    homes, inside = gather(slots, listed), (listed < len(slots)) & (rows < features.shape[0])
+    values = jnp.where((gather(columns, homes) == listed) | (values == 0), values, jnp.nan)
+    places = jnp.stack([rows.astype(jnp.int32), jnp.where(inside, homes, len(columns))], axis=1)
+    shape = features.shape[0], len(columns)
+    return sparse.BCOO((values, places), shape=shape, unique_indices=features.unique_indices)

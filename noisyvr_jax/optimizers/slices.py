@@ -1,0 +1,93 @@
+"""Takes some columns out of the parameters and a chain's state, and puts them back."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, export, lax
+
+from noisyvr_jax.optimizers import features as ft
+
+
+class Layout(NamedTuple):
+    """Where the columns are: in which leaf of the parameters, and in which leaves of the state."""
+
+    leaf: int
+    owned: tuple[bool, ...]
+
+    def coefficients(self, tree: ft.PyTree) -> Any:
+        """The leaf with the columns, of a tree that is shaped like the parameters."""
+        return jax.tree.leaves(tree, is_leaf=ft.is_sparse)[self.leaf]
+
+    def with_coefficients(self, tree: ft.PyTree, new: Any, others: Any = lambda x: x) -> ft.PyTree:
+        leaves, structure = jax.tree.flatten(tree, is_leaf=ft.is_sparse)
+        return jax.tree.unflatten(
+            structure, (new if k == self.leaf else others(x) for k, x in enumerate(leaves))
+        )
+
+    def columns_of(self, state: optax.OptState) -> list[Array]:
+        """The leaves of a state that have a row for each column."""
+        return [x for x, owned in zip(jax.tree.leaves(state), self.owned, strict=True) if owned]
+
+    def with_columns(self, state: optax.OptState, columns: list[Array]) -> optax.OptState:
+        (leaves, structure), new = jax.tree.flatten(state), iter(columns)
+        pairs = zip(leaves, self.owned, strict=True)
+        return jax.tree.unflatten(structure, [next(new) if owned else x for x, owned in pairs])
+
+
+def find_layout(chain: optax.GradientTransformation, params: optax.Params) -> Layout:
+    """Asks `init` for any number of columns, so that no other axis is taken for theirs.
+
+    The columns are the first axis of the parameter of highest rank, and among those the largest.
+    """
+    shapes = jax.eval_shape(lambda x: x, params)
+    leaves = jax.tree.leaves(shapes)
+    leaf = max(range(len(leaves)), key=lambda k: (leaves[k].ndim, leaves[k].size))
+    if not leaves[leaf].ndim:
+        raise ValueError("`lazy` needs a parameter with an axis of columns, but all are scalars.")
+    shape = (*export.symbolic_shape("columns"), *leaves[leaf].shape[1:])
+    coef = jax.ShapeDtypeStruct(shape, leaves[leaf].dtype)
+    jax.eval_shape(chain.init, shapes)  # Its own complaints come first.
+    try:
+        state = jax.eval_shape(chain.init, Layout(leaf, ()).with_coefficients(shapes, coef))
+    except Exception as error:
+        raise ValueError(
+            "`lazy` cannot run this chain on some columns only: its state depends on their "
+            "number, as a factored state or S-MISO's table does."
+        ) from error
+    for path, x in jax.tree.leaves_with_path(state):
+        if x.shape != shape and any(map(export.is_symbolic_dim, x.shape)):
+            raise ValueError(
+                f"`lazy` cannot run this chain on some columns only: `state"
+                f"{jax.tree_util.keystr(path)}` has the shape {x.shape}, not the parameter's "
+                f"{shape}. Factored and matrix states, such as that of L-BFGS, couple the columns."
+            )
+    return Layout(leaf, tuple(x.shape == shape for x in jax.tree.leaves(state)))
+
+
+def gather(array: Array, columns: Array) -> Array:
+    """Some rows, and zeros for those that are out of range."""
+    return jnp.asarray(array).at[columns.astype(jnp.uint32)].get(mode="fill", fill_value=0)
+
+
+def scatter(array: Array, columns: Array, rows: Array) -> Array:
+    """Undoes `gather`."""
+    return jnp.asarray(array).at[columns.astype(jnp.uint32)].set(rows, mode="drop")
+
+
+def settled(tree: ft.PyTree) -> ft.PyTree:
+    """`tree`, all of which is computed before any of it is used.
+
+    XLA copies an array that is read and then written, unless it can prove the order. A loop that
+    takes in all that was read and gives out the places to write proves it, though it never turns.
+    """
+    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)):
+        return tree
+
+    def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        todo, tree = carry
+        return todo & False, jax.tree.map(jnp.zeros_like, tree)
+
+    never = lax.optimization_barrier(jnp.asarray(False))
+    return lax.while_loop(lambda carry: carry[0], turn, (never, tree))[1]

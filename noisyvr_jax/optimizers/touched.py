@@ -1,0 +1,50 @@
+"""The keyword `touched`, by which `lazy` tells a chain that it runs on some columns only."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from noisyvr_jax.optimizers import features as ft
+
+
+class Touched(NamedTuple):
+    """What the rows of a sliced parameter stand for.
+
+    The keyword has the parameters' structure, with None for each leaf that is whole.
+
+    Attributes:
+        columns: The column in each slot. Blank slots have one that is out of range.
+        weights: 1/(the chance that a step touches the column), and 0 for blank slots.
+    """
+
+    columns: Array
+    weights: Array
+
+
+def map_touched(function: Any, touched: Any, tree: ft.PyTree, *rest: ft.PyTree) -> ft.PyTree:
+    """`jax.tree.map`, which first gives `function` each leaf's `Touched`, or None."""
+    if touched is None:
+        return jax.tree.map(lambda *leaves: function(None, *leaves), tree, *rest)
+    parts = ft.prune(touched, tree)
+    return jax.tree.map(lambda x, part, *ys: function(part, x, *ys), tree, parts, *rest)
+
+
+def weighted(part: Touched | None, x: Array) -> Array:
+    """A term that is due at every step, enlarged for the steps that miss its column."""
+    return x if part is None else ft.expand(part.weights, x.ndim).astype(x.dtype) * x
+
+
+def sliced(part: Touched | None, x: Any) -> Array:
+    """The touched columns of an array that has them all."""
+    x = jnp.asarray(x)
+    return x if part is None else x.at[part.columns].get(mode="fill", fill_value=0)
+
+
+def compounded(part: Touched | None, share: Array, like: Array) -> Array:
+    """1 − (1 − share)^weight: how far a running mean moves from one touch to the next."""
+    if part is not None:
+        exponent = jnp.maximum(ft.expand(part.weights, like.ndim), 1)
+        share = -jnp.expm1(exponent * jnp.log1p(-share))
+    return share.astype(like.dtype)

@@ -1,0 +1,60 @@
+"""What the cast from float64 to float32 took from a problem's data."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+from jax.experimental import sparse
+
+from noisyvr_jax._checks import is_traced
+from noisyvr_jax.problems.rows import Rows, ViewRows
+
+_SAMPLE_ROWS, _FEW_COLUMNS = 256, 64  # The sample's SVD then takes under a millisecond.
+# In units of float32's rounding: real differences are above float64's, and Newton's method leaves
+# out directions of under 14.
+_REAL, _LOST = 1e-5, 32.0
+
+
+def target_rest(y: Any, targets: Array) -> Array | None:
+    """y − targets, where an offset makes that more than a few digits of y's spread."""
+    if is_traced((y, targets)) or targets.dtype != np.float32:
+        return None
+    given = np.asarray(y).astype(np.float64)
+    rest = given - np.asarray(targets)
+    if np.all(np.abs(rest).max(axis=0) <= 1e-5 * given.std(axis=0)):
+        return None
+    return jax.device_put(rest.astype(np.float32))
+
+
+def lost_variance(X: Any, rows: Rows) -> float:
+    """The largest variance along a direction in which the rows differ by no more than rounding.
+
+    It is found on a sample. Of many columns, only single ones are looked at.
+    """
+    is_sparse = scipy.sparse.issparse(X)
+    if rows.dtype != np.float32 or isinstance(X, jax.Array | sparse.JAXSparse | Rows):
+        return 0.0
+    X = X if is_sparse else np.asarray(X)
+    if X.dtype.itemsize < 4 or X.dtype == np.float32 or X.dtype.kind not in "fiuO":
+        return 0.0
+    X = X.tocsr() if is_sparse else X
+    sample = X[np.linspace(0, X.shape[0] - 1, min(X.shape[0], _SAMPLE_ROWS)).astype(int)]
+    if is_sparse:  # A column that rounding makes constant has an entry in every row.
+        columns, counts = np.unique(sample.indices, return_counts=True)
+        sample = sample[:, columns[(counts >= sample.shape[0]) | (len(columns) <= _FEW_COLUMNS)]]
+    if isinstance(rows, ViewRows):  # Each row gives one of its views.
+        sample = sample[np.arange(len(sample)), np.arange(len(sample)) % sample.shape[1]]
+    sample = (sample.toarray() if is_sparse else sample.reshape(len(sample), -1)).astype(np.float64)
+    if not np.any(sample != sample.astype(np.float32)):
+        return 0.0
+
+    unit = np.maximum(np.sqrt(np.mean(sample**2, axis=0)), 1e-100) * 2.0**-25
+    scaled = (sample - sample.mean(axis=0)) / (unit * len(sample) ** 0.5)
+    if len(unit) > _FEW_COLUMNS:
+        sizes, lengths = np.linalg.norm(scaled, axis=0), 1 / unit
+    else:
+        _, sizes, directions = np.linalg.svd(scaled, full_matrices=False)
+        lengths = np.linalg.norm(directions / unit, axis=1)
+    return float(np.max((sizes / lengths) ** 2, where=(sizes > _REAL) & (sizes < _LOST), initial=0))

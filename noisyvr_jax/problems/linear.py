@@ -1,0 +1,144 @@
+"""The gradient of a linear model on a batch of the user's own features."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from noisyvr_jax._arrays import expand, scale_rows
+from noisyvr_jax._checks import check_scalar, is_traced
+from noisyvr_jax.problems.losses import Loss, get_loss
+from noisyvr_jax.problems.params import Params
+
+
+def linear_grad(
+    params: Any,
+    features: Any,
+    labels: Any,
+    *,
+    loss: Any = "logistic",
+    l2: Any = 0.0,
+    indices: Any = None,
+    mean_features: Any = None,
+    clean_features: Any = None,
+    sample_weight: Any = None,
+) -> tuple[Any, dict[str, Any]]:
+    """The gradient of a batch's mean loss plus (l2/2)·‖θ‖², and the keywords for `update`.
+
+    Under a margin loss the labels are folded into the features, so SSAG's `feature_mean` is that
+    of the folded rows. A label that is out of range is an error, or gives NaN if it is traced.
+
+    Args:
+        params: `Params`, an array of coefficients, or a dictionary with a "kernel" and perhaps a
+            "bias", as a Flax `Dense` layer has. It may be nested. The bias is not penalised.
+        features: The perturbed rows, of shape (batch, d).
+        labels: 0 and 1, −1 and 1, or booleans under a binary loss; class numbers under softmax;
+            otherwise real targets.
+        loss: As for `Problem`, but not "auc".
+        l2: λ.
+        indices: The rows' numbers, which S-SAGA needs.
+        mean_features: Each row's mean under the perturbation, which S-SAGA needs.
+        clean_features: The unperturbed rows, for S-SAGA where that mean is unknown.
+        sample_weight: Each row's weight, divided by the mean weight of all the data.
+
+    Returns:
+        The gradient, in the structure of `params`, and the keywords.
+
+    Examples:
+        >>> params = {"kernel": jnp.zeros((X.shape[1], 1)), "bias": jnp.zeros(1)}
+        >>> opt = nv.ssag(0.1)
+        >>> grads, extras = nv.linear_grad(params, X[:8], y[:8], loss="logistic", l2=1e-3)
+        >>> updates, state = opt.update(grads, opt.init(params), params, **extras)
+    """
+    kind, l2 = get_loss(loss), check_scalar("l2", l2)
+    if kind.pairs:
+        raise ValueError("The AUC loss is a mean over pairs of rows. Use `Problem.sample_grad`.")
+    (coef, intercept), rebuild = _as_linear(params)
+    dtype = jnp.promote_types(coef.dtype, jnp.float32)
+    x = _as_rows("features", features, dtype, (None, len(coef)))
+    z = jnp.matmul(x, coef.astype(dtype), precision="highest")
+    z = z if intercept is None else z + intercept[None]
+    signs, targets, valid = _read_labels(kind, jnp.asarray(labels), z)
+
+    slopes = jax.vmap(kind.slope)(scale_rows(signs, z), targets)
+    slopes = jnp.where(expand(valid, z.ndim), slopes, jnp.nan)
+    if sample_weight is not None:
+        slopes = scale_rows(_as_rows("sample_weight", sample_weight, dtype, x.shape[:1]), slopes)
+    shares = scale_rows(signs, slopes) / len(x)
+    grad = jnp.tensordot(x, shares, (0, 0), precision="highest") + l2 * coef
+    bias = None if intercept is None else shares.sum(axis=0).astype(intercept.dtype)
+
+    extras = {"slopes": slopes} | ({} if indices is None else {"indices": indices})
+    given = {"features": x, "mean_features": mean_features, "clean_features": clean_features}
+    for name, rows in given.items():
+        if rows is not None:
+            extras[name] = rebuild(scale_rows(signs, _as_rows(name, rows, dtype, x.shape)), signs)
+    return rebuild(grad.astype(coef.dtype), bias), extras
+
+
+def _as_linear(params: Any) -> tuple[Params, Callable[[Any, Any], Any]]:
+    """The coefficients and the intercept, and a function that puts two arrays in their places."""
+    leaves, structure = jax.tree.flatten_with_path(params)
+    roles = {"": "coef", "coef": "coef", "kernel": "coef"}
+    roles |= {"intercept": "intercept", "bias": "intercept"}
+    names = [roles.get(jax.tree_util.keystr(path[-1:], simple=True), "") for path, _ in leaves]
+    if sorted(names) not in (["coef"], ["coef", "intercept"]):
+        raise TypeError(
+            '`params` must be `Params`, an array, or one layer\'s "kernel" and "bias"; '
+            f"got {structure}."
+        )
+    linear = Params(**{name: jnp.asarray(x) for name, (_, x) in zip(names, leaves, strict=True)})
+    if not all(jnp.issubdtype(x.dtype, jnp.floating) for x in jax.tree.leaves(linear)):
+        raise TypeError("`params` must be arrays of floats.")
+    coef, intercept = linear
+    if coef.ndim not in (1, 2) or (intercept is not None and intercept.shape != coef.shape[1:]):
+        raise ValueError(
+            "The coefficients and the intercept must have the shapes (d,) and (), or (d, K) and "
+            f"(K,); got {coef.shape} and {getattr(intercept, 'shape', None)}."
+        )
+
+    def rebuild(coef: Any, intercept: Any) -> Any:
+        return jax.tree.unflatten(structure, [coef if x == "coef" else intercept for x in names])
+
+    return linear, rebuild
+
+
+def _as_rows(name: str, rows: Any, dtype: Any, shape: tuple[int | None, ...]) -> Array:
+    """A dense array of the given shape, in which None is any batch size."""
+    if hasattr(rows, "todense"):
+        raise TypeError(f"`{name}` must be dense. For sparse rows use `Problem.sample_grad`.")
+    rows = jnp.asarray(rows, dtype)
+    batch = rows.shape[:1] if shape[0] is None else shape[:1]
+    if not rows.size or rows.shape != batch + shape[1:]:
+        wanted = str(shape).replace("None", "batch")
+        raise ValueError(f"`{name}` must have the shape {wanted}, got {rows.shape}.")
+    return rows
+
+
+def _read_labels(loss: Loss, labels: Array, z: Array) -> tuple[Array, Array, Array]:
+    """What each row is multiplied by, its target, and whether its label is in range."""
+    batch, outputs = len(z), z[0].size
+    shapes = {(batch,), (batch, 1)} if outputs == 1 or loss.labels != "real" else {z.shape}
+    if labels.shape not in shapes and not (loss.opaque and labels.shape[:1] == (batch,)):
+        raise ValueError(
+            f"`labels` must have the shape {min(shapes)} for these parameters under the "
+            f"{loss.name} loss, got {labels.shape}."
+        )
+    ones = jnp.ones(batch, z.dtype)
+    if loss.labels == "real":
+        targets = labels.reshape(z.shape) if labels.size == z.size else labels
+        return ones, targets if loss.opaque else targets.astype(z.dtype), ones > 0
+
+    binary, labels = loss.labels == "binary", labels.reshape(batch).astype(z.dtype)
+    if binary != (outputs == 1):
+        wanted = "one output; for more, use softmax" if binary else "an output for each class"
+        raise ValueError(f"The parameters have {outputs}, but the {loss.name} loss needs {wanted}.")
+    low, high = (-1, 1) if binary else (0, outputs - 1)
+    valid = (labels >= low) & (labels <= high) & (labels == jnp.round(labels))
+    if not is_traced(valid) and not valid.all():
+        wanted = "0 and 1, −1 and 1, or booleans" if binary else f"integers from 0 to {high}"
+        raise ValueError(f"`labels` must be {wanted}, got {labels[~valid][0]:g}.")
+    signs = jnp.where(labels > 0, ones, -ones) if binary else ones
+    return signs, signs if binary else labels, valid

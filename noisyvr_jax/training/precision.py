@@ -1,0 +1,50 @@
+"""Falls back on float64, for callers that own their data and return NumPy arrays."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.experimental
+import numpy as np
+
+from noisyvr_jax.engines.newton.search import Verdict
+from noisyvr_jax.problems.augmentation import Views
+from noisyvr_jax.problems.noises import EntryNoise
+from noisyvr_jax.training.report import Outcome
+
+
+def can_widen(noise: Any) -> bool:
+    """A user's noise may be a network that works in float32 alone."""
+    return isinstance(noise, EntryNoise | Views | None)
+
+
+def in_float64() -> contextlib.AbstractContextManager[Any]:
+    """Turns on x64 for this thread, until the block ends."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
+
+
+def with_enough_digits(
+    attempt: Callable[[Any], Outcome], X: Any, noise: Any, at_once: bool = False
+) -> Outcome:
+    """`attempt(X)`, and again in float64 if float32 was not enough.
+
+    Args:
+        attempt: Builds a problem from the rows, and solves it.
+        X: The rows.
+        noise: The problem's noise.
+        at_once: Whether to skip the attempt in float32.
+    """
+    if not can_widen(noise):
+        return attempt(X)
+    if not at_once:
+        outcome = attempt(X)
+        overflowed = outcome.verdict is not None and outcome.result.diverged
+        failed = outcome.verdict == Verdict.IMPRECISE or overflowed
+        if not failed or outcome.result.params.coef.dtype == np.float64:
+            return outcome
+        del outcome
+    with in_float64():
+        outcome = attempt(X.astype(np.float64, copy=False))
+        return outcome._replace(result=jax.device_get(outcome.result))

@@ -1,0 +1,130 @@
+"""What is checked between epochs: the certificate, a sampled objective's fall, and failure."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from noisyvr_jax._arrays import expand
+from noisyvr_jax.engines.base import Plan
+from noisyvr_jax.engines.newton.sampled import RELATIVE_FALL
+from noisyvr_jax.engines.newton.search import was_erased
+from noisyvr_jax.problems import estimates, means, objective
+from noisyvr_jax.problems.constant import baseline_loss
+from noisyvr_jax.problems.noises import EntryNoise
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.penalties import L1
+from noisyvr_jax.problems.smoothness import curvature
+from noisyvr_jax.problems.task import Task
+
+FIRST_WINDOW, MOST_EPOCHS = 10, 1280
+"""A sampled objective is compared at these numbers of epochs, and at the doublings between.
+
+Noise makes the gap shrink as 1/epochs, so the last fall is also about what is left.
+"""
+
+_CHEAP_SAMPLES = 2**22  # A few seconds on narrow rows.
+_STALL_DAMPING, _MOST_DAMPING = 1 / 0.6, 8.0  # The boldest default is 8 times a provable rate.
+
+
+def certificate_interval(task: Task, plan: Plan) -> int:
+    """Epochs between certificates, so that they take about a third of the run or less."""
+    passes = (2 if task.intercept else 1) * plan.views
+    if not objective.needs_quadrature(task):
+        return passes * 2
+    fast_epochs = plan.batch_size > 1 and not task.sparse_steps
+    return passes * (40 if fast_epochs else 16)
+
+
+def most_epochs(num_samples: int) -> int:
+    """The cap of a sampled run. The noise that is left goes by samples, so few rows need more."""
+    return MOST_EPOCHS << max(0, (_CHEAP_SAMPLES // (MOST_EPOCHS * num_samples)).bit_length() - 1)
+
+
+def ends_window(epochs: Array) -> Array:
+    windows = epochs // FIRST_WINDOW
+    return (epochs % FIRST_WINDOW == 0) & (lax.population_count(windows) == 1)
+
+
+def sampled_fall(task: Task, before: Params, after: Params, epochs: Array) -> tuple[Array, Array]:
+    """How far the objective fell under one fixed key, and how far it is below a constant's.
+
+    The copies of each row grow with the run, as the fall shrinks, and cost an eighth of it.
+    """
+    seed, copies = jnp.zeros(2, jnp.uint32), jnp.maximum(epochs // 32, 1)
+    both = jax.tree.map(lambda *x: jnp.stack(x), before, after)
+    old, new = lax.map(lambda x: estimates.sampled_objective(task, x, seed, copies), both)
+    return old - new, baseline_loss(task) - new
+
+
+def can_stall(task: Task, plan: Plan) -> bool:
+    """Whether the rates are default ones that stay constant when there is no noise."""
+    method = plan.method
+    return (
+        plan.default_steps
+        and method.remembers
+        and not method.keeps_vectors
+        and not task.custom_noise
+    )
+
+
+def damping_after(
+    task: Task, params: Params, epoch: Array, before: Array, damping: Array
+) -> tuple[Array, Array]:
+    """The clean objective after `epoch`, and the damping, which grows if that is over `before`."""
+    value = clean_objective(task, params)
+    rose = value - before > 16 * jnp.finfo(task.dtype).eps * jnp.abs(before)
+    damped = jnp.minimum(damping * _STALL_DAMPING, _MOST_DAMPING)
+    return value, jnp.where(rose & (epoch % 4 == 3), damped, damping)
+
+
+def watches_for_stall(epoch: Array) -> Array:
+    """Every fourth epoch is measured at both ends, once the bold first ones are over."""
+    return (epoch > 4) & (epoch % 4 >= 2)
+
+
+def clean_objective(task: Task, params: Params, z: Array | None = None) -> Array:
+    """The objective without noise: one cheap pass. Of the penalties it counts only L1."""
+    z = means.scores(task, params) if z is None else z
+    loss = estimates.mean_loss(task, z, jnp.zeros(2, jnp.uint32))
+    if task.separable_penalty:
+        return loss + task.regulariser(params.coef)
+    return loss + jnp.asarray(task.l2, task.dtype) / 2 * jnp.sum(params.coef**2)
+
+
+def divergence_limit(task: Task, init: Params | None) -> Array:
+    """A run has diverged if it ends above this: ten times the worst place it may have begun."""
+    zeros = task.zero_params()
+    # Without the barrier XLA takes seconds to work out a softmax of these while it compiles.
+    z = lax.optimization_barrier(jnp.zeros((task.rows.shape[0], *task.output_shape), task.dtype))
+    values = [clean_objective(task, zeros, z)]
+    if not task.separable_penalty:
+        values.append(
+            clean_objective(task, zeros._replace(coef=task.penalty.prox(zeros.coef, 1.0)))
+        )
+    if init is not None:
+        values.append(clean_objective(task, init))
+    worst = jnp.max(jnp.asarray(values))
+    # A user's loss may be zero or negative at the start, which gives no scale.
+    return worst + 9 * jnp.abs(worst) + task.loss.opaque + jnp.finfo(task.dtype).tiny
+
+
+def lacks_digits(task: Task, params: Params) -> Array:
+    """Whether the cast erased a direction that matters, or rounding the scores hides F's fall."""
+    squares = means.column_means(task, jnp.square)
+    size = jnp.sum(expand(squares, params.coef.ndim) * params.coef**2)
+    size += jnp.sum(params.intercept**2) if task.intercept else 0
+    blur = curvature(task) * size * jnp.finfo(task.dtype).eps ** 2 / 8
+    baseline = jnp.abs(baseline_loss(task))
+    targets_vary = (baseline > 0) | (task.target_rest is not None)
+    return was_erased(task) | (targets_vary & (blur > RELATIVE_FALL * baseline))
+
+
+def is_sound(task: Task, params: Params) -> Any:
+    """Whether the parameters are finite, and the settings valid: traced ones go unchecked."""
+    valid = task.l2 >= 0
+    for setting in (task.noise, task.penalty):
+        if isinstance(setting, EntryNoise | L1):
+            valid &= setting.in_range()
+    return valid & jnp.all(jnp.asarray([jnp.isfinite(x).all() for x in jax.tree.leaves(params)]))

@@ -1,0 +1,114 @@
+"""Data of like size shares its programs, and the padding that allows it changes nothing else."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from tiny_problems import FORMATS, KEY, assert_close, labels, ragged, slow, weights
+
+import noisyvr_jax as nv
+from noisyvr_jax.training.fit import solve
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+X = ragged()
+NAMED = {"learning_rate": 0.1, "batch_size": 1, "sampling": "shuffle", "average": True}
+
+# The problem's arguments and fit's.
+RUNS = {
+    "named": ({"intercept": True}, {"optimizer": "ssaga", **NAMED}),
+    "default steps": ({"sample_weight": weights(X), "intercept": True}, {}),
+    "batches": (
+        {"penalty": nv.L1(1e-3), "loss": "softmax"},
+        {"optimizer": "ssaga", "batch_size": 4},
+    ),
+    "products": (
+        {"intercept": True},
+        {"optimizer": "ssaga", **NAMED, "batch_size": 64, "learning_rate": 2.0},
+    ),
+    "pairs": ({"loss": "auc"}, {}),
+    "squared": ({"loss": "squared", "intercept": True}, {}),
+    "gaussian": ({"noise": nv.Gaussian(0.1)}, {"optimizer": "ssag"}),
+    "newton": ({"noise": None, "intercept": True}, {"optimizer": "newton"}),
+}
+
+
+def problem_of(rows, **settings):
+    settings = {"noise": nv.Dropout(0.3), "l2": 1e-2} | settings
+    return nv.Problem(rows, labels(X, settings.get("loss")), **settings)
+
+
+def unpadded(problem, **arguments):
+    """A traced call keeps the data's own shapes."""
+    return jax.jit(lambda problem: nv.fit(problem, key=KEY, **arguments))(problem)
+
+
+def scattered():
+    """`X` among very many empty columns."""
+    rows, places = sp.csr_array(X), 7 + 997 * np.arange(X.shape[1])
+    return sp.csr_array((rows.data, places[rows.indices], rows.indptr), shape=(len(X), 100_000))
+
+
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [("named", "csr"), *(slow(x, "dense" if x == "products" else "csr") for x in list(RUNS)[1:])],
+)
+def test_padding_changes_neither_values_nor_shapes(x64, name, form):
+    settings, arguments = RUNS[name]
+    problem = problem_of(FORMATS[form](X), **settings)
+    result = nv.fit(problem, key=KEY, epochs=3, **arguments)
+    expected = unpadded(problem, epochs=3, **arguments)
+    assert jax.tree.map(np.shape, result) == jax.tree.map(np.shape, expected)
+    assert np.abs(result.params.coef).max() > 0.01
+    assert_close(result, expected, 1e-9)
+
+
+@pytest.mark.slow
+def test_leaving_out_empty_columns_keeps_the_noise_and_the_start(x64):
+    problem = problem_of(scattered(), intercept=True)
+    init = nv.Params(np.zeros(100_000), np.zeros(()))
+    init.coef[[3, 7]] = 1  # The first of these is in an empty column.
+    arguments = {"optimizer": "ssaga", **NAMED}
+    expected = unpadded(problem, epochs=3, init=init, **arguments)
+    first = nv.fit(problem, key=KEY, epochs=1, init=init, **arguments)
+    result = nv.fit(problem, key=KEY, epochs=2, resume=first, **arguments)
+    assert 0 < result.last_params.coef[3] < 1
+    assert_close(result[:3], expected[:3], 1e-9)
+
+
+@pytest.mark.slow
+def test_a_grid_that_only_a_schedule_sees_is_cropped_too():
+    problem = problem_of(scattered())
+
+    def train(rate):
+        return nv.fit(problem, "sgd", key=KEY, epochs=1, learning_rate=lambda step: rate).params
+
+    grid = jax.vmap(train)(np.array([0.1, 0.2], np.float32))
+    assert_close(jax.tree.map(lambda x: x[1], grid), train(0.2), 1e-6)
+
+
+def test_an_observer_sees_the_true_shapes(x64):
+    seen, problem = [], problem_of(sp.csr_array(X), intercept=True)
+    outcome = solve(problem, "ssaga", key=KEY, epochs=3, observer=seen.append, **NAMED)
+    assert_close(seen[-1], outcome.result.params, 1e-12)
+
+
+@pytest.mark.parametrize(("form", "epochs"), [("csr", 2), slow("csr", None), slow("dense", None)])
+def test_folds_and_a_second_data_set_compile_nothing(compilations, form, epochs):
+    def data(rows, columns, seed):
+        rng = np.random.default_rng(seed)
+        X = rng.random((rows, columns)) * (rng.random((rows, columns)) < 8 / columns)
+        return FORMATS[form](X), rng.random(rows) < 0.5
+
+    def count(X, y):
+        compilations.clear()
+        result = nv.fit(nv.Problem(X, y, l2=1e-3), key=KEY, epochs=epochs)
+        assert not result.diverged and result.params.coef.shape == X.shape[1:]
+        return list(compilations)
+
+    columns = (700, 760) if form == "csr" else (21, 21)
+    X, y = data(901, columns[0], 0)
+    folds = [np.flatnonzero(np.arange(len(y)) % 5 != k) for k in range(5)]
+    first, *others = (count(X[fold], y[fold]) for fold in folds)
+    assert first and len(first) == len(set(first)) and not any(others)
+    assert not count(*data(780, columns[1], 1))
