@@ -25,10 +25,11 @@ def main() -> None:
         rate = nv.inverse_time(2 / L2, gamma)
         result = nv.fit(problem, method, learning_rate=rate, sampling="uniform", **shared)
         histories[f"{LABELS[method]}, tuned and averaged"] = result.history
-    histories["Every default"] = nv.fit(problem, **shared).history
+    histories["Default epochs"] = nv.fit(problem, **shared).history
     figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
     plot_convergence(histories, optimum=known.optimum, ax=axes)
-    axes.legend(loc="lower left")
+    axes.set_ylim(bottom=2e-7)  # A float32 objective resolves no less.
+    axes.legend(loc="center right")
     axes.set_title("Logistic regression on avazu10k, dropout 0.3, l2 = 1e-5")
     figure.savefig(args.output, dpi=100)
 

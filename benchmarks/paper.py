@@ -54,7 +54,7 @@ def parse_arguments() -> argparse.Namespace:
         default="float32",
         help="precision of the exact logistic objective; runs are always in float64",
     )
-    add("--adagrad-batch", type=count, default=64, help="its steps cost O(d); default: %(default)s")
+    add("--adagrad-batch", type=count, default=64, help="also SSAG-Adagrad's; default: %(default)s")
     add("--tracking-steps", type=count, default=10_000, help="steps of a_t; default: %(default)s")
     add("--test", nargs="+", type=Path, help="a test file for each file (default: hold out 20%%)")
     add("--positive", nargs="+", type=float, default=[], help="the labels of the positive class")

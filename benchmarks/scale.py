@@ -1,7 +1,9 @@
 """Trains on click logs of the paper's two shapes, each method in a new process. Needs 24 GiB."""
 
 import argparse
+import functools
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,25 +11,26 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
-from speed_measures.measures import in_new_process, peak_bytes
+from speed_measures.processes import in_new_process, peak_bytes
 from speed_measures.solvers import ours, seconds
 from speed_measures.tables import print_table
 
 import noisyvr_jax as nv
 
 SHAPES = {"avazu-app": (12_642_186, 1_000_000, 15), "kddb": (19_264_097, 29_890_095, 29)}
+METHODS = ("sgd", "ssag", "ssaga", "taylor_saga")
 MIB = 2**20
 
 
-def generate(name: str, folder: Path) -> None:
+def generate(name: str, unequal: bool, folder: Path) -> None:
     X, y = nv.datasets.make_click_log(*SHAPES[name])
+    X.data[0] *= 1 + unequal
     scipy.sparse.save_npz(folder / "X.npz", X, compressed=False)
     np.save(folder / "y.npy", y.astype(np.int8))
 
 
 def train(method: str, folder: Path) -> dict[str, Any]:
     """The caller's matrix stays in memory throughout, beside the problem's copy."""
-    jax.block_until_ready(jax.random.key(0))
     runtime = peak_bytes()
     X, y = scipy.sparse.load_npz(folder / "X.npz"), np.load(folder / "y.npy")
     problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-8)
@@ -46,10 +49,27 @@ def train(method: str, folder: Path) -> dict[str, Any]:
     }
 
 
-def measure(name: str) -> Iterator[dict[str, Any]]:
+def finish(folder: Path) -> dict[str, Any]:
+    """The peak after one Newton step, against that after the epoch which it starts from."""
+    X, y = scipy.sparse.load_npz(folder / "X.npz"), np.load(folder / "y.npy")
+    problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)  # The step needs few products.
+    params = jax.block_until_ready(ours(problem, "auto", 1)().params)
+    before = peak_bytes()
+    warnings.simplefilter("ignore", RuntimeWarning)  # One step does not converge.
+    took = seconds(ours(problem, "newton", 1, init=params, average=None))
+    return {"Seconds": round(took), "Peak / that of the epochs": peak_bytes() / before}
+
+
+def measure_finish(name: str, unequal: bool) -> Iterator[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
-        in_new_process(generate, name, Path(folder))
-        for method in ("sgd", "ssag", "ssaga", "taylor_saga"):
+        in_new_process(generate, name, unequal, Path(folder))
+        yield {"Shape": name} | in_new_process(finish, Path(folder))
+
+
+def measure(name: str, unequal: bool, methods: list[str]) -> Iterator[dict[str, Any]]:
+    with tempfile.TemporaryDirectory() as folder:
+        in_new_process(generate, name, unequal, Path(folder))
+        for method in methods:
             run = in_new_process(train, method, Path(folder))
             yield {
                 "Shape": name,
@@ -67,7 +87,12 @@ def measure(name: str) -> Iterator[dict[str, Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
-    print_table(row for name in parser.parse_args().shapes for row in measure(name))
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--unequal", action="store_true", help="make the entries' values differ")
+    parser.add_argument("--finish", action="store_true", help="measure a Newton step instead")
+    args = parser.parse_args()
+    rows = measure_finish if args.finish else functools.partial(measure, methods=args.methods)
+    print_table(row for name in args.shapes for row in rows(name, args.unequal))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """The λ and dropout sweeps of logistic regression, and AUC maximisation."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -35,9 +34,8 @@ def auc_sweep(data: Data, settings: Settings) -> dict[str, Any]:
         def objective(params: nv.Params) -> float:
             return float(problem.objective(params, key=jax.random.key(0), samples=5))
 
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Each step of this optimizer")  # Adagrad is O(d).
-            return compare(problem, ("sgd", "ssag", "adagrad"), objective, auc, epochs, settings)
+        methods = "sgd", "ssag", "adagrad", "ssag_adagrad"
+        return compare(problem, methods, objective, auc, epochs, settings)
 
     return {"panels": [panel(base.replace(l2=l2)) | {"p": DROPOUT} for l2 in settings.l2s]}
 

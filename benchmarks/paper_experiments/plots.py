@@ -21,6 +21,7 @@ COLOURS = {
     "SSAG": "#0072b2",
     "S-SAGA": "#d55e00",
     "Adagrad": "#cc79a7",
+    "SSAG-Adagrad": "#56b4e9",
 }
 
 

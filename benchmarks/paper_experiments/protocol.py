@@ -18,7 +18,15 @@ Score = Callable[[nv.Params], float]
 DROPOUT = 0.3
 GRID_SIZE = 10
 ADAGRAD_RATES = (1e-3, 5e-3, 1e-2, 5e-2, 0.1, 0.5, 1.0, 5.0)
-LABELS = {"sgd": "SGD", "smiso": "S-MISO", "ssag": "SSAG", "ssaga": "S-SAGA", "adagrad": "Adagrad"}
+LABELS = {
+    "sgd": "SGD",
+    "smiso": "S-MISO",
+    "ssag": "SSAG",
+    "ssaga": "S-SAGA",
+    "adagrad": "Adagrad",
+    "ssag_adagrad": "SSAG-Adagrad",
+}
+ADAPTIVE = ("adagrad", "ssag_adagrad")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,8 +84,10 @@ def run(
 
     `setting` is γ, or Adagrad's learning rate.
     """
-    if method == "adagrad":
-        optimizer, options = optax.adagrad(setting, initial_accumulator_value=0.0), {}
+    if method in ADAPTIVE:
+        first = optax.identity() if method == "adagrad" else nv.scale_by_ssag(problem.feature_mean)
+        chain = optax.chain(first, optax.adagrad(setting, initial_accumulator_value=0.0))
+        optimizer, options = nv.lazy(chain), {}
     else:
         c = 2 * problem.shape[0] if method == "smiso" else 2 / problem.l2
         optimizer, options = method, {"learning_rate": nv.inverse_time(c, setting), "average": True}
@@ -120,7 +130,7 @@ def compare(
     """
     curves = {}
     for method in methods:
-        adagrad = method == "adagrad"
+        adagrad = method in ADAPTIVE
         grid = list(ADAGRAD_RATES) if adagrad else gamma_grid(problem)
         batch_size = settings.adagrad_batch if adagrad else 1
         finals = _tune(problem, method, grid, batch_size, objective, settings)
@@ -165,7 +175,7 @@ def _tune(
             plausible = problem.l2 / 2 * (coef @ coef) <= 10 * at_zero
         return objective(nv.Params(coef)) if plausible else math.inf
 
-    finals: dict[bool, list[float]] = {False: []} if method == "adagrad" else {False: [], True: []}
+    finals: dict[bool, list[float]] = {False: []} if method in ADAPTIVE else {False: [], True: []}
     for first in range(0, len(grid), settings.chunk):
         chunk = np.asarray(grid[first : first + settings.chunk])
         coefs = _run_grid(problem, method, chunk, jax.random.key(0), settings.epochs, batch_size)

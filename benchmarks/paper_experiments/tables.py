@@ -18,7 +18,7 @@ def render(results: dict[str, list[Result]]) -> str:
         "auc": ("Final held-out AUC", _aucs),
         "memory": ("MiB beyond SGD", _memory),
         "tracking": ("Largest relative error of a_t, with the last in brackets", _tracking),
-        "reference": ("Mean F − F*, with its ratio to the reference in brackets", _reference),
+        "reference": ("Mean F − F*, with its ratio to the recorded one in brackets", _reference),
     }
     return "\n".join(
         f"## {title}\n\n{table(results[name])}"

@@ -32,7 +32,7 @@ def best_seconds(calls: dict[str, Call], repeats: int = 2) -> dict[str, float]:
     return dict(zip(calls, np.min(rounds[1:], axis=0), strict=True))
 
 
-def ours(problem: nv.Problem, optimizer: Any, epochs: int, **settings: Any) -> Call:
+def ours(problem: nv.Problem, optimizer: Any, epochs: int | None, **settings: Any) -> Call:
     settings = {"key": jax.random.key(0), "average": True, "progress": False} | settings
     return functools.partial(nv.fit, problem, optimizer, epochs=epochs, **settings)
 

@@ -1,25 +1,18 @@
-"""Each measure yields the rows of one table."""
+"""What an epoch costs. Each measure yields the rows of one table."""
 
-import multiprocessing
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-from paper_experiments.reference import L2, REFERENCES
 
 import noisyvr_jax as nv
 from speed_measures import solvers
-from speed_measures.solvers import PAPER_STEPS, best_seconds, ours, seconds
+from speed_measures.processes import in_new_process, peak_bytes
+from speed_measures.solvers import PAPER_STEPS, best_seconds, ours
+from speed_measures.tables import Rows
 from speed_measures.workloads import NAMES, available, load, problem_of
-
-Rows = Iterator[dict[str, Any]]
-
-_RESOLUTION = 2e-7  # A float32 objective cannot tell smaller gaps apart.
 
 
 def _epochs(X: Any) -> int:
@@ -80,38 +73,6 @@ def variants(folder: Path | None) -> Rows:
         }
 
 
-def accuracy(folder: Path | None) -> Rows:
-    """How soon the defaults reach the mean gap of 100 epochs of S-SAGA with its best γ."""
-    for name in available(REFERENCES, folder):
-        problem, known = problem_of(*load(name, folder)), REFERENCES[name]
-
-        def gap(
-            optimizer: str, epochs: int, problem: nv.Problem = problem, **settings: Any
-        ) -> float:
-            keys = map(jax.random.key, range(3))
-            fits = (ours(problem, optimizer, epochs, key=key, **settings)() for key in keys)
-            return np.mean([float(problem.objective(fit.params)) for fit in fits])
-
-        rate = nv.inverse_time(2 / L2, known.gammas[-1])
-        tuned = {"learning_rate": rate, "batch_size": 1, "sampling": "uniform"}
-        target = gap("ssaga", 100, **tuned)
-        epochs = next(k for k in range(1, 101) if gap("auto", k) <= target or k == 100)
-        calls = {
-            "tuned": ours(problem, "ssaga", 100, **tuned),
-            "auto": ours(problem, "auto", epochs),
-        }
-        times = best_seconds(calls, 5)
-        yield {
-            "Data": name,
-            "Gap": f"{target - known.optimum:.1e}",
-            "Default epochs": epochs,
-            "Times sooner": times["tuned"] / times["auto"],
-            "Times closer after 30 epochs": round(
-                known.gaps[-1] / max(gap("auto", 30) - known.optimum, _RESOLUTION)
-            ),
-        }
-
-
 def grid(folder: Path | None) -> Rows:
     """Sixteen default fits over `l2` and dropout with one key: under `vmap`, and one by one."""
     l2s, ps = (x.ravel() for x in jnp.meshgrid(jnp.logspace(-6, -3, 4), jnp.linspace(0.1, 0.4, 4)))
@@ -133,37 +94,7 @@ def grid(folder: Path | None) -> Rows:
         yield {"Data": name, "vmap / one by one": times["vmap"] / times["apart"]}
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def peak_bytes() -> int:
-    """The process's peak resident memory, on Linux. `getrusage` would count its parent's too."""
-    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-
-
-def _first_fit() -> dict[str, Any]:
-    X, y = load("click log")
-    jax.block_until_ready(jax.random.key(0))
-    build = seconds(lambda: problem_of(X, y))
-    first, second = map(seconds, [ours(problem_of(X, y), "auto", 1)] * 2)
-    epoch = best_seconds({"peer": solvers.sklearn_saga(X, y, 3)}, 1)["peer"] / 3
-    return {
-        "Problem, s": build,
-        "Compiling, s": first - second,
-        "scikit-learn's epoch, s": epoch,
-        "Ratio": (build + first - second) / epoch,
-    }
-
-
-def compiling(folder: Path | None) -> Rows:
-    """Building `Problem` and compiling the first default fit on the click log, in a new process."""
-    yield in_new_process(_first_fit)
-
-
 def _time_and_memory(rows: int) -> tuple[float, int]:
-    jax.block_until_ready(jax.random.key(0))
     before = peak_bytes()
     call = ours(problem_of(*nv.datasets.make_click_log(rows, 1_000_000, 15)), "auto", 1)
     return best_seconds({"fit": call}, 1)["fit"], peak_bytes() - before
@@ -173,6 +104,3 @@ def growth(folder: Path | None) -> Rows:
     """Ten million rows of the click log against one million, each in a new process."""
     small, large = (in_new_process(_time_and_memory, rows) for rows in (10**6, 10**7))
     yield {"Time": large[0] / small[0], "Peak memory": large[1] / small[1]}
-
-
-MEASURES = {f.__name__: f for f in (samples, variants, accuracy, grid, compiling, growth)}

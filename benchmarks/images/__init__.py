@@ -1,0 +1,1 @@
+"""The images, the network and the peers of the benchmarks on augmentation."""

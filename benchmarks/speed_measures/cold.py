@@ -1,0 +1,123 @@
+"""What compiling costs. Each measure yields the rows of one table."""
+
+import contextlib
+import tempfile
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from paper_experiments.reference import L2, REFERENCES
+from sklearn.model_selection import cross_val_score
+
+import noisyvr_jax as nv
+from noisyvr_jax.estimators import NoisyClassifier
+from speed_measures import peers
+from speed_measures.processes import in_new_process, peak_bytes
+from speed_measures.solvers import best_seconds, ours, seconds
+from speed_measures.tables import Rows
+from speed_measures.workloads import available, load, problem_of
+
+
+def _first_without_noise(X: Any, y: np.ndarray) -> float:
+    return seconds(lambda: peers.ours(X, y, None))
+
+
+def cold(folder: Path | None) -> Rows:
+    """The first default call in a new process, from arrays, without noise."""
+    for name in available(REFERENCES, folder):
+        with tempfile.TemporaryDirectory() as cache:
+            first, again = (
+                in_new_process(_first_without_noise, *load(name, folder), cache=cache)
+                for _ in range(2)
+            )
+        yield {"Data": name, "Cold, s": first, "With the cache on disk, s": again}
+
+
+def _first_fit(X: Any, y: np.ndarray) -> float:
+    return seconds(lambda: nv.fit(problem_of(X, y), key=jax.random.key(0), progress=False))
+
+
+def _first_scan() -> float:
+    """Adam on the logistic loss with dropout, as a user of optax would write it."""
+    X, y, adam = np.ones((1000, 100), np.float32), np.ones(1000, np.float32), optax.adam(0.01)
+
+    def loss(coef: jax.Array, X: jax.Array, y: jax.Array, key: jax.Array) -> jax.Array:
+        row_key, noise_key = jax.random.split(key)
+        rows = jax.random.randint(row_key, (32,), 0, len(y))
+        noisy = X[rows] * jax.random.bernoulli(noise_key, 0.7, (32, X.shape[1])) / 0.7
+        return optax.sigmoid_binary_cross_entropy(noisy @ coef, y[rows]).mean() + L2 * coef @ coef
+
+    @jax.jit
+    def train(X: jax.Array, y: jax.Array, key: jax.Array) -> jax.Array:
+        def step(carry: Any, key: jax.Array) -> Any:
+            updates, state = adam.update(jax.grad(loss)(carry[0], X, y, key), carry[1])
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        coef = jnp.zeros(X.shape[1])
+        return jax.lax.scan(step, (coef, adam.init(coef)), jax.random.split(key, 100))[0][0]
+
+    return seconds(lambda: train(X, y, jax.random.key(0)))
+
+
+def _estimator(X: Any, y: np.ndarray, folds: int) -> float:
+    model = NoisyClassifier(noise=nv.Dropout(0.3), l2=L2, random_state=0)
+    return seconds(lambda: cross_val_score(model, X, y, cv=folds) if folds else model.fit(X, y))
+
+
+def compiling(folder: Path | None) -> Rows:
+    """First calls on `polarity` with dropout, each in a new process."""
+    for name in available(["polarity"], folder):
+        X, y = load(name, folder)
+        pairs = {
+            "A default fit / a plain optax scan": ((_first_fit, X, y), (_first_scan,)),
+            "Five folds / one fit": ((_estimator, X, y, 5), (_estimator, X, y, 0)),
+        }
+        for what, calls in pairs.items():
+            first, second = (in_new_process(*call) for call in calls)
+            yield {"Calls": what, "First, s": first, "Second, s": second, "Ratio": first / second}
+
+
+def _count_compiling(pairs: int) -> int:
+    """How many second data sets, up to 10% off in each size, would compile their own programs."""
+    rng, count = np.random.default_rng(0), 0
+
+    def shapes(rows: float, columns: float, length: float) -> Any:
+        problem = problem_of(*nv.datasets.make_click_log(int(rows), int(columns), round(length)))
+        return _shapes_compiled(problem)
+
+    for _ in range(pairs):
+        sizes = 10 ** rng.uniform((3, 3, 1), (4.7, 4.7, 1.7))
+        rows, columns, entries = rng.uniform(0.9, 1.1, 3)
+        count += shapes(*sizes) != shapes(*sizes * (rows, columns, entries / rows))
+    return count
+
+
+def _shapes_compiled(problem: nv.Problem) -> Any:
+    """What decides the programs of a default fit. The fit is stopped before it compiles them."""
+    stop = mock.patch("noisyvr_jax.training.stages.run", side_effect=StopIteration)
+    with stop as run, contextlib.suppress(StopIteration):
+        nv.fit(problem, key=jax.random.key(0))
+    job = run.call_args.args[0]
+    return jax.tree.structure(job), [np.shape(x) for x in jax.tree.leaves(job)], job.epochs > 0
+
+
+def _epochs_at_worst(pad: bool) -> tuple[float, int]:
+    """Just over a size that needs no padding."""
+    problem = problem_of(*nv.datasets.make_click_log(2**20 + 1, 2**20 + 1, 15))
+    unpadded = mock.patch("noisyvr_jax.training.padding._can_pad", return_value=False)
+    with contextlib.nullcontext() if pad else unpadded:
+        return best_seconds({"fit": ours(problem, "auto", 3)})["fit"], peak_bytes()
+
+
+def padding(folder: Path | None) -> Rows:
+    """How often a second click log compiles, and what padding costs a large one at worst."""
+    padded, exact = (in_new_process(_epochs_at_worst, pad) for pad in (True, False))
+    yield {
+        "Second sets that compile, of 100": _count_compiling(100),
+        "Time / unpadded": padded[0] / exact[0],
+        "Peak memory / unpadded": padded[1] / exact[1],
+    }

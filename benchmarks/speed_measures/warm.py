@@ -1,0 +1,96 @@
+"""The time to an answer, once all is compiled. Each measure yields the rows of one table."""
+
+import functools
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from paper_experiments.reference import L2, REFERENCES
+from sklearn.datasets import load_breast_cancer, load_digits
+from sklearn.linear_model import LogisticRegression
+
+import noisyvr_jax as nv
+from speed_measures import peers
+from speed_measures.solvers import best_seconds, ours
+from speed_measures.tables import Rows
+from speed_measures.workloads import available, load, problem_of
+
+_RESOLUTION = 2e-7  # A float32 objective cannot tell smaller gaps apart.
+
+
+def warm(folder: Path | None) -> Rows:
+    """Without noise, from arrays to a gap of 1e-6. Ratios are to the fastest peer's time."""
+    for name in available(REFERENCES, folder):
+        X, y = load(name, folder)
+        gap = peers.gap_function(X, y)
+        others = peers.tuned_peers(X, y, gap)
+        epochs, _ = peers.least_effort(peers.ours, X, y, gap, np.inf) or (None, None)
+        own = {"set": epochs, "default": None}
+        calls = {key: functools.partial(peers.ours, X, y, x) for key, x in own.items()}
+        times = best_seconds(others | calls, 4)
+        fastest = min(others, key=times.get)
+        yield {
+            "Data": name,
+            "Fastest peer": fastest,
+            "Peer, ms": round(1e3 * times[fastest]),
+            "Our epochs": epochs,
+            "Those / peer": times["set"] / times[fastest],
+            "Default call / peer": times["default"] / times[fastest],
+            "Its gap": f"{gap(calls['default']()):.0e}",
+        }
+
+
+def dropout(folder: Path | None) -> Rows:
+    """With dropout: the way to the mean gap of 100 epochs of tuned S-SAGA, and the default call."""
+    for name in available(REFERENCES, folder):
+        problem, known = problem_of(*load(name, folder)), REFERENCES[name]
+
+        def gap(
+            optimizer: str, epochs: int, problem: nv.Problem = problem, **settings: Any
+        ) -> float:
+            keys = map(jax.random.key, range(3))
+            fits = (ours(problem, optimizer, epochs, key=key, **settings)() for key in keys)
+            return np.mean([float(problem.objective(fit.params)) for fit in fits])
+
+        rate = nv.inverse_time(2 / L2, known.gammas[-1])
+        tuned = {"learning_rate": rate, "batch_size": 1, "sampling": "uniform"}
+        target = gap("ssaga", 100, **tuned)
+        epochs = next(k for k in range(1, 101) if gap("auto", k) <= target or k == 100)
+        calls = {
+            "tuned": ours(problem, "ssaga", 100, **tuned),
+            "auto": ours(problem, "auto", epochs),
+            "twenty": ours(problem, "auto", 20),
+            "default": ours(problem, "auto", None, average=None),
+        }
+        times, reached = best_seconds(calls), problem.objective(calls["default"]().params)
+        yield {
+            "Data": name,
+            "S-SAGA's gap": f"{target - known.optimum:.1e}",
+            "Our epochs": epochs,
+            "Times sooner": times["tuned"] / times["auto"],
+            "Default call, ms": round(1e3 * times["default"]),
+            "That / 20 epochs": times["default"] / times["twenty"],
+            "Its gap": f"{max(float(reached) - known.optimum, _RESOLUTION):.0e}",
+        }
+
+
+def tables(folder: Path | None) -> Rows:
+    """Raw tables with an intercept and C = 1: the default call, and scikit-learn's Newton."""
+    for name, read in {"breast cancer": load_breast_cancer, "digits": load_digits}.items():
+        X, y = read(return_X_y=True)
+        settings = {"loss": "softmax" if y.max() > 1 else "logistic", "intercept": True}
+        problem = functools.partial(nv.Problem, X, y, l2=1 / len(y), **settings)
+        calls = {
+            "ours": lambda make=problem: ours(make(), "auto", None, average=None)(),
+            "peer": functools.partial(LogisticRegression(solver="newton-cholesky").fit, X, y),
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            times = best_seconds(calls, 5)
+        yield {
+            "Data": name,
+            "newton-cholesky, ms": 1e3 * times["peer"],
+            "Default call / that": times["ours"] / times["peer"],
+        }
