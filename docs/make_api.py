@@ -4,6 +4,7 @@ It reads the source and imports nothing from it, so the page does not depend on 
 """
 
 import ast
+import contextlib
 import copy
 import re
 import textwrap
@@ -13,7 +14,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 MODULES = ("noisyvr_jax", "noisyvr_jax.datasets", "noisyvr_jax.estimators", "noisyvr_jax.plotting")
 # The methods of the other classes are for the library to call.
-WITH_MEMBERS = ("Problem", "NoisyClassifier", "NoisyRegressor")
+WITH_MEMBERS = ("Problem", "NoisyClassifier", "NoisyRegressor", "NoisyClassifierCV")
 TABLES = {"Args": "Argument", "Attributes": "Attribute", "Raises": "Raises"}
 SECTION = re.compile(rf"^({'|'.join(TABLES)}|Returns|Examples):\n", re.MULTILINE)
 WIDTH = 88
@@ -81,7 +82,8 @@ def parameters(module: str, node: Definition) -> list[str]:
         for field in node.body
         if isinstance(field, ast.AnnAssign) and "ClassVar" not in ast.unparse(field.annotation)
     ]
-    return fields or parameters(*find(module, ast.unparse(node.bases[-1])))
+    inherits = node.bases and not fields
+    return parameters(*find(module, ast.unparse(node.bases[0]))) if inherits else fields
 
 
 def signature(name: str, module: str, node: Definition) -> str:
@@ -130,9 +132,18 @@ def entry(name: str, module: str, node: Definition, level: int = 3) -> Iterator[
     ]
     if properties:
         yield f"These arguments are also read-only attributes: {', '.join(properties)}."
+    for member in methods(module, node):
+        yield from entry(f"{name}.{member.name}", module, member, level + 1)
+
+
+def methods(module: str, node: Definition) -> Iterator[ast.FunctionDef]:
+    """A class's public methods, after those of its bases in this package."""
+    for base in getattr(node, "bases", ()):
+        with contextlib.suppress(LookupError, FileNotFoundError):
+            yield from methods(*find(module, ast.unparse(base)))
     for member in node.body:
         if isinstance(member, ast.FunctionDef) and not member.name.startswith(("_", "tree_")):
-            yield from entry(f"{name}.{member.name}", module, member, level + 1)
+            yield member
 
 
 def render() -> str:
