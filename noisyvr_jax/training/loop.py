@@ -96,7 +96,7 @@ def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Ru
 
 def finish(job: Job, run: Run) -> FitResult:
     task, snapshot = job.task, _snapshot(job, run)
-    params, average = answer(job, run), snapshot.average
+    params, average = _answer_in(job, snapshot), snapshot.average
     weight = jnp.zeros((), task.dtype) if average is None else average.weight
     step = job.step + run.epochs_run * job.plan.steps
     state = FitState(
@@ -119,7 +119,10 @@ def finish(job: Job, run: Run) -> FitResult:
 
 def answer(job: Job, run: Run) -> Any:
     """The average, once it has begun, and otherwise the last iterate."""
-    snapshot = _snapshot(job, run)
+    return _answer_in(job, _snapshot(job, run))
+
+
+def _answer_in(job: Job, snapshot: Snapshot) -> Any:
     if job.plan.average == "chain":
         return averaged_params(snapshot.optimizer)
     if snapshot.average is None:

@@ -24,8 +24,9 @@ _COPIES, _LEAST_SAMPLES = 16, 2**16  # The gradient's error is then under 0.4% o
 def with_exact_zeros(problem: Problem, outcome: Outcome, key: Array) -> Outcome:
     """The outcome, pruned if it is an average under L1."""
     result = outcome.result
-    averaged = not np.array_equal(result.params.coef, result.last_params.coef)
-    if not isinstance(problem.penalty, L1) or not averaged or result.diverged:
+    if not isinstance(problem.penalty, L1) or result.diverged:
+        return outcome
+    if np.array_equal(result.params.coef, result.last_params.coef):
         return outcome
     return outcome._replace(result=result._replace(params=_prune(problem, result.params, key)))
 

@@ -90,7 +90,8 @@ def take_in(problem: Problem, stream: Stream) -> tuple[Stream, Params]:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _take_in(task: Task, weight: Array, stream: Stream, size: int) -> tuple[Stream, Params]:
-    moments = _merged(stream.moments, _moments(task, weight))
+    noise = _noise_variance(task)
+    moments = _merged(stream.moments, _moments(task, weight, noise))
     heaviness = weight * moments.rows / moments.weight
     centre = moments.mean if task.intercept else 0 * moments.mean
     bend = curvature(task)
@@ -98,7 +99,7 @@ def _take_in(task: Task, weight: Array, stream: Stream, size: int) -> tuple[Stre
     scales = jnp.where(scales > 0, scales, 1).astype(task.dtype)
     steps = jnp.ceil(task.count / size).astype(jnp.int32)
     samples = (heaviness * task.count / steps).astype(task.dtype)  # What one step stands for.
-    whole, row = _scaled_sizes(task, centre, bend / scales)
+    whole, row = _scaled_sizes(task, centre, bend / scales, noise)
     smoothness = jnp.maximum(stream.smoothness, samples * (whole + 1) + heaviness * row)
 
     x_tilde = means.feature_mean(task) if task.mean_is_known else None
@@ -107,7 +108,7 @@ def _take_in(task: Task, weight: Array, stream: Stream, size: int) -> tuple[Stre
 
     def step(k: Array, stream: Stream) -> Stream:
         draws = draw(task, deck, seed, k[None], size)
-        grads, extras = gradients.batch_gradient(task, stream.params, draws, False, False)
+        grads, extras = gradients.batch_gradient(task, stream.params, draws)
         (slope, shift), optimizer = ssag.update(grads, stream.optimizer, stream.params, **extras)  # type: ignore[misc]
         rate = samples / smoothness / jnp.sqrt(1 + stream.samples / (_PATIENCE * smoothness))
         coef, intercept = stream.params
@@ -136,11 +137,11 @@ def _take_in(task: Task, weight: Array, stream: Stream, size: int) -> tuple[Stre
     return stream, Params(sparse, intercept + centre @ (coef - sparse) if task.intercept else None)
 
 
-def _moments(task: Task, weight: Array) -> Moments:
+def _moments(task: Task, weight: Array, noise: Array) -> Moments:
     mean, square = (means.column_means(task, f) for f in (jnp.array, jnp.square))
     variance = jnp.maximum(square - mean**2, 64 * jnp.finfo(task.dtype).eps * square)
     rows = jnp.asarray(task.count, task.dtype)
-    return Moments(rows, weight * rows, mean, variance + _noise_variance(task))
+    return Moments(rows, weight * rows, mean, variance + noise)
 
 
 def _noise_variance(task: Task) -> Array:
@@ -159,7 +160,7 @@ def _merged(old: Moments, new: Moments) -> Moments:
     return Moments(old.rows + new.rows, weight, old.mean + share * step, variance)
 
 
-def _scaled_sizes(task: Task, centre: Array, scales: Array) -> tuple[Array, Array]:
+def _scaled_sizes(task: Task, centre: Array, scales: Array, noise: Array) -> tuple[Array, Array]:
     """The largest eigenvalue of the centred and scaled rows' second moment, and the largest row."""
     root = jnp.sqrt(scales)
 
@@ -178,5 +179,5 @@ def _scaled_sizes(task: Task, centre: Array, scales: Array) -> tuple[Array, Arra
         return x * (x - 2 * take(centre, columns)) + (task.noise.variance(x) if by_entry else 0)
 
     norms = map_rows(task.rows, lambda block, _: block.matvec(scales, excess))
-    norms += scales @ (centre**2 + (0 if by_entry else _noise_variance(task))) + 1
+    norms += scales @ (centre**2 + (0 if by_entry else noise)) + 1
     return whole, jnp.max(norms * task.row_weights(jnp.arange(len(norms))))
