@@ -77,6 +77,11 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def all_finite(tree: Any) -> bool:
+    """Whether no leaf has NaN or infinity. None may be traced."""
+    return all(np.isfinite(x).all() for x in jax.tree.leaves(tree))
+
+
 def check_name(kind: str, name: Any, known: Any) -> None:
     if not isinstance(name, str) or name not in known:
         raise ValueError(f"Unknown {kind} {name!r}. The known ones are {', '.join(known)}.")

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from noisyvr_jax._checks import check_count, check_scalar
+from noisyvr_jax._checks import all_finite, check_count, check_scalar
 from noisyvr_jax.engines.newton.search import was_erased
 from noisyvr_jax.estimators.base import Classifier, Data, LinearModel, Regressor
 from noisyvr_jax.problems.certificate import why_uncertified
@@ -109,7 +109,7 @@ class _Trainer(LinearModel):
                 "the columns, or turn on JAX's x64."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        if not all(np.isfinite(x).all() for x in jax.tree.leaves(params)):
+        if not all_finite(params):
             raise ValueError("Training diverged. Scale `X` and `y` to moderate values.")
         self._keep(params, data)
         self._stream, self.n_iter_ = stream, 1

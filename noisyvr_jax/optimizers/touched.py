@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.slices import gather
 
 
 class Touched(NamedTuple):
@@ -38,8 +39,7 @@ def weighted(part: Touched | None, x: Array) -> Array:
 
 def sliced(part: Touched | None, x: Any) -> Array:
     """The touched columns of an array that has them all."""
-    x = jnp.asarray(x)
-    return x if part is None else x.at[part.columns].get(mode="fill", fill_value=0)
+    return jnp.asarray(x) if part is None else gather(x, part.columns)
 
 
 def compounded(part: Touched | None, share: Array, like: Array) -> Array:

@@ -13,8 +13,8 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_rows
-from noisyvr_jax.problems.rows import Block, Transform
-from noisyvr_jax.problems.samples import perturb, read_labels
+from noisyvr_jax.problems.rows import Block
+from noisyvr_jax.problems.samples import perturbing, read_labels
 from noisyvr_jax.problems.sampling import draw, make_deck
 from noisyvr_jax.problems.task import Task
 
@@ -57,7 +57,7 @@ def with_gradient(task: Task, params: Params, seed: Array, samples: Any) -> tupl
 
         def visit(total: Array, block: Block, ids: Array, fresh: Array) -> Array:
             factors = scale_rows(fresh, take(slopes, ids))
-            return block.add_rmatvec(total, factors, _perturbed(task, ids, own))
+            return block.add_rmatvec(total, factors, perturbing(task, ids, own))
 
         coef = sum_rows(task.rows, visit, jnp.zeros_like(params.coef), not task.keeps_zeros)
         return loss, Params(coef, slopes.sum(axis=0) if task.intercept else None)
@@ -93,14 +93,9 @@ def _mean(of_sample: Callable[[Array], T], seed: Array, samples: Any) -> T:
     return lax.fori_loop(0, jnp.asarray(samples, jnp.int32), add_sample, zeros)
 
 
-def _perturbed(task: Task, ids: Array, seed: Array) -> Transform:
-    seeds = hashing.stream(hashing.stream(seed[0], ids) ^ seed[1], 0)
-    return lambda x, columns: perturb(task, x, columns, seeds, ids)
-
-
 def _noisy_scores(task: Task, params: Params, seed: Array) -> Array:
     def block_scores(block: Block, ids: Array) -> Array:
-        return block.matvec(params.coef, _perturbed(task, ids, seed))
+        return block.matvec(params.coef, perturbing(task, ids, seed))
 
     z = map_rows(task.rows, block_scores, densify=not task.keeps_zeros)
     return z + params.intercept[None] if task.intercept else z

@@ -17,7 +17,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import (
     expand,
     inner,
@@ -31,8 +30,8 @@ from noisyvr_jax._arrays import (
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_rows
-from noisyvr_jax.problems.rows import Block, DenseRows, Transform
-from noisyvr_jax.problems.samples import perturb
+from noisyvr_jax.problems.rows import Block, DenseRows
+from noisyvr_jax.problems.samples import perturbing
 from noisyvr_jax.problems.task import Task
 
 T = TypeVar("T")
@@ -56,6 +55,11 @@ def unstack(task: Task, vector: Array) -> Params:
 def takes_draws(task: Task) -> bool:
     """If not, φ″ is taken at the clean scores: that is exact, or the objective is only sampled."""
     return task.noise is not None and not task.loss.quadratic and why_inexact(task) is None
+
+
+def least_draws(task: Task) -> Array:
+    """Fewer than a few thousand samples make a poor Hessian even of a few columns."""
+    return jnp.asarray(-(-4096 // task.count), jnp.int32)
 
 
 def most_draws(task: Task) -> int:
@@ -180,7 +184,7 @@ class Hessian:
             parts = [block.matvec(params.coef)]
             if draws:
                 parts.append(block.matvec(params.coef**2, lambda x, _: task.noise.variance(x)))
-                parts.append(block.matvec(params.coef, self._perturbed(ids, draw)))
+                parts.append(block.matvec(params.coef, perturbing(task, ids, self._seed, draw)))
             return jnp.stack(parts, axis=1)
 
         def folded(z: Array) -> Array:
@@ -213,10 +217,6 @@ class Hessian:
     def _densify(self) -> bool:
         return takes_draws(self._task) and not self._task.keeps_zeros
 
-    def _perturbed(self, ids: Array, draw: Any) -> Transform:
-        seeds = hashing.stream(hashing.stream(self._seed[0], ids) ^ self._seed[1], draw)
-        return lambda x, columns: perturb(self._task, x, columns, seeds)
-
     def _sum(self, visit: Callable[..., T], zeros: T, densify: bool = False) -> T:
         """The mean over the draws of `visit(sums, block, ids, h, fresh, read)` over all rows."""
 
@@ -225,7 +225,7 @@ class Hessian:
                 def read(x: Array, columns: Array) -> Array:
                     if self._wide is None:
                         return x
-                    drawn = self._perturbed(ids, draw)(x, columns)
+                    drawn = perturbing(self._task, ids, self._seed, draw)(x, columns)
                     return jnp.where(take(self._wide, ids)[:, None], drawn, x)
 
                 share = fresh.astype(self._task.dtype) / self._draws

@@ -11,7 +11,7 @@ from jax import Array, lax
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import running_sums, scale_rows, take
 from noisyvr_jax.problems.augmentation import draw_features
-from noisyvr_jax.problems.rows import TILE, Draws, SparseRows
+from noisyvr_jax.problems.rows import TILE, Draws, SparseRows, Transform
 from noisyvr_jax.problems.task import Task
 
 
@@ -59,6 +59,12 @@ def perturb(task: Task, values: Array, columns: Array, seeds: Array, ids: Any = 
     if not task.custom_noise:
         return task.noise.perturb(hashing.stream(seeds[:, None], columns), values)
     return draw_features(task.noise, task.held, seeds, task.rows.sources(ids, values))
+
+
+def perturbing(task: Task, ids: Array, seed: Array, copy: Any = 0) -> Transform:
+    """For a pass over the rows: gives the block of rows `ids` as in one perturbed copy of them."""
+    seeds = hashing.stream(hashing.stream(seed[0], ids) ^ seed[1], copy)
+    return lambda x, columns: perturb(task, x, columns, seeds, ids)
 
 
 def read_dense(task: Task, draws: Draws) -> tuple[Array, Array]:

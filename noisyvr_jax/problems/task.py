@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax._arrays import take
+from noisyvr_jax._arrays import static, take
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax.problems.boxes import Box, box
 from noisyvr_jax.problems.losses import Loss, get_loss
@@ -45,11 +45,11 @@ class Task:
     l2: Any
     noise_box: Box
     penalty_box: Box
-    loss_spec: Any = dataclasses.field(metadata={"static": True})
-    intercept: bool = dataclasses.field(metadata={"static": True})
-    output_shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    num_samples: int = dataclasses.field(metadata={"static": True})
-    axis: Any = dataclasses.field(metadata={"static": True}, default=None)
+    loss_spec: Any = static()
+    intercept: bool = static()
+    output_shape: tuple[int, ...] = static()
+    num_samples: int = static()
+    axis: Any = static(None)
     shard_size: Array | None = None
     target_rest: Array | None = None
     lost_variance: Any = 0.0

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from noisyvr_jax._checks import check_scalar, is_known_number, is_traced
+from noisyvr_jax._checks import all_finite, check_scalar, is_known_number, is_traced
 from noisyvr_jax.problems.boxes import Box, box
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, checked_params
@@ -36,7 +36,7 @@ def checked_init(task: Task, init: Params | None, resume: Any) -> Params | None:
     if resume is not None:
         raise ValueError("Pass `init` or `resume`, not both.")
     init = checked_params(task, init)
-    if not is_traced(init) and not all(np.isfinite(x).all() for x in jax.tree.leaves(init)):
+    if not is_traced(init) and not all_finite(init):
         raise ValueError("`init` contains NaN or infinity.")
     return init
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax._checks import is_traced
+from noisyvr_jax._checks import all_finite, is_traced
 from noisyvr_jax.engines.dense.survey import survey
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import read_dense
@@ -25,7 +25,7 @@ def check_noise(job: Job, outcome: Outcome) -> None:
     result = outcome.result
     if not job.task.custom_noise or is_traced((job, result)):
         return
-    finite = all(np.isfinite(x).all() for x in jax.tree.leaves(jax.device_get(result.params)))
+    finite = all_finite(jax.device_get(result.params))
     if finite and (outcome.gap is None or not np.isnan(outcome.gap)):
         return
     if (row := int(_search(job, result.epochs_run))) >= 0:

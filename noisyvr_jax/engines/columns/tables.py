@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from noisyvr_jax._arrays import expand, interleave, take
+from noisyvr_jax._arrays import expand, interleave, static, take
 from noisyvr_jax._grids import broadcast_unbatched, differentiated_as
 
 T = TypeVar("T")
@@ -52,8 +52,8 @@ class Table:
     """
 
     data: Array
-    names: tuple[str, ...] = dataclasses.field(metadata={"static": True})
-    lanes: bool = dataclasses.field(metadata={"static": True}, default=False)
+    names: tuple[str, ...] = static()
+    lanes: bool = static(False)
 
     @classmethod
     def pack(cls, fields: Fields) -> "Table":

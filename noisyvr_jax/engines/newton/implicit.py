@@ -19,7 +19,6 @@ from noisyvr_jax.engines.newton.inverse import InverseHessian
 from noisyvr_jax.problems import objective
 from noisyvr_jax.problems.hessian import stack, unstack
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.rows import DenseRows
 from noisyvr_jax.problems.task import Task
 
@@ -93,7 +92,7 @@ _at_optimum.defjvp(_at_optimum_jvp, symbolic_zeros=True)
 def _why_undefined(task: Task, names: list[str], by_hidden: bool) -> str | None:
     if (reason := objective.why_inexact(task)) is not None:
         return f"the objective can only be sampled, since {reason}"
-    if not isinstance(task.penalty, L1 | None):
+    if not task.separable_penalty:
         return "the penalty is neither None nor L1"
     if by_hidden:
         return "the loss or the noise closes over the value that it is differentiated by"

@@ -13,7 +13,7 @@ from jax import Array, lax
 from noisyvr_jax._arrays import spread
 from noisyvr_jax.engines.newton import preconditioning
 from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients
-from noisyvr_jax.problems.hessian import Hessian, stack, takes_draws, unstack
+from noisyvr_jax.problems.hessian import Hessian, least_draws, stack, takes_draws, unstack
 from noisyvr_jax.problems.objective import loss_and_gradient
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.quadrature import digits_of
@@ -50,9 +50,7 @@ class InverseHessian:
         # The error that is allowed, in H's norm and squared: 0.1%, or six digits in float64.
         self._tolerance = 1e-6 if task.dtype == jnp.float32 else 1e-12
 
-        # Fewer than a few thousand samples make a poor Hessian even of a few columns.
-        draws = jnp.int32(-(-4096 // task.num_samples))
-        self._hessian = hessian = Hessian(task, params, draws, jnp.zeros(2, jnp.uint32))
+        self._hessian = hessian = Hessian(task, params, least_draws(task), jnp.zeros(2, jnp.uint32))
         # Draws may miss a rare column, so a part of the diagonal that they stand in for is kept.
         self._ridge = hessian.ridge + hessian.unseen / 4
         few = preconditioning.has_few_columns(task)

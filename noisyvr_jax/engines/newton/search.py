@@ -10,7 +10,7 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax.engines.newton.model import Goal, Model, penalty_rise
 from noisyvr_jax.problems import certificate
 from noisyvr_jax.problems.constant import best_constant, constant_loss, label_means
-from noisyvr_jax.problems.hessian import Hessian, stack, takes_draws, unstack
+from noisyvr_jax.problems.hessian import Hessian, least_draws, stack, takes_draws, unstack
 from noisyvr_jax.problems.objective import loss_and_gradient, needs_quadrature
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
@@ -79,8 +79,6 @@ def begin(task: Task, params: Params | None) -> Search:
     point, zero = stack(constant), jnp.int32(0)
     step = jnp.zeros_like(point) if params is None else stack(params) - point
     step = jnp.where(jnp.isfinite(step).all(), step, 0)
-    # Fewer than a few thousand samples make a poor Hessian even of a few columns.
-    draws = jnp.asarray(-(-4096 // task.count), jnp.int32)
     return Search(
         point,
         step,
@@ -94,7 +92,7 @@ def begin(task: Task, params: Params | None) -> Search:
         zero,
         zero,
         zero,
-        draws,
+        least_draws(task),
     )
 
 
@@ -214,7 +212,7 @@ def _rounding(task: Task, value: Array) -> Array:
 
 def _has_no_floor(task: Task) -> Any:
     """Whether nothing but the data keeps the coefficients finite."""
-    if not task.loss.flat_tails or not isinstance(task.penalty, L1 | None):
+    if not task.loss.flat_tails or not task.separable_penalty:
         return jnp.asarray(False)
     return (task.l2 == 0) & (task.penalty is None or task.penalty.weight == 0)
 
