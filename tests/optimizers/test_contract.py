@@ -10,6 +10,8 @@ import pytest
 
 import noisyvr_jax as nv
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 N, D, BATCH, STEPS = 5, 3, 2, 3
 RATE = 0.25
 MEAN = {"u": np.full(D, 0.5), "v": np.full((), -0.5)}
@@ -39,13 +41,6 @@ def make(name, **changes):
 def strict_ranks():
     with jax.numpy_rank_promotion("raise"):
         yield
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def make_inputs(dtype=np.float32, extras_dtype=np.float32, seed=0):

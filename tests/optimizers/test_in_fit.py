@@ -19,6 +19,8 @@ from noisyvr_jax.methods.registry import choose_method
 from noisyvr_jax.problems import gradients, sampling
 from noisyvr_jax.problems.problem import task_of
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 N, D, L2, KEY = 41, 12, 0.05, jax.random.key(0)
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(N, D)) * (RNG.random((N, D)) < np.linspace(0, 1, D) ** 2) / 2
@@ -29,13 +31,6 @@ Y = TARGETS > 3.2
 PROBLEM = nv.Problem(CSR, Y, l2=L2, intercept=True, sample_weight=W)
 LAZY = nv.lazy(optax.chain(nv.scale_by_ssaga(N), optax.clip_by_global_norm(1.0), optax.sgd(0.5)))
 SETTINGS = {"key": KEY, "batch_size": 4}
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def assert_optimal(params, atol=1e-4):

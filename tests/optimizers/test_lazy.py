@@ -15,6 +15,8 @@ import noisyvr_jax as nv
 from noisyvr_jax.problems.problem import task_of
 from noisyvr_jax.problems.touches import touch_chances
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 N = D = 12  # Equal, so that a table of rows could be taken for a vector of columns.
 BATCH, L2 = 3, 0.05
 RNG = np.random.default_rng(0)
@@ -23,13 +25,6 @@ RAGGED = 2 * FULL * (RNG.random((N, D)) < np.linspace(0, 1, D) ** 2)
 RAGGED[0, 1] = 1
 Y = np.arange(N) % 2
 CLIP = optax.clip_by_global_norm(0.3)
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def make(X, y=Y, **settings):

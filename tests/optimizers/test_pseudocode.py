@@ -11,16 +11,9 @@ from jax.experimental import sparse
 
 import noisyvr_jax as nv
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 N, D, STEPS, L2 = 7, 6, 25, 0.3
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 class Stream(NamedTuple):

@@ -15,19 +15,14 @@ from jax.experimental import sparse
 
 import noisyvr_jax as nv
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 X = np.array([[1, 0, 1], [0, 0, 0], [0, 1, 1], [1, 1, 0]], np.float32)
 Y = np.array([1, 0, 0, 1])
 W = np.array([1, 2, 0, 3], np.float32)
 WORDS = np.array(["no", "yes"])[Y]
 PARAMS = nv.Params(np.array([0.5, -1, 2], np.float32))
 KEY = jax.random.key(0)
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def logistic(X=X, weights=None):

@@ -16,6 +16,8 @@ import noisyvr_jax as nv
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax.problems import gradients, sampling
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 X = np.array([[1.0, 0, 2], [0, 0, 0], [0.5, 1.5, 1], [0, 2, 0.5]])
 SIGNS, CLASSES = np.array([1, -1, -1, 1]), np.array([0, 1, 2, 1])
 W = np.array([1, 2, 0.5, 3])
@@ -23,13 +25,6 @@ W = np.array([1, 2, 0.5, 3])
 MASKS = np.array(list(itertools.product([0, 1], repeat=D)))
 KEYS = jax.random.split(jax.random.key(0), 20_000)
 DENSE, CSR = np.asarray, scipy.sparse.csr_array
-
-
-@pytest.fixture(autouse=True)
-def quick_compilation():
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 def log_cosh(z, y):
