@@ -1,7 +1,7 @@
-"""The runs behind `tests/fixtures/format-1`. Their data and settings must never change.
+"""The runs behind `tests/fixtures/format-N`. Their data and settings must never change.
 
-`python stored_runs.py FOLDER` stores them all. A release that changes the format adds a folder,
-and keeps the old ones.
+`python stored_runs.py FOLDER` stores those of the format that the folder names. A release that
+changes the format adds a folder, and keeps the old ones.
 """
 
 import pickle
@@ -11,12 +11,18 @@ import tempfile
 from pathlib import Path
 
 import jax
+import numpy as np
 import optax
 import saved_run
 import scipy.sparse as sp
 
 import noisyvr_jax as nv
-from noisyvr_jax.estimators import NoisyClassifier, NoisyRegressor
+from noisyvr_jax.estimators import (
+    NoisyClassifier,
+    NoisyClassifierCV,
+    NoisyRegressor,
+    NoisyRegressorCV,
+)
 
 X, Y = saved_run.X, saved_run.Y
 RATE = nv.inverse_time(c=20.0, gamma=100.0)
@@ -24,9 +30,11 @@ NAMED = {"epochs": 5, "batch_size": 1, "average": True, "sampling": "shuffle"}
 CHAIN = optax.chain(nv.scale_by_ssaga(12), optax.adam(0.01), nv.average_iterates(5.0))
 LASSO = optax.chain(nv.sgd(0.1), nv.proximal(nv.L1(0.01), 0.1))
 POSITIVE = nv.Projection(optax.projections.projection_non_negative)
+VIEWS = {"X": np.stack([X, 0.8 * X, X[:, ::-1]], axis=1), "noise": nv.Views()}
+LAZY = {"epochs": 5, "batch_size": 2, "average": False, "sampling": "shuffle"}
 
 # The problem's arguments and fit's.
-RUNS = {
+FORMAT_1 = {
     "default": ({}, {}),
     "default-clean": ({"noise": None, "X": X}, {}),
     "default-auc": ({"loss": "auc"}, {}),
@@ -44,6 +52,19 @@ RUNS = {
     "chain": ({}, NAMED | {"optimizer": CHAIN}),
     "chain-lasso": ({"penalty": nv.L1(0.01), "intercept": False}, NAMED | {"optimizer": LASSO}),
 }
+FORMAT_2 = {
+    "lazy-adam": ({}, LAZY | {"optimizer": nv.lazy(optax.adam(0.01))}),
+    "lazy-ssaga": ({}, LAZY | {"optimizer": nv.lazy(CHAIN), "average": True}),
+    "default-views": (VIEWS, {}),
+    "default-dropout": ({}, {}),
+    "default-softmax": ({"noise": None, "loss": "softmax"}, {}),
+    "views": (VIEWS, NAMED | {"optimizer": "taylor_saga", "learning_rate": RATE}),
+    "views-ssag": (VIEWS, NAMED | {"optimizer": "ssag", "learning_rate": RATE}),
+    "newton": ({}, {"optimizer": "newton"}),
+    "newton-views": (VIEWS, {"optimizer": nv.newton()}),
+    "newton-lasso": ({"penalty": nv.L1(0.01)}, {"optimizer": "newton", "epochs": 1}),
+}
+RUNS = FORMAT_1 | FORMAT_2
 
 
 def problem_of(name):
@@ -55,25 +76,60 @@ def train(name, **changes):
     return nv.fit(problem_of(name), key=jax.random.key(0), **RUNS[name][1] | changes)
 
 
+def streams():
+    """Estimators that have seen one chunk."""
+    return {
+        "classifier": NoisyClassifier(noise=nv.Dropout(0.25), l1=0.01, random_state=0).partial_fit(
+            sp.csr_array(X), Y, classes=np.unique(Y)
+        ),
+        "regressor": NoisyRegressor(random_state=0).partial_fit(X, Y),
+        "views": NoisyRegressor(noise=nv.Views(), random_state=0).partial_fit(VIEWS["X"], Y),
+    }
+
+
+def pickles_1():
+    models = {
+        "classifier": NoisyClassifier(noise=nv.Dropout(0.25), l1=0.01, random_state=0).fit(X, Y),
+        "regressor": NoisyRegressor(noise=nv.Gaussian(0.1), random_state=0).fit(X, Y),
+    }
+    return {
+        "estimators": {name: (model, model.predict(X)) for name, model in models.items()},
+        "problem": jax.device_get((problem_of("default"), RATE, nv.L1(0.5), nv.Poisson(2.0))),
+    }
+
+
+def pickles_2():
+    settings = {"l2s": [1.0, 0.1, 0.01], "noises": [None, nv.Dropout(0.25)], "cv": 2}
+    searches = {
+        "classifier": NoisyClassifierCV(scoring="neg_log_loss", **settings).fit(X, Y),
+        "regressor": NoisyRegressorCV(**settings).fit(X, Y),
+    }
+    later = {name: model.partial_fit(*chunk(name)).coef_ for name, model in streams().items()}
+    return {
+        "searches": {name: (model, model.predict(X)) for name, model in searches.items()},
+        "streams": {name: (x, x.predict(X), later[name]) for name, x in streams().items()},
+        "problem": jax.device_get(problem_of("views")),
+    }
+
+
+def chunk(name):
+    """The second chunk of a stream."""
+    return (VIEWS["X"] if name == "views" else X)[::-1], Y[::-1]
+
+
 def store(folder):
+    runs, pickles = {"format-1": (FORMAT_1, pickles_1), "format-2": (FORMAT_2, pickles_2)}[
+        folder.name
+    ]
     folder.mkdir()
-    results = {name: train(name) for name in RUNS}
+    results = {name: train(name) for name in runs}
     with tempfile.TemporaryDirectory() as scratch:
         for name, result in results.items():
             saved_run.save(Path(scratch, name), result)
             for marker in Path(scratch, name).glob("commit_success.txt"):
                 marker.write_text("")  # Orbax writes the path in it.
         shutil.make_archive(str(folder / "checkpoints"), "zip", scratch)
-    models = {
-        "classifier": NoisyClassifier(noise=nv.Dropout(0.25), l1=0.01, random_state=0).fit(X, Y),
-        "regressor": NoisyRegressor(noise=nv.Gaussian(0.1), random_state=0).fit(X, Y),
-    }
-    pickles = {
-        "results": jax.device_get(results),
-        "estimators": {name: (model, model.predict(X)) for name, model in models.items()},
-        "problem": jax.device_get((problem_of("default"), RATE, nv.L1(0.5), nv.Poisson(2.0))),
-    }
-    for name, value in pickles.items():
+    for name, value in (pickles() | {"results": jax.device_get(results)}).items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(value, protocol=4))
 
 

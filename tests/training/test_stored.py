@@ -14,22 +14,28 @@ from tiny_problems import assert_close, slow
 
 import noisyvr_jax as nv
 
-FOLDER = Path(__file__).parents[1] / "fixtures" / "format-1"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
-def unpickled(name):
+def unpickled(name, version=1):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # scikit-learn notes that its own version has changed.
-        return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+        return pickle.loads((FIXTURES / f"format-{version}" / f"{name}.pickle").read_bytes())
 
 
 @pytest.mark.parametrize("name", [n if n == "default" else slow(n) for n in stored_runs.RUNS])
 def test_a_checkpoint_opens_and_resumes(name, tmp_path):
-    shutil.unpack_archive(FOLDER / "checkpoints.zip", tmp_path)
+    version = 1 if name in stored_runs.FORMAT_1 else 2
+    shutil.unpack_archive(FIXTURES / f"format-{version}" / "checkpoints.zip", tmp_path)
     with ocp.StandardCheckpointer() as checkpointer:
         stored = checkpointer.restore(tmp_path / name, stored_runs.train(name, epochs=0))
-    assert_close(stored, unpickled("results")[name], 0)
+    assert_close(stored, unpickled("results", version)[name], 0)
 
+    if name.startswith("newton"):  # Its steps end at the optimum, however many are allowed.
+        resumed = stored_runs.train(name, epochs=None, resume=stored)
+        assert resumed.converged and resumed.state.epoch == stored.state.epoch + resumed.epochs_run
+        assert_close(resumed.params, stored_runs.train(name, epochs=None).params, 2e-3)
+        return
     resumed = stored_runs.train(name, epochs=5, resume=stored)
     assert resumed.state.epoch == stored.state.epoch + 5 and not resumed.diverged
     if not name.startswith("default"):  # With every setting named, the iterates never change.
@@ -70,3 +76,25 @@ def test_a_pickled_problem_and_its_settings_open():
     params = unpickled("results")["default"].params
     assert problem.objective(params) == stored_runs.problem_of("default").objective(params)
     assert (rate(0), penalty, noise) == (stored_runs.RATE(0), nv.L1(0.5), nv.Poisson(2.0))
+
+
+def test_a_pickled_problem_of_views_opens():
+    params = unpickled("results", 2)["default-views"].params
+    expected = stored_runs.problem_of("views").objective(params)
+    assert unpickled("problem", 2).objective(params) == expected
+
+
+@pytest.mark.parametrize("name", ["classifier", "regressor"])
+def test_a_pickled_search_predicts_and_fits_again(name):
+    (model, predictions), X, y = unpickled("searches", 2)[name], stored_runs.X, stored_runs.Y
+    np.testing.assert_allclose(model.predict(X), predictions, rtol=1e-12)
+    chosen, scores = (model.l2_, model.noise_), model.scores_
+    np.testing.assert_allclose(model.fit(X, y).scores_, scores, rtol=1e-2)  # Softmax is sampled.
+    assert (model.l2_, model.noise_) == chosen
+
+
+@pytest.mark.parametrize("name", ["regressor", slow("classifier"), slow("views")])
+def test_a_pickled_stream_goes_on(name):
+    model, predictions, later = unpickled("streams", 2)[name]
+    np.testing.assert_allclose(model.predict(stored_runs.X), predictions, rtol=1e-12)
+    np.testing.assert_allclose(model.partial_fit(*stored_runs.chunk(name)).coef_, later, atol=1e-6)
