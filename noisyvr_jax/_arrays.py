@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental import sparse
 
+from noisyvr_jax._backend import namespace
 from noisyvr_jax._xla import FUSES_LOOPS, GATHER_LIMIT
 
 
@@ -18,7 +20,17 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 
 def take(array: Array, indices: Array) -> Array:
     """`array[indices]` for indices known to be in bounds. Unsigned ones need no wrapping."""
+    if isinstance(array, np.ndarray):
+        return array.take(indices, axis=0)
     return array.at[indices.astype(jnp.uint32)].get(mode="promise_in_bounds")
+
+
+def put(array: Array, indices: Any, values: Any) -> Array:
+    """`array` with `values` at `indices`, known to be in bounds. NumPy's is changed in place."""
+    if isinstance(array, np.ndarray):
+        array[indices] = values
+        return array
+    return array.at[indices].set(jnp.asarray(values, array.dtype), mode="promise_in_bounds")
 
 
 def take_slices(array: Array, starts: Array, size: int) -> Array:
@@ -34,12 +46,13 @@ def take_slices(array: Array, starts: Array, size: int) -> Array:
 
 def expand(x: Any, ndim: int) -> Array:
     """Appends axes of length one, up to `ndim`."""
-    return jnp.reshape(x, jnp.shape(x) + (1,) * (ndim - jnp.ndim(x)))
+    x = x if hasattr(x, "shape") else jnp.asarray(x)
+    return x if x.ndim >= ndim else x.reshape(x.shape + (1,) * (ndim - x.ndim))
 
 
 def spread(x: Any, shape: tuple[int, ...]) -> Array:
     """Broadcasts along trailing axes."""
-    return jnp.broadcast_to(expand(x, len(shape)), shape)
+    return namespace(x).broadcast_to(expand(x, len(shape)), shape)
 
 
 def scale_rows(factors: Any, x: Array) -> Array:
@@ -70,6 +83,8 @@ def interleave(values: list[Array], axis: int) -> Array:
 
 def running_sums(x: Array) -> Array:
     """`cumsum`, which XLA's CPU back end compiles and runs several times faster as a plain loop."""
+    if isinstance(x, np.ndarray):
+        return x.cumsum()
 
     def looped(x: Array) -> Array:
         def add(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:

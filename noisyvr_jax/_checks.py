@@ -5,13 +5,26 @@ import numbers
 from typing import Any, TypeVar
 
 import jax
+import jax.extend.core
 import numpy as np
 
 T = TypeVar("T")
 
+_trace_state = (
+    getattr(jax.extend.core, "get_opaque_trace_state", None)
+    or vars(jax.core)["get_opaque_trace_state"]
+)
+
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_in_trace() -> bool:
+    """Whether `jit`, `vmap` or the like is at work, even if only on what a function closes over."""
+    with jax.core.eval_context():
+        outside = _trace_state()
+    return _trace_state() != outside
 
 
 def is_known_number(value: Any) -> bool:

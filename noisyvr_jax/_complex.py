@@ -1,4 +1,4 @@
-"""Complex numbers as pairs of real arrays, which XLA vectorises where it does not its own."""
+"""Complex numbers: NumPy's own, or under JAX pairs of real arrays, which XLA vectorises."""
 
 import dataclasses
 import functools
@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 
@@ -32,22 +32,52 @@ class Complex:
 
     __radd__, __rmul__ = __add__, __mul__
 
-    def squared_size(self) -> Array:
-        return self.real * self.real + self.imag * self.imag
 
-    def inverse(self) -> "Complex":
-        return Complex(self.real, -self.imag) * (1 / self.squared_size())
+def from_parts(real: Any, imag: Any) -> Any:
+    if not isinstance(real, np.ndarray):
+        return Complex(real, imag)
+    z = np.empty(real.shape, np.result_type(real.dtype, np.complex64))
+    z.real, z.imag = real, imag
+    return z
 
-    def exp(self) -> "Complex":
-        return (1 + chord(self.imag / (2 * math.pi))) * jnp.exp(self.real)
+
+def from_real(x: Any) -> Any:
+    """NumPy's real arrays already behave as complex ones."""
+    return x if isinstance(x, np.ndarray) else Complex(x, jnp.zeros_like(x))
 
 
-def chord(turns: Array) -> Complex:
-    """exp(2πi·turns) − 1, which keeps its digits near 0. Unlike libm's sine, it vectorises."""
+def inverse(z: Any) -> Any:
+    if isinstance(z, np.ndarray):  # NumPy's complex division takes three times as long.
+        return z.conj() * (1 / np.square(np.abs(z)))
+    return Complex(z.real, -z.imag) * (1 / (z.real * z.real + z.imag * z.imag))
+
+
+def off_zero(z: Any) -> Any:
+    """`z`, nudged by less than its rounding so that it has an inverse."""
+    if isinstance(z, np.ndarray):
+        return z + 1e-18j
+    # A derivative of the inverse divides by the fourth power, which must not underflow.
+    least = 1e-9 if z.real.dtype == jnp.float32 else 1e-12
+    return Complex(jnp.where(z.real**2 + z.imag**2 > least**2, z.real, least), z.imag)
+
+
+def exp(z: Any) -> Any:
+    if isinstance(z, Complex):
+        return (1 + chord(z.imag / (2 * math.pi))) * jnp.exp(z.real)
+    size = np.exp(z.real)  # NumPy's complex `exp` is not vectorised.
+    return size if z.dtype.kind == "f" else from_parts(size * np.cos(z.imag), size * np.sin(z.imag))
+
+
+def chord(turns: Any) -> Any:
+    """exp(2πi·turns) − 1, which keeps its digits near 0."""
+    if isinstance(turns, np.ndarray):
+        sin, cos = np.sin(half := math.pi * turns), np.cos(half)
+        return from_parts(-2 * sin * sin, 2 * sin * cos)
+    # Unlike XLA's own sine, a polynomial vectorises.
     x = turns - jnp.round(turns)
     square = x * x
 
-    def series(first: int) -> Array:
+    def series(first: int) -> Any:
         terms: Any = _series(first, 5 if x.dtype == jnp.float32 else 9)  # Exact to rounding.
         return functools.reduce(lambda total, term: total * square + term, reversed(terms))
 

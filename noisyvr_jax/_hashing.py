@@ -19,8 +19,12 @@ _GOLDEN = np.uint32(0x9E3779B9)
 _ODD = (np.uint32(0x21F0AAAD), np.uint32(0x735A2D97))
 
 
-def seed_from(key: Array) -> Array:
-    """Two words that stand for a JAX key."""
+def key_from(seed: int) -> Array:
+    """`jax.random.key` of a seed under 2³², without the program that it compiles."""
+    return jax.random.wrap_key_data(np.array([0, seed], np.uint32), impl="threefry2x32")
+
+
+def check_key(key: Array) -> None:
     typed = key
     if getattr(key, "dtype", None) == jnp.uint32:  # A legacy key's length depends on the generator.
         with contextlib.suppress(TypeError):
@@ -28,6 +32,11 @@ def seed_from(key: Array) -> Array:
     dtype = getattr(typed, "dtype", None)
     if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) or typed.shape:
         raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r}.")
+
+
+def seed_from(key: Array) -> Array:
+    """Two words that stand for a JAX key."""
+    check_key(key)
     return _two_words(key)
 
 

@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 
+from noisyvr_jax._hashing import key_from
+from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.training import assessment
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.precision import with_enough_digits
@@ -49,12 +51,14 @@ class Watch:
         self.shortfall = shortfall(outcome, _ADVICE)
 
     def _attempt(self, problem: Problem) -> Outcome:
-        args, key = self._args, jax.random.key(self._args.seed)
+        args, key = self._args, key_from(self._args.seed)
         self.objectives, next_check = [], 1
+        exact = why_inexact(task_of(problem)) is None
+        sampling_key = None if exact else jax.random.fold_in(key, 1)
 
         def observe(params: Params) -> bool:
             nonlocal next_check
-            objective = float(problem.objective(params, key=jax.random.fold_in(key, 1)))
+            objective = float(problem.objective(params, key=sampling_key))
             self.objectives, self.params = [*self.objectives, objective], params
             if not math.isfinite(objective):
                 return True
@@ -83,5 +87,5 @@ class Watch:
 
 def estimate_optimum(problem: Problem, args: argparse.Namespace) -> float:
     """An exact objective's minimum."""
-    result = solve(problem, key=jax.random.key(args.seed)).result
+    result = solve(problem, key=key_from(args.seed)).result
     return float(problem.objective(result.params))

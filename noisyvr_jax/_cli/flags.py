@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from noisyvr_jax.methods.registry import AUTO, METHODS
+from noisyvr_jax.methods.registry import AUTO, names
 from noisyvr_jax.problems.losses import LOSSES
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 
@@ -75,7 +75,7 @@ def _make_parser() -> _Parser:
     add("--intercept", action="store_true", help="fit an intercept")
 
     add = parser.add_argument_group("training").add_argument
-    add("--method", choices=(AUTO, *METHODS), help="(default: auto)")
+    add("--method", choices=names(), help="(default: auto)")
     add(
         "--epochs",
         type=count,

@@ -25,7 +25,7 @@ from noisyvr_jax.problems.gradients import (
     with_objective,
 )
 from noisyvr_jax.problems.means import first_pass
-from noisyvr_jax.problems.objective import exact_objective
+from noisyvr_jax.problems.objective import traced_objective
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.sampling import Deck, draw, make_deck
@@ -81,7 +81,7 @@ def epoch_draws(
 def _smooth_objective(task: Task) -> Callable[[Params], Array]:
     """The exact objective without the penalty."""
     smooth = dataclasses.replace(task, penalty_box=box(None))
-    return lambda params: exact_objective(smooth, params)
+    return lambda params: traced_objective(smooth, params)
 
 
 def _epoch(

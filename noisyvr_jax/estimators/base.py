@@ -17,17 +17,21 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from noisyvr_jax._checks import check_scalar
+from noisyvr_jax._hashing import key_from
 from noisyvr_jax.problems.conversion import check_unmasked
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.training.assessment import FAR_OFF
 from noisyvr_jax.training.precision import with_enough_digits
 from noisyvr_jax.training.report import Advice, Outcome, shortfall
 
 _ROWS: dict[str, Any] = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
 _FEW_ENTRIES = 2**17  # On so few, float64 costs milliseconds and may save compiling twice.
-_FAR_OFF = 1e-3
-_ADVICE = Advice(more="Set a larger `epochs`.", precision="turn on JAX's x64 and pass float64 data")
+_ADVICE = Advice(
+    more="Raise `epochs`, or leave it at None.",
+    precision="turn on JAX's x64 and pass float64 data",
+)
 
 
 class Data(NamedTuple):
@@ -104,7 +108,7 @@ class LinearModel(BaseEstimator, abc.ABC):
         )
 
     def _key(self) -> jax.Array:
-        return jax.random.key(check_random_state(self.random_state).randint(2**31 - 1))
+        return key_from(check_random_state(self.random_state).randint(2**31 - 1))
 
     def _learn(
         self, attempt: Callable[[Data], Outcome], data: Data, noise: Any, converges: bool
@@ -115,12 +119,12 @@ class LinearModel(BaseEstimator, abc.ABC):
         if outcome.result.diverged:
             raise ValueError("Training diverged. Scale `X` and `y` to moderate values.")
         self._keep(outcome.result.params, data)
-        self.n_iter_ = int(outcome.result.epochs_run)
+        self.n_iter_ = max(outcome.epochs + outcome.newton_steps, 1)
         if (message := self._shortfall(outcome)) is not None:
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _shortfall(self, outcome: Outcome) -> str | None:
-        if outcome.share_left is not None and not outcome.share_left <= _FAR_OFF:
+        if outcome.share_left is not None and not outcome.share_left <= FAR_OFF:
             return (
                 f"After {int(outcome.result.epochs_run)} epochs, about {outcome.share_left:.1%} "
                 "of the objective's fall is still to come. Raise `epochs`, or leave it at None."

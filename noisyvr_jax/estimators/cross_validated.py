@@ -1,6 +1,6 @@
 """The estimators that choose `l2` and the noise by cross-validation.
 
-A fold is a set of weights on one copy of the data, so all the fits share their compiled code.
+A fold is a set of weights on one copy of the data, so sampled fits share their compiled code.
 """
 
 import numbers
@@ -16,9 +16,9 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 
 from noisyvr_jax._checks import check_count, check_scalar
-from noisyvr_jax.engines.newton.search import Verdict
 from noisyvr_jax.estimators.base import Classifier, Data, LinearModel, Regressor
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
+from noisyvr_jax.newton.search import Verdict
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
@@ -123,7 +123,7 @@ class _Search(LinearModel):
 def _path(problem: Problem, l2s: np.ndarray, key: jax.Array) -> list[Outcome]:
     """A fit for each of `l2s`, from the largest down, each starting from the one before."""
     method = "newton" if why_inexact(task_of(problem).separated()) is None else "auto"
-    params: Params = jax.device_get(problem.init_params())
+    params: Params | None = None
     outcomes = {}
     for j in np.argsort(-l2s):
         own = problem.replace(l2=l2s[j])

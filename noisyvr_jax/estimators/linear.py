@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from noisyvr_jax._backend import in_float64
 from noisyvr_jax._checks import all_finite, check_count, check_scalar
-from noisyvr_jax.engines.newton.search import was_erased
 from noisyvr_jax.estimators.base import Classifier, Data, LinearModel, Regressor
+from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
@@ -97,7 +98,7 @@ class _Trainer(LinearModel):
             return self
         # Running sums over an endless stream need the digits.
         wide = precision.can_widen(self.noise)
-        with precision.in_float64() if wide else contextlib.nullcontext():
+        with in_float64() if wide else contextlib.nullcontext():
             rows = data.X.astype(np.float64, copy=False) if wide else data.X
             problem = self._problem(data._replace(X=rows), self.noise, self.l2)
             init = self._fitted_params(problem) if fitted else None
@@ -139,7 +140,7 @@ class NoisyClassifier(_Trainer, Classifier):
         classes_: The sorted labels.
         coef_: Shape (1, d) for two classes, and otherwise (classes, d).
         intercept_: Shape (1,) or (classes,).
-        n_iter_: The number of epochs run, or where there were none, of Newton steps.
+        n_iter_: The number of epochs and Newton steps, together.
 
     Examples:
         >>> from noisyvr_jax.estimators import NoisyClassifier
@@ -205,7 +206,7 @@ class NoisyRegressor(_Trainer, Regressor):
     Attributes:
         coef_: Shape (d,), or (targets, d) where `y` has two dimensions.
         intercept_: Shape () or (targets,).
-        n_iter_: The number of epochs run, or where there were none, of Newton steps.
+        n_iter_: The number of epochs and Newton steps, together.
 
     Examples:
         >>> from noisyvr_jax.estimators import NoisyRegressor

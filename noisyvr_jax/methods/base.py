@@ -115,7 +115,6 @@ class Method(abc.ABC):
             its own rate.
         starts_primed: Whether `init` is primed if the user sets the rate. Otherwise it never is.
         separates_views: Whether it treats each of a row's views as a row.
-        stochastic: False if its epoch is one Newton step on all the rows.
     """
 
     title: ClassVar[str]
@@ -128,7 +127,6 @@ class Method(abc.ABC):
     expands: ClassVar[bool] = False
     starts_primed: ClassVar[bool] = True
     separates_views: ClassVar[bool] = False
-    stochastic: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))

@@ -7,16 +7,16 @@ import optax
 from noisyvr_jax._checks import check_name
 from noisyvr_jax.methods.base import Method
 from noisyvr_jax.methods.chain import Chain
-from noisyvr_jax.methods.newton import Newton
 from noisyvr_jax.methods.sgd import SGD
 from noisyvr_jax.methods.smiso import SMISO
 from noisyvr_jax.methods.ssag import SSAG
 from noisyvr_jax.methods.ssaga import SSAGA
 from noisyvr_jax.methods.taylor_saga import TaylorSAGA
 from noisyvr_jax.optimizers.alias import Alias
+from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.task import Task
 
-AUTO = "auto"
+AUTO, NEWTON = "auto", "newton"
 
 METHODS: dict[str, type[Method]] = {
     "sgd": SGD,
@@ -24,8 +24,8 @@ METHODS: dict[str, type[Method]] = {
     "ssaga": SSAGA,
     "smiso": SMISO,
     "taylor_saga": TaylorSAGA,
-    "newton": Newton,
 }
+"""The stochastic methods. Newton's is a solver of its own."""
 
 IN_THE_PAPER = ("sgd", "ssag", "ssaga", "smiso")
 """The methods that have a `theorem`."""
@@ -35,25 +35,38 @@ def is_auto(optimizer: Any) -> bool:
     return isinstance(optimizer, str) and optimizer == AUTO
 
 
+def is_newton(optimizer: Any) -> bool:
+    name = optimizer.method if isinstance(optimizer, Alias) else optimizer
+    return isinstance(name, str) and name == NEWTON
+
+
+def names() -> tuple[str, ...]:
+    """All that `fit` takes as its `optimizer`."""
+    return AUTO, *METHODS, NEWTON
+
+
 def seeks_optimum(optimizer: Any, epochs: int | None) -> bool:
     """Whether the call is to go on until it has converged. A user's own chain never is."""
-    name = optimizer.method if isinstance(optimizer, Alias) else optimizer
-    if epochs is not None or not isinstance(name, str):
-        return False
-    return is_auto(name) or (name in METHODS and not METHODS[name].stochastic)
+    return epochs is None and (is_auto(optimizer) or is_newton(optimizer))
+
+
+def check_newton(task: Task, learning_rate: Any) -> None:
+    if (reason := why_inexact(task.separated())) is not None:
+        raise ValueError(f"Newton's method needs an exact objective, but {reason}.")
+    if learning_rate is not None:
+        raise ValueError("Newton's method finds its own steps, so it takes no `learning_rate`.")
 
 
 def choose_method(task: Task, optimizer: Any, learning_rate: Any) -> tuple[Method, Any]:
-    """The method for `fit`'s `optimizer`, and its learning rate."""
-    names = (AUTO, *METHODS)
+    """The stochastic method for `fit`'s `optimizer`, and its learning rate."""
     if isinstance(optimizer, str):
-        check_name("optimizer", optimizer, names)
+        check_name("optimizer", optimizer, names())
         return METHODS[_best(task) if is_auto(optimizer) else optimizer].create(task), learning_rate
     if isinstance(optimizer, optax.MultiSteps):
         optimizer = optimizer.gradient_transformation()
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
-            f"`optimizer` must be an optax transformation or one of {', '.join(names)}; "
+            f"`optimizer` must be an optax transformation or one of {', '.join(names())}; "
             f"got {optimizer!r}."
         )
     if learning_rate is not None:

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from noisyvr_jax._backend import TRACED, Backend
 from noisyvr_jax.optimizers.alias import alias
 
 _FEW_PARAMETERS = 128  # Forming the Hessian takes a product each, which is then about what CG does.
@@ -32,7 +34,7 @@ class Solve(NamedTuple):
     gain: Array
     residual: Array
     size: Array
-    products: Array
+    products: Any
 
 
 def conjugate_gradients(
@@ -41,25 +43,27 @@ def conjugate_gradients(
     precondition: Callable[[Array], Array],
     enough: Callable[[Solve], Array],
     max_products: Any,
+    backend: Backend = TRACED,
 ) -> Solve:
     """Solves H·x = b until `enough`. Unlike JAX's own, it lets the caller judge the residual."""
+    xp, dot = backend.xp, backend.dot
 
     def iterate(carry: tuple[Solve, Array, Array]) -> tuple[Solve, Array, Array]:
         old, direction, _ = carry
         product = multiply(direction)
-        curvature = jnp.vdot(direction, product)
-        length = jnp.where(curvature > 0, old.size / curvature, 0)
+        curvature = dot(direction, product)
+        length = xp.where(curvature > 0, old.size / curvature, 0)
         residual = old.residual - length * product
         scaled = precondition(residual)
-        size = jnp.vdot(residual, scaled)
+        size = dot(residual, scaled)
         gain = old.gain + length * old.size / 2
         new = Solve(old.x + length * direction, gain, residual, size, old.products + 1)
         going = (length > 0) & (size > 0) & (new.products < max_products) & ~enough(new)
         return new, scaled + size / old.size * direction, going
 
     scaled = precondition(b)
-    start = Solve(jnp.zeros_like(b), jnp.zeros((), b.dtype), b, jnp.vdot(b, scaled), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[2], iterate, (start, scaled, start.size > 0))[0]
+    start = Solve(xp.zeros_like(b), xp.zeros((), b.dtype), b, dot(b, scaled), np.int32(0))
+    return backend.while_loop(lambda carry: carry[2], iterate, (start, scaled, start.size > 0))[0]
 
 
 def _inverse_of(hessian: Array) -> Callable[[Array], Array]:

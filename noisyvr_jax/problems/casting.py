@@ -10,11 +10,13 @@ from jax.experimental import sparse
 
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax.problems.rows import Rows, ViewRows
+from noisyvr_jax.problems.task import Task
 
 _SAMPLE_ROWS, _FEW_COLUMNS = 256, 64  # The sample's SVD then takes under a millisecond.
 # In units of float32's rounding: real differences are above float64's, and Newton's method leaves
 # out directions of under 14.
 _REAL, _LOST = 1e-5, 32.0
+_NEGLIGIBLE = 1e-5  # Such a share of a direction's curvature changes F by less than a run resolves.
 
 
 def target_rest(y: Any, targets: Array) -> Array | None:
@@ -58,3 +60,12 @@ def lost_variance(X: Any, rows: Rows) -> float:
         _, sizes, directions = np.linalg.svd(scaled, full_matrices=False)
         lengths = np.linalg.norm(directions / unit, axis=1)
     return float(np.max((sizes / lengths) ** 2, where=(sizes > _REAL) & (sizes < _LOST), initial=0))
+
+
+def was_erased(task: Task) -> Array:
+    """Whether the cast took a direction from the rows that neither `l2` nor the noise drowns."""
+    lost = task.largest(task.xp.asarray(task.lost_variance, task.dtype))
+    drowning = task.xp.asarray(task.l2, task.dtype)
+    if task.noise is not None and not task.custom_noise:  # A lost direction has entries this large.
+        drowning = drowning + task.noise.variance(task.xp.sqrt(lost) * 2**20)
+    return lost > _NEGLIGIBLE * drowning

@@ -1,8 +1,8 @@
-"""The best constant model: where Newton's method starts, and what progress is measured from."""
+"""What progress is measured by: the best constant model, and the least that each loss can be."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from collections.abc import Callable
+
+from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
 from noisyvr_jax.problems.params import Params
@@ -12,12 +12,10 @@ from noisyvr_jax.problems.task import Task
 def label_means(task: Task) -> Array:
     """The weighted mean of the targets, or each class's share of the weight."""
     shares = task.shares()
-    if task.loss.labels == "classes":
-        members = task.targets[:, None] == jnp.arange(task.output_shape[0])[None]
-        return task.total(scale_rows(shares, members).sum(axis=0))
-    if task.loss.labels == "binary":
-        sides = [jnp.sum(shares, where=task.targets == sign) for sign in (-1, 1)]
-        return task.total(jnp.stack(sides))
+    if task.loss.labels != "real":
+        binary = task.loss.labels == "binary"
+        labels = task.xp.asarray([-1, 1]) if binary else task.xp.arange(task.output_shape[0])
+        return task.total((shares[None] * (labels[:, None] == task.targets[None])).sum(axis=1))
     origin = task.largest(task.targets[0])  # Keeps the digits of targets that are far from zero.
     return origin + task.total(scale_rows(shares, task.targets - origin[None]).sum(axis=0))
 
@@ -27,16 +25,15 @@ def best_constant(task: Task) -> Params:
     if not task.intercept or task.sides == 2:
         return task.zero_params()
     closed_form = task.loss.best_constant
-    intercept = _bisect(task) if closed_form is None else closed_form(label_means(task))
+    intercept = _best_intercept(task) if closed_form is None else closed_form(label_means(task))
     return task.zero_params()._replace(intercept=intercept)
 
 
 def constant_loss(task: Task, intercept: Array | None) -> Array:
     """The mean loss of a model without coefficients, which no noise can change."""
-    scores = _folded(
-        task, jnp.zeros(task.output_shape, task.dtype) if intercept is None else intercept
-    )
-    return task.total(task.shares() @ jax.vmap(task.loss.value)(scores, task.targets))
+    zero = task.xp.zeros(task.output_shape, task.dtype)
+    scores = _folded(task, zero if intercept is None else intercept)
+    return task.total((task.shares() * task.over_rows("value", scores, task.targets)).sum())
 
 
 def baseline_loss(task: Task) -> Array:
@@ -44,21 +41,40 @@ def baseline_loss(task: Task) -> Array:
     return constant_loss(task, best_constant(task).intercept)
 
 
+def row_floors(task: Task) -> Array | None:
+    """The least loss that each row could have. None stands for 0, as under every built-in loss."""
+    if isinstance(task.loss_spec, str):
+        return None
+    shape = task.rows.shape[0], *task.output_shape
+    best = _bisect(task, lambda z: task.over_rows("slope", z, task.targets), shape)
+    floors, at_zero = (task.over_rows("value", z, task.targets) for z in (best, 0 * best))
+    return task.xp.where(task.xp.isfinite(floors) & (floors < at_zero), floors, at_zero)
+
+
 def _folded(task: Task, intercept: Array) -> Array:
-    ids = jnp.arange(len(task.targets))
-    return scale_rows(task.signs(ids), jnp.broadcast_to(intercept, (len(ids), *intercept.shape)))
+    ids = task.xp.arange(len(task.targets))
+    scores = task.xp.broadcast_to(intercept, (len(ids), *intercept.shape))
+    return scale_rows(task.signs(ids), scores)
 
 
-def _bisect(task: Task) -> Array:
-    """Finds each output's zero of the slope, as sinh(t) with |t| < 64, so at any scale."""
-    shares = task.shares() * task.signs(jnp.arange(len(task.targets)))
+def _best_intercept(task: Task) -> Array:
+    shares = task.shares() * task.signs(task.xp.arange(len(task.targets)))
+
+    def slope(intercept: Array) -> Array:
+        slopes = task.over_rows("slope", _folded(task, intercept), task.targets)
+        return task.total(scale_rows(shares, slopes).sum(axis=0))
+
+    found = _bisect(task, slope, task.output_shape)
+    return task.xp.where(constant_loss(task, found) <= constant_loss(task, None), found, 0 * found)
+
+
+def _bisect(task: Task, slope: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+    """Finds each entry's zero of the slope, as sinh(t) with |t| < 64, so at any scale."""
+    xp = task.xp
 
     def halve(turn: Array, t: Array) -> Array:
-        slopes = jax.vmap(task.loss.slope)(_folded(task, jnp.sinh(t)), task.targets)
-        slope = task.total(scale_rows(shares, slopes).sum(axis=0))
-        uphill = jnp.sign(jnp.where(jnp.isnan(slope), t, slope))
-        return t - uphill * jnp.exp2(5 - turn.astype(task.dtype))
+        slopes = slope(xp.sinh(t))
+        uphill = xp.sign(xp.where(xp.isnan(slopes), t, slopes))
+        return t - uphill * xp.exp2(5 - turn.astype(task.dtype))
 
-    zero = jnp.zeros(task.output_shape, task.dtype)
-    found = jnp.sinh(lax.fori_loop(jnp.int32(0), jnp.int32(40), halve, zero))
-    return jnp.where(constant_loss(task, found) <= constant_loss(task, zero), found, zero)
+    return xp.sinh(task.backend.fori_loop(40, halve, xp.zeros(shape, task.dtype)))

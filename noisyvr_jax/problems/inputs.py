@@ -95,7 +95,9 @@ def original_weights(weights: Array | None, mean: Any, targets: Array) -> Array 
         return None
     xp: Any = jnp if is_traced((weights, mean, targets)) else np
     mean = xp.asarray(mean)
-    return xp.asarray(weights) * (mean[xp.asarray(targets > 0, int)] if mean.ndim else mean)
+    return xp.asarray(weights) * (
+        mean[xp.asarray(xp.asarray(targets) > 0, int)] if mean.ndim else mean
+    )
 
 
 def original_labels(targets: Array, loss: Loss, classes: Any) -> Any:

@@ -1,7 +1,7 @@
 """Losses of a prediction z and a target y.
 
 Margin losses see the folded prediction, y·xᵀθ, and ignore their second argument. With K outputs,
-the last axis of z has length K.
+the last axis of z has length K. The built-in losses' exact parts also take NumPy's arrays.
 """
 
 import math
@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_name
 
 
@@ -37,6 +39,8 @@ class Loss(NamedTuple):
             holds under any noise.
         spectrum: ∫ φ″(z)·cos ωz dz, for a margin loss with φ(−z) = φ(z) + z. It must fall as
             fast as the logistic loss's, like exp(−πω), and so must φ, like exp(−z).
+        takes_rows: Whether `value`, `slope` and `diagonal` also take many rows at once, as JAX's
+            or as NumPy's arrays. If not, they are mapped over the rows and compiled.
     """
 
     name: str
@@ -55,6 +59,7 @@ class Loss(NamedTuple):
     diagonal: Callable[[Array, Array], Array] | None = None
     expected: Callable[[Array, Array, Array], Array] | None = None
     spectrum: Callable[[Array], Array] | None = None
+    takes_rows: bool = False
 
     def bend(self, z: Array, y: Array) -> Array:
         """φ″(z, y), or with K outputs its diagonal."""
@@ -64,9 +69,36 @@ class Loss(NamedTuple):
         return jnp.diagonal(hessian) if z.ndim else hessian
 
 
+def _sigmoid(z: Array) -> Array:
+    return 1 / (1 + np.exp(-z)) if isinstance(z, np.ndarray) else jax.nn.sigmoid(z)
+
+
+def _softplus(z: Array) -> Array:
+    if isinstance(z, np.ndarray):  # NumPy's `logaddexp` is not vectorised.
+        return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
+    return jax.nn.softplus(z)
+
+
+def softmax(z: Array) -> Array:
+    if not isinstance(z, np.ndarray):
+        return jax.nn.softmax(z)
+    sizes = np.exp(z - z.max(axis=-1, keepdims=True))
+    return sizes / sizes.sum(axis=-1, keepdims=True)
+
+
 def _log_shares(shares: Array) -> Array:
     """A class with no weight gets an intercept that is as low as matters."""
-    return jnp.log(jnp.maximum(shares, 1e-30))
+    xp = namespace(shares)
+    return xp.log(xp.maximum(shares, 1e-30))
+
+
+def _logistic_diagonal(z: Array, y: Array) -> Array:
+    small = _sigmoid(-abs(z))
+    return small * (1 - small)
+
+
+def _ramp(z: Array) -> Array:
+    return namespace(z).maximum(z, 0)
 
 
 def _probit_scale(variance: Array) -> Array:
@@ -99,7 +131,7 @@ def _squared_hinge_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array,
 
 
 def _smooth_hinge(z: Array, y: Array) -> Array:
-    return jnp.where(z < 0, 0.5 - z, jnp.maximum(1 - z, 0) ** 2 / 2)
+    return namespace(z).where(z < 0, 0.5 - z, _ramp(1 - z) ** 2 / 2)
 
 
 def _smooth_hinge_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array, Array]:
@@ -108,7 +140,7 @@ def _smooth_hinge_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array, 
 
 
 def _one_hot(z: Array, y: Array) -> Array:
-    return (jnp.arange(len(z), dtype=y.dtype) == y).astype(z.dtype)
+    return (namespace(z).arange(z.shape[-1], dtype=y.dtype) == y[..., None]).astype(z.dtype)
 
 
 def _softmax_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array, Array]:
@@ -118,35 +150,44 @@ def _softmax_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array, Array
     return chances - _one_hot(z, y), k * chances * (1 - chances) * (len(z) / (len(z) - 1))
 
 
+def _softmax_value(z: Array, y: Array) -> Array:
+    xp, relative = namespace(z), z - z.max(axis=-1, keepdims=True)
+    return xp.log(xp.exp(relative).sum(axis=-1)) - (relative * _one_hot(z, y)).sum(axis=-1)
+
+
 def _softmax_diagonal(z: Array, y: Array) -> Array:
     """p·(1 − p), where the likeliest class's 1 − p is a sum of the others, so nothing cancels."""
-    chances, top = jax.nn.softmax(z), _one_hot(z, z.argmax())
-    return chances * jnp.where(top > 0, jnp.sum(chances * (1 - top)), 1 - chances)
+    chances, top = softmax(z), _one_hot(z, z.argmax(axis=-1))
+    others = (chances * (1 - top)).sum(axis=-1, keepdims=True)
+    return chances * namespace(z).where(top > 0, others, 1 - chances)
 
 
 _SQUARED_HINGE = Loss(
     name="squared_hinge",
     labels="binary",
-    value=lambda z, y: jnp.maximum(1 - z, 0) ** 2,
-    slope=lambda z, y: -2 * jnp.maximum(1 - z, 0),
+    value=lambda z, y: _ramp(1 - z) ** 2,
+    slope=lambda z, y: -2 * _ramp(1 - z),
     curvature=2.0,
     smoothed=_squared_hinge_smoothed,
     best_constant=lambda shares: shares[1] - shares[0],
+    diagonal=lambda z, y: 2 * (z <= 1).astype(z.dtype),
+    takes_rows=True,
 )
 
 _BUILT_IN = (
     Loss(
         name="logistic",
         labels="binary",
-        value=lambda z, y: jax.nn.softplus(-z),
-        slope=lambda z, y: -jax.nn.sigmoid(-z),
+        value=lambda z, y: _softplus(-z),
+        slope=lambda z, y: -_sigmoid(-z),
         curvature=0.25,
         smoothed=_logistic_smoothed,
         third=_logistic_third,
-        best_constant=lambda shares: jnp.diff(_log_shares(shares))[0],
+        best_constant=lambda shares: _log_shares(shares[1]) - _log_shares(shares[0]),
         flat_tails=True,
-        diagonal=lambda z, y: jax.nn.sigmoid(z) * jax.nn.sigmoid(-z),
-        spectrum=lambda omega: math.pi * omega / jnp.sinh(math.pi * omega),
+        diagonal=_logistic_diagonal,
+        spectrum=lambda omega: math.pi * omega / namespace(omega).sinh(math.pi * omega),
+        takes_rows=True,
     ),
     Loss(
         name="squared",
@@ -164,23 +205,26 @@ _BUILT_IN = (
         name="smooth_hinge",
         labels="binary",
         value=_smooth_hinge,
-        slope=lambda z, y: -jnp.clip(1 - z, 0, 1),
+        slope=lambda z, y: -(1 - z).clip(0, 1),
         curvature=1.0,
         smoothed=_smooth_hinge_smoothed,
         best_constant=lambda shares: (shares[1] - shares[0]) / shares.max(),
+        diagonal=lambda z, y: ((z >= 0) & (z <= 1)).astype(z.dtype),
+        takes_rows=True,
     ),
     _SQUARED_HINGE,
     Loss(
         name="softmax",
         labels="classes",
-        value=lambda z, y: jax.nn.logsumexp(z) - jnp.sum(z * _one_hot(z, y)),
-        slope=lambda z, y: jax.nn.softmax(z) - _one_hot(z, y),
+        value=_softmax_value,
+        slope=lambda z, y: softmax(z) - _one_hot(z, y),
         curvature=0.5,
         smoothed=_softmax_smoothed,
         best_constant=lambda shares: _log_shares(shares) - _log_shares(shares).mean(),
         flat_tails=True,
         shift_invariant=True,
         diagonal=_softmax_diagonal,
+        takes_rows=True,
     ),
     _SQUARED_HINGE._replace(name="auc", smoothed=None, best_constant=None, pairs=True),
 )

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,8 +24,8 @@ def combine_rows(task: Task, factors: Array, transform: Any = None) -> Params:
         folded = scale_rows(signs * fresh.astype(task.dtype), take(factors, ids))
         return Params(block.add_rmatvec(total.coef, folded, mean), total.intercept + folded.sum(0))
 
-    shape = factors.shape[1:]
-    zeros = Params(jnp.zeros((task.width, *shape), task.dtype), jnp.zeros(shape, task.dtype))
+    shape, xp = factors.shape[1:], task.xp
+    zeros = Params(xp.zeros((task.width, *shape), task.dtype), xp.zeros(shape, task.dtype))
     coef, intercept = task.total(sum_rows(task.rows, visit, zeros, task.custom_noise))
     return Params(coef, intercept if task.intercept else None)
 
@@ -59,7 +58,7 @@ def scores(task: Task, params: Params) -> Array:
 
 def first_pass(task: Task, params: Params) -> tuple[Array, Params]:
     """S-SAGA's first table and its m (Algorithm 2, line 2), from the clean rows."""
-    ids = jnp.arange(task.rows.shape[0])
+    ids = task.xp.arange(task.rows.shape[0])
     z = scale_rows(task.signs(ids), scores(task, params))
-    a = scale_rows(task.row_weights(ids), jax.vmap(task.loss.slope)(z, task.targets))
+    a = scale_rows(task.row_weights(ids), task.over_rows("slope", z, task.targets))
     return a, combine_rows(task, a / task.count)

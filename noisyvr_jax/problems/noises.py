@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
+from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_level, unchecked_pytree
-from noisyvr_jax._complex import Complex
+from noisyvr_jax._complex import Complex, exp, inverse
 
 _INVERSION_LIMIT = 16.0
 
@@ -74,21 +75,19 @@ class EntryNoise(abc.ABC):
         """G = E (1 + step)ᴺ for each entry's count N."""
         raise NotImplementedError(f"{type(self).__name__} has no generating function.")
 
-    def factor(self, x: Array, step: Complex) -> Complex:
-        """G, nudged off zero so that it still divides out of a product."""
-        value = self.generating(x, step)
-        # A derivative of the quotient divides by the fourth power, which must not underflow.
-        least = 1e-9 if x.dtype == jnp.float32 else 1e-12
-        return Complex(jnp.where(value.squared_size() > least**2, value.real, least), value.imag)
-
-    def tilt(self, x: Array, step: Complex) -> Any:
-        """G′/(G·E N). A noise may know a shorter way."""
+    def tilt(self, x: Array, step: Complex, factor: Complex) -> Complex:
+        """E[N·(1 + step)ᴺ]/(G·E N), where `factor` is G. A noise may know a shorter way."""
         along = Complex(jnp.ones_like(step.real), jnp.zeros_like(step.imag))
         slope = jax.jvp(lambda step: self.generating(x, step), (step,), (along,))[1]
         # A derivative by x needs the limit at x = 0.
         limit = jax.jvp(self.jump, (x,), (jnp.ones_like(x),))[1]
         per_count = jnp.where(x == 0, limit, self.jump(x) / jnp.where(x == 0, 1, x))
-        return slope * self.factor(x, step).inverse() * per_count
+        return (1 + step) * slope * inverse(factor) * per_count
+
+
+def _cast(level: Any, x: Array) -> Array:
+    """A level in the dtype of `x`, as NumPy's if both are."""
+    return namespace(level, x).asarray(level, x.dtype)
 
 
 @unchecked_pytree
@@ -116,19 +115,19 @@ class Dropout(EntryNoise):
         return jnp.where(hashing.at_least(bits, jnp.asarray(self.p, x.dtype)), self.jump(x), 0)
 
     def variance(self, x: Array) -> Array:
-        return x * x * jnp.asarray(self.p / (1 - self.p), x.dtype)
+        return x * x * _cast(self.p / (1 - self.p), x)
 
     def lean(self, x: Array) -> Array:
         return x * jnp.asarray((2 * self.p - 1) / (1 - self.p), x.dtype)
 
     def jump(self, x: Array) -> Array:
-        return x * jnp.asarray(1 / (1 - self.p), x.dtype)
+        return x * _cast(1 / (1 - self.p), x)
 
     def generating(self, x: Array, step: Complex) -> Complex:
-        return 1 + step * jnp.asarray(1 - self.p, x.dtype)
+        return 1 + step * _cast(1 - self.p, x)
 
-    def tilt(self, x: Array, step: Complex) -> Any:
-        return self.factor(x, step).inverse()
+    def tilt(self, x: Array, step: Complex, factor: Complex) -> Complex:
+        return (1 + step) * inverse(factor)
 
 
 @unchecked_pytree
@@ -152,13 +151,13 @@ class Gaussian(EntryNoise):
         return x + jnp.asarray(self.sigma * math.sqrt(2), x.dtype) * normal
 
     def variance(self, x: Array) -> Array:
-        return jnp.full_like(x, self.sigma**2)
+        return namespace(self.sigma, x).full_like(x, self.sigma**2)
 
     def lean(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
     def jump(self, x: Array) -> Array:
-        return jnp.zeros_like(x)
+        return namespace(x).zeros_like(x)
 
 
 @unchecked_pytree
@@ -179,7 +178,7 @@ class Poisson(EntryNoise):
 
     def rate(self, x: Array) -> Array:
         """The mean count of each entry."""
-        return jnp.abs(x) / jnp.asarray(self.scale, x.dtype)
+        return abs(x) / _cast(self.scale, x)
 
     def perturb(self, bits: Array, x: Array) -> Array:
         rate = self.rate(x)
@@ -193,20 +192,20 @@ class Poisson(EntryNoise):
         return self.jump(x) * counts
 
     def variance(self, x: Array) -> Array:
-        return jnp.abs(x) * jnp.asarray(self.scale, x.dtype)
+        return abs(x) * _cast(self.scale, x)
 
     def lean(self, x: Array) -> Array:
         return self.jump(x)
 
     def jump(self, x: Array) -> Array:
         # Rows may have been multiplied by their labels.
-        return jnp.sign(x) * jnp.asarray(self.scale, x.dtype)
+        return namespace(x).sign(x) * _cast(self.scale, x)
 
     def generating(self, x: Array, step: Complex) -> Complex:
-        return (step * self.rate(x)).exp()
+        return exp(step * self.rate(x))
 
-    def tilt(self, x: Array, step: Complex) -> Any:
-        return 1
+    def tilt(self, x: Array, step: Complex, factor: Complex) -> Complex:
+        return 1 + step
 
 
 def _poisson_by_inversion(u: Array, rate: Array) -> Array:

@@ -9,11 +9,16 @@ from jax import Array, lax
 
 from noisyvr_jax._arrays import take
 from noisyvr_jax._xla import FUSES_LOOPS
+from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Rows, SparseBlock
+from noisyvr_jax.problems.tiles import TracedTiles
 
 T = TypeVar("T")
+U = TypeVar("U")
 # Gets the running sums, a block, its row numbers, and which of those are not repeats.
 Visit = Callable[[T, Block, Array, Array], T]
+# The same, which also gets and returns arrays that it writes each row's results into.
+Sweep = Callable[[T, U, Any, Array, Array], tuple[T, U]]
 
 _BLOCK_ROWS = 512
 _FUSED_ROWS = 128  # Where a block costs no calls. A quadrature then takes a third less time.
@@ -57,8 +62,8 @@ class _Blocks(NamedTuple):
             return DenseBlock(self.rows.dense(ids))
         return SparseBlock(self.rows, *self.rows.spans(ids))
 
-    def sum(self, add_block: Callable[[Array, T], T], number: Any, zeros: T, rough: bool) -> T:
-        """Adds up `number` blocks.
+    def sum(self, add_block: Any, number: Any, zeros: T, kept: U, rough: bool) -> tuple[T, U]:
+        """Adds up `number` blocks, by `add_block(k, (sums, kept))`.
 
         Adding millions of terms one by one would lose most of float32's digits. So they go into a
         partial sum, which is added to the total as often as its O(d) cost allows.
@@ -67,15 +72,18 @@ class _Blocks(NamedTuple):
         group = self.rows.shape[1] * (16 if rough else 1) // (4 * block_entries)
         group = max(8 * _BLOCK_ROWS // self.size, min(group, _PARTIAL_ROWS // self.size))
 
-        def add_group(g: Array, total: T) -> T:
+        def add_group(g: Array, carry: tuple[T, U]) -> tuple[T, U]:
             stop = jnp.minimum((g + 1) * group, number)
-            return jax.tree.map(jnp.add, total, lax.fori_loop(g * group, stop, add_block, zeros))
+            part, kept = lax.fori_loop(g * group, stop, add_block, (zeros, carry[1]))
+            return jax.tree.map(jnp.add, carry[0], part), kept
 
-        return lax.fori_loop(0, jnp.int32(-(-number // group)), add_group, zeros)
+        return lax.fori_loop(0, jnp.int32(-(-number // group)), add_group, (zeros, kept))
 
 
 def map_rows(rows: Rows, function: Callable[[Block, Array], Array], densify: bool = False) -> Array:
     """Gathers `function(block, row_numbers)`, which gives one result a row, over all rows."""
+    if isinstance(rows, HostRows):
+        return rows.map(function)
     blocks = _Blocks(rows, densify)
 
     def step(k: Array, out: Array) -> Array:
@@ -94,17 +102,46 @@ def sum_rows(
 
     `rough` sums are faster over many columns. Counts stay exact, and others may lose a digit.
     """
+
+    def add(sums: T, kept: None, block: Block, ids: Array, fresh: Array) -> tuple[T, None]:
+        return visit(sums, block, ids, fresh), None
+
+    return sweep_rows(rows, add, zeros, None, densify, rough)[0]
+
+
+def sweep_rows(
+    rows: Rows, visit: Sweep[T, U], zeros: T, kept: U, densify: bool = False, rough: bool = False
+) -> tuple[T, U]:
+    """`sum_rows`, where `visit` also writes into `kept`."""
+    if isinstance(rows, HostRows):
+        return rows.sweep(visit, zeros, kept, densify)
     blocks = _Blocks(rows, densify)
-    return blocks.sum(lambda k, sums: visit(sums, *blocks.get(k)), blocks.number, zeros, rough)
+    return blocks.sum(lambda k, c: visit(*c, *blocks.get(k)), blocks.number, zeros, kept, rough)
+
+
+def sweep_tiles(
+    rows: Rows, visit: Sweep[T, U], zeros: T, kept: U, dtype: Any, effort: Callable[[Block], Array]
+) -> tuple[T, U]:
+    """`sweep_rows` over `Tiles`, for work on single entries in `dtype`.
+
+    The host puts rows of like `effort` together, since each costs as much as its block's dearest.
+    """
+    if isinstance(rows, HostRows):
+        return rows.sweep_tiles(visit, zeros, kept, dtype, effort)
+
+    def on_tiles(sums: T, kept: U, block: Block, ids: Array, fresh: Array) -> tuple[T, U]:
+        return visit(sums, kept, TracedTiles(block, ids), ids, fresh)
+
+    return sweep_rows(rows, on_tiles, zeros, kept)
 
 
 def sum_listed_rows(rows: Rows, ids: Array, count: Array, visit: Visit[T], zeros: T) -> T:
     """Rough `sum_rows` over the first `count` of `ids`, at the cost of those rows alone."""
     blocks = _Blocks(rows, densify=False)
 
-    def add_block(k: Array, sums: T) -> T:
+    def add_block(k: Array, carry: tuple[T, None]) -> tuple[T, None]:
         places = k * blocks.size + jnp.arange(blocks.size, dtype=jnp.int32)
         listed = take(ids, jnp.minimum(places, count - 1))
-        return visit(sums, blocks.of(listed), listed, places < count)
+        return visit(carry[0], blocks.of(listed), listed, places < count), None
 
-    return blocks.sum(add_block, -(-count // blocks.size), zeros, rough=True)
+    return blocks.sum(add_block, -(-count // blocks.size), zeros, None, rough=True)[0]

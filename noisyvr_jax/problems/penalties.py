@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_level, unchecked_pytree
 
 
 def soft_threshold(x: Array, threshold: Any) -> Array:
-    return x - jnp.clip(x, -threshold, threshold)
+    return x - namespace(x, threshold).clip(x, -threshold, threshold)
 
 
 @unchecked_pytree

@@ -17,6 +17,7 @@ from noisyvr_jax.problems import (
     certificate,
     estimates,
     gradients,
+    hosting,
     inputs,
     matrices,
     means,
@@ -27,6 +28,7 @@ from noisyvr_jax.problems.losses import get_loss
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
+from noisyvr_jax.problems.quadrature import digits_of
 from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
 from noisyvr_jax.problems.sampling import draw, make_deck
 from noisyvr_jax.problems.task import Task
@@ -181,7 +183,13 @@ class Problem:
 
     def init_params(self) -> Params:
         """Zeros, of the right shape and dtype."""
-        return self._task.zero_params()
+        task = self._task
+        if is_traced(task):
+            return task.zero_params()
+        shapes = (task.width, *task.output_shape), task.output_shape if task.intercept else None
+        return jax.device_put(
+            Params(*(x if x is None else np.zeros(x, task.dtype) for x in shapes))
+        )
 
     @property
     def feature_mean(self) -> Params | None:
@@ -246,7 +254,7 @@ class Problem:
         """
         params, samples = checked_params(self._task, params), check_count("samples", samples)
         if (reason := objective.why_inexact(task := self._task.separated())) is None:
-            return objective.exact_objective(task, params)
+            return exact_objective(task, params)
         if key is None:
             raise ValueError(
                 f"There is no exact objective, since {reason}. Pass `key` to sample it."
@@ -262,14 +270,37 @@ class Problem:
         """
         if (reason := certificate.why_uncertified(task := self._task.separated())) is not None:
             raise ValueError(f"There is no certificate for this problem: {reason}.")
-        return certificate.gap_bound(task, checked_params(self._task, params))
+        return _computed(certificate.gap_bound, _gap_bound, task, checked_params(task, params))
+
+
+def exact_objective(task: Task, params: Params) -> Array:
+    return _computed(objective.objective, objective.traced_objective, task, params)
+
+
+def _computed(function: Any, compiled: Any, task: Task, params: Params) -> Array:
+    """A function of the exact objective: on the host where that can be, and otherwise compiled."""
+    if not hosting.runs_on_host(task, params):
+        return compiled(task, params)
+    with hosting.on_host(task) as host:
+        return hosting.from_host(
+            function(host, hosting.to_host(params), digits_of(task.dtype)), task
+        )
 
 
 def checked_params(task: Task, params: Any) -> Params:
     """A user's parameters, in the task's dtype."""
     if not isinstance(params, Params):
         raise TypeError(f"Expected `Params(coef, intercept)`, got {type(params).__name__}.")
-    params = Params(*(x if x is None else jnp.asarray(x, task.dtype) for x in params))
+
+    def cast(x: Any) -> Any:
+        if isinstance(x, jax.Array) and x.dtype == task.dtype and not x.weak_type:
+            return x
+        if is_traced(x) or not getattr(x, "is_fully_addressable", True):
+            return jnp.asarray(x, task.dtype)
+        with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+            return jax.device_put(np.array(x, task.dtype))  # A cast by JAX would compile.
+
+    params = Params(*(x if x is None else cast(x) for x in params))
     given = Params(*(x if x is None else x.shape for x in params))
     wanted = Params((task.width, *task.output_shape), task.output_shape if task.intercept else None)
     if given != wanted:
@@ -356,6 +387,7 @@ def _column_sizes(rows: Rows, weights: Array | None) -> Array | None:
     return matrices.column_sizes(rows, weights)
 
 
+_gap_bound = jax.jit(certificate.gap_bound)
 _feature_mean = jax.jit(means.feature_mean)
 _touch_chances = jax.jit(touch_chances, static_argnames="batch_size")
 

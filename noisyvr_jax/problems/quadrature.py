@@ -2,10 +2,9 @@
 
 With φ(z) = φ(0) − z/2 + ∫₀^∞ (1 − cos ωz)·spectrum(ω)/(πω²) dω, it needs only ψ(ω) = E exp(iωz),
 which is a product over the row's entries. Each row has its own grid, so an outlier costs the
-others time but no digits. `docs/derivations.md` has the rest.
+others no digits. "The exact objective" in `docs/derivations.md` has the rest.
 
-The last axis of an array runs over the rows. Sums and products over entries or nodes are scans of
-element-wise steps: XLA vectorises those, but not reductions.
+The last axis of an array runs over the rows.
 """
 
 import math
@@ -14,33 +13,33 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from noisyvr_jax._arrays import take
-from noisyvr_jax._complex import Complex, chord
+from noisyvr_jax._backend import Backend, namespace
+from noisyvr_jax._complex import chord, exp, from_parts, from_real, inverse, off_zero
 from noisyvr_jax.problems.losses import Loss
 from noisyvr_jax.problems.noises import EntryNoise
-from noisyvr_jax.problems.rows import TILE, Block, sum_tiles
+from noisyvr_jax.problems.tiles import Tile, Tiles, TracedTiles
 
 T = TypeVar("T")
 
 MAX_REACH = 2.0**17
 """The node count grows with the range of z. Beyond this, the loss is only bounded from above."""
 
-_NODES = 8  # In a group, which is worked on at once.
-
 
 def digits_of(dtype: Any) -> float:
-    """The quadrature aims at an error of exp(−digits)."""
-    return 16.0 if dtype == jnp.float32 else 28.0
+    """A quadrature in this dtype can reach an error of exp(−digits)."""
+    return 16.0 if dtype == np.float32 else 28.0
 
 
-def choose_grid(reach: Array, digits: Any) -> tuple[Array, Array]:
-    """The number of groups of nodes, and the period in z. Node k lies at ω = 2πk/period."""
-    last_node = digits / 3.4  # The integrand falls a little faster than exp(−πω).
-    period_per_group = 2 * math.pi * _NODES / last_node
-    groups = jnp.ceil((digits + reach) / period_per_group)
-    return jnp.where(jnp.isfinite(groups), groups, 0).astype(jnp.int32), groups * period_per_group
+def choose_grid(reach: Array, digits: Any, nodes: int = TracedTiles.nodes) -> tuple[Array, Array]:
+    """The number of groups of `nodes`, and the period in z. Node k lies at ω = 2πk/period."""
+    xp, last_node = namespace(reach), digits / 3.4  # The integrand falls faster than exp(−πω).
+    period_per_group = 2 * math.pi * nodes / last_node
+    groups = xp.ceil((digits + reach) / period_per_group)
+    return xp.where(xp.isfinite(groups), groups, 0).astype(np.int32), groups * period_per_group
 
 
 class _Grid(NamedTuple):
@@ -51,71 +50,111 @@ class _Grid(NamedTuple):
         period: The period in z.
         stretch: An s ≥ 1 such that s·φ(z/s) stands in for φ(z). It is larger by at most s·φ(0).
         certain: Whether z stays so far to one side of 0 that the loss is linear.
+        origin: The weight of E z² in the half node at ω = 0.
+        size: The number of nodes in a group.
     """
 
     groups: Array
     period: Array
     stretch: Array
     certain: Array
+    origin: Array
+    size: int
 
-    @property
-    def origin(self) -> Array:
-        """The weight of E z² in the half node at ω = 0."""
-        return jnp.where(self.certain, 0, 1 / (2 * self.period))
-
-    def nodes(self, loss: Loss, group: Array) -> tuple[Array, Array]:
-        """ω/2π and the weight of 1 − Re ψ at the nodes of one group."""
+    def nodes(self, loss: Loss, group: Any) -> tuple[Array, Array]:
+        """ω and the weight of 1 − Re ψ at the nodes of one group."""
         assert loss.spectrum is not None
-        k = (1 + group * _NODES + jnp.arange(_NODES, dtype=jnp.int32))[:, None]
-        cycles = k.astype(self.period.dtype) / self.period[None]
-        omega = 2 * math.pi * cycles
+        xp = namespace(self.period)
+        k = (1 + group * self.size + xp.arange(self.size, dtype=np.int32))[:, None]
+        omega = k.astype(self.period.dtype) * (2 * math.pi / self.period[None])
         weight = 2 * loss.spectrum(omega * self.stretch[None]) / (self.period[None] * omega**2)
-        return cycles, jnp.where((group < self.groups)[None], weight, 0)
+        return omega, xp.where((group < self.groups)[None], weight, 0)
 
     def without_nodes(self, loss: Loss, side: Array, mean: Array, variance: Array) -> Array:
         """The terms of E φ(side·z) that need only z's moments."""
-        at_zero = loss.value(jnp.zeros((), mean.dtype), jnp.ones((), mean.dtype))
+        xp = namespace(mean)
+        at_zero = loss.value(xp.zeros((), mean.dtype), xp.ones((), mean.dtype))
         terms = self.stretch * at_zero - side * mean / 2 + self.origin * (mean**2 + variance)
-        return jnp.where(self.certain, 0, terms)
+        return xp.where(self.certain, 0, terms)
 
     def by_mean(self, side: Array, mean: Array) -> Array:
         """The derivative of `without_nodes` by the mean."""
-        return jnp.where(self.certain, 0, 2 * self.origin * mean - side / 2)
+        return namespace(mean).where(self.certain, 0, 2 * self.origin * mean - side / 2)
 
 
-def _grid(up: Array, down: Array, digits: Any) -> _Grid:
+def _constant(x: T) -> T:
+    return x if isinstance(x, np.ndarray) else lax.stop_gradient(x)
+
+
+def _grid(up: Array, down: Array, digits: Any, size: int) -> _Grid:
     """The grid for a z such that E softplus(z − up − t) ≲ exp(−t), and likewise −z and `down`."""
-    up, down = lax.stop_gradient((up, down))
-    certain = jnp.minimum(up, down) < -digits
-    reach = jnp.where(certain, 0, jnp.maximum(jnp.maximum(up, down), 0))
-    stretch = jnp.maximum(reach / MAX_REACH, 1)
-    groups, period = choose_grid(reach / stretch, digits)
-    return _Grid(jnp.where(certain, 0, groups), period * stretch, stretch, certain)
+    xp, up, down = namespace(up), _constant(up), _constant(down)
+    certain = xp.minimum(up, down) < -digits
+    reach = xp.where(certain, 0, xp.maximum(xp.maximum(up, down), 0))
+    stretch = xp.maximum(reach / MAX_REACH, 1)
+    groups, period = choose_grid(reach / stretch, digits, size)
+    origin = xp.where(certain, 0, 1 / (2 * period * stretch))
+    return _Grid(xp.where(certain, 0, groups), period * stretch, stretch, certain, origin, size)
 
 
 def _radius(variance: Array, largest: Any, digits: Any) -> Array:
     """Bernstein's bound on how far a sum strays from its mean, if no term strays by `largest`."""
     linear = largest * digits / 3
-    return linear + jnp.sqrt(linear**2 + 2 * digits * variance)
+    return linear + (linear**2 + 2 * digits * variance) ** 0.5
+
+
+def _side(negative: Array, dtype: Any) -> Array:
+    return 1 - 2 * negative.astype(dtype)
 
 
 def under_normal_noise(
-    loss: Loss, mean: Array, variance: Array, digits: Any
-) -> tuple[Array, Array, Array]:
-    """E φ(z) for each row's normal z, and its derivatives by the mean and by the variance."""
-    radius = jnp.minimum(variance / 2, _radius(variance, 0, digits))
-    grid, side = _grid(radius + mean, radius - mean, digits), jnp.where(mean < 0, -1, 1)
+    backend: Backend, loss: Loss, mean: Array, variance: Array, digits: Any, order: int
+) -> list[Array]:
+    """E φ(z) for each row's normal z, and then the means of φ's derivatives up to `order`."""
+    xp = backend.xp
+    radius, side = (
+        xp.minimum(variance / 2, _radius(variance, 0, digits)),
+        _side(mean < 0, mean.dtype),
+    )
+    grid = _grid(radius + mean, radius - mean, digits, TracedTiles.nodes)
 
-    def add_nodes(group: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        cycles, weight = grid.nodes(loss, group)
-        omega = 2 * math.pi * cycles
-        psi = Complex(-(omega**2) * variance[None] / 2, omega * mean[None]).exp()
-        terms = 1 - psi.real, omega * psi.imag, omega**2 / 2 * psi.real
-        return tuple(x + jnp.sum(weight * t, axis=0) for x, t in zip(sums, terms, strict=True))
+    def add_nodes(group: Any, sums: list[Array]) -> list[Array]:
+        omega, weight = grid.nodes(loss, group)
+        psi = exp(from_parts(-(omega**2) * variance[None] / 2, omega * mean[None]))
+        parts = 1 - psi.real, psi.imag, psi.real, -psi.imag, -psi.real
+        return [x + (weight * omega**k * parts[k]).sum(axis=0) for k, x in enumerate(sums)]
 
-    start = grid.without_nodes(loss, side, mean, variance), grid.by_mean(side, mean), grid.origin
-    values, by_mean, by_variance = lax.fori_loop(0, grid.groups.max(), add_nodes, start)
-    return values + (side < 0) * -mean, by_mean + (side - 1) // 2, by_variance
+    linear, zeros = (side - 1) / 2, xp.zeros_like(mean)
+    value, slope = grid.without_nodes(loss, side, mean, variance), grid.by_mean(side, mean)
+    start = [value, slope, 2 * grid.origin, zeros, zeros][: order + 1]
+    value, slope, *higher = backend.fori_loop(grid.groups.max(), add_nodes, start)
+    return [value + linear * mean, slope + linear, *higher]
+
+
+class Totals(NamedTuple):
+    """Sums that a quadrature adds its rows to, with their weights. None is not wanted.
+
+    Attributes:
+        gradient: The derivative of E φ by each coefficient.
+        moments: E[φ″·x̂]·jump for each column. Under dropout that is E[φ″·x̂²].
+        entries: E[φ″·x̂] for each entry, without the weight.
+    """
+
+    gradient: Any = None
+    moments: Any = None
+    entries: Any = None
+
+
+class _Jumps(NamedTuple):
+    """A tile, its coefficients, and how far one count of each entry moves z.
+
+    `share` is what is left of a jump that was cut short; 1 for the others.
+    """
+
+    tile: Tile
+    coef: Any
+    jumps: Any
+    share: Any = 1
 
 
 class CountedRows:
@@ -126,165 +165,152 @@ class CountedRows:
     """
 
     def __init__(
-        self, loss: Loss, noise: EntryNoise, block: Block, coef: Array, shift: Array, digits: Any
+        self, loss: Loss, noise: EntryNoise, tiles: Tiles, coef: Array, shift: Array, digits: Any
     ) -> None:
         """`shift` is each row's intercept."""
-        self._loss, self._noise, self._block = loss, noise, block
+        self._loss, self._noise, self._xp = loss, noise, tiles.backend.xp
         self._coef, self._shift, self._digits = coef, shift, digits
-        self._choose_sides()
+        uncut = tiles.map(lambda tile: self._uncut(tile, take(coef, tile.columns)))
+        self._choose_sides(uncut)
+        self._tiles = uncut.map(self._cut)
         self._choose_grid()
 
     def expected(
-        self, labels: Array, weights: Array, gradient: Array | None
-    ) -> tuple[Array, Array, Array | None]:
-        """Each row's E φ(label·z), its derivative by the intercept, and `gradient` plus the
-        derivative by the coefficients of their sum with `weights`.
-        """
-        noise, grid, linear = self._noise, self._grid, (self._side - labels) / 2
-        by_mean = grid.by_mean(self._side, self._cut_mean)
+        self, labels: Array, weights: Array, totals: Totals
+    ) -> tuple[Array, Array, Array, Totals]:
+        """Each row's E φ(label·z), its first two derivatives by the intercept, and the totals."""
+        noise, grid, tiles, linear = self._noise, self._grid, self._tiles, (self._side - labels) / 2
+        by_mean, counted = grid.by_mean(self._side, self._cut_mean), weights > 0
+        waves, weights = self._waves(), weights.astype(by_mean.dtype)
 
-        def add_nodes(group: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            values, by_shift, gradient = carry
-            cycles, weight = grid.nodes(self._loss, group)
-            psi = self._characteristic(cycles)
-            pull = psi * (2 * math.pi * cycles * weight)
+        def group(number: Any, sums: tuple[Array, ...]) -> tuple[Any, Tiles | None]:
+            omega, weight = grid.nodes(self._loss, number)
+            factors, psi = self._characteristic(waves(number), omega)
+            pull = psi * (omega * weight)
+            parts = weight * (1 - psi.real), pull.imag, omega * pull.real
+            sums = tuple(x + part.sum(axis=0) for x, part in zip(sums, parts, strict=True))
 
-            def differentiate(gradient: Array, columns: Array, x: Array) -> Array:
-                x, coef = x.T, take(self._coef, columns).T
-                jumps, whole = self._jumps(x, coef)
+            def terms(wave: Any) -> Any:
+                at, step, factor = wave
+                term = noise.tilt(at.tile.x[None], step, factor) * _by_entry(pull)
+                wanted = totals.entries is not None
+                return at, [term.imag, term.real * omega[:, None]] if wanted else [term.imag]
 
-                def by_node(slopes: Array, at: tuple[Array, Complex]) -> tuple[Array, None]:
-                    cycle, pull = jax.tree.map(lambda part: part[None], at)
-                    step = chord(cycle * jumps)
-                    return slopes + (pull * (1 + step) * noise.tilt(x, step)).imag, None
+            return sums, None if totals.gradient is None else factors.map(terms)
 
-                slopes = x * lax.scan(by_node, jnp.zeros_like(jumps), (cycles, pull))[0]
-                moments = x * by_mean[None] + 2 * grid.origin[None] * noise.variance(x) * coef
-                terms = jnp.where(whole, slopes + jnp.where(group == 0, moments, 0), 0)
-                terms = weights[None] * (terms + jnp.where(group == 0, x * linear[None], 0))
-                return gradient.at[columns.astype(jnp.uint32)].add(
-                    terms.T, mode="promise_in_bounds"
-                )
-
-            if gradient is not None:
-                gradient = self._block.scan_tiles(differentiate, gradient)
-            values += jnp.sum(weight * (1 - psi.real), axis=0)
-            return values, by_shift + pull.imag.sum(axis=0), gradient
+        def deposit(totals: Totals, at: _Jumps, terms: list[Array], first: Any) -> Totals:
+            x, whole, origin = at.tile.x, at.share == 1, first * 2 * grid.origin[None]
+            slopes = x * (terms[0] + first * by_mean[None]) + origin * noise.variance(x) * at.coef
+            slopes = weights[None] * (self._xp.where(whole, slopes, 0) + x * (first * linear[None]))
+            totals = totals._replace(gradient=tiles.add_by_column(totals.gradient, at.tile, slopes))
+            if totals.entries is None:
+                return totals
+            entries = x * (terms[1] + origin) * (whole & counted[None])
+            moments = weights[None] * entries * noise.jump(x)
+            return totals._replace(
+                moments=tiles.add_by_column(totals.moments, at.tile, moments),
+                entries=tiles.add_by_entry(totals.entries, at.tile, entries),
+            )
 
         start = grid.without_nodes(self._loss, self._side, self._cut_mean, self._cut_variance)
-        values, by_shift, gradient = lax.fori_loop(
-            0, jnp.maximum(grid.groups.max(), 1), add_nodes, (start, by_mean, gradient)
-        )
-        return values + linear * self._mean, by_shift + linear, gradient
+        sums, count = (start, by_mean, 2 * grid.origin), self._xp.maximum(grid.groups.max(), 1)
+        (values, slopes, curvatures), totals = tiles.integrate(count, group, deposit, sums, totals)
+        return values + linear * self._mean, slopes + linear, curvatures, totals
 
     def by_entries(self, labels: Array, values: Array) -> Array:
         """The derivative of each row's E φ(label·z) by its entries, a dense block's `values`."""
         noise, grid, x, coef = self._noise, self._grid, values.T, self._coef[:, None]
+        waves = self._waves()
+
+        def cut(x: Array) -> _Jumps:
+            return self._cut(self._uncut(Tile(x, None, None), coef))
 
         def by_x(function: Callable[[Array], T]) -> T:
             return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
         def moments(x: Array) -> Array:
-            cut = self._cut_coef(x, coef)
-            by_mean = grid.by_mean(self._side, self._cut_mean)
-            return by_mean[None] * x * cut + grid.origin[None] * noise.variance(x) * cut**2
+            left, by_mean = coef * cut(x).share, grid.by_mean(self._side, self._cut_mean)
+            return by_mean[None] * x * left + grid.origin[None] * noise.variance(x) * left**2
 
-        def by_node(slopes: Array, at: tuple[Array, Complex]) -> tuple[Array, None]:
-            cycle, pull = jax.tree.map(lambda part: part[None], at)
+        def by_node(slopes: Array, at: Any) -> tuple[Array, None]:
+            omega, pull = jax.tree.map(lambda part: part[None], at)
 
-            def step(x: Array) -> Complex:
-                return chord(cycle * self._jumps(x, coef)[0])
+            def factor(x: Array) -> Any:
+                return noise.generating(x, chord(omega / (2 * math.pi) * cut(x).jumps))
 
-            change = by_x(lambda x: noise.generating(x, step(x)))
-            return slopes - (pull * noise.factor(x, step(x)).inverse() * change).real, None
+            return slopes - (pull * inverse(off_zero(factor(x))) * by_x(factor)).real, None
 
         def add_nodes(group: Array, slopes: Array) -> Array:
-            cycles, weight = grid.nodes(self._loss, group)
-            return lax.scan(by_node, slopes, (cycles, self._characteristic(cycles) * weight))[0]
+            omega, weight = grid.nodes(self._loss, group)
+            psi = self._characteristic(waves(group), omega)[1]
+            return lax.scan(by_node, slopes, (omega, psi * weight))[0]
 
         start = by_x(moments) + (self._side - labels)[None] / 2 * coef
         return lax.fori_loop(0, grid.groups.max(), add_nodes, start).T
 
-    def _jumps(self, x: Array, coef: Array) -> tuple[Array, Array]:
-        """How far one count of each entry moves z, and whether that was left whole."""
-        jumps = self._noise.jump(x) * coef
-        cut = self._side[None] * jumps > self._limit[None]
-        return jnp.where(cut, (self._side * self._limit)[None], jumps), ~cut
+    def _uncut(self, tile: Tile, coef: Array) -> _Jumps:
+        return _Jumps(tile, coef, self._noise.jump(tile.x) * coef)
 
-    def _cut_coef(self, x: Array, coef: Array) -> Array:
-        """For each entry, the coefficient under which it would make its cut jump."""
-        jumps, whole = self._jumps(x, coef)
-        return jnp.where(whole, coef, jumps / jnp.where(whole, 1, self._noise.jump(x)))
+    def _cut(self, at: _Jumps) -> _Jumps:
+        limit = self._limit[None]
+        share = limit / self._xp.maximum(self._side[None] * at.jumps, limit)
+        return at._replace(jumps=at.jumps * share, share=share)
 
-    def _characteristic(self, cycles: Array) -> Complex:
-        """ψ at some nodes."""
+    def _waves(self) -> Callable[[Any], Tiles]:
+        return self._tiles.waves(lambda at: at.jumps / self._grid.period[None])
 
-        def by_entry(psi: Complex, entry: tuple[Array, Array]) -> tuple[Complex, None]:
-            x, jumps = entry
-            return psi * self._noise.factor(x[None], chord(cycles * jumps[None])), None
+    def _characteristic(self, waves: Tiles, omega: Array) -> tuple[Tiles, Any]:
+        """The waves with each entry's factor of ψ, and ψ itself, at some nodes."""
 
-        def multiply(psi: Complex, columns: Array, x: Array) -> Complex:
-            jumps = self._jumps(x.T, take(self._coef, columns).T)[0]
-            return lax.scan(by_entry, psi, (x.T, jumps))[0]
+        def with_factor(wave: Any) -> Any:
+            return *wave, off_zero(self._noise.generating(wave[0].tile.x[None], wave[1]))
 
-        return self._block.scan_tiles(multiply, 1 + chord(cycles * self._shift[None]))
+        factors = waves.map(with_factor)
+        (product,) = factors.reduce(lambda wave: wave[2:], ("prod",))
+        return factors, product * (1 + chord(omega / (2 * math.pi) * self._shift[None]))
 
-    def _choose_sides(self) -> None:
+    def _choose_sides(self, uncut: Tiles) -> None:
         """Takes the side on which σz can fall less far, and limits the jumps to just beyond."""
-        noise, digits = self._noise, self._digits
+        noise, digits, xp = self._noise, self._digits, self._xp
 
-        def visit(sums: Any, columns: Array, x: Array) -> Any:
-            coef, jump = take(self._coef, columns), noise.jump(x)
-            most = noise.max_count * jump
+        def terms(at: _Jumps) -> tuple[Array, ...]:
+            x, most = at.tile.x, noise.max_count * at.jumps
             if math.isinf(noise.max_count):
-                most = x + jnp.sign(jump) * _radius(noise.variance(x), jnp.abs(jump), digits)
-            terms = x * coef, jnp.maximum(most * coef, 0), jnp.maximum(-most * coef, 0)
-            return tuple(map(jnp.add, sums, terms))
+                jump = noise.jump(x)
+                most = (x + xp.sign(jump) * _radius(noise.variance(x), abs(jump), digits)) * at.coef
+            rise = (most + abs(most)) / 2
+            return x * at.coef, rise, rise - most
 
-        mean, rise, fall = map(sum_tiles, self._block.scan_tiles(visit, (self._zeros(),) * 3))
+        mean, rise, fall = uncut.reduce(terms, ("sum",) * 3)
         self._mean = mean + self._shift
-        self._top, self._depth = lax.stop_gradient((rise + self._shift, fall - self._shift))
-        self._side = jnp.where(self._depth <= self._top, 1, -1).astype(mean.dtype)
-        self._limit = jnp.maximum(jnp.minimum(self._top, self._depth), 0) + digits
+        self._top, self._depth = _constant(rise + self._shift), _constant(fall - self._shift)
+        self._side = _side(self._depth > self._top, mean.dtype)
+        self._limit = xp.maximum(xp.minimum(self._top, self._depth), 0) + digits
 
     def _choose_grid(self) -> None:
         """Bounds the cut z by the best of Chernoff's bound, Bernstein's and the worst case."""
-        noise, info = self._noise, jnp.finfo(self._shift.dtype)
+        noise, xp, eps = self._noise, self._xp, np.finfo(self._shift.dtype).eps
 
-        def grow(product: Array, x: Array, step: Array) -> Array:
-            """Times E exp(±jump·count). Rounding and underflow may only make it larger."""
-            factor = noise.generating(x, Complex(step, jnp.zeros_like(step))).real
-            return jnp.maximum(product * jnp.maximum(factor, 2 * info.eps), info.tiny)
-
-        def visit(carry: Any, columns: Array, x: Array) -> Any:
-            mean, variance, largest, up, down = carry
-            x, coef = x.T, take(self._coef, columns).T
-            jumps, coef = self._jumps(x, coef)[0], self._cut_coef(x, coef)
+        def terms(at: _Jumps) -> tuple[Array, ...]:
+            x, coef = at.tile.x, at.coef * at.share
             spread = noise.variance(x) * coef**2
-            more = jnp.expm1(jnp.abs(jumps))
-            less = 1 / (-1 - 1 / more)
-            return (
-                mean + x * coef,
-                variance + spread,
-                jnp.maximum(largest, jnp.where(spread > 0, jnp.abs(jumps), 0)),
-                grow(up, x, jnp.where(jumps > 0, more, less)),
-                grow(down, x, jnp.where(jumps > 0, less, more)),
-            )
+            # log E exp(±jump·count). Rounding and underflow may only make it larger.
+            growths = (noise.generating(x, from_real(xp.expm1(s))) for s in (at.jumps, -at.jumps))
+            up, down = (xp.log(abs(growth.real) + 2 * eps) for growth in growths)
+            return x * coef, spread, abs(at.jumps) * (spread > 0), up, down
 
-        zeros = self._zeros().T
-        start = zeros, zeros, zeros, zeros + 1, zeros + 1
-        mean, variance, largest, up, down = self._block.scan_tiles(visit, start)
-        self._cut_mean, self._cut_variance = mean.sum(axis=0) + self._shift, variance.sum(axis=0)
-        radius = _radius(self._cut_variance, largest.max(axis=0), self._digits)
+        kinds = "sum", "sum", "max", "sum", "sum"
+        mean, self._cut_variance, largest, up, down = self._tiles.reduce(terms, kinds)
+        self._cut_mean = mean + self._shift
+        radius = _radius(self._cut_variance, largest, self._digits)
         up, down = (
-            jnp.minimum(
-                jnp.fmin(jnp.log(growth).sum(axis=0) + sign * self._shift, worst),
-                radius + sign * self._cut_mean,
-            )
+            xp.minimum(xp.fmin(growth + sign * self._shift, worst), radius + sign * self._cut_mean)
             for sign, growth, worst in ((1, up, self._top), (-1, down, self._depth))
         )
-        self._grid = _grid(up, down, self._digits)
-        self._side = jnp.where(self._grid.certain, jnp.where(up < down, -1, 1), self._side)
+        self._grid = _grid(up, down, self._digits, self._tiles.nodes)
+        self._side = xp.where(self._grid.certain, _side(up < down, mean.dtype), self._side)
 
-    def _zeros(self) -> Array:
-        return jnp.zeros((len(self._shift), TILE), self._shift.dtype)
+
+def _by_entry(z: Any) -> Any:
+    """A complex number for each node and row, spread over the row's entries."""
+    return z[:, None] if isinstance(z, np.ndarray) else from_parts(z.real[:, None], z.imag[:, None])

@@ -4,13 +4,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from noisyvr_jax._arrays import expand, interleave, static, take, take_slices
+from noisyvr_jax._backend import TRACED, Backend
 
 T = TypeVar("T")
 # Maps stored values and their columns to the values that a product should use.
@@ -62,6 +63,8 @@ class DenseRows:
     count: Any = None
     widened: Any = static(None)
     row_shape: tuple[int, ...] | None = static(None)
+    backend: ClassVar[Backend] = TRACED
+    is_dense: ClassVar[bool] = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -86,6 +89,14 @@ class DenseRows:
     def dense(self, ids: Array) -> Array:
         """The clean features of some rows."""
         return self._clean(take_slices(self._matrix(), ids, 1)[:, 0])
+
+    def blank_entries(self) -> Array:
+        """A zero for each entry."""
+        return jnp.zeros(self.shape, self.dtype)
+
+    def with_entries(self, entries: Array) -> "DenseRows":
+        """Rows of the same pattern, with other values."""
+        return DenseRows(entries, self.count)
 
     def span(self, first: Array, size: int) -> Array:
         return self._clean(lax.dynamic_slice_in_dim(self._matrix(), first, size))
@@ -157,6 +168,8 @@ class SparseRows:
     typical: float | None = static(None)
     count: Any = None
     labels: Array | None = None
+    backend: ClassVar[Backend] = TRACED
+    is_dense: ClassVar[bool] = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -176,6 +189,12 @@ class SparseRows:
 
     def sources(self, ids: Array, clean: Array) -> Array:
         return clean
+
+    def blank_entries(self) -> Array:
+        return jnp.zeros(self.columns.shape, self.dtype)
+
+    def with_entries(self, entries: Array) -> "SparseRows":
+        return dataclasses.replace(self, values=entries)
 
     def spans(self, ids: Array) -> tuple[Array, Array]:
         return take(self.indptr, ids), take(self.indptr, ids + 1)
@@ -230,6 +249,15 @@ class DenseBlock(NamedTuple):
             self.transformed(transform), weights, (0, 0), precision="highest"
         )
 
+    def blank_tile(self) -> tuple[Array, Array]:
+        """Columns and values with the shapes and dtypes of a tile's."""
+        shape = len(self.values), TILE
+        return jnp.zeros(shape, jnp.int32), jnp.zeros(shape, self.values.dtype)
+
+    def places(self, ids: Array, tile: Array, columns: Array) -> Any:
+        """Where a tile's entries are in `blank_entries`."""
+        return ids[:, None], columns
+
     def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
         """`add_rmatvec` with its own transform for each column of `weights` and of `total`."""
         parts = zip(
@@ -265,6 +293,13 @@ class SparseBlock(NamedTuple):
             return total.at[columns.astype(jnp.uint32)].add(terms, mode="promise_in_bounds")
 
         return self.scan_tiles(visit, total)
+
+    def blank_tile(self) -> tuple[Array, Array]:
+        return self.rows.tiles(self.starts, self.starts)
+
+    def places(self, ids: Array, tile: Array, columns: Array) -> Any:
+        starts = jnp.minimum(self.starts + tile * TILE, self.stops)
+        return starts[:, None] + jnp.arange(TILE, dtype=jnp.int32)[None]
 
     def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
         def together(x: Array, columns: Array) -> Array:

@@ -1,6 +1,7 @@
-"""A problem's checked contents, as compiled code sees them."""
+"""A problem's checked contents, as the solvers see them."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from noisyvr_jax._arrays import static, take
+from noisyvr_jax._backend import Backend
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax.problems.boxes import Box, box
 from noisyvr_jax.problems.losses import Loss, get_loss
@@ -54,6 +56,15 @@ class Task:
     target_rest: Array | None = None
     lost_variance: Any = 0.0
     held: Any = None
+
+    @property
+    def backend(self) -> Backend:
+        """The host's if `hosting.on_host` made this task, and otherwise JAX's."""
+        return self.rows.backend
+
+    @property
+    def xp(self) -> Any:
+        return self.rows.backend.xp
 
     @property
     def loss(self) -> Loss:
@@ -136,29 +147,60 @@ class Task:
         )
 
     def zero_params(self) -> Params:
-        intercept = jnp.zeros(self.output_shape, self.dtype) if self.intercept else None
-        return Params(jnp.zeros((self.width, *self.output_shape), self.dtype), intercept)
+        intercept = self.xp.zeros(self.output_shape, self.dtype) if self.intercept else None
+        return Params(self.xp.zeros((self.width, *self.output_shape), self.dtype), intercept)
 
     def signs(self, ids: Array) -> Array:
         """What each row is multiplied by: its label under a margin loss, and otherwise 1."""
         if self.loss.labels == "binary":
             return take(self.targets, ids)
-        return jnp.ones(ids.shape, self.dtype)
+        return self.xp.ones(ids.shape, self.dtype)
 
     def row_weights(self, ids: Array) -> Array:
         if self.weights is not None:
             return take(self.weights, ids)
-        real = True if self.rows.count is None else ids < self.rows.count
-        return jnp.broadcast_to(real, ids.shape).astype(self.dtype)
+        if self.rows.count is None:
+            return self.xp.ones(ids.shape, self.dtype)
+        return (ids < self.rows.count).astype(self.dtype)
 
     def shares(self) -> Array:
         """Each row's share of the whole weight."""
-        return self.row_weights(jnp.arange(self.rows.shape[0])) / self.count
+        return self.row_weights(self.xp.arange(self.rows.shape[0])) / self.count
+
+    def over_rows(self, part: str, z: Array, targets: Array) -> Any:
+        """The loss's "value", "slope" or "bend" at each of many rows."""
+        if self.loss.takes_rows:
+            return getattr(self.loss, part)(z, targets)
+        if self.loss.quadratic:
+            error = z - targets
+            halves = (error * error).reshape(len(z), -1).sum(axis=1) / 2
+            return {"value": halves, "slope": error, "bend": self.xp.ones_like(z)}[part]
+        return self.backend.call(_over_rows, self.loss_spec, part, z, targets)
+
+    @property
+    def l1(self) -> Any:
+        """The L1 weight, which is 0 under any other penalty."""
+        return self.xp.asarray(self.penalty.weight if self.has_l1 else 0, self.dtype)
+
+    @property
+    def has_l1(self) -> bool:
+        return isinstance(self.penalty, L1)
+
+    def prox(self, coef: Array, step: Any) -> Array:
+        """The proximal map of a penalty that is not `separable_penalty`."""
+        return self.backend.call(_prox, self.penalty_box, coef, self.xp.asarray(step, coef.dtype))
+
+    def penalty_value(self, coef: Array) -> Any:
+        """r(θ)."""
+        if self.penalty is None:
+            return 0
+        if self.has_l1:
+            return self.l1 * abs(coef).sum()
+        return self.backend.call(_penalty_value, self.penalty_box, coef)
 
     def regulariser(self, coef: Array) -> Array:
         """(λ/2)‖θ‖² + r(θ)."""
-        smooth = jnp.asarray(self.l2, coef.dtype) / 2 * jnp.sum(coef**2)
-        return smooth if self.penalty is None else smooth + self.penalty.value(coef)
+        return self.xp.asarray(self.l2, coef.dtype) / 2 * (coef**2).sum() + self.penalty_value(coef)
 
     def total(self, tree: Any) -> Any:
         """Sums over the shards."""
@@ -168,13 +210,17 @@ class Task:
         """The maximum over the shards."""
         return x if self.axis is None else lax.pmax(x, self.axis)
 
+    def gathered(self, tree: Any) -> Any:
+        """The shards' arrays, end to end."""
+        return tree if self.axis is None else lax.all_gather(tree, self.axis, tiled=True)
+
     def join_rows(self, values: Array) -> Array:
         """One value for each row of the whole problem, from each shard's own."""
         if self.axis is None:
             return values
-        real = lax.all_gather(self.real_rows(), self.axis, tiled=True)
+        real = self.gathered(self.real_rows())
         (places,) = jnp.nonzero(real, size=self.num_samples)
-        return lax.all_gather(values, self.axis, tiled=True)[places]
+        return self.gathered(values)[places]
 
     def noise_acts(self) -> Any:
         """False without noise, and for a built-in one whose level, which may be traced, is zero."""
@@ -182,7 +228,7 @@ class Task:
 
     def unit_variance(self) -> Array:
         """A built-in noise's variance at x = 1."""
-        return self.noise.variance(jnp.ones((), self.dtype))
+        return self.noise.variance(self.xp.ones((), self.dtype))
 
     def mean_rows(self, values: Array) -> Array:
         """The mean of dense rows under the noise; the rows themselves where it is unknown."""
@@ -206,3 +252,18 @@ class Task:
             return self.real_rows() / self.count
         positives = jnp.sum(self.targets > 0).astype(self.dtype)
         return self.real_rows() / jnp.where(self.targets > 0, positives, self.count - positives)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _over_rows(loss_spec: Any, part: str, z: Array, targets: Array) -> Array:
+    return jax.vmap(getattr(get_loss(loss_spec), part))(z, targets)
+
+
+@jax.jit
+def _prox(penalty_box: Box, coef: Array, step: Array) -> Array:
+    return penalty_box.open().prox(coef, step).astype(coef.dtype)
+
+
+@jax.jit
+def _penalty_value(penalty_box: Box, coef: Array) -> Array:
+    return jnp.asarray(penalty_box.open().value(coef), coef.dtype)

@@ -1,37 +1,45 @@
-"""Checks on a run of set length, which `fit` leaves out and the front ends ask for."""
+"""Last stages for a run of set length, which `fit` leaves out and the front ends ask for."""
 
-from collections.abc import Callable
-
-from noisyvr_jax.engines.newton.search import Verdict
+from noisyvr_jax.newton.search import Target, Verdict
 from noisyvr_jax.problems.objective import why_inexact
-from noisyvr_jax.training import programs
-from noisyvr_jax.training.job import Job
+from noisyvr_jax.problems.problem import exact_objective
+from noisyvr_jax.training import newton_stage, programs
+from noisyvr_jax.training.call import Call
+from noisyvr_jax.training.epoch_stage import first_descent, with_padding
 from noisyvr_jax.training.report import Outcome
-from noisyvr_jax.training.stages import first_descent
 
-Assessment = Callable[[Job, Outcome], Outcome]
+FAR_OFF = 1e-3
+"""A run that has left this share of the objective's fall is worth a warning."""
 
 # On scaled iris, wine and digits, dropout alone leaves up to half of this after 20 epochs.
 _LEAST_SAMPLED_SHARE = 0.01
 
 
-def of_digits(job: Job, outcome: Outcome) -> Outcome:
+@with_padding
+def of_digits(call: Call, outcome: Outcome) -> Outcome:
     """Gives a verdict if the dtype cannot hold the answer. It costs one pass."""
     result = outcome.result
-    if result.diverged or not programs.lacks_digits(job, result.params):
+    if result.diverged or not programs.lacks_digits(call.job, result.params):
         return outcome
     return outcome._replace(verdict=Verdict.IMPRECISE)
 
 
-def of_gap(job: Job, outcome: Outcome) -> Outcome:
-    """`of_digits`, and then `share_left`. It costs a Newton step, so a user's noise gets none."""
-    outcome, result = of_digits(job, outcome), outcome.result
-    if outcome.verdict is not None or result.diverged or job.task.custom_noise:
+def of_gap(call: Call, outcome: Outcome) -> Outcome:
+    """`of_digits`, and then `share_left`. It costs Newton steps, so a user's noise gets none."""
+    task, outcome, result = call.job.task, of_digits(call, outcome), outcome.result
+    if outcome.verdict is not None or result.diverged or task.custom_noise:
         return outcome
-    if why_inexact(job.task) is not None:
-        start = first_descent(job, result)
-        share = float(programs.descend(job, *start, result.epochs_run, 1)[0].share)
-        return outcome._replace(share_left=share if share > _LEAST_SAMPLED_SHARE else None)
-    search = programs.take_steps(job, programs.begin(job, result.params), None, 0)[0]
-    gap, gained = float(search.gap), float(search.baseline - search.value)
-    return outcome._replace(share_left=gap and gap / (gained + gap))
+    if why_inexact(task) is not None:
+        return _of_sampled_gap(call, outcome)
+    # A model's promise can be far off, so the fall is measured. Near the optimum that takes a step.
+    end = newton_stage.found_from(call, Target(task.dtype, share=FAR_OFF / 3), result.params)
+    value = float(exact_objective(task, result.params))
+    left, whole = value - float(end.value), abs(float(end.baseline - end.value))
+    return outcome._replace(share_left=left / max(whole, left) if left > 0 else 0.0)
+
+
+@with_padding
+def _of_sampled_gap(call: Call, outcome: Outcome) -> Outcome:
+    start = first_descent(call.job, outcome.result)
+    share = float(programs.descend(call.job, *start, outcome.result.epochs_run, 1)[0].share)
+    return outcome._replace(share_left=share if share > _LEAST_SAMPLED_SHARE else None)

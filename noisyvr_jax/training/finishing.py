@@ -1,17 +1,17 @@
-"""The compiled parts of Newton's steps: `begin` them, `take_steps`, and `conclude`.
+"""The parts of a finish by Newton's method: `begin` it, `take_steps`, and `conclude`.
 
 A sampled objective has only `descend`.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax.engines.newton import sampled
-from noisyvr_jax.engines.newton import search as newton
-from noisyvr_jax.engines.newton.preconditioning import has_few_columns
-from noisyvr_jax.engines.newton.search import Search, Verdict
+from noisyvr_jax.newton import sampled
+from noisyvr_jax.newton import search as newton
+from noisyvr_jax.newton.search import Search, Target, Verdict
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
@@ -19,55 +19,71 @@ from noisyvr_jax.training import stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState
 
-MOST_STEPS = 200  # Raw tables take 10 to 40.
-_SMALL_ENTRIES = 2**17  # An epoch on so few takes under a millisecond, and compiling it a second.
 _LEAST_SAMPLES = 2**15  # In a sampled step. Chance then gains no more than the tolerance.
 
 
-def is_small(task: Task) -> bool:
-    """Whether Newton's method alone is the fastest way, and more digits are nearly free."""
-    return task.num_samples * task.rows.mean_length <= _SMALL_ENTRIES and has_few_columns(task)
+class Found(NamedTuple):
+    """What is kept of a `Search` that has ended."""
+
+    params: Params
+    value: Any
+    baseline: Any
+    gap: Any
+    steps: Any
+    verdict: Any
+
+    @classmethod
+    def by(cls, task: Task, search: Search) -> "Found":
+        params, steps = newton.answer(task, search), task.xp.maximum(search.steps, 0)
+        return cls(params, search.value, search.baseline, search.gap, steps, search.verdict)
 
 
-def begin(job: Job, params: Params | None) -> Search:
-    return newton.begin(job.task, params)
+def begin(job: Job, target: Target, params: Params | None) -> Search:
+    return newton.begin(job.task, target, params)
 
 
-def take_steps(job: Job, search: Search, history: Any, stop: Array) -> tuple[Search, Any]:
-    """Goes on until `stop` steps have been taken. The first `advance` only looks around."""
-    task, own_history = job.task, not job.plan.method.stochastic
+def take_steps(
+    job: Job, target: Target, search: Search, history: Any, stop: Array
+) -> tuple[Search, Any]:
+    """Goes on until `stop` steps have been taken. Each has an entry in a `history`."""
 
     def step(carry: tuple[Search, Any]) -> tuple[Search, Any]:
-        search, history = carry
-        search = newton.advance(task, search, job.seed, job.tol, job.polishes)
-        if own_history:
-            params = newton.answer(task, search, job.tol)
-            history = job.recorded(history, jnp.maximum(search.steps - 2, 0), params)
-        return search, history
+        search = newton.advance(job.task, target, carry[0])
+        return search, record(job, carry[1], search.steps, newton.answer(job.task, search))
 
-    if own_history and history is None:
-        history = job.blank_history()
-    return lax.while_loop(lambda c: ~c[0].done & (c[0].steps <= stop), step, (search, history))
+    return lax.while_loop(lambda c: ~c[0].done & (c[0].steps < stop), step, (search, history))
 
 
-def conclude(job: Job, search: Search, history: Any, epochs_run: Array) -> FitResult:
-    """The result. Its state is the method's own, so epochs can resume from it."""
-    task, plan = job.task, job.plan
-    params, steps = newton.answer(task, search, job.tol), jnp.maximum(search.steps - 1, 0)
-    step, epoch = job.step + epochs_run * plan.steps, job.epoch + epochs_run
-    if plan.method.stochastic:
-        history = job.recorded(history, jnp.maximum(epochs_run - 1, 0), params)
-        optimizer = plan.engine.init(task, plan, params, True)
+def found_by(job: Job, search: Search) -> Found:
+    return Found.by(job.task, search)
+
+
+def record(job: Job, history: Any, count: Array, params: Params) -> Any:
+    """The history with the monitor's value after `count` epochs or steps."""
+    return job.recorded(history, jnp.maximum(count - 1, 0), params)
+
+
+def conclude(job: Job, found: Found, epochs_run: Any) -> FitResult:
+    """The result, without its history. Under "auto", epochs can resume from its state."""
+    task, plan, params, xp = job.task, job.plan, found.params, job.task.xp
+    if plan is None:
+        optimizer, average, step, epoch = (
+            None,
+            None,
+            job.step + found.steps,
+            job.epoch + found.steps,
+        )
     else:
-        optimizer, step, epoch = None, step + steps, epoch + steps
-    average = AverageState(step, params, task.zero_params()) if plan.average == "fit" else None
-    weight = jnp.zeros((), task.dtype)
-    state = FitState(optimizer, average, weight, step, epoch, jnp.asarray(job.shape))
-
-    sound = stopping.is_sound(task, params) & jnp.isfinite(search.value)
-    converged = sound & (search.verdict == Verdict.CONVERGED)
-    epochs_run = jnp.where(epochs_run > 0, epochs_run, steps)
-    return FitResult(params, params, state, history, epochs_run, ~sound, converged)
+        step, epoch = job.step + epochs_run * plan.steps, job.epoch + epochs_run
+        optimizer = plan.engine.init(task, plan, params, True)
+        average = AverageState(step, params, task.zero_params()) if plan.average == "fit" else None
+    state = FitState(
+        optimizer, average, xp.zeros((), task.dtype), step, epoch, xp.asarray(job.shape)
+    )
+    sound = stopping.is_sound(task, params) & xp.isfinite(found.value)
+    converged = sound & (found.verdict == np.int32(Verdict.CONVERGED))
+    epochs_run = xp.where(epochs_run > 0, epochs_run, found.steps)
+    return FitResult(params, params, state, None, epochs_run, ~sound, converged)
 
 
 def descend(

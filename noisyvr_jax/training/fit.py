@@ -1,5 +1,6 @@
 """`fit`: decides what a call runs, and warns of what went wrong."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -12,26 +13,30 @@ from jax import Array
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._checks import check_count, check_scalar, is_traced
 from noisyvr_jax.engines import shards
-from noisyvr_jax.methods.registry import choose_method, is_auto, seeks_optimum
+from noisyvr_jax.methods.registry import (
+    check_newton,
+    choose_method,
+    is_auto,
+    is_newton,
+    seeks_optimum,
+)
+from noisyvr_jax.newton.search import MOST_STEPS
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.training import arguments, finishing, programs, stages, stopping
-from noisyvr_jax.training.assessment import Assessment
+from noisyvr_jax.training import arguments, epoch_stage, programs, stages
+from noisyvr_jax.training.call import Call, Observer, Stage
 from noisyvr_jax.training.derivatives import differentiable, why_not_implicit
-from noisyvr_jax.training.diagnosis import check_noise
 from noisyvr_jax.training.job import Job
-from noisyvr_jax.training.padding import padded
-from noisyvr_jax.training.plan import make_plan
+from noisyvr_jax.training.plan import check_settings, make_plan, warn_if_idle
 from noisyvr_jax.training.report import Advice, Outcome, shortfall
 from noisyvr_jax.training.result import FitResult
 
-_EPOCHS = 20
-_EPOCHS_BEFORE_NEWTON = 6  # Then one step is enough on the benchmarks' sets.
 _ADVICE = Advice(
     more="Raise `epochs`, or pass the result as `resume`.",
+    further="Pass the result as `resume` to go on.",
     precision='turn on x64, by `jax.config.update("jax_enable_x64", True)`, and pass float64 data',
 )
 
@@ -102,7 +107,9 @@ def fit(
             tol = None
     obstacle = why_not_implicit(problem, seeks_optimum(optimizer, epochs), monitor, mesh)
     outcome = differentiable(
-        functools.partial(solve, optimizer=optimizer, monitor=monitor, mesh=mesh),
+        functools.partial(
+            solve, optimizer=optimizer, monitor=monitor, mesh=mesh, through_steps=bool(obstacle)
+        ),
         problem,
         obstacle,
         key=key,
@@ -143,88 +150,92 @@ def solve(
     monitor: Any = None,
     progress: bool | None = None,
     mesh: Any = None,
-    observer: stages.Observer | None = None,
-    assess: Assessment | None = None,
+    observer: Observer | None = None,
+    assess: Stage | None = None,
+    through_steps: bool = True,
 ) -> Outcome:
     """`fit`, which reports and does not warn. `assess` judges a run that got no verdict."""
-    task, monitor_box = task_of(problem), arguments.boxed_monitor(monitor)
+    hashing.check_key(key)
+    check_settings(batch_size, average, sampling)
     epochs = None if epochs is None else check_count("epochs", epochs, least=0)
-    init, flat = (
-        arguments.checked_init(task, init, resume),
-        None if mesh is None else programs.flattened(mesh),
+    init = arguments.checked_init(task_of(problem), init, resume)
+    settings = {"batch_size": batch_size, "average": average, "sampling": sampling}
+    job = _job(
+        problem, optimizer, epochs, learning_rate, settings, tol, init, resume, monitor, mesh
     )
-    whole = task if flat is None else shards.split(problem, task, flat)
-    method, learning_rate = choose_method(whole, optimizer, learning_rate)
-    learning_rate = arguments.checked_rate(learning_rate)
-    method.check(whole, learning_rate, init)
-    shape = whole.num_samples, whole.width
-    if method.separates_views and task.has_views:
-        whole = task.separated() if flat is None else shards.split(problem, task.separated(), flat)
-    task = whole
-    settings: dict[str, Any] = {"batch_size": batch_size, "average": average, "sampling": sampling}
-    exact, history_length = why_inexact(task) is None, _EPOCHS if epochs is None else epochs
-    converges = seeks_optimum(optimizer, epochs)
-    converges &= exact or learning_rate is None  # A user's steps need not ever settle.
-    plan = make_plan(
-        task,
-        method,
-        learning_rate,
-        samples=shape[0],
-        shards=flat.size if flat else 1,
-        unaided=converges and not exact,
-        **settings,
-    )
-    step, epoch = arguments.counts_so_far(resume, shape)
 
-    newton_steps = None
-    if not method.stochastic:
-        epochs, newton_steps = 0, finishing.MOST_STEPS if epochs is None else epochs
-    elif converges and exact:
-        as_asked = monitor is not None or any(
-            x is not None for x in (learning_rate, *settings.values())
+    newton_steps = MOST_STEPS if job.converges else 0
+    if epochs is not None and job.plan is None:
+        newton_steps = epochs
+    elif epochs is not None and tol is not None and is_auto(optimizer):
+        newton_steps = min(epochs // 2, MOST_STEPS)  # Each costs at least two epochs.
+    resume = resume and resume._replace(history=None)
+    traced = is_traced((job, key, init, resume))
+    call = Call(job, init, resume, newton_steps, progress, observer, traced, through_steps)
+    asks_for_epochs = any(x is not None for x in (monitor, learning_rate, *settings.values()))
+    call, chosen = stages.choose(call, epochs, asks_for_epochs)
+    if epoch_stage.epochs in chosen:
+        warn_if_idle(job.task, job.plan, job.mesh.size if job.mesh else 1)
+        call = call._replace(job=dataclasses.replace(call.job, seed=hashing.seed_from(key)))
+
+    outcome: Any = None
+    for stage in chosen:
+        outcome = stage(call, outcome)
+    if assess is not None and outcome.verdict is None:
+        outcome = assess(call, outcome)
+    outcome = outcome._replace(tol=tol, has_set_length=epochs is not None)
+    return outcome if mesh is None else outcome._replace(result=_on(mesh, outcome.result))
+
+
+def _job(
+    problem: Problem,
+    optimizer: Any,
+    epochs: int | None,
+    learning_rate: Any,
+    settings: dict[str, Any],
+    tol: Any,
+    init: Params | None,
+    resume: FitResult | None,
+    monitor: Any,
+    mesh: Any,
+) -> Job:
+    """The job, as yet without its epochs and their seed."""
+    own, monitor_box = task_of(problem), arguments.boxed_monitor(monitor)
+    flat = None if mesh is None else programs.flattened(mesh)
+    task = own if flat is None else shards.split(problem, own, flat)
+    shape, method, plan = (task.num_samples, task.width), None, None
+    if is_newton(optimizer):
+        check_newton(own, learning_rate)
+    else:
+        method, learning_rate = choose_method(task, optimizer, learning_rate)
+        learning_rate = arguments.checked_rate(learning_rate)
+        method.check(task, learning_rate, init)
+    if own.has_views and (method is None or method.separates_views):
+        task = own.separated() if flat is None else shards.split(problem, own.separated(), flat)
+    exact = why_inexact(task) is None
+    # Without Newton's steps to follow, a user's own need not ever settle.
+    converges = seeks_optimum(optimizer, epochs) and (exact or learning_rate is None)
+    if method is not None:
+        sizes = {"samples": shape[0], "shards": flat.size if flat else 1}
+        plan = make_plan(
+            task, method, learning_rate, unaided=converges and not exact, **sizes, **settings
         )
-        epochs = _EPOCHS if as_asked else 0 if finishing.is_small(task) else _EPOCHS_BEFORE_NEWTON
-        epochs *= 1 if as_asked else plan.views  # A Newton step visits every view.
-        newton_steps = finishing.MOST_STEPS
-    elif converges:
-        watched = monitor is not None or observer is not None
-        epochs = stopping.MOST_EPOCHS if watched else stopping.most_epochs(shape[0])
-    elif epochs is None:
-        epochs = _EPOCHS
-    elif tol is not None and is_auto(optimizer):
-        newton_steps = min(epochs // 2, finishing.MOST_STEPS)  # Each costs at least two epochs.
-    if converges:
-        epochs = min(epochs, arguments.epochs_left(step, int(plan.steps)))
-    arguments.check_step_count(step, epochs, int(plan.steps))
-
-    job = Job(
+    step, epoch = arguments.counts_so_far(resume, shape)
+    return Job(
         task=task,
         plan=plan,
-        seed=hashing.seed_from(key),
+        seed=None,
         rate_box=box(learning_rate),
         tol=tol,
-        epochs=epochs,
+        epochs=0,
         step=step,
         epoch=epoch,
         shape=np.asarray(shape, np.int32),
         monitor_box=monitor_box,
-        history_length=0 if monitor is None else history_length,
+        history_length=0 if monitor is None else stages.EPOCHS if epochs is None else epochs,
         converges=converges,
-        polishes=newton_steps is not None and finishing.is_small(task),
         mesh=flat,
     )
-    resume = resume and resume._replace(history=None)
-    job, padding = padded(job, (init, resume))
-    init, resume = padding.apply((init, resume))
-    if resume is not None:
-        arguments.check_same_state(resume, stages.outline(job))
-    watch = observer and (lambda params: observer(jax.device_get(padding.undo(params))))
-    outcome = stages.run(job, init, resume, newton_steps, progress, watch)
-    check_noise(job, outcome)
-    if assess is not None and outcome.verdict is None:
-        outcome = assess(job, outcome)
-    outcome = outcome._replace(result=padding.undo(outcome.result), tol=tol)
-    return outcome if mesh is None else outcome._replace(result=_on(mesh, outcome.result))
 
 
 def _on(mesh: Any, result: FitResult) -> FitResult:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import static
-from noisyvr_jax.engines.base import Plan
 from noisyvr_jax.problems.boxes import Box
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
@@ -20,7 +19,8 @@ class Job:
     """What stays fixed through a call.
 
     Attributes:
-        seed: From `fit`'s key.
+        plan: How epochs are run; None under "newton".
+        seed: From `fit`'s key; None if there are no epochs.
         rate_box: The learning rate, or None for the default steps.
         epochs: The most epochs to run.
         step: The count of steps that the call starts from.
@@ -28,13 +28,12 @@ class Job:
         shape: The problem's (rows, columns).
         history_length: How many of the monitor's values are kept.
         converges: Whether the call goes on until it has converged.
-        polishes: Whether Newton's steps go on past that, as more digits are nearly free.
         mesh: The devices, along one axis.
     """
 
     task: Task
-    plan: Plan
-    seed: Array
+    plan: Any
+    seed: Any
     rate_box: Box
     tol: Any
     epochs: Any
@@ -44,7 +43,6 @@ class Job:
     monitor_box: Box
     history_length: int = static()
     converges: bool = static()
-    polishes: bool = static()
     mesh: Any = static()
 
     def blank_history(self) -> Any:

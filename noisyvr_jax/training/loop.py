@@ -10,11 +10,11 @@ from noisyvr_jax._grids import largest, update_if
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average
 from noisyvr_jax.engines.base import Snapshot, Tuning
-from noisyvr_jax.engines.newton.sampled import RELATIVE_FALL
-from noisyvr_jax.engines.newton.search import was_erased
 from noisyvr_jax.methods.chain import evaluation_params
+from noisyvr_jax.newton.sampled import RELATIVE_FALL
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
 from noisyvr_jax.problems import certificate, objective
+from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.smoothness import smoothness

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax.engines.newton.preconditioning import has_few_columns
 from noisyvr_jax.methods.base import Method
 from noisyvr_jax.methods.sgd import SGD
 from noisyvr_jax.problems.conversion import aligned_zeros
@@ -97,13 +96,10 @@ def padded(job: Job, start: Any) -> tuple[Job, Padding]:
         kept = _columns_in_use(task, (start, plan.method))
         width = d if kept is None else len(kept)
         padding = padding._replace(columns=_rounded(width) - width, kept=kept)
-    # Newton's best preconditioner is worth more than a shared program.
-    for choice in (padding, padding._replace(columns=0)):
-        if has_few_columns(wider := _padded_task(task, choice)) or not has_few_columns(task):
-            steps = -(-wider.num_samples // plan.batch_size)
-            plan = dataclasses.replace(plan, method=choice.apply(plan.method), most_steps=steps)
-            return dataclasses.replace(job, task=wider, plan=plan), choice
-    return job, Padding(plan.method)
+    wider = _padded_task(task, padding)
+    steps = -(-wider.num_samples // plan.batch_size)
+    plan = dataclasses.replace(plan, method=padding.apply(plan.method), most_steps=steps)
+    return dataclasses.replace(job, task=wider, plan=plan), padding
 
 
 class Room(NamedTuple):

@@ -29,6 +29,15 @@ _LEAST_DENSE_BATCH = 8
 _MANY_COEFFICIENTS = 384  # At 500, products already take a fifth of the time of single rows.
 
 
+def check_settings(batch_size: Any, average: Any, sampling: Any) -> None:
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+    if average not in (None, True, False):
+        raise TypeError(f"`average` must be True, False or None, got {average!r}.")
+    if sampling is not None:
+        check_name("sampling", sampling, ("uniform", "shuffle", "importance"))
+
+
 def make_plan(
     task: Task,
     method: Method,
@@ -45,10 +54,6 @@ def make_plan(
 
     `unaided` epochs must converge without Newton's steps. On raw tables only centred ones do.
     """
-    if average not in (None, True, False):
-        raise TypeError(f"`average` must be True, False or None, got {average!r}.")
-    if sampling is not None:
-        check_name("sampling", sampling, ("uniform", "shuffle", "importance"))
     default_steps = learning_rate is None and not isinstance(method, Chain)
     moves = method.can_move(task) and task.separable_penalty
     lazy = isinstance(method, Chain) and method.is_lazy(task)
@@ -66,20 +71,12 @@ def make_plan(
         size = max(_dense_batch_size(task, shards), _default_batch_size(task, moves, shards))
     elif batch_size is None:
         size = _default_batch_size(task, moves, shards)
-    elif (size := check_count("batch_size", batch_size)) % shards:
+    elif (size := int(batch_size)) % shards:
         raise ValueError(
             f"`batch_size` is {size}, which the mesh's {shards} devices do not divide."
         )
     if isinstance(method, Chain) and lazy:
         method.check_lazy_steps(task, size, shuffled=sampling != "uniform")
-    elif method.stochastic and not moves and _mostly_idle(task, size):
-        warnings.warn(
-            f"Each step of this optimizer or penalty visits all {task.width:,} columns, far more "
-            "than a batch has entries, which is slow. Wrap the chain in `lazy`, or use a "
-            "method's name or alias (with L1 or no penalty): their steps cost only the rows' "
-            "entries. A larger `batch_size` helps too.",
-            stacklevel=5,
-        )
 
     resamples = default_steps and moves and not method.keeps_vectors
     if sampling == "importance" and not resamples:
@@ -104,10 +101,21 @@ def make_plan(
         most_steps=steps,
         batch_size=size // shards,
         sampling=sampling or ("importance" if resamples else "shuffle"),
-        average=("chain" if averages_itself else "fit") if average and method.stochastic else None,
+        average=("chain" if averages_itself else "fit") if average else None,
         default_steps=default_steps,
         views=task.num_samples // samples if method.separates_views else 1,
     )
+
+
+def warn_if_idle(task: Task, plan: Plan, shards: int) -> None:
+    if plan.engine in (CHAIN, EXACT_CHAIN) and _mostly_idle(task, plan.batch_size * shards):
+        warnings.warn(
+            f"Each step of this optimizer or penalty visits all {task.width:,} columns, far more "
+            "than a batch has entries, which is slow. Wrap the chain in `lazy`, or use a "
+            "method's name or alias (with L1 or no penalty): their steps cost only the rows' "
+            "entries. A larger `batch_size` helps too.",
+            stacklevel=5,
+        )
 
 
 def _favours_products(task: Task) -> bool:

@@ -1,28 +1,21 @@
 """Falls back on float64, for callers that own their data and return NumPy arrays."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.experimental
 import numpy as np
 
-from noisyvr_jax.engines.newton.search import Verdict
+from noisyvr_jax._backend import in_float64
+from noisyvr_jax.newton.search import Verdict
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.training.report import Outcome
 
 
 def can_widen(noise: Any) -> bool:
-    """A user's noise may be a network that works in float32 alone."""
-    return isinstance(noise, EntryNoise | Views | None)
-
-
-def in_float64() -> contextlib.AbstractContextManager[Any]:
-    """Turns on x64 for this thread, until the block ends."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    return home.enable_x64(True)
+    """A TPU has no float64, and a user's noise may be a network that works in float32 alone."""
+    return jax.default_backend() in ("cpu", "gpu") and isinstance(noise, EntryNoise | Views | None)
 
 
 def with_enough_digits(
@@ -41,7 +34,7 @@ def with_enough_digits(
     if not at_once:
         outcome = attempt(X)
         overflowed = outcome.verdict is not None and outcome.result.diverged
-        failed = outcome.verdict == Verdict.IMPRECISE or overflowed
+        failed = outcome.verdict in (Verdict.IMPRECISE, Verdict.UNCERTIFIED) or overflowed
         if not failed or outcome.result.params.coef.dtype == np.float64:
             return outcome
         del outcome

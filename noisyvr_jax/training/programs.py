@@ -14,10 +14,11 @@ from typing import Any
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from noisyvr_jax._checks import is_traced
+from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._memory import make_room_for_programs
 from noisyvr_jax.engines import shards
 from noisyvr_jax.engines.base import Tuning
+from noisyvr_jax.newton import search as newton
 from noisyvr_jax.training import finishing, loop, stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState
@@ -45,14 +46,17 @@ class Program:
 
         self.alone = jax.jit(on_one, donate_argnums=donate)
         self._sharded = jax.jit(on_each, donate_argnums=donate)
+        # `vmap` may widen a run's arrays, whose memory then cannot be used again.
+        self._in_trace = jax.jit(on_one), jax.jit(on_each)
 
     def __call__(self, job: Job, *arguments: Any) -> Any:
+        alone, sharded = self._in_trace if is_in_trace() else (self.alone, self._sharded)
         if job.mesh is None:
-            return self.alone(job, *arguments)
+            return alone(job, *arguments)
         placed = relabelled((job, *arguments), job.mesh)
         # The caller may be inside `jax.set_mesh`, with other names for the same devices.
         with jax.sharding.use_abstract_mesh(job.mesh.abstract_mesh):
-            return self._sharded(*placed)
+            return sharded(*placed)
 
 
 start = Program(loop.start, (Tuning, loop.Run))
@@ -60,8 +64,10 @@ advance = Program(loop.advance, loop.Run, donate=2)
 answer = Program(loop.answer, object)
 finish = Program(loop.finish, FitResult)
 lacks_digits = Program(lambda job, params: stopping.lacks_digits(job.task, params), object)
-begin = Program(finishing.begin, object)
-take_steps = Program(finishing.take_steps, object, donate=1)
+begin = Program(finishing.begin, newton.Search)
+take_steps = Program(finishing.take_steps, (newton.Search, object))
+found_by = Program(finishing.found_by, object)
+record = Program(finishing.record, object)
 conclude = Program(finishing.conclude, FitResult)
 descend = Program(finishing.descend, object)
 
@@ -79,7 +85,7 @@ def rehearsal(job: Job) -> Iterator[Callable[..., Any]]:
     pending: list[Any] = []
 
     def rehearse(program: Program, *arguments: Any) -> Any:
-        if not pending and (job.mesh is not None or is_traced((job, arguments))):
+        if not pending and (job.mesh is not None or is_in_trace() or jax.config.jax_disable_jit):
             raise _CompiledError
         began = time.perf_counter()
         traced = program.alone.trace(job, *arguments)
@@ -114,7 +120,7 @@ def relabelled(tree: Any, mesh: Mesh) -> Any:
 
 def _specs(job: Job, kind: type) -> Any:
     """Which parts of a value of this type are split over the devices."""
-    engine, method = job.plan.engine, job.plan.method
+    row_fields = () if job.plan is None else job.plan.engine.row_fields
 
     def whole(kind: Any, split: Any = (), **fields: Any) -> Any:
         return kind(**dict.fromkeys(kind._fields, _WHOLE) | dict.fromkeys(split, _SPLIT) | fields)
@@ -125,9 +131,11 @@ def _specs(job: Job, kind: type) -> Any:
         return dataclasses.replace(specs, task=dataclasses.replace(specs.task, **rows))
     if kind is Tuning:
         return whole(Tuning, ["deck"])
-    if kind is loop.Run and engine.row_fields:
-        return whole(loop.Run, packed=whole(engine.packed_type, engine.row_fields))
-    if kind is FitResult and engine.row_fields and method.row_fields:
-        optimizer = whole(method.state_type, method.row_fields)
+    if kind is newton.Search:
+        return whole(newton.Search, newton.ROW_FIELDS)
+    if kind is loop.Run and row_fields:
+        return whole(loop.Run, packed=whole(job.plan.engine.packed_type, row_fields))
+    if kind is FitResult and row_fields and job.plan.method.row_fields:
+        optimizer = whole(job.plan.method.state_type, job.plan.method.row_fields)
         return whole(FitResult, state=whole(FitState, optimizer=optimizer))
     return _WHOLE

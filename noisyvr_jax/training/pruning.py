@@ -9,7 +9,7 @@ from jax import Array
 
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.problems import means
-from noisyvr_jax.problems.objective import loss_and_gradient, why_inexact
+from noisyvr_jax.problems.objective import evaluate, why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem, task_of
@@ -35,7 +35,7 @@ def _prune(problem: Problem, params: Params, key: Array) -> Params:
     """Sets to zero what a proximal step would. The step shrinks until F does not rise."""
     task = task_of(problem).separated()
     if why_inexact(task) is None:
-        slope = jax.jit(loss_and_gradient)(task, params)[1].coef + task.l2 * params.coef
+        slope = jax.jit(evaluate)(task, params).gradient.coef + task.l2 * params.coef
     else:
         batches = max(_COPIES * task.num_samples, _LEAST_SAMPLES) // _BATCH
         slope = _sampled_slope(problem, params, key, batches)

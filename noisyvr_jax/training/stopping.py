@@ -8,10 +8,11 @@ from jax import Array, lax
 
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.engines.base import Plan
-from noisyvr_jax.engines.newton.sampled import RELATIVE_FALL
-from noisyvr_jax.engines.newton.search import was_erased
-from noisyvr_jax.problems import estimates, means, objective
+from noisyvr_jax.newton.sampled import RELATIVE_FALL
+from noisyvr_jax.problems import estimates, means
+from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import baseline_loss
+from noisyvr_jax.problems.expectation import needs_quadrature
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
@@ -31,7 +32,7 @@ _STALL_DAMPING, _MOST_DAMPING = 1 / 0.6, 8.0  # The boldest default is 8 times a
 def certificate_interval(task: Task, plan: Plan) -> int:
     """Epochs between certificates, so that they take about a third of the run or less."""
     passes = (2 if task.intercept else 1) * plan.views
-    if not objective.needs_quadrature(task):
+    if not needs_quadrature(task):
         return passes * 2
     fast_epochs = plan.batch_size > 1 and not task.sparse_steps
     return passes * (40 if fast_epochs else 16)
@@ -127,4 +128,6 @@ def is_sound(task: Task, params: Params) -> Any:
     for setting in (task.noise, task.penalty):
         if isinstance(setting, EntryNoise | L1):
             valid &= setting.in_range()
-    return valid & jnp.all(jnp.asarray([jnp.isfinite(x).all() for x in jax.tree.leaves(params)]))
+    for x in jax.tree.leaves(params):
+        valid &= task.xp.isfinite(x).all()
+    return valid

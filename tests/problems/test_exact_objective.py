@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import noisyvr_jax as nv
 from noisyvr_jax.problems import quadrature
-from noisyvr_jax.problems.objective import loss_and_gradient
+from noisyvr_jax.problems.objective import evaluate
 from noisyvr_jax.problems.problem import task_of
 
 N, D, L2 = 6, 11, 0.01
@@ -260,7 +260,7 @@ def test_fewer_digits_are_as_good_as_they_say():
     task, params = task_of(make(X, nv.Dropout(0.5))), params_with_margin(5)
     value, (coef, _) = enumerated(dropout_outcomes(0.5), params)
     params = jax.tree.map(jnp.float32, params)
-    rough = jax.jit(lambda digits: loss_and_gradient(task, params, digits=digits))
+    rough = jax.jit(lambda digits: evaluate(task, params, digits=digits)[:2])
     for digits in (4, 7, 10):
         loss, gradient = rough(digits)
         assert abs(loss + task.regulariser(params.coef) - value) < np.exp(-digits)

@@ -12,7 +12,7 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from tiny_problems import FORMATS, KEY, signs, slow, targets, weights, well_posed
 
 import noisyvr_jax as nv
-from noisyvr_jax.training import finishing
+from noisyvr_jax.training import newton_stage
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -118,7 +118,7 @@ def test_a_tiny_l2_acts_in_float32(optimizer, penalty):
 
 @pytest.mark.slow
 def test_under_jit_and_vmap_and_on_a_mesh(monkeypatch):
-    monkeypatch.setattr(finishing, "is_small", lambda task: False)  # So that epochs come first.
+    monkeypatch.setattr(newton_stage, "is_small", lambda task: False)  # A mesh then has epochs.
     X = well_posed() * [1, 100, 1, 0.01, 1, 1] + [50, 0, 0, 0, 0, 0]
     y, w, l2s = targets(X), weights(X), np.array([1e-5, 0.1])
     problem = nv.Problem(X, y, loss="squared", intercept=True, sample_weight=w)
@@ -180,7 +180,7 @@ def reference(X, y, loss, l2):
     ],
 )
 def test_random_ill_conditioned_problems_converge_or_warn(monkeypatch, loss, form, small):
-    monkeypatch.setattr(finishing, "is_small", lambda task: small)
+    monkeypatch.setattr(newton_stage, "is_small", lambda task: small)
     converged = 0
     for seed in range(100):
         rng = np.random.default_rng(seed)

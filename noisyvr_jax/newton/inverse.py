@@ -11,15 +11,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from noisyvr_jax._arrays import spread
-from noisyvr_jax.engines.newton import preconditioning
+from noisyvr_jax.newton import preconditioning
+from noisyvr_jax.newton.hessian import Hessian
+from noisyvr_jax.newton.vectors import stack, unstack
 from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients
-from noisyvr_jax.problems.hessian import Hessian, least_draws, stack, takes_draws, unstack
-from noisyvr_jax.problems.objective import loss_and_gradient
+from noisyvr_jax.problems.objective import evaluate
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.quadrature import digits_of
 from noisyvr_jax.problems.task import Task
 
 _MAX_STEPS = 40  # Enough for a preconditioner that is off by a factor of a hundred.
+_CHEAP_FACTOR = 100  # In products, of which an accurate solve by the diagonal takes more.
 _MAX_PRODUCTS = 1000  # In one rough solve. The next step goes on from where it stopped.
 
 
@@ -50,11 +52,11 @@ class InverseHessian:
         # The error that is allowed, in H's norm and squared: 0.1%, or six digits in float64.
         self._tolerance = 1e-6 if task.dtype == jnp.float32 else 1e-12
 
-        self._hessian = hessian = Hessian(task, params, least_draws(task), jnp.zeros(2, jnp.uint32))
-        # Draws may miss a rare column, so a part of the diagonal that they stand in for is kept.
-        self._ridge = hessian.ridge + hessian.unseen / 4
-        few = preconditioning.has_few_columns(task)
-        build = preconditioning.by_whitening if few else preconditioning.by_diagonal
+        self._hessian = hessian = Hessian(task, params.coef, evaluate(task, params, 2).curvature)
+        self._ridge = hessian.ridge
+        build, cost = preconditioning.best_factoring(hessian)
+        few = build is preconditioning.by_gram and cost <= _CHEAP_FACTOR
+        build = build if few else preconditioning.by_diagonal
         self._guess, self._floor, _ = build(hessian, self._ridge, self._free)
         self._guess_inverts = few and (task.loss.quadratic or not task.output_shape)
 
@@ -96,9 +98,9 @@ class InverseHessian:
 
     def _solve_roughly(self, b: Array, negligible: Array) -> tuple[Array, Array]:
         """A solution under `Hessian`, and an upper bound on bᵀH⁻¹b there."""
-        least = jnp.where(self._is_coef, self._ridge, self._hessian.variances)
+        least = jnp.where(self._is_coef, self._hessian.convexity, self._hessian.variances)
         # An exact Hessian needs one solve, or two in float64. Any other is worth only a digit.
-        accuracy = 0.1 if takes_draws(self._task) else max(self._tolerance, 1e-8) / 4
+        accuracy = max(self._tolerance, 1e-8) / 4 if self._hessian.is_exact else 0.1
 
         def rest(solve: Solve) -> Array:
             proven = jnp.where(solve.residual == 0, 0, solve.residual**2 / least).sum()
@@ -124,7 +126,7 @@ class InverseHessian:
         digits = 0.75 * digits_of(task.dtype)  # In float32, each row's φ″ is good to 3e-5.
 
         def gradient(params: Params) -> Array:
-            return stack(loss_and_gradient(task, params, digits=digits)[1])
+            return stack(evaluate(task, params, digits=digits).gradient)
 
         product: Any = jax.jvp(gradient, (self._params,), (move,))[1]
         product += jnp.asarray(task.l2, task.dtype) * stack(Params(move.coef))

@@ -8,21 +8,27 @@ another sample confirms its gain. See `docs/derivations.md`.
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax.engines.newton.model import Goal, Model
-from noisyvr_jax.engines.newton.search import lacks_digits
+from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax.newton import steps
+from noisyvr_jax.newton.model import Goal
+from noisyvr_jax.newton.vectors import stack, unstack
 from noisyvr_jax.problems import estimates, means
-from noisyvr_jax.problems.constant import baseline_loss
-from noisyvr_jax.problems.hessian import Hessian, stack, unstack
+from noisyvr_jax.problems.boxes import box
+from noisyvr_jax.problems.casting import was_erased
+from noisyvr_jax.problems.constant import baseline_loss, row_floors
+from noisyvr_jax.problems.objective import Curvature, evaluate
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 
 RELATIVE_FALL = 3e-4
 """A sampled objective has settled once it moves by under this share of all that it has fallen."""
 
+_DAMPING = 1e-4  # Enough for a step to exist where the loss is linear.
 _RETRIES = 2  # The sample is then twice that of the epochs.
 _LENGTHS = 8  # 1, 1/2, 1/4 and so on.
 _CHANCE = 8  # With m samples, chance gives a gain of χ²·F/(2m) or less. This is four deviations.
@@ -56,10 +62,15 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     gained = jnp.abs(baseline_loss(task) - value)
     claim = RELATIVE_FALL * gained
 
-    curved = _stand_in(task, params, seed)
-    hessian = Hessian(curved, unstack(curved, point), jnp.int32(1), seed)
-    goal = Goal(gained, claim, claim, jnp.zeros_like(claim))
-    step, gain, rest = Model(curved, hessian, point, stack(gradient)).minimise(goal)
+    curved, zero = _stand_in(task, params, seed), jnp.zeros_like(claim)
+    floors = row_floors(curved)
+    excess = jnp.abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
+    controls = steps.Controls(zero + _DAMPING, task.l1, jnp.int32(0))
+    with jax.default_matmul_precision("highest"):
+        curvature = _clean_curvature(curved, unstack(curved, point))
+        goal = Goal(gained, excess, claim, claim, zero)
+        found = steps.propose(curved, point, stack(gradient), curvature, floors, goal, controls)
+    step, gain, rest = found.step[:3]
     step = step.at[-1].multiply(task.sides == 1)  # Pairs leave the intercept where it is.
 
     lengths = jnp.append(0, 0.5 ** jnp.arange(_LENGTHS)).astype(task.dtype)
@@ -71,7 +82,7 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     fall = values[0] - values[best]
     falls = fall > jnp.maximum(jnp.where(settled, claim, claim / 4), chance)
 
-    imprecise = lacks_digits(task, hessian, point, claim)
+    imprecise = was_erased(task) | (found.size * jnp.finfo(task.dtype).eps ** 2 / 8 > claim)
     converged = ~falls & ~imprecise & settled
     # The steps so far have brought their samples' noise in.
     retry = ~falls & ~converged & ~imprecise & (descent.steps > 0) & (descent.retries < _RETRIES)
@@ -85,6 +96,19 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
         gap=gain,
         share=jnp.where(falls, fall / (gained + fall), 0),
     )
+
+
+def _clean_curvature(task: Task, params: Params) -> Curvature:
+    """With φ″ at the clean scores, where it also weighs the noise's variance."""
+    curvature = evaluate(dataclasses.replace(task, noise_box=box(None)), params, 2).curvature
+    if task.noise is None:
+        return curvature
+    weights = scale_rows(task.shares(), curvature.rows)
+    if task.keeps_zeros:
+        return curvature._replace(
+            columns=means.combine_rows(task, weights, task.noise.variance).coef
+        )
+    return curvature._replace(columns=task.unit_variance() * task.total(weights.sum(axis=0))[None])
 
 
 def _stand_in(task: Task, params: Params, seed: Array) -> Task:

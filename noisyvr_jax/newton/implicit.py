@@ -15,9 +15,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from noisyvr_jax.engines.newton.inverse import InverseHessian
-from noisyvr_jax.problems import objective
-from noisyvr_jax.problems.hessian import stack, unstack
+from noisyvr_jax.newton.inverse import InverseHessian
+from noisyvr_jax.newton.vectors import stack, unstack
+from noisyvr_jax.problems import objective, sensitivities
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import DenseRows
 from noisyvr_jax.problems.task import Task
@@ -27,9 +27,9 @@ Inputs = dict[str, Any]  # Some fields of a task, by name.
 
 _SETTINGS = ("l2", "noise_box", "penalty_box")
 _DATA = {
-    "weights": objective.slopes_by_weights,
-    "targets": objective.slopes_by_targets,
-    "rows": objective.slopes_by_entries,
+    "weights": sensitivities.by_weights,
+    "targets": sensitivities.by_targets,
+    "rows": sensitivities.by_entries,
 }
 
 
@@ -139,7 +139,7 @@ def _gradient(task: Task, params: Params, inputs: Inputs) -> Array:
         slope += jnp.asarray(task.penalty.weight, task.dtype) * jnp.sign(params.coef)
     if set(inputs) <= {"l2", "penalty_box"}:
         return stack(Params(slope))
-    return stack(Params(slope)) + stack(objective.loss_and_gradient(task, params)[1])
+    return stack(Params(slope)) + stack(objective.evaluate(task, params).gradient)
 
 
 @jax.jit
@@ -149,12 +149,16 @@ def _move_of_optimum(task: Task, params: Params, change: Inputs) -> Params:
     inputs = _off_the_edge(task, inputs)
     task = _write(task, inputs)
 
+    def solve(b: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return InverseHessian(task, params)(b)
+
     def forward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
         pushed = jax.jvp(functools.partial(_gradient, task, params), (inputs,), (pair[0],))[1]
-        return jax.tree.map(jnp.zeros_like, inputs), -InverseHessian(task, params)(pushed)
+        return jax.tree.map(jnp.zeros_like, inputs), -solve(pushed)
 
     def backward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
-        along = -InverseHessian(task, params)(pair[1])
+        along = -solve(pair[1])
         return {name: pull(name, along) for name in inputs}, jnp.zeros_like(along)
 
     def pull(name: str, along: Array) -> Any:

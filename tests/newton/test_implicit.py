@@ -14,7 +14,7 @@ from scipy import special, stats
 from sklearn import datasets
 
 import noisyvr_jax as nv
-from noisyvr_jax.engines.newton.implicit import at_optimum, forward_only
+from noisyvr_jax.newton.implicit import at_optimum, forward_only
 from noisyvr_jax.problems.problem import task_of
 
 N, D = 40, 3

@@ -1,1 +1,0 @@
-"""Newton's method on a problem's exact objective. `docs/derivations.md` explains it."""

@@ -1,0 +1,222 @@
+"""The Hessian of the expected loss plus (λ/2)‖θ‖², as passes over the rows.
+
+    H = Σ_i h_i·u_i u_iᵀ + diag(ridge),    h_i = w_i·E φ″/Σw,    u_i = E[φ″·x̂_i]/E φ″
+
+Without noise, and for the squared loss, u is the row itself and H is exact. Under normal noise two
+terms along θ make it so. Under dropout and Poisson noise it leaves out how φ″ correlates the entries.
+
+The last entry of its vectors is the centred intercept b + μᵀθ, where μ is the mean of u under h, so
+that it is nearly independent of the others.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from noisyvr_jax._arrays import expand, running_sums, scale_rows, take
+from noisyvr_jax.newton.vectors import Columns, stack
+from noisyvr_jax.problems.objective import Curvature
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.passes import sum_rows
+from noisyvr_jax.problems.row_hessians import RowHessians
+from noisyvr_jax.problems.task import Task
+
+
+def _squared(x: Array, columns: Any) -> Array:
+    return x * x
+
+
+class Hessian:
+    """H at some coefficients, from the `curvature` of a pass there.
+
+    Args:
+        task: The problem.
+        coef: Where the pass was made.
+        curvature: What it kept.
+        least: The least curvature to give each row, or None.
+        columns: Those to work on, if not all. `coef` then has only theirs.
+
+    Attributes:
+        rows: The u, before each is multiplied by its row's scale.
+        mean: μ, or None without an intercept.
+        squares: The diagonal of Σ h·u uᵀ, before centring.
+        variances: That after centring, with the intercept's last.
+        ridge: λ plus the noise's diagonal, and zero for the intercept.
+        convexity: A diagonal that H is known to exceed on the coefficients.
+        is_exact: Whether it is the objective's own Hessian.
+        overstatement: How many times too large H may be along θ.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        coef: Array,
+        curvature: Curvature,
+        least: Any = None,
+        columns: Columns | None = None,
+    ) -> None:
+        self.task, self._coef, xp, shares = task, coef, task.xp, task.shares()
+        columns = columns or Columns(None, task.width)
+        counted, noise = curvature.entries is not None, curvature.columns
+        self.rows = columns.of_rows(
+            task.rows.with_entries(curvature.entries) if counted else task.rows
+        )
+        self._scales = 1 / curvature.rows if counted else None
+        self._weights = scale_rows(shares, curvature.rows)
+        self._added = self._outputs = None
+        if least is not None:
+            self._added = xp.maximum(scale_rows(shares, least) - self._weights, 0)
+            self._weights = self._weights + self._added
+        if task.output_shape and not task.loss.quadratic:
+            self._outputs = RowHessians(task, curvature.scores, shares)
+        self._survey()
+
+        if noise is not None and columns.kept is not None and task.keeps_zeros:
+            noise = noise[columns.kept]
+        self.overstatement: Any = 1.0
+        self.is_exact = task.noise is None or task.loss.quadratic or not task.keeps_zeros
+        if counted:
+            noise = xp.maximum(noise - self.squares[:-1] / task.noise.max_count, 0)
+            # φ″ keeps ẑ near 0, where it varies by no more than the logistic density's π²/3.
+            spread = (noise * coef**2).sum() / (np.pi**2 / 3 * task.total(self._weights.sum()))
+            self.overstatement = 1 + spread
+        l2 = xp.full_like(coef, task.l2)
+        self.ridge = self.convexity = stack(Params(l2 if noise is None else l2 + noise))
+        self._coupling = None
+        if curvature.higher is not None and not task.keeps_zeros:
+            self._coupling, self.convexity = (
+                self._couple(shares, *curvature.higher),
+                stack(Params(l2)),
+            )
+
+    def centre(self, gradient: Array) -> Array:
+        """A gradient by (θ, b), as one by (θ, b + μᵀθ)."""
+        if self.mean is None:
+            return gradient
+        return gradient - expand(self.mean, gradient.ndim) * gradient[-1:]
+
+    def uncentre(self, step: Array) -> Array:
+        """A step of (θ, b + μᵀθ), as one of (θ, b)."""
+        return step if self.mean is None else stack(Params(step[:-1], self._intercept_of(step)))
+
+    def loss_product(self, vector: Array) -> Array:
+        """H without its `ridge`, times a vector."""
+        task, coef = self.task, vector[:-1]
+        intercept = None if self.mean is None else self._intercept_of(vector)[None]
+
+        def visit(totals: Any, block: Any, ids: Array, fresh: Array) -> Any:
+            scales = None if self._scales is None else take(self._scales, ids)
+            change = scale_rows(scales, block.matvec(coef))
+            change = self._times(ids, change if intercept is None else change + intercept)
+            change = scale_rows(fresh, change)
+            by_intercept = totals[1] if intercept is None else totals[1] + change.sum(axis=0)
+            return block.add_rmatvec(totals[0], scale_rows(scales, change)), by_intercept
+
+        zeros = task.xp.zeros(coef.shape, coef.dtype), task.xp.zeros(coef.shape[1:], coef.dtype)
+        product = self.centre(
+            stack(Params(*task.total(sum_rows(self.rows, visit, zeros, rough=True))))
+        )
+        if self._coupling is None:
+            return product
+        along, dot = stack(Params(self._coef)), task.backend.dot
+        return product + self._coupling * dot(along, vector) + along * dot(self._coupling, vector)
+
+    @functools.cached_property
+    def gram(self) -> Array:
+        """Σ h·u uᵀ for each output's own h, of shape (outputs, d + 1, d + 1)."""
+        return self.gram_in(None)
+
+    def gram_in(self, bases: Any) -> Array:
+        """Bᵀ·`gram`·B for each output's own B.
+
+        The rows are multiplied by B first, so that directions in which they nearly cancel keep
+        their digits.
+        """
+        xp, size = self.task.xp, len(self.ridge)
+        roots = xp.sqrt(self._weights).reshape(len(self._weights), -1)
+
+        def visit(total: Array, block: Any, ids: Array, fresh: Array) -> Array:
+            rows = self._centred(block.values, ids)[None]
+            rows = rows if bases is None else rows @ bases
+            rows = rows * scale_rows(fresh, take(roots, ids)).T[:, :, None]
+            return total + rows.swapaxes(1, 2) @ rows
+
+        zeros = xp.zeros((roots.shape[1], size, size), roots.dtype)
+        return self.task.total(sum_rows(self.rows, visit, zeros, densify=True))
+
+    def sample(self, count: int | None) -> tuple[Array, Array]:
+        """Centred rows u and changes of their scores a, so that Σ (u ⊗ a)(u ⊗ a)ᵀ ≈ Σ h·u uᵀ.
+
+        Pairs of a row and an output are picked in proportion to h, or with None each is taken once.
+        """
+        task, xp = self.task, self.task.xp
+        masses, outputs = self._weights.ravel(), self._weights[0].size
+        places = xp.arange(len(masses))
+        if count is not None:
+            count, stops = -(-count // task.shards), running_sums(masses)
+            marks = (xp.arange(count, dtype=stops.dtype) + 0.5) * (stops[-1] / count)
+            places = xp.minimum(xp.searchsorted(stops, marks), len(stops) - 1)
+            masses = xp.full(count, stops[-1] / count)
+        ids = places // outputs
+        picked = (places[:, None] % outputs == xp.arange(outputs)[None]).astype(masses.dtype)
+        changes = self._times(ids, picked.reshape(len(ids), *task.output_shape)).reshape(
+            picked.shape
+        )
+        changes = xp.nan_to_num(changes / abs(changes).max(axis=1, keepdims=True))
+        lengths = xp.maximum((changes**2).sum(axis=1), 1)
+        rows = self._centred(self.rows.dense(ids), ids)
+        return task.gathered((rows, scale_rows(xp.sqrt(masses / lengths), changes)))
+
+    def _intercept_of(self, vector: Array) -> Array:
+        assert self.mean is not None
+        return vector[-1] - self.task.xp.einsum("j,j...->...", self.mean, vector)
+
+    def _centred(self, dense: Array, ids: Array) -> Array:
+        """Some rows' u − μ, and then 1 for the intercept."""
+        rows = dense if self._scales is None else scale_rows(take(self._scales, ids), dense)
+        last = self.task.xp.full((len(rows), 1), self.task.intercept, rows.dtype)
+        rows = self.task.xp.concatenate([rows, last], axis=1)
+        return rows if self.mean is None else rows - self.mean[None]
+
+    def _times(self, ids: Array, change: Array) -> Array:
+        """Each row's weighted Hessian times a change of its scores."""
+        if self._outputs is None:
+            return take(self._weights, ids) * change
+        product = self._outputs.times(ids, change)
+        return product if self._added is None else product + take(self._added, ids) * change
+
+    def _column_sums(self, weights: Array, transform: Any = None) -> Array:
+        """Σ_i weights_i·transform(x_i)."""
+
+        def visit(total: Array, block: Any, ids: Array, fresh: Array) -> Array:
+            factors = scale_rows(fresh, take(weights, ids))
+            return block.add_rmatvec(total, factors, *filter(None, [transform]))
+
+        zeros = self.task.xp.zeros((self.rows.shape[1], *weights.shape[1:]), weights.dtype)
+        return self.task.total(sum_rows(self.rows, visit, zeros, rough=True))
+
+    def _survey(self) -> None:
+        """Sets the mean and the diagonals."""
+        task, xp, info = self.task, self.task.xp, np.finfo(self.task.dtype)
+        weights = scale_rows(self._scales, self._weights)
+        squares = self._column_sums(scale_rows(self._scales, weights), _squared)
+        self.squares = self.variances = stack(Params(squares))
+        self.mean = None
+        if task.intercept:
+            first, total = self._column_sums(weights), task.total(self._weights.sum(axis=0))
+            means = first.sum(axis=tuple(range(1, first.ndim)))
+            mean = expand(means / xp.maximum(total.sum(), info.tiny), first.ndim)
+            # For a column far from zero this cancels, and is then only a guess at the scale.
+            variances = squares - mean * (2 * first - mean * total[None])
+            self.variances = stack(Params(xp.maximum(variances, 4 * info.eps * squares), total))
+            self.mean = stack(Params(mean.ravel()))
+
+    def _couple(self, shares: Array, third: Array, fourth: Array) -> Array:
+        """c such that normal noise adds c·θᵀ + θ·cᵀ to H, since the scores' variance grows with θ."""
+        task, variance = self.task, self.task.unit_variance()
+        by_intercept = task.total((shares * third).sum()) if task.intercept else None
+        mixed = self.centre(stack(Params(self._column_sums(shares * third), by_intercept)))
+        own = variance / 2 * task.total((shares * fourth).sum()) * stack(Params(self._coef))
+        return variance * (mixed + own)

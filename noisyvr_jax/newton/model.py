@@ -1,0 +1,167 @@
+"""The objective's quadratic model, gᵀΔ + ΔᵀHΔ/2, and how far to solve for its minimum."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from noisyvr_jax.newton import preconditioning
+from noisyvr_jax.newton.hessian import Hessian
+from noisyvr_jax.newton.preconditioning import Factoring, inverse_root
+from noisyvr_jax.newton.vectors import is_coef, levelled
+from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients
+
+_MAX_PRODUCTS = 1000  # The next step goes on from where a solve has stopped.
+_FEW_PRODUCTS = 8  # The diagonal needs more than this on all but uncorrelated columns.
+
+
+class Goal(NamedTuple):
+    """How well to solve, in units of the objective.
+
+    Attributes:
+        gained: How far the objective has fallen so far.
+        excess: How far it is above the loss's floor, which is the most that it can still fall.
+        claim: A gap that counts as converged, and so must not be reported falsely.
+        aim: The gap to go for, which is no larger.
+        rounding: The variance of the gradient's rounding error, over `Hessian.squares`.
+    """
+
+    gained: Any
+    excess: Any
+    claim: Any
+    aim: Any
+    rounding: Any
+
+
+class Step(NamedTuple):
+    """A step towards the model's minimum.
+
+    Attributes:
+        gain: What the model gains by it.
+        rest: A bound on what more it could gain; infinite if there is none.
+        effort: How many products a solve takes, at least, when the diagonal preconditions it.
+        longest: The largest multiple of the step that the penalty allows.
+        cut_short: Whether the model's minimum lay too far off to be found.
+    """
+
+    step: Any
+    gain: Any
+    rest: Any
+    effort: Any
+    longest: Any = 1.0
+    cut_short: Any = np.False_
+
+
+class Model:
+    """The model with the gradient g. Its vectors are those of `Hessian`, with a centred intercept.
+
+    `damping` is μ in H + μ·diag H.
+    """
+
+    def __init__(self, hessian: Hessian, gradient: Array, goal: Goal, damping: Any = 0.0) -> None:
+        self.task, self.hessian, self.goal = hessian.task, hessian, goal
+        xp, diagonal = self.task.xp, hessian.variances + hessian.ridge
+        self.gradient = levelled(self.task, hessian.centre(gradient))
+        self.is_coef = is_coef(gradient)
+        self.free = xp.broadcast_to(self.is_coef | self.task.intercept, gradient.shape)
+        # Where the loss is linear, no coefficient alone may promise more than there is to gain.
+        least = xp.nan_to_num(self.gradient**2 / (4 * goal.excess))
+        self.ridge = hessian.ridge + xp.maximum(least - diagonal, damping * self.is_coef * diagonal)
+        self._weights = inverse_root(xp.where(self.is_coef, hessian.convexity, diagonal))
+        self._is_proven = (xp.where(self.is_coef, hessian.convexity, 1) > 0).all()
+
+    def minimise(self, effort: Any) -> Step:
+        """The step of (θ, b) without a penalty."""
+        xp, found = self.task.xp, self.solve(-self.gradient, self.free, effort)
+        # A slope without curvature means that a column's squares are too small for the dtype.
+        sloped = abs(self.gradient) > 1e6 * np.finfo(self.task.dtype).tiny
+        lost = (sloped & (self.hessian.variances + self.ridge == 0)).any()
+        rest = xp.where(lost, xp.inf, found.rest)
+        return found._replace(step=self.hessian.uncentre(found.step), rest=rest, longest=xp.inf)
+
+    def multiply(self, vector: Array) -> Array:
+        return levelled(self.task, self.hessian.loss_product(vector) + self.ridge * vector)
+
+    def solve(
+        self,
+        b: Array,
+        free: Any,
+        effort: Any,
+        multiply: Callable[[Array], Array] | None = None,
+        ridge: Any = None,
+        gain: Any = 0.0,
+    ) -> Step:
+        """H·x = b on the `free` entries.
+
+        The diagonal preconditions it until that has taken as many products as a factor costs.
+
+        Args:
+            b: The right-hand side.
+            free: The entries to solve for. The others are zero.
+            effort: That of the solve before.
+            multiply: A matrix in H's place, which is close to H with `ridge` for its own.
+            ridge: See `multiply`.
+            gain: What earlier solves have gained towards the same step.
+        """
+        task, xp, product = self.task, self.task.xp, multiply or self.multiply
+        ridge, b = self.ridge if ridge is None else ridge, free * b
+
+        def attempt(build: Factoring, products: int) -> tuple[Step, Any]:
+            apply, floor, leverage = build(self.hessian, ridge, free)
+
+            def rest(solve: Solve) -> Array:
+                return self.rest(solve.residual, solve.size / floor)
+
+            def enough(solve: Solve) -> Array:
+                return self.enough(gain + solve.gain, solve.size / 2, rest(solve))
+
+            def precondition(residual: Array) -> Array:
+                return levelled(task, apply(residual))
+
+            solve = conjugate_gradients(
+                lambda v: free * product(v), b, precondition, enough, products, task.backend
+            )
+            left = rest(solve) + self.goal.rounding * leverage / 2
+            return Step(solve.x, solve.gain, left, effort), solve.products < products
+
+        factoring, cost = preconditioning.best_factoring(self.hessian)
+        if cost <= _FEW_PRODUCTS:
+            return attempt(factoring, _MAX_PRODUCTS)[0]
+        if cost >= _MAX_PRODUCTS * 4:
+            return attempt(preconditioning.by_diagonal, _MAX_PRODUCTS)[0]
+        budget = min(math.ceil(cost), _MAX_PRODUCTS)
+        found, finished = task.backend.when(
+            effort <= budget,
+            lambda: attempt(preconditioning.by_diagonal, budget),
+            (Step(0 * b, 0 * b.sum(), 0 * b.sum(), effort), np.False_),
+        )
+        more = xp.maximum(effort, 2 * budget)
+        return task.backend.when(
+            ~finished, lambda: attempt(factoring, _MAX_PRODUCTS)[0]._replace(effort=more), found
+        )
+
+    def proven_rest(self, residual: Array) -> Array:
+        """The most that a residual could still gain, by the regulariser; infinite without one."""
+        task, xp, scaled = self.task, self.task.xp, self._weights * residual
+        bound = xp.where(self._is_proven, task.backend.dot(scaled, scaled) / 2, xp.inf)
+        if not task.has_l1:
+            return bound
+        # No coefficients that are better than the present ones have ‖θ‖₁ over excess/l1.
+        by_l1 = 2 * self.goal.excess * abs(residual[:-1]).max(initial=0) / task.l1
+        return xp.fmin(bound, by_l1 + (scaled[-1] ** 2).sum() / 2)
+
+    def rest(self, residual: Array, presumed: Array) -> Array:
+        """`proven_rest`, or what is `presumed` of residualᵀH⁻¹residual if that is less."""
+        return self.task.xp.fmin(self.proven_rest(residual), abs(presumed) / 2)
+
+    def enough(self, gain: Array, likely: Array, rest: Array) -> Array:
+        """Far from the optimum a rough step will do. Near it, `rest` must be small."""
+        xp, goal = self.task.xp, self.goal
+        roughness = xp.minimum(gain / (goal.gained + gain), 0.01)
+        if not self.hessian.is_exact:  # It is no better than this.
+            roughness = xp.maximum(roughness, 1e-3)
+        rough = (gain > goal.claim) & (likely <= xp.maximum(roughness * gain, goal.aim / 100))
+        sharp = rest <= xp.maximum(goal.aim, xp.minimum(gain, goal.claim)) / 10
+        return rough | sharp | (gain + rest <= goal.aim)

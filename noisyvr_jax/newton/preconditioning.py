@@ -1,0 +1,144 @@
+"""Stand-ins for H⁻¹: from its diagonal, from each output's Gram matrix, or from a sample of rows."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from noisyvr_jax._arrays import expand
+from noisyvr_jax._backend import namespace
+from noisyvr_jax.newton.hessian import Hessian
+
+_MAX_PASSES = 4  # Each resolves about five more digits of curvature, and float32 rows hold 14.
+_SAMPLE = 1024  # Rows. On Fashion-MNIST they spare four products in five.
+_MOST_NUMBERS = 2**24  # In a factor or a sample.
+_CHEAP_GRAM = 30  # Products. Up to this cost, an exact factor is preferred to a sample's.
+
+
+class Preconditioner(NamedTuple):
+    """A map that is close to H⁻¹.
+
+    Attributes:
+        apply: The map.
+        floor: The least eigenvalue that is presumed of `apply` ∘ H, where `l2` proves none.
+        leverage: Σ_j `Hessian.squares`_j·H⁻¹_jj, which is how far H⁻¹ magnifies rounding.
+    """
+
+    apply: Callable[[Array], Array]
+    floor: Any
+    leverage: Array
+
+
+Factoring = Callable[[Hessian, Array, Array], Preconditioner]
+
+
+def best_factoring(hessian: Hessian) -> tuple[Factoring, float]:
+    """The best that there is room for, and its cost in products with H; infinite if there is none.
+
+    Costs are nanoseconds on one CPU core, as NumPy and SciPy were measured to take.
+    """
+    task, rows = hessian.task, hessian.rows
+    (n, d), outputs = rows.shape, math.prod(task.output_shape)
+    entry = 0.5 + 0.1 * outputs if rows.is_dense else 1 + outputs
+    product = 4e4 + entry * rows.num_entries + 4 * n * outputs
+    gram = 1e5 + outputs * (3 * n * d + 0.02 * n * d**2 + 0.04 * d**3)
+    gram = gram / product if outputs * d**2 <= _MOST_NUMBERS // 4 else math.inf
+
+    terms, count = n * task.shards * outputs, max(min(_SAMPLE, _MOST_NUMBERS // (d + 1)), 1)
+    whole, count = terms <= count, min(count, terms)
+    sample = (1e5 + 8 * count * d + 0.02 * count**2 * (d + count)) / product
+    if (whole and sample < gram) or (rows.is_dense and gram > max(sample, _CHEAP_GRAM)):
+        return functools.partial(by_sample, count=None if whole else count), sample
+    return by_gram, gram
+
+
+def inverse_root(x: Array) -> Array:
+    xp, tiny = namespace(x), np.finfo(x.dtype).tiny
+    return (x > tiny) / xp.sqrt(xp.maximum(x, tiny))
+
+
+def by_diagonal(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:
+    scale = free * inverse_root(hessian.variances + ridge)
+    leverage = (hessian.squares * scale * scale).sum()
+    floor = max(float(np.finfo(ridge.dtype).eps), 1e-12)
+    return Preconditioner(lambda r: scale * (scale * r), floor, leverage)
+
+
+def by_sample(hessian: Hessian, ridge: Array, free: Any, count: int | None) -> Preconditioner:
+    """Inverts the Hessian of `count` rows, or with None that of all, by Woodbury's identity.
+
+    Dense rows point the same way, which no diagonal shows. A diagonal of about one row's term
+    stands in for the directions that a sample misses.
+    """
+    backend, xp, plain = hessian.task.backend, hessian.task.xp, by_diagonal(hessian, ridge, free)
+    (rows, changes), shape = hessian.sample(count), ridge.shape
+    variances, ridge, live = (
+        xp.broadcast_to(x, shape).reshape(len(ridge), -1).mean(axis=1)
+        for x in (hessian.variances, ridge, free)
+    )
+    missed: Any = float(np.finfo(ridge.dtype).eps) ** 0.6  # Woodbury's identity cancels below this.
+    if count is not None:
+        terms = (rows * rows) @ inverse_root(variances + ridge) ** 2 * (changes**2).sum(axis=1)
+        missed = terms.mean() / 4  # A whole term takes a tenth more products on Fashion-MNIST.
+    scale = (live > 0) * inverse_root(ridge + missed * (variances + ridge))
+    rows, scale = rows * scale[None], free * expand(scale, len(shape))
+    core = xp.eye(len(rows), dtype=rows.dtype) + (rows @ rows.T) * (changes @ changes.T)
+    factor = backend.cholesky(core)
+
+    def apply(r: Array) -> Array:
+        scaled = (scale * r).reshape(len(r), -1).T
+        weights = backend.cho_solve(factor, (scaled @ rows.T * changes.T).sum(axis=0))
+        return scale * (scaled - (changes.T * weights[None]) @ rows).T.reshape(shape)
+
+    return plain._replace(apply=apply, floor=plain.floor / xp.maximum(missed, 1))
+
+
+def by_gram(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:
+    """Finds for each output a basis B with BᵀHB = I, on the entries that are `free`.
+
+    One Gram matrix loses the directions in which columns nearly cancel. So while there are such,
+    it is formed again from the rows in the new basis. Directions that rounding of the rows could
+    explain are left out: those of equal and of constant columns.
+    """
+    backend, xp, shape = hessian.task.backend, hessian.task.xp, ridge.shape
+    eps, identity = float(np.finfo(ridge.dtype).eps), xp.eye(shape[0], dtype=ridge.dtype)[None]
+
+    def by_output(x: Array) -> Array:
+        return x.reshape(len(x), -1).T[:, :, None]
+
+    # The basis is kept in units of `scale`. Entries that are not free get a curvature of 1.
+    scale = by_output(free * inverse_root(hessian.variances + ridge))
+    rounding = by_output(hessian.squares) * scale * scale * (2 * eps) ** 2
+    diagonal = by_output(ridge) * scale * scale + rounding + (scale == 0)
+
+    def whiten(gram: Array) -> tuple[Array, Array]:
+        """A basis for the matrix, and whether it has eigenvalues that its rounding may hide."""
+        shift = 8 * eps * xp.trace(gram, axis1=1, axis2=2)[:, None, None]
+        turn = backend.invert_lower(backend.cholesky(gram + shift * identity)).swapaxes(1, 2)
+        return turn, (shift * turn * turn).sum() > 0.1
+
+    def refine(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        passes, basis, _ = carry
+        turn, again = whiten(
+            hessian.gram_in(scale * basis) + basis.swapaxes(1, 2) @ (diagonal * basis)
+        )
+        return passes + 1, basis @ turn, again & (passes + 1 < _MAX_PASSES)
+
+    def without_rounding() -> Array:
+        shares, vectors = xp.linalg.eigh(basis.swapaxes(1, 2) @ (rounding * basis))
+        return basis @ (vectors * (shares < 0.25)[:, None])
+
+    first = whiten(scale * hessian.gram * scale.swapaxes(1, 2) + diagonal * identity)
+    basis = backend.while_loop(lambda carry: carry[2], refine, (np.int32(1), *first))[1]
+    suspicion = (rounding * basis**2).sum()
+    kept = backend.when((suspicion >= 0.25) & xp.isfinite(suspicion), without_rounding, basis)
+    leverage, kept = (rounding * kept**2).sum() / (2 * eps) ** 2, scale * kept
+
+    def apply(r: Array) -> Array:
+        return (kept @ (kept.swapaxes(1, 2) @ by_output(r)))[:, :, 0].T.reshape(shape)
+
+    # What is left out is how the outputs act on each other.
+    return Preconditioner(apply, eps**0.5, leverage)

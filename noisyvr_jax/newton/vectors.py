@@ -1,0 +1,83 @@
+"""Stacked parameters, and the part of them that belongs to some of the columns."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from noisyvr_jax._arrays import expand
+from noisyvr_jax._backend import HOST, namespace
+from noisyvr_jax.problems.conversion import aligned_zeros
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.task import Task
+
+
+def stack(params: Params) -> Array:
+    """The coefficients and then the intercept, or zeros in its place."""
+    coef, xp = params.coef, namespace(*(x for x in params if x is not None))
+    last = xp.zeros(coef.shape[1:], coef.dtype) if params.intercept is None else params.intercept
+    return xp.concatenate([coef, xp.asarray(last)[None]])
+
+
+def unstack(task: Task, vector: Array) -> Params:
+    return Params(vector[:-1], vector[-1] if task.intercept else None)
+
+
+def is_coef(vector: Array) -> Array:
+    """False at the intercept, in a shape that broadcasts against the vector."""
+    return expand(namespace(vector).arange(len(vector)) < len(vector) - 1, vector.ndim)
+
+
+def levelled(task: Task, vector: Array) -> Array:
+    """Less its mean over the outputs, where the loss ignores that and no penalty sees it."""
+    if not task.loss.shift_invariant:
+        return vector
+    mean = vector.mean(axis=1, keepdims=True)
+    return vector - (mean if task.penalty is None else mean * ~is_coef(vector))
+
+
+class Columns(NamedTuple):
+    """Some of `width` columns. `kept` is None for all of them."""
+
+    kept: Any
+    width: int
+
+    @classmethod
+    def covering(cls, task: Task, wanted: Array) -> "Columns":
+        """At least the `wanted` ones. The host leaves out the others, if they are the most."""
+        few = task.backend is HOST and 2 * np.count_nonzero(wanted) < task.width
+        return cls(np.flatnonzero(wanted) if few else None, task.width)
+
+    def of_rows(self, rows: Any) -> Any:
+        return rows if self.kept is None else rows.only(self.kept)
+
+    def of_task(self, task: Task) -> Task:
+        return dataclasses.replace(task, rows=self.of_rows(task.rows))
+
+    def take(self, vector: Any) -> Any:
+        """Of a stacked vector."""
+        return vector if self.kept is None else vector[np.append(self.kept, -1)]
+
+    def put(self, vector: Any) -> Any:
+        """Undoes `take`, with zeros in the other columns."""
+        if self.kept is None:
+            return vector
+        whole = np.zeros((self.width + 1, *vector.shape[1:]), vector.dtype)
+        whole[np.append(self.kept, -1)] = vector
+        return whole
+
+    def put_params(self, tree: Any) -> Any:
+        """`put` for all the `Params` in a pytree."""
+
+        def widen(node: Any) -> Any:
+            if not isinstance(node, Params):
+                return node
+            coef = aligned_zeros((self.width, *node.coef.shape[1:]), node.coef.dtype)
+            coef[self.kept] = node.coef
+            return node._replace(coef=coef)
+
+        if self.kept is None:
+            return tree
+        return jax.tree.map(widen, tree, is_leaf=lambda node: isinstance(node, Params))

@@ -1,0 +1,146 @@
+"""Each row's expected loss, where a formula exists, with its derivatives by the row's score."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.quadrature import CountedRows, digits_of, under_normal_noise
+from noisyvr_jax.problems.task import Task
+
+
+def has_formula(task: Task) -> bool:
+    """Whether the moments of z are enough. Several normal outputs also have covariances."""
+    normal = task.noise.is_normal and not task.output_shape
+    return task.loss.expected is not None and (task.loss.quadratic or normal)
+
+
+def needs_quadrature(task: Task) -> bool:
+    if task.noise is None or task.custom_noise or task.loss.spectrum is None:
+        return False
+    return (task.noise.is_normal or task.noise.is_counted) and not has_formula(task)
+
+
+def is_counted(task: Task) -> bool:
+    """Whether the quadrature needs more of z than its moments."""
+    return needs_quadrature(task) and not task.noise.is_normal
+
+
+class RowTerms(NamedTuple):
+    """For each of some rows, E φ and its derivatives. Those that were not asked for are None.
+
+    Attributes:
+        slope: E φ′, by the score before it is folded.
+        by_variance: The derivative by the score's variance.
+        curvature: E φ″, or with K outputs its diagonal.
+        scores: The folded scores.
+        higher: E φ‴ and E φ⁗, under normal noise.
+    """
+
+    value: Any
+    slope: Any
+    by_variance: Any = None
+    curvature: Any = None
+    scores: Any = None
+    higher: Any = None
+
+
+class Expectation:
+    """The expected loss of blocks of rows, at some parameters.
+
+    Attributes:
+        dtype: That of a quadrature. The host takes float32, which is faster, if it has the digits.
+    """
+
+    def __init__(self, task: Task, params: Params, digits: Any = None) -> None:
+        self.task, self.coef, xp = task, params.coef, task.xp
+        zero = xp.zeros(task.output_shape, task.dtype)
+        self.intercept = params.intercept if task.intercept else zero
+        digits = digits_of(task.dtype) if digits is None else digits
+        self.dtype = quadrature_dtype(task, digits)
+        self.digits = xp.asarray(digits, self.dtype)
+        self.squares = None if task.noise is None else self.coef**2
+        self._narrow_coef = self.coef.astype(self.dtype) if is_counted(task) else None
+
+    def variance(self, x: Array, columns: Any) -> Array:
+        return self.task.noise.variance(x)
+
+    def score_variances(self, block: Any, shape: tuple[int, ...]) -> Array:
+        task, squares = self.task, self.squares
+        assert squares is not None
+        if task.keeps_zeros:
+            return block.matvec(squares, self.variance)
+        return task.xp.broadcast_to(task.unit_variance() * squares.sum(axis=0), shape)
+
+    def effort(self, block: Any) -> Array:
+        """About how far each row's score can get from 0, which sets the cost of its quadrature."""
+        mean = block.matvec(self.coef) + self.intercept
+        variance = self.score_variances(block, mean.shape)
+        return abs(mean) + self.task.xp.minimum(variance / 2, 5 * variance**0.5)
+
+    def counted(self, tiles: Any, ids: Array) -> CountedRows:
+        task, coef = self.task, self._narrow_coef
+        assert coef is not None
+        shift = task.xp.broadcast_to(self.intercept, ids.shape).astype(self.dtype)
+        return CountedRows(task.loss, task.noise, tiles, coef, shift, self.digits)
+
+    def by_moments(self, block: Any, ids: Array, targets: Array, curved: bool = False) -> RowTerms:
+        """The terms from each score's mean and variance. Only `curved` ones go past the slopes.
+
+        For the rows of `is_counted` they are an approximation.
+        """
+        task, loss, xp = self.task, self.task.loss, self.task.xp
+        signs = task.signs(ids) if loss.labels == "binary" else None
+        offsets = self.intercept[None]
+        if loss.quadratic:  # A large intercept cancels against the targets before it can round z.
+            offsets, targets = offsets - targets, xp.zeros_like(targets)
+            if task.target_rest is not None:
+                targets = take(task.target_rest, ids)
+        z = scale_rows(signs, block.matvec(self.coef) + offsets)
+        variance: Any = None if task.noise is None else self.score_variances(block, z.shape)
+        if task.noise is None or loss.quadratic:
+            terms = self._plain(z, targets, curved)
+            if task.noise is not None:
+                value = terms.value + variance.reshape(len(z), -1).sum(axis=1) / 2
+                terms = terms._replace(value=value, by_variance=xp.full_like(z, 0.5))
+        elif is_counted(task):
+            terms = self._smoothed(z, variance, targets)
+        else:
+            value, slope, curvature, *higher = self._normal(
+                z, variance, targets, 4 if curved else 2
+            )
+            higher_terms = (scale_rows(signs, higher[0]), higher[1]) if curved else None
+            terms = RowTerms(value, slope, curvature / 2, curvature, higher=higher_terms)
+        return terms._replace(slope=scale_rows(signs, terms.slope), scores=z)
+
+    def _plain(self, z: Array, targets: Array, curved: bool) -> RowTerms:
+        value, slope = (self.task.over_rows(part, z, targets) for part in ("value", "slope"))
+        curvature = self.task.over_rows("bend", z, targets) if curved else None
+        return RowTerms(value, slope, curvature=curvature)
+
+    def _smoothed(self, z: Array, variance: Array, targets: Array) -> RowTerms:
+        """E φ ≈ s·φ(z/s), with the s by which a probit under normal noise would widen."""
+        width = (1 + math.pi / 8 * variance) ** 0.5
+        value, slope, _, curvature, *_ = self._plain(z / width, targets, curved=True)
+        by_variance = (value - slope * z / width) * (math.pi / 16) / width
+        return RowTerms(width * value, slope, by_variance, curvature / width)
+
+    def _normal(self, z: Array, variance: Array, targets: Array, order: int) -> list[Array]:
+        task, loss = self.task, self.task.loss
+        if needs_quadrature(task):
+            z, variance = z.astype(self.dtype), variance.astype(self.dtype)
+            terms = under_normal_noise(task.backend, loss, z, variance, self.digits, order)
+            return [x.astype(task.dtype) for x in terms]
+        functions: list[Any] = [loss.expected]
+        for _ in range(order):
+            functions.append(jax.grad(functions[-1]))
+        return [jax.vmap(f)(z, variance, targets) for f in functions]
+
+
+def quadrature_dtype(task: Task, digits: Any) -> Any:
+    narrow = task.xp is np and needs_quadrature(task) and digits <= digits_of(np.float32)
+    return np.dtype(np.float32) if narrow else task.dtype

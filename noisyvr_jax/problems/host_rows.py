@@ -1,0 +1,258 @@
+"""Rows that NumPy and SciPy work on, in float64, with the methods of the rows and blocks of JAX.
+
+They are cut into slabs of consecutive rows, which the cores share out.
+"""
+
+import copy
+import dataclasses
+import functools
+import itertools
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, ClassVar, TypeVar
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from noisyvr_jax._backend import HOST, Backend
+from noisyvr_jax.problems.tiles import HostTiles, Tile
+
+T = TypeVar("T")
+
+_KEPT_ENTRIES = 2**24  # Up to so many are kept in float64. More are widened a slab at a time.
+_SHARED_ENTRIES = 2**18  # On fewer, handing half to a thread takes as long as it saves.
+_SLAB_ENTRIES = 2**20
+_DENSE_ENTRIES = 2**17  # In a block that should stay in the cache.
+_TILE_ENTRIES = 2**15  # The same for a quadrature, which has a dozen such arrays.
+
+
+class Workers:
+    """The threads that share a pass. SciPy's products and NumPy's loops release the GIL."""
+
+    def __init__(self) -> None:
+        affinity = getattr(os, "sched_getaffinity", None)
+        self.count = min(len(affinity(0)) if affinity else os.cpu_count() or 1, 8)
+        self._pool, self._closed = ThreadPoolExecutor(max(self.count - 1, 1)), threading.Event()
+
+    def fold(
+        self, step: Callable[[T, Any], T], items: Sequence[Any], start: Callable[[], T]
+    ) -> list[T]:
+        """Deals the items out, and gives each thread's fold over its own."""
+        lanes = min(self.count, len(items))
+
+        def run(lane: int) -> T:
+            with np.errstate(all="ignore"):
+                own = itertools.takewhile(lambda _: not self._closed.is_set(), items[lane::lanes])
+                return functools.reduce(step, own, start())
+
+        others = [self._pool.submit(run, lane) for lane in range(1, lanes)]
+        return [run(0), *(future.result() for future in others)]
+
+    def close(self) -> None:
+        """Ends the threads. After Ctrl-C, each only finishes the slab that it is at."""
+        self._closed.set()
+        self._pool.shutdown()
+
+
+class HostBlock:
+    """Some rows as a dense or a CSR array, with the products of `DenseBlock`."""
+
+    def __init__(self, values: Any, transposed: Any = None) -> None:
+        self.values, self._transposed = values, values.T if transposed is None else transposed
+
+    def matvec(self, vector: np.ndarray, transform: Any = None) -> np.ndarray:
+        return self._mapped(self.values, transform) @ vector
+
+    def add_rmatvec(self, total: np.ndarray, weights: np.ndarray, transform: Any = None) -> Any:
+        transposed = self._mapped(self._transposed, transform)
+        if isinstance(transposed, np.ndarray):  # With the outputs first, BLAS takes half as long.
+            return total + (weights.T @ transposed.T).T
+        return total + transposed @ weights
+
+    def with_data(self, data: np.ndarray) -> "HostBlock":
+        """CSR rows of the same pattern."""
+        return HostBlock(_with_data(self.values, data), _with_data(self._transposed, data))
+
+    def _mapped(self, matrix: Any, transform: Any) -> Any:
+        if transform is None:
+            return matrix
+        if isinstance(matrix, np.ndarray):
+            return transform(matrix, None)
+        return _with_data(matrix, transform(matrix.data, None))
+
+
+def _with_data(matrix: Any, data: np.ndarray) -> Any:
+    """A shallow copy skips the constructor's checks, which cost as much as a small product."""
+    matrix = copy.copy(matrix)
+    matrix.data = data
+    return matrix
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HostRows:
+    """An (n, d) array, or CSR arrays, in any dtype. They are only read, never changed.
+
+    Attributes:
+        values: The array, or the entries. These may be one number that every entry has.
+        indptr: None for dense rows, and so is `columns`.
+    """
+
+    values: np.ndarray
+    indptr: Any
+    columns: Any
+    shape: tuple[int, int]
+    workers: Workers
+    dtype: ClassVar[Any] = np.dtype(np.float64)
+    count: ClassVar[None] = None
+    backend: ClassVar[Backend] = HOST
+
+    @property
+    def is_dense(self) -> bool:
+        return self.indptr is None
+
+    @property
+    def num_entries(self) -> int:
+        return math.prod(self.shape) if self.is_dense else int(self.indptr[-1])
+
+    def dense(self, ids: np.ndarray) -> np.ndarray:
+        if self.is_dense:
+            return self.values[ids].astype(np.float64)
+        return self._stored(0, self.shape[0])[ids].toarray().astype(np.float64, copy=False)
+
+    def blank_entries(self) -> np.ndarray:
+        """A zero for each entry. Sparse rows have one more, for what only fills a tile."""
+        dtype = np.float64 if self._is_kept else np.float32
+        return np.zeros(self.shape if self.is_dense else self.num_entries + 1, dtype)
+
+    def with_entries(self, entries: np.ndarray) -> "HostRows":
+        return dataclasses.replace(self, values=entries)
+
+    def used_columns(self) -> np.ndarray:
+        """Whether each column of sparse rows has an entry."""
+        used = np.zeros(self.shape[1], bool)
+        for first in range(0, self.num_entries, _SLAB_ENTRIES):
+            used[self.columns[first : min(first + _SLAB_ENTRIES, self.num_entries)]] = True
+        return used
+
+    def only(self, columns: np.ndarray) -> "HostRows":
+        """The rows with just these columns, which are in order."""
+        shape = self.shape[0], len(columns)
+        if self.is_dense:
+            return dataclasses.replace(self, values=self.values.take(columns, axis=1), shape=shape)
+        part = self._stored(0, self.shape[0])[:, columns]
+        return HostRows(part.data, part.indptr, part.indices, shape, self.workers)
+
+    def map(self, function: Callable[[HostBlock, np.ndarray], np.ndarray]) -> np.ndarray:
+        return np.concatenate([function(*self._slab(k)) for k in range(len(self._edges) - 1)])
+
+    def sweep(self, visit: Any, zeros: T, kept: Any, densify: bool) -> tuple[T, Any]:
+        def add_slab(sums: T, number: int) -> T:
+            block, ids = self._slab(number)
+            for part in _dense_parts(block, ids) if densify else [(block, ids)]:
+                sums = visit(sums, kept, *part, np.True_)[0]
+            return sums
+
+        numbers = range(len(self._edges) - 1)
+        if len(numbers) == 1 or densify or self.is_dense:  # BLAS has threads of its own.
+            return functools.reduce(add_slab, numbers, zeros), kept
+        return _added(self.workers.fold(add_slab, numbers, lambda: zeros)), kept
+
+    def sweep_tiles(
+        self, visit: Any, zeros: T, kept: Any, dtype: Any, effort: Any
+    ) -> tuple[T, Any]:
+        def add_slab(sums: T, number: int) -> T:
+            block, ids = self._slab(number)
+            for tile, rows in self._tiles(ids, effort(block), dtype):
+                sums = visit(sums, kept, HostTiles(tile), rows, np.True_)[0]
+            return sums
+
+        numbers = range(len(self._edges) - 1)
+        return _added(self.workers.fold(add_slab, numbers, lambda: copy.deepcopy(zeros))), kept
+
+    @property
+    def _is_kept(self) -> bool:
+        return self.num_entries <= _KEPT_ENTRIES
+
+    @functools.cached_property
+    def _edges(self) -> list[int]:
+        """The slabs' first rows, and n. A sparse slab has entries enough to pay for d sums."""
+        (n, d), entries, cores = self.shape, self.num_entries, self.workers.count
+        if self.is_dense:
+            number = -(-entries // (_SLAB_ENTRIES if self._is_kept else _DENSE_ENTRIES))
+        elif entries < max(_SHARED_ENTRIES, d):
+            number = 1
+        else:
+            number = min(cores, 2 * entries // _SHARED_ENTRIES)
+            number *= -(-entries // (number * max(_SLAB_ENTRIES, 2 * d)))
+        return [*range(0, n, -(-n // max(number, 1))), n]
+
+    @functools.cached_property
+    def _slabs(self) -> dict[int, tuple[HostBlock, np.ndarray]]:
+        return {}
+
+    def _slab(self, number: int) -> tuple[HostBlock, np.ndarray]:
+        if (slab := self._slabs.get(number)) is None:
+            first, stop = self._edges[number : number + 2]
+            slab = HostBlock(self._stored(first, stop, np.float64)), np.arange(first, stop)
+            if self._is_kept:
+                self._slabs[number] = slab
+        return slab
+
+    def _stored(self, first: int, stop: int, dtype: Any = None) -> Any:
+        if self.is_dense:
+            return np.asarray(self.values[first:stop], dtype)
+        indptr = self.indptr[first : stop + 1]
+        span = slice(indptr[0], indptr[-1])
+        size = span.stop - span.start
+        data = self.values[span] if self.values.ndim else np.full(size, self.values, dtype)
+        # Given the arrays, the constructor would copy those that are views of larger ones.
+        matrix = scipy.sparse.csr_array((stop - first, self.shape[1]), dtype=dtype or data.dtype)
+        matrix.data, matrix.indices = np.asarray(data, dtype), self.columns[span]
+        matrix.indptr = (indptr - indptr[0]).astype(self.columns.dtype, copy=False)
+        return matrix
+
+    def _tiles(self, ids: np.ndarray, effort: np.ndarray, dtype: Any) -> Iterator[tuple[Tile, Any]]:
+        """The rows `ids` in blocks of like length and effort, each with its row numbers."""
+        if self.is_dense:
+            width, ids = self.shape[1], ids[np.argsort(effort)]
+            for rows in np.array_split(ids, min(len(ids), -(-len(ids) * width // _TILE_ENTRIES))):
+                x = np.ascontiguousarray(self.values[rows].T, dtype)
+                yield Tile(x, np.arange(width)[:, None], (rows,)), rows
+            return
+        lengths = self.indptr[ids + 1] - self.indptr[ids]
+        order = np.argsort(lengths, kind="stable")
+        ordered, first = lengths[order], 0
+        while first < len(order):
+            # Rows are filled up by at most a fifth, unless their block would be a small one.
+            stop = np.searchsorted(ordered, ordered[first] * 1.2 + 1, "right")
+            filled = ordered[first:] * np.arange(1, len(order) - first + 1)
+            stop = max(stop, first + np.searchsorted(filled, _TILE_ENTRIES // 8))
+            alike, longest = order[first:stop], max(int(ordered[stop - 1]), 1)
+            alike = ids[alike[np.argsort(effort[alike])]]
+            blocks = min(len(alike), -(-len(alike) * longest // _TILE_ENTRIES))
+            for rows in np.array_split(alike, blocks):
+                yield self._tile(rows, longest, dtype), rows
+            first = stop
+
+    def _tile(self, rows: np.ndarray, length: int, dtype: Any) -> Tile:
+        places = self.indptr[rows] + np.arange(length)[:, None]
+        real = places < self.indptr[rows + 1]
+        x = self.values.take(places, mode="clip") if self.values.ndim else self.values
+        columns = self.columns.take(places, mode="clip").astype(np.intp)
+        return Tile(np.multiply(x, real, dtype=dtype), columns, np.where(real, places, -1))
+
+
+def _dense_parts(block: HostBlock, ids: np.ndarray) -> Iterator[tuple[HostBlock, np.ndarray]]:
+    size = max(_DENSE_ENTRIES // block.values.shape[1], 256)
+    for first in range(0, len(ids), size):
+        part = block.values if size >= len(ids) else block.values[first : first + size]
+        part = part if isinstance(part, np.ndarray) else part.toarray()
+        yield HostBlock(part), ids[first : first + size]
+
+
+def _added(parts: list[T]) -> T:
+    return jax.tree.map(lambda *terms: sum(terms[1:], terms[0]), *parts)

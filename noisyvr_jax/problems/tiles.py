@@ -1,0 +1,207 @@
+"""A block of rows read entry by entry, for a quadrature.
+
+A tile is an array whose last two axes run over some entries and over the rows. On the host one tile
+holds the whole block, and what is derived from it is computed once. Under JAX a row's length is not
+known, so a loop reads a few entries at a time, and derives the rest again each time.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from noisyvr_jax._backend import HOST, TRACED, Backend
+from noisyvr_jax._complex import chord
+
+T = TypeVar("T")
+
+
+class Tile(NamedTuple):
+    """Entries' values, their columns, and their places among all the entries.
+
+    Entries that only fill a tile have the value 0.
+    """
+
+    x: Any
+    columns: Any
+    places: Any
+
+
+class Tiles(abc.ABC):
+    """Some value for each tile of a block: at first the `Tile` itself.
+
+    Attributes:
+        nodes: How many of a quadrature's nodes to work on at once, as a group.
+    """
+
+    backend: ClassVar[Backend]
+    nodes: ClassVar[int]
+
+    @abc.abstractmethod
+    def map(self, function: Callable[[Any], Any]) -> "Tiles":
+        """`function` of each tile's value."""
+
+    @abc.abstractmethod
+    def reduce(self, function: Callable[[Any], Any], kinds: tuple[str, ...]) -> tuple[Any, ...]:
+        """For each row, the "sum", "max" or "prod" over its entries of each of `function`'s parts."""
+
+    @abc.abstractmethod
+    def waves(self, turns: Callable[[Any], Any]) -> Callable[[Any], "Tiles"]:
+        """Maps a group's number to pairs (value, exp(2πi·k·turns) − 1), with its nodes k first.
+
+        Nodes count from 1, and the groups must be asked for in order.
+        """
+
+    @abc.abstractmethod
+    def integrate(
+        self, count: Any, group: Any, deposit: Any, sums: Any, totals: T
+    ) -> tuple[Any, T]:
+        """Sums over `count` groups of nodes, by row and by entry.
+
+        Args:
+            count: At least 1.
+            group: Maps (number, sums) to the new sums and to tiles of pairs (value, terms), where
+                the terms are arrays with the nodes first.
+            deposit: Maps (totals, value, terms summed over some nodes, first) to the new totals.
+                It must be linear in the terms, but for what it adds where `first` is true.
+            sums: Where the rows' sums start.
+            totals: Where the entries' totals start.
+        """
+
+    @abc.abstractmethod
+    def add_by_column(self, total: Any, tile: Tile, terms: Any) -> Any:
+        """Adds each entry's term to its column's total."""
+
+    @abc.abstractmethod
+    def add_by_entry(self, entries: Any, tile: Tile, terms: Any) -> Any:
+        """Adds each entry's term to its own place in the rows' `blank_entries`."""
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedTiles(Tiles):
+    """The tiles of a `Block` with the row numbers `ids`."""
+
+    block: Any
+    ids: Any
+    derive: Callable[[Tile], Any] = dataclasses.field(default=lambda tile: tile)
+    backend = TRACED
+    nodes = 8
+
+    def map(self, function: Callable[[Any], Any]) -> Self:
+        return dataclasses.replace(self, derive=lambda tile: function(self.derive(tile)))
+
+    def reduce(self, function: Callable[[Any], Any], kinds: tuple[str, ...]) -> tuple[Any, ...]:
+        """XLA vectorises element-wise steps and not reductions, so tiles are combined first."""
+        combines = [_COMBINE[kind] for kind in kinds]
+
+        def visit(totals: Any, value: Any) -> Any:
+            return [f(a, b) for f, a, b in zip(combines, totals, function(value), strict=True)]
+
+        def start(kind: str, like: Any) -> Any:
+            zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), like)
+            return 1 + zeros if kind == "prod" else zeros
+
+        def halved(combine: Any, x: Any) -> Any:
+            while (half := jax.tree.leaves(x)[0].shape[-2] // 2) > 0:
+                x = combine(_entries(x, slice(half)), _entries(x, slice(half, None)))
+            return _entries(x, 0)
+
+        like = jax.eval_shape(
+            lambda: function(self.derive(self._tile(0, *self.block.blank_tile())))
+        )
+        totals = self._fold(visit, list(map(start, kinds, like)))
+        return tuple(map(halved, combines, totals))
+
+    def waves(self, turns: Callable[[Any], Any]) -> Callable[[Any], Tiles]:
+        def of_group(group: Any) -> Tiles:
+            k = (1 + group * self.nodes + jnp.arange(self.nodes, dtype=jnp.int32))[:, None, None]
+            return self.map(lambda x: (x, chord(k.astype(turns(x).dtype) * turns(x)[None])))
+
+        return of_group
+
+    def integrate(
+        self, count: Any, group: Any, deposit: Any, sums: Any, totals: T
+    ) -> tuple[Any, T]:
+        def add_group(number: Any, carry: tuple[Any, T]) -> tuple[Any, T]:
+            def visit(totals: T, pair: Any) -> T:
+                return deposit(totals, pair[0], [x.sum(axis=0) for x in pair[1]], number == 0)
+
+            sums, terms = group(number, carry[0])
+            return sums, carry[1] if terms is None else terms._fold(visit, carry[1])
+
+        return TRACED.fori_loop(count, add_group, (sums, totals))
+
+    def add_by_column(self, total: Any, tile: Tile, terms: Any) -> Any:
+        return total.at[tile.columns.T.astype(jnp.uint32)].add(terms.T, mode="promise_in_bounds")
+
+    def add_by_entry(self, entries: Any, tile: Tile, terms: Any) -> Any:
+        return entries.at[tile.places].add(terms.T, mode="promise_in_bounds")
+
+    def _tile(self, number: Any, columns: Any, x: Any) -> Tile:
+        return Tile(x.T, columns.T, self.block.places(self.ids, number, columns))
+
+    def _fold(self, visit: Callable[[T, Any], T], start: T) -> T:
+        def step(carry: tuple[Any, T], columns: Any, x: Any) -> tuple[Any, T]:
+            return carry[0] + 1, visit(carry[1], self.derive(self._tile(carry[0], columns, x)))
+
+        return self.block.scan_tiles(step, (jnp.int32(0), start))[1]
+
+
+_COMBINE = {"sum": lambda a, b: a + b, "max": jnp.maximum, "prod": lambda a, b: a * b}
+
+
+def _entries(tile: Any, which: Any) -> Any:
+    return jax.tree.map(lambda x: x[..., which, :], tile)
+
+
+@dataclasses.dataclass(frozen=True)
+class HostTiles(Tiles):
+    """One tile. The rows of a dense one share a single column of `columns`."""
+
+    value: Any
+    backend = HOST
+    nodes = 1
+
+    def map(self, function: Callable[[Any], Any]) -> Tiles:
+        return HostTiles(function(self.value))
+
+    def reduce(self, function: Callable[[Any], Any], kinds: tuple[str, ...]) -> tuple[Any, ...]:
+        parts = zip(function(self.value), kinds, strict=True)
+        return tuple(getattr(x, kind)(axis=-2) for x, kind in parts)
+
+    def waves(self, turns: Callable[[Any], Any]) -> Callable[[Any], Tiles]:
+        """Each node's wave is the one before, turned on, which costs a fifth of a sine and cosine."""
+        first = chord(turns(self.value))[None]
+        turn, last = 1 + first, first
+
+        def of_group(group: Any) -> Tiles:
+            nonlocal last
+            last = last * turn + first if group else first
+            return HostTiles((self.value, last))
+
+        return of_group
+
+    def integrate(
+        self, count: Any, group: Any, deposit: Any, sums: Any, totals: T
+    ) -> tuple[Any, T]:
+        whole: Any = None
+        for number in range(count):
+            sums, terms = group(number, sums)
+            if terms is not None:
+                parts = [x[0] for x in terms.value[1]]
+                whole = parts if whole is None else list(map(np.add, whole, parts))
+        return sums, totals if whole is None else deposit(totals, self.value, whole, True)
+
+    def add_by_column(self, total: Any, tile: Tile, terms: Any) -> Any:
+        if tile.columns.shape != terms.shape:
+            return total + terms.sum(axis=1, dtype=total.dtype)
+        np.add.at(total, tile.columns.ravel(), terms.ravel().astype(total.dtype, copy=False))
+        return total
+
+    def add_by_entry(self, entries: Any, tile: Tile, terms: Any) -> Any:
+        entries[tile.places] = terms.T if isinstance(tile.places, tuple) else terms
+        return entries
