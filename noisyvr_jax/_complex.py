@@ -62,17 +62,19 @@ def off_zero(z: Any) -> Any:
 
 
 def exp(z: Any) -> Any:
-    if isinstance(z, Complex):
-        return (1 + chord(z.imag / (2 * math.pi))) * jnp.exp(z.real)
-    size = np.exp(z.real)  # NumPy's complex `exp` is not vectorised.
-    return size if z.dtype.kind == "f" else from_parts(size * np.cos(z.imag), size * np.sin(z.imag))
+    """NumPy's own is not vectorised for complex numbers."""
+    xp = jnp if isinstance(z, Complex) else np
+    if xp is np and z.dtype.kind == "f":
+        return np.exp(z)
+    return (1 + chord(z.imag / (2 * math.pi))) * xp.exp(z.real)
 
 
 def chord(turns: Any) -> Any:
     """exp(2πi·turns) − 1, which keeps its digits near 0."""
     if isinstance(turns, np.ndarray):
-        sin, cos = np.sin(half := math.pi * turns), np.cos(half)
-        return from_parts(-2 * sin * sin, 2 * sin * cos)
+        tangent = np.tan(math.pi * turns)  # Unlike its sine, NumPy vectorises this in float64.
+        sine = 2 * tangent / (1 + tangent * tangent)
+        return from_parts(-tangent * sine, sine)
     # Unlike XLA's own sine, a polynomial vectorises.
     x = turns - jnp.round(turns)
     square = x * x

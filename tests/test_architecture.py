@@ -7,7 +7,16 @@ from pathlib import Path
 import noisyvr_jax as nv
 
 ROOT = Path(nv.__file__).parent
-LAYERS = ["datasets", "problems", "optimizers", "newton", "methods", "engines", "training", "estimators"]
+LAYERS = [
+    "datasets",
+    "problems",
+    "optimizers",
+    "solver",
+    "methods",
+    "engines",
+    "training",
+    "estimators",
+]
 
 
 def imports(path):

@@ -18,10 +18,10 @@ from sklearn.model_selection import check_cv
 from noisyvr_jax._checks import check_count, check_scalar
 from noisyvr_jax.estimators.base import Classifier, Data, LinearModel, Regressor
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
-from noisyvr_jax.newton.search import Verdict
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.solver.search import Verdict
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.pruning import with_exact_zeros

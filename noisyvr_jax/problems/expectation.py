@@ -9,8 +9,16 @@ from jax import Array
 
 from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.quadrature import CountedRows, digits_of, under_normal_noise
+from noisyvr_jax.problems.quadrature import (
+    MAX_REACH,
+    CountedRows,
+    choose_grid,
+    digits_of,
+    under_normal_noise,
+)
 from noisyvr_jax.problems.task import Task
+
+_FLOAT32_DIGITS = 13  # On wide rows, float32's rounding of a quadrature is over exp(−this).
 
 
 def has_formula(task: Task) -> bool:
@@ -77,10 +85,11 @@ class Expectation:
         return task.xp.broadcast_to(task.unit_variance() * squares.sum(axis=0), shape)
 
     def effort(self, block: Any) -> Array:
-        """About how far each row's score can get from 0, which sets the cost of its quadrature."""
+        """About how many nodes each row's quadrature has. That goes by how far its score can get."""
         mean = block.matvec(self.coef) + self.intercept
         variance = self.score_variances(block, mean.shape)
-        return abs(mean) + self.task.xp.minimum(variance / 2, 5 * variance**0.5)
+        reach = abs(mean) + np.minimum(variance / 2, 5 * variance**0.5)
+        return choose_grid(np.fmin(reach, MAX_REACH), self.digits, 1)[0] + 0.0
 
     def counted(self, tiles: Any, ids: Array) -> CountedRows:
         task, coef = self.task, self._narrow_coef
@@ -142,5 +151,5 @@ class Expectation:
 
 
 def quadrature_dtype(task: Task, digits: Any) -> Any:
-    narrow = task.xp is np and needs_quadrature(task) and digits <= digits_of(np.float32)
+    narrow = task.xp is np and needs_quadrature(task) and digits <= _FLOAT32_DIGITS
     return np.dtype(np.float32) if narrow else task.dtype

@@ -166,8 +166,9 @@ class HostRows:
     ) -> tuple[T, Any]:
         def add_slab(sums: T, number: int) -> T:
             block, ids = self._slab(number)
-            for tile, rows in self._tiles(ids, effort(block), dtype):
-                sums = visit(sums, kept, HostTiles(tile), rows, np.True_)[0]
+            for rows, length, nodes in self._blocks(ids, effort(block)):
+                tile = self._tile(rows, length, dtype)
+                sums = visit(sums, kept, HostTiles(tile, nodes), rows, np.True_)[0]
             return sums
 
         numbers = range(len(self._edges) - 1)
@@ -215,35 +216,47 @@ class HostRows:
         matrix.indptr = (indptr - indptr[0]).astype(self.columns.dtype, copy=False)
         return matrix
 
-    def _tiles(self, ids: np.ndarray, effort: np.ndarray, dtype: Any) -> Iterator[tuple[Tile, Any]]:
-        """The rows `ids` in blocks of like length and effort, each with its row numbers."""
-        if self.is_dense:
-            width, ids = self.shape[1], ids[np.argsort(effort)]
-            for rows in np.array_split(ids, min(len(ids), -(-len(ids) * width // _TILE_ENTRIES))):
-                x = np.ascontiguousarray(self.values[rows].T, dtype)
-                yield Tile(x, np.arange(width)[:, None], (rows,)), rows
-            return
-        lengths = self.indptr[ids + 1] - self.indptr[ids]
-        order = np.argsort(lengths, kind="stable")
-        ordered, first = lengths[order], 0
-        while first < len(order):
-            # Rows are filled up by at most a fifth, unless their block would be a small one.
-            stop = np.searchsorted(ordered, ordered[first] * 1.2 + 1, "right")
-            filled = ordered[first:] * np.arange(1, len(order) - first + 1)
-            stop = max(stop, first + np.searchsorted(filled, _TILE_ENTRIES // 8))
-            alike, longest = order[first:stop], max(int(ordered[stop - 1]), 1)
-            alike = ids[alike[np.argsort(effort[alike])]]
-            blocks = min(len(alike), -(-len(alike) * longest // _TILE_ENTRIES))
-            for rows in np.array_split(alike, blocks):
-                yield self._tile(rows, longest, dtype), rows
-            first = stop
+    def _blocks(self, ids: np.ndarray, effort: np.ndarray) -> Iterator[tuple[Any, int, int]]:
+        """The rows `ids` in blocks of like length and effort: row numbers, length, and `nodes`."""
+        lengths = np.full(len(ids), self.shape[1])
+        if not self.is_dense:
+            lengths = np.maximum(self.indptr[ids + 1] - self.indptr[ids], 1)
+        for alike in _runs(np.argsort(lengths, kind="stable"), lengths, lengths, 1.2):
+            length = int(lengths[alike[-1]])
+            order = alike[np.argsort(effort[alike])]
+            for run in _runs(order, effort, effort * (length / effort.min()), 1.5):
+                number = min(len(run), -(-len(run) * length // _TILE_ENTRIES))
+                for rows in np.array_split(run, number):
+                    # A small block takes several nodes at once, but not far more than it needs.
+                    nodes = min(_TILE_ENTRIES / (len(rows) * length), effort[rows[-1]] / 4)
+                    yield ids[rows], length, 1 << max(int(nodes).bit_length() - 1, 0)
 
     def _tile(self, rows: np.ndarray, length: int, dtype: Any) -> Tile:
+        if self.is_dense:
+            x = np.ascontiguousarray(self.values[rows].T, dtype)
+            return Tile(x, np.arange(length)[:, None], (rows,))
         places = self.indptr[rows] + np.arange(length)[:, None]
         real = places < self.indptr[rows + 1]
         x = self.values.take(places, mode="clip") if self.values.ndim else self.values
         columns = self.columns.take(places, mode="clip").astype(np.intp)
         return Tile(np.multiply(x, real, dtype=dtype), columns, np.where(real, places, -1))
+
+
+def _runs(
+    order: np.ndarray, keys: np.ndarray, costs: np.ndarray, ratio: float
+) -> Iterator[np.ndarray]:
+    """Cuts rows in `order` of their keys into runs whose keys differ by at most `ratio`.
+
+    A run that would cost too little to pay for its calls goes on further.
+    """
+    keys, costs, first = keys[order], costs[order], 0
+    while first < len(order):
+        stop = np.searchsorted(keys, keys[first] * ratio, "right")
+        ahead = costs[first : first + _TILE_ENTRIES // 4]
+        cheap = np.searchsorted(ahead * np.arange(1, len(ahead) + 1), _TILE_ENTRIES // 4)
+        stop = max(stop, first + cheap, first + 1)
+        yield order[first:stop]
+        first = stop
 
 
 def _dense_parts(block: HostBlock, ids: np.ndarray) -> Iterator[tuple[HostBlock, np.ndarray]]:

@@ -70,17 +70,17 @@ class Loss(NamedTuple):
 
 
 def _sigmoid(z: Array) -> Array:
-    return 1 / (1 + np.exp(-z)) if isinstance(z, np.ndarray) else jax.nn.sigmoid(z)
+    return 1 / (1 + np.exp(-z)) if namespace(z) is np else jax.nn.sigmoid(z)
 
 
 def _softplus(z: Array) -> Array:
-    if isinstance(z, np.ndarray):  # NumPy's `logaddexp` is not vectorised.
+    if namespace(z) is np:  # NumPy's `logaddexp` is not vectorised.
         return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
     return jax.nn.softplus(z)
 
 
 def softmax(z: Array) -> Array:
-    if not isinstance(z, np.ndarray):
+    if namespace(z) is not np:
         return jax.nn.softmax(z)
     sizes = np.exp(z - z.max(axis=-1, keepdims=True))
     return sizes / sizes.sum(axis=-1, keepdims=True)

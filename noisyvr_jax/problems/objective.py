@@ -16,7 +16,7 @@ from noisyvr_jax.problems.expectation import (
 )
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import sweep_rows, sweep_tiles
-from noisyvr_jax.problems.quadrature import Totals
+from noisyvr_jax.problems.quadrature import Totals, least_curvature
 from noisyvr_jax.problems.task import Task
 
 
@@ -73,6 +73,10 @@ def evaluate(
     expectation = Expectation(task, params, digits)
     sweep = _by_entries if is_counted(task) and not rough else _by_moments
     value, gradient, curvature = sweep(task, expectation, order)
+    if order == 2 and needs_quadrature(task) and not rough:
+        sure = curvature.rows > least_curvature(expectation.digits)
+        higher = curvature.higher and [x * sure for x in curvature.higher]
+        curvature = curvature._replace(rows=curvature.rows * sure, higher=higher)
     gradient = gradient if task.intercept else gradient._replace(intercept=None)
     return Evaluation(value, gradient if order else None, curvature)
 
@@ -150,10 +154,7 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
         task.rows, visit, zeros, kept, expectation.dtype, expectation.effort
     )
     value, gradient, by_intercept, moments = task.total(sums)
-    curvature = None
-    if curved:  # Below the quadrature's error, a row's curvature is noise, and may be negative.
-        rows = xp.maximum(rows, xp.exp(-expectation.digits))
-        curvature = Curvature(rows, entries=entries, columns=moments)
+    curvature = Curvature(rows, entries=entries, columns=moments) if curved else None
     return Evaluation(value, Params(gradient, by_intercept), curvature)
 
 

@@ -34,6 +34,11 @@ def digits_of(dtype: Any) -> float:
     return 16.0 if dtype == np.float32 else 28.0
 
 
+def least_curvature(digits: Any) -> Any:
+    """An E φ″ under this may be all error. Times a huge entry's square, it would hide any gain."""
+    return 16 * namespace(digits).exp(-digits)
+
+
 def choose_grid(reach: Array, digits: Any, nodes: int = TracedTiles.nodes) -> tuple[Array, Array]:
     """The number of groups of `nodes`, and the period in z. Node k lies at ω = 2πk/period."""
     xp, last_node = namespace(reach), digits / 3.4  # The integrand falls faster than exp(−πω).
@@ -136,7 +141,8 @@ class Totals(NamedTuple):
 
     Attributes:
         gradient: The derivative of E φ by each coefficient.
-        moments: E[φ″·x̂]·jump for each column. Under dropout that is E[φ″·x̂²].
+        moments: E[φ″·x̂]·jump for each column, less what may be error. Under dropout that is
+            E[φ″·x̂²].
         entries: E[φ″·x̂] for each entry, without the weight.
     """
 
@@ -182,6 +188,7 @@ class CountedRows:
         noise, grid, tiles, linear = self._noise, self._grid, self._tiles, (self._side - labels) / 2
         by_mean, counted = grid.by_mean(self._side, self._cut_mean), weights > 0
         waves, weights = self._waves(), weights.astype(by_mean.dtype)
+        least = least_curvature(self._digits) * ~grid.certain
 
         def group(number: Any, sums: tuple[Array, ...]) -> tuple[Any, Tiles | None]:
             omega, weight = grid.nodes(self._loss, number)
@@ -205,8 +212,9 @@ class CountedRows:
             totals = totals._replace(gradient=tiles.add_by_column(totals.gradient, at.tile, slopes))
             if totals.entries is None:
                 return totals
-            entries = x * (terms[1] + origin) * (whole & counted[None])
-            moments = weights[None] * entries * noise.jump(x)
+            live = x * (whole & counted[None])
+            entries, doubt = live * (terms[1] + origin), live * (first * least[None])
+            moments = weights[None] * (entries - doubt) * noise.jump(x)
             return totals._replace(
                 moments=tiles.add_by_column(totals.moments, at.tile, moments),
                 entries=tiles.add_by_entry(totals.entries, at.tile, entries),

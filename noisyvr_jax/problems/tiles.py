@@ -39,7 +39,7 @@ class Tiles(abc.ABC):
     """
 
     backend: ClassVar[Backend]
-    nodes: ClassVar[int]
+    nodes: int
 
     @abc.abstractmethod
     def map(self, function: Callable[[Any], Any]) -> "Tiles":
@@ -88,8 +88,8 @@ class TracedTiles(Tiles):
     block: Any
     ids: Any
     derive: Callable[[Tile], Any] = dataclasses.field(default=lambda tile: tile)
+    nodes: int = 8
     backend = TRACED
-    nodes = 8
 
     def map(self, function: Callable[[Any], Any]) -> Self:
         return dataclasses.replace(self, derive=lambda tile: function(self.derive(tile)))
@@ -160,28 +160,34 @@ def _entries(tile: Any, which: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class HostTiles(Tiles):
-    """One tile. The rows of a dense one share a single column of `columns`."""
+    """One tile. The rows of a dense one share a single column of `columns`.
+
+    `nodes` is a power of two.
+    """
 
     value: Any
+    nodes: int
     backend = HOST
-    nodes = 1
 
     def map(self, function: Callable[[Any], Any]) -> Tiles:
-        return HostTiles(function(self.value))
+        return HostTiles(function(self.value), self.nodes)
 
     def reduce(self, function: Callable[[Any], Any], kinds: tuple[str, ...]) -> tuple[Any, ...]:
         parts = zip(function(self.value), kinds, strict=True)
         return tuple(getattr(x, kind)(axis=-2) for x, kind in parts)
 
     def waves(self, turns: Callable[[Any], Any]) -> Callable[[Any], Tiles]:
-        """Each node's wave is the one before, turned on, which costs a fifth of a sine and cosine."""
-        first = chord(turns(self.value))[None]
-        turn, last = 1 + first, first
+        """Each wave is an earlier one turned on, which costs a fifth of a sine and a cosine."""
+        last = chord(turns(self.value))[None]
+        while len(last) < self.nodes:
+            last = np.concatenate([last, last * (1 + last[-1:]) + last[-1:]])
+        step = last[-1:]
+        turn = 1 + step
 
         def of_group(group: Any) -> Tiles:
             nonlocal last
-            last = last * turn + first if group else first
-            return HostTiles((self.value, last))
+            last = last * turn + step if group else last
+            return HostTiles((self.value, last), self.nodes)
 
         return of_group
 
@@ -192,7 +198,7 @@ class HostTiles(Tiles):
         for number in range(count):
             sums, terms = group(number, sums)
             if terms is not None:
-                parts = [x[0] for x in terms.value[1]]
+                parts = [x[0] if len(x) == 1 else x.sum(axis=0) for x in terms.value[1]]
                 whole = parts if whole is None else list(map(np.add, whole, parts))
         return sums, totals if whole is None else deposit(totals, self.value, whole, True)
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax.newton.implicit import at_optimum, forward_only
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.solver.implicit import at_optimum, forward_only
 from noisyvr_jax.training.report import Outcome
 
 

@@ -14,20 +14,21 @@ from noisyvr_jax.problems.samples import read_dense
 from noisyvr_jax.problems.sampling import draw
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training import programs
+from noisyvr_jax.training.call import Call
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.report import Outcome
 
 _SAMPLES = 64  # A call of the noise gets at least this many.
 
 
-def check_noise(job: Job, outcome: Outcome) -> None:
-    """Raises if the noise gave NaN or infinity. Only a run that failed pays for the search."""
-    result = outcome.result
-    if not job.task.custom_noise or is_traced((job, result)):
-        return
+def check_noise(call: Call, outcome: Outcome) -> Outcome:
+    """A stage that raises if the noise gave NaN or infinity. Only a failed run pays for a search."""
+    job, result = call.job, outcome.result
+    if is_traced((job, result)):
+        return outcome
     finite = all_finite(jax.device_get(result.params))
     if finite and (outcome.gap is None or not np.isnan(outcome.gap)):
-        return
+        return outcome
     if (row := int(_search(job, result.epochs_run))) >= 0:
         where = f" for row {row}" if job.mesh is None and job.task.sides == 1 else ""
         raise ValueError(f"The noise gave NaN or infinity{where}, so the run has no answer.")
@@ -35,6 +36,7 @@ def check_noise(job: Job, outcome: Outcome) -> None:
         raise ValueError(
             "The sampled objective is NaN: the noise or the loss gave NaN or infinity."
         )
+    return outcome
 
 
 def _bad_row(task: Task, draws: Draws) -> Array:

@@ -8,12 +8,11 @@ import numpy as np
 
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._progress import progress_bar
-from noisyvr_jax.newton.sampled import Descent
-from noisyvr_jax.newton.search import MOST_STEPS, Verdict
 from noisyvr_jax.problems.objective import why_inexact
+from noisyvr_jax.solver.sampled import Descent
+from noisyvr_jax.solver.search import MOST_STEPS, Verdict
 from noisyvr_jax.training import arguments, programs
 from noisyvr_jax.training.call import Call, Stage, in_strides
-from noisyvr_jax.training.diagnosis import check_noise
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.padding import padded
 from noisyvr_jax.training.report import Outcome
@@ -62,9 +61,7 @@ def epochs(call: Call, before: None) -> Outcome:
     total = job.epochs if known_length else None
     with progress_bar(total, show=call.progress, unit="epoch", leave=False) as bar:
         run = in_strides(advance, run, job.epochs, bar, observer is not None)
-    outcome = _outcome(job, programs.finish(job, run), run)
-    check_noise(job, outcome)
-    return outcome
+    return _outcome(job, programs.finish(job, run), run)
 
 
 @with_padding

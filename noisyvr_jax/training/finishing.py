@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax.newton import sampled
-from noisyvr_jax.newton import search as newton
-from noisyvr_jax.newton.search import Search, Target, Verdict
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver import sampled
+from noisyvr_jax.solver import search as newton
+from noisyvr_jax.solver.search import Search, Target, Verdict
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState

@@ -20,12 +20,12 @@ from noisyvr_jax.methods.registry import (
     is_newton,
     seeks_optimum,
 )
-from noisyvr_jax.newton.search import MOST_STEPS
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.solver.search import MOST_STEPS
 from noisyvr_jax.training import arguments, epoch_stage, programs, stages
 from noisyvr_jax.training.call import Call, Observer, Stage
 from noisyvr_jax.training.derivatives import differentiable, why_not_implicit

@@ -11,13 +11,13 @@ from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average
 from noisyvr_jax.engines.base import Snapshot, Tuning
 from noisyvr_jax.methods.chain import evaluation_params
-from noisyvr_jax.newton.sampled import RELATIVE_FALL
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
 from noisyvr_jax.problems import certificate, objective
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.smoothness import smoothness
+from noisyvr_jax.solver.sampled import RELATIVE_FALL
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState

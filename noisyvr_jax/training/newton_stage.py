@@ -11,13 +11,14 @@ import numpy as np
 
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._progress import progress_bar
-from noisyvr_jax.newton import search as newton
-from noisyvr_jax.newton.callback import on_host_if_possible
-from noisyvr_jax.newton.search import Target, Verdict
-from noisyvr_jax.newton.vectors import Columns, stack, unstack
 from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems.expectation import is_counted
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.stacked import Columns, stack, unstack
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver import search as newton
+from noisyvr_jax.solver.dispatch import on_host_if_possible
+from noisyvr_jax.solver.search import Target, Verdict
 from noisyvr_jax.training import arguments, finishing, programs
 from noisyvr_jax.training.call import Call, in_strides
 from noisyvr_jax.training.finishing import Found
@@ -26,11 +27,13 @@ from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
 
 _SMALL_ENTRIES = 2**17  # A pass over so few takes under a millisecond.
+_TYPICAL_NODES = 32  # Of a quadrature, each of which costs as much as a pass.
 
 
 def is_small(task: Task) -> bool:
     """Whether more digits are nearly free, and epochs could not repay their compiling."""
-    return task.num_samples * task.rows.mean_length <= _SMALL_ENTRIES
+    nodes = _TYPICAL_NODES if is_counted(task) else 1
+    return task.num_samples * task.rows.mean_length * nodes <= _SMALL_ENTRIES
 
 
 def is_compiled(call: Call) -> bool:

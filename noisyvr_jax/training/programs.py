@@ -18,7 +18,7 @@ from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._memory import make_room_for_programs
 from noisyvr_jax.engines import shards
 from noisyvr_jax.engines.base import Tuning
-from noisyvr_jax.newton import search as newton
+from noisyvr_jax.solver import search as newton
 from noisyvr_jax.training import finishing, loop, stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState

@@ -3,13 +3,14 @@
 import dataclasses
 
 from noisyvr_jax.problems.objective import why_inexact
-from noisyvr_jax.training import arguments, epoch_stage, newton_stage, stopping
+from noisyvr_jax.training import arguments, diagnosis, epoch_stage, newton_stage, stopping
 from noisyvr_jax.training.call import Call, Stage
 
 EPOCHS = 20
 """How many a run has if nothing else says."""
 
 _BEFORE_COMPILED_NEWTON = 6  # Then one step is enough on the benchmarks' sets.
+_FEW_COLUMNS = 320  # With no more, a factor of the Hessian takes about a millisecond.
 
 
 def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call, list[Stage]]:
@@ -23,7 +24,8 @@ def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call,
     job, plan = call.job, call.job.plan
     if plan is None:
         return call, [newton_stage.steps]
-    stages: list[Stage] = [epoch_stage.epochs]
+    stages: list[Stage] = [epoch_stage.epochs, *[diagnosis.check_noise] * job.task.custom_noise]
+    is_narrow = job.task.width <= _FEW_COLUMNS
     if not job.converges:
         epochs = EPOCHS if epochs is None else epochs
         stages += [newton_stage.steps] * (call.newton_steps > 0)
@@ -33,7 +35,7 @@ def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call,
         stages += [epoch_stage.descent] * epoch_stage.descends(job)
     elif asks_for_epochs:
         epochs, stages = EPOCHS, [*stages, newton_stage.steps]
-    elif newton_stage.is_compiled(call) and not newton_stage.is_small(job.task):
+    elif newton_stage.is_compiled(call) and not (newton_stage.is_small(job.task) and is_narrow):
         epochs = _BEFORE_COMPILED_NEWTON * plan.views  # A Newton step visits every view.
         stages += [newton_stage.steps]
     else:  # On the host, Newton's method alone ends before an epoch would have compiled.

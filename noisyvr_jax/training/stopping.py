@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.engines.base import Plan
-from noisyvr_jax.newton.sampled import RELATIVE_FALL
 from noisyvr_jax.problems import estimates, means
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import baseline_loss
@@ -18,6 +17,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.smoothness import curvature
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver.sampled import RELATIVE_FALL
 
 FIRST_WINDOW, MOST_EPOCHS = 10, 1280
 """A sampled objective is compared at these numbers of epochs, and at the doublings between.

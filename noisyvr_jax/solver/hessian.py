@@ -16,11 +16,11 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand, running_sums, scale_rows, take
-from noisyvr_jax.newton.vectors import Columns, stack
 from noisyvr_jax.problems.objective import Curvature
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import sum_rows
 from noisyvr_jax.problems.row_hessians import RowHessians
+from noisyvr_jax.problems.stacked import Columns, inverse_root, stack
 from noisyvr_jax.problems.task import Task
 
 
@@ -63,7 +63,7 @@ class Hessian:
         self.rows = columns.of_rows(
             task.rows.with_entries(curvature.entries) if counted else task.rows
         )
-        self._scales = 1 / curvature.rows if counted else None
+        self._scales = inverse_root(curvature.rows) ** 2 if counted else None
         self._weights = scale_rows(shares, curvature.rows)
         self._added = self._outputs = None
         if least is not None:

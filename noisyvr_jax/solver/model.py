@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from noisyvr_jax.newton import preconditioning
-from noisyvr_jax.newton.hessian import Hessian
-from noisyvr_jax.newton.preconditioning import Factoring, inverse_root
-from noisyvr_jax.newton.vectors import is_coef, levelled
 from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients
+from noisyvr_jax.problems.stacked import inverse_root, is_coef, levelled
+from noisyvr_jax.solver import preconditioning
+from noisyvr_jax.solver.hessian import Hessian
+from noisyvr_jax.solver.preconditioning import Factoring
 
 _MAX_PRODUCTS = 1000  # The next step goes on from where a solve has stopped.
 _FEW_PRODUCTS = 8  # The diagonal needs more than this on all but uncorrelated columns.

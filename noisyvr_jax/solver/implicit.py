@@ -15,12 +15,12 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from noisyvr_jax.newton.inverse import InverseHessian
-from noisyvr_jax.newton.vectors import stack, unstack
 from noisyvr_jax.problems import objective, sensitivities
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import DenseRows
+from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver.inverse import InverseHessian
 
 T = TypeVar("T")
 Inputs = dict[str, Any]  # Some fields of a task, by name.

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from noisyvr_jax._arrays import spread
-from noisyvr_jax.newton import preconditioning
-from noisyvr_jax.newton.hessian import Hessian
-from noisyvr_jax.newton.vectors import stack, unstack
 from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients
 from noisyvr_jax.problems.objective import evaluate
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.quadrature import digits_of
+from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver import preconditioning
+from noisyvr_jax.solver.hessian import Hessian
 
 _MAX_STEPS = 40  # Enough for a preconditioner that is off by a factor of a hundred.
 _CHEAP_FACTOR = 100  # In products, of which an accurate solve by the diagonal takes more.

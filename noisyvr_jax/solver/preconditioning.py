@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand
-from noisyvr_jax._backend import namespace
-from noisyvr_jax.newton.hessian import Hessian
+from noisyvr_jax.problems.stacked import inverse_root
+from noisyvr_jax.solver.hessian import Hessian
 
 _MAX_PASSES = 4  # Each resolves about five more digits of curvature, and float32 rows hold 14.
 _SAMPLE = 1024  # Rows. On Fashion-MNIST they spare four products in five.
@@ -53,11 +53,6 @@ def best_factoring(hessian: Hessian) -> tuple[Factoring, float]:
     if (whole and sample < gram) or (rows.is_dense and gram > max(sample, _CHEAP_GRAM)):
         return functools.partial(by_sample, count=None if whole else count), sample
     return by_gram, gram
-
-
-def inverse_root(x: Array) -> Array:
-    xp, tiny = namespace(x), np.finfo(x.dtype).tiny
-    return (x > tiny) / xp.sqrt(xp.maximum(x, tiny))
 
 
 def by_diagonal(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:

@@ -30,6 +30,12 @@ def is_coef(vector: Array) -> Array:
     return expand(namespace(vector).arange(len(vector)) < len(vector) - 1, vector.ndim)
 
 
+def inverse_root(x: Array) -> Array:
+    """1/√x, or 0 where x is nothing."""
+    xp, tiny = namespace(x), np.finfo(x.dtype).tiny
+    return (x > tiny) / xp.sqrt(xp.maximum(x, tiny))
+
+
 def levelled(task: Task, vector: Array) -> Array:
     """Less its mean over the outputs, where the loss ignores that and no penalty sees it."""
     if not task.loss.shift_invariant:

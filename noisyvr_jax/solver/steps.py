@@ -6,12 +6,12 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand
-from noisyvr_jax.newton import proximal, working_set
-from noisyvr_jax.newton.hessian import Hessian
-from noisyvr_jax.newton.model import Goal, Model, Step
-from noisyvr_jax.newton.vectors import Columns, is_coef
 from noisyvr_jax.problems.objective import Curvature
+from noisyvr_jax.problems.stacked import Columns, is_coef
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver import proximal, working_set
+from noisyvr_jax.solver.hessian import Hessian
+from noisyvr_jax.solver.model import Goal, Model, Step
 
 
 class Controls(NamedTuple):

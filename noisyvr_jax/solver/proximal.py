@@ -11,13 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax.newton.model import Model, Step
-from noisyvr_jax.newton.preconditioning import inverse_root
-from noisyvr_jax.newton.vectors import stack
 from noisyvr_jax.problems.boxes import Box
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import Projection
+from noisyvr_jax.problems.stacked import inverse_root, stack
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver.model import Model, Step
 
 _MAX_ROUNDS = 30
 _SHORTEST = 2.0**-20

@@ -14,16 +14,16 @@ from jax import Array
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import scale_rows
-from noisyvr_jax.newton import steps
-from noisyvr_jax.newton.model import Goal
-from noisyvr_jax.newton.vectors import stack, unstack
 from noisyvr_jax.problems import estimates, means
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import baseline_loss, row_floors
 from noisyvr_jax.problems.objective import Curvature, evaluate
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver import steps
+from noisyvr_jax.solver.model import Goal
 
 RELATIVE_FALL = 3e-4
 """A sampled objective has settled once it moves by under this share of all that it has fallen."""

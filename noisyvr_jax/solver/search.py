@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import static
-from noisyvr_jax.newton import steps, working_set
-from noisyvr_jax.newton.line_search import Line, Trial, search_line
-from noisyvr_jax.newton.model import Goal
-from noisyvr_jax.newton.vectors import levelled, stack, unstack
 from noisyvr_jax.problems import certificate
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import best_constant, constant_loss, label_means, row_floors
 from noisyvr_jax.problems.expectation import is_counted, needs_quadrature, quadrature_dtype
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.quadrature import digits_of
+from noisyvr_jax.problems.stacked import levelled, stack, unstack
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver import steps, working_set
+from noisyvr_jax.solver.line_search import Line, Trial, search_line
+from noisyvr_jax.solver.model import Goal
 
 RELATIVE_GAP = 1e-5
 """Converged means F − F* ≤ this·min(F₀ − F*, F* − floor), with F₀ the best constant model's F."""
@@ -29,9 +29,11 @@ MOST_STEPS = 200  # Raw tables take 10 to 40.
 _MARGIN = 0.4  # Along an exponential tail the true gap is twice the model's gain.
 _ROUGH_GAP = 0.05  # The optimum of the normal approximation is no nearer to the true one.
 _IDLE_STEPS = 5
-# A row in an exponential tail loses at least a factor e of curvature a step. With no regulariser,
-# a tail that has faded for so many steps is endless, unless F then falls again as it was hiding more.
-_FADED_STEPS, _ENDLESS_STEPS = 8, 45
+# A row in an exponential tail loses a factor e of curvature in a step of length 1. Where one does so
+# near the optimum, a longer step is tried, to see what lies beyond.
+_LEAP = 8
+# With no regulariser, a tail that has faded over such a length is endless, unless F falls again.
+_FADED, _ENDLESS = 16, 90
 
 
 class Verdict(enum.IntEnum):
@@ -86,7 +88,8 @@ class Search(NamedTuple):
         done: Whether to stop.
         steps: How many steps were taken; −1 before the first iterate has been looked at.
         idle: How many in a row gained nothing.
-        fading: How many looked converged but for a row that was losing its curvature, since F fell.
+        fading: The total length of those that looked converged but for a row that was losing its
+            curvature, since F last fell.
     """
 
     line: Line
@@ -131,11 +134,12 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
     rise = task.penalty_value((point + step)[:-1]) - task.penalty_value(point[:-1])
     # Under a constraint that excludes zero, the start has no known value, so any other is taken.
     value = xp.where(point[:-1].any(), np.finfo(task.dtype).max, baseline)
+    first = Line(
+        point, step, value, -(zero + rise), zero + rise, zero + step.any(), zero + 1, zero, zero
+    )
     return Search(
-        line=Line(
-            point, step, value, -(zero + rise), zero + rise, zero + step.any(), zero + 1, zero
-        ),
-        controls=steps.Controls(zero + 1e-3, zero + xp.inf, count),
+        line=first,
+        controls=steps.Controls(zero + 1e-3, zero + (xp.inf if task.has_l1 else 0), count),
         value=baseline,
         baseline=baseline,
         floor=floor,
@@ -145,8 +149,8 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
         digits=zero + _digits(task, target, abs(baseline) / 4),
         **dict.fromkeys(("gain", "least_gain", "gap"), zero + xp.inf),
         **dict.fromkeys(("near", "done"), np.False_),
-        **dict.fromkeys(("verdict", "idle", "fading"), count),
-        size=zero,
+        **dict.fromkeys(("verdict", "idle"), count),
+        **dict.fromkeys(("size", "fading"), zero),
         steps=count - 1,
     )
 
@@ -167,8 +171,9 @@ def advance(task: Task, target: Target, old: Search) -> Search:
     with jax.default_matmul_precision("highest"):
         trial = search_line(task, old.line, old.steps < 0, digits=old.digits, rough=target.rough)
         search, goal, settled = _arrive(task, target, old, trial)
+        fades = search.fading > old.fading
         goes_on = ~settled | (target.tol is not None) | _is_worth_more(target, old, goal)
-        search = task.backend.when(goes_on, lambda: _plan(task, search, trial, goal), search)
+        search = task.backend.when(goes_on, lambda: _plan(task, search, trial, goal, fades), search)
         return _judge(task, target, old, search, goal, settled, ~goes_on)
 
 
@@ -184,12 +189,11 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
     # The model is right only if the curvature lasts. A row that loses its own may be all that made
     # the step short, and hide any fall beyond.
     rows, moments = trial.curvature.rows, None if old.moments is None else trial.curvature.columns
-    least = np.finfo(task.dtype).tiny ** 0.5
-    if needs_quadrature(task):
-        least = 16 * xp.exp(-old.digits)
-    fades = task.total(((2 * rows < old.curvatures) & (old.curvatures > least)).sum()) > 0
+    had = old.curvatures > np.finfo(task.dtype).tiny ** 0.5
+    least = 0.5 ** xp.minimum(trial.length, 1)
+    fades = task.total(((rows < least * old.curvatures) & had).sum()) > 0
     if moments is not None:
-        fades |= (2 * abs(moments) + task.l2 < abs(old.moments)).any()
+        fades |= (xp.maximum(moments, 0) + task.l2 < least * (old.moments + task.l2)).any()
     holds = ~fades & (trial.length >= 0.5)
     settled = old.near & (holds | _is_certain(task, trial, goal) | (old.gain == 0))
     if task.has_l1:
@@ -201,7 +205,9 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
 
     damping, cut = old.controls.damping, xp.where(old.steps < 0, 1, trial.length)
     damping = xp.where(cut < 0.5, xp.maximum(damping, 1e-5) / xp.maximum(cut, 1e-2), damping)
-    fading = xp.where(value < old.value - goal.claim, 0, old.fading + (old.near & fades))
+    fading = xp.where(
+        value < old.value - goal.claim, 0, old.fading + (old.near & fades) * trial.length
+    )
     search = old._replace(
         line=old.line._replace(point=trial.point),
         controls=old.controls._replace(damping=xp.minimum(damping, 1)),
@@ -210,7 +216,7 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
         moments=moments,
         gap=xp.where(holds & (old.steps >= 0), 0, xp.inf),
         steps=old.steps + 1,
-        fading=xp.where(holds & (fading < _FADED_STEPS), 0, fading),
+        fading=xp.where(holds & (fading < _FADED), 0, fading),
     )
     return search, goal, settled
 
@@ -251,23 +257,30 @@ def _goal(task: Task, target: Target, old: Search, value: Array, excess: Array) 
     return Goal(gained, excess, claim, aim, rounding)
 
 
-def _plan(task: Task, search: Search, trial: Trial, goal: Goal) -> Search:
+def _plan(task: Task, search: Search, trial: Trial, goal: Goal, fades: Array) -> Search:
     """Adds the next step."""
     xp, eps, point, controls = task.xp, np.finfo(task.dtype).eps, trial.point, search.controls
     found, rise, gap, size, weight = steps.propose(
         task, point, trial.gradient, trial.curvature, search.floors, goal, controls
     )
     slope, near = task.backend.dot(trial.gradient, found.step), gap <= goal.claim
-    error = eps**0.5 * abs(search.value) + (xp.exp(-search.digits) if needs_quadrature(task) else 0)
+    error: Any = 0
+    if needs_quadrature(task):
+        error = xp.exp(-search.digits) + 16 * np.finfo(quadrature_dtype(task, search.digits)).eps
+    first = xp.where(slope + rise < 0, xp.minimum(4 * goal.excess / -(slope + rise), 1), near)
+    first = xp.where(near & fades, xp.minimum(_LEAP, found.longest), first)
     line = Line(
         point=point,
         step=found.step,
         value=trial.loss + task.l2 / 2 * task.backend.dot(point[:-1], point[:-1]),
         slope=slope,
         rise=rise,
-        first=xp.where(slope + rise < 0, xp.minimum(4 * goal.excess / -(slope + rise), 1), near),
+        first=first,
         longest=xp.where(near, 1, found.longest),
-        error=error,
+        error=error + eps**0.5 * abs(search.value),
+        slack=xp.where(
+            near, xp.minimum(error + 16 * eps * abs(search.value), goal.claim / 4), -xp.inf
+        ),
     )
     damping = xp.where(found.gain <= goal.claim, 0, controls.damping / 10)
     damping = xp.where(found.cut_short, xp.maximum(controls.damping, 1e-5) * 10, damping)
@@ -302,7 +315,7 @@ def _judge(
     blurred = (search.size * narrow**2 / 8 > allowed) & (target.tol is None)
     imprecise = (converged | stuck) & (was_erased(task) | blurred)
 
-    faded = (search.fading >= _FADED_STEPS) & (settled | stuck) | (search.fading >= _ENDLESS_STEPS)
+    faded = (search.fading >= _FADED) & (settled | stuck) | (search.fading >= _ENDLESS)
     shares = task.shares()
     lightest = -task.largest(-xp.where(shares > 0, shares, 1).min())
     separated = search.value <= xp.minimum(RELATIVE_GAP * search.baseline, lightest / 2)
@@ -321,6 +334,8 @@ def _judge(
         verdict = xp.where(condition, kind.value, verdict)
     more = (verdict == Verdict.CONVERGED) & ~ends & target.polish & (target.tol is None)
     more &= (search.gain < old.gain / 10) & search.near
+    if target.rough:  # Its Hessian is a rough one too, so it only goes on while that serves.
+        last |= (search.near | (2 * search.gain > old.gain)) & (old.controls.weight <= task.l1)
     # A step that gained nothing may have been misled by a quadrature's error.
     digits = xp.maximum(old.digits, _digits(task, target, xp.minimum(goal.gained, goal.excess)))
     return search._replace(

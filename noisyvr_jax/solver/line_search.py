@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from noisyvr_jax.newton.vectors import stack, unstack
 from noisyvr_jax.problems.objective import Curvature, evaluate
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
 
 _MAX_TRIES = 60  # Enough to find, by halving, where one huge entry's loss sets in.
@@ -24,6 +24,7 @@ class Line(NamedTuple):
         first: The length to try first.
         longest: The largest length to try.
         error: How far off a value of F may be.
+        slack: A rise of F that is no reason to go back, whatever the slope; or minus infinity.
     """
 
     point: Any
@@ -34,6 +35,7 @@ class Line(NamedTuple):
     first: Any
     longest: Any
     error: Any
+    slack: Any
 
 
 class Trial(NamedTuple):
@@ -44,6 +46,15 @@ class Trial(NamedTuple):
     loss: Any
     gradient: Any
     curvature: Curvature
+
+
+class _Bracket(NamedTuple):
+    """The best length so far with F's change and slope there, and a length that is too long."""
+
+    low: Any
+    change: Any
+    slope: Any
+    high: Any
 
 
 def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
@@ -62,44 +73,43 @@ def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
         return Trial(length, point, loss, gradient, curvature)
 
     def attempt(carry: Any) -> Any:
-        tries, length, (low, low_change, low_slope), high, _, _ = carry
-        trial, coef = at(length), (line.point + length * line.step)[:-1]
+        tries, length, old, _, _ = carry
+        trial = at(length)
+        coef = trial.point[:-1]
         change = trial.loss + l2 / 2 * dot(coef, coef) - line.value + length * line.rise
         slope = dot(trial.gradient, line.step) + line.rise
-        fell = change <= xp.minimum(1e-4 * length * start, low_change)
-        level = (change <= low_change + line.error) & (slope <= -0.8 * start)
-        good = (fell | (level & ~once)) & xp.isfinite(change + slope)
-        steep = slope < xp.where(xp.isinf(high), _STEEP, _UNCHANGED) * start
+        fell = change <= xp.maximum(xp.minimum(1e-4 * length * start, old.change), line.slack)
+        level = (change <= old.change + line.error) & (slope <= -0.8 * start) & ~once
+        good = (fell | level) & xp.isfinite(change + slope)
+        steep = slope < xp.where(xp.isinf(old.high), _STEEP, _UNCHANGED) * start
         goes_on = steep & (length < line.longest) & (tries < _MAX_TRIES)
-        done = (good & ~goes_on) | (length == low)
+        done = (good & ~goes_on) | (length == old.low)
 
-        # Where the secant of the slope crosses zero, as a multiple of the way from `low`.
-        secant = xp.nan_to_num(low_slope / (low_slope - slope), nan=0, posinf=0, neginf=0)
-        further = xp.minimum(
-            length * xp.clip(xp.where(secant > 1, 1.2 * secant, 8), 1.5, 8), line.longest
+        def further() -> tuple[Array, _Bracket]:
+            longer = length * xp.clip(xp.where(secant > 1, 1.2 * secant, 8), 1.5, 8)
+            longer = xp.where(xp.isinf(old.high), longer, (length + old.high) / 2)
+            best = _Bracket(length, xp.minimum(change, old.change), slope, old.high)
+            return xp.minimum(longer, line.longest), best
+
+        def back() -> tuple[Array, _Bracket]:
+            shorter = xp.where(length > 1, 1, length * xp.clip(secant, 0.1, 0.5))
+            shorter = xp.where(old.low > 0, (old.low + length) / 2, shorter)
+            unmeasurable = (old.low == 0) & (tries >= 4) & (change <= 4 * line.error)
+            gives_up = once | unmeasurable | (tries >= _MAX_TRIES)
+            return xp.where(gives_up, old.low, shorter), old._replace(high=length)
+
+        # Where the secant of the slope crosses zero, as a multiple of the way from the best length.
+        secant = old.slope / (old.slope - slope)
+        secant = xp.where(xp.isfinite(secant), secant, 0)
+        following = task.backend.when(
+            ~done, lambda: task.backend.when(good, further, back()), (length, old)
         )
-        further = xp.where(xp.isinf(high), further, (length + high) / 2)
-        back = low + (length - low) * xp.clip(secant, xp.where(low > 0, 0.5, 0.1), 0.5)
-        back = xp.where(once | (tries >= _MAX_TRIES), low, back)
-        lows = (low, length), (low_change, xp.minimum(change, low_change)), (low_slope, slope)
-        lows = tuple(xp.where(good, new, old) for old, new in lows)
-        return (
-            tries + 1,
-            xp.where(good, further, back),
-            lows,
-            xp.where(good, high, length),
-            done,
-            trial,
-        )
+        return tries + 1, *following, done, trial
 
     zero = xp.zeros((), task.dtype)
-    blank = task.backend.blank(lambda: at(zero))
-    carry = (
-        np.int32(0),
-        zero + line.first,
-        (zero, zero, zero + start),
-        zero + xp.inf,
-        np.False_,
-        blank,
+    bracket, blank = (
+        _Bracket(zero, zero, zero + start, zero + xp.inf),
+        task.backend.blank(lambda: at(zero)),
     )
-    return task.backend.while_loop(lambda carry: ~carry[4], attempt, carry)[5]
+    first = np.int32(0), zero + line.first, bracket, np.False_, blank
+    return task.backend.while_loop(lambda carry: ~carry[3], attempt, first)[4]

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from noisyvr_jax.newton.model import Goal, Model, Step
-from noisyvr_jax.newton.vectors import is_coef
+from noisyvr_jax.problems.stacked import is_coef
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver.model import Goal, Model, Step
 
 _MAX_ROUNDS = 6
 
