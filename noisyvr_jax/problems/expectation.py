@@ -84,10 +84,14 @@ class Expectation:
             return block.matvec(squares, self.variance)
         return task.xp.broadcast_to(task.unit_variance() * squares.sum(axis=0), shape)
 
+    def moments(self, block: Any) -> tuple[Array, Array]:
+        """The mean and the variance of each row's score."""
+        mean = block.matvec(self.coef) + self.intercept
+        return mean, self.score_variances(block, mean.shape)
+
     def effort(self, block: Any) -> Array:
         """About how many nodes each row's quadrature has. That goes by how far its score can get."""
-        mean = block.matvec(self.coef) + self.intercept
-        variance = self.score_variances(block, mean.shape)
+        mean, variance = self.moments(block)
         reach = abs(mean) + np.minimum(variance / 2, 5 * variance**0.5)
         return choose_grid(np.fmin(reach, MAX_REACH), self.digits, 1)[0] + 0.0
 

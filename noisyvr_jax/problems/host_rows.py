@@ -27,7 +27,7 @@ _KEPT_ENTRIES = 2**24  # Up to so many are kept in float64. More are widened a s
 _SHARED_ENTRIES = 2**18  # On fewer, handing half to a thread takes as long as it saves.
 _SLAB_ENTRIES = 2**20
 _DENSE_ENTRIES = 2**17  # In a block that should stay in the cache.
-_TILE_ENTRIES = 2**15  # The same for a quadrature, which has a dozen such arrays.
+_TILE_ENTRIES = 2**16  # The same for a quadrature. With half as many, calls cost a tenth more.
 
 
 class Workers:
@@ -164,15 +164,14 @@ class HostRows:
     def sweep_tiles(
         self, visit: Any, zeros: T, kept: Any, dtype: Any, effort: Any
     ) -> tuple[T, Any]:
-        def add_slab(sums: T, number: int) -> T:
+        """On one thread, as a tile's operations are too short for another to get the GIL."""
+        sums = copy.deepcopy(zeros)
+        for number in range(len(self._edges) - 1):
             block, ids = self._slab(number)
             for rows, length, nodes in self._blocks(ids, effort(block)):
-                tile = self._tile(rows, length, dtype)
-                sums = visit(sums, kept, HostTiles(tile, nodes), rows, np.True_)[0]
-            return sums
-
-        numbers = range(len(self._edges) - 1)
-        return _added(self.workers.fold(add_slab, numbers, lambda: copy.deepcopy(zeros))), kept
+                tiles = HostTiles(self._tile(rows, length, dtype), nodes)
+                sums = visit(sums, kept, tiles, rows, np.True_)[0]
+        return sums, kept
 
     @property
     def _is_kept(self) -> bool:

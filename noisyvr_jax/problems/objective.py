@@ -15,7 +15,7 @@ from noisyvr_jax.problems.expectation import (
     needs_quadrature,
 )
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import sweep_rows, sweep_tiles
+from noisyvr_jax.problems.passes import map_rows, sweep_rows, sweep_tiles
 from noisyvr_jax.problems.quadrature import Totals, least_curvature
 from noisyvr_jax.problems.task import Task
 
@@ -156,6 +156,17 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
     value, gradient, by_intercept, moments = task.total(sums)
     curvature = Curvature(rows, entries=entries, columns=moments) if curved else None
     return Evaluation(value, Params(gradient, by_intercept), curvature)
+
+
+def largest_change(task: Task, step: Params) -> Array:
+    """How far a step of the parameters moves any row's score, within two deviations of its noise."""
+    expectation = Expectation(task, step)
+
+    def change(block: Any, ids: Array) -> Array:
+        mean, variance = expectation.moments(block)
+        return (abs(mean) + 2 * variance**0.5) * (task.row_weights(ids) > 0)
+
+    return task.largest(map_rows(task.rows, change).max())
 
 
 def objective(task: Task, params: Params, digits: Any = None) -> Array:

@@ -70,11 +70,11 @@ class Task:
     def loss(self) -> Loss:
         return get_loss(self.loss_spec)
 
-    @property
+    @functools.cached_property
     def noise(self) -> Any:
         return self.noise_box.open()
 
-    @property
+    @functools.cached_property
     def penalty(self) -> Any:
         return self.penalty_box.open()
 
@@ -134,7 +134,9 @@ class Task:
         n, views, _ = self.rows.values.shape
 
         def repeated(x: Any) -> Any:
-            return x if x is None else (jnp if is_traced(x) else np).repeat(x, views, axis=0)
+            if x is None:
+                return None
+            return (x if is_traced(x) else np.asarray(x)).repeat(views, axis=0)
 
         return dataclasses.replace(
             self,

@@ -54,7 +54,7 @@ class InverseHessian:
 
         self._hessian = hessian = Hessian(task, params.coef, evaluate(task, params, 2).curvature)
         self._ridge = hessian.ridge
-        build, cost = preconditioning.best_factoring(hessian)
+        _, build, cost = preconditioning.choose(hessian)
         few = build is preconditioning.by_gram and cost <= _CHEAP_FACTOR
         build = build if few else preconditioning.by_diagonal
         self._guess, self._floor, _ = build(hessian, self._ridge, self._free)

@@ -14,7 +14,6 @@ from noisyvr_jax.solver.hessian import Hessian
 from noisyvr_jax.solver.preconditioning import Factoring
 
 _MAX_PRODUCTS = 1000  # The next step goes on from where a solve has stopped.
-_FEW_PRODUCTS = 8  # The diagonal needs more than this on all but uncorrelated columns.
 
 
 class Goal(NamedTuple):
@@ -41,7 +40,7 @@ class Step(NamedTuple):
     Attributes:
         gain: What the model gains by it.
         rest: A bound on what more it could gain; infinite if there is none.
-        effort: How many products a solve takes, at least, when the diagonal preconditions it.
+        effort: How many products a solve takes, at least, with a cheap preconditioner.
         longest: The largest multiple of the step that the penalty allows.
         cut_short: Whether the model's minimum lay too far off to be found.
     """
@@ -95,7 +94,7 @@ class Model:
     ) -> Step:
         """H·x = b on the `free` entries.
 
-        The diagonal preconditions it until that has taken as many products as a factor costs.
+        A cheap preconditioner serves until it has taken as many products as the best one costs.
 
         Args:
             b: The right-hand side.
@@ -115,7 +114,9 @@ class Model:
                 return self.rest(solve.residual, solve.size / floor)
 
             def enough(solve: Solve) -> Array:
-                return self.enough(gain + solve.gain, solve.size / 2, rest(solve))
+                likely = solve.size / 2
+                bound = task.backend.when(likely <= self.goal.claim, lambda: rest(solve), likely + xp.inf)
+                return self.enough(gain + solve.gain, likely, bound)
 
             def precondition(residual: Array) -> Array:
                 return levelled(task, apply(residual))
@@ -126,20 +127,18 @@ class Model:
             left = rest(solve) + self.goal.rounding * leverage / 2
             return Step(solve.x, solve.gain, left, effort), solve.products < products
 
-        factoring, cost = preconditioning.best_factoring(self.hessian)
-        if cost <= _FEW_PRODUCTS:
-            return attempt(factoring, _MAX_PRODUCTS)[0]
-        if cost >= _MAX_PRODUCTS * 4:
-            return attempt(preconditioning.by_diagonal, _MAX_PRODUCTS)[0]
+        cheap, best, cost = preconditioning.choose(self.hessian)
+        if cheap is None or math.isinf(cost):
+            return attempt(cheap or best, _MAX_PRODUCTS)[0]
         budget = min(math.ceil(cost), _MAX_PRODUCTS)
         found, finished = task.backend.when(
             effort <= budget,
-            lambda: attempt(preconditioning.by_diagonal, budget),
+            lambda: attempt(cheap, budget),
             (Step(0 * b, 0 * b.sum(), 0 * b.sum(), effort), np.False_),
         )
         more = xp.maximum(effort, 2 * budget)
         return task.backend.when(
-            ~finished, lambda: attempt(factoring, _MAX_PRODUCTS)[0]._replace(effort=more), found
+            ~finished, lambda: attempt(best, _MAX_PRODUCTS)[0]._replace(effort=more), found
         )
 
     def proven_rest(self, residual: Array) -> Array:
@@ -159,7 +158,7 @@ class Model:
     def enough(self, gain: Array, likely: Array, rest: Array) -> Array:
         """Far from the optimum a rough step will do. Near it, `rest` must be small."""
         xp, goal = self.task.xp, self.goal
-        roughness = xp.minimum(gain / (goal.gained + gain), 0.01)
+        roughness = xp.minimum(gain / (goal.gained + gain), 0.03)
         if not self.hessian.is_exact:  # It is no better than this.
             roughness = xp.maximum(roughness, 1e-3)
         rough = (gain > goal.claim) & (likely <= xp.maximum(roughness * gain, goal.aim / 100))

@@ -9,12 +9,15 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand
-from noisyvr_jax.problems.stacked import inverse_root
+from noisyvr_jax.problems.stacked import inverse_root, is_coef
 from noisyvr_jax.solver.hessian import Hessian
 
 _MAX_PASSES = 4  # Each resolves about five more digits of curvature, and float32 rows hold 14.
 _SAMPLE = 1024  # Rows. On Fashion-MNIST they spare four products in five.
 _MOST_NUMBERS = 2**24  # In a factor or a sample.
+_MORE_L2 = 9  # On text and on one-hot rows it spares up to a quarter of the products.
+_FEW_PRODUCTS = 8  # The diagonal needs more than this on all but uncorrelated columns.
+_ROWS_A_COLUMN = 16  # A sample's Gram matrix is then within a factor of two in most directions.
 _CHEAP_GRAM = 30  # Products. Up to this cost, an exact factor is preferred to a sample's.
 
 
@@ -35,28 +38,48 @@ class Preconditioner(NamedTuple):
 Factoring = Callable[[Hessian, Array, Array], Preconditioner]
 
 
-def best_factoring(hessian: Hessian) -> tuple[Factoring, float]:
-    """The best that there is room for, and its cost in products with H; infinite if there is none.
+class Choice(NamedTuple):
+    """The preconditioners that suit a Hessian's shape.
 
-    Costs are nanoseconds on one CPU core, as NumPy and SciPy were measured to take.
+    Attributes:
+        cheap: The one to try first, or None if `best` costs no more.
+        best: The best that there is room for.
+        cost: That of `best`, in products with H. It is infinite if there is room for none.
     """
+
+    cheap: Factoring | None
+    best: Factoring
+    cost: float
+
+
+def choose(hessian: Hessian) -> Choice:
+    """Costs are in nanoseconds, as NumPy and SciPy were measured to take on one CPU core."""
     task, rows = hessian.task, hessian.rows
     (n, d), outputs = rows.shape, math.prod(task.output_shape)
     entry = 0.5 + 0.1 * outputs if rows.is_dense else 1 + outputs
     product = 4e4 + entry * rows.num_entries + 4 * n * outputs
-    gram = 1e5 + outputs * (3 * n * d + 0.02 * n * d**2 + 0.04 * d**3)
-    gram = gram / product if outputs * d**2 <= _MOST_NUMBERS // 4 else math.inf
 
+    def gram_cost(n: int) -> float:
+        return (1e5 + outputs * (4 * n * d + 0.025 * n * d**2 + 0.1 * d**3)) / product
+
+    best: Factoring = by_gram
+    cost = gram_cost(n) if outputs * d**2 <= _MOST_NUMBERS // 4 else math.inf
     terms, count = n * task.shards * outputs, max(min(_SAMPLE, _MOST_NUMBERS // (d + 1)), 1)
     whole, count = terms <= count, min(count, terms)
     sample = (1e5 + 8 * count * d + 0.02 * count**2 * (d + count)) / product
-    if (whole and sample < gram) or (rows.is_dense and gram > max(sample, _CHEAP_GRAM)):
-        return functools.partial(by_sample, count=None if whole else count), sample
-    return by_gram, gram
+    if (whole and sample < cost) or (rows.is_dense and cost > max(sample, _CHEAP_GRAM)):
+        best, cost = functools.partial(by_sample, count=None if whole else count), sample
+
+    count = _ROWS_A_COLUMN * (d + 16)
+    if outputs == 1 and n > 4 * count and gram_cost(count) < _FEW_PRODUCTS:
+        return Choice(functools.partial(by_sampled_gram, count=count), best, cost)
+    return Choice(None if cost <= _FEW_PRODUCTS else by_diagonal, best, cost)
 
 
 def by_diagonal(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:
-    scale = free * inverse_root(hessian.variances + ridge)
+    """Counts `l2` several times, which keeps together the eigenvalues that it alone makes."""
+    diagonal = hessian.variances + ridge
+    scale = free * inverse_root(diagonal + _MORE_L2 * hessian.task.l2 * is_coef(ridge))
     leverage = (hessian.squares * scale * scale).sum()
     floor = max(float(np.finfo(ridge.dtype).eps), 1e-12)
     return Preconditioner(lambda r: scale * (scale * r), floor, leverage)
@@ -89,6 +112,21 @@ def by_sample(hessian: Hessian, ridge: Array, free: Any, count: int | None) -> P
         return scale * (scaled - (changes.T * weights[None]) @ rows).T.reshape(shape)
 
     return plain._replace(apply=apply, floor=plain.floor / xp.maximum(missed, 1))
+
+
+def by_sampled_gram(hessian: Hessian, ridge: Array, free: Any, count: int) -> Preconditioner:
+    """Inverts the Hessian of `count` rows, for one output and far fewer columns than rows."""
+    backend, xp, plain = hessian.task.backend, hessian.task.xp, by_diagonal(hessian, ridge, free)
+    (rows, changes), shape = hessian.sample(count), ridge.shape
+    scale = (free * inverse_root(hessian.variances + ridge)).ravel()
+    rows = rows * changes * scale[None]
+    gram, own = rows.T @ rows, ridge.ravel() * scale * scale
+    # The sample may have missed a rare column. In these units, the whole diagonal is 1.
+    seen, shift = xp.diagonal(gram) + own, 8 * np.finfo(ridge.dtype).eps * len(scale)
+    factor = backend.cholesky(gram + xp.diag(own + shift + (seen < 0.5) * (1 - seen)))
+    return plain._replace(
+        apply=lambda r: (scale * backend.cho_solve(factor, scale * r.ravel())).reshape(shape)
+    )
 
 
 def by_gram(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:

@@ -13,6 +13,7 @@ from noisyvr_jax.problems import certificate
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import best_constant, constant_loss, label_means, row_floors
 from noisyvr_jax.problems.expectation import is_counted, needs_quadrature, quadrature_dtype
+from noisyvr_jax.problems.objective import largest_change
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.quadrature import digits_of
 from noisyvr_jax.problems.stacked import levelled, stack, unstack
@@ -29,6 +30,7 @@ MOST_STEPS = 200  # Raw tables take 10 to 40.
 _MARGIN = 0.4  # Along an exponential tail the true gap is twice the model's gain.
 _ROUGH_GAP = 0.05  # The optimum of the normal approximation is no nearer to the true one.
 _IDLE_STEPS = 5
+_SHORT = 0.5  # A score that moves by no more keeps over half of its curvature.
 # A row in an exponential tail loses a factor e of curvature in a step of length 1. Where one does so
 # near the optimum, a longer step is tried, to see what lies beyond.
 _LEAP = 8
@@ -125,7 +127,8 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
     floor = zero if floors is None else task.total((task.shares() * floors).sum())
     if params is None and is_counted(task) and not (target.rough or target.polish):
         rough = Target(target.dtype, share=_ROUGH_GAP, rough=True)
-        params = answer(task, minimise(task, rough, None))
+        line = minimise(task, rough, None).line
+        params = unstack(task, line.point + xp.minimum(line.first, 1) * line.step)
     if not task.separable_penalty:
         constant = constant._replace(coef=task.prox(constant.coef, 1.0))
     point = stack(constant)
@@ -174,7 +177,21 @@ def advance(task: Task, target: Target, old: Search) -> Search:
         fades = search.fading > old.fading
         goes_on = ~settled | (target.tol is not None) | _is_worth_more(target, old, goal)
         search = task.backend.when(goes_on, lambda: _plan(task, search, trial, goal, fades), search)
+        if is_counted(task) and not (task.has_l1 or target.polish or target.rough) and target.tol is None:
+            search, settled = _end_early(task, search, settled, goes_on)
         return _judge(task, target, old, search, goal, settled, ~goes_on)
+
+
+def _end_early(task: Task, search: Search, settled: Array, planned: Array) -> tuple[Search, Array]:
+    """Takes a last step without the dear pass that checks it, if no row's curvature can change."""
+    line = search.line
+
+    def is_short() -> Array:
+        return largest_change(task, unstack(task, line.step)) <= _SHORT
+
+    short = task.backend.when(planned & search.near, is_short, np.False_)
+    point = task.xp.where(short, line.point + line.step, line.point)
+    return search._replace(line=line._replace(point=point)), settled | short
 
 
 def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Search, Goal, Array]:
@@ -195,7 +212,8 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
     if moments is not None:
         fades |= (xp.maximum(moments, 0) + task.l2 < least * (old.moments + task.l2)).any()
     holds = ~fades & (trial.length >= 0.5)
-    settled = old.near & (holds | _is_certain(task, trial, goal) | (old.gain == 0))
+    at_rest = old.near | (not (task.intercept or task.has_l1 or target.polish))
+    settled = (old.near & (holds | (old.gain == 0))) | (at_rest & _is_certain(task, trial, goal))
     if task.has_l1:
         eps = float(np.finfo(quadrature_dtype(task, old.digits)).eps)
         settled &= (
