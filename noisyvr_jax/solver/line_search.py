@@ -79,7 +79,9 @@ def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
         change = trial.loss + l2 / 2 * dot(coef, coef) - line.value + length * line.rise
         slope = dot(trial.gradient, line.step) + line.rise
         fell = change <= xp.maximum(xp.minimum(1e-4 * length * start, old.change), line.slack)
-        level = (change <= old.change + line.error) & (slope <= -0.8 * start) & ~once
+        # Where a huge entry's loss sets in at once, the next Hessian must see it from there.
+        blocked = (old.low == 0) & (tries >= 4)
+        level = (change <= old.change + line.error) & (blocked | (slope <= -0.8 * start)) & ~once
         good = (fell | level) & xp.isfinite(change + slope)
         steep = slope < xp.where(xp.isinf(old.high), _STEEP, _UNCHANGED) * start
         goes_on = steep & (length < line.longest) & (tries < _MAX_TRIES)
@@ -94,8 +96,7 @@ def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
         def back() -> tuple[Array, _Bracket]:
             shorter = xp.where(length > 1, 1, length * xp.clip(secant, 0.1, 0.5))
             shorter = xp.where(old.low > 0, (old.low + length) / 2, shorter)
-            unmeasurable = (old.low == 0) & (tries >= 4) & (change <= 4 * line.error)
-            gives_up = once | unmeasurable | (tries >= _MAX_TRIES)
+            gives_up = once | (tries >= _MAX_TRIES)
             return xp.where(gives_up, old.low, shorter), old._replace(high=length)
 
         # Where the secant of the slope crosses zero, as a multiple of the way from the best length.

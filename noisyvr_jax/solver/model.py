@@ -132,7 +132,7 @@ class Model:
             return attempt(cheap or best, _MAX_PRODUCTS)[0]
         budget = min(math.ceil(cost), _MAX_PRODUCTS)
         found, finished = task.backend.when(
-            effort <= budget,
+            (effort <= budget) | (self.proven_rest(b) <= self.goal.aim),
             lambda: attempt(cheap, budget),
             (Step(0 * b, 0 * b.sum(), 0 * b.sum(), effort), np.False_),
         )

@@ -13,7 +13,7 @@ from noisyvr_jax.problems.stacked import inverse_root, is_coef
 from noisyvr_jax.solver.hessian import Hessian
 
 _MAX_PASSES = 4  # Each resolves about five more digits of curvature, and float32 rows hold 14.
-_SAMPLE = 1024  # Rows. On Fashion-MNIST they spare four products in five.
+_SAMPLE = 512  # Rows. On Fashion-MNIST, twice as many cost more than the products they spare.
 _MOST_NUMBERS = 2**24  # In a factor or a sample.
 _MORE_L2 = 9  # On text and on one-hot rows it spares up to a quarter of the products.
 _FEW_PRODUCTS = 8  # The diagonal needs more than this on all but uncorrelated columns.
@@ -65,7 +65,8 @@ def choose(hessian: Hessian) -> Choice:
     best: Factoring = by_gram
     cost = gram_cost(n) if outputs * d**2 <= _MOST_NUMBERS // 4 else math.inf
     terms, count = n * task.shards * outputs, max(min(_SAMPLE, _MOST_NUMBERS // (d + 1)), 1)
-    whole, count = terms <= count, min(count, terms)
+    whole = terms <= 4 * count and terms * d <= _MOST_NUMBERS
+    count = terms if whole else count
     sample = (1e5 + 8 * count * d + 0.02 * count**2 * (d + count)) / product
     if (whole and sample < cost) or (rows.is_dense and cost > max(sample, _CHEAP_GRAM)):
         best, cost = functools.partial(by_sample, count=None if whole else count), sample
