@@ -3,7 +3,6 @@
 import argparse
 import functools
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -49,21 +48,17 @@ def train(method: str, folder: Path) -> dict[str, Any]:
     }
 
 
-def finish(folder: Path) -> dict[str, Any]:
-    """The peak after one Newton step, against that after the epoch which it starts from."""
+def default_call(folder: Path, l2: float) -> dict[str, Any]:
     X, y = scipy.sparse.load_npz(folder / "X.npz"), np.load(folder / "y.npy")
-    problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)  # The step needs few products.
-    params = jax.block_until_ready(ours(problem, "auto", 1)().params)
-    before = peak_bytes()
-    warnings.simplefilter("ignore", RuntimeWarning)  # One step does not converge.
-    took = seconds(ours(problem, "newton", 1, init=params, average=None))
-    return {"Seconds": round(took), "Peak / that of the epochs": peak_bytes() / before}
+    problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=l2)
+    took = seconds(ours(problem, "auto", None, average=None))
+    return {"Seconds": round(took), "Peak, MiB": round(peak_bytes() / MIB)}
 
 
-def measure_finish(name: str, unequal: bool) -> Iterator[dict[str, Any]]:
+def measure_default(name: str, unequal: bool, l2: float) -> Iterator[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder:
         in_new_process(generate, name, unequal, Path(folder))
-        yield {"Shape": name} | in_new_process(finish, Path(folder))
+        yield {"Shape": name} | in_new_process(default_call, Path(folder), l2)
 
 
 def measure(name: str, unequal: bool, methods: list[str]) -> Iterator[dict[str, Any]]:
@@ -89,9 +84,11 @@ def main() -> None:
     parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--unequal", action="store_true", help="make the entries' values differ")
-    parser.add_argument("--finish", action="store_true", help="measure a Newton step instead")
+    parser.add_argument("--default", type=float, metavar="L2", help="time the default call instead")
     args = parser.parse_args()
-    rows = measure_finish if args.finish else functools.partial(measure, methods=args.methods)
+    rows = functools.partial(measure, methods=args.methods)
+    if args.default is not None:
+        rows = functools.partial(measure_default, l2=args.default)
     print_table(row for name in args.shapes for row in rows(name, args.unequal))
 
 

@@ -8,11 +8,25 @@ import time
 from pathlib import Path
 
 import jax
-from speed_measures import cold, epochs, parts, warm
+from speed_measures import compiled, epochs, first_calls, parts, warm
 from speed_measures.tables import print_table
 
-HEADLINE = (warm.warm, cold.cold, warm.dropout, warm.tables, cold.compiling)
-DETAIL = (parts.profile, cold.padding, epochs.samples, epochs.variants, epochs.grid, epochs.growth)
+HEADLINE = (
+    first_calls.first,
+    first_calls.tables,
+    first_calls.sparse,
+    warm.warm,
+    warm.dropout,
+    compiled.compiling,
+)
+DETAIL = (
+    parts.profile,
+    compiled.padding,
+    epochs.samples,
+    epochs.variants,
+    epochs.grid,
+    epochs.growth,
+)
 MEASURES = {measure.__name__: measure for measure in HEADLINE + DETAIL}
 
 

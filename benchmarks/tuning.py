@@ -1,6 +1,6 @@
 """Times the search for `l2` against scikit-learn's, and a gradient through `fit` against a fit.
 
-Run it with nothing else running. The searches come first, so ours includes its compiling.
+Run it with nothing else running. The searches come first, so ours is a first call.
 """
 
 import argparse

@@ -21,7 +21,8 @@ _ODD = (np.uint32(0x21F0AAAD), np.uint32(0x735A2D97))
 
 def key_from(seed: int) -> Array:
     """`jax.random.key` of a seed under 2³², without the program that it compiles."""
-    return jax.random.wrap_key_data(np.array([0, seed], np.uint32), impl="threefry2x32")
+    words: Any = np.array([0, seed], np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def check_key(key: Array) -> None:

@@ -1,49 +1,52 @@
 """Where the default call's time goes."""
 
 import collections
+import contextlib
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import jax
-from paper_experiments.reference import REFERENCES
+from paper_experiments.reference import L2, REFERENCES
 
 import noisyvr_jax as nv
-from noisyvr_jax.training import programs
+from noisyvr_jax.solver import hessian, line_search, preconditioning
 from speed_measures.solvers import ours, seconds
 from speed_measures.tables import Rows
-from speed_measures.workloads import available, load, problem_of
+from speed_measures.workloads import available, load
 
-_PARTS = {
-    programs.start: "Set-up",
-    programs.advance: "Epochs",
-    programs.answer: "Epochs",
-    programs.begin: "Newton",
-    programs.take_steps: "Newton",
-    programs.conclude: "Result",
-}
+_PARTS = [
+    ("Building", nv.Problem, "__init__"),
+    ("Passes", line_search, "evaluate"),
+    ("Products", hessian.Hessian, "loss_product"),
+    ("Preconditioning", hessian.Hessian, "__init__"),
+    *(("Preconditioning", preconditioning, f"by_{x}") for x in ("gram", "sampled_gram", "sample")),
+]
 
 
 def _split(X: Any, y: Any, noise: Any) -> dict[str, float]:
-    spent, call = collections.Counter(), programs.Program.__call__
+    spent: Any = collections.Counter()
 
-    def timed(program: programs.Program, *arguments: Any) -> Any:
-        began = time.perf_counter()
-        results = jax.block_until_ready(call(program, *arguments))
-        spent[_PARTS[program]] += time.perf_counter() - began
-        return results
+    def timed(part: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any, **options: Any) -> Any:
+            began, result = time.perf_counter(), function(*arguments, **options)
+            spent[part] += time.perf_counter() - began
+            return result
 
-    def train() -> nv.FitResult:
-        return ours(problem_of(X, y).replace(noise=noise), "auto", None, average=None)()
+        return call
 
-    with mock.patch.object(programs.Program, "__call__", timed):
-        whole = seconds(train)
-    return {part: spent[part] for part in _PARTS.values()} | {"Python": whole - spent.total()}
+    with contextlib.ExitStack() as patches:
+        for part, owner, name in _PARTS:
+            patches.enter_context(mock.patch.object(owner, name, timed(part, getattr(owner, name))))
+        whole = seconds(
+            lambda: ours(nv.Problem(X, y, noise=noise, l2=L2), "auto", None, average=None)()
+        )
+    return dict(spent) | {"The rest": whole - spent.total()}
 
 
 def profile(folder: Path | None) -> Rows:
-    """Milliseconds in each part of the default call, from arrays, once all is compiled."""
+    """Milliseconds in each part of the default call, from arrays."""
     for name in available(REFERENCES, folder):
         for noise in (None, nv.Dropout(0.3)):
             runs = [_split(*load(name, folder), noise) for _ in range(5)]

@@ -9,15 +9,14 @@ from typing import Any
 import jax
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any, cache: str | None = None) -> Any:
-    """JAX has started there, and has compiled nothing but what is in the folder `cache`."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start, (cache,)) as pool:
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """JAX has started there and has made a key, but has compiled nothing else."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _start) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def _start(cache: str | None) -> None:
-    jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+def _start() -> None:
+    jax.config.update("jax_compilation_cache_dir", None)
     jax.block_until_ready(jax.random.key(0))
 
 

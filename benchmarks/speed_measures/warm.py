@@ -1,15 +1,12 @@
 """The time to an answer, once all is compiled. Each measure yields the rows of one table."""
 
 import functools
-import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from paper_experiments.reference import L2, REFERENCES
-from sklearn.datasets import load_breast_cancer, load_digits
-from sklearn.linear_model import LogisticRegression
 
 import noisyvr_jax as nv
 from speed_measures import peers
@@ -73,24 +70,4 @@ def dropout(folder: Path | None) -> Rows:
             "Default call, ms": round(1e3 * times["default"]),
             "That / 20 epochs": times["default"] / times["twenty"],
             "Its gap": f"{max(float(reached) - known.optimum, _RESOLUTION):.0e}",
-        }
-
-
-def tables(folder: Path | None) -> Rows:
-    """Raw tables with an intercept and C = 1: the default call, and scikit-learn's Newton."""
-    for name, read in {"breast cancer": load_breast_cancer, "digits": load_digits}.items():
-        X, y = read(return_X_y=True)
-        settings = {"loss": "softmax" if y.max() > 1 else "logistic", "intercept": True}
-        problem = functools.partial(nv.Problem, X, y, l2=1 / len(y), **settings)
-        calls = {
-            "ours": lambda make=problem: ours(make(), "auto", None, average=None)(),
-            "peer": functools.partial(LogisticRegression(solver="newton-cholesky").fit, X, y),
-        }
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            times = best_seconds(calls, 5)
-        yield {
-            "Data": name,
-            "newton-cholesky, ms": 1e3 * times["peer"],
-            "Default call / that": times["ours"] / times["peer"],
         }

@@ -123,7 +123,8 @@ class _Search(LinearModel):
 def _path(problem: Problem, l2s: np.ndarray, key: jax.Array) -> list[Outcome]:
     """A fit for each of `l2s`, from the largest down, each starting from those before."""
     method = "newton" if why_inexact(task_of(problem).separated()) is None else "auto"
-    outcomes, found = {}, []
+    outcomes = {}
+    found: list[tuple[float, Params]] = []
     for j in np.argsort(-l2s):
         own = problem.replace(l2=l2s[j])
         init = _predicted(found[-2 if method == "newton" else -1 :], l2s[j])

@@ -14,6 +14,7 @@ from noisyvr_jax.problems.quadrature import (
     CountedRows,
     choose_grid,
     digits_of,
+    least_curvature,
     under_normal_noise,
 )
 from noisyvr_jax.problems.task import Task
@@ -90,10 +91,10 @@ class Expectation:
         return mean, self.score_variances(block, mean.shape)
 
     def effort(self, block: Any) -> Array:
-        """About how many nodes each row's quadrature has. That goes by how far its score can get."""
+        """About how many nodes each row's quadrature has, by how far its score can get."""
         mean, variance = self.moments(block)
-        reach = abs(mean) + np.minimum(variance / 2, 5 * variance**0.5)
-        return choose_grid(np.fmin(reach, MAX_REACH), self.digits, 1)[0] + 0.0
+        reach: Any = np.fmin(abs(mean) + np.minimum(variance / 2, 5 * variance**0.5), MAX_REACH)
+        return choose_grid(reach, self.digits, 1)[0].astype(float)
 
     def counted(self, tiles: Any, ids: Array) -> CountedRows:
         task, coef = self.task, self._narrow_coef
@@ -126,8 +127,11 @@ class Expectation:
             value, slope, curvature, *higher = self._normal(
                 z, variance, targets, 4 if curved else 2
             )
-            higher_terms = (scale_rows(signs, higher[0]), higher[1]) if curved else None
-            terms = RowTerms(value, slope, curvature / 2, curvature, higher=higher_terms)
+            terms = RowTerms(value, slope, curvature / 2)
+            if curved:
+                sure = curvature > (least_curvature(self.digits) if needs_quadrature(task) else 0)
+                third, fourth = scale_rows(signs, higher[0] * sure), higher[1] * sure
+                terms = terms._replace(curvature=curvature * sure, higher=(third, fourth))
         return terms._replace(slope=scale_rows(signs, terms.slope), scores=z)
 
     def _plain(self, z: Array, targets: Array, curved: bool) -> RowTerms:

@@ -66,7 +66,7 @@ class HostBlock:
 
     def matvec(self, vector: np.ndarray, transform: Any = None) -> np.ndarray:
         matrix = self._mapped(self.values, transform)
-        if isinstance(matrix, np.ndarray):  # With the outputs first, BLAS takes a quarter less time.
+        if isinstance(matrix, np.ndarray):  # With the outputs first, BLAS is a quarter faster.
             return np.ascontiguousarray((vector.T @ matrix.T).T)
         return matrix @ vector
 
@@ -253,10 +253,10 @@ def _runs(
     """
     keys, costs, first = keys[order], costs[order], 0
     while first < len(order):
-        stop = np.searchsorted(keys, keys[first] * ratio, "right")
+        stop = int(np.searchsorted(keys, keys[first] * ratio, "right"))
         ahead = costs[first : first + _TILE_ENTRIES // 4]
         cheap = np.searchsorted(ahead * np.arange(1, len(ahead) + 1), _TILE_ENTRIES // 4)
-        stop = max(stop, first + cheap, first + 1)
+        stop = max(stop, first + int(cheap), first + 1)
         yield order[first:stop]
         first = stop
 

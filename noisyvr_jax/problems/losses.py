@@ -73,13 +73,13 @@ def _sigmoid(z: Array) -> Array:
     return 1 / (1 + np.exp(-z)) if namespace(z) is np else jax.nn.sigmoid(z)
 
 
-def _softplus(z: Array) -> Array:
+def _softplus(z: Array) -> Any:
     if namespace(z) is np:  # NumPy's `logaddexp` is not vectorised.
         return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
     return jax.nn.softplus(z)
 
 
-def softmax(z: Array) -> Array:
+def softmax(z: Array) -> Any:
     if namespace(z) is not np:
         return jax.nn.softmax(z)
     sizes = np.exp(z - z.max(axis=-1, keepdims=True))

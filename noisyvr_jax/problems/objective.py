@@ -16,7 +16,7 @@ from noisyvr_jax.problems.expectation import (
 )
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sweep_rows, sweep_tiles
-from noisyvr_jax.problems.quadrature import Totals, least_curvature
+from noisyvr_jax.problems.quadrature import Totals
 from noisyvr_jax.problems.task import Task
 
 
@@ -73,10 +73,6 @@ def evaluate(
     expectation = Expectation(task, params, digits)
     sweep = _by_entries if is_counted(task) and not rough else _by_moments
     value, gradient, curvature = sweep(task, expectation, order)
-    if order == 2 and needs_quadrature(task) and not rough:
-        sure = curvature.rows > least_curvature(expectation.digits)
-        higher = curvature.higher and [x * sure for x in curvature.higher]
-        curvature = curvature._replace(rows=curvature.rows * sure, higher=higher)
     gradient = gradient if task.intercept else gradient._replace(intercept=None)
     return Evaluation(value, gradient if order else None, curvature)
 
@@ -120,7 +116,7 @@ def _by_moments(task: Task, expectation: Expectation, order: int) -> Evaluation:
     value, gradient, by_intercept, columns = task.total(sums)
     if columns is not None:
         gradient = gradient + columns * coef
-    curvature = kept and Curvature(*kept[:2], kept[2:] if normal else None, columns=columns)
+    curvature = kept and Curvature(kept[0], kept[1], kept[2:] if normal else None, None, columns)
     return Evaluation(value, Params(gradient, by_intercept), curvature)
 
 
@@ -131,7 +127,10 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
         (total, gradient, by_intercept, moments), (rows, entries) = sums, kept
         weights = task.row_weights(ids) * fresh / task.count
         values, slopes, curvatures, totals = expectation.counted(tiles, ids).expected(
-            task.signs(ids).astype(expectation.dtype), weights, Totals(gradient, moments, entries)
+            task.signs(ids).astype(expectation.dtype),
+            weights,
+            Totals(gradient, moments, entries),
+            task.l2,
         )
         total, by_intercept = (
             total + (weights * values).sum(),
@@ -159,7 +158,7 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
 
 
 def largest_change(task: Task, step: Params) -> Array:
-    """How far a step of the parameters moves any row's score, within two deviations of its noise."""
+    """How far a step moves any row's score, within two deviations of its noise."""
     expectation = Expectation(task, step)
 
     def change(block: Any, ids: Array) -> Array:

@@ -116,7 +116,11 @@ def sweep_rows(
     if isinstance(rows, HostRows):
         return rows.sweep(visit, zeros, kept, densify)
     blocks = _Blocks(rows, densify)
-    return blocks.sum(lambda k, c: visit(*c, *blocks.get(k)), blocks.number, zeros, kept, rough)
+
+    def add_block(k: Array, carry: tuple[T, U]) -> tuple[T, U]:
+        return visit(carry[0], carry[1], *blocks.get(k))
+
+    return blocks.sum(add_block, blocks.number, zeros, kept, rough)
 
 
 def sweep_tiles(

@@ -28,6 +28,8 @@ T = TypeVar("T")
 MAX_REACH = 2.0**17
 """The node count grows with the range of z. Beyond this, the loss is only bounded from above."""
 
+_DWARFS = 100  # Leaving out less would double the steps on raw counts with a tiny `l2`.
+
 
 def digits_of(dtype: Any) -> float:
     """A quadrature in this dtype can reach an error of exp(−digits)."""
@@ -182,13 +184,17 @@ class CountedRows:
         self._choose_grid()
 
     def expected(
-        self, labels: Array, weights: Array, totals: Totals
+        self, labels: Array, weights: Array, totals: Totals, l2: Any = 0.0
     ) -> tuple[Array, Array, Array, Totals]:
-        """Each row's E φ(label·z), its first two derivatives by the intercept, and the totals."""
+        """Each row's E φ(label·z), its first two derivatives by the intercept, and the totals.
+
+        Curvature that may be all error is left out, in rows where it would dwarf `l2`.
+        """
         noise, grid, tiles, linear = self._noise, self._grid, self._tiles, (self._side - labels) / 2
         by_mean, counted = grid.by_mean(self._side, self._cut_mean), weights > 0
         waves, weights = self._waves(), weights.astype(by_mean.dtype)
-        least = least_curvature(self._digits) * ~grid.certain
+        least = least_curvature(self._digits)
+        least = least * (~grid.certain & (least * weights * self._largest**2 > _DWARFS * l2))
 
         def group(number: Any, sums: tuple[Array, ...]) -> tuple[Any, Tiles | None]:
             omega, weight = grid.nodes(self._loss, number)
@@ -223,6 +229,8 @@ class CountedRows:
         start = grid.without_nodes(self._loss, self._side, self._cut_mean, self._cut_variance)
         sums, count = (start, by_mean, 2 * grid.origin), self._xp.maximum(grid.groups.max(), 1)
         (values, slopes, curvatures), totals = tiles.integrate(count, group, deposit, sums, totals)
+        curvatures = self._xp.maximum(curvatures, self._xp.exp(-self._digits))
+        curvatures = curvatures * ((curvatures > least) & ~grid.certain)
         return values + linear * self._mean, slopes + linear, curvatures, totals
 
     def by_entries(self, labels: Array, values: Array) -> Array:
@@ -286,10 +294,9 @@ class CountedRows:
             if math.isinf(noise.max_count):
                 jump = noise.jump(x)
                 most = (x + xp.sign(jump) * _radius(noise.variance(x), abs(jump), digits)) * at.coef
-            rise = (most + abs(most)) / 2
-            return x * at.coef, rise, rise - most
+            return x * at.coef, xp.maximum(most, 0), xp.maximum(-most, 0), abs(x)
 
-        mean, rise, fall = uncut.reduce(terms, ("sum",) * 3)
+        mean, rise, fall, self._largest = uncut.reduce(terms, ("sum", "sum", "sum", "max"))
         self._mean = mean + self._shift
         self._top, self._depth = _constant(rise + self._shift), _constant(fall - self._shift)
         self._side = _side(self._depth > self._top, mean.dtype)

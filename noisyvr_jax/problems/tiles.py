@@ -47,7 +47,7 @@ class Tiles(abc.ABC):
 
     @abc.abstractmethod
     def reduce(self, function: Callable[[Any], Any], kinds: tuple[str, ...]) -> tuple[Any, ...]:
-        """For each row, the "sum", "max" or "prod" over its entries of each of `function`'s parts."""
+        """Each row's "sum", "max" or "prod" over its entries, of each of `function`'s parts."""
 
     @abc.abstractmethod
     def waves(self, turns: Callable[[Any], Any]) -> Callable[[Any], "Tiles"]:
@@ -151,7 +151,11 @@ class TracedTiles(Tiles):
         return self.block.scan_tiles(step, (jnp.int32(0), start))[1]
 
 
-_COMBINE = {"sum": lambda a, b: a + b, "max": jnp.maximum, "prod": lambda a, b: a * b}
+_COMBINE: dict[str, Any] = {
+    "sum": lambda a, b: a + b,
+    "max": jnp.maximum,
+    "prod": lambda a, b: a * b,
+}
 
 
 def _entries(tile: Any, which: Any) -> Any:

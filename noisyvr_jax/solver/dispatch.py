@@ -1,8 +1,8 @@
 """Runs a function on the host from inside a program that is compiled for one CPU.
 
-Anywhere else, the same function is traced in its place: for an accelerator, for several devices, and
-in a program that is exported, which cannot hold a callback. JAX only knows which it is when it
-lowers the program, hence a primitive.
+Anywhere else the same function is traced in its place: for an accelerator, for several devices,
+and in a program that is exported, which cannot call back. JAX only knows which it is when it lowers
+the program, hence a primitive.
 """
 
 import functools

@@ -3,7 +3,8 @@
     H = Σ_i h_i·u_i u_iᵀ + diag(ridge),    h_i = w_i·E φ″/Σw,    u_i = E[φ″·x̂_i]/E φ″
 
 Without noise, and for the squared loss, u is the row itself and H is exact. Under normal noise two
-terms along θ make it so. Under dropout and Poisson noise it leaves out how φ″ correlates the entries.
+terms along θ make it so. Under dropout and Poisson noise it is exact on the diagonal, and leaves
+out how φ″ correlates the entries.
 
 The last entry of its vectors is the centred intercept b + μᵀθ, where μ is the mean of u under h, so
 that it is nearly independent of the others.
@@ -214,7 +215,7 @@ class Hessian:
             self.mean = stack(Params(mean.ravel()))
 
     def _couple(self, shares: Array, third: Array, fourth: Array) -> Array:
-        """c such that normal noise adds c·θᵀ + θ·cᵀ to H, since the scores' variance grows with θ."""
+        """c such that normal noise adds c·θᵀ + θ·cᵀ to H, as the scores' variance grows with θ."""
         task, variance = self.task, self.task.unit_variance()
         by_intercept = task.total((shares * third).sum()) if task.intercept else None
         mixed = self.centre(stack(Params(self._column_sums(shares * third), by_intercept)))

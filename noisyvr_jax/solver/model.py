@@ -115,7 +115,9 @@ class Model:
 
             def enough(solve: Solve) -> Array:
                 likely = solve.size / 2
-                bound = task.backend.when(likely <= self.goal.claim, lambda: rest(solve), likely + xp.inf)
+                bound = task.backend.when(
+                    likely <= self.goal.claim, lambda: rest(solve), likely + xp.inf
+                )
                 return self.enough(gain + solve.gain, likely, bound)
 
             def precondition(residual: Array) -> Array:

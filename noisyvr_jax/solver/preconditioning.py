@@ -1,4 +1,4 @@
-"""Stand-ins for H⁻¹: from its diagonal, from each output's Gram matrix, or from a sample of rows."""
+"""Stand-ins for H⁻¹: from its diagonal, from each output's Gram matrix, or from some rows."""
 
 import functools
 import math

@@ -96,7 +96,7 @@ def minimise(model: Model, point: Array, effort: Any) -> Step:
 def _along_face(
     model: Model, target: Array, rate: Array, residual: Array, effort: Any, gain: Array
 ) -> Step:
-    """J·e, where (J·H·J + J·(I − J)/rate)·e = J·residual. The second term is the face's own bend."""
+    """J·e, where (JHJ + J(I − J)/rate)·e = J·residual. The second term is for a curved face."""
     task, xp, dot = model.task, model.task.xp, model.task.backend.dot
 
     def jacobian(vector: Array) -> Array:

@@ -15,7 +15,7 @@ from noisyvr_jax.problems.constant import best_constant, constant_loss, label_me
 from noisyvr_jax.problems.expectation import is_counted, needs_quadrature, quadrature_dtype
 from noisyvr_jax.problems.objective import largest_change
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.quadrature import digits_of
+from noisyvr_jax.problems.quadrature import digits_of, least_curvature
 from noisyvr_jax.problems.stacked import levelled, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import steps, working_set
@@ -83,6 +83,7 @@ class Search(NamedTuple):
         digits: Those of the next quadrature.
         gain: What the model gains by the step.
         least_gain: The least of those so far.
+        least_value: The least F so far.
         size: As in `Proposal`.
         gap: An estimate of F − F*, good to a small factor; infinite if there is none.
         near: Whether the model puts the last iterate within the target.
@@ -105,6 +106,7 @@ class Search(NamedTuple):
     digits: Any
     gain: Any
     least_gain: Any
+    least_value: Any
     size: Any
     gap: Any
     near: Any
@@ -150,7 +152,7 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
         curvatures=xp.zeros((task.rows.shape[0], *task.output_shape), task.dtype),
         moments=xp.zeros(task.width, task.dtype) if is_counted(task) and not target.rough else None,
         digits=zero + _digits(task, target, abs(baseline) / 4),
-        **dict.fromkeys(("gain", "least_gain", "gap"), zero + xp.inf),
+        **dict.fromkeys(("gain", "least_gain", "least_value", "gap"), zero + xp.inf),
         **dict.fromkeys(("near", "done"), np.False_),
         **dict.fromkeys(("verdict", "idle"), count),
         **dict.fromkeys(("size", "fading"), zero),
@@ -177,7 +179,11 @@ def advance(task: Task, target: Target, old: Search) -> Search:
         fades = search.fading > old.fading
         goes_on = ~settled | (target.tol is not None) | _is_worth_more(target, old, goal)
         search = task.backend.when(goes_on, lambda: _plan(task, search, trial, goal, fades), search)
-        if is_counted(task) and not (task.has_l1 or target.polish or target.rough) and target.tol is None:
+        if (
+            is_counted(task)
+            and not (task.has_l1 or target.polish or target.rough)
+            and target.tol is None
+        ):
             search, settled = _end_early(task, search, settled, goes_on)
         return _judge(task, target, old, search, goal, settled, ~goes_on)
 
@@ -207,6 +213,8 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
     # the step short, and hide any fall beyond.
     rows, moments = trial.curvature.rows, None if old.moments is None else trial.curvature.columns
     had = old.curvatures > np.finfo(task.dtype).tiny ** 0.5
+    if needs_quadrature(task):  # Below this, curvature only flickers, and counts for nothing.
+        had = old.curvatures > least_curvature(old.digits)
     least = 0.5 ** xp.minimum(trial.length, 1)
     fades = task.total(((rows < least * old.curvatures) & had).sum()) > 0
     if moments is not None:
@@ -318,7 +326,8 @@ def _judge(
 ) -> Search:
     """Gives the verdict. `settled` says that the target is met, and `ends` that no step follows."""
     xp, eps, last = task.xp, np.finfo(task.dtype).eps, search.steps >= target.most_steps
-    moves = (search.value < old.value - 4 * eps * abs(search.value)) | (search.fading > old.fading)
+    moves = search.value < old.least_value - 4 * eps * abs(search.value)
+    moves |= search.fading > old.fading
     moves |= (search.gain < 0.7 * old.least_gain) | (search.controls.weight < old.controls.weight)
     idle = xp.where(moves, 0, old.idle + 1)
     stuck = (idle >= _IDLE_STEPS) | ~xp.isfinite(search.value + search.gain + search.line.slope)
@@ -329,7 +338,7 @@ def _judge(
         converged = task.backend.when(due, lambda: _is_certified(task, target, search), np.False_)
     # What rounding of the rows and of the answer does to the scores, squared.
     narrow = float(np.finfo(target.dtype).eps)
-    allowed = xp.maximum(goal.claim / _MARGIN, narrow * goal.gained)
+    allowed = target.share * xp.maximum(xp.minimum(goal.gained, goal.excess), goal.gained / 100)
     blurred = (search.size * narrow**2 / 8 > allowed) & (target.tol is None)
     imprecise = (converged | stuck) & (was_erased(task) | blurred)
 
@@ -359,6 +368,7 @@ def _judge(
     return search._replace(
         digits=xp.where(idle > 0, digits_of(task.dtype), digits),
         least_gain=xp.fmin(search.gain, old.least_gain),
+        least_value=xp.fmin(search.value, old.least_value),
         verdict=verdict,
         done=((verdict != Verdict.UNFINISHED) & ~more) | last,
         idle=idle,

@@ -22,7 +22,7 @@ _SAMPLES = 64  # A call of the noise gets at least this many.
 
 
 def check_noise(call: Call, outcome: Outcome) -> Outcome:
-    """A stage that raises if the noise gave NaN or infinity. Only a failed run pays for a search."""
+    """A stage that raises if the noise gave NaN or infinity. Only a failed run is searched."""
     job, result = call.job, outcome.result
     if is_traced((job, result)):
         return outcome

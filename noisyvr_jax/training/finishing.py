@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from noisyvr_jax._backend import TRACED
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
@@ -51,7 +52,7 @@ def take_steps(
         search = newton.advance(job.task, target, carry[0])
         return search, record(job, carry[1], search.steps, newton.answer(job.task, search))
 
-    return lax.while_loop(lambda c: ~c[0].done & (c[0].steps < stop), step, (search, history))
+    return TRACED.while_loop(lambda c: ~c[0].done & (c[0].steps < stop), step, (search, history))
 
 
 def found_by(job: Job, search: Search) -> Found:

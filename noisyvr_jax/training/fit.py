@@ -216,7 +216,7 @@ def _job(
     # Without Newton's steps to follow, a user's own need not ever settle.
     converges = seeks_optimum(optimizer, epochs) and (exact or learning_rate is None)
     if method is not None:
-        sizes = {"samples": shape[0], "shards": flat.size if flat else 1}
+        sizes: dict[str, Any] = {"samples": shape[0], "shards": flat.size if flat else 1}
         plan = make_plan(
             task, method, learning_rate, unaided=converges and not exact, **sizes, **settings
         )

@@ -8,7 +8,7 @@ import noisyvr_jax as nv
 
 @pytest.fixture(params=["host", pytest.param("compiled", marks=pytest.mark.slow)])
 def fit(request):
-    """The default call. On a mesh, even of one device, the solver is traced as for an accelerator."""
+    """The default call. On a mesh, even of one device, it is traced as for an accelerator."""
     mesh = None if request.param == "host" else jax.make_mesh((1,), ("rows",))
 
     def fit(problem, **settings):

@@ -219,7 +219,12 @@ def test_a_users_huber_loss_far_from_zero(fit, spread):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 5))
     y = np.float32(2e5 + spread * (X @ np.arange(5) + rng.normal(size=300))).astype(float)
-    result = fit(nv.Problem(X, y, loss=huber, intercept=True))
+    problem = nv.Problem(X, y, loss=huber, intercept=True)
+    if spread == 1 and not fit.on_host:  # Near 2e5, float32 counts in steps of 1/64.
+        with pytest.warns(RuntimeWarning, match="too few digits"):
+            assert not fit(problem).converged
+        return
+    result = fit(problem)
     assert result.converged
     start = spread * np.arange(5.0), 2e5
     assert_converged(Objective(X, y, "huber"), result.params, start, rounding=1e-4 / spread)

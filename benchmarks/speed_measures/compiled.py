@@ -1,7 +1,6 @@
 """What compiling costs. Each measure yields the rows of one table."""
 
 import contextlib
-import tempfile
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -10,35 +9,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from paper_experiments.reference import L2, REFERENCES
-from sklearn.model_selection import cross_val_score
+from paper_experiments.reference import L2
 
 import noisyvr_jax as nv
-from noisyvr_jax.estimators import NoisyClassifier
-from speed_measures import peers
 from speed_measures.processes import in_new_process, peak_bytes
 from speed_measures.solvers import best_seconds, ours, seconds
 from speed_measures.tables import Rows
 from speed_measures.workloads import available, load, problem_of
 
 
-def _first_without_noise(X: Any, y: np.ndarray) -> float:
-    return seconds(lambda: peers.ours(X, y, None))
+def _default_grid(X: Any, y: np.ndarray) -> tuple[float, float]:
+    """The seconds that sixteen default fits take to compile, and then to run."""
 
+    def train(problem: nv.Problem, l2: jax.Array, p: jax.Array) -> nv.Params:
+        return nv.fit(problem.replace(l2=l2, noise=nv.Dropout(p)), key=jax.random.key(0)).params
 
-def cold(folder: Path | None) -> Rows:
-    """The first default call in a new process, from arrays, without noise."""
-    for name in available(REFERENCES, folder):
-        with tempfile.TemporaryDirectory() as cache:
-            first, again = (
-                in_new_process(_first_without_noise, *load(name, folder), cache=cache)
-                for _ in range(2)
-            )
-        yield {"Data": name, "Cold, s": first, "With the cache on disk, s": again}
-
-
-def _first_fit(X: Any, y: np.ndarray) -> float:
-    return seconds(lambda: nv.fit(problem_of(X, y), key=jax.random.key(0), progress=False))
+    grid = jax.jit(jax.vmap(train, (None, 0, 0)))
+    settings = np.meshgrid(np.geomspace(1e-3, 1e-6, 4), np.linspace(0.1, 0.55, 4))
+    arguments = problem_of(X, y), *(np.float32(x.ravel()) for x in settings)
+    first, later = seconds(lambda: grid(*arguments)), seconds(lambda: grid(*arguments))
+    return first - later, later
 
 
 def _first_scan() -> float:
@@ -63,22 +53,12 @@ def _first_scan() -> float:
     return seconds(lambda: train(X, y, jax.random.key(0)))
 
 
-def _estimator(X: Any, y: np.ndarray, folds: int) -> float:
-    model = NoisyClassifier(noise=nv.Dropout(0.3), l2=L2, random_state=0)
-    return seconds(lambda: cross_val_score(model, X, y, cv=folds) if folds else model.fit(X, y))
-
-
 def compiling(folder: Path | None) -> Rows:
-    """First calls on `polarity` with dropout, each in a new process."""
-    for name in available(["polarity"], folder):
-        X, y = load(name, folder)
-        pairs = {
-            "A default fit / a plain optax scan": ((_first_fit, X, y), (_first_scan,)),
-            "Five folds / one fit": ((_estimator, X, y, 5), (_estimator, X, y, 0)),
-        }
-        for what, calls in pairs.items():
-            first, second = (in_new_process(*call) for call in calls)
-            yield {"Calls": what, "First, s": first, "Second, s": second, "Ratio": first / second}
+    """A default grid under `jit(vmap(...))` and a plain optax scan, each in a new process."""
+    for name in available(["polarity", "a9a"], folder):
+        compiles, runs = in_new_process(_default_grid, *load(name, folder))
+        scan = in_new_process(_first_scan)
+        yield {"Data": name, "Compiling / the scan's": compiles / scan, "A call, s": runs}
 
 
 def _count_compiling(pairs: int) -> int:
@@ -97,12 +77,12 @@ def _count_compiling(pairs: int) -> int:
 
 
 def _shapes_compiled(problem: nv.Problem) -> Any:
-    """What decides the programs of a default fit. The fit is stopped before it compiles them."""
-    stop = mock.patch("noisyvr_jax.training.stages.run", side_effect=StopIteration)
+    """What decides the programs of a fit with epochs. The fit is stopped before it compiles them."""
+    stop = mock.patch("noisyvr_jax.training.programs.rehearsal", side_effect=StopIteration)
     with stop as run, contextlib.suppress(StopIteration):
-        nv.fit(problem, key=jax.random.key(0))
+        nv.fit(problem, key=jax.random.key(0), epochs=1)
     job = run.call_args.args[0]
-    return jax.tree.structure(job), [np.shape(x) for x in jax.tree.leaves(job)], job.epochs > 0
+    return jax.tree.structure(job), [np.shape(x) for x in jax.tree.leaves(job)]
 
 
 def _epochs_at_worst(pad: bool) -> tuple[float, int]:
