@@ -21,7 +21,7 @@ from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.solver.search import Verdict
+from noisyvr_jax.solver.state import Verdict
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.pruning import with_exact_zeros
@@ -166,7 +166,7 @@ class NoisyClassifierCV(_Search, Classifier):
 
     Args:
         l2s: The values of `l2` to try, or how many to space geometrically from 1 down to 1e-6.
-        noises: The noises to try. Those of one kind share their compiled code.
+        noises: The noises to try.
         cv: A number of folds, a splitter or a list of splits. By default, five stratified folds.
         scoring: A scorer or its name. By default, accuracy. It gets any sample weights.
         l1: The weight of ‖θ‖₁.

@@ -30,6 +30,7 @@ class EntryNoise(abc.ABC):
         is_normal: Whether x̂ is normal.
         is_counted: Whether x̂ is `jump(x)` times a random count, whose law `generating` gives.
         max_count: The largest such count.
+        counts_coins: Whether that count is a sum of independent coins, or a limit of such sums.
         needs_counts: Whether the data must not be negative.
     """
 
@@ -38,6 +39,7 @@ class EntryNoise(abc.ABC):
     is_normal: ClassVar[bool] = False
     is_counted: ClassVar[bool] = False
     max_count: ClassVar[float] = math.inf
+    counts_coins: ClassVar[bool] = False
     needs_counts: ClassVar[bool] = False
 
     def sample(self, key: Array, row: Array) -> Array:
@@ -104,6 +106,7 @@ class Dropout(EntryNoise):
     variance_power: ClassVar[int] = 2
     is_counted: ClassVar[bool] = True
     max_count: ClassVar[float] = 1
+    counts_coins: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_level(self, "p", "Dropout's `p` must be in [0, 1)")
@@ -168,6 +171,7 @@ class Poisson(EntryNoise):
     scale: Any = 1.0
     variance_power: ClassVar[int] = 1
     is_counted: ClassVar[bool] = True
+    counts_coins: ClassVar[bool] = True
     needs_counts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:

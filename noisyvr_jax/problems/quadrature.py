@@ -28,6 +28,7 @@ T = TypeVar("T")
 MAX_REACH = 2.0**17
 """The node count grows with the range of z. Beyond this, the loss is only bounded from above."""
 
+_FALL = 3.4  # The integrand falls about as exp(−this·ω), a little faster than the spectrum.
 _DWARFS = 100  # Leaving out less would double the steps on raw counts with a tiny `l2`.
 
 
@@ -43,7 +44,7 @@ def least_curvature(digits: Any) -> Any:
 
 def choose_grid(reach: Array, digits: Any, nodes: int = TracedTiles.nodes) -> tuple[Array, Array]:
     """The number of groups of `nodes`, and the period in z. Node k lies at ω = 2πk/period."""
-    xp, last_node = namespace(reach), digits / 3.4  # The integrand falls faster than exp(−πω).
+    xp, last_node = namespace(reach), digits / _FALL
     period_per_group = 2 * math.pi * nodes / last_node
     groups = xp.ceil((digits + reach) / period_per_group)
     return xp.where(xp.isfinite(groups), groups, 0).astype(np.int32), groups * period_per_group
@@ -54,6 +55,7 @@ class _Grid(NamedTuple):
 
     Attributes:
         groups: How many groups of nodes it has. A row whose sign is certain has none.
+        live: How many of those need ψ. At the others it is nothing.
         period: The period in z.
         stretch: An s ≥ 1 such that s·φ(z/s) stands in for φ(z). It is larger by at most s·φ(0).
         certain: Whether z stays so far to one side of 0 that the loss is linear.
@@ -62,6 +64,7 @@ class _Grid(NamedTuple):
     """
 
     groups: Array
+    live: Array
     period: Array
     stretch: Array
     certain: Array
@@ -69,23 +72,35 @@ class _Grid(NamedTuple):
     size: int
 
     def nodes(self, loss: Loss, group: Any) -> tuple[Array, Array]:
-        """ω and the weight of 1 − Re ψ at the nodes of one group."""
-        assert loss.spectrum is not None
-        xp = namespace(self.period)
-        k = (1 + group * self.size + xp.arange(self.size, dtype=np.int32))[:, None]
-        omega = k.astype(self.period.dtype) * (2 * math.pi / self.period[None])
-        weight = 2 * loss.spectrum(omega * self.stretch[None]) / (self.period[None] * omega**2)
-        return omega, xp.where((group < self.groups)[None], weight, 0)
+        """ω and the weight of 1 − Re ψ at the nodes of one live group."""
+        k = 1 + group * self.size + namespace(self.period).arange(self.size, dtype=np.int32)
+        return self._weighted(loss, k[:, None], (group < self.live)[None])
 
-    def without_nodes(self, loss: Loss, side: Array, mean: Array, variance: Array) -> Array:
+    def without_psi(
+        self, backend: Backend, loss: Loss, side: Array, mean: Array, variance: Array
+    ) -> Array:
         """The terms of E φ(side·z) that need only z's moments."""
-        xp = namespace(mean)
+        xp, first, size = backend.xp, self.live * self.size, TracedTiles.nodes
+
+        def add_nodes(turn: Any, total: Array) -> Array:
+            k = first[None] + (1 + turn * size + xp.arange(size, dtype=np.int32))[:, None]
+            return total + self._weighted(loss, k, k <= self.groups[None] * self.size)[1].sum(
+                axis=0
+            )
+
         at_zero = loss.value(xp.zeros((), mean.dtype), xp.ones((), mean.dtype))
         terms = self.stretch * at_zero - side * mean / 2 + self.origin * (mean**2 + variance)
-        return xp.where(self.certain, 0, terms)
+        turns = -(-(self.groups - self.live).max() * self.size // size)
+        return xp.where(self.certain, 0, backend.fori_loop(turns, add_nodes, terms))
+
+    def _weighted(self, loss: Loss, k: Array, wanted: Array) -> tuple[Array, Array]:
+        assert loss.spectrum is not None
+        omega = k.astype(self.period.dtype) * (2 * math.pi / self.period[None])
+        weight = 2 * loss.spectrum(omega * self.stretch[None]) / (self.period[None] * omega**2)
+        return omega, namespace(omega).where(wanted, weight, 0)
 
     def by_mean(self, side: Array, mean: Array) -> Array:
-        """The derivative of `without_nodes` by the mean."""
+        """The derivative of `without_psi` by the mean."""
         return namespace(mean).where(self.certain, 0, 2 * self.origin * mean - side / 2)
 
 
@@ -93,15 +108,21 @@ def _constant(x: T) -> T:
     return x if isinstance(x, np.ndarray) else lax.stop_gradient(x)
 
 
-def _grid(up: Array, down: Array, digits: Any, size: int) -> _Grid:
-    """The grid for a z such that E softplus(z − up − t) ≲ exp(−t), and likewise −z and `down`."""
+def _grid(up: Array, down: Array, decay: Array, digits: Any, size: int) -> _Grid:
+    """The grid for a z such that E softplus(z − up − t) ≲ exp(−t), and likewise −z and `down`.
+
+    Up to the last node, |ψ(ω)| must be at most exp(−decay·ω²).
+    """
     xp, up, down = namespace(up), _constant(up), _constant(down)
     certain = xp.minimum(up, down) < -digits
     reach = xp.where(certain, 0, xp.maximum(xp.maximum(up, down), 0))
     stretch = xp.maximum(reach / MAX_REACH, 1)
     groups, period = choose_grid(reach / stretch, digits, size)
-    origin = xp.where(certain, 0, 1 / (2 * period * stretch))
-    return _Grid(xp.where(certain, 0, groups), period * stretch, stretch, certain, origin, size)
+    groups, origin = xp.where(certain, 0, groups), xp.where(certain, 0, 1 / (2 * period * stretch))
+    # The share of the nodes that come before _FALL·ω + decay·ω² reaches `digits`.
+    share = 2 / (1 + xp.sqrt(1 + 4 / _FALL**2 * digits * _constant(decay) / stretch**2))
+    live = xp.ceil(groups.astype(share.dtype) * xp.fmin(share, 1)).astype(np.int32)
+    return _Grid(groups, live, period * stretch, stretch, certain, origin, size)
 
 
 def _radius(variance: Array, largest: Any, digits: Any) -> Array:
@@ -123,7 +144,7 @@ def under_normal_noise(
         xp.minimum(variance / 2, _radius(variance, 0, digits)),
         _side(mean < 0, mean.dtype),
     )
-    grid = _grid(radius + mean, radius - mean, digits, TracedTiles.nodes)
+    grid = _grid(radius + mean, radius - mean, variance / 2, digits, TracedTiles.nodes)
 
     def add_nodes(group: Any, sums: list[Array]) -> list[Array]:
         omega, weight = grid.nodes(loss, group)
@@ -132,9 +153,9 @@ def under_normal_noise(
         return [x + (weight * omega**k * parts[k]).sum(axis=0) for k, x in enumerate(sums)]
 
     linear, zeros = (side - 1) / 2, xp.zeros_like(mean)
-    value, slope = grid.without_nodes(loss, side, mean, variance), grid.by_mean(side, mean)
+    value, slope = grid.without_psi(backend, loss, side, mean, variance), grid.by_mean(side, mean)
     start = [value, slope, 2 * grid.origin, zeros, zeros][: order + 1]
-    value, slope, *higher = backend.fori_loop(grid.groups.max(), add_nodes, start)
+    value, slope, *higher = backend.fori_loop(grid.live.max(), add_nodes, start)
     return [value + linear * mean, slope + linear, *higher]
 
 
@@ -226,8 +247,10 @@ class CountedRows:
                 entries=tiles.add_by_entry(totals.entries, at.tile, entries),
             )
 
-        start = grid.without_nodes(self._loss, self._side, self._cut_mean, self._cut_variance)
-        sums, count = (start, by_mean, 2 * grid.origin), self._xp.maximum(grid.groups.max(), 1)
+        start = grid.without_psi(
+            tiles.backend, self._loss, self._side, self._cut_mean, self._cut_variance
+        )
+        sums, count = (start, by_mean, 2 * grid.origin), self._xp.maximum(grid.live.max(), 1)
         (values, slopes, curvatures), totals = tiles.integrate(count, group, deposit, sums, totals)
         curvatures = self._xp.maximum(curvatures, self._xp.exp(-self._digits))
         curvatures = curvatures * ((curvatures > least) & ~grid.certain)
@@ -262,7 +285,7 @@ class CountedRows:
             return lax.scan(by_node, slopes, (omega, psi * weight))[0]
 
         start = by_x(moments) + (self._side - labels)[None] / 2 * coef
-        return lax.fori_loop(0, grid.groups.max(), add_nodes, start).T
+        return lax.fori_loop(0, grid.live.max(), add_nodes, start).T
 
     def _uncut(self, tile: Tile, coef: Array) -> _Jumps:
         return _Jumps(tile, coef, self._noise.jump(tile.x) * coef)
@@ -312,17 +335,20 @@ class CountedRows:
             # log E exp(±jump·count). Rounding and underflow may only make it larger.
             growths = (noise.generating(x, from_real(xp.expm1(s))) for s in (at.jumps, -at.jumps))
             up, down = (xp.log(abs(growth.real) + 2 * eps) for growth in growths)
-            return x * coef, spread, abs(at.jumps) * (spread > 0), up, down
+            sizes = abs(at.jumps)
+            return x * coef, spread, spread * (sizes <= short), sizes * (spread > 0), up, down
 
-        kinds = "sum", "sum", "max", "sum", "sum"
-        mean, self._cut_variance, largest, up, down = self._tiles.reduce(terms, kinds)
+        # While ω·jump ≤ π, a sum of coins has a factor of ψ under exp(−2·variance·ω²/π²).
+        short, kinds = math.pi * _FALL / self._digits, ("sum", "sum", "sum", "max", "sum", "sum")
+        mean, self._cut_variance, smooth, largest, up, down = self._tiles.reduce(terms, kinds)
+        decay = smooth * (2 / math.pi**2 * noise.counts_coins)
         self._cut_mean = mean + self._shift
         radius = _radius(self._cut_variance, largest, self._digits)
         up, down = (
             xp.minimum(xp.fmin(growth + sign * self._shift, worst), radius + sign * self._cut_mean)
             for sign, growth, worst in ((1, up, self._top), (-1, down, self._depth))
         )
-        self._grid = _grid(up, down, self._digits, self._tiles.nodes)
+        self._grid = _grid(up, down, decay, self._digits, self._tiles.nodes)
         self._side = xp.where(self._grid.certain, _side(up < down, mean.dtype), self._side)
 
 

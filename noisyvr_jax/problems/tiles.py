@@ -128,7 +128,7 @@ class TracedTiles(Tiles):
     ) -> tuple[Any, T]:
         def add_group(number: Any, carry: tuple[Any, T]) -> tuple[Any, T]:
             def visit(totals: T, pair: Any) -> T:
-                return deposit(totals, pair[0], [x.sum(axis=0) for x in pair[1]], number == 0)
+                return deposit(totals, pair[0], list(map(_over_nodes, pair[1])), number == 0)
 
             sums, terms = group(number, carry[0])
             return sums, carry[1] if terms is None else terms._fold(visit, carry[1])
@@ -156,6 +156,11 @@ _COMBINE: dict[str, Any] = {
     "max": jnp.maximum,
     "prod": lambda a, b: a * b,
 }
+
+
+def _over_nodes(terms: Any) -> Any:
+    """A sum over the first axis. As a reduction it would make a gradient three times as slow."""
+    return jax.lax.scan(lambda total, x: (total + x, None), jnp.zeros_like(terms[0]), terms)[0]
 
 
 def _entries(tile: Any, which: Any) -> Any:

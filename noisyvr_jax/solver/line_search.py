@@ -9,33 +9,10 @@ from noisyvr_jax.problems.objective import Curvature, evaluate
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver.state import Line
 
 _MAX_TRIES = 60  # Enough to find, by halving, where one huge entry's loss sets in.
 _STEEP, _UNCHANGED = 0.25, 0.9  # Shares of the first slope. In an exponential tail, 1/e is left.
-
-
-class Line(NamedTuple):
-    """A step, and what is known of F along it.
-
-    Attributes:
-        value: F without the penalty, at the start.
-        slope: The slope of that along the step.
-        rise: The penalty's rise over the whole step.
-        first: The length to try first.
-        longest: The largest length to try.
-        error: How far off a value of F may be.
-        slack: A rise of F that is no reason to go back, whatever the slope; or minus infinity.
-    """
-
-    point: Any
-    step: Any
-    value: Any
-    slope: Any
-    rise: Any
-    first: Any
-    longest: Any
-    error: Any
-    slack: Any
 
 
 class Trial(NamedTuple):

@@ -12,26 +12,9 @@ from noisyvr_jax.problems.stacked import inverse_root, is_coef, levelled
 from noisyvr_jax.solver import preconditioning
 from noisyvr_jax.solver.hessian import Hessian
 from noisyvr_jax.solver.preconditioning import Factoring
+from noisyvr_jax.solver.state import Goal
 
 _MAX_PRODUCTS = 1000  # The next step goes on from where a solve has stopped.
-
-
-class Goal(NamedTuple):
-    """How well to solve, in units of the objective.
-
-    Attributes:
-        gained: How far the objective has fallen so far.
-        excess: How far it is above the loss's floor, which is the most that it can still fall.
-        claim: A gap that counts as converged, and so must not be reported falsely.
-        aim: The gap to go for, which is no larger.
-        rounding: The variance of the gradient's rounding error, over `Hessian.squares`.
-    """
-
-    gained: Any
-    excess: Any
-    claim: Any
-    aim: Any
-    rounding: Any
 
 
 class Step(NamedTuple):
@@ -40,7 +23,7 @@ class Step(NamedTuple):
     Attributes:
         gain: What the model gains by it.
         rest: A bound on what more it could gain; infinite if there is none.
-        effort: How many products a solve takes, at least, with a cheap preconditioner.
+        effort: As in `Controls`.
         longest: The largest multiple of the step that the penalty allows.
         cut_short: Whether the model's minimum lay too far off to be found.
     """
@@ -160,7 +143,7 @@ class Model:
     def enough(self, gain: Array, likely: Array, rest: Array) -> Array:
         """Far from the optimum a rough step will do. Near it, `rest` must be small."""
         xp, goal = self.task.xp, self.goal
-        roughness = xp.minimum(gain / (goal.gained + gain), 0.03)
+        roughness = xp.minimum(gain / (xp.minimum(goal.gained, goal.excess) + gain), 0.03)
         if not self.hessian.is_exact:  # It is no better than this.
             roughness = xp.maximum(roughness, 1e-3)
         rough = (gain > goal.claim) & (likely <= xp.maximum(roughness * gain, goal.aim / 100))

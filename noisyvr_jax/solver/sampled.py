@@ -23,7 +23,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import steps
-from noisyvr_jax.solver.model import Goal
+from noisyvr_jax.solver.state import Controls, Goal
 
 RELATIVE_FALL = 3e-4
 """A sampled objective has settled once it moves by under this share of all that it has fallen."""
@@ -65,7 +65,7 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     curved, zero = _stand_in(task, params, seed), jnp.zeros_like(claim)
     floors = row_floors(curved)
     excess = jnp.abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
-    controls = steps.Controls(zero + _DAMPING, task.l1, jnp.int32(0))
+    controls = Controls(zero + _DAMPING, task.l1, jnp.int32(0))
     with jax.default_matmul_precision("highest"):
         curvature = _clean_curvature(curved, unstack(curved, point))
         goal = Goal(gained, excess, claim, claim, zero)

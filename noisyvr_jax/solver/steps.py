@@ -11,22 +11,8 @@ from noisyvr_jax.problems.stacked import Columns, is_coef
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import proximal, working_set
 from noisyvr_jax.solver.hessian import Hessian
-from noisyvr_jax.solver.model import Goal, Model, Step
-
-
-class Controls(NamedTuple):
-    """What one step hands on to the next.
-
-    Attributes:
-        damping: μ. Under L1 the Hessian is H + μ·diag H. Where the loss has linear parts, each row
-            has at least μ times the curvature of a parabola that falls to the row's floor.
-        weight: The L1 weight of the present stage.
-        effort: As in `Step`.
-    """
-
-    damping: Any
-    weight: Any
-    effort: Any
+from noisyvr_jax.solver.model import Model, Step
+from noisyvr_jax.solver.state import Controls, Goal
 
 
 class Proposal(NamedTuple):
@@ -35,7 +21,7 @@ class Proposal(NamedTuple):
     Attributes:
         rise: How much the penalty rises along the step, at the stage's weight.
         gap: F − F* by the model, or infinity where it was damped or not solved.
-        size: Σ_j θ_j²·`Hessian.squares`_j. Rounding moves F by about eps² times this.
+        size: As in `Search`.
         weight: The L1 weight that the step is for.
     """
 
@@ -44,10 +30,6 @@ class Proposal(NamedTuple):
     gap: Any
     size: Any
     weight: Any
-
-
-def is_damped(task: Task) -> bool:
-    return task.has_l1 or _has_linear_parts(task)
 
 
 def least_damping(dtype: Any) -> float:
@@ -66,7 +48,7 @@ def propose(
 ) -> Proposal:
     """The step from `point`, where F without the penalty has this gradient and curvature."""
     xp, (damping, weight, effort) = task.xp, controls
-    least = damping * _secants(task, curvature.scores, floors) if _has_linear_parts(task) else None
+    least = damping * _secants(task, curvature.scores, floors) if has_linear_parts(task) else None
     if task.has_l1:
         weight, signs = working_set.choose(task, point, gradient, weight)
         columns = Columns.covering(task, (signs[:-1] != 0).reshape(task.width, -1).any(axis=1))
@@ -86,12 +68,12 @@ def propose(
             found = proximal.minimise(model, point, effort)
             rise = proximal.penalty_rise(task, point, found.step)
     gap = hessian.overstatement * found.gain + found.rest
-    if is_damped(task):
+    if task.has_l1 or has_linear_parts(task):
         gap = xp.where(damping > 2 * least_damping(task.dtype), xp.inf, gap)
     return Proposal(found, rise, gap, (hessian.squares * point * point).sum(), weight)
 
 
-def _has_linear_parts(task: Task) -> bool:
+def has_linear_parts(task: Task) -> bool:
     """The logistic and softmax losses are nearly linear only where a row is far wrong."""
     return not (task.loss.quadratic or task.loss.flat_tails)
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from noisyvr_jax.problems.stacked import is_coef
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver.model import Goal, Model, Step
+from noisyvr_jax.solver.model import Model, Step
+from noisyvr_jax.solver.state import Goal
 
 _MAX_ROUNDS = 6
 

@@ -10,7 +10,7 @@ from noisyvr_jax._checks import is_traced
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.solver.sampled import Descent
-from noisyvr_jax.solver.search import MOST_STEPS, Verdict
+from noisyvr_jax.solver.state import MOST_STEPS, Verdict
 from noisyvr_jax.training import arguments, programs
 from noisyvr_jax.training.call import Call, Stage, in_strides
 from noisyvr_jax.training.job import Job

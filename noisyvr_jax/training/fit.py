@@ -25,7 +25,7 @@ from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.solver.search import MOST_STEPS
+from noisyvr_jax.solver.state import MOST_STEPS
 from noisyvr_jax.training import arguments, epoch_stage, programs, stages
 from noisyvr_jax.training.call import Call, Observer, Stage
 from noisyvr_jax.training.derivatives import differentiable, why_not_implicit
@@ -59,6 +59,8 @@ def fit(
     mesh: jax.sharding.Mesh | None = None,
 ) -> FitResult:
     """Minimises a problem. None always means "choose well". `jit` and `vmap` can trace the call.
+
+    By default an exact objective is solved by Newton's method, which on a CPU compiles nothing.
 
     Args:
         problem: What to minimise.

@@ -18,7 +18,7 @@ from noisyvr_jax.problems.stacked import Columns, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import search as newton
 from noisyvr_jax.solver.dispatch import on_host_if_possible
-from noisyvr_jax.solver.search import Target, Verdict
+from noisyvr_jax.solver.state import Search, Target, Verdict
 from noisyvr_jax.training import arguments, finishing, programs
 from noisyvr_jax.training.call import Call, in_strides
 from noisyvr_jax.training.finishing import Found
@@ -110,7 +110,7 @@ def _on_host(
                 columns.put_params(hosting.in_dtype(tree, target.dtype)), job.task
             )
 
-        def watch(search: newton.Search) -> None:
+        def watch(search: Search) -> None:
             nonlocal history
             bar.update(int(search.steps > 0))
             if (search.steps > 0 or search.done) and (history is not None or call.observer):

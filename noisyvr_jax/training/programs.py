@@ -18,7 +18,7 @@ from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._memory import make_room_for_programs
 from noisyvr_jax.engines import shards
 from noisyvr_jax.engines.base import Tuning
-from noisyvr_jax.solver import search as newton
+from noisyvr_jax.solver.state import ROW_FIELDS, Search
 from noisyvr_jax.training import finishing, loop, stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState
@@ -64,8 +64,8 @@ advance = Program(loop.advance, loop.Run, donate=2)
 answer = Program(loop.answer, object)
 finish = Program(loop.finish, FitResult)
 lacks_digits = Program(lambda job, params: stopping.lacks_digits(job.task, params), object)
-begin = Program(finishing.begin, newton.Search)
-take_steps = Program(finishing.take_steps, (newton.Search, object))
+begin = Program(finishing.begin, Search)
+take_steps = Program(finishing.take_steps, (Search, object))
 found_by = Program(finishing.found_by, object)
 record = Program(finishing.record, object)
 conclude = Program(finishing.conclude, FitResult)
@@ -131,8 +131,8 @@ def _specs(job: Job, kind: type) -> Any:
         return dataclasses.replace(specs, task=dataclasses.replace(specs.task, **rows))
     if kind is Tuning:
         return whole(Tuning, ["deck"])
-    if kind is newton.Search:
-        return whole(newton.Search, newton.ROW_FIELDS)
+    if kind is Search:
+        return whole(Search, ROW_FIELDS)
     if kind is loop.Run and row_fields:
         return whole(loop.Run, packed=whole(job.plan.engine.packed_type, row_fields))
     if kind is FitResult and row_fields and job.plan.method.row_fields:

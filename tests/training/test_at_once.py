@@ -20,6 +20,7 @@ from noisyvr_jax import __main__ as command
 from noisyvr_jax import estimators
 from noisyvr_jax.problems import host_rows
 from noisyvr_jax.solver import search
+from noisyvr_jax.solver.state import Verdict
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.report import Outcome
 
@@ -186,7 +187,7 @@ def test_float64_is_not_turned_on_for_a_device_without_it(monkeypatch):
 
     def attempt(X):
         seen.append(jnp.result_type(float))
-        return Outcome(result, search.Verdict.IMPRECISE)
+        return Outcome(result, Verdict.IMPRECISE)
 
     precision.with_enough_digits(attempt, X, None, at_once=True)
     assert seen == [np.float32]

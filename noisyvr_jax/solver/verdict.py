@@ -1,0 +1,159 @@
+"""When a search has converged, and why else it stops. See "Converged" in `docs/derivations.md`."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax.problems import certificate
+from noisyvr_jax.problems.casting import was_erased
+from noisyvr_jax.problems.constant import label_means
+from noisyvr_jax.problems.expectation import needs_quadrature, quadrature_dtype
+from noisyvr_jax.problems.quadrature import digits_of, least_curvature
+from noisyvr_jax.problems.stacked import unstack
+from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver import working_set
+from noisyvr_jax.solver.line_search import Trial
+from noisyvr_jax.solver.state import RELATIVE_GAP, Goal, Search, Target, Verdict
+
+FADED = 16
+"""With no regulariser, a tail that fades over such a length is endless, unless F falls again."""
+
+_ENDLESS = 90  # No entry that float32 can square hides a fall for so long.
+_MARGIN = 0.4  # Along an exponential tail the true gap is twice the model's gain.
+_IDLE_STEPS = 5
+
+
+def goal_at(task: Task, target: Target, old: Search, value: Array, excess: Array) -> Goal:
+    """The goal where F is `value`, which is `excess` above its floor."""
+    xp, eps = task.xp, float(np.finfo(task.dtype).eps)
+    gained = abs(old.baseline - value) + eps * abs(old.baseline)
+    scale = xp.minimum(gained, excess)
+    # Where the data can be fitted exactly, only rounding ends the fall. float64 stops at ten digits
+    # of the scores, since more would double the products and change nothing.
+    least = max(1e-20, eps**2) * (old.baseline - old.floor)
+    least = least + eps**2 * old.size + eps * abs(old.floor)
+    claim = aim = xp.maximum(_MARGIN * target.share * scale, 4 * least)
+    if target.polish:
+        aim = xp.minimum(claim, xp.maximum(float(np.finfo(target.dtype).eps) * scale, least))
+    if target.tol is not None:  # The certificate may need a far smaller gap than it proves.
+        aim = xp.fmin(xp.minimum(aim, xp.asarray(target.tol / 16, task.dtype)), old.gain / 100)
+    # Each row's term of the gradient is off by about eps. A squared slope is on average about the
+    # curvature, times twice the loss where that has a unit. On random ill-conditioned problems,
+    # the gap that rounding hid was up to 16 times this guess.
+    unit = 1 if task.loss.flat_tails else 2 * excess / max((1, *task.output_shape))
+    return Goal(gained, excess, claim, aim, 8 * pass_eps(task, old) ** 2 * unit / task.count)
+
+
+def pass_eps(task: Task, search: Search) -> float:
+    """The rounding of the search's next pass."""
+    return float(np.finfo(quadrature_dtype(task, search.digits)).eps)
+
+
+def fades(task: Task, old: Search, trial: Trial) -> Array:
+    """Whether a row or a column lost half of its curvature, over a step of length 1.
+
+    Such a row may be all that made the step short, and hide any fall beyond.
+    """
+    xp, new = task.xp, trial.curvature
+    least = np.finfo(task.dtype).tiny ** 0.5
+    if needs_quadrature(task):
+        least = least_curvature(old.digits)
+    share, had = (
+        0.5 ** xp.minimum(trial.length, 1),
+        scale_rows(task.shares() > 0, old.curvatures > least),
+    )
+    found = task.total((had & (new.rows < share * old.curvatures)).sum()) > 0
+    if old.moments is None:
+        return found
+    return found | (xp.maximum(new.columns, 0) + task.l2 < share * (old.moments + task.l2)).any()
+
+
+def is_settled(
+    task: Task, target: Target, old: Search, trial: Trial, goal: Goal, holds: Any
+) -> Array:
+    """Whether the trial meets the target. `holds` says that the curvature lasted up to it."""
+    settled = old.near & (holds | (old.gain == 0))
+    if task.separable_penalty:
+        # `l2` proves it however the loss curves, once the intercept and the signs are at rest.
+        coef, at_rest = trial.point[:-1], not (task.intercept or task.has_l1 or target.polish)
+        slopes = (trial.gradient[:-1] + task.l1 * task.xp.sign(coef)) * (
+            (coef != 0) | (task.l1 == 0)
+        )
+        settled |= (old.near | at_rest) & ((slopes**2).sum() < 2 * task.l2 * goal.claim)
+    if task.has_l1:
+        rest = working_set.rest_at_zeros(
+            task, trial.point, trial.gradient, goal, pass_eps(task, old)
+        )
+        settled &= rest <= goal.claim
+    return settled | (goal.excess <= goal.claim) | (old.verdict == Verdict.CONVERGED)
+
+
+def judge(
+    task: Task, target: Target, old: Search, new: Search, goal: Goal, settled: Any, planned: Any
+) -> Search:
+    """`new` with its verdict. `planned` says that it has a step of its own."""
+    xp, eps, last = task.xp, np.finfo(task.dtype).eps, new.steps >= target.most_steps
+    moves = (new.value < old.least_value - 4 * eps * abs(new.value)) | (new.fading > old.fading)
+    moves |= (new.gain < 0.7 * old.least_gain) | (new.controls.weight < old.controls.weight)
+    idle = xp.where(moves, 0, old.idle + 1)
+    stuck = (idle >= _IDLE_STEPS) | ~xp.isfinite(new.value + new.gain + new.line.slope)
+
+    converged = settled = settled & ~(planned & (_MARGIN * new.gain > goal.claim))
+    if target.tol is not None:  # Under L1 a loose one would be met before the zeros are right.
+        due = settled | last | ((new.gain <= target.tol) & (not task.has_l1))
+        converged = task.backend.when(due, lambda: _is_certified(task, target, new), np.False_)
+    verdict: Any = Verdict.UNFINISHED.value
+    for condition, kind in (  # The last that applies counts.
+        (stuck, Verdict.IMPRECISE),
+        (stuck & (settled | new.near) & (target.tol is not None), Verdict.UNCERTIFIED),
+        (converged, Verdict.CONVERGED),
+        ((converged | stuck) & _lacks_digits(task, target, new, goal), Verdict.IMPRECISE),
+        (_is_unbounded(task, new, settled, stuck), Verdict.UNBOUNDED),
+    ):
+        verdict = xp.where(condition, kind.value, verdict)
+
+    polishes = (verdict == Verdict.CONVERGED) & planned & new.near & (new.gain < old.gain / 10)
+    polishes &= target.polish and target.tol is None
+    if target.rough:  # Its Hessian is a rough one too, so it only goes on while that serves.
+        last |= (new.near | (2 * new.gain > old.gain)) & (old.controls.weight <= task.l1)
+    return new._replace(
+        least_gain=xp.fmin(new.gain, old.least_gain),
+        least_value=xp.fmin(new.value, old.least_value),
+        verdict=verdict,
+        done=((verdict != Verdict.UNFINISHED) & ~polishes) | last,
+        idle=idle,
+    )
+
+
+def _is_certified(task: Task, target: Target, search: Search) -> Array:
+    """Whether `Problem.gap_bound` of the answer, as it will be returned, is within `tol`."""
+    point = search.line.point.astype(target.dtype).astype(task.dtype)
+    return certificate.gap_bound(task, unstack(task, point), digits_of(target.dtype)) <= target.tol
+
+
+def _lacks_digits(task: Task, target: Target, search: Search, goal: Goal) -> Array:
+    """Whether the cast erased a direction, or rounding the rows and the answer moves F too far."""
+    if target.tol is not None:
+        return was_erased(task)
+    # A hundredth of the relative gap is about float32's rounding of F's fall.
+    scale = task.xp.clip(goal.excess, goal.gained / 100, goal.gained)
+    moved = search.size * float(np.finfo(target.dtype).eps) ** 2 / 8
+    return was_erased(task) | (moved > target.share * scale)
+
+
+def _is_unbounded(task: Task, search: Search, settled: Array, stuck: Array) -> Any:
+    if not task.loss.flat_tails:
+        return np.False_
+    xp, shares, found = task.xp, task.shares(), np.False_
+    if task.intercept:  # That of a class with no weight falls for ever.
+        found = (label_means(task) == 0).any() & (search.near | settled | stuck)
+    if not task.separable_penalty:
+        return found
+    # One row on the wrong side would cost log 2 times its share.
+    lightest = -task.largest(-xp.where(shares > 0, shares, 1).min())
+    endless = search.value <= xp.minimum(RELATIVE_GAP * search.baseline, lightest / 2)
+    endless |= (search.fading >= _ENDLESS) | ((search.fading >= FADED) & settled)
+    endless |= (search.fading > 0) & stuck
+    return found | (endless & (task.l2 == 0) & (task.l1 == 0))
