@@ -77,7 +77,7 @@ def _count_compiling(pairs: int) -> int:
 
 
 def _shapes_compiled(problem: nv.Problem) -> Any:
-    """What decides the programs of a fit with epochs. The fit is stopped before it compiles them."""
+    """What decides the programs of a fit with epochs, which is stopped before it compiles."""
     stop = mock.patch("noisyvr_jax.training.programs.rehearsal", side_effect=StopIteration)
     with stop as run, contextlib.suppress(StopIteration):
         nv.fit(problem, key=jax.random.key(0), epochs=1)

@@ -9,7 +9,6 @@ import functools
 import itertools
 import math
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar, TypeVar
@@ -23,9 +22,8 @@ from noisyvr_jax.problems.tiles import HostTiles, Tile
 
 T = TypeVar("T")
 
-_KEPT_ENTRIES = 2**24  # Up to so many are kept in float64. More are widened a slab at a time.
 _SHARED_ENTRIES = 2**18  # On fewer, handing half to a thread takes as long as it saves.
-_SLAB_ENTRIES = 2**20
+_SLAB_ENTRIES = 2**22  # It bounds the arrays that a pass makes.
 _DENSE_ENTRIES = 2**17  # In a block that should stay in the cache.
 _TILE_ENTRIES = 2**16  # The same for a quadrature. With half as many, calls cost a tenth more.
 
@@ -36,25 +34,20 @@ class Workers:
     def __init__(self) -> None:
         affinity = getattr(os, "sched_getaffinity", None)
         self.count = min(len(affinity(0)) if affinity else os.cpu_count() or 1, 8)
-        self._pool, self._closed = ThreadPoolExecutor(max(self.count - 1, 1)), threading.Event()
+        self._pool = ThreadPoolExecutor(max(self.count - 1, 1))
 
-    def fold(
-        self, step: Callable[[T, Any], T], items: Sequence[Any], start: Callable[[], T]
-    ) -> list[T]:
+    def fold(self, step: Callable[[T, Any], T], items: Sequence[Any], start: T) -> list[T]:
         """Deals the items out, and gives each thread's fold over its own."""
         lanes = min(self.count, len(items))
 
         def run(lane: int) -> T:
             with np.errstate(all="ignore"):
-                own = itertools.takewhile(lambda _: not self._closed.is_set(), items[lane::lanes])
-                return functools.reduce(step, own, start())
+                return functools.reduce(step, items[lane::lanes], start)
 
         others = [self._pool.submit(run, lane) for lane in range(1, lanes)]
         return [run(0), *(future.result() for future in others)]
 
     def close(self) -> None:
-        """Ends the threads. After Ctrl-C, each only finishes the slab that it is at."""
-        self._closed.set()
         self._pool.shutdown()
 
 
@@ -128,8 +121,7 @@ class HostRows:
 
     def blank_entries(self) -> np.ndarray:
         """A zero for each entry. Sparse rows have one more, for what only fills a tile."""
-        dtype = np.float64 if self._is_kept else np.float32
-        return np.zeros(self.shape if self.is_dense else self.num_entries + 1, dtype)
+        return np.zeros(self.shape if self.is_dense else self.num_entries + 1)
 
     def with_entries(self, entries: np.ndarray) -> "HostRows":
         return dataclasses.replace(self, values=entries)
@@ -137,8 +129,7 @@ class HostRows:
     def used_columns(self) -> np.ndarray:
         """Whether each column of sparse rows has an entry."""
         used = np.zeros(self.shape[1], bool)
-        for first in range(0, self.num_entries, _SLAB_ENTRIES):
-            used[self.columns[first : min(first + _SLAB_ENTRIES, self.num_entries)]] = True
+        used[self.columns[: self.num_entries]] = True
         return used
 
     def only(self, columns: np.ndarray) -> "HostRows":
@@ -150,60 +141,39 @@ class HostRows:
         return HostRows(part.data, part.indptr, part.indices, shape, self.workers)
 
     def map(self, function: Callable[[HostBlock, np.ndarray], np.ndarray]) -> np.ndarray:
-        return np.concatenate([function(*self._slab(k)) for k in range(len(self._edges) - 1)])
+        return np.concatenate([function(*slab) for slab in self._slabs])
 
     def sweep(self, visit: Any, zeros: T, kept: Any, densify: bool) -> tuple[T, Any]:
-        def add_slab(sums: T, number: int) -> T:
-            block, ids = self._slab(number)
-            for part in _dense_parts(block, ids) if densify else [(block, ids)]:
+        def add_slab(sums: T, slab: tuple[HostBlock, np.ndarray]) -> T:
+            for part in _dense_parts(*slab) if densify else [slab]:
                 sums = visit(sums, kept, *part, np.True_)[0]
             return sums
 
-        numbers = range(len(self._edges) - 1)
-        if len(numbers) == 1 or densify or self.is_dense:  # BLAS has threads of its own.
-            return functools.reduce(add_slab, numbers, zeros), kept
-        return _added(self.workers.fold(add_slab, numbers, lambda: zeros)), kept
+        if len(self._slabs) == 1 or densify or self.is_dense:  # BLAS has threads of its own.
+            return functools.reduce(add_slab, self._slabs, zeros), kept
+        return _added(self.workers.fold(add_slab, self._slabs, zeros)), kept
 
     def sweep_tiles(
         self, visit: Any, zeros: T, kept: Any, dtype: Any, effort: Any
     ) -> tuple[T, Any]:
         """On one thread, as a tile's operations are too short for another to get the GIL."""
         sums = copy.deepcopy(zeros)
-        for number in range(len(self._edges) - 1):
-            block, ids = self._slab(number)
+        for block, ids in self._slabs:
             for rows, length, nodes in self._blocks(ids, effort(block)):
                 tiles = HostTiles(self._tile(rows, length, dtype), nodes)
                 sums = visit(sums, kept, tiles, rows, np.True_)[0]
         return sums, kept
 
-    @property
-    def _is_kept(self) -> bool:
-        return self.num_entries <= _KEPT_ENTRIES
-
     @functools.cached_property
-    def _edges(self) -> list[int]:
-        """The slabs' first rows, and n. A sparse slab has entries enough to pay for d sums."""
-        (n, d), entries, cores = self.shape, self.num_entries, self.workers.count
-        if self.is_dense:
-            number = -(-entries // (4 * _SLAB_ENTRIES if self._is_kept else _DENSE_ENTRIES))
-        elif entries < max(_SHARED_ENTRIES, d):
-            number = 1
-        else:
-            number = min(cores, 2 * entries // _SHARED_ENTRIES)
-            number *= -(-entries // (number * max(_SLAB_ENTRIES, 2 * d)))
-        return [*range(0, n, -(-n // max(number, 1))), n]
-
-    @functools.cached_property
-    def _slabs(self) -> dict[int, tuple[HostBlock, np.ndarray]]:
-        return {}
-
-    def _slab(self, number: int) -> tuple[HostBlock, np.ndarray]:
-        if (slab := self._slabs.get(number)) is None:
-            first, stop = self._edges[number : number + 2]
-            slab = HostBlock(self._stored(first, stop, np.float64)), np.arange(first, stop)
-            if self._is_kept:
-                self._slabs[number] = slab
-        return slab
+    def _slabs(self) -> list[tuple[HostBlock, np.ndarray]]:
+        """Each with its row numbers. A sparse one has entries enough to pay for its d sums."""
+        (n, d), entries = self.shape, self.num_entries
+        number = -(-entries // _SLAB_ENTRIES)
+        if not self.is_dense and entries >= max(_SHARED_ENTRIES, d):
+            threads = min(self.workers.count, 2 * entries // _SHARED_ENTRIES)
+            number = threads * -(-number // threads)
+        edges = itertools.pairwise([*range(0, n, -(-n // max(number, 1))), n])
+        return [(HostBlock(self._stored(*x, np.float64)), np.arange(*x)) for x in edges]
 
     def _stored(self, first: int, stop: int, dtype: Any = None) -> Any:
         if self.is_dense:

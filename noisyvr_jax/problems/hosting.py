@@ -18,6 +18,17 @@ from noisyvr_jax.problems.task import Task
 
 T = TypeVar("T")
 
+_MOST_ENTRIES = 2**25  # On a click log of more, compiled epochs repay their compiling.
+
+
+def suits_host(task: Task) -> bool:
+    """Whether the host is the quickest way, wherever the task's arrays may come from."""
+    rows = task.rows
+    small = rows.shape[0] * rows.mean_length <= _MOST_ENTRIES
+    return (
+        small and task.axis is None and _has_built_in_noise(task) and jax.default_backend() == "cpu"
+    )
+
 
 def is_built_in(task: Task) -> bool:
     """Whether no code of the user's is part of the objective."""
@@ -25,11 +36,9 @@ def is_built_in(task: Task) -> bool:
 
 
 def runs_on_host(task: Task, *others: Any) -> bool:
-    """Whether a task with an exact objective and some other arrays are all concrete, on a CPU."""
-    if not _has_built_in_noise(task) or task.axis is not None:
-        return False
+    """Whether a task with an exact objective suits the host, and it and the others are concrete."""
     arrays = [x for x in jax.tree.leaves((task, others)) if isinstance(x, jax.Array)]
-    if is_traced(arrays) or jax.default_backend() != "cpu":
+    if not suits_host(task) or is_traced(arrays):
         return False
     return all(x.is_fully_addressable for x in arrays) and _takes_float64(task)
 
@@ -38,7 +47,7 @@ def runs_on_host(task: Task, *others: Any) -> bool:
 def on_host(task: Task) -> Iterator[Task]:
     """The task in float64, for code that takes its arrays and loops from `task.backend`.
 
-    The rows are not copied. Inside the block NumPy is as silent of overflow as JAX is.
+    Inside the block NumPy is as silent of overflow as JAX is.
     """
     rows, workers = task.rows, Workers()
     values, shape = np.asarray(rows.values), rows.shape

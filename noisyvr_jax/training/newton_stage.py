@@ -80,15 +80,9 @@ def _is_direct(call: Call) -> bool:
 def _calls_back(call: Call) -> bool:
     """A callback must not run JAX, as a user's loss or monitor does, and has no derivative."""
     job = call.job
-    alone = job.mesh is None and jax.sharding.get_abstract_mesh().empty
     plain = hosting.is_built_in(job.task) and job.monitor_box.open() is None
-    return (
-        call.traced
-        and alone
-        and plain
-        and not call.through_steps
-        and jax.default_backend() == "cpu"
-    )
+    alone = hosting.suits_host(job.task) and jax.sharding.get_abstract_mesh().empty
+    return call.traced and alone and plain and not call.through_steps
 
 
 def _blank_history(job: Job) -> Any:

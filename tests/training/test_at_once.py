@@ -123,7 +123,7 @@ def test_threads_and_slabs_change_only_the_rounding(monkeypatch):
         for form in FORMATS
     ]
     whole = [nv.fit(problem, key=KEY).params for problem in problems]
-    sizes = {"_KEPT_ENTRIES": 1, "_SHARED_ENTRIES": 1, "_SLAB_ENTRIES": 40, "_DENSE_ENTRIES": 50}
+    sizes = {"_SHARED_ENTRIES": 1, "_SLAB_ENTRIES": 40, "_DENSE_ENTRIES": 50}
     for name, size in (sizes | {"_TILE_ENTRIES": 32}).items():
         monkeypatch.setattr(host_rows, name, size)
     assert_close([nv.fit(problem, key=KEY).params for problem in problems], whole, 1e-4)
