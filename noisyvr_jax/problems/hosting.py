@@ -111,8 +111,10 @@ def _takes_float64(task: Task) -> bool:
         return False
 
     def use(coef: Any, target: Any) -> Any:
-        own = None if task.separable_penalty else task.penalty
-        return task.loss.slope(coef[0], target), own and (own.prox(coef, 1.0), own.value(coef))
+        slope = task.loss.slope(coef[0], target)
+        if task.separable_penalty:
+            return slope
+        return slope, task.penalty.prox(coef, 1.0), task.penalty.value(coef)
 
     coef = jax.ShapeDtypeStruct((task.width, *task.output_shape), np.float64)
     kind = np.int32 if task.loss.labels == "classes" else np.float64

@@ -34,10 +34,11 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
     zero, count = xp.zeros((), task.dtype), np.int32(0)
     baseline, floors = constant_loss(task, constant.intercept), row_floors(task)
     floor = zero if floors is None else task.total((task.shares() * floors).sum())
-    if params is None and is_counted(task) and not (target.rough or target.polish):
-        params = _normal_optimum(task, target)
-    elif params is None and steps.has_linear_parts(task) and task.loss.labels == "binary":
-        params = _softer_optimum(task, target, constant)
+    if params is None and target.warms:
+        if is_counted(task) and not target.polish:
+            params = _normal_optimum(task, target)
+        elif steps.has_linear_parts(task) and task.loss.labels == "binary":
+            params = _softer_optimum(task, target, constant)
     if not task.separable_penalty:
         constant = constant._replace(coef=task.prox(constant.coef, 1.0))
     point = stack(constant)

@@ -33,6 +33,7 @@ class Target:
         most_steps: After so many it stops.
         share: The relative gap that counts as converged.
         polish: Whether to go on past that, for as long as each step gains a digit.
+        warms: Whether it may start from the optimum of an easier problem, and not count that.
         rough: Whether the objective is the normal approximation of the task's.
     """
 
@@ -41,6 +42,7 @@ class Target:
     most_steps: Any = MOST_STEPS
     share: float = static(RELATIVE_GAP)
     polish: bool = static(False)
+    warms: bool = static(False)
     rough: bool = static(False)
 
 

@@ -1,8 +1,6 @@
 """The stage of Newton's steps: on the host, called back from a trace, or compiled."""
 
-import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,15 +12,13 @@ from noisyvr_jax._progress import progress_bar
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.expectation import is_counted
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import Columns, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import search as newton
 from noisyvr_jax.solver.dispatch import on_host_if_possible
-from noisyvr_jax.solver.state import Search, Target, Verdict
-from noisyvr_jax.training import arguments, finishing, programs
+from noisyvr_jax.solver.state import Target, Verdict
+from noisyvr_jax.training import arguments, host_steps, programs
 from noisyvr_jax.training.call import Call, in_strides
 from noisyvr_jax.training.finishing import Found
-from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
 
@@ -50,14 +46,15 @@ def steps(call: Call, before: Outcome | None) -> Outcome:
         outline = jax.eval_shape(programs.conclude, job, _outline(job.task), np.int32(0))
         arguments.check_same_state(call.resume, outline)
     start = call.init if (earlier := ran or call.resume) is None else earlier.params
-    target = Target(job.task.dtype, job.tol, call.newton_steps, polish=is_small(job.task))
-    epochs_run = np.int32(0) if ran is None else ran.epochs_run
+    small, epochs_run = is_small(job.task), np.int32(0) if ran is None else ran.epochs_run
+    target = Target(job.task.dtype, job.tol, call.newton_steps, polish=small, warms=job.converges)
 
-    direct = _is_direct(call) and not is_traced(ran)
-    found, result, history = (_on_host if direct else _in_jax)(call, target, start, epochs_run)
+    run = _on_host if _is_direct(call) and not is_traced(ran) else _in_jax
+    history = job.blank_history() if job.plan is None else None  # Only "newton" counts its steps.
+    found, result = run(call, target, start, epochs_run, history)
     if ran is not None and ran.history is not None:
         history = programs.record(job, ran.history, epochs_run, result.params)
-    result = result._replace(history=history)
+        result = result._replace(history=history)
     if not is_traced(found):
         gap = float(found.gap) if np.isfinite(found.gap) else None
         epochs = before.epochs if before else 0
@@ -70,7 +67,8 @@ def steps(call: Call, before: Outcome | None) -> Outcome:
 def found_from(call: Call, target: Target, start: Params) -> Found:
     """Where a search from `start` ends, with no bar or observer."""
     call = call._replace(progress=False, observer=None)
-    return (_on_host if _is_direct(call) else _in_jax)(call, target, start, np.int32(0))[0]
+    run = _on_host if _is_direct(call) else _in_jax
+    return run(call, target, start, np.int32(0), None)[0]
 
 
 def _is_direct(call: Call) -> bool:
@@ -85,77 +83,23 @@ def _calls_back(call: Call) -> bool:
     return call.traced and alone and plain and not call.through_steps
 
 
-def _blank_history(job: Job) -> Any:
-    """Only "newton" has an entry for each step."""
-    return job.blank_history() if job.plan is None else None
-
-
 def _on_host(
-    call: Call, target: Target, start: Any, epochs_run: Any
-) -> tuple[Found, FitResult, Any]:
-    job, history = call.job, _blank_history(call.job)
-    with (
-        _hosted(job.task, start) as (task, columns),
-        progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar,
-    ):
+    call: Call, target: Target, start: Any, epochs_run: Any, history: Any
+) -> tuple[Found, FitResult]:
+    """Where the steps end, and the result. Each step has an entry in a `history`."""
 
-        def widened(tree: Any) -> Any:
-            return hosting.from_host(
-                columns.put_params(hosting.in_dtype(tree, target.dtype)), job.task
-            )
+    def watch(count: Any, answer: Callable[[], Params]) -> None:
+        nonlocal history
+        bar.update()
+        if history is not None:
+            history = programs.record(call.job, history, count, answer())
+        if call.observer is not None:
+            call.observer(jax.device_get(answer()))
 
-        def watch(search: Search) -> None:
-            nonlocal history
-            bar.update(int(search.steps > 0))
-            if (search.steps > 0 or search.done) and (history is not None or call.observer):
-                params = widened(newton.answer(task, search))
-                history = (
-                    history
-                    if history is None
-                    else programs.record(job, history, search.steps, params)
-                )
-                if call.observer is not None:
-                    call.observer(jax.device_get(params))
-
-        found = _search(task, columns, target, start, watch)
-        if job.plan is not None and not job.plan.engine.row_fields:  # Its state is optax's.
-            return found, programs.conclude(job, widened(found), epochs_run), history
-        step, epoch, epochs_run = hosting.to_host((job.step, job.epoch, epochs_run))
-        own = dataclasses.replace(job, task=task, step=step, epoch=epoch)
-        return found, widened(finishing.conclude(own, found, epochs_run)), history
-
-
-@contextlib.contextmanager
-def _hosted(whole: Task, start: Any) -> Iterator[tuple[Task, Columns]]:
-    """The task on the host, without the empty columns of wide rows, whose coefficients are zero."""
-    with hosting.on_host(whole) as task:
-        columns, rows = Columns(None, task.width), task.rows
-        if not rows.is_dense and task.separable_penalty and rows.num_entries < 8 * task.width:
-            used = rows.used_columns()  # type: ignore[union-attr]
-            used[0] = True  # Rows with no entries at all keep a column.
-            if start is not None:
-                used |= np.asarray(start.coef).reshape(task.width, -1).any(axis=1)
-            columns = Columns.covering(task, used)
-        yield columns.of_task(task), columns
-
-
-def _search(
-    task: Task, columns: Columns, target: Target, start: Any, watch: Callable[[Any], None]
-) -> Found:
-    """On the host. The answer is as the target's dtype holds it."""
-    target, start = hosting.to_host((target, start))
-    search = newton.begin(task, target, start and unstack(task, columns.take(stack(start))))
-    while not search.done and target.most_steps > 0:
-        search = newton.advance(task, target, search)
-        watch(search)
-    found = Found.by(task, search)
-    return hosting.to_host(hosting.in_dtype(found, target.dtype))
-
-
-def _called_back(whole: Task, target: Target, start: Any) -> Found:
-    with _hosted(whole, start) as (task, columns):
-        found = _search(task, columns, target, start, lambda search: None)
-        return columns.put_params(hosting.in_dtype(found, target.dtype))
+    with progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar:
+        found, result = host_steps.run(call.job, target, start, epochs_run, watch)
+    result = result or programs.conclude(call.job, found, epochs_run)
+    return found, result._replace(history=history)
 
 
 def _traced(task: Task, target: Target, start: Any) -> Found:
@@ -163,9 +107,10 @@ def _traced(task: Task, target: Target, start: Any) -> Found:
 
 
 def _in_jax(
-    call: Call, target: Target, start: Any, epochs_run: Any
-) -> tuple[Found, FitResult, Any]:
-    job, history = call.job, _blank_history(call.job)
+    call: Call, target: Target, start: Any, epochs_run: Any, history: Any
+) -> tuple[Found, FitResult]:
+    """As `_on_host`."""
+    job, watched = call.job, call.observer is not None
 
     def advance(carry: Any, first: int, stop: int) -> tuple[Any, Any]:
         search, history = programs.take_steps(job, target, *carry, stop)
@@ -174,18 +119,14 @@ def _in_jax(
         return (search, history), search.done
 
     if _calls_back(call):
-        found = on_host_if_possible(
-            _called_back, _traced, _outline(job.task), job.task, target, start
-        )
+        ways = host_steps.called_back, _traced
+        found = on_host_if_possible(*ways, _outline(job.task), job.task, target, start)
     else:
         with progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar:
-            carry, watched = (
-                (programs.begin(job, target, start), history),
-                call.observer is not None,
-            )
+            carry = programs.begin(job, target, start), history
             search, history = in_strides(advance, carry, target.most_steps, bar, watched)
         found = programs.found_by(job, search)
-    return found, programs.conclude(job, found, epochs_run), history
+    return found, programs.conclude(job, found, epochs_run)._replace(history=history)
 
 
 def _outline(task: Task) -> Found:

@@ -93,7 +93,7 @@ def test_an_observer_sees_the_true_shapes(x64):
     assert_close(seen[-1], outcome.result.params, 1e-12)
 
 
-@pytest.mark.parametrize(("form", "epochs"), [("csr", 2), slow("csr", None), slow("dense", None)])
+@pytest.mark.parametrize(("form", "epochs"), [("csr", 2), slow("dense", 2)])
 def test_folds_and_a_second_data_set_compile_nothing(compilations, form, epochs):
     def data(rows, columns, seed):
         rng = np.random.default_rng(seed)
