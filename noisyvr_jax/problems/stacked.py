@@ -52,9 +52,11 @@ class Columns(NamedTuple):
 
     @classmethod
     def covering(cls, task: Task, wanted: Array) -> "Columns":
-        """At least the `wanted` ones. The host leaves out the others, if they are the most."""
+        """The `wanted` ones, and at least one. The host leaves out others that are the most."""
         few = task.backend is HOST and 2 * np.count_nonzero(wanted) < task.width
-        return cls(np.flatnonzero(wanted) if few else None, task.width)
+        if not few:
+            return cls(None, task.width)
+        return cls(np.flatnonzero(wanted) if wanted.any() else np.arange(1), task.width)
 
     def of_rows(self, rows: Any) -> Any:
         return rows if self.kept is None else rows.only(self.kept)

@@ -130,7 +130,8 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
 
     fading = old.fading + (old.near & fades) * trial.length
     forgotten = (value < old.value - goal.claim) | (holds & (fading < verdict.FADED))
-    damping, cut = old.controls.damping, (trial.length < 0.5) & (old.steps >= 0)
+    damping, mattered = old.controls.damping, (old.steps >= 0) & (old.gain > goal.claim)
+    cut = mattered & (trial.length < 0.5)
     raised = xp.maximum(damping, _RAISED_DAMPING) / xp.maximum(trial.length, 1e-2)
     new = old._replace(
         line=old.line._replace(point=trial.point),

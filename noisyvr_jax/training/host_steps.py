@@ -56,9 +56,8 @@ def _hosted(whole: Task, start: Any) -> Iterator[tuple[Task, Columns]]:
     """The task on the host, without the empty columns of wide rows, whose coefficients are zero."""
     with hosting.on_host(whole) as task:
         columns, rows = Columns(None, task.width), task.rows
-        if not rows.is_dense and task.separable_penalty and rows.num_entries < 8 * task.width:
+        if not rows.is_dense and task.separable_penalty and 0 < rows.num_entries < 8 * task.width:
             used = rows.used_columns()  # type: ignore[union-attr]
-            used[0] = True  # Rows with no entries at all keep a column.
             if start is not None:
                 used |= np.asarray(start.coef).reshape(task.width, -1).any(axis=1)
             columns = Columns.covering(task, used)

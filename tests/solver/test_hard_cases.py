@@ -116,6 +116,18 @@ def test_a_wide_lasso_keeps_the_columns_that_lars_keeps(fit, shape):
         np.testing.assert_allclose(coef, expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("noise", [None, nv.Dropout(0.3)])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize(("size", "penalty"), [(0, None), (0, nv.L1(0.1)), (1, nv.L1(100.0))])
+def test_the_start_is_the_optimum(size, penalty, intercept, form, noise):
+    X, y = size * np.random.default_rng(0).normal(size=(40, 5)), np.arange(40) < 30
+    problem = nv.Problem(form(X), y, noise=noise, penalty=penalty, intercept=intercept)
+    result = nv.fit(problem, key=KEY)
+    assert result.converged and not result.params.coef.any()
+    assert not intercept or result.params.intercept == pytest.approx(np.log(3))
+
+
 def test_sparse_logistic_regression_on_text(raw_data):
     X, y = raw_data("news20")
     problem = nv.Problem(normalize(X[::12]), y[::12] <= 10, penalty=nv.L1(5e-5))
