@@ -22,6 +22,7 @@ from noisyvr_jax.problems.tiles import HostTiles, Tile
 
 T = TypeVar("T")
 
+_FLOAT64 = np.dtype(np.float64)
 _SHARED_ENTRIES = 2**18  # On fewer, handing half to a thread takes as long as it saves.
 _SLAB_ENTRIES = 2**22  # It bounds the arrays that a pass makes.
 _DENSE_ENTRIES = 2**17  # In a block that should stay in the cache.
@@ -60,13 +61,13 @@ class HostBlock:
     def matvec(self, vector: np.ndarray, transform: Any = None) -> np.ndarray:
         matrix = self._mapped(self.values, transform)
         if isinstance(matrix, np.ndarray):  # With the outputs first, BLAS is a quarter faster.
-            return np.ascontiguousarray((vector.T @ matrix.T).T)
+            return np.ascontiguousarray((vector.astype(matrix.dtype, copy=False).T @ matrix.T).T)
         return matrix @ vector
 
     def add_rmatvec(self, total: np.ndarray, weights: np.ndarray, transform: Any = None) -> Any:
         transposed = self._mapped(self._transposed, transform)
         if isinstance(transposed, np.ndarray):
-            return total + (weights.T @ transposed.T).T
+            return total + (weights.astype(transposed.dtype, copy=False).T @ transposed.T).T
         return total + transposed @ weights
 
     def with_data(self, data: np.ndarray) -> "HostBlock":
@@ -95,6 +96,7 @@ class HostRows:
     Attributes:
         values: The array, or the entries. These may be one number that every entry has.
         indptr: None for dense rows, and so is `columns`.
+        dtype: That of their products.
     """
 
     values: np.ndarray
@@ -102,7 +104,7 @@ class HostRows:
     columns: Any
     shape: tuple[int, int]
     workers: Workers
-    dtype: ClassVar[Any] = np.dtype(np.float64)
+    dtype: Any = _FLOAT64
     count: ClassVar[None] = None
     backend: ClassVar[Backend] = HOST
 
@@ -113,6 +115,12 @@ class HostRows:
     @property
     def num_entries(self) -> int:
         return math.prod(self.shape) if self.is_dense else int(self.indptr[-1])
+
+    @functools.cached_property
+    def in_float32(self) -> "HostRows":
+        """Large dense rows that float32 holds, with products in it. Those take half the time."""
+        pays = self.is_dense and self.values.itemsize <= 4 and self.values.size >= _DENSE_ENTRIES
+        return dataclasses.replace(self, dtype=np.dtype(np.float32)) if pays else self
 
     def dense(self, ids: np.ndarray) -> np.ndarray:
         if self.is_dense:
@@ -173,7 +181,7 @@ class HostRows:
             threads = min(self.workers.count, 2 * entries // _SHARED_ENTRIES)
             number = threads * -(-number // threads)
         edges = itertools.pairwise([*range(0, n, -(-n // max(number, 1))), n])
-        return [(HostBlock(self._stored(*x, np.float64)), np.arange(*x)) for x in edges]
+        return [(HostBlock(self._stored(*x, self.dtype)), np.arange(*x)) for x in edges]
 
     def _stored(self, first: int, stop: int, dtype: Any = None) -> Any:
         if self.is_dense:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand, running_sums, scale_rows, take
+from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.objective import Curvature
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import sum_rows
@@ -116,9 +117,8 @@ class Hessian:
             return block.add_rmatvec(totals[0], scale_rows(scales, change)), by_intercept
 
         zeros = task.xp.zeros(coef.shape, coef.dtype), task.xp.zeros(coef.shape[1:], coef.dtype)
-        product = self.centre(
-            stack(Params(*task.total(sum_rows(self.rows, visit, zeros, rough=True))))
-        )
+        sums = sum_rows(self._quick_rows, visit, zeros, rough=True)
+        product = self.centre(stack(Params(*task.total(sums))))
         if self._coupling is None:
             return product
         along, dot = stack(Params(self._coef)), task.backend.dot
@@ -170,6 +170,14 @@ class Hessian:
         rows = self._centred(self.rows.dense(ids), ids)
         return task.gathered((rows, scale_rows(xp.sqrt(masses / lengths), changes)))
 
+    @functools.cached_property
+    def _quick_rows(self) -> Any:
+        """For products. The host takes those in float32, where `convexity` dwarfs its rounding."""
+        if not isinstance(self.rows, HostRows):
+            return self.rows
+        rounding = np.finfo(np.float32).eps * (self.squares[:-1] / self.convexity[:-1]).sum()
+        return self.rows.in_float32 if rounding < 0.1 else self.rows
+
     def _intercept_of(self, vector: Array) -> Array:
         assert self.mean is not None
         return vector[-1] - self.task.xp.einsum("j,j...->...", self.mean, vector)
@@ -196,7 +204,8 @@ class Hessian:
             return block.add_rmatvec(total, factors, *filter(None, [transform]))
 
         zeros = self.task.xp.zeros((self.rows.shape[1], *weights.shape[1:]), weights.dtype)
-        return self.task.total(sum_rows(self.rows, visit, zeros, rough=True))
+        in_cache = transform is not None and self.rows.is_dense  # Small blocks keep its copy there.
+        return self.task.total(sum_rows(self.rows, visit, zeros, densify=in_cache, rough=True))
 
     def _survey(self) -> None:
         """Sets the mean and the diagonals."""

@@ -139,6 +139,7 @@ def _lacks_digits(task: Task, target: Target, search: Search, goal: Goal) -> Arr
         return was_erased(task)
     # A hundredth of the relative gap is about float32's rounding of F's fall.
     scale = task.xp.clip(goal.excess, goal.gained / 100, goal.gained)
+    # Rounding raises F by about a fifth of this on average, and seldom by more.
     moved = search.size * float(np.finfo(target.dtype).eps) ** 2 / 8
     return was_erased(task) | (moved > target.share * scale)
 

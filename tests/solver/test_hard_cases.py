@@ -105,6 +105,21 @@ def test_ridge_with_more_columns_than_rows(fit):
         assert np.linalg.norm(coef - expected) < 3e-3 * np.linalg.norm(expected)
 
 
+@pytest.mark.parametrize("l2", [1e-8, 1e-2, 100.0])
+@pytest.mark.parametrize("offset", [0, 3, 100])
+def test_a_large_table_in_float32_with_columns_that_nearly_cancel(offset, l2):
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(1500, 400))
+    X = np.float32(offset + Z / 100 + rng.normal(size=(1500, 1)))
+    y = np.float32(Z[:, 0] - Z[:, 1] + rng.normal(size=1500)).astype(float)
+    result = nv.fit(nv.Problem(X, y, loss="squared", l2=l2), key=KEY)
+    ridge = Ridge(1500 * l2, fit_intercept=False, solver="svd").fit(X.astype(float), y)
+    objective = Objective(X, y, "squared", l2)
+    least, baseline = objective(ridge.coef_, 0), objective(np.zeros(400), 0)
+    assert result.converged
+    assert objective(result.params.coef, 0) - least <= 1e-5 * min(least, baseline - least)
+
+
 @pytest.mark.parametrize("shape", [(10, 2100), (60, 3000)])
 def test_a_wide_lasso_keeps_the_columns_that_lars_keeps(fit, shape):
     X = np.random.default_rng(0).normal(size=shape)
