@@ -102,8 +102,10 @@ def by_sample(hessian: Hessian, ridge: Array, free: Any, count: int | None) -> P
     if count is not None:
         terms = (rows * rows) @ inverse_root(variances + ridge) ** 2 * (changes**2).sum(axis=1)
         missed = terms.mean() / 4  # A whole term takes a tenth more products on Fashion-MNIST.
-    scale = (live > 0) * inverse_root(ridge + missed * (variances + ridge))
-    rows, scale = rows * scale[None], free * expand(scale, len(shape))
+    # One output's centred intercept is independent of the rest. With no ridge, it would cancel.
+    apart = ~is_coef(ridge) & (len(shape) == 1)
+    scale = (live > 0) * inverse_root(ridge + xp.where(apart, 1, missed) * (variances + ridge))
+    rows, scale = rows * (scale * ~apart)[None], free * expand(scale, len(shape))
     core = xp.eye(len(rows), dtype=rows.dtype) + (rows @ rows.T) * (changes @ changes.T)
     factor = backend.cholesky(core)
 
