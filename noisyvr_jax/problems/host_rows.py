@@ -26,7 +26,7 @@ _FLOAT64 = np.dtype(np.float64)
 _SHARED_ENTRIES = 2**18  # On fewer, handing half to a thread takes as long as it saves.
 _SLAB_ENTRIES = 2**22  # It bounds the arrays that a pass makes.
 _DENSE_ENTRIES = 2**17  # In a block that should stay in the cache.
-_TILE_ENTRIES = 2**16  # The same for a quadrature. With half as many, calls cost a tenth more.
+_TILE_ENTRIES = 2**17  # The same for a quadrature. With half as many, a pass takes 5% longer.
 
 
 class Workers:

@@ -19,13 +19,15 @@ from noisyvr_jax.solver import steps, verdict
 from noisyvr_jax.solver.line_search import Trial, search_line
 from noisyvr_jax.solver.state import Controls, Goal, Line, Search, Target
 
-_ROUGH_GAP = 0.05  # The optimum of the normal approximation is no nearer to the true one.
+# The relative gap to which a start is solved. At 0.05, a third of real sets took one more pass.
+_ROUGH_GAP = 0.01
 _SOFT_MARGIN = 0.05  # With `l2` over this times ‖x‖²/n, a hinge on text takes under 20 steps.
 _SHORT = 0.5  # A score that moves by no more keeps over half of its curvature.
 # A row in an exponential tail loses a factor e of curvature in a step of length 1. Where one does
 # so near the optimum, a step of this length is tried, to see what lies beyond.
 _LEAP = 8
 _FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at least the second.
+_NEARLY = 1000  # After a gain of this many times the goal, the next one tends to meet it.
 
 
 def begin(task: Task, target: Target, params: Params | None) -> Search:
@@ -173,7 +175,8 @@ def _plan(task: Task, search: Search, trial: Trial, goal: Goal, leaps: Array) ->
     )
     # Only an undamped step can show that nothing is left.
     damping, raised = search.controls.damping, xp.maximum(search.controls.damping, _RAISED_DAMPING)
-    damping = xp.where(found.cut_short, 10 * raised, (found.gain > goal.claim) * damping / 10)
+    is_far = found.gain > _NEARLY * goal.claim
+    damping = xp.where(found.cut_short, 10 * raised, is_far * damping / 10)
     damping = xp.clip(damping, steps.least_damping(task.dtype), 1)
     return search._replace(
         line=line,
