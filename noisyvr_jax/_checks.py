@@ -60,7 +60,7 @@ def check_level(owner: Any, field: str, rule: str) -> None:
         raise TypeError(f"{rule}, got {value!r}.")
     if is_known_number(value):
         with jax.ensure_compile_time_eval():
-            if not np.all(owner.in_range()):
+            if not np.all(jax.device_get(owner).in_range()):  # NumPy has nothing to compile.
                 raise ValueError(f"{rule}, got {value}.")
         if isinstance(value, numbers.Real):
             object.__setattr__(owner, field, float(value))

@@ -34,9 +34,10 @@ def as_rows(X: Any, any_shape: bool = False) -> Rows:
     check_real("X", X.dtype)
     is_double = np.issubdtype(X.dtype, np.floating) and X.dtype.itemsize >= 8
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
+    if is_jax_sparse and is_traced(X):
+        return _from_traced_coo(flat_bcoo(X), dtype)
     if is_jax_sparse:
-        X = flat_bcoo(X)
-        return _from_traced_coo(X, dtype) if is_traced(X) else _from_scipy(_to_scipy(X), dtype)
+        return _from_scipy(_to_scipy(X), dtype)
     if not is_dense:
         return _from_scipy(X, dtype)
 
@@ -72,8 +73,14 @@ def _check_limit(size: int, what: str) -> None:
         )
 
 
-def _to_scipy(X: sparse.BCOO) -> Any:
-    indices, values = np.asarray(X.indices), np.asarray(X.data)
+def _to_scipy(X: Any) -> Any:
+    if isinstance(X, sparse.BCSR) and not X.n_dense:  # JAX's own conversion would compile.
+        rows = np.searchsorted(np.asarray(X.indptr)[1:], np.arange(X.nse), "right")
+        indices = np.stack([rows, np.asarray(X.indices, rows.dtype)], axis=1)
+    else:
+        X = flat_bcoo(X)
+        indices = np.asarray(X.indices)
+    values = np.asarray(X.data)
     inside = np.all(indices < X.shape, axis=1)
     values = values.astype(np.float64 if values.dtype == np.float64 else np.float32)
     return scipy.sparse.csr_array((values[inside], tuple(indices[inside].T)), shape=X.shape)

@@ -12,6 +12,7 @@ from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.state import Line
 
 _MAX_TRIES = 60  # Enough to find, by halving, where one huge entry's loss sets in.
+_ARMIJO = 0.1  # At the usual 1e-4, steps can jump from side to side of a loss like |z| for ever.
 _STEEP, _UNCHANGED = 0.25, 0.9  # Shares of the first slope. In an exponential tail, 1/e is left.
 
 
@@ -55,7 +56,7 @@ def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
         coef = trial.point[:-1]
         change = trial.loss + l2 / 2 * dot(coef, coef) - line.value + length * line.rise
         slope = dot(trial.gradient, line.step) + line.rise
-        fell = change <= xp.maximum(xp.minimum(1e-4 * length * start, old.change), line.slack)
+        fell = change <= xp.maximum(xp.minimum(_ARMIJO * length * start, old.change), line.slack)
         # Where a huge entry's loss sets in at once, the next Hessian must see it from there.
         blocked = (old.low == 0) & (tries >= 4)
         level = (change <= old.change + line.error) & (blocked | (slope <= -0.8 * start)) & ~once

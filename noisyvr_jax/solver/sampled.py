@@ -65,7 +65,7 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     curved, zero = _stand_in(task, params, seed), jnp.zeros_like(claim)
     floors = row_floors(curved)
     excess = jnp.abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
-    controls = Controls(zero + _DAMPING, task.l1, jnp.int32(0))
+    controls = Controls(zero + _DAMPING, zero + _DAMPING, task.l1, jnp.int32(0))
     with jax.default_matmul_precision("highest"):
         curvature = _clean_curvature(curved, unstack(curved, point))
         goal = Goal(gained, excess, claim, claim, zero)

@@ -17,7 +17,7 @@ from noisyvr_jax.problems.stacked import levelled, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import steps, verdict
 from noisyvr_jax.solver.line_search import Trial, search_line
-from noisyvr_jax.solver.state import Controls, Goal, Line, Search, Target
+from noisyvr_jax.solver.state import Goal, Line, Search, Target
 
 # The relative gap to which a start is solved. At 0.05, a third of real sets took one more pass.
 _ROUGH_GAP = 0.01
@@ -26,8 +26,6 @@ _SHORT = 0.5  # A score that moves by no more keeps over half of its curvature.
 # A row in an exponential tail loses a factor e of curvature in a step of length 1. Where one does
 # so near the optimum, a step of this length is tried, to see what lies beyond.
 _LEAP = 8
-_FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at least the second.
-_NEARLY = 1000  # After a gain of this many times the goal, the next one tends to meet it.
 
 
 def begin(task: Task, target: Target, params: Params | None) -> Search:
@@ -53,7 +51,7 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
     first = Line(point, step, value, zero - rise, zero + rise, error=zero, slack=zero, **lengths)
     return Search(
         line=first,
-        controls=Controls(zero + _FIRST_DAMPING, zero + (xp.inf if task.has_l1 else 0), count),
+        controls=steps.first_controls(task),
         value=baseline,
         baseline=baseline,
         floor=floor,
@@ -132,12 +130,10 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
 
     fading = old.fading + (old.near & fades) * trial.length
     forgotten = (value < old.value - goal.claim) | (holds & (fading < verdict.FADED))
-    damping, mattered = old.controls.damping, (old.steps >= 0) & (old.gain > goal.claim)
-    cut = mattered & (trial.length < 0.5)
-    raised = xp.maximum(damping, _RAISED_DAMPING) / xp.maximum(trial.length, 1e-2)
+    mattered = (old.steps >= 0) & (old.gain > goal.claim)
     new = old._replace(
         line=old.line._replace(point=trial.point),
-        controls=old.controls._replace(damping=xp.where(cut, xp.minimum(raised, 1), damping)),
+        controls=steps.after_line_search(task, old.controls, xp.where(mattered, trial.length, 1)),
         value=value,
         curvatures=trial.curvature.rows,
         moments=None if old.moments is None else trial.curvature.columns,
@@ -173,14 +169,9 @@ def _plan(task: Task, search: Search, trial: Trial, goal: Goal, leaps: Array) ->
         error=error + 256 * eps * (abs(search.value) + xp.sqrt(size * goal.excess)),
         slack=xp.where(near, slack, -xp.inf),
     )
-    # Only an undamped step can show that nothing is left.
-    damping, raised = search.controls.damping, xp.maximum(search.controls.damping, _RAISED_DAMPING)
-    is_far = found.gain > _NEARLY * goal.claim
-    damping = xp.where(found.cut_short, 10 * raised, is_far * damping / 10)
-    damping = xp.clip(damping, steps.least_damping(task.dtype), 1)
     return search._replace(
         line=line,
-        controls=Controls(damping, weight, found.effort),
+        controls=steps.after_step(task, search.controls._replace(weight=weight), found, goal),
         gain=found.gain,
         size=size,
         gap=xp.where(gap <= 4 * found.gain, search.gap + found.gain, xp.inf),

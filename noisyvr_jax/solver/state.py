@@ -92,13 +92,15 @@ class Controls(NamedTuple):
     """What one step hands on to the next.
 
     Attributes:
-        damping: μ. Under L1 the Hessian is H + μ·diag H. Where the loss has linear parts, each row
-            has at least μ times the curvature of a parabola that falls to the row's floor.
+        damping: μ. Under L1 the Hessian is H + μ·diag H.
+        row_damping: ν. Where the loss has linear parts, each row has at least ν times the curvature
+            of a parabola that falls to the row's floor.
         weight: The L1 weight of the present stage.
         effort: How many products a solve takes, at least, with a cheap preconditioner.
     """
 
     damping: Any
+    row_damping: Any
     weight: Any
     effort: Any
 

@@ -14,6 +14,9 @@ from noisyvr_jax.solver.hessian import Hessian
 from noisyvr_jax.solver.model import Model, Step
 from noisyvr_jax.solver.state import Controls, Goal
 
+_FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at least the second.
+_NEARLY = 1000  # After a gain of this many times the goal, the next one tends to meet it.
+
 
 class Proposal(NamedTuple):
     """A step, with what the Hessian showed on the way.
@@ -37,6 +40,33 @@ def least_damping(dtype: Any) -> float:
     return float(np.finfo(dtype).eps) ** 1.5
 
 
+def first_controls(task: Task) -> Controls:
+    zero = task.xp.zeros((), task.dtype)
+    damping, weight = zero + _FIRST_DAMPING, zero + (np.inf if task.has_l1 else 0)
+    return Controls(damping, damping, weight, np.int32(0))
+
+
+def after_line_search(task: Task, controls: Controls, length: Array) -> Controls:
+    """More damping if under half of the step was taken. Linear parts are the likelier cause."""
+    xp, name = task.xp, "row_damping" if has_linear_parts(task) else "damping"
+    old = getattr(controls, name)
+    raised = xp.minimum(xp.maximum(old, _RAISED_DAMPING) / xp.maximum(length, 1e-2), 1)
+    return controls._replace(**{name: xp.where(length < 0.5, raised, old)})
+
+
+def after_step(task: Task, controls: Controls, found: Step, goal: Goal) -> Controls:
+    """Less damping, and at the end none: only an undamped step can show that nothing is left."""
+    xp, least = task.xp, least_damping(task.dtype)
+    is_far = found.gain > goal.claim * (1 if has_linear_parts(task) else _NEARLY)
+    raised = 10 * xp.maximum(controls.damping, _RAISED_DAMPING)
+    damping = xp.where(found.cut_short, raised, is_far * controls.damping / 10)
+    return controls._replace(
+        damping=xp.clip(damping, least, 1),
+        row_damping=xp.maximum(is_far * controls.row_damping / 10, least),
+        effort=found.effort,
+    )
+
+
 def propose(
     task: Task,
     point: Array,
@@ -47,8 +77,9 @@ def propose(
     controls: Controls,
 ) -> Proposal:
     """The step from `point`, where F without the penalty has this gradient and curvature."""
-    xp, (damping, weight, effort) = task.xp, controls
-    least = damping * _secants(task, curvature.scores, floors) if has_linear_parts(task) else None
+    xp, (damping, row_damping, weight, effort), least = task.xp, controls, None
+    if has_linear_parts(task):
+        least = row_damping * _secants(task, curvature.scores, floors)
     if task.has_l1:
         weight, signs = working_set.choose(task, point, gradient, weight)
         columns = Columns.covering(task, (signs[:-1] != 0).reshape(task.width, -1).any(axis=1))
@@ -68,8 +99,8 @@ def propose(
             found = proximal.minimise(model, point, effort)
             rise = proximal.penalty_rise(task, point, found.step)
     gap = hessian.overstatement * found.gain + found.rest
-    if task.has_l1 or has_linear_parts(task):
-        gap = xp.where(damping > 2 * least_damping(task.dtype), xp.inf, gap)
+    applied = xp.maximum(damping * task.has_l1, row_damping * has_linear_parts(task))
+    gap = xp.where(applied > 2 * least_damping(task.dtype), xp.inf, gap)
     return Proposal(found, rise, gap, (hessian.squares * point * point).sum(), weight)
 
 
