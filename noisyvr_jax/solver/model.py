@@ -39,10 +39,12 @@ class Step(NamedTuple):
 class Model:
     """The model with the gradient g. Its vectors are those of `Hessian`, with a centred intercept.
 
-    `damping` is μ in H + μ·diag H.
+    Under L1, `damping` is μ in H + μ·diag H, and `reaches` are those of `working_set`.
     """
 
-    def __init__(self, hessian: Hessian, gradient: Array, goal: Goal, damping: Any = 0.0) -> None:
+    def __init__(
+        self, hessian: Hessian, gradient: Array, goal: Goal, damping: Any = 0.0, reaches: Any = None
+    ) -> None:
         self.task, self.hessian, self.goal = hessian.task, hessian, goal
         xp, diagonal = self.task.xp, hessian.variances + hessian.ridge
         self.gradient = levelled(self.task, hessian.centre(gradient))
@@ -51,6 +53,7 @@ class Model:
         # Where the loss is linear, no coefficient alone may promise more than there is to gain.
         least = xp.nan_to_num(self.gradient**2 / (4 * goal.excess))
         self.ridge = hessian.ridge + xp.maximum(least - diagonal, damping * self.is_coef * diagonal)
+        self._reaches, self._is_damped = reaches, damping > np.finfo(gradient.dtype).eps
         self._weights = inverse_root(xp.where(self.is_coef, hessian.convexity, diagonal))
         self._is_proven = (xp.where(self.is_coef, hessian.convexity, 1) > 0).all()
 
@@ -132,8 +135,7 @@ class Model:
         bound = xp.where(self._is_proven, task.backend.dot(scaled, scaled) / 2, xp.inf)
         if not task.has_l1:
             return bound
-        # No coefficients that are better than the present ones have ‖θ‖₁ over excess/l1.
-        by_l1 = 2 * self.goal.excess * abs(residual[:-1]).max(initial=0) / task.l1
+        by_l1 = task.backend.dot(abs(residual[:-1]), self._reaches)
         return xp.fmin(bound, by_l1 + (scaled[-1] ** 2).sum() / 2)
 
     def rest(self, residual: Array, presumed: Array) -> Array:
@@ -148,4 +150,5 @@ class Model:
             roughness = xp.maximum(roughness, 1e-3)
         rough = (gain > goal.claim) & (likely <= xp.maximum(roughness * gain, goal.aim / 100))
         sharp = rest <= xp.maximum(goal.aim, xp.minimum(gain, goal.claim)) / 10
+        rough |= self._is_damped & (likely <= 1e-3 * gain)  # It cannot show more, however sharp.
         return rough | sharp | (gain + rest <= goal.aim)

@@ -15,7 +15,9 @@ from noisyvr_jax.solver.model import Model, Step
 from noisyvr_jax.solver.state import Controls, Goal
 
 _FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at least the second.
-_NEARLY = 1000  # After a gain of this many times the goal, the next one tends to meet it.
+# Under L1, an undamped solve on text can take thousands of products. It is put off until steps gain
+# under this share of the goal, by when the slopes alone have mostly shown convergence.
+_STALLED = 1e-4
 
 
 class Proposal(NamedTuple):
@@ -55,14 +57,13 @@ def after_line_search(task: Task, controls: Controls, length: Array) -> Controls
 
 
 def after_step(task: Task, controls: Controls, found: Step, goal: Goal) -> Controls:
-    """Less damping, and at the end none: only an undamped step can show that nothing is left."""
-    xp, least = task.xp, least_damping(task.dtype)
-    is_far = found.gain > goal.claim * (1 if has_linear_parts(task) else _NEARLY)
-    raised = 10 * xp.maximum(controls.damping, _RAISED_DAMPING)
-    damping = xp.where(found.cut_short, raised, is_far * controls.damping / 10)
+    """Less damping, and at the end none, since a damped model understates what is left."""
+    xp, least, (damping, row_damping, *_) = task.xp, least_damping(task.dtype), controls
+    lowered = (found.gain > _STALLED * goal.claim) * damping / 10
+    damping = xp.where(found.cut_short, 10 * xp.maximum(damping, _RAISED_DAMPING), lowered)
     return controls._replace(
         damping=xp.clip(damping, least, 1),
-        row_damping=xp.maximum(is_far * controls.row_damping / 10, least),
+        row_damping=xp.maximum((found.gain > goal.claim) * row_damping / 10, least),
         effort=found.effort,
     )
 
@@ -86,7 +87,8 @@ def propose(
         point, signs, gradient = map(columns.take, (point, signs, gradient))
         hessian = Hessian(task, point[:-1], curvature, least, columns)
         gradient = (gradient + weight * signs) * ((signs != 0) | ~is_coef(point))
-        found = working_set.minimise(Model(hessian, gradient, goal, damping), point, signs, effort)
+        model = Model(hessian, gradient, goal, damping, working_set.reaches(task, point, goal))
+        found = working_set.minimise(model, point, signs, effort)
         rise = weight * (signs * found.step).sum()
         rest = xp.where(weight > task.l1, xp.inf, found.rest)
         found = found._replace(step=columns.put(found.step), rest=rest)

@@ -87,6 +87,9 @@ def is_settled(
             task, trial.point, trial.gradient, goal, pass_eps(task, old)
         )
         settled &= rest <= goal.claim
+        # A step's gain shows that the intercept is at rest, however the others are damped.
+        rest = working_set.rest_by_slopes(task, trial.point, trial.gradient, goal)
+        settled |= (rest <= goal.claim) & (old.gain <= goal.claim)
     return settled | (goal.excess <= goal.claim) | (old.verdict == Verdict.CONVERGED)
 
 
@@ -97,7 +100,8 @@ def judge(
     xp, eps, last = task.xp, np.finfo(task.dtype).eps, new.steps >= target.most_steps
     moves = (new.value < old.least_value - 4 * eps * abs(new.value)) | (new.fading > old.fading)
     moves |= (new.gain < 0.7 * old.least_gain) | (new.controls.weight < old.controls.weight)
-    idle = xp.where(moves, 0, old.idle + 1)
+    undamps = task.has_l1 & (new.controls.damping < old.controls.damping)
+    idle = xp.where(moves, 0, old.idle + ~undamps)
     stuck = (idle >= _IDLE_STEPS) | ~xp.isfinite(new.value + new.gain + new.line.slope)
 
     converged = settled = settled & ~(planned & (_MARGIN * new.gain > goal.claim))

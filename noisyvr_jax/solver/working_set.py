@@ -53,6 +53,23 @@ def rest_at_zeros(task: Task, point: Array, gradient: Array, goal: Goal, eps: fl
     return task.xp.where(over.any(), bound, 0)
 
 
+def reaches(task: Task, point: Array, goal: Goal) -> Array:
+    """How far each coefficient may move: its size, and its share of the most that ‖θ‖₁ can be."""
+    count = task.xp.maximum(task.xp.count_nonzero(point[:-1]), 1)
+    return abs(point[:-1]) + goal.excess / (task.l1 * count)
+
+
+def rest_by_slopes(task: Task, point: Array, gradient: Array, goal: Goal) -> Array:
+    """The most that F could fall, by convexity, if no coefficient moves beyond its reach.
+
+    It needs no Hessian, which is singular where columns of the working set depend on each other.
+    """
+    xp, coef, slopes = task.xp, point[:-1], gradient[:-1]
+    at_zeros = xp.maximum(abs(slopes) - task.l1, 0)
+    slopes = xp.where(coef == 0, at_zeros, abs(slopes + task.l1 * xp.sign(coef)))
+    return task.backend.dot(slopes, reaches(task, point, goal))
+
+
 def minimise(model: Model, point: Array, signs: Array, effort: Any) -> Step:
     """Solves on the working set, puts what would cross zero at zero, and solves again.
 
