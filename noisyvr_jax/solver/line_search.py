@@ -59,7 +59,9 @@ def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
         fell = change <= xp.maximum(xp.minimum(_ARMIJO * length * start, old.change), line.slack)
         # Where a huge entry's loss sets in at once, the next Hessian must see it from there.
         blocked = (old.low == 0) & (tries >= 4)
-        level = (change <= old.change + line.error) & (blocked | (slope <= -0.8 * start)) & ~once
+        hidden = (slope <= 0) | (-length * start <= 2 * line.error)  # Or else a rise is real.
+        level = change <= old.change + hidden * line.error
+        level &= (blocked | (slope <= -0.8 * start)) & ~once
         good = (fell | level) & xp.isfinite(change + slope)
         steep = slope < xp.where(xp.isinf(old.high), _STEEP, _UNCHANGED) * start
         goes_on = steep & (length < line.longest) & (tries < _MAX_TRIES)

@@ -26,6 +26,7 @@ _SHORT = 0.5  # A score that moves by no more keeps over half of its curvature.
 # A row in an exponential tail loses a factor e of curvature in a step of length 1. Where one does
 # so near the optimum, a step of this length is tried, to see what lies beyond.
 _LEAP = 8
+_MORE_DIGITS = 8  # All of float64's at once would make a pass half as dear again.
 
 
 def begin(task: Task, target: Target, params: Params | None) -> Search:
@@ -113,9 +114,20 @@ def advance(task: Task, target: Target, old: Search) -> Search:
         if not (checks_cheaply or task.has_l1 or target.tol is not None):
             new, settled = _end_early(task, new, settled, planned)
         new = verdict.judge(task, target, old, new, goal, settled, planned)
-    # A step that gained nothing may have been misled by a quadrature's error.
-    digits = xp.maximum(old.digits, _digits(task, target, xp.minimum(goal.gained, goal.excess)))
-    return new._replace(digits=xp.where(new.idle > 0, digits_of(task.dtype), digits))
+    return _with_enough_digits(task, target, new, goal) if needs_quadrature(task) else new
+
+
+def _with_enough_digits(task: Task, target: Target, search: Search, goal: Goal) -> Search:
+    """Sets the digits of the next quadrature. Far from the optimum, the gain needs only two."""
+    xp, most = task.xp, digits_of(task.dtype)
+    scale = xp.fmax(xp.minimum(goal.gained, goal.excess), search.gain / (100 * target.share))
+    digits = xp.maximum(search.digits, _digits(task, target, scale))
+    # A step that gained nothing may have been misled by the error, which is in the least F too.
+    doubts = (search.idle > 0) & (digits < most)
+    return search._replace(
+        digits=xp.minimum(digits + doubts * _MORE_DIGITS, most),
+        least_value=xp.where(doubts, xp.inf, search.least_value),
+    )
 
 
 def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Search, Goal, Array]:
