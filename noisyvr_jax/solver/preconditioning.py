@@ -94,17 +94,20 @@ def by_sample(hessian: Hessian, ridge: Array, free: Any, count: int | None) -> P
     """
     backend, xp, plain = hessian.task.backend, hessian.task.xp, by_diagonal(hessian, ridge, free)
     (rows, changes), shape = hessian.sample(count), ridge.shape
-    variances, ridge, live = (
+    variances, squares, ridge, live = (
         xp.broadcast_to(x, shape).reshape(len(ridge), -1).mean(axis=1)
-        for x in (hessian.variances, ridge, free)
+        for x in (hessian.variances, hessian.squares, ridge, free)
     )
-    missed: Any = float(np.finfo(ridge.dtype).eps) ** 0.6  # Woodbury's identity cancels below this.
+    eps = float(np.finfo(ridge.dtype).eps)
+    missed: Any = eps**0.6  # Woodbury's identity cancels below this.
     if count is not None:
         terms = (rows * rows) @ inverse_root(variances + ridge) ** 2 * (changes**2).sum(axis=1)
         missed = terms.mean() / 4  # A whole term takes a tenth more products on Fashion-MNIST.
     # One output's centred intercept is independent of the rest. With no ridge, it would cancel.
     apart = ~is_coef(ridge) & (len(shape) == 1)
-    scale = (live > 0) * inverse_root(ridge + xp.where(apart, 1, missed) * (variances + ridge))
+    rounding = 4 * eps * squares  # All the variance that a constant column has.
+    diagonal = ridge + xp.where(apart, 1, missed) * (variances + ridge) + rounding
+    scale = (live > 0) * inverse_root(diagonal)
     rows, scale = rows * (scale * ~apart)[None], free * expand(scale, len(shape))
     core = xp.eye(len(rows), dtype=rows.dtype) + (rows @ rows.T) * (changes @ changes.T)
     factor = backend.cholesky(core)

@@ -4,7 +4,7 @@ A proximal gradient step alone crawls where the columns have different units. Bu
 J there shows the face that the step has landed on, and a Newton step along that face does not.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from noisyvr_jax.problems.stacked import inverse_root, stack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.model import Model, Step
 
-_MAX_ROUNDS = 30
+_MAX_ROUNDS, _MAX_FACES = 30, 10
 _SHORTEST = 2.0**-20
 
 
@@ -30,67 +30,129 @@ def penalty_rise(task: Task, point: Array, step: Array) -> Any:
     return task.xp.where(task.xp.isfinite(rise), rise, 0)
 
 
+class _Point(NamedTuple):
+    """Where a round has come to, with the model's slope there."""
+
+    at: Any
+    slope: Any
+
+
+class _Move(NamedTuple):
+    """From a point to `new`, the proximal point of `target`.
+
+    Attributes:
+        product: H times the move.
+        gain: The model's, with the penalty.
+    """
+
+    target: Any
+    new: Any
+    product: Any
+    gain: Any
+
+    @property
+    def push(self) -> Array:
+        """The rate times a subgradient of the penalty at `new`."""
+        return self.target - self.new
+
+
 def minimise(model: Model, point: Array, effort: Any) -> Step:
     """Rounds of a proximal gradient step and a Newton step on its face."""
-    task, xp, backend = model.task, model.task.xp, model.task.backend
-    scales = inverse_root(model.hessian.variances + model.ridge)
-    rates = scales[:-1] ** 2
-
-    def towards(at: Array, slope: Array, target: Array, rate: Array) -> tuple[Any, ...]:
-        """The proximal point of `target`, H times the move to there, and the model's gain."""
-        new = stack(Params(task.prox(target[:-1], rate), target[-1]))
-        product = model.multiply(new - at)
-        gain = -backend.dot(new - at, slope + product / 2) - penalty_rise(task, at, new - at)
-        return new, product, gain
+    xp, hessian, eps = model.task.xp, model.hessian, np.finfo(point.dtype).eps
+    scales = inverse_root(hessian.variances + model.ridge)
+    # With an intercept, a constant column has no variance to bound the rate by.
+    longest = inverse_root(hessian.variances + model.ridge + eps**0.5 * hessian.squares)[:-1].max()
+    longest = xp.where(longest > 0, longest**2, 1)
 
     def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        rounds, last, at, slope, rate, _ = carry
-
-        def lower(trial: tuple[Any, ...]) -> tuple[Any, ...]:
-            rate = trial[0] / 4
-            new, product, gain = towards(at, slope, at - rate * slope * model.is_coef, rate)
-            too_long = rate * backend.dot(new - at, product) > backend.dot(new - at, new - at)
-            return rate, too_long, new, product, gain
-
-        start = xp.minimum(16 * rate, 4 * rates.max()), np.True_, at, slope, last.gain
-        rate, _, new, product, gain = backend.while_loop(lambda trial: trial[1], lower, start)
-        target = at - rate * slope * model.is_coef
-        at, slope, push = new, slope + product, target - new
-        residual = -(slope + push / rate) * model.free
-        found = _along_face(model, target, rate, residual, last.effort, last.gain + gain)
-
-        def shorten(trial: tuple[Any, ...]) -> tuple[Any, ...]:
-            return trial[0] / 2, *towards(at, slope, at + push + trial[0] / 2 * found.step, rate)
-
-        def fails(trial: tuple[Any, ...]) -> Array:
-            return ~(trial[3] > 0) & (trial[0] > _SHORTEST) & (found.gain > 0)
-
-        _, new, product, more = backend.while_loop(
-            fails, shorten, (2 + 0 * rate, at, slope, 0 * gain)
-        )
-        new, product, more = (
-            xp.where(more > 0, a, b) for a, b in ((new, at), (product, 0), (more, 0))
-        )
+        rounds, last, start, rate, _ = carry
+        rate, first = _descend(model, start, xp.minimum(4 * rate, longest))
+        start = _Point(first.new, start.slope + first.product)
+        so_far = last._replace(gain=last.gain + first.gain)
+        found, second = _newton(model, start, first.target, rate, so_far)
         # The face may be wrong. The residual is a subgradient, so its size would show that.
-        likely = found.gain + ((scales * residual) ** 2).sum() / 2
+        residual = (start.slope + first.push / rate) * model.free
+        likely = found.gain + ((scales * residual) ** 2 * ~_is_constant(model, residual)).sum() / 2
         rest = xp.fmin(likely + found.rest, model.proven_rest(residual))
-        total = last.gain + gain + more
-        done = model.enough(total, likely, rest) | ~(gain + more > 0)
-        return (
-            rounds + 1,
-            Step(new - point, total, rest, found.effort),
-            new,
-            slope + product,
-            rate,
-            done,
-        )
+        step = Step(second.new - point, so_far.gain + second.gain, rest, found.effort)
+        done = model.enough(step.gain, likely, rest) | ~(first.gain + second.gain > 0)
+        return rounds + 1, step, _Point(second.new, start.slope + second.product), rate, done
 
-    zero, rate = xp.zeros((), point.dtype), xp.where(rates > 0, rates, xp.inf).min()
-    rate, rates = xp.where(xp.isfinite(rate), rate, 1), xp.where(rates.max() > 0, rates, 1)
+    def going(carry: tuple[Any, ...]) -> Array:
+        return ~carry[4] & (carry[0] < _MAX_ROUNDS)
+
+    zero = xp.zeros((), point.dtype)
     none = Step(xp.zeros_like(point), zero, zero, effort)
-    start = np.int32(0), none, point, model.gradient, rate / 4, np.False_
-    found = backend.while_loop(lambda c: ~c[5] & (c[0] < _MAX_ROUNDS), one_round, start)[1]
-    return found._replace(step=model.hessian.uncentre(found.step))
+    carry = np.int32(0), none, _Point(point, model.gradient), longest, np.False_
+    found = model.task.backend.while_loop(going, one_round, carry)[1]
+    return found._replace(step=hessian.uncentre(found.step))
+
+
+def _towards(model: Model, start: _Point, target: Array, rate: Array) -> _Move:
+    task = model.task
+    new = stack(Params(task.prox(target[:-1], rate), target[-1]))
+    step = new - start.at
+    product = model.multiply(step)
+    fall = -task.backend.dot(step, start.slope + product / 2)
+    return _Move(target, new, product, fall - penalty_rise(task, start.at, step))
+
+
+def _stay(start: _Point, target: Array) -> _Move:
+    return _Move(target, start.at, 0 * start.at, 0 * start.at.sum())
+
+
+def _descend(model: Model, start: _Point, rate: Array) -> tuple[Array, _Move]:
+    """A proximal gradient step, and its rate: the largest up to `rate` that does not overshoot.
+
+    A negligible overshoot is allowed. Beside one huge column, a rate without any would be too small
+    to change the other coefficients' last digit, and so to show their face.
+    """
+    xp, dot = model.task.xp, model.task.backend.dot
+
+    def attempt(carry: tuple[Array, _Move, Array]) -> tuple[Array, _Move, Array]:
+        rate = carry[0]
+        move = _towards(model, start, start.at - rate * start.slope * model.is_coef, rate)
+        step = move.new - start.at
+        curvature = dot(step, move.product)
+        too_long = (rate * curvature > dot(step, step)) & (curvature > model.goal.aim / 100)
+        return xp.where(too_long, rate / 4, rate), move, too_long
+
+    first = rate, _stay(start, start.at), np.True_
+    return model.task.backend.while_loop(lambda carry: carry[2], attempt, first)[:2]
+
+
+def _newton(
+    model: Model, start: _Point, target: Array, rate: Array, so_far: Step
+) -> tuple[Step, _Move]:
+    """Newton's step on the face of `target`, and a move from it that does not lose.
+
+    If the step leaves its face and loses, it is solved again on the one that it was mapped to.
+    Shortening it is the last resort, as beside one long row only a minute part of it gains.
+    """
+    backend, xp, stay = model.task.backend, model.task.xp, _stay(start, target)
+
+    def solve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        faces, first, old, _ = carry
+        residual = -(start.slope + old.product + old.push / rate) * model.free
+        found = _along_face(model, old.target, rate, residual, first.effort, so_far.gain)
+        move = _towards(model, start, old.target + found.step, rate)
+        rounding = np.finfo(rate.dtype).eps ** 0.5 * abs(found.step).max()
+        left = abs(move.push - old.push).max() > rounding
+        again = left & (found.gain > 0) & ~(move.gain > 0) & (faces < _MAX_FACES)
+        return faces + 1, backend.when(faces == 1, lambda: found, first), move, again
+
+    carry = np.int32(1), so_far, stay, np.True_
+    _, found, move, _ = backend.while_loop(lambda carry: carry[3], solve, carry)
+
+    def shorten(carry: tuple[Array, _Move]) -> tuple[Array, _Move]:
+        length = carry[0] / 2
+        return length, _towards(model, start, target + length * found.step, rate)
+
+    def fails(carry: tuple[Array, _Move]) -> Array:
+        return ~(carry[1].gain > 0) & (carry[0] > _SHORTEST) & (found.gain > 0)
+
+    move = backend.while_loop(fails, shorten, (xp.ones_like(rate), move))[1]
+    return found, backend.when(move.gain > 0, lambda: move, stay)
 
 
 def _along_face(
@@ -113,8 +175,16 @@ def _along_face(
     curved = xp.nan_to_num(dot(along, probe - along) / dot(along, along))
     curved = xp.where(curved > 64 * np.finfo(target.dtype).eps, curved / rate, 0)
     free, ridge = model.free & ((along != 0) | ~model.is_coef), model.ridge + curved * model.is_coef
+    free &= ~_is_constant(model, residual)
     found = model.solve(jacobian(residual), free, effort, multiply, ridge, gain)
     return found._replace(step=jacobian(found.step))
+
+
+def _is_constant(model: Model, slope: Array) -> Array:
+    """Columns whose variance and slope are only rounding. One over the other would be any step."""
+    squares, eps = model.hessian.squares, np.finfo(slope.dtype).eps
+    flat = model.hessian.variances + model.ridge <= 8 * eps * squares
+    return flat & (slope**2 <= 30**2 * model.goal.rounding * squares)
 
 
 @jax.jit

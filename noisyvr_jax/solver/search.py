@@ -103,7 +103,6 @@ def answer(task: Task, search: Search) -> Params:
 
 def advance(task: Task, target: Target, old: Search) -> Search:
     """Moves along the last step, judges where that has led, and finds the next step."""
-    xp = task.xp
     with jax.default_matmul_precision("highest"):
         trial = search_line(task, old.line, old.steps < 0, digits=old.digits, rough=target.rough)
         new, goal, settled = _arrive(task, target, old, trial)

@@ -19,11 +19,13 @@ import noisyvr_jax as nv
 from noisyvr_jax.estimators import NoisyRegressor
 from noisyvr_jax.problems.problem import task_of
 from noisyvr_jax.solver import line_search
+from noisyvr_jax.solver.hessian import Hessian
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 KEY = jax.random.key(0)
 POSITIVE = nv.Projection(optax.projections.projection_non_negative)
+BOX = nv.Projection(lambda x: jnp.clip(x, -0.5, 0.5))
 
 
 def huber(z, y):
@@ -151,6 +153,15 @@ def test_sparse_logistic_regression_on_text(raw_data):
     assert problem.objective(result.params) == pytest.approx(0.162918, abs=1e-6)
 
 
+def test_l1_on_raw_text_whose_columns_depend_on_each_other(raw_data, monkeypatch):
+    products, multiply = [], Hessian.loss_product
+    monkeypatch.setattr(Hessian, "loss_product", lambda *x: products.append(None) or multiply(*x))
+    problem = nv.Problem(*raw_data("polarity"), penalty=nv.L1(1e-5))
+    result = nv.fit(problem, key=KEY)
+    assert result.converged and len(products) < 20_000
+    assert problem.objective(result.params) == pytest.approx(0.1332015, abs=1e-6)  # By liblinear.
+
+
 def mixed_units():
     A = np.random.default_rng(0).normal(size=(50, 2))
     return A * [1, 1000], A.sum(axis=1)
@@ -182,6 +193,42 @@ def test_constraints_that_bind_on_mixed_units(project, inside):
     )
     problem = nv.Problem(X, y, loss="squared", intercept=True, penalty=nv.Projection(project))
     assert objective(*nv.fit(problem, key=KEY).params) == pytest.approx(best.fun, rel=1e-5)
+
+
+def least_with_bounds(X, y, low, high):
+    """The least squared loss with an intercept, by SciPy's active set method."""
+    X, y = X - X.mean(axis=0), y - y.mean()
+    sizes = np.linalg.norm(X, axis=0) + 1e-30
+    found = scipy.optimize.lsq_linear(X / sizes, y, (low * sizes, high * sizes), "bvls", 1e-14)
+    return found.cost / len(y)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("kind", ["long row", "huge cell", "constant column"])
+def test_a_constraint_on_awkward_rows(kind, seed, x64):
+    rng = np.random.default_rng(seed)
+    X = np.float32(rng.normal(size=(200, 20) if kind == "huge cell" else (40, 60))).astype(float)
+    y, (low, high) = X[:, :3] @ [2, -1, 1] + 3 * rng.normal(size=len(X)), (0, np.inf)
+    if kind == "long row":
+        X[0] *= 2**12
+    elif kind == "huge cell":
+        X[0, 5], (low, high) = 2**33, (-0.5, 0.5)
+    else:
+        X[:, 30] = 7
+    penalty = POSITIVE if low == 0 else BOX
+    params = nv.fit(
+        nv.Problem(X, y, loss="squared", intercept=True, penalty=penalty), key=KEY
+    ).params
+    least = least_with_bounds(X, y, low, high)
+    assert Objective(X, y, "squared")(*params) == pytest.approx(least, rel=1e-5, abs=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(40, 60), (30, 100)])
+def test_a_constant_column_beside_the_intercept(shape):
+    rng = np.random.default_rng(0)
+    X, y = np.c_[rng.normal(size=shape), np.full(shape[0], 7)], rng.normal(size=shape[0])
+    params = nv.fit(nv.Problem(X, y, loss="squared", intercept=True), key=KEY).params
+    np.testing.assert_allclose(X @ np.asarray(params.coef) + params.intercept, y, atol=1e-4)
 
 
 def test_a_constraint_on_raw_housing_in_float64(fit, raw_data, x64):
@@ -241,6 +288,17 @@ def test_raw_counts_with_a_tiny_l2_take_few_passes(passes, raw_data, x64):
     assert problem.objective(params) <= (1 + 1e-5) * problem.objective(best)
 
 
+def test_rare_columns_with_a_tiny_l2_are_not_taken_for_a_lack_of_digits(raw_data, x64):
+    X, y = raw_data("covtype15k")
+    narrow, wide = (
+        nv.Problem(X.astype(dtype), y > 4, noise=nv.Dropout(0.3), l2=1e-8, intercept=True)
+        for dtype in (np.float32, np.float64)
+    )
+    params = nv.fit(narrow, key=KEY).params
+    best = nv.fit(wide, key=KEY, init=params, tol=1e-8).params
+    assert wide.objective(params) <= wide.objective(best) + 1e-6
+
+
 @pytest.mark.parametrize("spread", [1.0, 1e4])
 def test_a_users_huber_loss_far_from_zero(fit, spread):
     rng = np.random.default_rng(0)
@@ -255,6 +313,17 @@ def test_a_users_huber_loss_far_from_zero(fit, spread):
     assert result.converged
     start = spread * np.arange(5.0), 2e5
     assert_converged(Objective(X, y, "huber"), result.params, start, rounding=1e-4 / spread)
+
+
+@pytest.mark.parametrize("l1", [0.0, 1e-3])
+@pytest.mark.parametrize("shape", [(300, 6), (40, 60)])
+def test_a_users_huber_loss_that_starts_linear_in_nearly_every_row(shape, l1, x64):
+    X = np.float32(np.random.default_rng(0).normal(size=shape)).astype(float)
+    y, penalty = 2e5 + 1e3 * X[:, 0], nv.L1(l1) if l1 else None
+    result = nv.fit(nv.Problem(X, y, loss=huber, intercept=True, penalty=penalty), key=KEY)
+    assert result.converged and result.epochs_run < 100
+    truth = 1e3 * np.eye(shape[1])[0], 2e5
+    assert_converged(Objective(X, y, "huber", l1=l1), result.params, truth)
 
 
 def test_a_users_huber_loss_on_raw_housing(raw_data):

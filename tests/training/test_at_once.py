@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import export
+from jax.experimental import sparse
 from sklearn.exceptions import ConvergenceWarning
 from tiny_problems import FORMATS, KEY, assert_close, labels, signs, weights, well_posed
 
@@ -55,6 +56,18 @@ def test_the_default_call_compiles_nothing(compilations, loss, noise):
         assert float(values[0]) < float(values[1]) and float(bound) <= (tol or 1e-4)
         assert all(isinstance(x, jax.Array) for x in jax.tree.leaves((result, values, bound)))
     assert not compilations
+
+
+@pytest.mark.parametrize("form", [jnp.asarray, sparse.BCOO.fromdense, sparse.BCSR.fromdense])
+def test_jaxs_own_arrays_compile_nothing_more(compilations, form):
+    rows, (y, level) = form(X), map(jnp.asarray, (signs(X), 0.1))
+    compilations.clear()
+    results = [
+        nv.fit(nv.Problem(X, y, noise=nv.Dropout(level), l2=level, penalty=nv.L1(level)), key=KEY)
+        for X in (rows, np.float32(X))
+    ]
+    assert not compilations
+    assert_close(results[0].params, results[1].params, 1e-6)
 
 
 def test_the_estimators_and_the_command_compile_nothing(compilations, tmp_path, capsys):
