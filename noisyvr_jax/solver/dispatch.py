@@ -60,31 +60,36 @@ def _batch(leaves: Any, axes: Any, *, ways: _Ways) -> tuple[Any, Any]:
 def _lower(context: Any, *leaves: Any, ways: _Ways, on_cpu: bool = False) -> Any:
     module = context.module_context
     alone = getattr(module.axis_context, "num_devices", None) == 1
-    calls_back = on_cpu and alone and not module.lowering_parameters.for_export
-    function = functools.partial(_call_back, ways) if calls_back else ways.traced
-    return mlir.lower_fun(function, multiple_results=True)(context, *leaves)
+    if on_cpu and alone and not module.lowering_parameters.for_export:
+        return _call_back(context, leaves, ways)
+    return mlir.lower_fun(ways.traced, multiple_results=True)(context, *leaves)
 
 
-def _call_back(ways: _Ways, *leaves: Any) -> list[Any]:
-    """Wide numbers travel as pairs of words, since x64 may be off in the callback's thread."""
-    dtypes = [x.dtype for x in leaves]
+def _call_back(context: Any, leaves: Any, ways: _Ways) -> Any:
+    """As `jax.pure_callback`, without its copy of the arguments to a device.
 
-    def as_words(x: Any) -> Any:
-        return lax.bitcast_convert_type(x, np.uint32) if x.dtype.itemsize == 8 else x
+    That copy waits for a free thread of XLA's, and on few cores it can wait for ever. Wide results
+    travel as pairs of words, since x64 may be off in the callback's thread.
+    """
 
-    def call(*words: Any) -> list[np.ndarray]:
-        arrays = map(np.asarray, words)
-        pairs = zip(arrays, dtypes, strict=True)
-        results = ways.host(*(x if x.dtype == kind else x.view(kind)[..., 0] for x, kind in pairs))
-        return [x[..., None].view(np.uint32) if x.itemsize == 8 else x for x in results]
+    def call(*arrays: np.ndarray) -> list[np.ndarray]:
+        return [x[..., None].view(np.uint32) if x.itemsize == 8 else x for x in ways.host(*arrays)]
 
-    words = jax.pure_callback(
-        call, jax.eval_shape(lambda x: list(map(as_words, x)), ways.like), *map(as_words, leaves)
-    )
-    pairs = zip(words, ways.like, strict=True)
-    return [
-        x if x.dtype == like.dtype else lax.bitcast_convert_type(x, like.dtype) for x, like in pairs
+    def from_words(*words: Any) -> list[Any]:
+        pairs = zip(words, ways.like, strict=True)
+        return [x if x.dtype == y.dtype else lax.bitcast_convert_type(x, y.dtype) for x, y in pairs]
+
+    shapes = [
+        x.update(shape=(*x.shape, 2), dtype=np.dtype(np.uint32)) if x.dtype.itemsize == 8 else x
+        for x in context.avals_out
     ]
+    calling = context.replace(avals_out=shapes)
+    words = mlir.emit_python_callback(
+        calling, call, None, list(leaves), context.avals_in, shapes, has_side_effect=False
+    )[0]
+    return mlir.lower_fun(from_words, multiple_results=True)(
+        context.replace(avals_in=shapes), *words
+    )
 
 
 def _run(*leaves: Any, ways: _Ways) -> list[Any]:

@@ -3,6 +3,8 @@
 import itertools
 import os
 import signal
+import subprocess
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -127,6 +129,26 @@ def test_grids_agree_with_single_runs(wide, request):
     assert grid.diverged.tolist() == [[False, False, True]] * 2
     for i, j in itertools.product(range(2), range(2)):
         assert_close(jax.tree.map(lambda x, at=(i, j): x[at], grid), train(l2s[i], ps[j]), 1e-5)
+
+
+ON_ONE_CORE = """
+import os
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+import jax, numpy as np, noisyvr_jax as nv
+
+@jax.jit
+def converges(X):
+    problem = nv.Problem(jax.numpy.tanh(X), X[:, 0] > 0, l2=1e-2)
+    return nv.fit(problem, key=jax.random.key(0)).converged
+
+X = jax.device_put(np.random.default_rng(0).standard_normal((20_000, 50), np.float32))
+assert all([converges(X @ jax.numpy.eye(50)) for _ in range(5)])
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cores cannot be chosen here")
+def test_a_program_that_calls_the_host_needs_no_second_core():
+    assert subprocess.run([sys.executable, "-c", ON_ONE_CORE], timeout=200).returncode == 0
 
 
 def test_threads_and_slabs_change_only_the_rounding(monkeypatch):
