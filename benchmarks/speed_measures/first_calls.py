@@ -17,7 +17,7 @@ from sklearn.linear_model import Lasso, LogisticRegression
 import noisyvr_jax as nv
 from speed_measures import peers
 from speed_measures.processes import in_new_process
-from speed_measures.solvers import seconds
+from speed_measures.solvers import best_seconds, seconds
 from speed_measures.tables import Rows
 from speed_measures.workloads import available, load
 
@@ -44,16 +44,20 @@ def first(folder: Path | None) -> Rows:
     for name in available(REFERENCES, folder):
         X, y = load(name, folder)
         gap = peers.gap_function(X, y)
-        times = {peer: first_seconds(call) for peer, call in peers.tuned_peers(X, y, gap).items()}
+        tuned = peers.tuned_peers(X, y, gap)
+        times = {peer: first_seconds(call) for peer, call in tuned.items()}
         fastest, clean = min(times, key=times.get), functools.partial(_default, X, y, l2=L2)
         noisy = functools.partial(clean, noise=nv.Dropout(0.3))
+        later = best_seconds({"peer": tuned[fastest], "clean": clean, "noisy": noisy})
         yield {
             "Data": name,
             "Fastest peer": fastest,
             "Peer, ms": round(1e3 * times[fastest]),
             "No noise / peer": first_seconds(clean) / times[fastest],
+            "Later": later["clean"] / later["peer"],
             "Its gap": f"{gap(np.asarray(clean().coef)):.0e}",
             "Dropout 0.3 / peer": first_seconds(noisy) / times[fastest],
+            "Later, with dropout": later["noisy"] / later["peer"],
         }
 
 

@@ -1,4 +1,4 @@
-"""The time to an answer, once all is compiled. Each measure yields the rows of one table."""
+"""The time of epochs to an answer, once compiled. Each measure yields the rows of one table."""
 
 import functools
 from pathlib import Path
@@ -14,8 +14,6 @@ from speed_measures.solvers import best_seconds, ours
 from speed_measures.tables import Rows
 from speed_measures.workloads import available, load, problem_of
 
-_RESOLUTION = 2e-7  # A float32 objective cannot tell smaller gaps apart.
-
 
 def warm(folder: Path | None) -> Rows:
     """Without noise, from arrays to a gap of 1e-6. Ratios are to the fastest peer's time."""
@@ -24,23 +22,19 @@ def warm(folder: Path | None) -> Rows:
         gap = peers.gap_function(X, y)
         others = peers.tuned_peers(X, y, gap)
         epochs, _ = peers.least_effort(peers.ours, X, y, gap, np.inf) or (None, None)
-        own = {"set": epochs, "default": None}
-        calls = {key: functools.partial(peers.ours, X, y, x) for key, x in own.items()}
-        times = best_seconds(others | calls, 4)
+        times = best_seconds(others | {"ours": functools.partial(peers.ours, X, y, epochs)}, 4)
         fastest = min(others, key=times.get)
         yield {
             "Data": name,
             "Fastest peer": fastest,
             "Peer, ms": round(1e3 * times[fastest]),
             "Our epochs": epochs,
-            "Those / peer": times["set"] / times[fastest],
-            "Default call / peer": times["default"] / times[fastest],
-            "Its gap": f"{gap(calls['default']()):.0e}",
+            "Those / peer": times["ours"] / times[fastest],
         }
 
 
 def dropout(folder: Path | None) -> Rows:
-    """With dropout: the way to the mean gap of 100 epochs of tuned S-SAGA, and the default call."""
+    """With dropout: the way to the mean gap of 100 epochs of tuned S-SAGA."""
     for name in available(REFERENCES, folder):
         problem, known = problem_of(*load(name, folder)), REFERENCES[name]
 
@@ -58,16 +52,11 @@ def dropout(folder: Path | None) -> Rows:
         calls = {
             "tuned": ours(problem, "ssaga", 100, **tuned),
             "auto": ours(problem, "auto", epochs),
-            "twenty": ours(problem, "auto", 20),
-            "default": ours(problem, "auto", None, average=None),
         }
-        times, reached = best_seconds(calls), problem.objective(calls["default"]().params)
+        times = best_seconds(calls)
         yield {
             "Data": name,
             "S-SAGA's gap": f"{target - known.optimum:.1e}",
             "Our epochs": epochs,
             "Times sooner": times["tuned"] / times["auto"],
-            "Default call, ms": round(1e3 * times["default"]),
-            "That / 20 epochs": times["default"] / times["twenty"],
-            "Its gap": f"{max(float(reached) - known.optimum, _RESOLUTION):.0e}",
         }
