@@ -18,7 +18,7 @@ from noisyvr_jax.problems.task import Task
 
 T = TypeVar("T")
 
-_MOST_ENTRIES = 2**25  # On a click log of more, compiled epochs repay their compiling.
+_MOST_ENTRIES = 2**24  # On a click log of twice as many, compiling is as quick, in less memory.
 
 
 def suits_host(task: Task) -> bool:

@@ -19,6 +19,9 @@ from noisyvr_jax.problems.passes import map_rows, sweep_rows, sweep_tiles
 from noisyvr_jax.problems.quadrature import Totals
 from noisyvr_jax.problems.task import Task
 
+# At the paper's shapes, a second array of entries would add a sixth to the peak memory.
+_MOST_KEPT = 2**26
+
 
 def why_inexact(task: Task) -> str | None:
     """Why the objective can only be sampled; None if it has an exact value."""
@@ -39,8 +42,9 @@ class Curvature(NamedTuple):
         rows: Each row's E φ″, or with K outputs its diagonal.
         scores: Each row's folded scores, where `rows` does not say all about the loss there.
         higher: Each row's E φ‴ and E φ⁗, under normal noise.
-        entries: Each entry's E[φ″·x̂], under a noise that `is_counted`.
-        columns: Each column's mean of E φ″·Var x̂; with `entries`, that of E[φ″·x̂]·jump.
+        entries: Each entry's E[φ″·x̂], after a quadrature over entries that are not too many.
+        columns: Each column's mean of E φ″·Var x̂.
+        moments: Each column's mean of E[φ″·x̂]·jump, after a quadrature over the entries.
     """
 
     rows: Any
@@ -48,6 +52,7 @@ class Curvature(NamedTuple):
     higher: Any = None
     entries: Any = None
     columns: Any = None
+    moments: Any = None
 
 
 class Evaluation(NamedTuple):
@@ -148,12 +153,16 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
     )
     kept: Any = None, None
     if curved:
-        kept = xp.zeros(task.rows.shape[0], task.dtype), task.rows.blank_entries()
+        has_room = task.rows.num_entries <= _MOST_KEPT
+        kept = (
+            xp.zeros(task.rows.shape[0], task.dtype),
+            task.rows.blank_entries() if has_room else None,
+        )
     sums, (rows, entries) = sweep_tiles(
         task.rows, visit, zeros, kept, expectation.dtype, expectation.effort
     )
     value, gradient, by_intercept, moments = task.total(sums)
-    curvature = Curvature(rows, entries=entries, columns=moments) if curved else None
+    curvature = Curvature(rows, entries=entries, moments=moments) if curved else None
     return Evaluation(value, Params(gradient, by_intercept), curvature)
 
 

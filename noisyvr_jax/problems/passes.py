@@ -24,6 +24,7 @@ _BLOCK_ROWS = 512
 _FUSED_ROWS = 128  # Where a block costs no calls. A quadrature then takes a third less time.
 _BLOCK_ENTRIES = 2**18
 _CACHED_ENTRIES = 2**15  # A dense block this small stays in the cache while it is worked on.
+_NODES = 12  # Newton's passes mostly need one such group. Two of 8 take half as long again.
 _PARTIAL_ROWS = 2**20  # Float32 counts this many exactly.
 
 
@@ -134,7 +135,7 @@ def sweep_tiles(
         return rows.sweep_tiles(visit, zeros, kept, dtype, effort)
 
     def on_tiles(sums: T, kept: U, block: Block, ids: Array, fresh: Array) -> tuple[T, U]:
-        return visit(sums, kept, TracedTiles(block, ids), ids, fresh)
+        return visit(sums, kept, TracedTiles(block, ids, nodes=_NODES), ids, fresh)
 
     return sweep_rows(rows, on_tiles, zeros, kept)
 

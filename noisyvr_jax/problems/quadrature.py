@@ -227,7 +227,7 @@ class CountedRows:
             def terms(wave: Any) -> Any:
                 at, step, factor = wave
                 term = noise.tilt(at.tile.x[None], step, factor) * _by_entry(pull)
-                wanted = totals.entries is not None
+                wanted = totals.moments is not None
                 return at, [term.imag, term.real * omega[:, None]] if wanted else [term.imag]
 
             return sums, None if totals.gradient is None else factors.map(terms)
@@ -237,15 +237,15 @@ class CountedRows:
             slopes = x * (terms[0] + first * by_mean[None]) + origin * noise.variance(x) * at.coef
             slopes = weights[None] * (self._xp.where(whole, slopes, 0) + x * (first * linear[None]))
             totals = totals._replace(gradient=tiles.add_by_column(totals.gradient, at.tile, slopes))
-            if totals.entries is None:
+            if totals.moments is None:
                 return totals
             live = x * (whole & counted[None])
             entries, doubt = live * (terms[1] + origin), live * (first * least[None])
             moments = weights[None] * (entries - doubt) * noise.jump(x)
-            return totals._replace(
-                moments=tiles.add_by_column(totals.moments, at.tile, moments),
-                entries=tiles.add_by_entry(totals.entries, at.tile, entries),
-            )
+            totals = totals._replace(moments=tiles.add_by_column(totals.moments, at.tile, moments))
+            if totals.entries is None:
+                return totals
+            return totals._replace(entries=tiles.add_by_entry(totals.entries, at.tile, entries))
 
         start = grid.without_psi(
             tiles.backend, self._loss, self._side, self._cut_mean, self._cut_variance

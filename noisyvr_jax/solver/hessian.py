@@ -4,7 +4,8 @@
 
 Without noise, and for the squared loss, u is the row itself and H is exact. Under normal noise two
 terms along θ make it so. Under dropout and Poisson noise it is exact on the diagonal, and leaves
-out how φ″ correlates the entries.
+out how φ″ correlates the entries. Where there is no room to keep u, it is the row times a tilt for
+each column, which is the column's mean of u/x.
 
 The last entry of its vectors is the centred intercept b + μᵀθ, where μ is the mean of u under h, so
 that it is nearly independent of the others.
@@ -41,7 +42,7 @@ class Hessian:
         columns: Those to work on, if not all. `coef` then has only theirs.
 
     Attributes:
-        rows: The u, before each is multiplied by its row's scale.
+        rows: The u, before each entry is multiplied by its row's scale or its column's tilt.
         mean: μ, or None without an intercept.
         squares: The diagonal of Σ h·u uᵀ, before centring.
         variances: That after centring, with the intercept's last.
@@ -61,11 +62,17 @@ class Hessian:
     ) -> None:
         self.task, self._coef, xp, shares = task, coef, task.xp, task.shares()
         columns = columns or Columns(None, task.width)
-        counted, noise = curvature.entries is not None, curvature.columns
-        self.rows = columns.of_rows(
-            task.rows.with_entries(curvature.entries) if counted else task.rows
-        )
-        self._scales = inverse_root(curvature.rows) ** 2 if counted else None
+        counted, rows = curvature.moments is not None, task.rows
+        self._scales = self._tilts = None
+        if curvature.entries is not None:
+            rows, self._scales = (
+                rows.with_entries(curvature.entries),
+                inverse_root(curvature.rows) ** 2,
+            )
+        self.rows = columns.of_rows(rows)
+        noise = curvature.moments if counted else curvature.columns
+        if noise is not None and columns.kept is not None and task.keeps_zeros:
+            noise = noise[columns.kept]
         self._weights = scale_rows(shares, curvature.rows)
         self._added = self._outputs = None
         if least is not None:
@@ -73,10 +80,11 @@ class Hessian:
             self._weights = self._weights + self._added
         if task.output_shape and not task.loss.quadratic:
             self._outputs = RowHessians(task, curvature.scores, shares)
+        if counted and curvature.entries is None:
+            untilted = self._column_sums(self._weights, lambda x, _: x * task.noise.jump(x))
+            self._tilts = xp.maximum(noise, 0) * inverse_root(untilted) ** 2
         self._survey()
 
-        if noise is not None and columns.kept is not None and task.keeps_zeros:
-            noise = noise[columns.kept]
         self.overstatement: Any = 1.0
         self.is_exact = task.noise is None or task.loss.quadratic or not task.keeps_zeros
         if counted:
@@ -105,7 +113,7 @@ class Hessian:
 
     def loss_product(self, vector: Array) -> Array:
         """H without its `ridge`, times a vector."""
-        task, coef = self.task, vector[:-1]
+        task, coef = self.task, scale_rows(self._tilts, vector[:-1])
         intercept = None if self.mean is None else self._intercept_of(vector)[None]
 
         def visit(totals: Any, block: Any, ids: Array, fresh: Array) -> Any:
@@ -117,8 +125,8 @@ class Hessian:
             return block.add_rmatvec(totals[0], scale_rows(scales, change)), by_intercept
 
         zeros = task.xp.zeros(coef.shape, coef.dtype), task.xp.zeros(coef.shape[1:], coef.dtype)
-        sums = sum_rows(self._quick_rows, visit, zeros, rough=True)
-        product = self.centre(stack(Params(*task.total(sums))))
+        by_coef, by_intercept = task.total(sum_rows(self._quick_rows, visit, zeros, rough=True))
+        product = self.centre(stack(Params(scale_rows(self._tilts, by_coef), by_intercept)))
         if self._coupling is None:
             return product
         along, dot = stack(Params(self._coef)), task.backend.dot
@@ -185,6 +193,7 @@ class Hessian:
     def _centred(self, dense: Array, ids: Array) -> Array:
         """Some rows' u − μ, and then 1 for the intercept."""
         rows = dense if self._scales is None else scale_rows(take(self._scales, ids), dense)
+        rows = rows if self._tilts is None else rows * self._tilts[None]
         last = self.task.xp.full((len(rows), 1), self.task.intercept, rows.dtype)
         rows = self.task.xp.concatenate([rows, last], axis=1)
         return rows if self.mean is None else rows - self.mean[None]
@@ -212,10 +221,12 @@ class Hessian:
         task, xp, info = self.task, self.task.xp, np.finfo(self.task.dtype)
         weights = scale_rows(self._scales, self._weights)
         squares = self._column_sums(scale_rows(self._scales, weights), _squared)
+        squares = scale_rows(self._tilts, scale_rows(self._tilts, squares))
         self.squares = self.variances = stack(Params(squares))
         self.mean = None
         if task.intercept:
-            first, total = self._column_sums(weights), task.total(self._weights.sum(axis=0))
+            first = scale_rows(self._tilts, self._column_sums(weights))
+            total = task.total(self._weights.sum(axis=0))
             means = first.sum(axis=tuple(range(1, first.ndim)))
             mean = expand(means / xp.maximum(total.sum(), info.tiny), first.ndim)
             # For a column far from zero this cancels, and is then only a guess at the scale.

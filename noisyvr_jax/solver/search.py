@@ -147,7 +147,7 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
         controls=steps.after_line_search(task, old.controls, xp.where(mattered, trial.length, 1)),
         value=value,
         curvatures=trial.curvature.rows,
-        moments=None if old.moments is None else trial.curvature.columns,
+        moments=trial.curvature.moments,
         # `_plan` adds the model's gain. Under a penalty that may be of only some coefficients.
         gap=xp.where(holds & (task.penalty is None), 0, xp.inf),
         steps=old.steps + 1,

@@ -67,7 +67,7 @@ def fades(task: Task, old: Search, trial: Trial) -> Array:
     found = task.total((had & (new.rows < share * old.curvatures)).sum()) > 0
     if old.moments is None:
         return found
-    return found | (xp.maximum(new.columns, 0) + task.l2 < share * (old.moments + task.l2)).any()
+    return found | (xp.maximum(new.moments, 0) + task.l2 < share * (old.moments + task.l2)).any()
 
 
 def is_settled(

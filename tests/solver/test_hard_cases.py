@@ -58,6 +58,19 @@ def test_how_huge_the_cell_is_makes_no_difference(fit, noise):
     np.testing.assert_allclose(values, values[0], rtol=2e-5)
 
 
+@pytest.mark.parametrize("l1", [0.0, 0.05])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_hessian_with_no_room_for_its_entries(fit, monkeypatch, form, l1):
+    monkeypatch.setattr("noisyvr_jax.problems.objective._MOST_KEPT", 0)
+    X, y = with_outlier(1e8)
+    X = np.c_[X, np.random.default_rng(0).lognormal(size=(30, 4))]  # No other test has this shape.
+    settings = {"noise": nv.Dropout(0.3), "l2": 1e-4, "penalty": nv.L1(l1) if l1 else None}
+    result = fit(nv.Problem(form(X), y, intercept=True, **settings))
+    assert result.converged
+    start = 10 * np.eye(5)[0], 0
+    assert_converged(Objective(X, y, "logistic", 1e-4, l1, p=0.3), result.params, start)
+
+
 def test_one_huge_cell_with_tol_and_under_jit():
     X, y = with_outlier(1e8)
     problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-4, intercept=True)
