@@ -87,9 +87,8 @@ def _call_back(context: Any, leaves: Any, ways: _Ways) -> Any:
     words = mlir.emit_python_callback(
         calling, call, None, list(leaves), context.avals_in, shapes, has_side_effect=False
     )[0]
-    return mlir.lower_fun(from_words, multiple_results=True)(
-        context.replace(avals_in=shapes), *words
-    )
+    joining = context.replace(avals_in=shapes)
+    return mlir.lower_fun(from_words, multiple_results=True)(joining, *words)
 
 
 def _run(*leaves: Any, ways: _Ways) -> list[Any]:

@@ -65,10 +65,8 @@ class Hessian:
         counted, rows = curvature.moments is not None, task.rows
         self._scales = self._tilts = None
         if curvature.entries is not None:
-            rows, self._scales = (
-                rows.with_entries(curvature.entries),
-                inverse_root(curvature.rows) ** 2,
-            )
+            rows = rows.with_entries(curvature.entries)
+            self._scales = inverse_root(curvature.rows) ** 2
         self.rows = columns.of_rows(rows)
         noise = curvature.moments if counted else curvature.columns
         if noise is not None and columns.kept is not None and task.keeps_zeros:
