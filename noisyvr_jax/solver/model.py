@@ -130,7 +130,10 @@ class Model:
         )
 
     def proven_rest(self, residual: Array) -> Array:
-        """The most that a residual could still gain, by the regulariser; infinite without one."""
+        """The most that a residual could still gain, by the regulariser; infinite without one.
+
+        `l2` proves its bound. That of L1 presumes that no coefficient moves beyond its reach.
+        """
         task, xp, scaled = self.task, self.task.xp, self._weights * residual
         bound = xp.where(self._is_proven, task.backend.dot(scaled, scaled) / 2, xp.inf)
         if not task.has_l1:
