@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax.optimizers.adaptive import Bounds
 from noisyvr_jax.problems.gradients import Batch
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_listed_rows, sum_rows
@@ -22,10 +23,17 @@ from noisyvr_jax.problems.task import Task
 
 
 class ColumnScales(NamedTuple):
-    """For each column: 1/(its chance of being in a sample), and 1/(its largest stable step)."""
+    """What steps take from the rows.
+
+    Attributes:
+        rarity: For each column, 1/(its chance of being in a sample).
+        bounds: Those of each column's steps.
+        row_sizes: The stiffness that each row would need, as a share of the bound.
+    """
 
     rarity: Array | None = None
-    stiffness: Params | None = None
+    bounds: Bounds | None = None
+    row_sizes: Array | None = None
 
 
 def rarities(task: Task) -> Array:
@@ -64,10 +72,17 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Deck, 
             task, deck, scales._replace(coef=scales.coef / growth)
         )
     coef = curvature(task) * growth * reciprocal(scales.coef) * ((size + lone) / batch + overlap)
-    coef += jnp.asarray(task.l2, task.dtype)
     intercept = curvature(task) * reciprocal(scales.intercept) * (size / batch + overlap)
-    stiffness = Params(*(jnp.where(x > 0, x, 1) for x in (coef, intercept)))
-    return deck, ColumnScales(reciprocal(chances), stiffness)
+    stiffness = Params(jnp.where(coef + task.l2 > 0, coef, 1), jnp.where(intercept > 0, intercept, 1))
+    one = jnp.ones((), task.dtype)
+    # Noise that fills in the zeros puts every row into every column.
+    entries = Params(*(task.keeps_zeros * task.count * x for x in (chances, one)))
+    bounds = Bounds(stiffness, Params(moments, one), entries)
+    relative = jnp.ones_like(sizes)
+    if task.loss.flat_tails:  # Under any other loss, too long a step on one large row blows up.
+        cards = scale_rows(deck.importance, sizes)
+        relative = (cards / batch + overlap) * reciprocal(size / batch + overlap)
+    return deck, ColumnScales(reciprocal(chances), bounds, relative)
 
 
 def reciprocal(x: Array) -> Array:

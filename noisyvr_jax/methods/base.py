@@ -55,12 +55,16 @@ class Sums(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """For each sample, what multiplies x̂, x, V and E[(x̂ − x)³]·θ in a sum over the batch."""
+    """For each sample, what multiplies x̂, x, V and E[(x̂ − x)³]·θ in a sum over the batch.
+
+    `coupling` is a vector q over the outputs, and adds −V·q·(qᵀθ_j) for column j.
+    """
 
     noisy: Any = None
     clean: Any = None
     variance: Any = None
     skew: Any = None
+    coupling: Any = None
 
 
 class Move(NamedTuple):
@@ -115,6 +119,8 @@ class Method(abc.ABC):
             its own rate.
         starts_primed: Whether `init` is primed if the user sets the rate. Otherwise it never is.
         separates_views: Whether it treats each of a row's views as a row.
+        copies: How often a sample's noise is drawn. With more than one, `Sums.noisy` and
+            `Factors.noisy` have an axis for the copies, after that for the samples.
     """
 
     title: ClassVar[str]
@@ -127,6 +133,7 @@ class Method(abc.ABC):
     expands: ClassVar[bool] = False
     starts_primed: ClassVar[bool] = True
     separates_views: ClassVar[bool] = False
+    copies: ClassVar[int] = 1
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
@@ -9,6 +10,7 @@ from noisyvr_jax.methods.base import Factors, Method, Move, Step, Sums, check_ta
 from noisyvr_jax.methods.ssaga import SSAGA, table_share
 from noisyvr_jax.problems import means
 from noisyvr_jax.problems.gradients import check_taylor, taylor_terms
+from noisyvr_jax.problems.losses import probit_scale, softmax
 from noisyvr_jax.problems.task import Task
 
 _INNOVATION = 0.75  # Below 1, an epoch forgets an old table sooner, and larger steps are stable.
@@ -48,6 +50,8 @@ class TaylorSAGA(SSAGA):
         return Move(grad, pull, 1, Factors(clean=table_share(task, step, d0 - slopes)), d0)
 
     def refined(self, task: Task) -> Method:
+        if task.loss_spec == "softmax":
+            return SoftmaxSAGA()
         return self if task.loss.third is None else SecondOrderSAGA()
 
     def shrinkage(self, task: Task) -> Array | None:
@@ -68,6 +72,29 @@ class SecondOrderSAGA(TaylorSAGA):
         excess = (sums.noisy - sums.clean) ** 2 - variance
         grad = Factors(move.grad.noisy - q * excess, _INNOVATION * move.grad.clean)
         return move._replace(grad=grad, pull=move.pull._replace(skew=unit * q))
+
+
+class SoftmaxSAGA(TaylorSAGA):
+    """Expands softmax with its whole Hessian, h = k·(diag p − p·pᵀ), and draws the noise four times.
+
+    A step's time goes into fetching each column's K coefficients, which the copies share.
+    """
+
+    copies = 4
+
+    def move(self, task: Task, step: Step, sums: Sums, slopes: Any, stats: Any) -> Move:
+        (targets, weights, _), unit = step.labels, task.unit_variance()
+        k = probit_scale(unit * sums.variance.mean(axis=1, keepdims=True))
+        chances, shares = softmax(k * sums.clean), scale_rows(weights, step.shares)
+        d0 = scale_rows(weights, task.loss.slope(k * sums.clean, targets))
+
+        p, noise = chances[:, None], sums.noisy - sums.clean[:, None]
+        linear = k[:, None] * p * (noise - jnp.sum(p * noise, axis=2, keepdims=True))
+        rest = scale_rows(shares / self.copies, softmax(sums.noisy) - p - linear)
+        spread = scale_rows(shares, unit * k)
+        grad = Factors(rest, scale_rows(step.shares, d0 - slopes), coupling=spread**0.5 * chances)
+        mean = Factors(clean=table_share(task, step, d0 - slopes))
+        return Move(grad, Factors(variance=spread * chances), 1, mean, d0)
 
 
 class _SAGAFromZero(SSAGA):

@@ -101,20 +101,20 @@ def _ramp(z: Array) -> Array:
     return namespace(z).maximum(z, 0)
 
 
-def _probit_scale(variance: Array) -> Array:
+def probit_scale(variance: Array) -> Array:
     """k such that E sigmoid(z + noise) ≈ sigmoid(k·z)."""
     return 1 / jnp.sqrt(1 + math.pi / 8 * variance)
 
 
 def _logistic_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array, Array]:
-    k = _probit_scale(variance)
+    k = probit_scale(variance)
     sigma = jax.nn.sigmoid(-k * z)
     return -sigma, k * sigma * (1 - sigma)
 
 
 def _logistic_third(z: Array, variance: Array) -> Array:
     """It is damped by k, as a parabola fits badly where the noise is wide."""
-    k = _probit_scale(variance)
+    k = probit_scale(variance)
     sigma = jax.nn.sigmoid(-k * z)
     return k**3 * sigma * (1 - sigma) * (sigma - 0.5)
 
@@ -144,7 +144,7 @@ def _one_hot(z: Array, y: Array) -> Array:
 
 
 def _softmax_smoothed(z: Array, variance: Array, y: Array) -> tuple[Array, Array]:
-    k = _probit_scale(variance.mean())
+    k = probit_scale(variance.mean())
     chances = jax.nn.softmax(k * z)
     # The Hessian's diagonal, enlarged to be exact for two classes or for equal chances.
     return chances - _one_hot(z, y), k * chances * (1 - chances) * (len(z) / (len(z) - 1))

@@ -6,6 +6,7 @@ A sample is one row, or for AUC a (positive, negative) pair whose features are t
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
@@ -50,15 +51,25 @@ def read_labels(task: Task, draws: Draws) -> Labels:
     return Labels(take(task.targets, draws.ids[:, 0]), weights, task.signs(draws.ids).sum(axis=1))
 
 
-def perturb(task: Task, values: Array, columns: Array, seeds: Array, ids: Any = None) -> Array:
-    """x̂ for rows or tiles of `values`, each with its own seed. A user's noise needs the `ids`."""
+def perturb(
+    task: Task, values: Array, columns: Array, seeds: Array, ids: Any = None, copies: int = 1
+) -> Array:
+    """x̂ for rows or tiles of `values`, each with its own seed. A user's noise needs the `ids`.
+
+    Several `copies` of a built-in noise lie along a last axis. Each entry's are spread evenly over
+    the noise's quantiles.
+    """
     if task.noise is None:
         return values
+    if task.custom_noise:
+        return draw_features(task.noise, task.held, seeds, task.rows.sources(ids, values))
     if isinstance(task.rows, SparseRows) and task.rows.labels is not None:
         columns = take(task.rows.labels, columns)
-    if not task.custom_noise:
-        return task.noise.perturb(hashing.stream(seeds[:, None], columns), values)
-    return draw_features(task.noise, task.held, seeds, task.rows.sources(ids, values))
+    bits = hashing.stream(seeds[:, None], columns)
+    if copies > 1:
+        bits = bits[..., None] + np.arange(0, 2**32, 2**32 // copies, dtype=np.uint32)[None, None]
+        values = jnp.broadcast_to(values[..., None], bits.shape)
+    return task.noise.perturb(bits, values)
 
 
 def perturbing(task: Task, ids: Array, seed: Array, copy: Any = 0) -> Transform:
@@ -67,7 +78,7 @@ def perturbing(task: Task, ids: Array, seed: Array, copy: Any = 0) -> Transform:
     return lambda x, columns: perturb(task, x, columns, seeds, ids)
 
 
-def read_dense(task: Task, draws: Draws) -> tuple[Array, Array]:
+def read_dense(task: Task, draws: Draws, copies: int = 1) -> tuple[Array, Array]:
     """The clean and the perturbed features, each of shape (samples, d). See `Tiles`."""
     ids = draws.ids.ravel()
     values = task.rows.dense(ids)
@@ -78,7 +89,7 @@ def read_dense(task: Task, draws: Draws) -> tuple[Array, Array]:
     if task.custom_noise:
         noisy = scale_rows(signs, perturb(task, values, columns, seeds, ids))
     else:
-        noisy = perturb(task, clean, columns, seeds)
+        noisy = perturb(task, clean, columns, seeds, copies=copies)
     if task.sides == 1:
         return clean, noisy
     return ((clean[::2] != 0) | (clean[1::2] != 0)).astype(task.dtype), noisy[::2] + noisy[1::2]
@@ -103,14 +114,14 @@ def _tile_positions(task: Task, draws: Draws, capacity: int) -> tuple[Array, Arr
     return slots, tile_starts, stops, firsts
 
 
-def read_tiles(task: Task, draws: Draws, capacity: int) -> Tiles:
+def read_tiles(task: Task, draws: Draws, capacity: int, copies: int = 1) -> Tiles:
     """Reads sparse samples. Those whose `bounds` pass `capacity` are left incomplete."""
     assert isinstance(task.rows, SparseRows)
     ids = draws.ids.ravel()
     slots, starts, stops, firsts = _tile_positions(task, draws, capacity)
     columns, values = task.rows.tiles(starts, stops)
     clean = lax.optimization_barrier(scale_rows(take(task.signs(ids), slots), values))
-    noisy = perturb(task, clean, columns, take(draws.seeds.ravel(), slots))
+    noisy = perturb(task, clean, columns, take(draws.seeds.ravel(), slots), copies=copies)
     row_starts, row_stops = task.rows.spans(ids)
     ends = firsts[:-1] * TILE + (row_stops - row_starts)
     if task.sides == 1:

@@ -18,7 +18,7 @@ from noisyvr_jax.engines import rates, scaling
 from noisyvr_jax.engines.averages import Weighting
 from noisyvr_jax.engines.base import Engine, Plan, Tuning
 from noisyvr_jax.engines.columns import vectors
-from noisyvr_jax.engines.columns.flushing import flush, levelled, refresh
+from noisyvr_jax.engines.columns.flushing import adapted, flush, levelled, refresh
 from noisyvr_jax.engines.columns.packing import (
     Packed,
     column_rule,
@@ -81,9 +81,9 @@ def _epoch(
     # A user's schedule may close over traced values, so it is evaluated outside `over_lanes`.
     counts = start + jnp.arange(plan.most_steps, dtype=jnp.int32)
     each_rate = rates.rates(task, plan, tuning, learning_rate, counts)
-    if plan.default_steps and plan.method.remembers and not plan.method.keeps_vectors:
-        coef, mean = map(packed.column_field, ("coef", "mean"))
-        each_rate *= rates.headroom(task, packed.plain_slopes(), coef, mean)
+    bounds, row_sizes = packed.bounds, packed.row_sizes
+    if bounds is not None:
+        packed = adapted(task, plan, packed, start)._replace(bounds=None, row_sizes=None)
     schedule = _Schedule(tuning.weighting, each_rate, plan.method.schedule(task, counts))
 
     def run(source: _Source, own: tuple[Task, Plan, _Schedule], packed: Packed) -> Packed:
@@ -93,6 +93,7 @@ def _epoch(
     source = _Source(task.rows, tuning.deck, seed, start, plan.steps)
     own = _with_rows(task, None), plan, schedule
     packed = (over_lanes(run) if _fuses(task, plan) else run)(source, own, packed)
+    packed = packed._replace(bounds=bounds, row_sizes=row_sizes)
     return levelled(task, packed) if levels(task, plan) else packed
 
 
@@ -154,7 +155,8 @@ def _read(task: Task, plan: Plan, source: _Source, schedule: _Schedule, offsets:
         rates.decays(task, plan, counts),
     )
     paces = Pace(steps.rate, None, weights, decays, dithers(counts, task.dtype))
-    return Chunk(layout_of(task, plan.batch_size)(task, draws, size), ids, steps, paces)
+    layout = layout_of(task, size)(task, draws, size, plan.method.copies)
+    return Chunk(layout, ids, steps, paces)
 
 
 def _take_steps(task: Task, plan: Plan, chunk: Chunk, count: Array, packed: Packed) -> Packed:
@@ -200,5 +202,5 @@ COLUMNS = Engine(
     epoch=_epoch,
     unpack=unpack,
     packed_type=Packed,
-    row_fields=("slopes", "vectors"),
+    row_fields=("slopes", "vectors", "row_sizes"),
 )

@@ -1,4 +1,4 @@
-"""Settles what a run has put off: the ledger, and sums that drift.
+"""What visits every column: settling the ledger, mending sums that drift, and adapting the steps.
 
 Flushing moves the ledger into the columns, and their past values into the average.
 """
@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, spread
+from noisyvr_jax._arrays import expand, scale_rows, spread
 from noisyvr_jax._grids import largest, update_if
+from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average, join_average, split_average
 from noisyvr_jax.engines.base import Plan
 from noisyvr_jax.engines.columns.packing import Packed, column_rule, flush_columns, flush_intercept
 from noisyvr_jax.engines.columns.rules import Lazy, Ledger, Rule
 from noisyvr_jax.engines.columns.tables import Fields, Table
 from noisyvr_jax.engines.levelling import shared_part
+from noisyvr_jax.optimizers.adaptive import Bounds, adapted_stiffness
+from noisyvr_jax.problems import means
 from noisyvr_jax.problems.task import Task
 
 _BLOCK = 2**10  # Columns that stay in the cache while they are worked on.
@@ -105,6 +108,30 @@ def refresh(task: Task, plan: Plan, packed: Packed, step: Array, epoch: Array) -
         packed = flush(task, plan, packed, needed)
     # Unlike a `cond`, a loop that runs at most once does not copy the columns.
     return lax.while_loop(lambda carry: carry[0], recompute, (needed, packed))[1]
+
+
+def adapted(task: Task, plan: Plan, packed: Packed, step: Array) -> Packed:
+    """Sets each coefficient's stiffness from the table of slopes, in one pass over the rows.
+
+    The table is all that it depends on, so a run resumes from the method's own state.
+    """
+    bounds, shares = packed.bounds, jnp.abs(packed.plain_slopes()) / task.count
+    assert bounds is not None
+    sized = scale_rows(packed.row_sizes, shares)
+    slope, size = task.total((shares.sum(axis=0).mean(), sized.sum(axis=0).mean()))
+    least, sums = rates.pacing(task, plan).least_share(step), task.zero_params()
+    if task.keeps_zeros:
+        sums = means.combine_rows(task, shares, jnp.square)
+
+    def stiffness(part: int) -> Array:
+        own = Bounds(*(x[part] for x in bounds))
+        return adapted_stiffness(own, sums[part], slope, size / slope, least)
+
+    coef = stiffness(0) + jnp.asarray(task.l2, task.dtype)
+    return packed._replace(
+        columns=_with_field(packed.columns, "stiffness", coef),
+        intercept=packed.intercept and _with_field(packed.intercept, "stiffness", stiffness(1)),
+    )
 
 
 def levelled(task: Task, packed: Packed) -> Packed:

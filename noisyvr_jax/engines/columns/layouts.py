@@ -58,16 +58,28 @@ def _entry_sums(
     task: Task, names: tuple[str, ...], theta: Array, clean: Array, noisy: Array
 ) -> Fields:
     """One entry's share of its row's sums."""
-    bases = {name: _basis(task, name, clean, noisy) for name in names}
-    return {name: x * theta**k if (k := _THETA_POWER[name]) else x for name, x in bases.items()}
+
+    def share(name: str) -> Array:
+        basis, power = _basis(task, name, clean, noisy), _THETA_POWER[name]
+        if name == "noisy" and noisy.ndim:  # It has copies.
+            return basis[:, None] * theta[None]
+        return basis * theta**power if power else basis
+
+    return {name: share(name) for name in names}
 
 
 def _entry_changes(task: Task, terms: Terms, clean: Array, noisy: Array, theta: Array) -> Fields:
     """One entry's share of its column's sums."""
+
+    def share(name: str, factor: Array) -> Array:
+        if name == "coupling":
+            return factor * -(_basis(task, "variance", clean, noisy) * jnp.sum(factor * theta))
+        if name == "noisy" and noisy.ndim:
+            return functools.reduce(jnp.add, jnp.unstack(scale_rows(noisy, factor)))
+        return factor * _basis(task, name, clean, noisy, theta)
+
     return {
-        field: functools.reduce(
-            jnp.add, [c * _basis(task, name, clean, noisy, theta) for name, c in factors.items()]
-        )
+        field: functools.reduce(jnp.add, [share(*item) for item in factors.items()])
         for field, factors in terms.items()
     }
 
@@ -79,9 +91,9 @@ class Dense:
     def chunk_steps(task: Task, batch_size: int) -> int:
         return max(1, _CHUNK_ENTRIES // (task.width * task.sides * batch_size))
 
-    def __init__(self, task: Task, draws: Draws, batch_size: int) -> None:
+    def __init__(self, task: Task, draws: Draws, batch_size: int, copies: int) -> None:
         self.task, self.batch_size = task, batch_size
-        self.clean, self.noisy = read_dense(task, draws)
+        self.clean, self.noisy = read_dense(task, draws, copies)
         self.complete_steps: Any = len(draws.ids) // batch_size
 
     def _rows(self, t: Array) -> tuple[Array, Array]:
@@ -93,13 +105,14 @@ class Dense:
 
     def row_sums(self, t: Array, columns: Fields, coef: Coef, names: tuple[str, ...]) -> Fields:
         theta, rows = jax.vmap(coef)(columns), self._rows(t)
+        if self.batch_size == 1:  # A product would call out to a library, and so split the loop.
+            of_entry = functools.partial(_entry_sums, self.task, names)
+            shares = jax.vmap(of_entry)(theta, *(x[0] for x in rows))
+            return {name: x.sum(axis=0)[None] for name, x in shares.items()}
 
         def row_sum(name: str) -> Array:
             basis, power = _basis(self.task, name, *rows), _THETA_POWER[name]
-            # A sum over a batch's rows would call out to a library, and so split the loop.
             factors = theta**power if power else jnp.ones(len(theta), theta.dtype)
-            if self.batch_size == 1:
-                return scale_rows(basis[0], factors).sum(axis=0)[None]
             return jnp.matmul(basis, factors, precision="highest")
 
         return {name: row_sum(name) for name in names}
@@ -108,15 +121,20 @@ class Dense:
         rows = self._rows(t)
 
         def column_sum(name: str, factors: Array) -> Array:
-            basis = _basis(self.task, name, *rows, columns["coef"][None])
-            if self.batch_size == 1 or basis.ndim > 2:
-                return jnp.sum(expand(basis, factors.ndim + 1) * factors[:, None], axis=0)
+            basis = _basis(self.task, name, *rows)
+            if basis.ndim > 2:
+                return jnp.sum(basis * factors[:, None], axis=0)
             return jnp.moveaxis(jnp.matmul(factors.T, basis, precision="highest"), -1, 0)
 
-        sums = {
-            field: functools.reduce(jnp.add, [column_sum(*item) for item in factors.items()])
-            for field, factors in terms.items()
-        }
+        if self.batch_size == 1:
+            terms, rows = jax.tree.map(lambda x: x[0], (terms, rows))
+            of_entry = functools.partial(_entry_changes, self.task, terms)
+            sums = jax.vmap(of_entry)(*rows, columns["coef"])
+        else:
+            sums = {
+                field: functools.reduce(jnp.add, [column_sum(*item) for item in factors.items()])
+                for field, factors in terms.items()
+            }
         return jax.vmap(update.apply)(columns, self.task.total(sums))
 
 
@@ -133,14 +151,14 @@ class _Sparse:
         tiles = max(_CHUNK_ENTRIES // TILE, batch_size * most_tiles(task))
         return max(1, int(tiles / (batch_size * cls._mean_tiles(task))))
 
-    def __init__(self, task: Task, draws: Draws, batch_size: int) -> None:
+    def __init__(self, task: Task, draws: Draws, batch_size: int, copies: int) -> None:
         self.task, self.batch_size = task, batch_size
         # Room for the longest batch there could be, so that every chunk completes a step.
         expected = math.ceil(1.02 * len(draws.ids) * self._mean_tiles(task))
         capacity = min(
             max(expected, batch_size * most_tiles(task)), len(draws.ids) * most_tiles(task)
         )
-        self.tiles = read_tiles(task, draws, capacity)
+        self.tiles = read_tiles(task, draws, capacity, copies)
         self.clean, self.noisy = self.tiles.clean, self.tiles.noisy
         self.bounds = self.tiles.bounds[::batch_size]
         self.complete_steps: Any = jnp.sum(self.bounds[1:] <= capacity, dtype=jnp.int32)
@@ -149,10 +167,10 @@ class _Sparse:
 class Serial(_Sparse):
     """One sample a step: the loops that one would write in C."""
 
-    def __init__(self, task: Task, draws: Draws, batch_size: int) -> None:
-        super().__init__(task, draws, batch_size)
+    def __init__(self, task: Task, draws: Draws, batch_size: int, copies: int) -> None:
+        super().__init__(task, draws, batch_size, copies)
         # In a table, the runs of a grid have their own x̂ side by side.
-        self.entries = Table.pack({"noisy": self.noisy.ravel()})
+        self.entries = Table.pack({"noisy": self.noisy.reshape(-1, *self.noisy.shape[2:])})
 
     def _flat(self) -> tuple[Array, Array]:
         return self.tiles.columns.ravel(), self.clean.reshape(-1, *self.clean.shape[2:])

@@ -19,8 +19,10 @@ from noisyvr_jax.engines.columns.rules import (
     Touched,
 )
 from noisyvr_jax.engines.columns.tables import VECTOR, Fields, Table
+from noisyvr_jax.engines.rates import adapts
 from noisyvr_jax.engines.scaling import ColumnScales
 from noisyvr_jax.methods.base import Memory
+from noisyvr_jax.optimizers.adaptive import Bounds
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import SparseRows
 from noisyvr_jax.problems.task import Task
@@ -38,6 +40,8 @@ class Packed(NamedTuple):
         vectors: `Memory.vectors`.
         average: The average up to the last flush.
         unflushed: Steps since the last flush.
+        bounds: What the stiffness is worked out from, if it adapts.
+        row_sizes: The same. Both are as in `ColumnScales`.
     """
 
     columns: Any
@@ -48,6 +52,8 @@ class Packed(NamedTuple):
     vectors: Array | None
     average: Average | None
     unflushed: Any
+    bounds: Bounds | None
+    row_sizes: Array | None
 
     def column_field(self, name: str) -> Array:
         return self.columns.field(name) if isinstance(self.columns, Table) else self.columns[name]
@@ -91,7 +97,7 @@ def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step:
         "coef": params,
         "mean": memory.mean,
         "lag": None if snapshot.average is None else task.zero_params(),
-        "stiffness": scales.stiffness,
+        "stiffness": scales.bounds and _with_ridge(task, scales.bounds.stiffness),
     }
 
     def part(name: str) -> Fields:
@@ -108,7 +114,13 @@ def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step:
         vectors=memory.vectors,
         average=snapshot.average,
         unflushed=jnp.int32(0),
+        bounds=scales.bounds if adapts(task, plan) else None,
+        row_sizes=scales.row_sizes if adapts(task, plan) else None,
     )
+
+
+def _with_ridge(task: Task, stiffness: Params) -> Params:
+    return stiffness._replace(coef=stiffness.coef + jnp.asarray(task.l2, task.dtype))
 
 
 def unpack(task: Task, plan: Plan, packed: Packed, step: Array) -> Snapshot:

@@ -45,20 +45,21 @@ def take_step(
 
     coef = functools.partial(rule.coef, shared=packed.ledger.values)
     sums = chunk.layout.row_sums(t, packed.columns, coef, method.reads)
+    per_output = jnp.zeros((len(signs), *task.output_shape), task.dtype)
     if intercept is not None:
-        shift = expand(signs, sums["noisy"].ndim) * intercept["coef"][None]
-        extra = {"noisy": shift, "clean": shift, "square": signs**2}
+        shift = expand(signs, per_output.ndim) * intercept["coef"][None]
+        extra = {"noisy": shift if method.copies == 1 else shift[:, None], "clean": shift}
+        extra["square"] = signs**2
         sums = {name: x + extra[name] if name in extra else x for name, x in sums.items()}
     move = method.move(task, step, Sums(**sums), recalled, packed.stats)
 
     pace = pace._replace(kappa=move.kappa)
     ledger, terms = rule.advance(packed.ledger, pace), terms_of(move)
     if intercept is not None:
-        changes = task.total(_intercept_sums(terms, signs))
+        changes = task.total(_intercept_sums(terms, signs, method.copies))
         intercept = INTERCEPT_RULE.update(ledger.values, pace).apply(intercept, changes)
     if skips_zeros(task, plan):
-        share = jnp.full_like(sums["noisy"], 1 / (len(signs) * task.shards))
-        terms = terms | {"count": {"touched": share}}
+        terms = terms | {"count": {"touched": per_output + 1 / (len(signs) * task.shards)}}
     return packed._replace(
         columns=chunk.layout.update(t, packed.columns, terms, rule.update(ledger.values, pace)),
         intercept=intercept,
@@ -68,13 +69,16 @@ def take_step(
     )
 
 
-def _intercept_sums(terms: Terms, signs: Array) -> Fields:
+def _intercept_sums(terms: Terms, signs: Array, copies: int) -> Fields:
     """The intercept is a column that holds each sample's sign, and has no noise."""
-    return {
-        field: scale_rows(signs, functools.reduce(jnp.add, terms[field].values())).sum(axis=0)
-        for field in ("grad", "mean")
-        if field in terms
-    }
+
+    def total(factors: Fields) -> Array:
+        parts = [factors[name] for name in ("noisy", "clean") if name in factors]
+        if copies > 1 and "noisy" in factors:
+            parts[0] = parts[0].sum(axis=1)
+        return scale_rows(signs, functools.reduce(jnp.add, parts)).sum(axis=0)
+
+    return {field: total(terms[field]) for field in ("grad", "mean") if field in terms}
 
 
 def _remember(memory: Table | None, ids: Array, last: Array | None, new: Array) -> Table | None:

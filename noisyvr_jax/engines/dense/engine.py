@@ -18,6 +18,7 @@ from noisyvr_jax.engines.dense.stepping import Features, direction, moved
 from noisyvr_jax.engines.levelling import levels, shared_part
 from noisyvr_jax.engines.rounding import dithers
 from noisyvr_jax.methods.base import Memory, Step
+from noisyvr_jax.optimizers.adaptive import curvature_share
 from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.optimizers.features import last_occurrence
 from noisyvr_jax.problems.params import Params
@@ -90,11 +91,15 @@ def _default_steps(
     metric, scatter, _ = packed.fixed
     assert metric is not None
     middle = (number.astype(task.dtype)[None] + 0.5) * plan.steps
-    noisy, exact = rates.rates(task, plan, tuning, None, middle)[0], rates.exact_rate(task, tuning)
-    slowness = scatter / noisy + (1 - scatter) / exact
-    if packed.slopes is not None:
-        assert packed.mean is not None
-        slowness /= rates.headroom(task, packed.slopes, packed.params.coef, packed.mean.coef)
+    pace = rates.pacing(task, plan)
+    # Curvature that all batches share adds no noise, so its rate does not decay.
+    noisy, exact = rates.rates(task, plan, tuning, None, middle)[0], 2 * pace.steady_rate
+    slowness = scatter / noisy + (1 - scatter) * tuning.damping / exact
+    if rates.adapts(task, plan):  # One matrix serves all coefficients, so the steepest decide.
+        assert packed.slopes is not None
+        slope = task.total(jnp.abs(packed.slopes).sum(axis=0)).max() / task.count
+        least = pace.least_share(number * plan.steps)
+        slowness *= jnp.where(slope > 0, curvature_share(slope, least), 1)
     # A large `l2` must not overshoot, even at a bold rate.
     decay = jnp.maximum(slowness, 1) + rates.decays(task, plan, middle)[0]
     return metric.times(slowness).inverse(jnp.asarray(task.l2, task.dtype) * decay)

@@ -1,0 +1,190 @@
+"""Steps that adapt to each coefficient. See "Default steps" in `docs/derivations.md`.
+
+A bound on the curvature gives each column a safe step. But a classifier's loss is flat on the rows
+that it has learnt, which on raw counts are most. So, as in Adagrad, each coefficient's step is
+divided by the root of its own rows' slopes. Those are read off S-SAGA's table once an epoch.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.ssaga import exchange_slopes
+from noisyvr_jax.optimizers.touched import Touched, map_touched
+
+# As shares of the largest stable step. At a share r, an epoch leaves about r/(2 − r) of the
+# squared error that S-SAGA's table holds, so r must stay well under 1. A loss with flat tails has
+# less curvature than its bound.
+_RATE, _FLAT_TAILS_RATE = 0.5, 0.65
+_LEAST_SHARE = 0.5  # With less, the few rows that are not flat oscillate under constant steps.
+_CONSTANT_EPOCHS = 1  # The first epoch fills the table, and has most of the way to go.
+
+
+class Pacing(NamedTuple):
+    """How the steps change with their number. The constants come from experiment, not from proof.
+
+    Attributes:
+        steps: Steps an epoch.
+        noisy: Whether the gradients stay noisy at the optimum, so that the steps must decay.
+        flat_tails: Whether the loss is the logistic one or softmax.
+        outputs: K.
+        dtype: That of the steps.
+        views: How many epochs make one pass over the rows.
+    """
+
+    steps: Any
+    noisy: Any
+    flat_tails: bool
+    outputs: int
+    dtype: Any
+    views: int = 1
+
+    @property
+    def steady_rate(self) -> float:
+        """The rate where nothing decays."""
+        return _FLAT_TAILS_RATE if self.flat_tails else _RATE
+
+    def late(self, count: Array) -> Array:
+        """Epochs since the constant phase ended. Without noise it never does."""
+        late = jnp.maximum(count.astype(self.dtype) / self.steps - _CONSTANT_EPOCHS, 0)
+        return jnp.where(self.noisy, late, 0)
+
+    def rate(self, count: Array) -> Array:
+        """Under flat tails a bold start cannot blow up, and the average forgets it."""
+        rate = self.steady_rate * lax.rsqrt(1 + self.late(count) / 2)
+        return jnp.where(self.noisy & self.flat_tails, 2 * rate, rate)
+
+    def decay(self, count: Array) -> Array:
+        """With noise, a step tends to 4/(λt). Without, it stays under 1/(λn), as in SAGA."""
+        return self.steps * jnp.where(self.noisy, self.late(count) / 4, self.views)
+
+    def least_share(self, count: Array) -> Array:
+        """It falls as the rate does, so that no step outgrows the first ones.
+
+        K outputs divide a row's curvature among them, but only decaying steps can rely on that.
+        """
+        least = (_LEAST_SHARE if self.flat_tails else 1) * lax.rsqrt(1 + self.late(count) / 2)
+        return jnp.where(self.noisy, least / self.outputs**0.5, least)
+
+
+class Bounds(NamedTuple):
+    """What is known of each column before the first step. Each is a number a column.
+
+    Attributes:
+        stiffness: 1/(the largest step that is stable however the loss curves), without λ.
+        squares: The weighted mean of x² over all rows.
+        entries: How many rows have an entry, or 0 if the column is to go by all the rows.
+    """
+
+    stiffness: Any
+    squares: Any
+    entries: Any
+
+
+def curvature_share(slope: Array, least: Array) -> Array:
+    """The share of the bound that a mean |slope| leaves. At ½ the logistic loss curves the most.
+
+    Without the root, steps overshoot where the noise is small and the rows nearly separable.
+    """
+    return jnp.clip(jnp.sqrt(2 * slope), least, 1)
+
+
+def adapted_stiffness(
+    bounds: Bounds, sums: Array, slope: Array, row_size: Array, least: Array
+) -> Array:
+    """The stiffness of each coefficient of one parameter.
+
+    Args:
+        bounds: Its columns'.
+        sums: Each coefficient's mean of |slope|·x² over all rows.
+        slope: The mean |slope|, which counts as one more row. It is zero before the first step.
+        row_size: The rows' mean size, weighted by |slope|, as a share of what the bound allows for.
+        least: The least `curvature_share`.
+    """
+    stiffness, squares, entries = (ft.expand(x, sums.ndim) for x in bounds)
+    own = jnp.where(squares > 0, jnp.maximum(sums, 0) / jnp.where(squares > 0, squares, 1), slope)
+    share = curvature_share((entries * own + slope) / (entries + 1), least)
+    return stiffness * jnp.where(slope > 0, share * jnp.minimum(row_size, 1), 1)
+
+
+class AdaptiveState(NamedTuple):
+    """State of `adaptive_steps`.
+
+    Attributes:
+        count: Steps taken.
+        slopes: Each row's last |slope|.
+        sums: Each coefficient's mean of `slopes`·x² over all rows.
+        stiffness: This epoch's, without λ.
+    """
+
+    count: Array
+    slopes: Array
+    sums: optax.Params
+    stiffness: optax.Params
+
+
+def scale_by_adaptive_steps(
+    bounds: Bounds, row_sizes: Array, l2: Any, pacing: Pacing, *, adapts: bool
+) -> optax.GradientTransformationExtraArgs:
+    """Multiplies each update by minus its coefficient's step.
+
+    Args:
+        bounds: Each field has the parameters' structure.
+        row_sizes: Each row's squared norm, as a share of what the bounds allow for.
+        l2: λ for each parameter.
+        pacing: The schedules.
+        adapts: Whether the loss flattens where its slope vanishes. If not, the bounds stay.
+    """
+    num_samples = len(row_sizes)
+
+    def init(params: optax.Params) -> AdaptiveState:
+        zeros = optax.tree.zeros_like(params)
+        table = jnp.zeros((num_samples, *ft.output_shape(params, None)), ft.float_dtype(params))
+        stiffness = jax.tree.map(lambda x, y: x + ft.expand(y, x.ndim), zeros, bounds.stiffness)
+        return AdaptiveState(jnp.int32(0), table, zeros, stiffness)
+
+    def adapted(state: AdaptiveState) -> optax.Params:
+        slope, least = state.slopes.mean(), pacing.least_share(state.count)
+        row_size = (ft.expand(row_sizes, state.slopes.ndim) * state.slopes).mean() / slope
+
+        def of_leaf(sums: Array, *bounds: Array) -> Array:
+            return adapted_stiffness(Bounds(*bounds), sums, slope, row_size, least)
+
+        return jax.tree.map(of_leaf, state.sums, *bounds)
+
+    def update(
+        updates: optax.Updates,
+        state: Any,
+        params: Any = None,
+        *,
+        slopes: Any = None,
+        smoothed_slopes: Any = None,
+        indices: Any = None,
+        mean_features: Any = None,
+        clean_features: Any = None,
+        touched: Any = None,
+        **ignored: Any,
+    ) -> tuple[optax.Updates, AdaptiveState]:
+        count, table, sums, stiffness = state
+        if adapts:
+            rows = clean_features if mean_features is None else mean_features
+            ft.require("`adaptive_steps`", slopes=slopes, indices=indices, mean_features=rows)
+            stiffness = lax.cond(count % pacing.steps == 0, adapted, lambda s: s.stiffness, state)
+            new = jnp.abs(slopes if smoothed_slopes is None else smoothed_slopes)
+            table, _, change = exchange_slopes(table, indices, new.astype(table.dtype))
+            squares = jax.tree.map(lambda x: x**2, rows, is_leaf=ft.is_sparse)
+            sums = optax.tree.add(sums, ft.weighted_sum(squares, change / num_samples, sums))
+        rate, decay = pacing.rate(count), pacing.decay(count)
+
+        def step(part: Touched | None, direction: Array, stiffness: Array, l2: Any) -> Array:
+            visits = 1 if part is None else jnp.maximum(ft.expand(part.weights, direction.ndim), 1)
+            return -direction / ((stiffness + l2) / rate + l2 * (visits + decay - 1))
+
+        updates = map_touched(step, touched, updates, stiffness, l2)
+        return updates, AdaptiveState(optax.safe_increment(count), table, sums, stiffness)
+
+    return optax.GradientTransformationExtraArgs(init, update)
