@@ -54,8 +54,9 @@ class SSAG(Method):
         return Move(Factors(noisy=scale_rows(step.shares, d - a[None])), kappa=a, stats=stats)
 
     def init(self, task: Task, params: Params, primed: bool) -> SSAGState:
-        a_tilde, s = jnp.zeros(task.output_shape, task.dtype), jnp.zeros((), task.dtype)
-        return SSAGState(a_tilde, s, jnp.int32(0))
+        xp = task.xp
+        a_tilde, s = xp.zeros(task.output_shape, task.dtype), xp.zeros((), task.dtype)
+        return SSAGState(a_tilde, s, xp.zeros((), jnp.int32))
 
     def unpack(self, task: Task, state: SSAGState, step: Array) -> Memory:
         return Memory(self._x_tilde(task), stats=(state.a_tilde, state.s))
