@@ -160,6 +160,12 @@ def test_an_average_is_saved_with_exact_zeros(run):
     np.testing.assert_array_equal(averaged == 0, saved()["coef"] == 0)
 
 
+def test_auc_without_noise_is_certified(run):
+    status, out, err = run("train.svm --loss auc --noise none --tol 1e-8")
+    assert status == 0 and "sampled" not in out and not err
+    assert printed(out, "gap at most") <= 1e-8
+
+
 def test_auc_is_sampled_and_undefined_for_one_class(run):
     write("test.svm", X[:3], [7, 7, 7])
     status, out, _ = run("train.svm --loss auc --test test.svm --epochs 3 --save model.npz")

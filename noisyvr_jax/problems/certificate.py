@@ -30,7 +30,7 @@ def why_uncertified(task: Task) -> str | None:
 def gap_bound(task: Task, params: Params, digits: Any = None) -> Array:
     """The bound, or infinity where there is none. `digits` are those of a quadrature."""
     xp = task.xp
-    if not task.intercept:
+    if not task.fits_intercept:
         gain, slope = 0, evaluate(task, params, digits=digits).gradient.coef
     elif task.output_shape:
         gain, slope = _minimise_intercepts(task, params)

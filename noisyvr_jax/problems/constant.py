@@ -22,7 +22,7 @@ def label_means(task: Task) -> Array:
 
 def best_constant(task: Task) -> Params:
     """Zero coefficients, and the best intercept for them."""
-    if not task.intercept or task.sides == 2:
+    if not task.fits_intercept:
         return task.zero_params()
     closed_form = task.loss.best_constant
     intercept = _best_intercept(task) if closed_form is None else closed_form(label_means(task))
@@ -31,6 +31,8 @@ def best_constant(task: Task) -> Params:
 
 def constant_loss(task: Task, intercept: Array | None) -> Array:
     """The mean loss of a model without coefficients, which no noise can change."""
+    if task.sides == 2:  # Every pair is short of the whole margin.
+        return task.xp.ones((), task.dtype)
     zero = task.xp.zeros(task.output_shape, task.dtype)
     scores = _folded(task, zero if intercept is None else intercept)
     return task.total((task.shares() * task.over_rows("value", scores, task.targets)).sum())

@@ -14,8 +14,9 @@ from noisyvr_jax.problems.expectation import (
     is_counted,
     needs_quadrature,
 )
+from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import map_rows, sweep_rows, sweep_tiles
+from noisyvr_jax.problems.passes import map_rows, sum_weighted_rows, sweep_rows, sweep_tiles
 from noisyvr_jax.problems.quadrature import Totals
 from noisyvr_jax.problems.task import Task
 
@@ -25,8 +26,6 @@ _MOST_KEPT = 2**26
 
 def why_inexact(task: Task) -> str | None:
     """Why the objective can only be sampled; None if it has an exact value."""
-    if task.sides == 2:
-        return "the AUC loss runs over all pairs of rows"
     if task.custom_noise:
         return "the noise is not a built-in one"
     if task.noise is not None and not (has_formula(task) or needs_quadrature(task)):
@@ -45,6 +44,8 @@ class Curvature(NamedTuple):
         entries: Each entry's E[φ″·x̂], after a quadrature over entries that are not too many.
         columns: Each column's mean of E φ″·Var x̂.
         moments: Each column's mean of E[φ″·x̂]·jump, after a quadrature over the entries.
+        laplacian: For AUC, the Hessian by the scores.
+        slopes: For AUC, the derivative by each row's score.
     """
 
     rows: Any
@@ -53,6 +54,17 @@ class Curvature(NamedTuple):
     entries: Any = None
     columns: Any = None
     moments: Any = None
+    laplacian: Any = None
+    slopes: Any = None
+
+    @property
+    def watched(self) -> Array:
+        """For each row, what must last over a step for the step's gain to be trusted.
+
+        That is its curvature. A row that is leaving its pairs behind may keep most of them at each
+        step, but it then loses most of its slope.
+        """
+        return self.rows if self.slopes is None else self.rows * abs(self.slopes)
 
 
 class Evaluation(NamedTuple):
@@ -77,6 +89,7 @@ def evaluate(
     """
     expectation = Expectation(task, params, digits)
     sweep = _by_entries if is_counted(task) and not rough else _by_moments
+    sweep = _by_pairs if task.sides == 2 else sweep
     value, gradient, curvature = sweep(task, expectation, order)
     gradient = gradient if task.intercept else gradient._replace(intercept=None)
     return Evaluation(value, gradient if order else None, curvature)
@@ -164,6 +177,17 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
     value, gradient, by_intercept, moments = task.total(sums)
     curvature = Curvature(rows, entries=entries, moments=moments) if curved else None
     return Evaluation(value, Params(gradient, by_intercept), curvature)
+
+
+def _by_pairs(task: Task, expectation: Expectation, order: int) -> Evaluation:
+    """The intercept cancels in a pair, so it is left out of the scores."""
+    terms = over_pairs(task, map_rows(task.rows, lambda block, _: block.matvec(expectation.coef)))
+    gradient = sum_weighted_rows(task.rows, terms.slopes) if order else None
+    curvature = Curvature(terms.curvatures, laplacian=terms.laplacian, slopes=terms.slopes)
+    by_intercept = task.xp.zeros((), task.dtype)
+    return Evaluation(
+        terms.value, Params(gradient, by_intercept), curvature if order == 2 else None
+    )
 
 
 def largest_change(task: Task, step: Params) -> Array:

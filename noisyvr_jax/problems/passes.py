@@ -110,6 +110,15 @@ def sum_rows(
     return sweep_rows(rows, add, zeros, None, densify, rough)[0]
 
 
+def sum_weighted_rows(rows: Rows, factors: Array, rough: bool = False) -> Array:
+    """Σ_i factors_i·x_i, with one number for each row."""
+
+    def visit(total: Array, block: Block, ids: Array, fresh: Array) -> Array:
+        return block.add_rmatvec(total, take(factors, ids) * fresh)
+
+    return sum_rows(rows, visit, rows.backend.xp.zeros(rows.shape[1], factors.dtype), rough=rough)
+
+
 def sweep_rows(
     rows: Rows, visit: Sweep[T, U], zeros: T, kept: U, densify: bool = False, rough: bool = False
 ) -> tuple[T, U]:

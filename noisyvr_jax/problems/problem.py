@@ -248,7 +248,7 @@ class Problem:
         """F(θ, b).
 
         It is exact and differentiable for the logistic and squared losses under the built-in
-        noises, and for every loss but AUC without noise or with `Views`; `key` is then ignored.
+        noises, and for every loss without noise or with `Views`; `key` is then ignored.
         Any other problem needs `key`, and gets an unbiased estimate from `samples` perturbed copies
         of each row.
         """

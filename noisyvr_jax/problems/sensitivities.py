@@ -1,5 +1,6 @@
 """Derivatives of the exact mean loss by the data, for all rows in one traced pass."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -8,6 +9,8 @@ from jax import Array
 
 from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax.problems.expectation import Expectation, is_counted
+from noisyvr_jax.problems.means import scores
+from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows
 from noisyvr_jax.problems.quadrature import Totals
@@ -18,6 +21,10 @@ from noisyvr_jax.problems.tiles import TracedTiles
 
 def by_weights(task: Task, params: Params) -> Array:
     """By `task.weights`."""
+    if task.sides == 2:
+        z = scores(task, params)
+        slopes = jax.grad(lambda w: over_pairs(dataclasses.replace(task, weights=w), z).value)
+        return slopes(task.weights)
     expectation = Expectation(task, params)
 
     def losses(block: Block, ids: Array) -> Array:
@@ -42,6 +49,8 @@ def by_targets(task: Task, params: Params) -> Array:
 
 def by_entries(task: Task, params: Params) -> Array:
     """By the entries of dense rows."""
+    if task.sides == 2:
+        return jnp.outer(over_pairs(task, scores(task, params)).slopes, params.coef)
     expectation = Expectation(task, params)
 
     def slopes(block: Any, ids: Array) -> Array:

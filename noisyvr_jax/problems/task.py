@@ -97,6 +97,11 @@ class Task:
         return 2 if self.loss.pairs else 1
 
     @property
+    def fits_intercept(self) -> bool:
+        """Whether there is an intercept that the loss depends on. It cancels in a pair."""
+        return self.intercept and self.sides == 1
+
+    @property
     def custom_noise(self) -> bool:
         return self.noise is not None and not isinstance(self.noise, EntryNoise)
 
@@ -128,7 +133,7 @@ class Task:
 
     def separated(self) -> "Task":
         """The same objective without noise, with each view as a row; this task if it has none."""
-        if not self.has_views or self.sides == 2:
+        if not self.has_views:
             return self
         assert isinstance(self.rows, ViewRows)
         n, views, _ = self.rows.values.shape
@@ -138,9 +143,13 @@ class Task:
                 return None
             return (x if is_traced(x) else np.asarray(x)).repeat(views, axis=0)
 
+        by_class = repeated(self.by_class)
+        if by_class is not None:
+            by_class = by_class * views + np.arange(n * views, dtype=np.int32) % views
         return dataclasses.replace(
             self,
             rows=self.rows.separated(),
+            by_class=by_class,
             targets=repeated(self.targets),
             weights=repeated(self.weights),
             target_rest=repeated(self.target_rest),

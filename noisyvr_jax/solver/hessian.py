@@ -9,6 +9,10 @@ each column, which is the column's mean of u/x.
 
 The last entry of its vectors is the centred intercept b + μᵀθ, where μ is the mean of u under h, so
 that it is nearly independent of the others.
+
+For AUC, H = Xᵀ·L·X + λ·I, with L the Laplacian of the pairs, and products are exact. All else here
+only serves preconditioners, and has L's diagonal for h. Since L ignores a shift of the scores, the
+rows are centred as if there were an intercept, but the last entry of every vector stays zero.
 """
 
 import functools
@@ -21,7 +25,7 @@ from noisyvr_jax._arrays import expand, running_sums, scale_rows, take
 from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.objective import Curvature
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import sum_rows
+from noisyvr_jax.problems.passes import map_rows, sum_rows, sum_weighted_rows
 from noisyvr_jax.problems.row_hessians import RowHessians
 from noisyvr_jax.problems.stacked import Columns, inverse_root, stack
 from noisyvr_jax.problems.task import Task
@@ -43,7 +47,7 @@ class Hessian:
 
     Attributes:
         rows: The u, before each entry is multiplied by its row's scale or its column's tilt.
-        mean: μ, or None without an intercept.
+        mean: μ, or None with neither an intercept nor pairs.
         squares: The diagonal of Σ h·u uᵀ, before centring.
         variances: That after centring, with the intercept's last.
         ridge: λ plus the noise's diagonal, and zero for the intercept.
@@ -63,6 +67,7 @@ class Hessian:
         self.task, self._coef, xp, shares = task, coef, task.xp, task.shares()
         columns = columns or Columns(None, task.width)
         counted, rows = curvature.moments is not None, task.rows
+        self._laplacian = curvature.laplacian
         self._scales = self._tilts = None
         if curvature.entries is not None:
             rows = rows.with_entries(curvature.entries)
@@ -107,11 +112,17 @@ class Hessian:
 
     def uncentre(self, step: Array) -> Array:
         """A step of (θ, b + μᵀθ), as one of (θ, b)."""
-        return step if self.mean is None else stack(Params(step[:-1], self._intercept_of(step)))
+        if not self.task.fits_intercept:
+            return step
+        return stack(Params(step[:-1], self._intercept_of(step)))
 
     def loss_product(self, vector: Array) -> Array:
         """H without its `ridge`, times a vector."""
         task, coef = self.task, scale_rows(self._tilts, vector[:-1])
+        if self._laplacian is not None:
+            change = map_rows(self._quick_rows, lambda block, _: block.matvec(coef))
+            change = self._laplacian.times(change)
+            return stack(Params(sum_weighted_rows(self._quick_rows, change, rough=True)))
         intercept = None if self.mean is None else self._intercept_of(vector)[None]
 
         def visit(totals: Any, block: Any, ids: Array, fresh: Array) -> Any:
@@ -144,14 +155,23 @@ class Hessian:
         xp, size = self.task.xp, len(self.ridge)
         roots = xp.sqrt(self._weights).reshape(len(self._weights), -1)
 
-        def visit(total: Array, block: Any, ids: Array, fresh: Array) -> Array:
-            rows = self._centred(block.values, ids)[None]
+        def visit(totals: Any, block: Any, ids: Array, fresh: Array) -> Any:
+            (gram, sums), rows = totals, self._centred(block.values, ids)[None]
             rows = rows if bases is None else rows @ bases
-            rows = rows * scale_rows(fresh, take(roots, ids)).T[:, :, None]
-            return total + rows.swapaxes(1, 2) @ rows
+            factors = scale_rows(fresh, take(roots, ids)).T[:, :, None]
+            rows = rows * factors
+            sums = None if sums is None else sums + factors.swapaxes(1, 2) @ rows
+            return gram + rows.swapaxes(1, 2) @ rows, sums
 
         zeros = xp.zeros((roots.shape[1], size, size), roots.dtype)
-        return self.task.total(sum_rows(self.rows, visit, zeros, densify=True))
+        start = zeros, None if self._laplacian is None else zeros[:, :1]
+        gram, sums = self.task.total(sum_rows(self.rows, visit, start, densify=True))
+        if sums is None:
+            return gram
+        # With no intercept to take it up, the mean's rounding would pass for curvature along a
+        # constant column, or along the sum of one-hot ones.
+        sums = sums * inverse_root(self._weights.sum())
+        return gram - sums.swapaxes(1, 2) @ sums
 
     def sample(self, count: int | None) -> tuple[Array, Array]:
         """Centred rows u and changes of their scores a, so that Σ (u ⊗ a)(u ⊗ a)ᵀ ≈ Σ h·u uᵀ.
@@ -192,7 +212,7 @@ class Hessian:
         """Some rows' u − μ, and then 1 for the intercept."""
         rows = dense if self._scales is None else scale_rows(take(self._scales, ids), dense)
         rows = rows if self._tilts is None else rows * self._tilts[None]
-        last = self.task.xp.full((len(rows), 1), self.task.intercept, rows.dtype)
+        last = self.task.xp.full((len(rows), 1), self.task.fits_intercept, rows.dtype)
         rows = self.task.xp.concatenate([rows, last], axis=1)
         return rows if self.mean is None else rows - self.mean[None]
 
@@ -222,14 +242,15 @@ class Hessian:
         squares = scale_rows(self._tilts, scale_rows(self._tilts, squares))
         self.squares = self.variances = stack(Params(squares))
         self.mean = None
-        if task.intercept:
+        if task.intercept or task.sides == 2:
             first = scale_rows(self._tilts, self._column_sums(weights))
             total = task.total(self._weights.sum(axis=0))
             means = first.sum(axis=tuple(range(1, first.ndim)))
             mean = expand(means / xp.maximum(total.sum(), info.tiny), first.ndim)
             # For a column far from zero this cancels, and is then only a guess at the scale.
             variances = squares - mean * (2 * first - mean * total[None])
-            self.variances = stack(Params(xp.maximum(variances, 4 * info.eps * squares), total))
+            variances = xp.maximum(variances, 4 * info.eps * squares)
+            self.variances = stack(Params(variances, total if task.fits_intercept else None))
             self.mean = stack(Params(mean.ravel()))
 
     def _couple(self, shares: Array, third: Array, fourth: Array) -> Array:

@@ -48,7 +48,7 @@ class InverseHessian:
         point = stack(params)
         self._is_coef = spread(jnp.arange(len(point)) < task.width, point.shape)
         self._smooth = ~self._is_coef | (task.penalty is None or task.penalty.weight == 0)
-        self._free = (self._smooth | (point != 0)) & (self._is_coef | task.intercept)
+        self._free = (self._smooth | (point != 0)) & (self._is_coef | task.fits_intercept)
         # The error that is allowed, in H's norm and squared: 0.1%, or six digits in float64.
         self._tolerance = 1e-6 if task.dtype == jnp.float32 else 1e-12
 
@@ -122,6 +122,8 @@ class InverseHessian:
         return self._guess(self._product(guess)) if self._guess_inverts else guess
 
     def _true_product(self, vector: Array) -> Array:
+        if self._task.sides == 2:  # That is exact too, and does not sort the scores again.
+            return self._product(vector)
         task, move = self._task, unstack(self._task, self._hessian.uncentre(vector))
         digits = 0.75 * digits_of(task.dtype)  # In float32, each row's φ″ is good to 3e-5.
 

@@ -49,7 +49,7 @@ class Model:
         xp, diagonal = self.task.xp, hessian.variances + hessian.ridge
         self.gradient = levelled(self.task, hessian.centre(gradient))
         self.is_coef = is_coef(gradient)
-        self.free = xp.broadcast_to(self.is_coef | self.task.intercept, gradient.shape)
+        self.free = xp.broadcast_to(self.is_coef | self.task.fits_intercept, gradient.shape)
         # Where the loss is linear, no coefficient alone may promise more than there is to gain.
         least = xp.nan_to_num(self.gradient**2 / (4 * goal.excess))
         self.ridge = hessian.ridge + xp.maximum(least - diagonal, damping * self.is_coef * diagonal)

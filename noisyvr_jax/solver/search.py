@@ -35,10 +35,12 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
     zero, count = xp.zeros((), task.dtype), np.int32(0)
     baseline, floors = constant_loss(task, constant.intercept), row_floors(task)
     floor = zero if floors is None else task.total((task.shares() * floors).sum())
+    if params is not None and not task.fits_intercept:  # One that cancels stays where it is.
+        constant = constant._replace(intercept=params.intercept)
     if params is None and target.warms:
         if is_counted(task) and not target.polish:
             params = _normal_optimum(task, target)
-        elif steps.has_linear_parts(task) and task.loss.labels == "binary":
+        elif task.loss.labels == "binary" and not task.loss.flat_tails:
             params = _softer_optimum(task, target, constant)
     if not task.separable_penalty:
         constant = constant._replace(coef=task.prox(constant.coef, 1.0))
@@ -146,7 +148,7 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
         line=old.line._replace(point=trial.point),
         controls=steps.after_line_search(task, old.controls, xp.where(mattered, trial.length, 1)),
         value=value,
-        curvatures=trial.curvature.rows,
+        curvatures=trial.curvature.watched,
         moments=trial.curvature.moments,
         # `_plan` adds the model's gain. Under a penalty that may be of only some coefficients.
         gap=xp.where(holds & (task.penalty is None), 0, xp.inf),

@@ -115,7 +115,7 @@ class Search(NamedTuple):
         baseline: F₀.
         floor: The mean of `floors`.
         floors: As `row_floors` gives them.
-        curvatures: Each row's at the last iterate.
+        curvatures: `Curvature.watched` at the last iterate.
         moments: Each column's, where a single entry can lose its curvature; else None.
         digits: Those of the next quadrature.
         gain: What the model gains by the step.

@@ -107,8 +107,11 @@ def propose(
 
 
 def has_linear_parts(task: Task) -> bool:
-    """The logistic and softmax losses are nearly linear only where a row is far wrong."""
-    return not (task.loss.quadratic or task.loss.flat_tails)
+    """The logistic and softmax losses are nearly linear only where a row is far wrong.
+
+    A pair's loss is curved wherever it has a slope.
+    """
+    return not (task.loss.quadratic or task.loss.flat_tails or task.loss.pairs)
 
 
 def _secants(task: Task, scores: Array, floors: Any) -> Array:

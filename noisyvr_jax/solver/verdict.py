@@ -10,6 +10,7 @@ from noisyvr_jax.problems import certificate
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import label_means
 from noisyvr_jax.problems.expectation import needs_quadrature, quadrature_dtype
+from noisyvr_jax.problems.objective import evaluate
 from noisyvr_jax.problems.quadrature import digits_of, least_curvature
 from noisyvr_jax.problems.stacked import unstack
 from noisyvr_jax.problems.task import Task
@@ -64,7 +65,7 @@ def fades(task: Task, old: Search, trial: Trial) -> Array:
         0.5 ** xp.minimum(trial.length, 1),
         scale_rows(task.shares() > 0, old.curvatures > least),
     )
-    found = task.total((had & (new.rows < share * old.curvatures)).sum()) > 0
+    found = task.total((had & (new.watched < share * old.curvatures)).sum()) > 0
     if old.moments is None:
         return found
     return found | (xp.maximum(new.moments, 0) + task.l2 < share * (old.moments + task.l2)).any()
@@ -77,7 +78,7 @@ def is_settled(
     settled = old.near & (holds | (old.gain == 0))
     if task.separable_penalty:
         # `l2` proves it however the loss curves, once the intercept and the signs are at rest.
-        coef, at_rest = trial.point[:-1], not (task.intercept or task.has_l1 or target.polish)
+        coef, at_rest = trial.point[:-1], not (task.fits_intercept or task.has_l1 or target.polish)
         slopes = (trial.gradient[:-1] + task.l1 * task.xp.sign(coef)) * (
             (coef != 0) | (task.l1 == 0)
         )
@@ -145,6 +146,10 @@ def _lacks_digits(task: Task, target: Target, search: Search, goal: Goal) -> Arr
     scale = task.xp.clip(goal.excess, goal.gained / 100, goal.gained)
     # Rounding raises F by about a fifth of this on average, and seldom by more.
     moved = search.size * float(np.finfo(target.dtype).eps) ** 2 / 8
+    if task.sides == 2:  # An exact fit has no `size`, yet rounding may move a long row off it.
+        rounded = unstack(task, search.line.point.astype(target.dtype).astype(task.dtype))
+        fitted = goal.excess <= goal.claim
+        moved = task.backend.when(fitted, lambda: moved + evaluate(task, rounded, 0).value, moved)
     return was_erased(task) | (moved > target.share * scale)
 
 

@@ -212,7 +212,8 @@ def _job(
         method, learning_rate = choose_method(task, optimizer, learning_rate)
         learning_rate = arguments.checked_rate(learning_rate)
         method.check(task, learning_rate, init)
-    if own.has_views and (method is None or method.separates_views):
+    ends_by_newton = method is None or (is_auto(optimizer) and (epochs is None or tol is not None))
+    if own.has_views and (ends_by_newton or (method is not None and method.separates_views)):
         task = own.separated() if flat is None else shards.split(problem, own.separated(), flat)
     exact = why_inexact(task) is None
     # Without Newton's steps to follow, a user's own need not ever settle.

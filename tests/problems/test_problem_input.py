@@ -300,7 +300,7 @@ def test_bad_levels_are_refused(kind, levels):
         (lambda p: p.replace(alpha=1), "alpha.*l2"),
         (lambda p: p.replace(l2=-1), "`l2`"),
         (lambda p: p.gap_bound(PARAMS), "l2 > 0"),
-        (lambda p: p.replace(loss="auc", l2=1).gap_bound(PARAMS), "sampled"),
+        (lambda p: p.replace(loss="auc", noise=nv.Dropout(0.1), l2=1).gap_bound(PARAMS), "sampled"),
     ],
 )
 def test_bad_calls_are_refused(call, message):
