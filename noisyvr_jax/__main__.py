@@ -115,9 +115,9 @@ def _train(
     """Prints the objectives. Returns the runs that have a model, and whether Ctrl-C came."""
     alone, interrupted = len(args.methods) == 1, False
 
-    def show(run: epochs.Watch) -> None:
+    def show(label: object, objective: float) -> None:
         if alone:
-            _print_row(len(run.objectives), [f"{run.objectives[-1]:#.7g}"])
+            _print_row(label, [f"{objective:#.7g}"])
 
     runs = {
         METHODS[name].title if name in METHODS else name: epochs.Watch(name, args, show)

@@ -119,3 +119,21 @@ def flat_bcoo(X: Any) -> sparse.BCOO:
     )
     X = sparse.BCOO((data, indices), shape=X.shape, unique_indices=X.unique_indices)
     return X.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+
+
+def repeat_places(repeats: Array, size: int) -> Array:
+    """`jnp.repeat` of 0, 1, 2, …, padded to `size`, with no work spent on the padding."""
+    stops, block = running_sums(repeats), min(size, 1024)
+
+    def fill(k: Array, out: Array) -> Array:
+        first = jnp.minimum(k * block, size - block)
+        found = jnp.searchsorted(stops, first + jnp.arange(block, dtype=jnp.int32), "right")
+        found = jnp.minimum(found, len(stops) - 1).astype(jnp.int32)
+        return lax.dynamic_update_slice(out, found, (first,))
+
+    return lax.fori_loop(0, -(-stops[-1] // block), fill, jnp.zeros(size, jnp.int32))
+
+
+def reciprocal(x: Array) -> Array:
+    """1/x for x that is not negative, and 0 at 0."""
+    return jnp.where(x > jnp.finfo(x.dtype).tiny, 1 / x, 0)

@@ -28,6 +28,7 @@ class Backend(NamedTuple):
         when: `when(condition, function, otherwise)` is `function()` or else the value `otherwise`.
         call: `call(function, *arguments)` for a jitted function, which runs a user's JAX code.
         blank: `blank(function)` holds a place in a loop's first carry for the function's result.
+        barrier: Gives back an array, whose value the compiler may no longer take for a constant.
         dot: The sum of two arrays' products.
         cholesky: The lower factor of a matrix, or NaN if it is not positive definite.
         invert_lower: The inverse of a lower triangular matrix.
@@ -39,6 +40,7 @@ class Backend(NamedTuple):
     when: Callable[..., Any]
     call: Callable[..., Any]
     blank: Callable[..., Any]
+    barrier: Callable[[Any], Any]
     dot: Callable[[Any, Any], Any]
     cholesky: Callable[[Any], Any]
     invert_lower: Callable[[Any], Any]
@@ -123,6 +125,7 @@ HOST = Backend(
     when=lambda condition, function, otherwise: function() if condition else otherwise,
     call=_host_call,
     blank=lambda function: None,
+    barrier=lambda x: x,
     dot=_host_dot,
     cholesky=_host_cholesky,
     invert_lower=_host_invert_lower,
@@ -134,6 +137,7 @@ TRACED = Backend(
     when=_traced_when,
     call=lambda function, *arguments: function(*arguments),
     blank=lambda function: optax.tree.zeros_like(jax.eval_shape(function)),
+    barrier=lax.optimization_barrier,
     dot=jnp.vdot,
     cholesky=jnp.linalg.cholesky,
     invert_lower=_traced_invert_lower,

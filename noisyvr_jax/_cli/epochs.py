@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from noisyvr_jax._hashing import key_from
 from noisyvr_jax.problems.objective import why_inexact
@@ -27,12 +28,13 @@ class Watch:
 
     Attributes:
         objectives: F after each epoch, or an estimate from the same perturbations at each.
+            The last is that of `params`.
         params: The model, as NumPy arrays; None until an epoch has finished.
         gap: The last certified bound on F − F*.
         shortfall: Why the run did not converge, if it was to.
     """
 
-    def __init__(self, method: str, args: argparse.Namespace, show: Callable[[Any], None]) -> None:
+    def __init__(self, method: str, args: argparse.Namespace, show: Callable[..., None]) -> None:
         self._method, self._args, self._show = method, args, show
         self.objectives: list[float] = []
         self.params: Any = None
@@ -62,7 +64,7 @@ class Watch:
             self.objectives, self.params = [*self.objectives, objective], params
             if not math.isfinite(objective):
                 return True
-            self._show(self)
+            self._show(len(self.objectives), objective)
             if args.tol is None or args.epochs is None or len(self.objectives) < next_check:
                 return False
             next_check = math.ceil(len(self.objectives) * _CHECK_GROWTH)
@@ -80,6 +82,11 @@ class Watch:
             assess=assessment.of_digits,
         )
         outcome = with_exact_zeros(problem, outcome, key)
+        answer = outcome.result.params
+        if self.objectives and not np.array_equal(answer.coef, self.params.coef, equal_nan=True):
+            # Refits, Newton steps or pruning have moved it since the last epoch.
+            self.objectives[-1] = float(problem.objective(answer, key=sampling_key))
+            self._show("final", self.objectives[-1])
         if args.tol is not None:
             self.gap = float(problem.gap_bound(outcome.result.params))
         return outcome

@@ -27,6 +27,13 @@ class Weighting(NamedTuple):
         weights = jnp.where(self.power >= 1, base, 1) * jnp.where(self.power == 2, base, 1)
         return jnp.where(since >= 0, weights, 0)
 
+    def total(self, count: Array, dtype: Any) -> Array:
+        """The sum of the weights of the first `count` steps."""
+        n = jnp.maximum(count - jnp.asarray(self.start, jnp.int32), 0).astype(dtype)
+        mean, variance = (self.gamma + (n - 1) / 2) / self.unit, (n * n - 1) / 12 / self.unit**2
+        mean = jnp.where(self.power == 2, mean**2 + variance, jnp.where(self.power == 1, mean, 1))
+        return (n * mean).astype(dtype)
+
 
 class Average(NamedTuple):
     """A weighted mean, what rounding has left out of it, and the sum of its weights."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax._arrays import reciprocal, scale_rows, take
 from noisyvr_jax.optimizers.adaptive import Bounds
 from noisyvr_jax.problems.gradients import Batch
 from noisyvr_jax.problems.params import Params
@@ -73,7 +73,9 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Deck, 
         )
     coef = curvature(task) * growth * reciprocal(scales.coef) * ((size + lone) / batch + overlap)
     intercept = curvature(task) * reciprocal(scales.intercept) * (size / batch + overlap)
-    stiffness = Params(jnp.where(coef + task.l2 > 0, coef, 1), jnp.where(intercept > 0, intercept, 1))
+    stiffness = Params(
+        jnp.where(coef + task.l2 > 0, coef, 1), jnp.where(intercept > 0, intercept, 1)
+    )
     one = jnp.ones((), task.dtype)
     # Noise that fills in the zeros puts every row into every column.
     entries = Params(*(task.keeps_zeros * task.count * x for x in (chances, one)))
@@ -83,10 +85,6 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Deck, 
         cards = scale_rows(deck.importance, sizes)
         relative = (cards / batch + overlap) * reciprocal(size / batch + overlap)
     return deck, ColumnScales(reciprocal(chances), bounds, relative)
-
-
-def reciprocal(x: Array) -> Array:
-    return jnp.where(x > jnp.finfo(x.dtype).tiny, 1 / x, 0)
 
 
 def _present(x: Array, columns: Array) -> Array:

@@ -75,7 +75,7 @@ class SecondOrderSAGA(TaylorSAGA):
 
 
 class SoftmaxSAGA(TaylorSAGA):
-    """Expands softmax with its whole Hessian, h = k·(diag p − p·pᵀ), and draws the noise four times.
+    """Expands softmax with its whole Hessian, k·(diag p − p·pᵀ), and draws the noise four times.
 
     A step's time goes into fetching each column's K coefficients, which the copies share.
     """

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 
@@ -31,10 +32,11 @@ def best_constant(task: Task) -> Params:
 
 def constant_loss(task: Task, intercept: Array | None) -> Array:
     """The mean loss of a model without coefficients, which no noise can change."""
+    if task.sides == 2 and task.offsets is not None:
+        return over_pairs(task, task.offsets).value
     if task.sides == 2:  # Every pair is short of the whole margin.
         return task.xp.ones((), task.dtype)
-    zero = task.xp.zeros(task.output_shape, task.dtype)
-    scores = _folded(task, zero if intercept is None else intercept)
+    scores = _folded(task, intercept)
     return task.total((task.shares() * task.over_rows("value", scores, task.targets)).sum())
 
 
@@ -43,20 +45,33 @@ def baseline_loss(task: Task) -> Array:
     return constant_loss(task, best_constant(task).intercept)
 
 
+def constant_slopes(task: Task) -> Array:
+    """Each row's slope under the best constant model."""
+    return task.over_rows("slope", _folded(task, best_constant(task).intercept), task.targets)
+
+
+def best_scores(task: Task) -> Array:
+    """The folded scores at which each row's loss is least."""
+    shape = task.rows.shape[0], *task.output_shape
+    return _bisect(task, lambda z: task.over_rows("slope", z, task.targets), shape)
+
+
 def row_floors(task: Task) -> Array | None:
     """The least loss that each row could have. None stands for 0, as under every built-in loss."""
     if isinstance(task.loss_spec, str):
         return None
-    shape = task.rows.shape[0], *task.output_shape
-    best = _bisect(task, lambda z: task.over_rows("slope", z, task.targets), shape)
+    best = best_scores(task)
     floors, at_zero = (task.over_rows("value", z, task.targets) for z in (best, 0 * best))
     return task.xp.where(task.xp.isfinite(floors) & (floors < at_zero), floors, at_zero)
 
 
-def _folded(task: Task, intercept: Array) -> Array:
+def _folded(task: Task, intercept: Array | None) -> Array:
+    if intercept is None:
+        # XLA would take seconds to work out the loss of constant scores while it compiles.
+        intercept = task.backend.barrier(task.xp.zeros(task.output_shape, task.dtype))
     ids = task.xp.arange(len(task.targets))
     scores = task.xp.broadcast_to(intercept, (len(ids), *intercept.shape))
-    return scale_rows(task.signs(ids), scores)
+    return scale_rows(task.signs(ids), task.with_offsets(scores))
 
 
 def _best_intercept(task: Task) -> Array:

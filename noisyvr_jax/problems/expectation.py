@@ -114,7 +114,7 @@ class Expectation:
             offsets, targets = offsets - targets, xp.zeros_like(targets)
             if task.target_rest is not None:
                 targets = take(task.target_rest, ids)
-        z = scale_rows(signs, block.matvec(self.coef) + offsets)
+        z = scale_rows(signs, task.with_offsets(block.matvec(self.coef) + offsets, ids))
         variance: Any = None if task.noise is None else self.score_variances(block, z.shape)
         if task.noise is None or loss.quadratic:
             terms = self._plain(z, targets, curved)

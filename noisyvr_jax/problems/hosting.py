@@ -35,6 +35,11 @@ def is_built_in(task: Task) -> bool:
     return _has_built_in_noise(task) and isinstance(task.loss_spec, str) and task.separable_penalty
 
 
+def can_call_back(task: Task) -> bool:
+    """Whether a traced task that `is_built_in` may be handed to the host."""
+    return suits_host(task) and jax.sharding.get_abstract_mesh().empty
+
+
 def runs_on_host(task: Task, *others: Any) -> bool:
     """Whether a task with an exact objective suits the host, and it and the others are concrete."""
     arrays = [x for x in jax.tree.leaves((task, others)) if isinstance(x, jax.Array)]
@@ -55,7 +60,7 @@ def on_host(task: Task) -> Iterator[Task]:
         arrays = values, np.asarray(rows.indptr), np.asarray(rows.columns)
     else:
         arrays = values.reshape(shape), None, None  # type: ignore[assignment]
-    names = "targets", "weights", "target_rest", "l2", "noise_box", "lost_variance"
+    names = "targets", "weights", "target_rest", "offsets", "l2", "noise_box", "lost_variance"
     fields = {name: getattr(task, name) for name in names}
     if task.separable_penalty:
         fields["penalty_box"] = task.penalty_box

@@ -181,7 +181,8 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
 
 def _by_pairs(task: Task, expectation: Expectation, order: int) -> Evaluation:
     """The intercept cancels in a pair, so it is left out of the scores."""
-    terms = over_pairs(task, map_rows(task.rows, lambda block, _: block.matvec(expectation.coef)))
+    z = map_rows(task.rows, lambda block, _: block.matvec(expectation.coef))
+    terms = over_pairs(task, task.with_offsets(z))
     gradient = sum_weighted_rows(task.rows, terms.slopes) if order else None
     curvature = Curvature(terms.curvatures, laplacian=terms.laplacian, slopes=terms.slopes)
     by_intercept = task.xp.zeros((), task.dtype)

@@ -35,9 +35,13 @@ class _Blocks(NamedTuple):
     densify: bool
 
     @property
+    def are_dense(self) -> bool:
+        return self.densify or self.rows.is_dense
+
+    @property
     def size(self) -> int:
         n, d = self.rows.shape
-        if self.densify or isinstance(self.rows, DenseRows):
+        if self.are_dense:
             return min(n, _BLOCK_ROWS, max(16, _CACHED_ENTRIES // d), max(1, _BLOCK_ENTRIES // d))
         # Each row of a block costs as much as its longest, so ragged rows need small blocks.
         most = _FUSED_ROWS if FUSES_LOOPS and jax.default_backend() == "cpu" else _BLOCK_ROWS
@@ -147,6 +151,30 @@ def sweep_tiles(
         return visit(sums, kept, TracedTiles(block, ids, nodes=_NODES), ids, fresh)
 
     return sweep_rows(rows, on_tiles, zeros, kept)
+
+
+def map_listed_rows(
+    rows: Rows, ids: Array, count: Array, function: Callable[[Block, Array], T], densify: bool
+) -> T:
+    """Gathers `function(block, places in ids)` over the first `count` of `ids`, or a few more."""
+    blocks = _Blocks(rows, densify)
+    size = min(
+        _BLOCK_ROWS, max(_BLOCK_ENTRIES // rows.shape[1], 1) if blocks.are_dense else _FUSED_ROWS
+    )
+
+    def of_block(first: Array) -> T:
+        places = first + jnp.arange(size, dtype=jnp.int32)
+        return function(blocks.of(take(ids, places)), places)
+
+    def step(k: Array, out: T) -> T:
+        first = jnp.minimum(k * size, len(ids) - size)
+        return jax.tree.map(
+            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, first, 0), out, of_block(first)
+        )
+
+    like = jax.eval_shape(of_block, jnp.int32(0))
+    zeros = jax.tree.map(lambda x: jnp.zeros((len(ids), *x.shape[1:]), x.dtype), like)
+    return lax.fori_loop(jnp.int32(0), -(-count // size), step, zeros)
 
 
 def sum_listed_rows(rows: Rows, ids: Array, count: Array, visit: Visit[T], zeros: T) -> T:

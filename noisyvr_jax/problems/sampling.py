@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import running_sums, take
+from noisyvr_jax._arrays import repeat_places, take
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.task import Task
 
@@ -42,7 +42,7 @@ def make_deck(task: Task, copies: Array | None = None) -> Deck:
     deck = Deck(by_pile(real), by_pile(counts), None, None)
     if copies is not None:
         spare = counts - real if task.by_class is None else take(counts - real, task.by_class)
-        extras = _repeat_places(spare, n // 2 + 1)
+        extras = repeat_places(spare, n // 2 + 1)
         extras = extras if task.by_class is None else take(task.by_class, extras)
         deck = deck._replace(extras=extras)
     elif task.axis is None:
@@ -50,19 +50,6 @@ def make_deck(task: Task, copies: Array | None = None) -> Deck:
     pile = deck.sizes[0] if task.sides == 1 else jnp.where(positive, deck.sizes[0], deck.sizes[1])
     rarity = (pile / jnp.maximum(counts, 1)).astype(task.dtype)
     return deck._replace(importance=task.draw_chances() * task.shards * rarity)
-
-
-def _repeat_places(repeats: Array, size: int) -> Array:
-    """`jnp.repeat` of 0, 1, 2, …, padded to `size`, with no work spent on the padding."""
-    stops, block = running_sums(repeats), min(size, 1024)
-
-    def fill(k: Array, out: Array) -> Array:
-        first = jnp.minimum(k * block, size - block)
-        found = jnp.searchsorted(stops, first + jnp.arange(block, dtype=jnp.int32), "right")
-        found = jnp.minimum(found, len(stops) - 1).astype(jnp.int32)
-        return lax.dynamic_update_slice(out, found, (first,))
-
-    return lax.fori_loop(0, -(-stops[-1] // block), fill, jnp.zeros(size, jnp.int32))
 
 
 def draw(

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import take
+from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax.problems.constant import best_scores
 from noisyvr_jax.problems.passes import map_rows
 from noisyvr_jax.problems.rows import Block, Draws
 from noisyvr_jax.problems.samples import read_dense
@@ -22,7 +23,11 @@ def probe(task: Task, count: int, deck: Deck | None = None) -> Draws:
 
 
 def curvature(task: Task) -> Array:
-    """A bound on φ″. For a user's loss, the largest found near z = 0, or 1 if it is flat there."""
+    """A bound on φ″.
+
+    For a user's loss it is the largest found where a run starts and where it ends: near z = 0, and
+    near each row's best score. If both are flat it is 1.
+    """
     if task.loss.curvature is not None:
         return jnp.asarray(task.loss.curvature, task.dtype)
 
@@ -33,6 +38,11 @@ def curvature(task: Task) -> Array:
     targets = take(task.targets, probe(task, 256).ids[:, 0])
     grid = jnp.linspace(-2, 2, 17, dtype=task.dtype)
     found = jax.vmap(jax.vmap(second_derivative, (0, None)), (None, 0))(grid, targets)
+    # A secant stays finite at a kink.
+    best = best_scores(task)
+    slopes = jnp.stack([task.over_rows("slope", best + z, task.targets) for z in (-1, 0, 1)])
+    secants = scale_rows(task.shares() > 0, jnp.abs(jnp.diff(slopes, axis=0)).max(axis=0))
+    found = jnp.concatenate([found.ravel(), secants.ravel()])
     found = task.largest(jnp.where(jnp.isfinite(found), found, 0).max())
     return jnp.where(found > 1e-3, found, 1)
 

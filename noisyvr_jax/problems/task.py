@@ -37,6 +37,7 @@ class Task:
         target_rest: What the cast took from real targets, where that matters.
         lost_variance: The rows' largest variance along a direction that the cast has erased.
         held: The arrays that a user's noise closes over.
+        offsets: What is added to each row's scores. Only Newton's steps without noise read it.
     """
 
     rows: Rows
@@ -56,6 +57,7 @@ class Task:
     target_rest: Array | None = None
     lost_variance: Any = 0.0
     held: Any = None
+    offsets: Array | None = None
 
     @property
     def backend(self) -> Backend:
@@ -173,6 +175,12 @@ class Task:
         if self.rows.count is None:
             return self.xp.ones(ids.shape, self.dtype)
         return (ids < self.rows.count).astype(self.dtype)
+
+    def with_offsets(self, z: Array, ids: Array | None = None) -> Array:
+        """Scores of some rows, or of all, that are not folded, with their `offsets` added."""
+        if self.offsets is None:
+            return z
+        return z + (self.offsets if ids is None else take(self.offsets, ids))
 
     def shares(self) -> Array:
         """Each row's share of the whole weight."""

@@ -131,12 +131,18 @@ def _with_enough_digits(task: Task, target: Target, search: Search, goal: Goal) 
     )
 
 
+def regulariser_near_set(task: Task, coef: Array) -> Array:
+    """`Task.regulariser` of a projected point, which rounding may leave just off its set."""
+    value = task.regulariser(coef)
+    if task.separable_penalty:
+        return value
+    return task.xp.where(task.xp.isinf(value), task.l2 / 2 * (coef**2).sum(), value)
+
+
 def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Search, Goal, Array]:
     """The search at the end of its step, the goal there, and whether it is met."""
     xp, coef = task.xp, trial.point[:-1]
-    regulariser = task.regulariser(coef)
-    if not task.separable_penalty:  # Rounding may leave a projected point just off its set.
-        regulariser = xp.where(xp.isinf(regulariser), task.l2 / 2 * (coef**2).sum(), regulariser)
+    regulariser = regulariser_near_set(task, coef)
     value, excess = trial.loss + regulariser, abs(trial.loss - old.floor) + abs(regulariser)
     goal, fades = verdict.goal_at(task, target, old, value, excess), verdict.fades(task, old, trial)
     holds = ~fades & (trial.length >= 0.5) & (old.steps >= 0)

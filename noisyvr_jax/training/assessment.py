@@ -4,8 +4,8 @@ from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.problem import exact_objective
 from noisyvr_jax.solver.state import Target, Verdict
 from noisyvr_jax.training import newton_stage, programs
-from noisyvr_jax.training.call import Call
-from noisyvr_jax.training.epoch_stage import first_descent, with_padding
+from noisyvr_jax.training.call import Call, with_padding
+from noisyvr_jax.training.epoch_stage import first_descent
 from noisyvr_jax.training.report import Outcome
 
 FAR_OFF = 1e-3

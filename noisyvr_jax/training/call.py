@@ -1,5 +1,6 @@
 """One call of `fit`, as its stages see it, and how a stage stays responsive."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ import jax
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.training.job import Job
+from noisyvr_jax.training.padding import padded
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
 
@@ -39,6 +41,22 @@ class Call(NamedTuple):
 
 Stage = Callable[[Call, Any], Outcome]
 """Gets the outcome of the stage before it, or None, and goes on from there."""
+
+
+def with_padding(stage: Stage) -> Stage:
+    """The stage on one of a few shapes, so that data of like size shares its programs."""
+
+    @functools.wraps(stage)
+    def run(call: Call, before: Any) -> Outcome:
+        job, padding = padded(call.job, (call.init, call.resume))
+        init, resume, result = padding.apply((call.init, call.resume, before and before.result))
+        observer = call.observer
+        watch = observer and (lambda params: observer(jax.device_get(padding.undo(params))))
+        call = call._replace(job=job, init=init, resume=resume, observer=watch)
+        outcome = stage(call, before and before._replace(result=result))
+        return outcome._replace(result=padding.undo(outcome.result))
+
+    return run
 
 
 def in_strides(advance: Any, state: Any, total: int, bar: Any, one_by_one: bool) -> Any:

@@ -1,6 +1,5 @@
 """The stages of a run that are compiled for padded shapes: its epochs, and a sampled descent."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,36 +7,23 @@ import numpy as np
 
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._progress import progress_bar
-from noisyvr_jax.problems.objective import why_inexact
+from noisyvr_jax.problems import resampling
 from noisyvr_jax.solver.sampled import Descent
 from noisyvr_jax.solver.state import MOST_STEPS, Verdict
-from noisyvr_jax.training import arguments, programs
-from noisyvr_jax.training.call import Call, Stage, in_strides
+from noisyvr_jax.training import arguments, programs, stopping
+from noisyvr_jax.training.call import Call, in_strides, with_padding
 from noisyvr_jax.training.job import Job
-from noisyvr_jax.training.padding import padded
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
 
 
-def with_padding(stage: Stage) -> Stage:
-    """The stage on one of a few shapes, so that data of like size shares its programs."""
-
-    @functools.wraps(stage)
-    def run(call: Call, before: Any) -> Outcome:
-        job, padding = padded(call.job, (call.init, call.resume))
-        init, resume, result = padding.apply((call.init, call.resume, before and before.result))
-        observer = call.observer
-        watch = observer and (lambda params: observer(jax.device_get(padding.undo(params))))
-        call = call._replace(job=job, init=init, resume=resume, observer=watch)
-        outcome = stage(call, before and before._replace(result=result))
-        return outcome._replace(result=padding.undo(outcome.result))
-
-    return run
-
-
 def descends(job: Job) -> bool:
-    """A user's noise may be dear, and its Hessian would call it for every product."""
-    return job.converges and why_inexact(job.task) is not None and not job.task.custom_noise
+    """Whether a sampled Newton step checks the columns that a refit has no room for.
+
+    Its Hessian would call a user's noise, which may be dear, for every product.
+    """
+    task = job.task
+    return job.is_sampled and not (task.custom_noise or resampling.is_narrow(task))
 
 
 @with_padding
@@ -55,10 +41,13 @@ def epochs(call: Call, before: None) -> Outcome:
     def advance(run: Any, first: int, stop: int) -> tuple[Any, Any]:
         run = programs.advance(job, tuning, run, first, stop)
         stopped = observer and observer(jax.device_get(programs.answer(job, run)))
+        if job.is_sampled and not (bar.disable or is_traced(run)):
+            bar.total = stopping.expected_epochs(stop, float(run.gap), float(run.goal), job.epochs)
+            if np.isfinite(run.gap):
+                bar.set_postfix(gap=f"{abs(run.gap):.1e}", goal=f"{run.goal:.1e}", refresh=False)
         return run, stopped or run.converged
 
-    known_length = not job.converges or why_inexact(job.task) is None
-    total = job.epochs if known_length else None
+    total = None if job.is_sampled else job.epochs
     with progress_bar(total, show=call.progress, unit="epoch", leave=False) as bar:
         run = in_strides(advance, run, job.epochs, bar, observer is not None)
     return _outcome(job, programs.finish(job, run), run)
@@ -79,7 +68,7 @@ def descent(call: Call, before: Outcome) -> Outcome:
     if is_traced(result):
         return Outcome(result)
     verdict = Verdict.IMPRECISE if found.imprecise else Verdict.UNFINISHED
-    gap = float(found.gap) if found.steps else before.gap
+    gap = float(found.gap) if found.steps or before.gap is None else before.gap
     return Outcome(result, Verdict.CONVERGED if result.converged else verdict, gap, before.epochs)
 
 
@@ -96,6 +85,10 @@ def _precompile(call: Call) -> None:
         if job.epochs > 0:
             rehearse(programs.advance, tuning, run, 0, 1)
         result = rehearse(programs.finish, run)
+        if job.is_sampled and resampling.is_narrow(job.task):
+            rehearse(programs.draw_sample, result.params, None, np.int32(0))
+        elif job.is_sampled:
+            rehearse(programs.heavy_columns)
         if descends(job):
             rehearse(programs.descend, *first_descent(job, result), result.epochs_run, 1)
 
@@ -109,4 +102,4 @@ def _outcome(job: Job, result: FitResult, run: Any) -> Outcome:
     if run.converged and not (result.converged or result.diverged):
         return outcome._replace(verdict=Verdict.IMPRECISE)
     verdict = Verdict.CONVERGED if result.converged else Verdict.UNFINISHED
-    return outcome._replace(verdict=verdict, gap=abs(float(run.value)) if job.converges else None)
+    return outcome._replace(verdict=verdict, gap=abs(float(run.gap)) if job.is_sampled else None)

@@ -1,20 +1,23 @@
 """The parts of a finish by Newton's method: `begin` it, `take_steps`, and `conclude`.
 
-A sampled objective has only `descend`.
+A sampled objective has only refits, and `descend`.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from noisyvr_jax._backend import TRACED
 from noisyvr_jax.optimizers.averaging import AverageState
+from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import sampled
 from noisyvr_jax.solver import search as newton
+from noisyvr_jax.solver.refits import Refits
 from noisyvr_jax.solver.state import Search, Target, Verdict
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.job import Job
@@ -85,6 +88,29 @@ def conclude(job: Job, found: Found, epochs_run: Any) -> FitResult:
     converged = sound & (found.verdict == np.int32(Verdict.CONVERGED))
     epochs_run = xp.where(epochs_run > 0, epochs_run, found.steps)
     return FitResult(params, params, state, None, epochs_run, ~sound, converged)
+
+
+def draw_sample(
+    job: Job, params: Params, columns: Array | None, number: Array
+) -> resampling.Sample:
+    return resampling.draw_sample(job.task, params, columns, job.seed, number)
+
+
+def refitted(job: Job, result: FitResult, columns: Array | None, found: Refits) -> FitResult:
+    """The epochs' result, with the refits' answer if that is better, and with their verdict."""
+    mean = resampling.with_columns(result.params, columns, found.mean)
+    params = optax.tree.where(found.better, mean, result.params)
+    diverged = jnp.where(found.better, ~stopping.is_sound(job.task, params), result.diverged)
+    converged = found.verdict == np.int32(Verdict.CONVERGED)
+    if columns is not None:  # Those of a few columns can only take a verdict away.
+        converged = result.converged & ~found.better
+    return result._replace(
+        params=params,
+        last_params=optax.tree.where(result.diverged, params, result.last_params),
+        history=record(job, result.history, result.epochs_run, params),
+        diverged=diverged,
+        converged=converged & ~diverged,
+    )
 
 
 def descend(

@@ -9,6 +9,7 @@ from jax import Array
 
 from noisyvr_jax._arrays import static
 from noisyvr_jax.problems.boxes import Box
+from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 
@@ -44,6 +45,11 @@ class Job:
     history_length: int = static()
     converges: bool = static()
     mesh: Any = static()
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it is to converge on an objective that can only be sampled."""
+        return self.converges and why_inexact(self.task) is not None
 
     def blank_history(self) -> Any:
         if (monitor := self.monitor_box.open()) is None:

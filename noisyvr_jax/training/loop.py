@@ -12,12 +12,11 @@ from noisyvr_jax.engines.averages import Average
 from noisyvr_jax.engines.base import Snapshot, Tuning
 from noisyvr_jax.methods.chain import evaluation_params
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
-from noisyvr_jax.problems import certificate, objective
+from noisyvr_jax.problems import certificate
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.smoothness import smoothness
-from noisyvr_jax.solver.sampled import RELATIVE_FALL
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState
@@ -30,8 +29,10 @@ class Run(NamedTuple):
         packed: The engine's working form.
         limit: The clean objective above which the run has diverged.
         damping: As in `Tuning`.
-        value: The clean objective when it was last watched; for a sampled one, its last fall.
-        earlier: The answer at the end of the last window, for a sampled objective.
+        value: The clean objective when it was last watched.
+        earlier: For a sampled objective, the answer at the end of the last window.
+        gap: The estimate of F − F* there.
+        goal: The gap that counts as converged.
     """
 
     packed: Any
@@ -42,6 +43,8 @@ class Run(NamedTuple):
     damping: Array
     value: Array
     earlier: Params | None
+    gap: Array
+    goal: Array
 
 
 def start(job: Job, init: Params | None, resume: FitResult | None) -> tuple[Tuning, Run]:
@@ -62,13 +65,19 @@ def start(job: Job, init: Params | None, resume: FitResult | None) -> tuple[Tuni
         snapshot = Snapshot(params, state, blank if plan.average == "fit" else None)
     else:
         snapshot, damping = resumed_from(resume), jnp.maximum(-resume.state.weight, 1)
+        if snapshot.average is not None:  # A damping was stored in the place of the weights' sum.
+            total = jnp.where(
+                damping > 1, weighting.total(job.step, task.dtype), snapshot.average.weight
+            )
+            snapshot = snapshot._replace(average=snapshot.average._replace(weight=total))
         value = stopping.clean_objective(task, resume.params)
         # The first call may have begun far away.
         limit = jnp.where(resume.diverged, limit, jnp.maximum(limit, value))
     packed = plan.engine.pack(task, plan, scales, snapshot, job.step)
-    earlier = snapshot.params if _watches_fall(job) else None
+    earlier = snapshot.params if job.is_sampled else None
     history, zero = job.blank_history(), jnp.int32(0)
-    return tuning, Run(packed, history, zero, zero > 0, limit, damping, value, earlier)
+    unknown = jnp.inf * one, 0 * one
+    return tuning, Run(packed, history, zero, zero > 0, limit, damping, value, earlier, *unknown)
 
 
 def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Run:
@@ -85,7 +94,7 @@ def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Ru
         run = _checked(job, old._replace(packed=packed, epochs_run=k + 1))
         if run.history is not None:
             run = run._replace(history=job.recorded(run.history, k, answer(job, run)))
-        stops_early = _watches_fall(job) or (job.tol is not None and not job.converges)
+        stops_early = job.is_sampled or (job.tol is not None and not job.converges)
         return k + 1, update_if(~old.converged, run, old) if stops_early else run
 
     def unfinished(carry: tuple[Array, Run]) -> Array:
@@ -102,7 +111,7 @@ def finish(job: Job, run: Run) -> FitResult:
     state = FitState(
         optimizer=snapshot.optimizer,
         average=average and AverageState(step, params, average.residual),
-        weight=jnp.where((run.damping > 1) & (weight == 0), -run.damping, weight),
+        weight=jnp.where(run.damping > 1, -run.damping, weight),
         step=step,
         epoch=job.epoch + run.epochs_run,
         shape=jnp.asarray(job.shape),
@@ -141,10 +150,6 @@ def _snapshot(job: Job, run: Run) -> Snapshot:
     return job.plan.engine.unpack(job.task, job.plan, run.packed, step)
 
 
-def _watches_fall(job: Job) -> bool:
-    return job.converges and objective.why_inexact(job.task) is not None
-
-
 def _checked(job: Job, run: Run) -> Run:
     """Makes the checks that are due after an epoch."""
     task, plan, done = job.task, job.plan, run.epochs_run
@@ -157,13 +162,13 @@ def _checked(job: Job, run: Run) -> Run:
 
     def settled() -> tuple[Any, ...]:
         assert run.earlier is not None
-        fall, gained = stopping.sampled_fall(task, run.earlier, now := answer(job, run), done)
-        small = jnp.abs(fall) <= RELATIVE_FALL * jnp.abs(gained)
-        small &= fall <= jnp.abs(run.value)  # Along a flat direction, each doubling gains more.
-        return (small & (done > stopping.FIRST_WINDOW)) | jnp.isnan(fall), fall, now
+        gap, goal = stopping.sampled_gap(task, run.earlier, now := answer(job, run), done)
+        # Along a flat direction the falls grow from one window to the next, however small they are.
+        small = (jnp.abs(gap) <= goal) & (gap <= jnp.abs(run.gap))
+        return (small & (done > stopping.FIRST_WINDOW)) | jnp.isnan(gap), now, gap, goal
 
-    if _watches_fall(job):
-        return when(stopping.ends_window(done), settled, "converged", "value", "earlier")
+    if job.is_sampled:
+        return when(stopping.ends_window(done), settled, "converged", "earlier", "gap", "goal")
     if job.converges:
         return run
     if stopping.can_stall(task, plan):

@@ -79,8 +79,7 @@ def _calls_back(call: Call) -> bool:
     """A callback must not run JAX, as a user's loss or monitor does, and has no derivative."""
     job = call.job
     plain = hosting.is_built_in(job.task) and job.monitor_box.open() is None
-    alone = hosting.suits_host(job.task) and jax.sharding.get_abstract_mesh().empty
-    return call.traced and alone and plain and not call.through_steps
+    return call.traced and plain and hosting.can_call_back(job.task) and not call.through_steps
 
 
 def _on_host(

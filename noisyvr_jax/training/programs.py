@@ -18,6 +18,7 @@ from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._memory import make_room_for_programs
 from noisyvr_jax.engines import shards
 from noisyvr_jax.engines.base import Tuning
+from noisyvr_jax.problems import resampling
 from noisyvr_jax.solver.state import ROW_FIELDS, Search
 from noisyvr_jax.training import finishing, loop, stopping
 from noisyvr_jax.training.job import Job
@@ -70,6 +71,9 @@ found_by = Program(finishing.found_by, object)
 record = Program(finishing.record, object)
 conclude = Program(finishing.conclude, FitResult)
 descend = Program(finishing.descend, object)
+heavy_columns = Program(lambda job: resampling.heavy_columns(job.task), object)
+draw_sample = Program(finishing.draw_sample, object)
+refitted = Program(finishing.refitted, FitResult)
 
 
 class _CompiledError(Exception):

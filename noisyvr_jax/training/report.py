@@ -17,6 +17,7 @@ class Outcome(NamedTuple):
         share_left: For a run of set length that was assessed, about (F − F*)/(F₀ − F*).
         tol: The gap that was to be certified.
         has_set_length: Whether `epochs` was given.
+        refitted: Whether a refit has just moved some of the columns, and not the others.
     """
 
     result: FitResult
@@ -27,6 +28,7 @@ class Outcome(NamedTuple):
     share_left: float | None = None
     tol: Any = None
     has_set_length: bool = False
+    refitted: bool = False
 
 
 class Advice(NamedTuple):

@@ -14,8 +14,8 @@ class FitState(NamedTuple):
     Attributes:
         optimizer: The method's own state.
         average: The average of the iterates, if `fit` keeps one.
-        weight: The sum of the averaging weights so far. Where there are none, and a stall has
-            damped the default steps, it is minus the damping.
+        weight: The sum of the averaging weights so far. Where a stall has damped the default
+            steps it is minus the damping, and the sum follows from `step`.
         step: Steps taken since the first start.
         epoch: Epochs run since the first start.
         shape: The problem's (rows, columns).

@@ -2,15 +2,26 @@
 
 import dataclasses
 
+import numpy as np
+
 from noisyvr_jax.problems.objective import why_inexact
-from noisyvr_jax.training import arguments, diagnosis, epoch_stage, newton_stage, stopping
+from noisyvr_jax.training import (
+    arguments,
+    diagnosis,
+    epoch_stage,
+    newton_stage,
+    refit_stage,
+    stopping,
+)
 from noisyvr_jax.training.call import Call, Stage
+from noisyvr_jax.training.report import Outcome
 
 EPOCHS = 20
 """How many a run has if nothing else says."""
 
 _BEFORE_COMPILED_NEWTON = 6  # Then one step is enough on the benchmarks' sets.
 _FEW_COLUMNS = 320  # With no more, a factor of the Hessian takes about a millisecond.
+_MOST_RESTARTS = 2
 
 
 def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call, list[Stage]]:
@@ -32,6 +43,7 @@ def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call,
     elif why_inexact(job.task) is not None:
         watched = job.monitor_box.open() is not None or call.observer is not None
         epochs = stopping.MOST_EPOCHS if watched else stopping.most_epochs(int(job.shape[0]))
+        stages += [refit_stage.refit, *[_epochs_after_refit] * _MOST_RESTARTS]
         stages += [epoch_stage.descent] * epoch_stage.descends(job)
     elif asks_for_epochs:
         epochs, stages = EPOCHS, [*stages, newton_stage.steps]
@@ -44,3 +56,15 @@ def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call,
         epochs = min(epochs, arguments.epochs_left(job.step, int(plan.steps)))
     arguments.check_step_count(job.step, epochs, int(plan.steps))
     return call._replace(job=dataclasses.replace(job, epochs=epochs)), stages
+
+
+def _epochs_after_refit(call: Call, before: Outcome) -> Outcome:
+    """Starts anew from heavy columns that a refit has moved, so that the others can follow."""
+    if not before.refitted:
+        return before
+    job = dataclasses.replace(call.job, step=np.int32(0), epoch=np.int32(0))
+    call = call._replace(job=job, init=before.result.params, resume=None)
+    again = refit_stage.refit(call, epoch_stage.epochs(call, None))
+    epochs = before.epochs + again.epochs
+    result = again.result._replace(epochs_run=again.result.epochs_run + before.epochs)
+    return again._replace(result=result, epochs=epochs)

@@ -1,5 +1,6 @@
 """What is checked between epochs: the certificate, a sampled objective's fall, and failure."""
 
+import math
 from typing import Any
 
 import jax
@@ -20,11 +21,12 @@ from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.sampled import RELATIVE_FALL
 
 FIRST_WINDOW, MOST_EPOCHS = 10, 1280
-"""A sampled objective is compared at these numbers of epochs, and at the doublings between.
+"""A sampled objective is measured after 10, 14, 20, 28, 40, … epochs, at most this many."""
 
-Noise makes the gap shrink as 1/epochs, so the last fall is also about what is left.
-"""
-
+_SECOND_WINDOW = 14
+# Noise makes the gap shrink as 1/epochs, so what is left is this many times a window's fall.
+_FALLS_LEFT = FIRST_WINDOW / (_SECOND_WINDOW - FIRST_WINDOW)
+_WINDOW_SAMPLES = 2**15  # With fewer, chance makes a fall look small.
 _CHEAP_SAMPLES = 2**22  # A few seconds on narrow rows.
 _STALL_DAMPING, _MOST_DAMPING = 1 / 0.6, 8.0  # The boldest default is 8 times a provable rate.
 
@@ -44,19 +46,31 @@ def most_epochs(num_samples: int) -> int:
 
 
 def ends_window(epochs: Array) -> Array:
-    windows = epochs // FIRST_WINDOW
-    return (epochs % FIRST_WINDOW == 0) & (lax.population_count(windows) == 1)
+    def doubles(first: int) -> Array:
+        return (epochs % first == 0) & (lax.population_count(epochs // first) == 1)
+
+    return doubles(FIRST_WINDOW) | doubles(_SECOND_WINDOW)
 
 
-def sampled_fall(task: Task, before: Params, after: Params, epochs: Array) -> tuple[Array, Array]:
-    """How far the objective fell under one fixed key, and how far it is below a constant's.
+def expected_epochs(done: int, gap: float, goal: float, most: int) -> int | None:
+    """About how long a sampled run will be, from the gap that its last window showed."""
+    if done <= FIRST_WINDOW or not math.isfinite(gap) or not goal > 0:
+        return None
+    ends = sorted(first << k for first in (FIRST_WINDOW, _SECOND_WINDOW) for k in range(32))
+    needed = max(end for end in ends if end <= done) * abs(gap) / goal
+    return min(next((end for end in ends if end >= max(needed, done)), most), most)
 
-    The copies of each row grow with the run, as the fall shrinks, and cost an eighth of it.
+
+def sampled_gap(task: Task, before: Params, after: Params, epochs: Array) -> tuple[Array, Array]:
+    """The gap, by how far the objective fell in a window under one fixed key; and the goal for it.
+
+    The copies of each row grow with the run, as the fall shrinks.
     """
-    seed, copies = jnp.zeros(2, jnp.uint32), jnp.maximum(epochs // 32, 1)
+    wanted = jnp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32)
+    seed, copies = jnp.zeros(2, jnp.uint32), jnp.clip(wanted, epochs // 32, epochs // 4)
     both = jax.tree.map(lambda *x: jnp.stack(x), before, after)
     old, new = lax.map(lambda x: estimates.sampled_objective(task, x, seed, copies), both)
-    return old - new, baseline_loss(task) - new
+    return _FALLS_LEFT * (old - new), RELATIVE_FALL * jnp.abs(baseline_loss(task) - new)
 
 
 def can_stall(task: Task, plan: Plan) -> bool:

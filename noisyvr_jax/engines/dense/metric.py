@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import inner, scale_rows
+from noisyvr_jax._arrays import reciprocal, inner, scale_rows
 from noisyvr_jax.engines.dense.survey import Survey, row_sizes, survey
-from noisyvr_jax.engines.scaling import binding_size, copies, reciprocal
+from noisyvr_jax.engines.scaling import binding_size, copies
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.sampling import Deck, make_deck
 from noisyvr_jax.problems.smoothness import curvature

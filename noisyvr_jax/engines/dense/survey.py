@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import inner, rounded_up, scale_rows
-from noisyvr_jax.engines.scaling import copies, reciprocal
+from noisyvr_jax._arrays import reciprocal, inner, rounded_up, scale_rows
+from noisyvr_jax.engines.scaling import copies
 from noisyvr_jax.problems.passes import map_rows, sum_rows
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import read_dense, read_labels

@@ -1,0 +1,200 @@
+"""A fixed sample of perturbed rows, as a dense problem without noise.
+
+Its objective is the sample average approximation of the true one, and Newton's method can minimise
+it however the columns are scaled. See "Refits" in `docs/derivations.md`.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from noisyvr_jax import _hashing as hashing
+from noisyvr_jax._arrays import reciprocal, repeat_places, running_sums, scale_rows, take
+from noisyvr_jax.problems import means
+from noisyvr_jax.problems.boxes import box
+from noisyvr_jax.problems.casting import was_erased
+from noisyvr_jax.problems.constant import constant_slopes
+from noisyvr_jax.problems.noises import Dropout
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.passes import map_listed_rows, map_rows
+from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Transform
+from noisyvr_jax.problems.samples import perturbing
+from noisyvr_jax.problems.task import Task
+
+_MOST_COLUMNS, _MOST_COEFFICIENTS = 128, 2048  # With more, a sample that fits is mostly noise.
+_MOST_WORK = 2**23  # Entries of a sample, which Newton's method then solves in about a second.
+_OUTPUT_WORK = 8  # An output's exponential costs about as much as this many entries.
+_FIRST_ROWS, _GROWTH = 2**15, 4
+_HEAVY = 64  # Normal entries have a ratio of 3.6, and log-normal ones with σ = 1.5 have 90.
+
+
+class Sample(NamedTuple):
+    """A sample, with the parameters that it was drawn for.
+
+    Attributes:
+        task: Rows without weight only fill it up. The other columns' scores are its `offsets`.
+        start: The parameters, on its columns.
+        rest: The regulariser of the other columns.
+        size: About how many rows were drawn.
+        exact: Whether it has every dropout mask of every row, and so the true objective.
+    """
+
+    task: Task
+    start: Params
+    rest: Any
+    size: Any
+    exact: Any
+
+
+def is_narrow(task: Task) -> bool:
+    """Whether a sample can have all the columns."""
+    return task.width <= _most_columns(task)
+
+
+def heavy_columns(task: Task) -> Array:
+    """The columns where a few entries dwarf the others, and then `task.width` for each place left.
+
+    Steps that are stable on those few entries are too short for the others.
+    """
+    present = reciprocal(means.column_means(task, _is_entry))
+    logs = means.column_means(task, lambda x: 2 * jnp.log(jnp.where(x != 0, jnp.abs(x), 1)))
+    # The arithmetic mean of the entries' squares, over the geometric one.
+    ratios = means.column_means(task, jnp.square) * present * jnp.exp(-logs * present)
+    ratios, columns = lax.top_k(ratios, _most_columns(task))
+    return jnp.where(ratios > _HEAVY, columns, task.width)
+
+
+def with_columns(params: Params, columns: Array | None, part: Params) -> Params:
+    """`params`, with `part` on a sample's columns."""
+    if columns is None:
+        return part
+    return part._replace(coef=params.coef.at[columns].set(part.coef, mode="drop"))
+
+
+def draw_sample(
+    task: Task, params: Params, columns: Array | None, seed: Array, number: Array
+) -> Sample:
+    """The `number`th sample, of `heavy_columns` or else of all. The first few grow in size."""
+    width, shard = task.width if columns is None else len(columns), 0
+    room = _MOST_WORK // (width + _OUTPUT_WORK * math.prod(task.output_shape))
+    room = max(room // task.shards, 1024)
+    if task.axis is not None:
+        shard = lax.axis_index(task.axis)
+    seed = hashing.stream(hashing.stream(~seed, number), shard)
+    # Rounding each row's copies at random may add a few.
+    size = jnp.minimum(_FIRST_ROWS / task.shards * _GROWTH ** number.astype(task.dtype), 0.9 * room)
+
+    expected = size * _chances(task, columns)
+    dither = hashing.uniform(hashing.stream(seed[0] + 1, jnp.arange(len(expected))), task.dtype)
+    copies = jnp.floor(expected + dither)
+    weights = _masses(task) * reciprocal(jnp.where(expected < 1, expected, copies))
+    exact, enumerates = jnp.bool_(False), columns is None and isinstance(task.noise, Dropout)
+    if enumerates:
+        masks = (_masses(task) > 0) * 2 ** jnp.minimum(_row_lengths(task), 32)
+        exact = task.largest(masks.sum()) <= room
+        copies, weights = jnp.where(exact, masks, copies), jnp.where(exact, _masses(task), weights)
+    copies = copies.astype(jnp.int32)
+    ids, stops = repeat_places(copies, room), running_sums(copies)
+
+    def read(block: Block, places: Array) -> tuple[Array, Array | None, Array]:
+        rows = take(ids, places)
+        copy, real = places - take(stops - copies, rows), places < stops[-1]
+        noise, weight = perturbing(task, rows, seed, copy), take(weights, rows) * real
+        if columns is not None:
+            x, offsets = _select(task, block, columns, noise), block.matvec(rest, noise)
+            return scale_rows(real, x), scale_rows(real, offsets), weight
+        x = block.transformed(noise)  # type: ignore[union-attr]
+        if enumerates:
+            masked, chance = _mask(task.noise, block.values, copy)  # type: ignore[union-attr]
+            x, weight = jnp.where(exact, masked, x), weight * jnp.where(exact, chance, 1)
+        return scale_rows(real, x), None, weight
+
+    start, rest = params, jnp.zeros_like(params.coef)
+    if columns is not None:
+        start = params._replace(coef=params.coef.at[columns].get(mode="fill", fill_value=0))
+        rest = params.coef.at[columns].set(0, mode="drop")
+    densify = columns is None or not task.keeps_zeros
+    x, offsets, weights = task.gathered(map_listed_rows(task.rows, ids, stops[-1], read, densify))
+    targets, target_rest = (
+        None if y is None else task.gathered(take(y, ids)) for y in (task.targets, task.target_rest)
+    )
+    drawn = dataclasses.replace(
+        task,
+        rows=DenseRows(x),
+        targets=targets,
+        target_rest=target_rest,
+        weights=weights / weights.mean(),
+        offsets=offsets,
+        noise_box=box(None),
+        num_samples=len(x),
+        lost_variance=task.largest(jnp.where(was_erased(task), task.lost_variance, 0)),
+        **dict.fromkeys(("by_class", "column_sizes", "axis", "shard_size", "held")),
+    )
+    others = jnp.zeros((), task.dtype) if columns is None else task.regulariser(rest)
+    return Sample(drawn, start, others, size * task.shards, exact)
+
+
+def _most_columns(task: Task) -> int:
+    return min(_MOST_COLUMNS, max(_MOST_COEFFICIENTS // math.prod(task.output_shape), 1))
+
+
+def _is_entry(x: Array, columns: Any = None) -> Array:
+    return (x != 0).astype(x.dtype)
+
+
+def _row_lengths(task: Task) -> Array:
+    ones = jnp.ones(task.width, task.dtype)
+    return map_rows(task.rows, lambda block, _: block.matvec(ones, _is_entry))
+
+
+def _masses(task: Task) -> Array:
+    """Each row's share of the objective; for AUC, of its class's."""
+    return task.row_weights(jnp.arange(task.rows.shape[0])) * task.draw_chances()
+
+
+def _chances(task: Task, columns: Array | None) -> Array:
+    """Each row's share of the draws, from four equal parts.
+
+    They go by weight, by the slope under a constant model, by size and by the rarity of the row's
+    columns. So a rare class, a far target, a huge entry and a rare column are all well covered.
+    """
+    chosen = jnp.ones(task.width, task.dtype)
+    if columns is not None:
+        chosen = (0 * chosen).at[columns].set(1, mode="drop")
+
+    def leverage(transform: Any) -> Array:
+        units = chosen * reciprocal(means.column_means(task, transform))
+        return map_rows(task.rows, lambda block, _: block.matvec(units, lambda x, _: transform(x)))
+
+    masses = _masses(task)
+    parts = [masses, *(masses * leverage(transform) for transform in (jnp.square, _is_entry))]
+    if task.sides == 1:  # The masses of pairs are even between the classes already.
+        parts.append(masses * jnp.abs(constant_slopes(task)).reshape(len(masses), -1).sum(axis=1))
+    total = sum(jnp.nan_to_num(part * reciprocal(part.sum())) for part in parts)
+    return total * reciprocal(jnp.sum(total))
+
+
+def _mask(noise: Dropout, rows: Array, numbers: Array) -> tuple[Array, Array]:
+    """Each row under the mask whose bits are its number's, and the chance of that mask."""
+    present, p = rows != 0, jnp.asarray(noise.p, rows.dtype)
+    bit = jnp.clip(jnp.cumsum(present, axis=1, dtype=jnp.int32) - 1, 0, 31)
+    kept = (numbers[:, None] >> bit) & 1 == 1
+    chances = jnp.where(present, jnp.where(kept, 1 - p, p), 1)
+    return jnp.where(kept, noise.jump(rows), 0), chances.prod(axis=1)
+
+
+def _select(task: Task, block: Block, columns: Array, noise: Transform) -> Array:
+    """Some columns of a perturbed block. Those past the last are zero."""
+    if isinstance(block, DenseBlock):
+        return block.transformed(noise).at[:, columns].get(mode="fill", fill_value=0)
+    order, owners = jnp.argsort(columns), jnp.arange(len(block.starts))[:, None]
+    ordered = take(columns, order)
+
+    def add(out: Array, at: Array, x: Array) -> Array:
+        found = jnp.minimum(jnp.searchsorted(ordered, at), len(columns) - 1)
+        return out.at[owners, take(order, found)].add(noise(x, at) * (take(ordered, found) == at))
+
+    return block.scan_tiles(add, jnp.zeros((len(owners), len(columns)), task.dtype))

@@ -1,0 +1,136 @@
+"""Checks an answer to a sampled objective against the exact optima of independent samples.
+
+On a sample of m rows, a point's objective is above the sample's minimum by about the point's true
+gap plus c/m. The mean of earlier optima has a gap of c/(their rows), so it reveals c, and with that
+the gap of the answer. See "Refits" in `docs/derivations.md`.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems.constant import baseline_loss
+from noisyvr_jax.problems.objective import evaluate
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.resampling import Sample
+from noisyvr_jax.problems.rows import DenseRows
+from noisyvr_jax.solver import search as newton
+from noisyvr_jax.solver.dispatch import on_host_if_possible
+from noisyvr_jax.solver.sampled import RELATIVE_FALL
+from noisyvr_jax.solver.state import Target, Verdict
+
+MOST_REFITS = 12
+
+
+class Refits(NamedTuple):
+    """Where the refits stand.
+
+    Attributes:
+        mean: That of the samples' optima, weighted by their sizes.
+        count: How many samples were solved.
+        rows: Their total size.
+        scatter: c.
+        trusted: Whether the answer that is being checked was thought to have converged.
+        better: Whether `mean` is to take its place.
+        gap: An estimate of F − F* for the better of the two, on the samples' columns.
+        verdict: A `Verdict` on that one.
+    """
+
+    mean: Params
+    count: Any
+    rows: Any
+    scatter: Any
+    trusted: Any
+    better: Any
+    gap: Any
+    verdict: Any
+    done: Any
+
+
+def begin(blank: Params, trusted: Any, idle: Any) -> Refits:
+    """`blank` is zero on the samples' columns. `idle` says that there are none to refit."""
+    count, zero = np.int32(0), np.zeros((), blank.coef.dtype)
+    return Refits(blank, count, zero, zero, trusted, np.False_, zero, count, idle)
+
+
+def advance(sample: Sample, old: Refits) -> Refits:
+    """Solves one more sample, on the host if it can."""
+    if hosting.runs_on_host(sample.task, sample, old):
+        return _on_host(sample, old)
+    if hosting.is_built_in(sample.task) and hosting.can_call_back(sample.task):
+        return _called_back(sample, old)
+    return _compiled(sample, old)
+
+
+def _advance(sample: Sample, old: Refits, dtype: Any) -> Refits:
+    task, xp, first = sample.task, sample.task.xp, old.count == 0
+
+    def value_at(params: Params) -> Any:
+        value = evaluate(task, params, 0).value + newton.regulariser_near_set(task, params.coef)
+        return xp.where(xp.isnan(value), xp.inf, value)
+
+    start = jax.tree.map(lambda a, b: xp.where(first, a, b), sample.start, old.mean)
+    search = newton.minimise(task, Target(dtype, share=RELATIVE_FALL / 3), start)
+    baseline = baseline_loss(dataclasses.replace(task, offsets=None))
+    claim = RELATIVE_FALL * abs(baseline - search.value - sample.rest)
+    above, mean_above = (value_at(x) - search.value for x in (sample.start, start))
+
+    rows, estimates = old.rows + sample.size, xp.maximum(old.count, 1)
+    seen = xp.maximum(mean_above, 0) * sample.size * old.rows / rows
+    scatter = xp.where(first, 0, old.scatter + (seen - old.scatter) / xp.minimum(estimates, 2))
+    own_gap, mean_gap = above - scatter / sample.size, scatter / rows
+    # With few coefficients, the first estimates of c can be far too small by chance.
+    precise = sample.exact | (~first & (mean_gap * (1 + 8 / estimates**2) <= claim))
+    close, solved = own_gap <= claim / 2, search.verdict == Verdict.CONVERGED
+    better = ~close & (precise | (~first & (mean_above < above)))
+
+    converged = (solved & (precise | (above <= claim / 2))) | (old.trusted & ~better)
+    verdict = xp.where(converged, Verdict.CONVERGED.value, Verdict.UNFINISHED.value)
+    sound = xp.isfinite(search.value)
+    failed = sound & ((search.verdict == Verdict.IMPRECISE) | (~solved & ~converged))
+    done = (converged & (close | precise)) | sample.exact | (~solved & ~first) | ~sound
+    mean = jax.tree.map(
+        lambda x, new: x + (new - x) * (sample.size / rows), old.mean, newton.answer(task, search)
+    )
+    return old._replace(
+        mean=mean,
+        count=old.count + 1,
+        rows=rows,
+        scatter=scatter,
+        better=better & sound,
+        gap=xp.where(better, mean_gap, own_gap),
+        verdict=xp.where(failed, search.verdict, verdict).astype(np.int32),
+        done=done | (old.count + 1 >= MOST_REFITS),
+    )
+
+
+def _on_host(sample: Sample, old: Refits) -> Refits:
+    """It leaves out the rows that have no weight, and runs no JAX but a user's own."""
+    task, dtype = sample.task, sample.task.dtype
+    (kept,) = np.nonzero(np.asarray(task.weights))
+    names = [x for x in ("targets", "target_rest", "offsets") if getattr(task, x) is not None]
+    fields = {name: np.asarray(getattr(task, name))[kept] for name in (*names, "weights")}
+    fields["weights"] = fields["weights"] / fields["weights"].mean(dtype=float)
+    rows = DenseRows(np.asarray(task.rows.values)[kept])
+    task = dataclasses.replace(task, rows=rows, num_samples=len(kept), **fields)
+    with hosting.on_host(task) as hosted:
+        sample, old = hosting.to_host((sample._replace(task=None), old))  # type: ignore[arg-type]
+        return hosting.in_dtype(_advance(sample._replace(task=hosted), old, dtype), dtype)
+
+
+@jax.jit
+def _compiled(sample: Sample, old: Refits) -> Refits:
+    new = _advance(sample, old, sample.task.dtype)
+    return jax.tree.map(lambda x, like: x.astype(like.dtype), new, old)
+
+
+@jax.custom_jvp
+def _called_back(sample: Sample, old: Refits) -> Refits:
+    like = jax.eval_shape(lambda x: x, old)
+    return on_host_if_possible(_on_host, _compiled, like, sample, old)
+
+
+_called_back.defjvp(lambda primals, tangents: jax.jvp(_compiled, primals, tangents))

@@ -1,0 +1,57 @@
+"""The stage that checks the epochs' answer to a sampled objective, by refits on fixed samples."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from noisyvr_jax._checks import is_traced
+from noisyvr_jax._progress import progress_bar
+from noisyvr_jax.problems import resampling
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.solver import refits
+from noisyvr_jax.solver.refits import Refits
+from noisyvr_jax.solver.state import Verdict
+from noisyvr_jax.training import programs
+from noisyvr_jax.training.call import Call, with_padding
+from noisyvr_jax.training.report import Outcome
+
+
+@with_padding
+def refit(call: Call, before: Outcome) -> Outcome:
+    """Refits all columns, or the heavy ones of wide rows. The state stays that of the epochs."""
+    job, task, result = call.job, call.job.task, before.result
+    narrow = resampling.is_narrow(task)
+    if not (narrow or task.separable_penalty):
+        return before
+    columns = None if narrow else programs.heavy_columns(job)
+    width, idle = (task.width, np.False_) if columns is None else (len(columns), None)
+    if columns is not None:
+        idle = (columns if is_traced(columns) else np.asarray(columns))[0] == task.width
+    coef = np.zeros((width, *task.output_shape), task.dtype)
+    found = refits.begin(Params(coef, coef[0] if task.intercept else None), result.converged, idle)
+
+    def advance(old: Refits) -> Refits:
+        return refits.advance(programs.draw_sample(job, result.params, columns, old.count), old)
+
+    if is_traced(result):
+        found = lax.while_loop(lambda at: ~at.done, advance, found)
+        return Outcome(programs.refitted(job, result, columns, found))
+    with progress_bar(refits.MOST_REFITS, show=call.progress, unit="refit", leave=False) as bar:
+        while not found.done:
+            found = advance(found)
+            bar.update()
+    return _outcome(call, before, columns, jax.device_get(found))
+
+
+def _outcome(call: Call, before: Outcome, columns: Any, found: Refits) -> Outcome:
+    if columns is not None and not found.better:
+        return before
+    result, verdict = before.result, Verdict(int(found.verdict))
+    if found.better or result.converged != (verdict == Verdict.CONVERGED):
+        result = programs.refitted(call.job, result, columns, found)
+    if columns is not None:  # The other columns have yet to follow.
+        return before._replace(result=result, verdict=Verdict.UNFINISHED, gap=None, refitted=True)
+    gap = float(found.gap) if found.better and found.gap > 0 else before.gap
+    return before._replace(result=result, verdict=verdict, gap=gap)
