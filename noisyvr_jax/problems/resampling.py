@@ -22,6 +22,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_listed_rows, map_rows
 from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Transform
 from noisyvr_jax.problems.samples import perturbing
+from noisyvr_jax.problems.smoothness import curvature
 from noisyvr_jax.problems.task import Task
 
 _MOST_COLUMNS, _MOST_COEFFICIENTS = 128, 2048  # With more, a sample that fits is mostly noise.
@@ -59,10 +60,11 @@ def heavy_columns(task: Task) -> Array:
 
     Steps that are stable on those few entries are too short for the others.
     """
-    present = reciprocal(means.column_means(task, _is_entry))
+    present, squares = (means.column_means(task, part) for part in (_is_entry, jnp.square))
     logs = means.column_means(task, lambda x: 2 * jnp.log(jnp.where(x != 0, jnp.abs(x), 1)))
-    # The arithmetic mean of the entries' squares, over the geometric one.
-    ratios = means.column_means(task, jnp.square) * present * jnp.exp(-logs * present)
+    # A column's curvature, over what it would be if all its entries had their geometric mean size.
+    typical, ridge = present * jnp.exp(logs * reciprocal(present)), task.l2 / curvature(task)
+    ratios = (squares + ridge) * reciprocal(typical + ridge)
     ratios, columns = lax.top_k(ratios, _most_columns(task))
     return jnp.where(ratios > _HEAVY, columns, task.width)
 

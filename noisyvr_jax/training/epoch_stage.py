@@ -42,9 +42,9 @@ def epochs(call: Call, before: None) -> Outcome:
         run = programs.advance(job, tuning, run, first, stop)
         stopped = observer and observer(jax.device_get(programs.answer(job, run)))
         if job.is_sampled and not (bar.disable or is_traced(run)):
-            bar.total = stopping.expected_epochs(stop, float(run.gap), float(run.goal), job.epochs)
-            if np.isfinite(run.gap):
-                bar.set_postfix(gap=f"{abs(run.gap):.1e}", goal=f"{run.goal:.1e}", refresh=False)
+            bar.total = stopping.expected_epochs(stop, run.window, job.epochs)
+            if bar.total is not None:
+                bar.set_postfix_str(f"gap {run.window.gap:.1e}, goal {run.window.goal:.1e}", False)
         return run, stopped or run.converged
 
     total = None if job.is_sampled else job.epochs
@@ -102,4 +102,4 @@ def _outcome(job: Job, result: FitResult, run: Any) -> Outcome:
     if run.converged and not (result.converged or result.diverged):
         return outcome._replace(verdict=Verdict.IMPRECISE)
     verdict = Verdict.CONVERGED if result.converged else Verdict.UNFINISHED
-    return outcome._replace(verdict=verdict, gap=abs(float(run.gap)) if job.is_sampled else None)
+    return outcome._replace(verdict=verdict, gap=run.window and float(run.window.gap))

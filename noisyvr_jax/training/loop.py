@@ -30,9 +30,7 @@ class Run(NamedTuple):
         limit: The clean objective above which the run has diverged.
         damping: As in `Tuning`.
         value: The clean objective when it was last watched.
-        earlier: For a sampled objective, the answer at the end of the last window.
-        gap: The estimate of F − F* there.
-        goal: The gap that counts as converged.
+        window: The last one, for a sampled objective.
     """
 
     packed: Any
@@ -42,9 +40,7 @@ class Run(NamedTuple):
     limit: Array
     damping: Array
     value: Array
-    earlier: Params | None
-    gap: Array
-    goal: Array
+    window: stopping.Window | None
 
 
 def start(job: Job, init: Params | None, resume: FitResult | None) -> tuple[Tuning, Run]:
@@ -74,10 +70,10 @@ def start(job: Job, init: Params | None, resume: FitResult | None) -> tuple[Tuni
         # The first call may have begun far away.
         limit = jnp.where(resume.diverged, limit, jnp.maximum(limit, value))
     packed = plan.engine.pack(task, plan, scales, snapshot, job.step)
-    earlier = snapshot.params if job.is_sampled else None
+    unknown = jnp.inf * one
+    window = stopping.Window(snapshot.params, unknown, unknown, unknown) if job.is_sampled else None
     history, zero = job.blank_history(), jnp.int32(0)
-    unknown = jnp.inf * one, 0 * one
-    return tuning, Run(packed, history, zero, zero > 0, limit, damping, value, earlier, *unknown)
+    return tuning, Run(packed, history, zero, zero > 0, limit, damping, value, window)
 
 
 def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Run:
@@ -160,15 +156,13 @@ def _checked(job: Job, run: Run) -> Run:
         new = lax.cond(largest(due), lambda: optax.tree.where(due, check(), old), lambda: old)
         return run._replace(**dict(zip(names, new, strict=True)))
 
-    def settled() -> tuple[Any, ...]:
-        assert run.earlier is not None
-        gap, goal = stopping.sampled_gap(task, run.earlier, now := answer(job, run), done)
-        # Along a flat direction the falls grow from one window to the next, however small they are.
-        small = (jnp.abs(gap) <= goal) & (gap <= jnp.abs(run.gap))
-        return (small & (done > stopping.FIRST_WINDOW)) | jnp.isnan(gap), now, gap, goal
-
-    if job.is_sampled:
-        return when(stopping.ends_window(done), settled, "converged", "earlier", "gap", "goal")
+    if (last := run.window) is not None:
+        return when(
+            stopping.ends_window(done),
+            lambda: stopping.after_window(task, last, answer(job, run), done),
+            "converged",
+            "window",
+        )
     if job.converges:
         return run
     if stopping.can_stall(task, plan):

@@ -1,13 +1,13 @@
 """What is checked between epochs: the certificate, a sampled objective's fall, and failure."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand
+from noisyvr_jax._arrays import expand, reciprocal
 from noisyvr_jax.engines.base import Plan
 from noisyvr_jax.problems import estimates, means
 from noisyvr_jax.problems.casting import was_erased
@@ -20,12 +20,14 @@ from noisyvr_jax.problems.smoothness import curvature
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.sampled import RELATIVE_FALL
 
-FIRST_WINDOW, MOST_EPOCHS = 10, 1280
-"""A sampled objective is measured after 10, 14, 20, 28, 40, … epochs, at most this many."""
+MOST_EPOCHS = 1280
 
-_SECOND_WINDOW = 14
-# Noise makes the gap shrink as 1/epochs, so what is left is this many times a window's fall.
-_FALLS_LEFT = FIRST_WINDOW / (_SECOND_WINDOW - FIRST_WINDOW)
+_FIRST_WINDOWS = 7, 10  # A sampled objective is measured after so many epochs, and their doubles.
+_LEAST_EPOCHS = 14  # The first window whose fall can be compared with that of another.
+
+# The ratio of one window's fall to that of the one before. Noise alone makes the gap shrink as
+# 1/epochs, which gives the slowest. The start's error fades sooner, and leaves the noise behind.
+_FASTEST, _SLOWEST = 0.5, 10 / 14
 _WINDOW_SAMPLES = 2**15  # With fewer, chance makes a fall look small.
 _CHEAP_SAMPLES = 2**22  # A few seconds on narrow rows.
 _STALL_DAMPING, _MOST_DAMPING = 1 / 0.6, 8.0  # The boldest default is 8 times a provable rate.
@@ -46,31 +48,49 @@ def most_epochs(num_samples: int) -> int:
 
 
 def ends_window(epochs: Array) -> Array:
-    def doubles(first: int) -> Array:
-        return (epochs % first == 0) & (lax.population_count(epochs // first) == 1)
-
-    return doubles(FIRST_WINDOW) | doubles(_SECOND_WINDOW)
+    doubles = [(epochs % k == 0) & (lax.population_count(epochs // k) == 1) for k in _FIRST_WINDOWS]
+    return doubles[0] | doubles[1]
 
 
-def expected_epochs(done: int, gap: float, goal: float, most: int) -> int | None:
-    """About how long a sampled run will be, from the gap that its last window showed."""
-    if done <= FIRST_WINDOW or not math.isfinite(gap) or not goal > 0:
-        return None
-    ends = sorted(first << k for first in (FIRST_WINDOW, _SECOND_WINDOW) for k in range(32))
-    needed = max(end for end in ends if end <= done) * abs(gap) / goal
-    return min(next((end for end in ends if end >= max(needed, done)), most), most)
+class Window(NamedTuple):
+    """What was measured of a sampled objective when the last window ended.
 
-
-def sampled_gap(task: Task, before: Params, after: Params, epochs: Array) -> tuple[Array, Array]:
-    """The gap, by how far the objective fell in a window under one fixed key; and the goal for it.
-
-    The copies of each row grow with the run, as the fall shrinks.
+    Attributes:
+        params: The answer then.
+        fall: How far the objective fell in the window, under one fixed key.
+        gap: An estimate of F − F*: the sum of later falls, as a geometric series.
+        goal: The gap that counts as converged.
     """
+
+    params: Params
+    fall: Array
+    gap: Array
+    goal: Array
+
+
+def after_window(task: Task, last: Window, params: Params, epochs: Array) -> tuple[Array, Window]:
+    """Whether to stop, and the new window. The copies of each row grow as the falls shrink."""
     wanted = jnp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32)
     seed, copies = jnp.zeros(2, jnp.uint32), jnp.clip(wanted, epochs // 32, epochs // 4)
-    both = jax.tree.map(lambda *x: jnp.stack(x), before, after)
+    both = jax.tree.map(lambda *x: jnp.stack(x), last.params, params)
     old, new = lax.map(lambda x: estimates.sampled_objective(task, x, seed, copies), both)
-    return _FALLS_LEFT * (old - new), RELATIVE_FALL * jnp.abs(baseline_loss(task) - new)
+    fall, goal = old - new, RELATIVE_FALL * jnp.abs(baseline_loss(task) - new)
+    ratio = jnp.where(fall > 0, fall * reciprocal(jnp.abs(last.fall)), 1)
+    shrinkage = jnp.clip((ratio + _SLOWEST) / 2, _FASTEST, _SLOWEST)
+    gap = jnp.abs(fall) * shrinkage / (1 - shrinkage)
+    # Along a flat direction the falls grow from one window to the next, however small they are.
+    settled = (gap <= goal) & (fall <= jnp.abs(last.fall)) & (epochs >= _LEAST_EPOCHS)
+    return settled | jnp.isnan(fall), Window(params, fall, gap, goal)
+
+
+def expected_epochs(done: int, window: Window, most: int) -> int | None:
+    """About how long a sampled run will be, if its gap shrinks as 1/epochs from here."""
+    gap, goal = float(window.gap), float(window.goal)
+    if done < _LEAST_EPOCHS or not (math.isfinite(gap) and goal > 0):
+        return None
+    ends = sorted(first << k for first in _FIRST_WINDOWS for k in range(32))
+    needed = max(max(end for end in ends if end <= done) * gap / goal, done)
+    return min([most, *(end for end in ends if end >= needed)])
 
 
 def can_stall(task: Task, plan: Plan) -> bool:
