@@ -23,6 +23,7 @@ from noisyvr_jax.solver.sampled import RELATIVE_FALL
 from noisyvr_jax.solver.state import Target, Verdict
 
 MOST_REFITS = 12
+_ENOUGH = 4  # By then the samples have their full size, and c is roughly known.
 
 
 class Refits(NamedTuple):
@@ -78,32 +79,38 @@ def _advance(sample: Sample, old: Refits, dtype: Any) -> Refits:
     claim = RELATIVE_FALL * abs(baseline - search.value - sample.rest)
     above, mean_above = (value_at(x) - search.value for x in (sample.start, start))
 
-    rows, estimates = old.rows + sample.size, xp.maximum(old.count, 1)
+    rows, count = old.rows + sample.size, old.count + 1
     seen = xp.maximum(mean_above, 0) * sample.size * old.rows / rows
-    scatter = xp.where(first, 0, old.scatter + (seen - old.scatter) / xp.minimum(estimates, 2))
+    # Later samples count for more, as small ones miss rare events.
+    scatter = xp.where(first, 0, old.scatter + (seen - old.scatter) * 2 / count)
     own_gap, mean_gap = above - scatter / sample.size, scatter / rows
-    # With few coefficients, the first estimates of c can be far too small by chance.
-    precise = sample.exact | (~first & (mean_gap * (1 + 8 / estimates**2) <= claim))
-    close, solved = own_gap <= claim / 2, search.verdict == Verdict.CONVERGED
-    better = ~close & (precise | (~first & (mean_above < above)))
+    # c/m is a sum over the coefficients, so with few of them chance moves it far.
+    error = 2 * scatter / sample.size / sample.start.coef.size**0.5
+    precise = sample.exact | (
+        ~first & (mean_gap * (1 + 8 / xp.maximum(old.count, 1) ** 2) <= claim)
+    )
+    close = (own_gap <= claim / 2) & (error <= claim / 2)
+    better = ~close & (precise | (~first & (mean_above < above) & (own_gap > error)))
 
-    converged = (solved & (precise | (above <= claim / 2))) | (old.trusted & ~better)
+    solved, sound = search.verdict == Verdict.CONVERGED, xp.isfinite(search.value)
+    shown = solved & (precise | close)
+    converged = shown | (old.trusted & ~better)
     verdict = xp.where(converged, Verdict.CONVERGED.value, Verdict.UNFINISHED.value)
-    sound = xp.isfinite(search.value)
     failed = sound & ((search.verdict == Verdict.IMPRECISE) | (~solved & ~converged))
-    done = (converged & (close | precise)) | sample.exact | (~solved & ~first) | ~sound
+    hopeless = (count >= _ENOUGH) & (scatter > claim * (rows + (MOST_REFITS - count) * sample.size))
+    done = shown | sample.exact | (hopeless & ~better) | (~solved & ~first) | ~sound
     mean = jax.tree.map(
         lambda x, new: x + (new - x) * (sample.size / rows), old.mean, newton.answer(task, search)
     )
     return old._replace(
         mean=mean,
-        count=old.count + 1,
+        count=count,
         rows=rows,
         scatter=scatter,
         better=better & sound,
         gap=xp.where(better, mean_gap, own_gap),
         verdict=xp.where(failed, search.verdict, verdict).astype(np.int32),
-        done=done | (old.count + 1 >= MOST_REFITS),
+        done=done | (count >= MOST_REFITS),
     )
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from noisyvr_jax._arrays import expand, reciprocal
@@ -29,6 +30,7 @@ _LEAST_EPOCHS = 14  # The first window whose fall can be compared with that of a
 # 1/epochs, which gives the slowest. The start's error fades sooner, and leaves the noise behind.
 _FASTEST, _SLOWEST = 0.5, 10 / 14
 _WINDOW_SAMPLES = 2**15  # With fewer, chance makes a fall look small.
+_GAP_BY_CURVATURE = 2.5  # Where noise is all that is left, exact objectives showed 1.3 to 2.9.
 _CHEAP_SAMPLES = 2**22  # A few seconds on narrow rows.
 _STALL_DAMPING, _MOST_DAMPING = 1 / 0.6, 8.0  # The boldest default is 8 times a provable rate.
 
@@ -58,7 +60,7 @@ class Window(NamedTuple):
     Attributes:
         params: The answer then.
         fall: How far the objective fell in the window, under one fixed key.
-        gap: An estimate of F − F*: the sum of later falls, as a geometric series.
+        gap: An estimate of F − F*.
         goal: The gap that counts as converged.
     """
 
@@ -70,14 +72,17 @@ class Window(NamedTuple):
 
 def after_window(task: Task, last: Window, params: Params, epochs: Array) -> tuple[Array, Window]:
     """Whether to stop, and the new window. The copies of each row grow as the falls shrink."""
-    wanted = jnp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32)
-    seed, copies = jnp.zeros(2, jnp.uint32), jnp.clip(wanted, epochs // 32, epochs // 4)
-    both = jax.tree.map(lambda *x: jnp.stack(x), last.params, params)
-    old, new = lax.map(lambda x: estimates.sampled_objective(task, x, seed, copies), both)
+    copies = jnp.maximum(jnp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32), epochs // 32)
+    move, lengths = optax.tree.sub(params, last.params), jnp.asarray([0, 0.5, 1], task.dtype)
+    old, middle, new = estimates.along(
+        task, last.params, move, lengths, jnp.zeros(2, jnp.uint32), copies
+    )
     fall, goal = old - new, RELATIVE_FALL * jnp.abs(baseline_loss(task) - new)
     ratio = jnp.where(fall > 0, fall * reciprocal(jnp.abs(last.fall)), 1)
     shrinkage = jnp.clip((ratio + _SLOWEST) / 2, _FASTEST, _SLOWEST)
-    gap = jnp.abs(fall) * shrinkage / (1 - shrinkage)
+    # Chance can hide the fall, but hardly the curvature along the move, which noise also causes.
+    wander = _GAP_BY_CURVATURE * (old - 2 * middle + new)
+    gap = jnp.maximum(jnp.abs(fall) * shrinkage / (1 - shrinkage), wander)
     # Along a flat direction the falls grow from one window to the next, however small they are.
     settled = (gap <= goal) & (fall <= jnp.abs(last.fall)) & (epochs >= _LEAST_EPOCHS)
     return settled | jnp.isnan(fall), Window(params, fall, gap, goal)

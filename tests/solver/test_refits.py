@@ -1,0 +1,239 @@
+"""The default call under a sampled objective, on raw data, against every mask and every pair."""
+
+import dataclasses
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.sparse as sp
+from masks import Masked
+
+import noisyvr_jax as nv
+from noisyvr_jax.problems import resampling
+from noisyvr_jax.problems.objective import evaluate
+from noisyvr_jax.problems.problem import task_of
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+KEY, L2 = jax.random.key(0), 1e-4
+TOLERANCE = 3e-4  # As documented.
+
+
+@dataclasses.dataclass(frozen=True)
+class OwnDropout:
+    p: float
+
+    def sample(self, key, row):
+        return row * jax.random.bernoulli(key, 1 - self.p, row.shape) / (1 - self.p)
+
+
+def poisson(z, y):
+    return jnp.exp(z) - y * z
+
+
+def huber(z, y):
+    return optax.huber_loss(z, y)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def problem_of(X, y, loss, p, noise=nv.Dropout, l2=L2, weights=None, form=np.float32):
+    own = {"poisson": poisson, "huber": huber}.get(loss, loss)
+    settings = {"loss": own, "noise": noise(p), "l2": l2, "sample_weight": weights}
+    return nv.Problem(form(X), y, intercept=True, **settings), Masked(X, y, loss, p, l2, weights)
+
+
+def assert_solves(*arguments, tolerance=TOLERANCE, **settings):
+    problem, objective = problem_of(*arguments, **settings)
+    result = nv.fit(problem, key=KEY)
+    assert result.converged
+    assert not result.diverged
+    assert objective.share_left(result.params) <= tolerance
+    return objective(result.params)
+
+
+def line(last):
+    return np.r_[np.linspace(-1, 1, 30)[:-1], last][:, None]
+
+
+THIRDS, HALVES = np.arange(30) // 10, np.arange(30) // 15
+
+
+@pytest.mark.parametrize(
+    ("noise", "form"),
+    [(nv.Dropout, np.float32), slow(nv.Dropout, sp.csr_array), (OwnDropout, np.float32)],
+)
+def test_softmax_with_a_huge_cell(noise, form):
+    assert assert_solves(line(1e5), THIRDS, "softmax", 0.3, noise, form=form) < 0.597
+
+
+@pytest.mark.parametrize("noise", [nv.Dropout, slow(OwnDropout)])
+def test_auc_under_noise_with_a_huge_cell(noise):
+    assert_solves(line(1e3), HALVES, "auc", 0.3, noise)
+
+
+def table(seed=0, n=400, d=5, outputs=3):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, d))
+    return X, X[:, :outputs] + 0.1 * rng.normal(size=(n, outputs))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", [nv.Dropout, OwnDropout])
+def test_one_cell_does_not_spoil_a_table(noise):
+    X, scores = table()
+    X[np.argmax(scores[:, 0]), 0] = 99999
+    assert_solves(X, scores.argmax(axis=1), "softmax", 0.3, noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("columns", ["log-normal", "correlated"])
+def test_auc_under_noise_on_raw_columns(columns):
+    X, scores = table(n=100, d=3, outputs=2)
+    X = np.exp(3 * X) if columns == "log-normal" else X + 30 * X[:, 2:]
+    assert_solves(X, 1 * (scores[:, 0] > scores[:, 1]), "auc", 0.01)
+
+
+@pytest.mark.parametrize("mean", [10, slow(1000)])
+def test_a_users_poisson_loss(mean):
+    X, _ = table(n=200, d=3)
+    y = np.random.default_rng(1).poisson(mean * np.exp(X @ [0.5, -0.3, 0])).astype(float)
+    assert_solves(X, y, "poisson", 0.1)
+    problem, objective = problem_of(X, y, "poisson", 0.1)
+    assert objective.share_left(nv.fit(problem, key=KEY, epochs=200).params) < 0.01
+
+
+@pytest.mark.parametrize("spread", [slow(1), 1000])
+def test_a_users_huber_loss_with_far_targets(spread):
+    X, scores = table(n=200, d=3)
+    assert_solves(X, 4000 + spread * scores[:, 0], "huber", 0.1, l2=1e-4 / spread)
+
+
+@pytest.mark.parametrize("d", [slow(2), 6])
+def test_a_squared_hinge_with_a_huge_class_weight(d):
+    X, scores = table(n=100, d=d, outputs=1)
+    y = np.where(scores[:, 0] > 0, 1.0, -1.0)
+    assert_solves(X, y, "squared_hinge", 0.3, l2=1e-9, weights=np.where(y > 0, 1e6, 1))
+
+
+def words(n=600, d=300):
+    """Short rows of many columns. The first decides the label, and has a huge cell."""
+    rng = np.random.default_rng(0)
+    X = np.zeros((n, d))
+    X[np.arange(n)[:, None], rng.integers(1, d, (n, 3))] = 1
+    X[:, 0] = rng.normal(size=n)
+    y = np.where(X[:, 0] + X[:, 1:] @ rng.normal(0, 0.3, d - 1) > 0, 1.0, -1.0)
+    X[np.argmax(X[:, 0]), 0] = 1e5
+    return X, y
+
+
+@pytest.mark.parametrize(
+    ("loss", "noise", "form"),
+    [
+        ("smooth_hinge", nv.Dropout, sp.csr_array),
+        slow("softmax", nv.Dropout, sp.csr_array),
+        slow("squared_hinge", OwnDropout, np.float32),
+    ],
+)
+def test_a_huge_cell_among_many_columns(loss, noise, form):
+    X, y = words()
+    y = (y > 0).astype(int) if loss == "softmax" else y
+    # The light columns' gap is known only as an estimate.
+    assert_solves(X, y, loss, 0.3, noise, l2=1e-2, form=form, tolerance=2 * TOLERANCE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("how", ["jit", "vmap", "mesh", "own noise under jit"])
+def test_a_traced_or_sharded_call_is_refitted_too(how):
+    noise = OwnDropout if "own" in how else nv.Dropout
+    problem, objective = problem_of(line(1e5), THIRDS, "softmax", 0.3, noise)
+    if how == "mesh":
+        result = nv.fit(problem, key=KEY, mesh=jax.make_mesh((4,), ("rows",)))
+    elif how == "vmap":
+        grid = jax.vmap(lambda l2: nv.fit(problem.replace(l2=l2), key=KEY))(np.array([1, L2]))
+        result = jax.tree.map(lambda x: x[1], grid)
+    else:
+        result = jax.jit(lambda problem: nv.fit(problem, key=KEY))(problem)
+    assert result.converged
+    assert objective.share_left(result.params) <= TOLERANCE
+
+
+@pytest.mark.slow
+def test_a_forward_derivative_follows_the_refit():
+    def slope(l2):
+        problem = problem_of(line(30), THIRDS, "softmax", 0.3)[0].replace(l2=l2)
+        return nv.fit(problem, key=KEY).params.coef[0, 2]
+
+    change = (slope(1.1e-2) - slope(0.9e-2)) / 2e-3
+    np.testing.assert_allclose(jax.jvp(slope, (1e-2,), (1.0,))[1], change, rtol=0.1)
+
+
+@pytest.mark.parametrize("wide", [False, True])
+def test_a_sample_has_the_true_objective_on_average(wide):
+    X, y = words(n=200) if wide else (np.exp(table(n=50, d=4)[0]), np.tile([1.0, -1.0], 25))
+    weights = np.random.default_rng(2).lognormal(size=len(y)) * (np.arange(len(y)) > 2)
+    form, noise = (sp.csr_array, nv.Dropout) if wide else (np.float32, OwnDropout)
+    problem, objective = problem_of(X, y, "squared_hinge", 0.3, noise, 0.1, weights, form)
+    params = nv.Params(jnp.cos(jnp.arange(X.shape[1])) / 4, jnp.float32(0.2))
+    task = task_of(problem)
+    columns = jax.jit(resampling.heavy_columns)(task) if wide else None
+    if wide:
+        assert list(columns[:2]) == [0, X.shape[1]]
+    sample = jax.jit(resampling.draw_sample)(task, params, columns, np.uint32([1, 2]), 1)
+    value = evaluate(sample.task, sample.start, 0).value + sample.task.regulariser(
+        sample.start.coef
+    )
+    np.testing.assert_allclose(value + sample.rest, objective(params), rtol=0.02)
+
+
+def heavy_tails(rng, n, d):
+    """Rows, and scores to make labels of. A few cells are huge, or whole columns are skewed."""
+    Z = rng.normal(size=(n, d)) + rng.choice([0, 3]) * rng.normal(size=(n, 1))
+    scores = Z @ rng.normal(size=(d, 3))
+    scores = scores / scores.std(axis=0) + rng.choice([0.05, 0.5]) * rng.normal(size=(n, 3))
+    X = [Z, np.exp(Z.clip(-5, 5)), Z / rng.uniform(size=Z.shape), Z + 20][rng.integers(4)]
+    for _ in range(rng.integers(3)):
+        X[rng.integers(n), rng.integers(d)] *= 10.0 ** rng.uniform(2, 6)
+    return X * 10.0 ** rng.uniform(-1, 2, d), scores
+
+
+LABELS = {
+    "softmax": lambda scores: np.r_[0, 1, 2, scores.argmax(axis=1)[3:]],
+    "poisson": lambda scores: np.round(20 * np.exp(scores[:, 0].clip(-3, 3))),
+    "huber": lambda scores: np.float32(4000 + 100 * scores[:, 0] ** 3).astype(float),
+}
+
+
+@pytest.mark.parametrize(
+    ("loss", "noise"),
+    [
+        ("softmax", nv.Dropout),
+        slow("softmax", OwnDropout),
+        slow("logistic", OwnDropout),
+        slow("auc", nv.Dropout),
+        slow("auc", OwnDropout),
+        slow("squared_hinge", nv.Dropout),
+        slow("smooth_hinge", OwnDropout),
+        slow("poisson", nv.Dropout),
+        slow("huber", nv.Dropout),
+    ],
+)
+def test_a_run_is_right_or_warns(loss, noise):
+    runs, converged = 10, 0
+    for seed in range(runs):
+        rng = np.random.default_rng(seed)
+        X, scores = heavy_tails(rng, 40, 3)
+        y = LABELS.get(loss, lambda z: np.where(z[:, 0] > np.median(z[:, 0]), 1.0, -1.0))(scores)
+        problem, objective = problem_of(X, y, loss, 0.3, noise, l2=10 ** rng.uniform(-6, -2))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            result = nv.fit(problem, key=jax.random.key(seed))
+        assert bool(caught) != bool(result.converged), seed
+        if result.converged:
+            converged += 1
+            assert objective.share_left(result.params) <= 2 * TOLERANCE, seed
+    assert converged >= runs // 2
