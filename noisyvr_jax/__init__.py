@@ -17,6 +17,7 @@ from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1, Projection
 from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.training.default_steps import adaptive_steps
 from noisyvr_jax.training.fit import fit
 from noisyvr_jax.training.result import FitResult
 from noisyvr_jax.training.theory import smoothness, theorem_schedule
@@ -31,6 +32,7 @@ __all__ = [
     "Problem",
     "Projection",
     "Views",
+    "adaptive_steps",
     "apply_lazy_updates",
     "average_iterates",
     "averaged_params",

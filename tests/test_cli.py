@@ -340,3 +340,16 @@ def test_a_real_interrupt():
             process.kill()
     assert process.returncode == 130
     assert len(saved()["objective"]) >= 3
+
+
+def test_the_last_objective_is_that_of_the_saved_model(run):
+    x, y = np.r_[np.linspace(-1, 1, 30)[:-1], 1e5][:, None], np.arange(30) // 10
+    write("cell.svm", x, y)
+    status, out, _ = run("cell.svm --loss softmax --intercept --save model.npz")
+    model = saved()
+    problem = nv.Problem(x, y, loss="softmax", noise=nv.Dropout(0.3), l2=1e-4, intercept=True)
+    params = nv.Params(model["coef"], model["intercept"])
+    value = float(problem.objective(params, key=jax.random.fold_in(jax.random.key(0), 1)))
+    assert status == 0
+    assert value < 0.7 < objectives(out)[-1]
+    np.testing.assert_allclose([printed(out, "final"), model["objective"][-1]], value, rtol=1e-5)

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.ssaga import exchange_slopes
-from noisyvr_jax.optimizers.touched import Touched, map_touched
 
 # As shares of the largest stable step. At a share r, an epoch leaves about r/(2 − r) of the
 # squared error that S-SAGA's table holds, so r must stay well under 1. A loss with flat tails has
@@ -128,7 +127,13 @@ class AdaptiveState(NamedTuple):
 
 
 def scale_by_adaptive_steps(
-    bounds: Bounds, row_sizes: Array, l2: Any, pacing: Pacing, *, adapts: bool
+    bounds: Bounds,
+    row_sizes: Array,
+    l2: Any,
+    pacing: Pacing,
+    *,
+    adapts: bool,
+    smoothed: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """Multiplies each update by minus its coefficient's step.
 
@@ -138,13 +143,16 @@ def scale_by_adaptive_steps(
         l2: λ for each parameter.
         pacing: The schedules.
         adapts: Whether the loss flattens where its slope vanishes. If not, the bounds stay.
+        smoothed: Whether to go by `smoothed_slopes`, as Taylor-SAGA's table does, if they are given.
     """
     num_samples = len(row_sizes)
 
     def init(params: optax.Params) -> AdaptiveState:
         zeros = optax.tree.zeros_like(params)
         table = jnp.zeros((num_samples, *ft.output_shape(params, None)), ft.float_dtype(params))
-        stiffness = jax.tree.map(lambda x, y: x + ft.expand(y, x.ndim), zeros, bounds.stiffness)
+        stiffness = jax.tree.map(
+            lambda x, y: x + ft.expand(y, x.ndim), zeros, ft.prune(bounds.stiffness, params)
+        )
         return AdaptiveState(jnp.int32(0), table, zeros, stiffness)
 
     def adapted(state: AdaptiveState) -> optax.Params:
@@ -154,7 +162,7 @@ def scale_by_adaptive_steps(
         def of_leaf(sums: Array, *bounds: Array) -> Array:
             return adapted_stiffness(Bounds(*bounds), sums, slope, row_size, least)
 
-        return jax.tree.map(of_leaf, state.sums, *bounds)
+        return jax.tree.map(of_leaf, state.sums, *(ft.prune(x, state.sums) for x in bounds))
 
     def update(
         updates: optax.Updates,
@@ -166,7 +174,6 @@ def scale_by_adaptive_steps(
         indices: Any = None,
         mean_features: Any = None,
         clean_features: Any = None,
-        touched: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, AdaptiveState]:
         count, table, sums, stiffness = state
@@ -174,17 +181,15 @@ def scale_by_adaptive_steps(
             rows = clean_features if mean_features is None else mean_features
             ft.require("`adaptive_steps`", slopes=slopes, indices=indices, mean_features=rows)
             stiffness = lax.cond(count % pacing.steps == 0, adapted, lambda s: s.stiffness, state)
-            new = jnp.abs(slopes if smoothed_slopes is None else smoothed_slopes)
+            new = jnp.abs(smoothed_slopes if smoothed and smoothed_slopes is not None else slopes)
             table, _, change = exchange_slopes(table, indices, new.astype(table.dtype))
-            squares = jax.tree.map(lambda x: x**2, rows, is_leaf=ft.is_sparse)
-            sums = optax.tree.add(sums, ft.weighted_sum(squares, change / num_samples, sums))
+            sums = optax.tree.add(sums, ft.weighted_sum(rows, change / num_samples, sums, power=2))
         rate, decay = pacing.rate(count), pacing.decay(count)
 
-        def step(part: Touched | None, direction: Array, stiffness: Array, l2: Any) -> Array:
-            visits = 1 if part is None else jnp.maximum(ft.expand(part.weights, direction.ndim), 1)
-            return -direction / ((stiffness + l2) / rate + l2 * (visits + decay - 1))
+        def step(direction: Array, stiffness: Array, l2: Any) -> Array:
+            return -direction / ((stiffness + l2) / rate + l2 * decay)
 
-        updates = map_touched(step, touched, updates, stiffness, l2)
+        updates = jax.tree.map(step, updates, stiffness, ft.prune(l2, updates))
         return updates, AdaptiveState(optax.safe_increment(count), table, sums, stiffness)
 
     return optax.GradientTransformationExtraArgs(init, update)

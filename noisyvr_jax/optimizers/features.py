@@ -141,17 +141,19 @@ def check_fit(leaf: Any, slopes: Array, target: Array) -> None:
         )
 
 
-def weighted_sum(features: PyTree, weights: Array, like: PyTree) -> PyTree:
-    """Σ_i features_i ⊗ weights_i over the batch, in the structure and dtypes of `like`."""
+def weighted_sum(features: PyTree, weights: Array, like: PyTree, power: int = 1) -> PyTree:
+    """Σ_i features_i^power ⊗ weights_i over the batch, in the structure and dtypes of `like`."""
 
     def leaf_sum(target: Array, leaf: Any) -> Array:
         leaf = leaf if is_sparse(leaf) else jnp.asarray(leaf)
         check_fit(leaf, weights, target)
         shape, dtype = jnp.shape(target), jnp.result_type(target)
         if not is_sparse(leaf):
-            return jnp.tensordot(leaf, weights, (0, 0), precision="highest").astype(dtype)
-        rows, places, values = entries(leaf)
-        terms = expand(values, weights.ndim) * weights.at[rows].get(mode="fill", fill_value=0)
+            return jnp.tensordot(leaf**power, weights, (0, 0), precision="highest").astype(dtype)
+        rows, places, values = entries(leaf, merge=power != 1)
+        terms = expand(values**power, weights.ndim) * weights.at[rows].get(
+            mode="fill", fill_value=0
+        )
         if not places:
             return terms.sum(axis=0).astype(dtype)
         return jnp.zeros(shape, terms.dtype).at[places].add(terms, mode="drop").astype(dtype)

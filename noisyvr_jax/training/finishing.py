@@ -17,10 +17,10 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import sampled
 from noisyvr_jax.solver import search as newton
-from noisyvr_jax.solver.refits import Refits
 from noisyvr_jax.solver.state import Search, Target, Verdict
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.job import Job
+from noisyvr_jax.training.refits import Refits
 from noisyvr_jax.training.result import FitResult, FitState
 
 _LEAST_SAMPLES = 2**15  # In a sampled step. Chance then gains no more than the tolerance.

@@ -10,11 +10,10 @@ from noisyvr_jax._checks import is_traced
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.solver import refits
-from noisyvr_jax.solver.refits import Refits
 from noisyvr_jax.solver.state import Verdict
-from noisyvr_jax.training import programs
+from noisyvr_jax.training import programs, refits
 from noisyvr_jax.training.call import Call, with_padding
+from noisyvr_jax.training.refits import Refits
 from noisyvr_jax.training.report import Outcome
 
 

@@ -98,7 +98,8 @@ def test_auc_under_noise_on_raw_columns(columns):
     assert_solves(X, 1 * (scores[:, 0] > scores[:, 1]), "auc", 0.01)
 
 
-@pytest.mark.parametrize("mean", [10, slow(1000)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mean", [10, 1000])
 def test_a_users_poisson_loss(mean):
     X, _ = table(n=200, d=3)
     y = np.random.default_rng(1).poisson(mean * np.exp(X @ [0.5, -0.3, 0])).astype(float)
@@ -131,12 +132,13 @@ def words(n=600, d=300):
     return X, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "noise", "form"),
     [
         ("smooth_hinge", nv.Dropout, sp.csr_array),
-        slow("softmax", nv.Dropout, sp.csr_array),
-        slow("squared_hinge", OwnDropout, np.float32),
+        ("softmax", nv.Dropout, sp.csr_array),
+        ("squared_hinge", OwnDropout, np.float32),
     ],
 )
 def test_a_huge_cell_among_many_columns(loss, noise, form):

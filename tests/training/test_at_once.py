@@ -172,14 +172,6 @@ def test_without_jit(settings):
     assert_close(result.params, nv.fit(problem, key=KEY, **settings).params, 1e-5)
 
 
-@pytest.fixture
-def ctrl_c():
-    """A shell starts background jobs with the signal ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 def test_the_bar_counts_steps_and_ctrl_c_ends_them(capfd, monkeypatch, ctrl_c):
     problem, advance, threads = (
         problem_of("logistic", NOISES[0], "csr"),

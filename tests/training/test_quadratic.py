@@ -1,4 +1,4 @@
-"""The second-order estimator behind the logistic loss's default steps."""
+"""The estimators behind the default steps of the logistic loss and of softmax."""
 
 import itertools
 
@@ -9,7 +9,7 @@ from tiny_problems import FORMATS, KEY, signs, slow, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax.methods.base import Step, Sums, terms_of
-from noisyvr_jax.methods.taylor_saga import SecondOrderSAGA, TaylorSAGA
+from noisyvr_jax.methods.taylor_saga import SecondOrderSAGA, SoftmaxSAGA, TaylorSAGA
 from noisyvr_jax.problems.samples import Labels
 
 ROW, THETA = np.array([1.0, -0.5, 1.5]), np.array([0.6, -0.4, 0.3])
@@ -53,6 +53,32 @@ def test_is_unbiased_and_has_less_variance(noise, x64):
     mean, variance, expected = moments(SecondOrderSAGA(), noise)
     np.testing.assert_allclose(mean, expected, atol=1e-12)
     assert variance < 0.7 * moments(TaylorSAGA(), noise)[1]
+
+
+@pytest.mark.parametrize("p", [0.1, 0.6])
+def test_that_of_softmax_is_unbiased_too(p, x64):
+    theta = np.cos(np.arange(12.0)).reshape(3, 4) / 2
+    table = np.array(list(itertools.product(*(outcomes(nv.Dropout(p), x) for x in ROW))))
+    noisy, chances, ones = table[..., 0], table[..., 1].prod(axis=1), np.ones(8)
+    task = nv.Problem(np.eye(4), range(4), loss="softmax", noise=nv.Dropout(p))._task
+    step = Step(Labels(np.full(8, 2), 2 * ones, ones), ones, None, None, 0, 1.0, 0.0)
+    sums = Sums(
+        noisy=np.repeat((noisy @ theta)[:, None], SoftmaxSAGA.copies, axis=1),
+        clean=np.outer(ones, ROW @ theta),
+        variance=np.outer(ones, ROW**2 @ theta**2),
+    )
+    move = SoftmaxSAGA().move(task, step, sums, np.zeros((8, 4)), None)
+    q, variance = move.grad.coupling, ROW[:, None] ** 2
+    directions = noisy[..., None] * move.grad.noisy.sum(axis=1)[:, None]
+    directions += ROW[:, None] * move.grad.clean[:, None]
+    directions += variance * (
+        move.pull.variance[:, None] * theta - (q @ theta.T)[..., None] * q[:, None]
+    )
+    plain = 2 * noisy[..., None] * (special.softmax(noisy @ theta, axis=1) - np.eye(4)[2])[:, None]
+    gradient = np.tensordot(chances, plain, 1)
+    np.testing.assert_allclose(np.tensordot(chances, directions, 1), gradient, atol=1e-12)
+    ours, theirs = (chances @ ((x - gradient) ** 2).sum(axis=(1, 2)) for x in (directions, plain))
+    assert ours < theirs / 5
 
 
 @pytest.mark.parametrize("form", ["csr", slow("dense")])

@@ -1,5 +1,10 @@
 """The default call where the objective is only sampled, on rows with nearly flat directions."""
 
+import functools
+import os
+import re
+import signal
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +15,8 @@ from sklearn.linear_model import LogisticRegression
 from tiny_problems import KEY, signs, slow, well_posed
 
 import noisyvr_jax as nv
+from noisyvr_jax import _progress
+from noisyvr_jax.training import call, programs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 L2 = 1e-3
@@ -90,8 +97,7 @@ def test_auc_is_near_the_optimum_of_all_pairs(form):
 
 @pytest.mark.slow
 def test_a_well_scaled_answer_is_left_to_the_epochs():
-    X = well_posed()
-    problem = nv.Problem(X, signs(X), loss="smooth_hinge", noise=nv.Dropout(0.2), l2=0.05)
+    problem = hinge_problem()
     for seed in range(20):
         result = nv.fit(problem, key=jax.random.key(seed))
         assert result.converged
@@ -105,3 +111,48 @@ def test_float32_that_cannot_hold_the_answer_names_x64():
     problem = nv.Problem(1.7e10 + x[:, None], y, loss="auc", l2=L2)
     with pytest.warns(RuntimeWarning, match="x64"):
         assert not nv.fit(problem, key=KEY).converged
+
+
+def hinge_problem():
+    X = well_posed()
+    return nv.Problem(X, signs(X), loss="smooth_hinge", noise=nv.Dropout(0.2), l2=0.05)
+
+
+def test_the_bar_shows_the_gap_and_the_expected_length(capfd, monkeypatch):
+    monkeypatch.setattr(call, "_SECONDS_A_CALL", 0)
+    monkeypatch.setattr(_progress, "tqdm", functools.partial(_progress.tqdm, mininterval=0))
+    nv.fit(hinge_problem(), key=KEY, progress=True)
+    shown = re.findall(r"(\d+)/(\d+) \[.*?gap (\S+), goal (\S+)\]", capfd.readouterr().err)
+    assert shown
+    for done, total, gap, goal in (map(float, numbers) for numbers in shown):
+        assert done <= total
+        assert gap > 0
+        assert 1e-5 < goal < 3e-4
+
+
+@pytest.mark.parametrize("part", ["advance", "draw_sample"])
+def test_ctrl_c_ends_the_epochs_and_the_refits(part, monkeypatch, ctrl_c):
+    program, calls = getattr(programs, part), []
+
+    def interrupted(*arguments):
+        calls.append(os.kill(os.getpid(), signal.SIGINT))
+        return program(*arguments)
+
+    interrupted.alone = program.alone
+    monkeypatch.setattr(programs, part, interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        nv.fit(hinge_problem(), key=KEY)
+    assert len(calls) <= 1
+
+
+@pytest.mark.slow
+def test_many_classes_on_raw_counts_converge_and_print_nothing(raw_data, capfd):
+    """XLA's alarms about slow constant folding go straight to the process's stderr."""
+    X, y = raw_data("news20")
+    kept = np.arange(len(y)) % 4 > 0
+    problem = nv.Problem(X[kept], y[kept], loss="softmax", noise=nv.Dropout(0.5), l2=1e-4)
+    short, default = nv.fit(problem, key=KEY, epochs=100), nv.fit(problem, key=KEY)
+    assert default.converged
+    assert problem.objective(short.params, key=KEY, samples=64) <= 0.240
+    assert problem.objective(default.params, key=KEY, samples=64) <= 0.238
+    assert not capfd.readouterr().err

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import reciprocal, inner, scale_rows
+from noisyvr_jax._arrays import inner, reciprocal, scale_rows
 from noisyvr_jax.engines.dense.survey import Survey, row_sizes, survey
 from noisyvr_jax.engines.scaling import binding_size, copies
 from noisyvr_jax.problems.params import Params

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import reciprocal, inner, rounded_up, scale_rows
+from noisyvr_jax._arrays import inner, reciprocal, rounded_up, scale_rows
 from noisyvr_jax.engines.scaling import copies
 from noisyvr_jax.problems.passes import map_rows, sum_rows
 from noisyvr_jax.problems.rows import Draws
