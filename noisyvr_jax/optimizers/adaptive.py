@@ -120,7 +120,7 @@ class AdaptiveState(NamedTuple):
         stiffness: This epoch's, without λ.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     slopes: Array
     sums: optax.Params
     stiffness: optax.Params
@@ -143,7 +143,7 @@ def scale_by_adaptive_steps(
         l2: λ for each parameter.
         pacing: The schedules.
         adapts: Whether the loss flattens where its slope vanishes. If not, the bounds stay.
-        smoothed: Whether to go by `smoothed_slopes`, as Taylor-SAGA's table does, if they are given.
+        smoothed: Whether to go by `smoothed_slopes`, as Taylor-SAGA's table does.
     """
     num_samples = len(row_sizes)
 

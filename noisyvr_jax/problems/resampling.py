@@ -8,6 +8,7 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,6 +29,7 @@ from noisyvr_jax.problems.task import Task
 _MOST_COLUMNS, _MOST_COEFFICIENTS = 128, 2048  # With more, a sample that fits is mostly noise.
 _MOST_WORK = 2**23  # Entries of a sample, which Newton's method then solves in about a second.
 _OUTPUT_WORK = 8  # An output's exponential costs about as much as this many entries.
+_LEAST_ROOM = 1024  # Rows are read in blocks of up to half as many.
 _FIRST_ROWS, _GROWTH = 2**15, 4
 _HEAVY = 64  # Normal entries have a ratio of 3.6, and log-normal ones with σ = 1.5 have 90.
 
@@ -80,63 +82,86 @@ def draw_sample(
     task: Task, params: Params, columns: Array | None, seed: Array, number: Array
 ) -> Sample:
     """The `number`th sample, of `heavy_columns` or else of all. The first few grow in size."""
-    width, shard = task.width if columns is None else len(columns), 0
-    room = _MOST_WORK // (width + _OUTPUT_WORK * math.prod(task.output_shape))
-    room = max(room // task.shards, 1024)
-    if task.axis is not None:
-        shard = lax.axis_index(task.axis)
+    shard = 0 if task.axis is None else lax.axis_index(task.axis)
     seed = hashing.stream(hashing.stream(~seed, number), shard)
+    width = task.width if columns is None else len(columns)
+    room = _MOST_WORK // (width + _OUTPUT_WORK * math.prod(task.output_shape))
+    room = max(room // task.shards, _LEAST_ROOM)
     # Rounding each row's copies at random may add a few.
     size = jnp.minimum(_FIRST_ROWS / task.shards * _GROWTH ** number.astype(task.dtype), 0.9 * room)
+    copies = _draw_copies(task, columns, seed, size, room)
 
-    expected = size * _chances(task, columns)
-    dither = hashing.uniform(hashing.stream(seed[0] + 1, jnp.arange(len(expected))), task.dtype)
-    copies = jnp.floor(expected + dither)
-    weights = _masses(task) * reciprocal(jnp.where(expected < 1, expected, copies))
-    exact, enumerates = jnp.bool_(False), columns is None and isinstance(task.noise, Dropout)
-    if enumerates:
-        masks = (_masses(task) > 0) * 2 ** jnp.minimum(_row_lengths(task), 32)
-        exact = task.largest(masks.sum()) <= room
-        copies, weights = jnp.where(exact, masks, copies), jnp.where(exact, _masses(task), weights)
-    copies = copies.astype(jnp.int32)
-    ids, stops = repeat_places(copies, room), running_sums(copies)
-
-    def read(block: Block, places: Array) -> tuple[Array, Array | None, Array]:
-        rows = take(ids, places)
-        copy, real = places - take(stops - copies, rows), places < stops[-1]
-        noise, weight = perturbing(task, rows, seed, copy), take(weights, rows) * real
-        if columns is not None:
-            x, offsets = _select(task, block, columns, noise), block.matvec(rest, noise)
-            return scale_rows(real, x), scale_rows(real, offsets), weight
-        x = block.transformed(noise)  # type: ignore[union-attr]
-        if enumerates:
-            masked, chance = _mask(task.noise, block.values, copy)  # type: ignore[union-attr]
-            x, weight = jnp.where(exact, masked, x), weight * jnp.where(exact, chance, 1)
-        return scale_rows(real, x), None, weight
-
-    start, rest = params, jnp.zeros_like(params.coef)
+    start, rest, regulariser = params, None, jnp.zeros((), task.dtype)
     if columns is not None:
         start = params._replace(coef=params.coef.at[columns].get(mode="fill", fill_value=0))
         rest = params.coef.at[columns].set(0, mode="drop")
-    densify = columns is None or not task.keeps_zeros
-    x, offsets, weights = task.gathered(map_listed_rows(task.rows, ids, stops[-1], read, densify))
-    targets, target_rest = (
-        None if y is None else task.gathered(take(y, ids)) for y in (task.targets, task.target_rest)
-    )
+        regulariser = task.regulariser(rest)
+    ids = repeat_places(copies.counts, room)
+    x, offsets, weights = task.gathered(_read(task, ids, copies, seed, columns, rest))
+    labels = {"targets": task.targets, "target_rest": task.target_rest}
+    fields = task.gathered(jax.tree.map(lambda y: take(y, ids), labels))
+    fields |= dict.fromkeys(("by_class", "column_sizes", "axis", "shard_size", "held"))
     drawn = dataclasses.replace(
         task,
         rows=DenseRows(x),
-        targets=targets,
-        target_rest=target_rest,
         weights=weights / weights.mean(),
         offsets=offsets,
         noise_box=box(None),
         num_samples=len(x),
+        # The noise may drown what the cast has erased, which the sample could no longer tell.
         lost_variance=task.largest(jnp.where(was_erased(task), task.lost_variance, 0)),
-        **dict.fromkeys(("by_class", "column_sizes", "axis", "shard_size", "held")),
+        **fields,
     )
-    others = jnp.zeros((), task.dtype) if columns is None else task.regulariser(rest)
-    return Sample(drawn, start, others, size * task.shards, exact)
+    exact = jnp.bool_(False) if copies.are_masks is None else copies.are_masks
+    return Sample(drawn, start, regulariser, size * task.shards, exact)
+
+
+class _Copies(NamedTuple):
+    """How often each row is in a sample, and the weight of each of its copies.
+
+    `are_masks` says whether the copies are all of a row's dropout masks, whose chances then
+    multiply the weight. It is None where they never can be.
+    """
+
+    counts: Array
+    weights: Array
+    are_masks: Array | None
+
+
+def _draw_copies(task: Task, columns: Array | None, seed: Array, size: Array, room: int) -> _Copies:
+    expected, masses = size * _chances(task, columns), _masses(task)
+    dither = hashing.uniform(hashing.stream(seed[0] + 1, jnp.arange(len(expected))), task.dtype)
+    counts, fits = jnp.floor(expected + dither), None
+    weights = masses * reciprocal(jnp.where(expected < 1, expected, counts))
+    if columns is None and isinstance(task.noise, Dropout):
+        masks = (masses > 0) * jnp.round(2 ** jnp.minimum(_row_lengths(task), 32))
+        fits = task.largest(masks.sum()) <= room
+        counts, weights = jnp.where(fits, masks, counts), jnp.where(fits, masses, weights)
+    return _Copies(counts.astype(jnp.int32), weights, fits)
+
+
+def _read(
+    task: Task, ids: Array, copies: _Copies, seed: Array, columns: Array | None, rest: Any
+) -> tuple[Array, Array | None, Array]:
+    """Each copy's features, its score by the `rest` of the coefficients, and its weight."""
+    stops = running_sums(copies.counts)
+
+    def of_block(block: Any, places: Array) -> tuple[Array, Array | None, Array]:
+        rows, real = take(ids, places), places < stops[-1]
+        numbers = places - take(stops - copies.counts, rows)
+        noise, weights = perturbing(task, rows, seed, numbers), take(copies.weights, rows) * real
+        if columns is not None:
+            x, offsets = _select(task, block, columns, noise), block.matvec(rest, noise)
+            return scale_rows(real, x), scale_rows(real, offsets), weights
+        x = block.transformed(noise)
+        if copies.are_masks is not None:
+            masked, chances = _mask(task.noise, block.values, numbers)
+            x = jnp.where(copies.are_masks, masked, x)
+            weights *= jnp.where(copies.are_masks, chances, 1)
+        return scale_rows(real, x), None, weights
+
+    densify = columns is None or not task.keeps_zeros
+    return map_listed_rows(task.rows, ids, stops[-1], of_block, densify)
 
 
 def _most_columns(task: Task) -> int:

@@ -119,7 +119,7 @@ def _on_host(sample: Sample, old: Refits) -> Refits:
     task, dtype = sample.task, sample.task.dtype
     (kept,) = np.nonzero(np.asarray(task.weights))
     names = [x for x in ("targets", "target_rest", "offsets") if getattr(task, x) is not None]
-    fields = {name: np.asarray(getattr(task, name))[kept] for name in (*names, "weights")}
+    fields: Any = {name: np.asarray(getattr(task, name))[kept] for name in (*names, "weights")}
     fields["weights"] = fields["weights"] / fields["weights"].mean(dtype=float)
     rows = DenseRows(np.asarray(task.rows.values)[kept])
     task = dataclasses.replace(task, rows=rows, num_samples=len(kept), **fields)

@@ -46,7 +46,7 @@ def test_the_rule_is_the_documented_one(x64):
 
 
 def from_zero(correction):
-    """The correction with a state that `fit` does not know, and so does not fill by a first pass."""
+    """The correction with a state that `fit` does not know, and so leaves empty."""
 
     def update(updates, state, params=None, **extras):
         updates, state = correction.update(updates, kind(*state), params, **extras)

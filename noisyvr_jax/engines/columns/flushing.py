@@ -128,10 +128,9 @@ def adapted(task: Task, plan: Plan, packed: Packed, step: Array) -> Packed:
         return adapted_stiffness(own, sums[part], slope, size / slope, least)
 
     coef = stiffness(0) + jnp.asarray(task.l2, task.dtype)
-    return packed._replace(
-        columns=_with_field(packed.columns, "stiffness", coef),
-        intercept=packed.intercept and _with_field(packed.intercept, "stiffness", stiffness(1)),
-    )
+    intercept: Any = packed.intercept and _with_field(packed.intercept, "stiffness", stiffness(1))
+    columns = _with_field(packed.columns, "stiffness", coef)
+    return packed._replace(columns=columns, intercept=intercept)
 
 
 def levelled(task: Task, packed: Packed) -> Packed:

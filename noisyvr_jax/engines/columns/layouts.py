@@ -127,9 +127,9 @@ class Dense:
             return jnp.moveaxis(jnp.matmul(factors.T, basis, precision="highest"), -1, 0)
 
         if self.batch_size == 1:
-            terms, rows = jax.tree.map(lambda x: x[0], (terms, rows))
-            of_entry = functools.partial(_entry_changes, self.task, terms)
-            sums = jax.vmap(of_entry)(*rows, columns["coef"])
+            own, (clean, noisy) = jax.tree.map(lambda x: x[0], (terms, rows))
+            of_entry = functools.partial(_entry_changes, self.task, own)
+            sums = jax.vmap(of_entry)(clean, noisy, columns["coef"])
         else:
             sums = {
                 field: functools.reduce(jnp.add, [column_sum(*item) for item in factors.items()])
