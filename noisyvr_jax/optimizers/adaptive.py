@@ -19,8 +19,33 @@ from noisyvr_jax.optimizers.ssaga import exchange_slopes
 # squared error that S-SAGA's table holds, so r must stay well under 1. A loss with flat tails has
 # less curvature than its bound.
 _RATE, _FLAT_TAILS_RATE = 0.5, 0.65
-_LEAST_SHARE = 0.5  # With less, the few rows that are not flat oscillate under constant steps.
+_STEADY_SHARES = 1 / 8, 2 / 3  # With less, the few rows that are not flat oscillate.
+# At 1, rows of uneven size with a rare class end ten times further off. At ½, many classes on raw
+# counts take half as many epochs again.
+_ROW_POWER = 0.75
 _CONSTANT_EPOCHS = 1  # The first epoch fills the table, and has most of the way to go.
+
+
+class Slopes(NamedTuple):
+    """Three means over a table of slopes.
+
+    Attributes:
+        mean: Of |slope|. It is zero before the first step.
+        steep: Of |slope|, weighted by itself.
+        size: Of the rows' sizes, weighted by |slope|.
+    """
+
+    mean: Array
+    steep: Array
+    size: Array
+
+    @classmethod
+    def of(cls, table: Array, sizes: Any, count: Any, total: Any = lambda x: x) -> "Slopes":
+        """`table` has |slope| for `count` rows. `total` adds up sums over their shards."""
+        parts = table, table**2, ft.expand(sizes, table.ndim) * table
+        first, second, sized = total([x.sum(axis=0).mean() for x in parts])
+        divisor = jnp.where(first > 0, first, 1)
+        return cls(first / count, second / divisor, sized / divisor)
 
 
 class Pacing(NamedTuple):
@@ -61,13 +86,24 @@ class Pacing(NamedTuple):
         """With noise, a step tends to 4/(λt). Without, it stays under 1/(λn), as in SAGA."""
         return self.steps * jnp.where(self.noisy, self.late(count) / 4, self.views)
 
-    def least_share(self, count: Array) -> Array:
-        """It falls as the rate does, so that no step outgrows the first ones.
+    def least_share(self, count: Array, slopes: Slopes) -> Array:
+        """Under noise it falls as the rate does, so that no step outgrows the first ones.
 
         K outputs divide a row's curvature among them, but only decaying steps can rely on that.
+        Constant ones must be stable on the steepest rows.
         """
-        least = (_LEAST_SHARE if self.flat_tails else 1) * lax.rsqrt(1 + self.late(count) / 2)
-        return jnp.where(self.noisy, least / self.outputs**0.5, least)
+        decaying = lax.rsqrt(1 + self.late(count) / 2) / self.outputs**0.5
+        if not self.flat_tails:
+            return jnp.where(self.noisy, decaying, 1)
+        return jnp.where(self.noisy, decaying / 2, jnp.clip(3 * slopes.steep, *_STEADY_SHARES))
+
+    def row_share(self, slopes: Slopes) -> Array:
+        """The share of the bound that the sizes of the rows with a slope leave.
+
+        Larger rows then overshoot. That is harmless only where steps decay and the loss is flat.
+        """
+        least = (2 * slopes.mean) ** _ROW_POWER
+        return jnp.where(self.noisy, jnp.minimum(jnp.maximum(slopes.size, least), 1), 1)
 
 
 class Bounds(NamedTuple):
@@ -89,25 +125,22 @@ def curvature_share(slope: Array, least: Array) -> Array:
 
     Without the root, steps overshoot where the noise is small and the rows nearly separable.
     """
-    return jnp.clip(jnp.sqrt(2 * slope), least, 1)
+    return jnp.minimum(jnp.maximum(jnp.sqrt(2 * slope), least), 1)
 
 
 def adapted_stiffness(
-    bounds: Bounds, sums: Array, slope: Array, row_size: Array, least: Array
+    bounds: Bounds, sums: Array, slopes: Slopes, pacing: Pacing, count: Array
 ) -> Array:
-    """The stiffness of each coefficient of one parameter.
+    """The stiffness of each coefficient of one parameter, for the epoch that begins at `count`.
 
-    Args:
-        bounds: Its columns'.
-        sums: Each coefficient's mean of |slope|·x² over all rows.
-        slope: The mean |slope|, which counts as one more row. It is zero before the first step.
-        row_size: The rows' mean size, weighted by |slope|, as a share of what the bound allows for.
-        least: The least `curvature_share`.
+    `sums` has each coefficient's mean of |slope|·x² over all rows. The mean slope counts as one
+    more row of each column.
     """
     stiffness, squares, entries = (ft.expand(x, sums.ndim) for x in bounds)
-    own = jnp.where(squares > 0, jnp.maximum(sums, 0) / jnp.where(squares > 0, squares, 1), slope)
-    share = curvature_share((entries * own + slope) / (entries + 1), least)
-    return stiffness * jnp.where(slope > 0, share * jnp.minimum(row_size, 1), 1)
+    own = jnp.maximum(sums, 0) / jnp.where(squares > 0, squares, 1)
+    own = (entries * own + slopes.mean) / (entries + 1)
+    share = curvature_share(own, pacing.least_share(count, slopes)) * pacing.row_share(slopes)
+    return stiffness * jnp.where(slopes.mean > 0, share, 1)
 
 
 class AdaptiveState(NamedTuple):
@@ -156,11 +189,10 @@ def scale_by_adaptive_steps(
         return AdaptiveState(jnp.int32(0), table, zeros, stiffness)
 
     def adapted(state: AdaptiveState) -> optax.Params:
-        slope, least = state.slopes.mean(), pacing.least_share(state.count)
-        row_size = (ft.expand(row_sizes, state.slopes.ndim) * state.slopes).mean() / slope
+        slopes = Slopes.of(state.slopes, row_sizes, num_samples)
 
         def of_leaf(sums: Array, *bounds: Array) -> Array:
-            return adapted_stiffness(Bounds(*bounds), sums, slope, row_size, least)
+            return adapted_stiffness(Bounds(*bounds), sums, slopes, pacing, state.count)
 
         return jax.tree.map(of_leaf, state.sums, *(ft.prune(x, state.sums) for x in bounds))
 

@@ -20,6 +20,8 @@ from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import baseline_loss, row_floors
 from noisyvr_jax.problems.objective import Curvature, evaluate
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.samples import perturb
+from noisyvr_jax.problems.smoothness import probe
 from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import steps
@@ -68,6 +70,8 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     controls = Controls(zero + _DAMPING, zero + _DAMPING, task.l1, jnp.int32(0))
     with jax.default_matmul_precision("highest"):
         curvature = _clean_curvature(curved, unstack(curved, point))
+        if task.custom_noise:  # It may be dear, so the Hessian's products must not call it.
+            curved = dataclasses.replace(curved, noise_box=box(None))
         goal = Goal(gained, excess, claim, claim, zero)
         found = steps.propose(curved, point, stack(gradient), curvature, floors, goal, controls)
     step, gain, rest = found.step[:3]
@@ -108,7 +112,16 @@ def _clean_curvature(task: Task, params: Params) -> Curvature:
         return curvature._replace(
             columns=means.combine_rows(task, weights, task.noise.variance).coef
         )
-    return curvature._replace(columns=task.unit_variance() * task.total(weights.sum(axis=0))[None])
+    variances = _sampled_variances(task) if task.custom_noise else task.unit_variance()[None]
+    return curvature._replace(columns=scale_rows(variances, task.total(weights.sum(axis=0))[None]))
+
+
+def _sampled_variances(task: Task) -> Array:
+    """Each column's variance under a user's noise, from two copies of a few rows."""
+    ids, seeds = (x[:, 0] for x in probe(task, 256)[:2])
+    rows = task.rows.dense(ids)
+    first, second = (perturb(task, rows, ids, hashing.stream(seeds, k), ids) for k in (0, 1))
+    return task.total(jnp.mean((first - second) ** 2, axis=0)) / (2 * task.shards)
 
 
 def _stand_in(task: Task, params: Params, seed: Array) -> Task:

@@ -18,12 +18,8 @@ from noisyvr_jax.training.result import FitResult
 
 
 def descends(job: Job) -> bool:
-    """Whether a sampled Newton step checks the columns that a refit has no room for.
-
-    Its Hessian would call a user's noise, which may be dear, for every product.
-    """
-    task = job.task
-    return job.is_sampled and not (task.custom_noise or resampling.is_narrow(task))
+    """Whether a sampled Newton step checks the columns that a refit has no room for."""
+    return job.is_sampled and not resampling.is_narrow(job.task)
 
 
 @with_padding

@@ -115,9 +115,7 @@ def finish(job: Job, run: Run) -> FitResult:
     sound = stopping.is_sound(task, snapshot.params)
     sound &= stopping.clean_objective(task, params) <= run.limit
     converged = run.converged & sound
-    if job.converges and task.custom_noise:  # No Newton step follows that would see this.
-        converged &= ~stopping.lacks_digits(task, params)
-    elif job.tol is not None:  # The certificate is of the rows as they were cast.
+    if job.tol is not None:  # The certificate is of the rows as they were cast.
         converged &= ~was_erased(task)
     return FitResult(params, snapshot.params, state, run.history, run.epochs_run, ~sound, converged)
 

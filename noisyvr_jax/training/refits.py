@@ -86,10 +86,10 @@ def _advance(sample: Sample, old: Refits, dtype: Any) -> Refits:
     own_gap, mean_gap = above - scatter / sample.size, scatter / rows
     # c/m is a sum over the coefficients, so with few of them chance moves it far.
     error = 2 * scatter / sample.size / sample.start.coef.size**0.5
-    precise = sample.exact | (
-        ~first & (mean_gap * (1 + 8 / xp.maximum(old.count, 1) ** 2) <= claim)
-    )
-    close = (own_gap <= claim / 2) & (error <= claim / 2)
+    margin = 1 + 100 / xp.maximum(old.count, 1) ** 3  # One χ² in ten is a hundredth of its mean.
+    precise = sample.exact | (~first & (margin * mean_gap <= claim))
+    # A first sample has no c, so it can only confirm the epochs' verdict.
+    close = (own_gap <= claim / 2) & (error <= claim / 2) & (precise | ~first | old.trusted)
     better = ~close & (precise | (~first & (mean_above < above) & (own_gap > error)))
 
     solved, sound = search.verdict == Verdict.CONVERGED, xp.isfinite(search.value)

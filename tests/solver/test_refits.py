@@ -166,12 +166,13 @@ def test_a_traced_or_sharded_call_is_refitted_too(how):
 
 @pytest.mark.slow
 def test_a_forward_derivative_follows_the_refit():
-    def slope(l2):
-        problem = problem_of(line(30), THIRDS, "softmax", 0.3)[0].replace(l2=l2)
-        return nv.fit(problem, key=KEY).params.coef[0, 2]
+    problem, _ = problem_of(X := line(300), THIRDS, "softmax", 0.3)
 
-    change = (slope(1.1e-2) - slope(0.9e-2)) / 2e-3
-    np.testing.assert_allclose(jax.jvp(slope, (1e-2,), (1.0,))[1], change, rtol=0.1)
+    def best(l2):
+        return Masked(X, THIRDS, "softmax", 0.3, l2).descend(np.array([[-3.0, 0, 3], [0] * 3]))[0]
+
+    found = jax.jvp(lambda l2: nv.fit(problem.replace(l2=l2), key=KEY).params, (0.01,), (1.0,))[1]
+    np.testing.assert_allclose(found.coef, (best(0.0101) - best(0.0099))[:1] / 2e-4, rtol=0.05)
 
 
 @pytest.mark.parametrize("wide", [False, True])

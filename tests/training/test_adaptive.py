@@ -34,7 +34,8 @@ def test_the_rule_is_the_documented_one(x64):
             own = X.T**2 @ table / (X**2).sum(axis=0)[:, None]
             own = (counts[:, None] * own + table.mean()) / (counts[:, None] + 1)
             share = np.sqrt(2 * own).clip(0.5 / np.sqrt(k * (1 + late / 2)), 1)
-            stiffness = bound[:, None] * share * min((sizes @ table).sum() / table.sum(), 1)
+            size = max((sizes @ table).sum() / table.sum(), (2 * table.mean()) ** 0.75)
+            stiffness = bound[:, None] * share * min(size, 1)
         i, slopes = rng.integers(N), rng.normal(size=k) * [0.5, 0.1, 0.001]
         table[i] = abs(slopes)
         keywords = {"slopes": slopes[None], "indices": np.array([i]), "mean_features": X[[i]]}

@@ -1,5 +1,6 @@
 """The default call returns the optimum on data as it comes, or says that it did not."""
 
+import re
 import warnings
 
 import chex
@@ -12,7 +13,7 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from tiny_problems import FORMATS, KEY, signs, slow, targets, weights, well_posed
 
 import noisyvr_jax as nv
-from noisyvr_jax.training import newton_stage
+from noisyvr_jax.training import newton_stage, stopping
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -88,8 +89,21 @@ def test_a_sampled_objective_goes_on_while_it_falls():
     raw = raw.replace(X=X, y=y, noise=None)
     values = [raw.objective(optimum(raw.replace(noise=x))) for x in (nv.Dropout(1e-12), None)]
     assert values[0] == pytest.approx(float(values[1]), abs=5e-4)
-    with pytest.warns(RuntimeWarning, match="still falling"):
-        assert not nv.fit(raw.replace(noise=lambda key, x: x), key=KEY).converged
+    own = raw.objective(optimum(raw.replace(noise=lambda key, x: x)))
+    assert own == pytest.approx(float(values[1]), abs=1e-4)
+
+
+@pytest.mark.slow
+def test_a_sampled_objective_that_is_still_falling_warns(monkeypatch):
+    monkeypatch.setattr(stopping, "most_epochs", lambda rows: 14)
+    X, y = nv.datasets.make_click_log(500, 2000, 10)
+    problem = nv.Problem(X, y, loss="squared_hinge", noise=nv.Dropout(0.5), l2=1e-6)
+    with pytest.warns(RuntimeWarning, match="still falling") as caught:
+        result = nv.fit(problem, key=KEY)
+    assert not result.converged
+    long = nv.fit(problem, key=KEY, epochs=20_000).params
+    gap = np.subtract(*(problem.objective(x, key=KEY, samples=500) for x in (result.params, long)))
+    assert gap / 3 < float(re.search(r"about (\S+) above", str(caught[0].message))[1]) < 3 * gap
 
 
 @pytest.mark.parametrize("form", FORMATS)

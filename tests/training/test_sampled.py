@@ -44,9 +44,10 @@ def softmax_share_left(X, y, params):
     return (objective(*params) - least) / (objective(0 * best.coef_.T, 0) - least)
 
 
-def test_an_offset_among_sparse_columns_does_not_change_the_answer():
+@pytest.mark.parametrize("noise", [nv.Dropout(0.0), slow(lambda key, row: row)])
+def test_an_offset_among_sparse_columns_does_not_change_the_answer(noise):
     X, y = words_and_years(0, 3)
-    problem = nv.Problem(X, y, loss="softmax", noise=nv.Dropout(0.0), l2=L2, intercept=True)
+    problem = nv.Problem(X, y, loss="softmax", noise=noise, l2=L2, intercept=True)
     result = nv.fit(problem, key=KEY)
     assert result.converged
     assert softmax_share_left(X, y, result.params) < 1e-3

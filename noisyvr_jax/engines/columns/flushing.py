@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, scale_rows, spread
+from noisyvr_jax._arrays import expand, spread
 from noisyvr_jax._grids import largest, update_if
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average, join_average, split_average
@@ -19,7 +19,7 @@ from noisyvr_jax.engines.columns.packing import Packed, column_rule, flush_colum
 from noisyvr_jax.engines.columns.rules import Lazy, Ledger, Rule
 from noisyvr_jax.engines.columns.tables import Fields, Table
 from noisyvr_jax.engines.levelling import shared_part
-from noisyvr_jax.optimizers.adaptive import Bounds, adapted_stiffness
+from noisyvr_jax.optimizers.adaptive import Bounds, Slopes, adapted_stiffness
 from noisyvr_jax.problems import means
 from noisyvr_jax.problems.task import Task
 
@@ -115,17 +115,15 @@ def adapted(task: Task, plan: Plan, packed: Packed, step: Array) -> Packed:
 
     The table is all that it depends on, so a run resumes from the method's own state.
     """
-    bounds, shares = packed.bounds, jnp.abs(packed.plain_slopes()) / task.count
+    bounds, table = packed.bounds, jnp.abs(packed.plain_slopes())
     assert bounds is not None
-    sized = scale_rows(packed.row_sizes, shares)
-    slope, size = task.total((shares.sum(axis=0).mean(), sized.sum(axis=0).mean()))
-    least, sums = rates.pacing(task, plan).least_share(step), task.zero_params()
+    slopes, sums = Slopes.of(table, packed.row_sizes, task.count, task.total), task.zero_params()
     if task.keeps_zeros:
-        sums = means.combine_rows(task, shares, jnp.square)
+        sums = means.combine_rows(task, table / task.count, jnp.square)
 
     def stiffness(part: int) -> Array:
         own = Bounds(*(x[part] for x in bounds))
-        return adapted_stiffness(own, sums[part], slope, size / slope, least)
+        return adapted_stiffness(own, sums[part], slopes, rates.pacing(task, plan), step)
 
     coef = stiffness(0) + jnp.asarray(task.l2, task.dtype)
     intercept: Any = packed.intercept and _with_field(packed.intercept, "stiffness", stiffness(1))

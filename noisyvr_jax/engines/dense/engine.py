@@ -18,7 +18,7 @@ from noisyvr_jax.engines.dense.stepping import Features, direction, moved
 from noisyvr_jax.engines.levelling import levels, shared_part
 from noisyvr_jax.engines.rounding import dithers
 from noisyvr_jax.methods.base import Memory, Step
-from noisyvr_jax.optimizers.adaptive import curvature_share
+from noisyvr_jax.optimizers.adaptive import Slopes, curvature_share
 from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.optimizers.features import last_occurrence
 from noisyvr_jax.problems.params import Params
@@ -97,8 +97,9 @@ def _default_steps(
     slowness = scatter / noisy + (1 - scatter) * tuning.damping / exact
     if rates.adapts(task, plan):  # One matrix serves all coefficients, so the steepest decide.
         assert packed.slopes is not None
-        slope = task.total(jnp.abs(packed.slopes).sum(axis=0)).max() / task.count
-        least = pace.least_share(number * plan.steps)
+        table = jnp.abs(packed.slopes)
+        slope = task.total(table.sum(axis=0)).max() / task.count
+        least = pace.least_share(number * plan.steps, Slopes.of(table, 1, task.count, task.total))
         slowness *= jnp.where(slope > 0, curvature_share(slope, least), 1)
     # A large `l2` must not overshoot, even at a bold rate.
     decay = jnp.maximum(slowness, 1) + rates.decays(task, plan, middle)[0]
