@@ -42,7 +42,8 @@ class Descent(NamedTuple):
     Attributes:
         steps: How many were taken.
         retries: How often the sample was made four times larger.
-        gap: An estimate of F − F*, with the sample's noise on top.
+        gap: An estimate of F − F*. The model's gain has the sample's noise on top, and the
+            confirmed fall is short by as large a factor, so it is their geometric mean.
         share: What the last step gained, over all that F has fallen.
     """
 
@@ -97,7 +98,7 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
         done=~falls & ~retry,
         steps=descent.steps + falls,
         retries=descent.retries + retry,
-        gap=gain,
+        gap=jnp.maximum(jnp.sqrt(gain * jnp.maximum(fall, 0)), claim),
         share=jnp.where(falls, fall / (gained + fall), 0),
     )
 

@@ -64,7 +64,7 @@ def descent(call: Call, before: Outcome) -> Outcome:
     if is_traced(result):
         return Outcome(result)
     verdict = Verdict.IMPRECISE if found.imprecise else Verdict.UNFINISHED
-    gap = float(found.gap) if found.steps or before.gap is None else before.gap
+    gap = max(float(found.gap), before.gap or 0)
     return Outcome(result, Verdict.CONVERGED if result.converged else verdict, gap, before.epochs)
 
 

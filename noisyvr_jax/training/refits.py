@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from noisyvr_jax._checks import is_traced
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.constant import baseline_loss
 from noisyvr_jax.problems.objective import evaluate
@@ -19,6 +20,7 @@ from noisyvr_jax.problems.resampling import Sample
 from noisyvr_jax.problems.rows import DenseRows
 from noisyvr_jax.solver import search as newton
 from noisyvr_jax.solver.dispatch import on_host_if_possible
+from noisyvr_jax.solver.implicit import at_optimum
 from noisyvr_jax.solver.sampled import RELATIVE_FALL
 from noisyvr_jax.solver.state import Target, Verdict
 
@@ -66,52 +68,72 @@ def advance(sample: Sample, old: Refits) -> Refits:
     return _compiled(sample, old)
 
 
-def _advance(sample: Sample, old: Refits, dtype: Any) -> Refits:
-    task, xp, first = sample.task, sample.task.xp, old.count == 0
+class _Solved(NamedTuple):
+    """What one sample shows.
+
+    Attributes:
+        verdict: Newton's.
+        claim: The gap that counts as converged.
+        above: How far the answer that is being checked lies above the sample's minimum.
+        mean_above: The same for the mean of earlier optima.
+    """
+
+    optimum: Params
+    verdict: Any
+    claim: Any
+    above: Any
+    mean_above: Any
+
+
+def _solve(sample: Sample, old: Refits, dtype: Any) -> _Solved:
+    task, xp = sample.task, sample.task.xp
 
     def value_at(params: Params) -> Any:
         value = evaluate(task, params, 0).value + newton.regulariser_near_set(task, params.coef)
         return xp.where(xp.isnan(value), xp.inf, value)
 
-    start = jax.tree.map(lambda a, b: xp.where(first, a, b), sample.start, old.mean)
+    start = jax.tree.map(lambda a, b: xp.where(old.count == 0, a, b), sample.start, old.mean)
     search = newton.minimise(task, Target(dtype, share=RELATIVE_FALL / 3), start)
+    optimum = newton.answer(task, search)
+    if is_traced(optimum) and hosting.is_built_in(task) and task.offsets is None:
+        optimum = at_optimum(task, optimum)  # A derivative through the steps is often NaN.
     baseline = baseline_loss(dataclasses.replace(task, offsets=None))
     claim = RELATIVE_FALL * abs(baseline - search.value - sample.rest)
-    above, mean_above = (value_at(x) - search.value for x in (sample.start, start))
+    above = (value_at(x) - search.value for x in (sample.start, start))
+    return _Solved(optimum, search.verdict, claim, *above)
 
-    rows, count = old.rows + sample.size, old.count + 1
-    seen = xp.maximum(mean_above, 0) * sample.size * old.rows / rows
+
+def _advance(sample: Sample, old: Refits, dtype: Any) -> Refits:
+    new, xp, first = _solve(sample, old, dtype), sample.task.xp, old.count == 0
+    rows, count, claim = old.rows + sample.size, old.count + 1, new.claim
+    mean = jax.tree.map(lambda a, b: a + (b - a) * (sample.size / rows), old.mean, new.optimum)
+
+    seen = xp.maximum(new.mean_above, 0) * sample.size * old.rows / rows
     # Later samples count for more, as small ones miss rare events.
     scatter = xp.where(first, 0, old.scatter + (seen - old.scatter) * 2 / count)
-    own_gap, mean_gap = above - scatter / sample.size, scatter / rows
-    # c/m is a sum over the coefficients, so with few of them chance moves it far.
+    own_gap, mean_gap = new.above - scatter / sample.size, scatter / rows
+    # c/m is a sum of squares over the coefficients, so with few of them chance moves it far.
     error = 2 * scatter / sample.size / sample.start.coef.size**0.5
-    margin = 1 + 100 / xp.maximum(old.count, 1) ** 3  # One χ² in ten is a hundredth of its mean.
-    precise = sample.exact | (~first & (margin * mean_gap <= claim))
-    # A first sample has no c, so it can only confirm the epochs' verdict.
-    close = (own_gap <= claim / 2) & (error <= claim / 2) & (precise | ~first | old.trusted)
-    better = ~close & (precise | (~first & (mean_above < above) & (own_gap > error)))
+    margin = 1 + 100 / xp.maximum(old.count, 1) ** 3  # One square in ten is 1% of its mean.
 
-    solved, sound = search.verdict == Verdict.CONVERGED, xp.isfinite(search.value)
-    shown = solved & (precise | close)
+    mean_is_close = sample.exact | (~first & (margin * mean_gap <= claim))
+    # A first sample gives no c, so it can only confirm the epochs' verdict.
+    is_close = (xp.maximum(own_gap, error) <= claim / 2) & (mean_is_close | ~first | old.trusted)
+    is_beaten = ~first & (new.mean_above < new.above) & (own_gap > error)
+    better = ~is_close & (mean_is_close | is_beaten)
+
+    solved, sound = new.verdict == Verdict.CONVERGED, xp.isfinite(claim)
+    shown = solved & (is_close | mean_is_close)
     converged = shown | (old.trusted & ~better)
     verdict = xp.where(converged, Verdict.CONVERGED.value, Verdict.UNFINISHED.value)
-    failed = sound & ((search.verdict == Verdict.IMPRECISE) | (~solved & ~converged))
-    hopeless = (count >= _ENOUGH) & (scatter > claim * (rows + (MOST_REFITS - count) * sample.size))
-    done = shown | sample.exact | (hopeless & ~better) | (~solved & ~first) | ~sound
-    mean = jax.tree.map(
-        lambda x, new: x + (new - x) * (sample.size / rows), old.mean, newton.answer(task, search)
-    )
-    return old._replace(
-        mean=mean,
-        count=count,
-        rows=rows,
-        scatter=scatter,
-        better=better & sound,
-        gap=xp.where(better, mean_gap, own_gap),
-        verdict=xp.where(failed, search.verdict, verdict).astype(np.int32),
-        done=done | (count >= MOST_REFITS),
-    )
+    failed = sound & ((new.verdict == Verdict.IMPRECISE) | (~solved & ~converged))
+    verdict = xp.where(failed, new.verdict, verdict).astype(np.int32)
+
+    most_rows = rows + (MOST_REFITS - count) * sample.size
+    in_vain = (count >= _ENOUGH) & (scatter > claim * most_rows) & ~better
+    done = shown | sample.exact | in_vain | (~solved & ~first) | ~sound | (count >= MOST_REFITS)
+    gap = xp.where(better, mean_gap, own_gap)
+    return Refits(mean, count, rows, scatter, old.trusted, better & sound, gap, verdict, done)
 
 
 def _on_host(sample: Sample, old: Refits) -> Refits:
@@ -136,6 +158,7 @@ def _compiled(sample: Sample, old: Refits) -> Refits:
 
 @jax.custom_jvp
 def _called_back(sample: Sample, old: Refits) -> Refits:
+    """A call to the host has no derivative, so under `jax.jvp` the compiled form runs."""
     like = jax.eval_shape(lambda x: x, old)
     return on_host_if_possible(_on_host, _compiled, like, sample, old)
 
