@@ -154,13 +154,13 @@ def _checked(job: Job, run: Run) -> Run:
         new = lax.cond(largest(due), lambda: optax.tree.where(due, check(), old), lambda: old)
         return run._replace(**dict(zip(names, new, strict=True)))
 
-    if (last := run.window) is not None:
-        return when(
-            stopping.ends_window(done),
-            lambda: stopping.after_window(task, last, answer(job, run), done),
-            "converged",
-            "window",
-        )
+    def settled() -> tuple[Array, stopping.Window]:
+        assert run.window is not None
+        stops, window = stopping.after_window(task, run.window, answer(job, run), done)
+        return stops & (done >= job.history_length), window  # A history has no blanks.
+
+    if job.is_sampled:
+        return when(stopping.ends_window(done), settled, "converged", "window")
     if job.converges:
         return run
     if stopping.can_stall(task, plan):

@@ -119,6 +119,15 @@ def hinge_problem():
     return nv.Problem(X, signs(X), loss="smooth_hinge", noise=nv.Dropout(0.2), l2=0.05)
 
 
+@pytest.mark.slow
+def test_a_history_is_full_and_ends_at_the_answer():
+    x, y = np.r_[np.linspace(-1, 1, 30)[:-1], 1e5][:, None], np.arange(30) // 10
+    problem = nv.Problem(x, y, loss="softmax", noise=nv.Dropout(0.3), l2=L2, intercept=True)
+    result = nv.fit(problem, key=KEY, monitor=lambda params: params.coef)
+    assert np.isfinite(result.history).all()
+    np.testing.assert_array_equal(result.history[-1], result.params.coef)
+
+
 def test_the_bar_shows_the_gap_and_the_expected_length(capfd, monkeypatch):
     monkeypatch.setattr(call, "_SECONDS_A_CALL", 0)
     monkeypatch.setattr(_progress, "tqdm", functools.partial(_progress.tqdm, mininterval=0))
