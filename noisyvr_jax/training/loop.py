@@ -115,7 +115,9 @@ def finish(job: Job, run: Run) -> FitResult:
     sound = stopping.is_sound(task, snapshot.params)
     sound &= stopping.clean_objective(task, params) <= run.limit
     converged = run.converged & sound
-    if job.tol is not None:  # The certificate is of the rows as they were cast.
+    if job.converges and task.custom_noise:  # Its draws are rounded as the rows are.
+        converged &= ~stopping.lacks_digits(task, params)
+    elif job.tol is not None:  # The certificate is of the rows as they were cast.
         converged &= ~was_erased(task)
     return FitResult(params, snapshot.params, state, run.history, run.epochs_run, ~sound, converged)
 

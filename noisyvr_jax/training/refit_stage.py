@@ -22,7 +22,7 @@ def refit(call: Call, before: Outcome) -> Outcome:
     """Refits all columns, or the heavy ones of wide rows. The state stays that of the epochs."""
     job, task, result = call.job, call.job.task, before.result
     narrow = resampling.is_narrow(task)
-    if not (narrow or task.separable_penalty):
+    if before.verdict == Verdict.IMPRECISE or not (narrow or task.separable_penalty):
         return before
     columns = None if narrow else programs.heavy_columns(job)
     width, idle = (task.width, np.False_) if columns is None else (len(columns), None)
