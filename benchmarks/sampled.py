@@ -18,7 +18,7 @@ from speed_measures.tables import Rows, print_table
 import noisyvr_jax as nv
 
 KEY = jax.random.key(0)
-LONG_RUN = 4  # The optimum is taken from a run this many times as long as the default one.
+LONG_RUN = 3  # The optimum is taken from a run this many times as long as the default one.
 
 
 def timed(problem: nv.Problem, **settings: Any) -> tuple[nv.FitResult, float]:

@@ -13,6 +13,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.solver.state import Verdict
 from noisyvr_jax.training import programs, refits
 from noisyvr_jax.training.call import Call, with_padding
+from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.refits import Refits
 from noisyvr_jax.training.report import Outcome
 
@@ -24,10 +25,8 @@ def refit(call: Call, before: Outcome) -> Outcome:
     narrow = resampling.is_narrow(task)
     if before.verdict == Verdict.IMPRECISE or not (narrow or task.separable_penalty):
         return before
-    columns = None if narrow else programs.heavy_columns(job)
-    width, idle = (task.width, np.False_) if columns is None else (len(columns), None)
-    if columns is not None:
-        idle = (columns if is_traced(columns) else np.asarray(columns))[0] == task.width
+    columns, idle = (None, np.False_) if narrow else _heavy_columns(job)
+    width = task.width if columns is None else len(columns)
     coef = np.zeros((width, *task.output_shape), task.dtype)
     found = refits.begin(Params(coef, coef[0] if task.intercept else None), result.converged, idle)
 
@@ -42,6 +41,15 @@ def refit(call: Call, before: Outcome) -> Outcome:
             found = advance(found)
             bar.update()
     return _outcome(call, before, columns, jax.device_get(found))
+
+
+def _heavy_columns(job: Job) -> tuple[Any, Any]:
+    """The columns to refit, and whether there are none. Blank places cost as much as the others."""
+    columns = programs.heavy_columns(job)
+    if is_traced(columns):
+        return columns, columns[0] == job.task.width
+    count = np.count_nonzero((columns := np.asarray(columns)) < job.task.width)
+    return columns[: 1 << int(count).bit_length()], np.bool_(count == 0)
 
 
 def _outcome(call: Call, before: Outcome, columns: Any, found: Refits) -> Outcome:

@@ -73,6 +73,7 @@ class Window(NamedTuple):
 def after_window(task: Task, last: Window, params: Params, epochs: Array) -> tuple[Array, Window]:
     """Whether to stop, and the new window. The copies of each row grow as the falls shrink."""
     copies = jnp.maximum(jnp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32), epochs // 32)
+    copies *= epochs > _FIRST_WINDOWS[0]  # The fall from the start is never used.
     move, lengths = optax.tree.sub(params, last.params), jnp.asarray([0, 0.5, 1], task.dtype)
     old, middle, new = estimates.along(
         task, last.params, move, lengths, jnp.zeros(2, jnp.uint32), copies
