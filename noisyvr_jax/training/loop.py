@@ -158,7 +158,7 @@ def _checked(job: Job, run: Run) -> Run:
 
     def settled() -> tuple[Array, stopping.Window]:
         assert run.window is not None
-        stops, window = stopping.after_window(task, run.window, answer(job, run), done)
+        stops, window = stopping.after_window(task, run.window, answer(job, run), done, job.epoch)
         return stops & (done >= job.history_length), window  # A history has no blanks.
 
     if job.is_sampled:

@@ -42,7 +42,7 @@ def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call,
         stages += [newton_stage.steps] * (call.newton_steps > 0)
     elif why_inexact(job.task) is not None:
         watched = job.monitor_box.open() is not None or call.observer is not None
-        epochs = stopping.MOST_EPOCHS if watched else stopping.most_epochs(int(job.shape[0]))
+        epochs = stopping.most_epochs(job.task, watched)
         stages += [refit_stage.refit, *[_epochs_after_refit] * _MOST_RESTARTS]
         stages += [epoch_stage.descent] * epoch_stage.descends(job)
     elif asks_for_epochs:

@@ -21,7 +21,9 @@ from noisyvr_jax.problems.smoothness import curvature
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.sampled import RELATIVE_FALL
 
-MOST_EPOCHS = 1280
+_LEAST_CAP, _MOST_EPOCHS = 160, 1280
+_MOST_WORK = 2**32  # Sparse entries times outputs: about 40 seconds.
+_DENSE_SPEED = 16  # Matrix products take an entry about so many times sooner.
 
 _FIRST_WINDOWS = 7, 10  # A sampled objective is measured after so many epochs, and their doubles.
 _LEAST_EPOCHS = 14  # The first window whose fall can be compared with that of another.
@@ -44,9 +46,21 @@ def certificate_interval(task: Task, plan: Plan) -> int:
     return passes * (40 if fast_epochs else 16)
 
 
-def most_epochs(num_samples: int) -> int:
-    """The cap of a sampled run. The noise that is left goes by samples, so few rows need more."""
-    return MOST_EPOCHS << max(0, (_CHEAP_SAMPLES // (MOST_EPOCHS * num_samples)).bit_length() - 1)
+def most_epochs(task: Task, watched: bool) -> int:
+    """The cap of a sampled run, which is a window's end.
+
+    The noise that is left goes by samples, so few rows get more epochs, unless each is `watched`.
+    Dear epochs get fewer, as the last factor of two in the gap takes half of the time.
+    """
+    n, rows = task.num_samples, task.rows
+    work = n * (rows.mean_length if task.sparse_steps else task.width / _DENSE_SPEED)
+    affordable = _MOST_WORK / max(work * math.prod(task.output_shape), 1)
+    most = _MOST_EPOCHS if watched else max(_MOST_EPOCHS, _CHEAP_SAMPLES // n)
+    return max(end for end in _window_ends() if end <= min(most, max(affordable, _LEAST_CAP)))
+
+
+def _window_ends() -> list[int]:
+    return sorted(first << k for first in _FIRST_WINDOWS for k in range(32))
 
 
 def ends_window(epochs: Array) -> Array:
@@ -70,8 +84,13 @@ class Window(NamedTuple):
     goal: Array
 
 
-def after_window(task: Task, last: Window, params: Params, epochs: Array) -> tuple[Array, Window]:
-    """Whether to stop, and the new window. The copies of each row grow as the falls shrink."""
+def after_window(
+    task: Task, last: Window, params: Params, epochs: Array, before: Any
+) -> tuple[Array, Window]:
+    """Whether to stop, and the new window, after `epochs` of this call and `before` of others.
+
+    The copies of each row grow as the falls shrink.
+    """
     copies = jnp.maximum(jnp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32), epochs // 32)
     copies *= epochs > _FIRST_WINDOWS[0]  # The fall from the start is never used.
     move, lengths = optax.tree.sub(params, last.params), jnp.asarray([0, 0.5, 1], task.dtype)
@@ -84,6 +103,7 @@ def after_window(task: Task, last: Window, params: Params, epochs: Array) -> tup
     # Chance can hide the fall, but hardly the curvature along the move, which noise also causes.
     wander = _GAP_BY_CURVATURE * (old - 2 * middle + new)
     gap = jnp.maximum(jnp.abs(fall) * shrinkage / (1 - shrinkage), wander)
+    gap *= (1 + before / (_SLOWEST * epochs)).astype(gap.dtype)  # Late windows show less of it.
     # Along a flat direction the falls grow from one window to the next, however small they are.
     settled = (gap <= goal) & (fall <= jnp.abs(last.fall)) & (epochs >= _LEAST_EPOCHS)
     return settled | jnp.isnan(fall), Window(params, fall, gap, goal)
@@ -94,7 +114,7 @@ def expected_epochs(done: int, window: Window, most: int) -> int | None:
     gap, goal = float(window.gap), float(window.goal)
     if done < _LEAST_EPOCHS or not (math.isfinite(gap) and goal > 0):
         return None
-    ends = sorted(first << k for first in _FIRST_WINDOWS for k in range(32))
+    ends = _window_ends()
     needed = max(max(end for end in ends if end <= done) * gap / goal, done)
     return min([most, *(end for end in ends if end >= needed)])
 

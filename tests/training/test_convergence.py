@@ -95,7 +95,7 @@ def test_a_sampled_objective_goes_on_while_it_falls():
 
 @pytest.mark.slow
 def test_a_sampled_objective_that_is_still_falling_warns(monkeypatch):
-    monkeypatch.setattr(stopping, "most_epochs", lambda rows: 14)
+    monkeypatch.setattr(stopping, "most_epochs", lambda task, watched: 14)
     X, y = nv.datasets.make_click_log(500, 2000, 10)
     problem = nv.Problem(X, y, loss="squared_hinge", noise=nv.Dropout(0.5), l2=1e-6)
     with pytest.warns(RuntimeWarning, match="still falling") as caught:
@@ -104,6 +104,10 @@ def test_a_sampled_objective_that_is_still_falling_warns(monkeypatch):
     long = nv.fit(problem, key=KEY, epochs=20_000).params
     gap = np.subtract(*(problem.objective(x, key=KEY, samples=500) for x in (result.params, long)))
     assert gap / 3 < float(re.search(r"about (\S+) above", str(caught[0].message))[1]) < 3 * gap
+    # A short window late in a run falls little, however much is left.
+    late = nv.fit(problem, key=KEY, epochs=300)
+    with pytest.warns(RuntimeWarning, match="still falling"):
+        assert not nv.fit(problem, key=KEY, resume=late).converged
 
 
 @pytest.mark.parametrize("form", FORMATS)

@@ -156,13 +156,15 @@ def test_ctrl_c_ends_the_epochs_and_the_refits(part, monkeypatch, ctrl_c):
 
 
 @pytest.mark.slow
-def test_many_classes_on_raw_counts_converge_and_print_nothing(raw_data, capfd):
+def test_many_classes_on_raw_counts_end_by_themselves_and_print_nothing(raw_data, capfd):
     """XLA's alarms about slow constant folding go straight to the process's stderr."""
     X, y = raw_data("news20")
     kept = np.arange(len(y)) % 4 > 0
     problem = nv.Problem(X[kept], y[kept], loss="softmax", noise=nv.Dropout(0.5), l2=1e-4)
-    short, default = nv.fit(problem, key=KEY, epochs=100), nv.fit(problem, key=KEY)
-    assert default.converged
+    with pytest.warns(RuntimeWarning, match="still falling") as caught:
+        short, default = nv.fit(problem, key=KEY, epochs=100), nv.fit(problem, key=KEY)
+    # Runs of over a thousand epochs put the true gap near 1.4e-3.
+    assert 5e-4 < float(re.search(r"about (\S+) above", str(caught[0].message))[1]) < 4e-3
     assert problem.objective(short.params, key=KEY, samples=64) <= 0.240
     assert problem.objective(default.params, key=KEY, samples=64) <= 0.238
     assert not capfd.readouterr().err
