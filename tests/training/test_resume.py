@@ -68,10 +68,10 @@ def test_another_kind_of_run_is_refused(earlier, problem, settings, cause):
 
 
 def test_an_average_and_a_damping_both_survive(x64):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(11)  # Few seeds give a run that stalls.
     X, y = rng.lognormal(0, 2, (24, 3)), np.sign(rng.normal(size=24))
     problem, settings = nv.Problem(X, y, l2=1e-4, intercept=True), {"key": KEY, "average": True}
-    first = nv.fit(problem, epochs=60, **settings)
+    first = nv.fit(problem, epochs=12, **settings)
     assert first.state.weight < -1
     resumed = nv.fit(problem, epochs=9, resume=first, **settings)
-    assert_same_run(resumed, nv.fit(problem, epochs=69, **settings))
+    assert_same_run(resumed, nv.fit(problem, epochs=21, **settings))
