@@ -15,7 +15,7 @@ from noisyvr_jax.optimizers.adaptive import Bounds
 from noisyvr_jax.problems.gradients import Batch
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_listed_rows, sum_rows
-from noisyvr_jax.problems.rows import Block
+from noisyvr_jax.problems.rows import Block, is_entry
 from noisyvr_jax.problems.samples import read_dense, read_labels
 from noisyvr_jax.problems.sampling import Deck, draw, make_deck
 from noisyvr_jax.problems.smoothness import curvature, probe
@@ -87,10 +87,6 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Deck, 
     return deck, ColumnScales(reciprocal(chances), bounds, relative)
 
 
-def _present(x: Array, columns: Array) -> Array:
-    return (x != 0).astype(x.dtype)
-
-
 def _piles(task: Task, ids: Array) -> Array:
     """Whether each row is in each pile of the deck, with shape (rows, sides)."""
     if task.sides == 1:
@@ -102,7 +98,7 @@ def _piles(task: Task, ids: Array) -> Array:
 def _survey(task: Task) -> tuple[Array, Array]:
     """For each column, in one pass: this shard's entries in each pile, and a sample's mean x²."""
     chances = 1 / task.total(make_deck(task).rows).astype(task.dtype)
-    transforms = [_present] * task.sides + [lambda x, _: x * x]
+    transforms = [is_entry] * task.sides + [lambda x, _: x * x]
 
     def visit(sums: Array, block: Block, ids: Array, fresh: Array) -> Array:
         piles = scale_rows(fresh, _piles(task, ids))
@@ -120,7 +116,7 @@ def _extra_counts(task: Task, deck: Deck) -> Array:
     assert deck.extras is not None
 
     def visit(counts: Array, block: Block, ids: Array, fresh: Array) -> Array:
-        return block.add_rmatvec(counts, scale_rows(fresh, _piles(task, ids)), _present)
+        return block.add_rmatvec(counts, scale_rows(fresh, _piles(task, ids)), is_entry)
 
     zeros = jnp.zeros((task.width, task.sides), task.dtype)
     count = jnp.sum(deck.sizes - deck.rows, dtype=jnp.int32)

@@ -21,7 +21,7 @@ from noisyvr_jax.problems.constant import constant_slopes
 from noisyvr_jax.problems.noises import Dropout
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_listed_rows, map_rows
-from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Transform
+from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Transform, is_entry
 from noisyvr_jax.problems.samples import perturbing
 from noisyvr_jax.problems.smoothness import curvature
 from noisyvr_jax.problems.task import Task
@@ -62,7 +62,7 @@ def heavy_columns(task: Task) -> Array:
 
     Steps that are stable on those few entries are too short for the others.
     """
-    present, squares = (means.column_means(task, part) for part in (_is_entry, jnp.square))
+    present, squares = (means.column_means(task, part) for part in (is_entry, jnp.square))
     logs = means.column_means(task, lambda x: 2 * jnp.log(jnp.where(x != 0, jnp.abs(x), 1)))
     # A column's curvature, over what it would be if all its entries had their geometric mean size.
     typical, ridge = present * jnp.exp(logs * reciprocal(present)), task.l2 / curvature(task)
@@ -129,7 +129,9 @@ class _Copies(NamedTuple):
 
 
 def _draw_copies(task: Task, columns: Array | None, seed: Array, size: Array, room: int) -> _Copies:
-    expected, masses = size * _chances(task, columns), _masses(task)
+    # Each row's share of the objective; for AUC, of its class's.
+    masses = task.row_weights(jnp.arange(task.rows.shape[0])) * task.draw_chances()
+    expected = size * _chances(task, masses, columns)
     dither = hashing.uniform(hashing.stream(seed[0] + 1, jnp.arange(len(expected))), task.dtype)
     counts, fits = jnp.floor(expected + dither), None
     weights = masses * reciprocal(jnp.where(expected < 1, expected, counts))
@@ -168,21 +170,12 @@ def _most_columns(task: Task) -> int:
     return min(_MOST_COLUMNS, max(_MOST_COEFFICIENTS // math.prod(task.output_shape), 1))
 
 
-def _is_entry(x: Array, columns: Any = None) -> Array:
-    return (x != 0).astype(x.dtype)
-
-
 def _row_lengths(task: Task) -> Array:
     ones = jnp.ones(task.width, task.dtype)
-    return map_rows(task.rows, lambda block, _: block.matvec(ones, _is_entry))
+    return map_rows(task.rows, lambda block, _: block.matvec(ones, is_entry))
 
 
-def _masses(task: Task) -> Array:
-    """Each row's share of the objective; for AUC, of its class's."""
-    return task.row_weights(jnp.arange(task.rows.shape[0])) * task.draw_chances()
-
-
-def _chances(task: Task, columns: Array | None) -> Array:
+def _chances(task: Task, masses: Array, columns: Array | None) -> Array:
     """Each row's share of the draws, from four equal parts.
 
     They go by weight, by the slope under a constant model, by size and by the rarity of the row's
@@ -196,8 +189,7 @@ def _chances(task: Task, columns: Array | None) -> Array:
         units = chosen * reciprocal(means.column_means(task, transform))
         return map_rows(task.rows, lambda block, _: block.matvec(units, lambda x, _: transform(x)))
 
-    masses = _masses(task)
-    parts = [masses, *(masses * leverage(transform) for transform in (jnp.square, _is_entry))]
+    parts = [masses, *(masses * leverage(transform) for transform in (jnp.square, is_entry))]
     if task.sides == 1:  # The masses of pairs are even between the classes already.
         parts.append(masses * jnp.abs(constant_slopes(task)).reshape(len(masses), -1).sum(axis=1))
     total = sum(jnp.nan_to_num(part * reciprocal(part.sum())) for part in parts)

@@ -43,6 +43,11 @@ def sum_tiles(x: Array) -> Array:
     return functools.reduce(jnp.add, jnp.unstack(x, axis=1))
 
 
+def is_entry(values: Array, columns: Any = None) -> Array:
+    """A `Transform` that gives 1 for each value that is not zero."""
+    return (values != 0).astype(values.dtype)
+
+
 def _stored(values: Array, columns: Array) -> Array:
     return values
 
