@@ -1,6 +1,5 @@
 """Small array helpers for the problems and the training loops."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -11,11 +10,6 @@ from jax.experimental import sparse
 
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._xla import FUSES_LOOPS, GATHER_LIMIT
-
-
-def static(default: Any = dataclasses.MISSING) -> Any:
-    """A field of a pytree that is no leaf."""
-    return dataclasses.field(default=default, metadata={"static": True})
 
 
 def take(array: Array, indices: Array) -> Array:

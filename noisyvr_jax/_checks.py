@@ -1,14 +1,11 @@
 """Checks on arguments that may be traced. A traced value passes unchecked."""
 
-import dataclasses
 import numbers
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.extend.core
 import numpy as np
-
-T = TypeVar("T")
 
 _trace_state = (
     getattr(jax.extend.core, "get_opaque_trace_state", None)
@@ -32,25 +29,6 @@ def is_known_number(value: Any) -> bool:
     if isinstance(value, jax.Array) and (is_traced(value) or not value.is_fully_addressable):
         return False
     return isinstance(value, numbers.Real | np.ndarray | jax.Array)
-
-
-def unchecked_pytree(cls: type[T]) -> type[T]:
-    """Registers a dataclass as a pytree that JAX rebuilds without calling its constructor.
-
-    JAX fills pytrees with gradients and placeholders, which the constructor's checks would refuse.
-    """
-    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
-
-    def flatten(node: T) -> tuple[list[tuple[Any, Any]], None]:
-        return [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names], None
-
-    def unflatten(_: None, children: Any) -> T:
-        node = object.__new__(cls)
-        vars(node).update(zip(names, children, strict=True))
-        return node
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    return cls
 
 
 def check_level(owner: Any, field: str, rule: str) -> None:

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import re
 from pathlib import Path
 
 import noisyvr_jax as nv
@@ -54,6 +55,10 @@ def test_imports_go_one_way():
 
 def test_imports_in_a_folder_are_at_most_five_deep():
     assert not [chain for chain in map(longest_chain, IMPORTS) if len(chain) - 1 > 5]
+
+
+def test_no_pytree_is_registered_so_that_jit_could_take_it_for_another():
+    assert not [path for path in IMPORTS if re.search(r"register_dataclass[(\n]", path.read_text())]
 
 
 def test_no_module_takes_a_private_name_from_another():

@@ -4,10 +4,9 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 from jax import Array
 
-from noisyvr_jax._arrays import static
+from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.engines.averages import Average, Weighting
 from noisyvr_jax.methods.base import Method
 from noisyvr_jax.problems.sampling import Deck
@@ -44,7 +43,7 @@ class Engine(NamedTuple):
     row_fields: tuple[str, ...] = ()
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Plan:
     """How to train.

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from noisyvr_jax._arrays import expand, spread, take
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax._pytrees import pytree
 from noisyvr_jax._xla import FUSES_LOOPS, GATHER_LIMIT
 from noisyvr_jax.engines.averages import Average
 from noisyvr_jax.engines.base import Engine, Plan, Snapshot, Tuning
@@ -53,7 +54,7 @@ class Fields(NamedTuple):
     state: list[Any]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Table:
     """The bits of `Fields`, interleaved. `like` has their dtypes, in arrays without rows."""

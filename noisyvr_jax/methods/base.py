@@ -14,6 +14,7 @@ import optax
 from jax import Array
 
 from noisyvr_jax._checks import is_known_number
+from noisyvr_jax._pytrees import pytree
 from noisyvr_jax.optimizers.schedules import rate_at
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.samples import Labels
@@ -136,7 +137,7 @@ class Method(abc.ABC):
     copies: ClassVar[int] = 1
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+        pytree(dataclasses.dataclass(frozen=True)(cls))
 
     @classmethod
     def create(cls, task: Task, **arguments: Any) -> "Method":

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from noisyvr_jax._arrays import static
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax._pytrees import static
 from noisyvr_jax.methods.base import Method, check_table
 from noisyvr_jax.methods.rehearsal import Needs, accepted, check_settings, find_needs
 from noisyvr_jax.optimizers.averaging import AverageState, find_states

@@ -5,14 +5,15 @@ import math
 import numbers
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
+from noisyvr_jax._pytrees import pytree
 
-@jax.tree_util.register_dataclass
+
+@pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class InverseTime:
     """What `inverse_time` returns. It is a pytree, so new values do not cause compilation."""

@@ -15,8 +15,9 @@ from jax import Array
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._backend import namespace
-from noisyvr_jax._checks import check_level, unchecked_pytree
+from noisyvr_jax._checks import check_level
 from noisyvr_jax._complex import Complex, exp, inverse
+from noisyvr_jax._pytrees import pytree
 
 _INVERSION_LIMIT = 16.0
 
@@ -92,7 +93,7 @@ def _cast(level: Any, x: Array) -> Array:
     return namespace(level, x).asarray(level, x.dtype)
 
 
-@unchecked_pytree
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Dropout(EntryNoise):
     """Zeroes each entry with probability `p`, and divides the others by 1 − p.
@@ -133,7 +134,7 @@ class Dropout(EntryNoise):
         return (1 + step) * inverse(factor)
 
 
-@unchecked_pytree
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Gaussian(EntryNoise):
     """Adds N(0, sigma²) to every entry, zeros included: a step costs O(d) on any input."""
@@ -163,7 +164,7 @@ class Gaussian(EntryNoise):
         return namespace(x).zeros_like(x)
 
 
-@unchecked_pytree
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Poisson(EntryNoise):
     """Resamples counts: x̂ = scale · Poisson(x/scale). The data must not be negative."""

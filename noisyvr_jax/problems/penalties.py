@@ -10,14 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._backend import namespace
-from noisyvr_jax._checks import check_level, unchecked_pytree
+from noisyvr_jax._checks import check_level
+from noisyvr_jax._pytrees import pytree
 
 
 def soft_threshold(x: Array, threshold: Any) -> Array:
     return x - namespace(x, threshold).clip(x, -threshold, threshold)
 
 
-@unchecked_pytree
+@pytree
 @dataclasses.dataclass(frozen=True)
 class L1:
     """The lasso penalty, weight·‖θ‖₁. With `l2` it is the elastic net.

@@ -6,12 +6,12 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, interleave, static, take, take_slices
+from noisyvr_jax._arrays import expand, interleave, take, take_slices
 from noisyvr_jax._backend import TRACED, Backend
+from noisyvr_jax._pytrees import pytree, static
 
 T = TypeVar("T")
 # Maps stored values and their columns to the values that a product should use.
@@ -52,7 +52,7 @@ def _stored(values: Array, columns: Array) -> Array:
     return values
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class DenseRows:
     """An (n, d) array.
@@ -117,7 +117,7 @@ class DenseRows:
         return stored.astype(self.dtype)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class ViewRows(DenseRows):
     """An (n, K, d) array. A row's clean features are the mean of its K views."""
@@ -140,7 +140,7 @@ class ViewRows(DenseRows):
         return stored.astype(self.dtype).mean(axis=1)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class MappedRows(DenseRows):
     """Rows, `raw`, that a noise maps to other features. `values` has those features for each row:
@@ -153,7 +153,7 @@ class MappedRows(DenseRows):
         return self.raw.sources(ids, self.raw.dense(ids))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class SparseRows:
     """Canonical CSR arrays that store no zeros, and the row numbers in order of length.

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax._arrays import static, take
+from noisyvr_jax._arrays import take
 from noisyvr_jax._backend import Backend
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.boxes import Box, box
 from noisyvr_jax.problems.losses import Loss, get_loss
 from noisyvr_jax.problems.noises import EntryNoise
@@ -20,7 +21,7 @@ from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.rows import MappedRows, Rows, SparseRows, ViewRows
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Task:
     """What is behind a `Problem`, or behind one device's shard of it.

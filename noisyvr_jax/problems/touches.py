@@ -2,17 +2,17 @@
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import static, take
+from noisyvr_jax._arrays import take
+from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.passes import sum_rows
 from noisyvr_jax.problems.rows import Block
 from noisyvr_jax.problems.task import Task
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class TouchChances:
     """Each column's chance, and the batch size that it holds for."""

@@ -4,9 +4,7 @@ import dataclasses
 import enum
 from typing import Any, NamedTuple
 
-import jax
-
-from noisyvr_jax._arrays import static
+from noisyvr_jax._pytrees import pytree, static
 
 RELATIVE_GAP = 1e-5
 """Converged means F − F* ≤ this·min(F₀ − F*, F* − floor), with F₀ the best constant model's F."""
@@ -22,7 +20,7 @@ class Verdict(enum.IntEnum):
     UNCERTIFIED = 4  # The optimum was reached, but rounding keeps the certificate above `tol`.
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Target:
     """What a search is to reach.

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import static
+from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.boxes import Box
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Job:
     """What stays fixed through a call.

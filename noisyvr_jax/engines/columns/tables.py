@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from noisyvr_jax._arrays import expand, interleave, static, take
+from noisyvr_jax._arrays import expand, interleave, take
 from noisyvr_jax._grids import broadcast_unbatched, differentiated_as
+from noisyvr_jax._pytrees import pytree, static
 
 T = TypeVar("T")
 Fields = dict[str, Array]
@@ -43,7 +44,7 @@ def _every_lane(size: int, batched: list[bool], values: Array, lane: Array) -> t
     return values, True
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Named arrays of one shape.

@@ -1,0 +1,42 @@
+"""Makes dataclasses pytrees, in a way that is safe as a key of `jit`'s cache."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A field of a pytree that is no leaf."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def pytree(cls: type[T]) -> type[T]:
+    """Registers a dataclass. It differs from `jax.tree_util.register_dataclass` in two ways.
+
+    That one makes two classes with like fields compare equal (JAX 0.10 to 0.12), so `jit` may run
+    one's program for the other. And this one skips the constructor, whose checks would refuse the
+    gradients and placeholders that JAX fills pytrees with.
+    """
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    names = [field.name for field in fields if field.name not in fixed]
+    keys = [jax.tree_util.GetAttrKey(name) for name in names]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...] | None]:
+        settings = tuple([getattr(node, name) for name in fixed]) or None
+        return [getattr(node, name) for name in names], settings
+
+    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...] | None]:
+        children, settings = flatten(node)
+        return list(zip(keys, children, strict=True)), settings
+
+    def unflatten(settings: Any, children: Any) -> T:
+        node = object.__new__(cls)
+        vars(node).update(zip(names + fixed, (*children, *(settings or ())), strict=True))
+        return node
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+    return cls
