@@ -1,6 +1,8 @@
 """Small array helpers for the problems and the training loops."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import sparse
 
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._backend import Backend, namespace
+from noisyvr_jax._checks import is_traced
 from noisyvr_jax._xla import FUSES_LOOPS, GATHER_LIMIT
+
+T = TypeVar("T")
+
+_ALIGNMENT = 64
 
 
 def take(array: Array, indices: Array) -> Array:
@@ -54,9 +61,23 @@ def scale_rows(factors: Any, x: Array) -> Array:
     return x if factors is None else expand(factors, x.ndim) * x
 
 
+def matmul(a: Array, b: Array) -> Array:
+    """a @ b. By default an accelerator would take it in fewer digits."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
 def inner(a: Array, b: Array) -> Array:
     """The product over both last axes."""
-    return jnp.inner(a, b, precision="highest")
+    return a @ b.T if namespace(a, b) is np else jnp.inner(a, b, precision="highest")
+
+
+def select(condition: Any, new: T, old: T) -> T:
+    """`where`, for two pytrees."""
+
+    def of_leaf(a: Any, b: Any) -> Any:
+        return a if a is b else namespace(condition, a, b).where(condition, a, b)
+
+    return jax.tree.map(of_leaf, new, old)
 
 
 def transposed(x: Array) -> Array:
@@ -66,6 +87,8 @@ def transposed(x: Array) -> Array:
 
 def interleave(values: list[Array], axis: int) -> Array:
     """`jnp.stack`, by selects: they compile to vector code, and a stack to a loop of branches."""
+    if namespace(*values) is np:
+        return np.stack(values, axis)  # type: ignore[return-value]
     values = [jnp.expand_dims(x, axis) for x in values]
     shape = (*values[0].shape[:axis], len(values), *values[0].shape[axis + 1 :])
     field = lax.broadcasted_iota(jnp.int32, shape, axis)
@@ -73,6 +96,13 @@ def interleave(values: list[Array], axis: int) -> Array:
     for k, x in enumerate(values[1:], 1):
         joined = jnp.where(field == k, x, joined)
     return joined
+
+
+def unstacked(x: Array, axis: int) -> tuple[Array, ...]:
+    """`jnp.unstack`, which NumPy 2.0 lacks."""
+    return (
+        tuple(np.moveaxis(x, axis, 0)) if isinstance(x, np.ndarray) else jnp.unstack(x, axis=axis)
+    )
 
 
 def running_sums(x: Array) -> Array:
@@ -91,14 +121,62 @@ def running_sums(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=looped, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
 
 
-def rounded_up(size: int) -> int:
+def rounded_up(size: int, cheap: int = 2**16) -> int:
     """One of a few sizes, so that data of like size shares a compiled program.
 
-    Up to a few MiB they are powers of two. Beyond that they waste under a ninth.
+    Up to `cheap` they are powers of two. Beyond, they waste under a fifth, and soon under a ninth.
     """
-    unit = 1 << max(size - 1, 0).bit_length()
-    unit = unit if size <= 2**21 else unit // 16
+    unit = 1 << max(size - 1, 1).bit_length()
+    unit = unit if size <= cheap else unit // (8 if size <= 2**19 else 16)
     return -(-size // unit) * unit
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """On a CPU, JAX adopts such memory without a copy. Pages that stay unused cost nothing."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    offset = -raw.ctypes.data % _ALIGNMENT
+    return raw[offset : offset + size].view(dtype).reshape(shape)
+
+
+def resized(x: Any, length: int, fill: Any = None) -> Any:
+    """`x`, cut to `length` or padded to it with `fill` or zeros. Unless it is traced, by NumPy."""
+    if len(x) == length:
+        return x
+    if is_traced(x):
+        widths = [(0, max(length - len(x), 0))] + [(0, 0)] * (x.ndim - 1)
+        return jnp.pad(x[:length], widths, constant_values=0 if fill is None else fill)
+    whole = aligned_zeros((length, *x.shape[1:]), x.dtype)
+    whole[: len(x)] = np.asarray(x)[:length]
+    if fill is not None:
+        whole[len(x) :] = fill
+    return whole
+
+
+def in_dtype(tree: T, dtype: Any) -> T:
+    """The floats in `dtype` and the integers in int32. NumPy widens them where JAX does not."""
+
+    def cast(x: Any) -> Any:
+        x = x if isinstance(x, jax.Array) else np.asarray(x)
+        wanted = {"f": dtype, "i": np.int32}.get(x.dtype.kind, x.dtype)
+        if x.dtype == wanted or isinstance(x, jax.Array):
+            return x.astype(wanted, copy=False)
+        copy = aligned_zeros(x.shape, wanted)
+        with np.errstate(over="ignore"):
+            copy[...] = x
+        return copy
+
+    return jax.tree.map(cast, tree)
+
+
+def in_numpy(tree: T) -> T:
+    """Views of a CPU's arrays. Keys, and what is not an array, stay as they are."""
+
+    def view(x: Any) -> Any:
+        plain = isinstance(x, jax.Array) and not jnp.issubdtype(x.dtype, jax.dtypes.extended)
+        return np.asarray(x) if plain else x
+
+    return jax.tree.map(view, tree)
 
 
 def flat_bcoo(X: Any) -> sparse.BCOO:
@@ -117,6 +195,8 @@ def flat_bcoo(X: Any) -> sparse.BCOO:
 
 def repeat_places(repeats: Array, size: int) -> Array:
     """`jnp.repeat` of 0, 1, 2, …, padded to `size`, with no work spent on the padding."""
+    if isinstance(repeats, np.ndarray):
+        return resized(np.arange(len(repeats), dtype=np.int32).repeat(repeats), size)
     stops, block = running_sums(repeats), min(size, 1024)
 
     def fill(k: Array, out: Array) -> Array:
@@ -130,4 +210,12 @@ def repeat_places(repeats: Array, size: int) -> Array:
 
 def reciprocal(x: Array) -> Array:
     """1/x for x that is not negative, and 0 at 0."""
-    return jnp.where(x > jnp.finfo(x.dtype).tiny, 1 / x, 0)
+    return namespace(x).where(x > np.finfo(x.dtype).tiny, 1 / x, 0)
+
+
+def top_eigenvalue(
+    backend: Backend, multiply: Callable[[Array], Array], start: Array, steps: int = 8
+) -> Array:
+    """The largest eigenvalue of a positive semi-definite map, from below, by power iteration."""
+    norm = backend.xp.linalg.norm
+    return norm(backend.fori_loop(steps, lambda _, v: multiply(v * reciprocal(norm(v))), start))

@@ -30,6 +30,7 @@ class Backend(NamedTuple):
         blank: `blank(function)` holds a place in a loop's first carry for the function's result.
         barrier: Gives back an array, whose value the compiler may no longer take for a constant.
         dot: The sum of two arrays' products.
+        top_k: `top_k(x, k)` gives the places of the k largest entries, largest first.
         cholesky: The lower factor of a matrix, or NaN if it is not positive definite.
         invert_lower: The inverse of a lower triangular matrix.
         cho_solve: `cho_solve(factor, b)` solves with the matrix whose lower factor is given.
@@ -42,6 +43,7 @@ class Backend(NamedTuple):
     blank: Callable[..., Any]
     barrier: Callable[[Any], Any]
     dot: Callable[[Any, Any], Any]
+    top_k: Callable[[Any, int], Any]
     cholesky: Callable[[Any], Any]
     invert_lower: Callable[[Any], Any]
     cho_solve: Callable[[Any, Any], Any]
@@ -96,6 +98,11 @@ def _host_dot(a: np.ndarray, b: np.ndarray) -> np.floating:
     return np.vdot(a, b) if a.size <= 8192 else np.einsum("i,i", a.ravel(), b.ravel())
 
 
+def _host_top_k(x: np.ndarray, k: int) -> np.ndarray:
+    places = np.argpartition(-x, k - 1)[:k]
+    return places[np.lexsort((places, -x[places]))].astype(np.int32)
+
+
 def _host_cholesky(matrix: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.cholesky(matrix)
@@ -127,6 +134,7 @@ HOST = Backend(
     blank=lambda function: None,
     barrier=lambda x: x,
     dot=_host_dot,
+    top_k=_host_top_k,
     cholesky=_host_cholesky,
     invert_lower=_host_invert_lower,
     cho_solve=_host_cho_solve,
@@ -139,6 +147,7 @@ TRACED = Backend(
     blank=lambda function: optax.tree.zeros_like(jax.eval_shape(function)),
     barrier=lax.optimization_barrier,
     dot=jnp.vdot,
+    top_k=lambda x, k: lax.top_k(x, k)[1],
     cholesky=jnp.linalg.cholesky,
     invert_lower=_traced_invert_lower,
     cho_solve=lambda factor, b: jax.scipy.linalg.cho_solve((factor, True), b),

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand
+from noisyvr_jax._backend import namespace
 
 _GOLDEN = np.uint32(0x9E3779B9)
 _ODD = (np.uint32(0x21F0AAAD), np.uint32(0x735A2D97))
@@ -48,7 +49,7 @@ def _two_words(key: Array) -> Array:
 
 def stream(seed: Array, counter: Any) -> Array:
     """The `counter`th word of the sequence that `seed` names. The two broadcast."""
-    x = seed + jnp.asarray(counter).astype(jnp.uint32) * _GOLDEN
+    x = seed + namespace(seed, counter).asarray(counter).astype(jnp.uint32) * _GOLDEN
     x = (x ^ (x >> 16)) * _ODD[0]
     x = (x ^ (x >> 15)) * _ODD[1]
     return x ^ (x >> 15)
@@ -69,7 +70,7 @@ def below(bits: Array, size: Any) -> Array:
 
     Chances differ by at most 2⁻³², and unlike a remainder's they do not favour the first rows.
     """
-    size = jnp.asarray(size).astype(jnp.uint32)
+    size = namespace(bits, size).asarray(size).astype(jnp.uint32)
     (a, b), (c, d) = ((word >> 16, word & 0xFFFF) for word in (bits, size))
     middle = a * d + (b * d >> 16)
     carry = (middle & 0xFFFF) + b * c

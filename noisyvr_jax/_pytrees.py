@@ -1,6 +1,7 @@
-"""Makes dataclasses pytrees, in a way that is safe as a key of `jit`'s cache."""
+"""Makes dataclasses pytrees that are safe as keys of `jit`'s cache, and finds nodes in pytrees."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -40,3 +41,18 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def find_nodes(tree: Any, kind: Any) -> list[Any]:
+    """The nodes of one type, at any depth of a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def map_nodes(kind: Any, function: Callable[[Any], Any], tree: T) -> T:
+    """The pytree with `function` applied to those nodes."""
+
+    def is_kind(node: Any) -> bool:
+        return isinstance(node, kind)
+
+    return jax.tree.map(lambda x: function(x) if is_kind(x) else x, tree, is_leaf=is_kind)

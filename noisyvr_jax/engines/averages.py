@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from noisyvr_jax._arrays import reciprocal
+from noisyvr_jax._backend import namespace
 from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.problems.params import Params
 
@@ -29,9 +31,10 @@ class Weighting(NamedTuple):
 
     def total(self, count: Array, dtype: Any) -> Array:
         """The sum of the weights of the first `count` steps."""
-        n = jnp.maximum(count - jnp.asarray(self.start, jnp.int32), 0).astype(dtype)
+        xp = namespace(count, *self)
+        n = xp.maximum(count - xp.asarray(self.start, jnp.int32), 0).astype(dtype)
         mean, variance = (self.gamma + (n - 1) / 2) / self.unit, (n * n - 1) / 12 / self.unit**2
-        mean = jnp.where(self.power == 2, mean**2 + variance, jnp.where(self.power == 1, mean, 1))
+        mean = xp.where(self.power == 2, mean**2 + variance, xp.where(self.power == 1, mean, 1))
         return (n * mean).astype(dtype)
 
 
@@ -44,7 +47,7 @@ class Average(NamedTuple):
 
     def including(self, weighted_sum: Any, weight: Array) -> "Average":
         total = self.weight + weight
-        scale = jnp.where(total > 0, 1 / total, 0)
+        scale = reciprocal(total)
         move = jax.tree.map(
             lambda s, mean, rest: (s - weight * mean - weight * rest) * scale,
             weighted_sum,

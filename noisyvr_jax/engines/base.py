@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from noisyvr_jax._pytrees import pytree, static
-from noisyvr_jax.engines.averages import Average, Weighting
+from noisyvr_jax.engines.averages import Average
 from noisyvr_jax.methods.base import Method
-from noisyvr_jax.problems.sampling import Deck
+from noisyvr_jax.problems.sampling import Pool
+from noisyvr_jax.problems.task import Task
 
 
 class Snapshot(NamedTuple):
@@ -23,9 +24,11 @@ class Snapshot(NamedTuple):
 class Engine(NamedTuple):
     """A way to run epochs. Each function takes the task and the plan first.
 
+    Only `epoch` is sure to be traced. The others take their arrays from `task.xp`.
+
     Attributes:
-        tune: () → the deck to draw from, and the scales of the steps.
-        init: (params, primed) → the method's stored state before a first step.
+        tune: () → a `Tuning`, with the pool to draw from and the scales of the steps.
+        init: (scales, params, primed) → the method's stored state before a first step.
         pack: (scales, snapshot, step) → the engine's working form of a run.
         epoch: (tuning, packed, seed, learning_rate, step, epoch) → that form an epoch later.
         unpack: (packed, step) → a snapshot.
@@ -34,7 +37,7 @@ class Engine(NamedTuple):
             there are none, every device has the whole of the method's state.
     """
 
-    tune: Callable[..., tuple[Deck, Any]]
+    tune: Callable[..., "Tuning"]
     init: Callable[..., Any]
     pack: Callable[..., Any]
     epoch: Callable[..., Any]
@@ -79,13 +82,22 @@ class Tuning(NamedTuple):
     """What an epoch takes as given.
 
     Attributes:
-        deck: What rows are drawn from.
+        pool: What rows are drawn from.
+        scales: What the engine has worked out for the columns.
+        row_sizes: As in `ColumnScales`, if the steps adapt.
         weighting: The averaging weights.
         smoothness: L, where all columns share a default step.
         damping: What default rates are divided by, after stalls.
     """
 
-    deck: Deck
-    weighting: Weighting
-    smoothness: Any
+    pool: Pool
+    scales: Any = None
+    row_sizes: Any = None
+    weighting: Any = None
+    smoothness: Any = None
     damping: Any = 1.0
+
+
+def init_method(task: Task, plan: Plan, scales: Any, params: Any, primed: bool) -> Any:
+    """`Engine.init`, for an engine that runs `Method.move`."""
+    return plan.method.init(task, params, primed)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from noisyvr_jax._pytrees import map_nodes
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.base import Engine, Plan, Snapshot, Tuning
 from noisyvr_jax.engines.rounding import dithered, dithers
@@ -28,7 +29,7 @@ from noisyvr_jax.problems.means import first_pass
 from noisyvr_jax.problems.objective import traced_objective
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Draws
-from noisyvr_jax.problems.sampling import Deck, draw, make_deck
+from noisyvr_jax.problems.sampling import draw, make_pool
 from noisyvr_jax.problems.task import Task
 
 
@@ -50,11 +51,7 @@ def _transformation(task: Task, plan: Plan, rate: Any) -> optax.GradientTransfor
     )
 
 
-def _tune(task: Task, plan: Plan) -> tuple[Deck, None]:
-    return make_deck(task), None
-
-
-def _init(task: Task, plan: Plan, params: Params, primed: bool) -> Any:
+def _init(task: Task, plan: Plan, scales: Any, params: Params, primed: bool) -> Any:
     """The transformation's first state, with the paper's first pass in each S-SAGA table."""
 
     def fill(node: Any) -> Any:
@@ -63,8 +60,12 @@ def _init(task: Task, plan: Plan, params: Params, primed: bool) -> Any:
         a, m = first_pass(task, params)
         return SSAGAState(task.join_rows(a).reshape(node.a.shape), prune(m, node.m))
 
-    state = _transformation(task, plan, lambda count: 1.0).init(params)
-    return jax.tree.map(fill, state, is_leaf=lambda node: isinstance(node, SSAGAState))
+    state = task.in_jax(_first_state, plan, params)
+    return map_nodes(SSAGAState, fill, state)
+
+
+def _first_state(task: Task, plan: Plan, params: Params) -> Any:
+    return _transformation(task, plan, lambda count: 1.0).init(params)
 
 
 def epoch_draws(
@@ -72,7 +73,7 @@ def epoch_draws(
 ) -> tuple[Array, Draws]:
     """The numbers of an epoch's steps, and each one's samples."""
     counts = start + jnp.arange(plan.most_steps, dtype=jnp.int32)
-    draws = draw(task, tuning.deck, seed, counts, plan.batch_size, plan.shuffled_at(start))
+    draws = draw(task, tuning.pool, seed, counts, plan.batch_size, plan.shuffled_at(start))
     return counts, jax.tree.map(
         lambda x: x.reshape(len(counts), plan.batch_size, *x.shape[1:]), draws
     )
@@ -125,7 +126,7 @@ def _epoch(
 
 
 CHAIN = Engine(
-    tune=_tune,
+    tune=lambda task, plan: Tuning(make_pool(task)),
     init=_init,
     pack=lambda task, plan, scales, snapshot, step: snapshot,
     epoch=_epoch,

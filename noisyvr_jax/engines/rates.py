@@ -40,7 +40,7 @@ def rates(
     rate = pace.rate(counts) / tuning.damping
     if not shared:
         return rate
-    return 1 / (tuning.smoothness / rate + jnp.asarray(task.l2, task.dtype) * pace.decay(counts))
+    return 1 / (tuning.smoothness / rate + task.regulariser.smoothness * pace.decay(counts))
 
 
 def decays(task: Task, plan: Plan, counts: Array) -> Array:
@@ -57,7 +57,9 @@ def weighting(task: Task, plan: Plan, learning_rate: Any) -> Weighting:
     if not plan.default_steps:
         return Weighting(0.0, 0, 0, 1.0)
     never = jnp.iinfo(jnp.int32).max
-    start = _EPOCHS_BEFORE_AVERAGING * jnp.minimum(plan.steps, never // _EPOCHS_BEFORE_AVERAGING)
+    start = _EPOCHS_BEFORE_AVERAGING * task.xp.minimum(
+        plan.steps, never // _EPOCHS_BEFORE_AVERAGING
+    )
     if plan.method.has_noise_floor(task):
-        start = jnp.where(plan.method.stays_noisy(task), start, never)
-    return Weighting(1.0, start, 2, jnp.asarray(plan.steps, task.dtype))
+        start = task.xp.where(plan.method.stays_noisy(task), start, never)
+    return Weighting(1.0, start, 2, task.xp.asarray(plan.steps, task.dtype))

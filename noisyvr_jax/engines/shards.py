@@ -14,6 +14,7 @@ from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from noisyvr_jax._arrays import resized
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax.problems.problem import Problem, mean_weight_of
 from noisyvr_jax.problems.rows import (
@@ -25,9 +26,9 @@ from noisyvr_jax.problems.rows import (
     SparseRows,
     ViewRows,
 )
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.task import ROW_ARRAYS, Task
 
-ROW_FIELDS = ("rows", "targets", "weights", "shard_size", "target_rest")
+ROW_FIELDS = ("rows", "shard_size", *ROW_ARRAYS)
 """The fields of a `Task` that differ from shard to shard."""
 
 
@@ -48,20 +49,14 @@ def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
     devices = len(mesh.local_devices)
     if task.sides == 2:
         raise ValueError("AUC pairs any two rows, so its rows cannot be sharded. Leave out `mesh`.")
-    traced = is_traced((task.rows, task.targets, task.weights))
+    data = task.rows, task.row_arrays(lambda x: x)
+    traced = is_traced(data)
     if traced and mesh.is_multi_process:
         raise TypeError("Over several processes the data cannot be traced: call `fit` directly.")
-    data = (
-        task.rows,
-        task.targets,
-        task.row_weights(jnp.arange(task.num_samples)) if traced else task.weights,
-        task.target_rest,
-    )
-    rows, targets, weights, rest = data if traced else jax.device_get(data)
-    weights = np.ones(task.num_samples, task.dtype) if weights is None else weights
-    if rest is None and task.loss.quadratic and mesh.is_multi_process:
-        rest = np.zeros_like(targets)  # Another process may have one.
-
+    rows, arrays = data if traced else jax.device_get(data)
+    arrays.setdefault("weights", (jnp if traced else np).ones(task.num_samples, task.dtype))
+    if task.loss.quadratic and mesh.is_multi_process:  # Another process may have one.
+        arrays.setdefault("target_rest", np.zeros_like(arrays["targets"]))
     edges = np.arange(devices + 1) * task.num_samples // devices
     own = _own_facts(problem, task, rows, edges, mesh.is_multi_process)
     every = _exchange(own) if mesh.is_multi_process else _Facts(*np.asarray(own, float)[:, None])
@@ -70,16 +65,14 @@ def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
         int(x.max()) for x in (every.shard_rows, every.shard_entries, every.longest)
     )
     # Each process has scaled its weights to a mean of 1.
-    weights = weights * float(own.weight / own.rows * every.rows.sum() / every.weight.sum())
+    share = float(own.weight / own.rows * every.rows.sum() / every.weight.sum())
+    arrays["weights"] = arrays["weights"] * share
 
-    def shard(first: int, stop: int) -> tuple[Any, ...]:
-        return (
-            _cut_rows(rows, first, stop, size, entries, longest),
-            _padded(targets[first:stop], size),
-            _padded(weights[first:stop], size),
-            np.asarray([stop - first], np.int32),
-            None if rest is None else _padded(rest[first:stop], size),
-        )
+    def shard(first: int, stop: int) -> dict[str, Any]:
+        return {name: resized(x[first:stop], size) for name, x in arrays.items()} | {
+            "rows": _cut_rows(rows, first, stop, size, entries, longest),
+            "shard_size": np.asarray([stop - first], np.int32),
+        }
 
     def join(*parts: Any) -> Array:
         if traced:
@@ -93,7 +86,7 @@ def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
         fields = jax.tree.map(join, *map(shard, edges[:-1], edges[1:]))
     return dataclasses.replace(
         task,
-        **dict(zip(ROW_FIELDS, fields, strict=True)),
+        **fields,
         column_sizes=None,
         num_samples=int(every.rows.sum()),
         axis=mesh.axis_names,
@@ -149,28 +142,22 @@ def _check_agreement(every: _Facts, mesh: Mesh) -> None:
         raise ValueError(f"The shards have {padded:,} rows, and the limit is just under 2**31.")
 
 
-def _padded(x: Any, length: int, mode: Any = "constant") -> Any:
-    if len(x) == length:
-        return x
-    widths = [(0, length - len(x))] + [(0, 0)] * (x.ndim - 1)
-    return (jnp if is_traced(x) else np).pad(x, widths, mode)
-
-
 def _cut_rows(rows: Rows, first: int, stop: int, size: int, entries: int, longest: int) -> Rows:
     if isinstance(rows, DenseRows):
         values = rows.values if isinstance(rows, ViewRows) else rows.values.reshape(rows.shape)
-        cut = dataclasses.replace(rows, values=_padded(values[first:stop], size))
+        cut = dataclasses.replace(rows, values=resized(values[first:stop], size))
         if not isinstance(cut, MappedRows):
             return cut
         raw = _cut_rows(cut.raw, first, stop, size, entries, longest)
         return dataclasses.replace(cut, raw=raw)
-    indptr, length = _padded(rows.indptr[first : stop + 1], size + 1, "edge"), entries + TILE
+    indptr = resized(rows.indptr[first : stop + 1], size + 1, rows.indptr[stop])
+    length = entries + TILE
 
     def window(x: Any) -> Any:
         x = (jnp if is_traced(x) else np).broadcast_to(x, rows.columns.shape)
         if is_traced(x):
-            return lax.dynamic_slice_in_dim(_padded(x, len(x) + length), indptr[0], length)
-        return _padded(x[indptr[0] : indptr[-1]], length)
+            return lax.dynamic_slice_in_dim(resized(x, len(x) + length), indptr[0], length)
+        return resized(x[indptr[0] : indptr[-1]], length)
 
     return SparseRows(
         indptr=indptr - indptr[0],

@@ -8,14 +8,13 @@ import abc
 import dataclasses
 from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
 from noisyvr_jax._checks import is_known_number
 from noisyvr_jax._pytrees import pytree
-from noisyvr_jax.optimizers.schedules import rate_at
+from noisyvr_jax.optimizers.schedules import first_rate
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.samples import Labels
 from noisyvr_jax.problems.task import Task
@@ -111,7 +110,6 @@ class Method(abc.ABC):
     Attributes:
         title: What messages call it.
         reads: The fields of `Sums` that its step needs.
-        writes: Which of "grad", "pull" and "mean" its `Move` has.
         state_type: The named tuple that it stores, if any.
         row_fields: The fields of that which have an entry for each row.
         remembers: Whether it has `Memory.slopes`.
@@ -126,18 +124,22 @@ class Method(abc.ABC):
 
     title: ClassVar[str]
     reads: ClassVar[tuple[str, ...]] = ("noisy",)
-    writes: ClassVar[tuple[str, ...]] = ("grad",)
     state_type: ClassVar[Any] = None
     row_fields: ClassVar[tuple[str, ...]] = ()
     remembers: ClassVar[bool] = False
     keeps_vectors: ClassVar[bool] = False
     expands: ClassVar[bool] = False
-    starts_primed: ClassVar[bool] = True
-    separates_views: ClassVar[bool] = False
-    copies: ClassVar[int] = 1
+    starts_primed: bool = True
+    separates_views: bool = False
+    copies: int = 1
 
     def __init_subclass__(cls) -> None:
         pytree(dataclasses.dataclass(frozen=True)(cls))
+
+    @property
+    def writes(self) -> tuple[str, ...]:
+        """Which of "grad", "pull" and "mean" its `Move` has."""
+        return ("grad",)
 
     @classmethod
     def create(cls, task: Task, **arguments: Any) -> "Method":
@@ -148,11 +150,10 @@ class Method(abc.ABC):
         """Refuses a rate or a start that cannot work."""
         if learning_rate is None or not is_known_number(task.l2):
             return
-        with jax.ensure_compile_time_eval():
-            first = rate_at(learning_rate, jnp.int32(0), task.dtype)
-        if is_known_number(first) and float(first) * float(task.l2) >= 1 - 1e-6:
+        first, l2 = first_rate(learning_rate), float(np.max(task.l2))
+        if is_known_number(first) and float(first) * l2 >= 1 - 1e-6:
             raise ValueError(
-                f"The step is too large: learning_rate · l2 = {float(first) * float(task.l2):g}, "
+                f"The step is too large: learning_rate · l2 = {float(first) * l2:g}, "
                 "and at 1 or more the regulariser alone overshoots zero."
             )
 
@@ -216,12 +217,12 @@ class Method(abc.ABC):
         """Its own default rate, `late` epochs into the decay. None takes the engines' steps."""
         return None
 
-    def drifted(self, task: Task, step: Array, steps: Any, epoch: Array) -> Array | None:
-        """Whether float32 needs `exact_mean` before this epoch. None if it never does."""
-        return None
+    def drifted(self, step: Any, steps: Any, epoch: Any) -> Any:
+        """Whether float32 needs `refreshed` after so many steps and epochs, at `steps` an epoch."""
+        return False
 
-    def exact_mean(self, task: Task, slopes: Any, step: Array) -> Params:
-        """What `Memory.mean` would be without rounding."""
+    def refreshed(self, task: Task, state: Any) -> Any:
+        """The stored state, with the mean that steps keep up to date worked out anew."""
         raise NotImplementedError
 
 

@@ -4,19 +4,21 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
 
+from noisyvr_jax._arrays import select
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax._pytrees import static
+from noisyvr_jax._pytrees import find_nodes, static
 from noisyvr_jax.methods.base import Method, check_table
 from noisyvr_jax.methods.rehearsal import Needs, accepted, check_settings, find_needs
-from noisyvr_jax.optimizers.averaging import AverageState, find_states
+from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.optimizers.lazy import Lazy, LazyState, check_stable
 from noisyvr_jax.optimizers.proximal import ProximalState
 from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.ssag import SSAGState
 from noisyvr_jax.optimizers.ssaga import SSAGAState
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import Projection
 from noisyvr_jax.problems.task import Task
@@ -33,19 +35,19 @@ class Chain(Method):
     def create(cls, task: Task, **arguments: Any) -> "Chain":
         chain = arguments["chain"]
         state = cls(chain)._outline(task)
-        for table in find_states(state, SSAGAState):
+        for table in find_nodes(state, SSAGAState):
             check_table(task, "S-SAGA", len(table.a))
-        for table in find_states(state, SMISOState):
+        for table in find_nodes(state, SMISOState):
             check_table(task, "S-MISO", len(jax.tree.leaves(table.z)[0]))
-        if find_states(find_states(state, optax.MultiStepsState), _CORRECTIONS):
+        if find_nodes(find_nodes(state, optax.MultiStepsState), _CORRECTIONS):
             raise ValueError(
                 "`optax.MultiSteps` gives what it wraps the mean gradient of several batches but "
                 "the features of the last, which makes SSAG, S-SAGA and S-MISO wrong. Chain it "
                 "after the correction, or use a larger `batch_size`."
             )
-        if find_states(state, optax.LookaheadState):
+        if find_nodes(state, optax.LookaheadState):
             raise ValueError("`optax.lookahead` needs two sets of parameters, and `fit` has one.")
-        if task.sparse_steps and not isinstance(chain, Lazy) and find_states(state, LazyState):
+        if task.sparse_steps and not isinstance(chain, Lazy) and find_nodes(state, LazyState):
             raise ValueError("`lazy` must be outermost. Move the rest of the chain inside it.")
         return cls(chain, find_needs(chain, task))
 
@@ -60,7 +62,7 @@ class Chain(Method):
             )
         if applied:
             check_settings(self.chain, task, self.needs)
-        proximals = find_states(state, ProximalState | optax.MaskedState)
+        proximals = find_nodes(state, ProximalState | optax.MaskedState)
         unmasked = any(isinstance(node, ProximalState) for node in proximals)
         if unmasked and task.intercept and self.needs.keywords is not None:
             warnings.warn(
@@ -76,14 +78,16 @@ class Chain(Method):
     def check_lazy_steps(self, task: Task, batch_size: int, shuffled: bool) -> None:
         """Refuses steps that overshoot in rare columns. Traced or sharded, they give NaN."""
         assert isinstance(self.chain, Lazy)
-        gain = self.chain.examine(jax.eval_shape(task.zero_params))[1].gain
+        gain = self.chain.examine(task.params_outline())[1].gain
         if is_traced((task, gain)) or task.axis is not None:
             return
-        with jax.ensure_compile_time_eval():
-            # A column is touched at least as often as one row is drawn, so most runs need no pass.
-            if gain * task.l2 * (task.num_samples / batch_size + 1) >= 2:
-                chances = _touch_chances(task, batch_size, shuffled)
-                check_stable(gain * task.l2, jnp.where(chances > 0, 1 / chances, 0))
+        decay = float(gain) * float(np.max(task.l2))
+        # A column is touched at least as often as one row is drawn, so most runs need no pass.
+        if decay * (task.num_samples / batch_size + 1) >= 2:
+            with jax.core.eval_context():
+                function = _shuffled_chances if shuffled else touch_chances
+                chances = np.asarray(hosting.surveyed(function, task, np.int32(batch_size)))
+            check_stable(decay, 1 / chances[chances > 0])  # type: ignore[arg-type]
 
     def transformation(self, task: Task, rate: optax.Schedule) -> optax.GradientTransformation:
         if self.needs.keywords is None:
@@ -99,17 +103,21 @@ class Chain(Method):
         return False
 
     def applies_penalty(self, task: Task) -> bool:
-        return bool(find_states(self._outline(task), ProximalState | SMISOState))
+        return bool(find_nodes(self._outline(task), ProximalState | SMISOState))
 
     def averages(self, task: Task) -> bool:
-        return bool(find_states(self._outline(task), AverageState))
+        return bool(find_nodes(self._outline(task), AverageState))
 
     def _outline(self, task: Task) -> Any:
-        return jax.eval_shape(lambda: self.chain.init(task.zero_params()))
+        return _first_state.eval_shape(self.chain, task.params_outline())
 
 
+_first_state = jax.jit(lambda chain, params: chain.init(params), static_argnums=0)
 _CORRECTIONS = SSAGState | SSAGAState | SMISOState
-_touch_chances = jax.jit(touch_chances, static_argnums=(1, 2))
+
+
+def _shuffled_chances(task: Task, batch_size: Any) -> Any:
+    return touch_chances(task, batch_size, shuffled=True)
 
 
 def evaluation_params(state: optax.OptState, params: Any) -> Any:
@@ -124,9 +132,9 @@ def evaluation_params(state: optax.OptState, params: Any) -> Any:
 
         return jax.tree.map(leaf, kept, params, is_leaf=is_masked)
 
-    for sam in find_states(state, optax.contrib.SAMState):
+    for sam in find_nodes(state, optax.contrib.SAMState):
         synced = sam.steps_since_sync == 0
-        params = replaced(params, sam.cache, lambda old, x, s=synced: jnp.where(s, x, old))
-    for free in find_states(state, optax.contrib.ScheduleFreeState):
+        params = replaced(params, sam.cache, lambda old, x, s=synced: select(s, x, old))
+    for free in find_nodes(state, optax.contrib.ScheduleFreeState):
         params = replaced(params, free.z, lambda z, y, b=free.b1: (y - (1 - b) * z) / b)
     return params

@@ -21,11 +21,14 @@ from noisyvr_jax.problems.task import Task
 
 class SMISO(Method):
     title = "S-MISO"
-    writes = ("mean",)
     state_type = SMISOState
     row_fields = ("z",)
     remembers = True
     keeps_vectors = True
+
+    @property
+    def writes(self) -> tuple[str, ...]:
+        return ("mean",)
 
     @classmethod
     def create(cls, task: Task, **arguments: Any) -> Method:
@@ -53,16 +56,16 @@ class SMISO(Method):
         """Here `clean` multiplies z_i. The slope is remembered until z_i has taken it in."""
         d = slopes_at(task.loss, step.labels, sums.noisy)
         factor = table_share(task, step, jnp.full_like(d, -step.rate))
-        mean = Factors(noisy=factor * d / jnp.asarray(task.l2, task.dtype), clean=factor)
+        mean = Factors(noisy=factor * d / task.regulariser.l2, clean=factor)
         return Move(None, mean=mean, slopes=d)
 
     def init(self, task: Task, params: Params, primed: bool) -> SMISOState:
         shape = (_entries(task) + TILE,) if task.sparse_steps else task.rows.shape
-        z = jnp.zeros((*shape, *task.output_shape), task.dtype)
-        return SMISOState(z, task.zero_params(), jnp.int32(0))
+        z = task.xp.zeros((*shape, *task.output_shape), task.dtype)
+        return SMISOState(z, task.zero_params(), task.xp.zeros((), np.int32))
 
     def unpack(self, task: Task, state: SMISOState, step: Array) -> Memory:
-        slopes = jnp.zeros((task.rows.shape[0], *task.output_shape), task.dtype)
+        slopes = task.xp.zeros((task.rows.shape[0], *task.output_shape), task.dtype)
         return Memory(state.z_mean, slopes, vectors=state.z)
 
     def pack(self, task: Task, memory: Memory, step: Array) -> SMISOState:
@@ -81,15 +84,15 @@ class SMISO(Method):
 
     def default_rate(self, task: Task, smoothness: Array, late: Array, steps: Any) -> Array:
         """The largest α that its theorem allows, and then the theorem's decay."""
-        first = jnp.minimum(0.5, steps / (4 * smoothness / jnp.asarray(task.l2, task.dtype) - 2))
+        first = jnp.minimum(0.5, steps / (4 * smoothness / task.regulariser.l2 - 2))
         return 1 / (1 / first + late / 2)
 
 
 def _entries(task: Task) -> int:
-    """The table is stored, so its length leaves out the room that the rows have to spare."""
+    """The table is stored, so its length leaves out the spare entries of the rows' arrays."""
     if task.axis is not None:
         return task.rows.num_entries
-    return round(task.rows.mean_length * task.num_samples)
+    return round((task.origin or task).rows.mean_length * task.num_samples)
 
 
 def _check_agreement(task: Task, l2: Any, penalty: Any) -> None:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from noisyvr_jax._arrays import expand, scale_rows
+from noisyvr_jax._arrays import scale_rows, spread
+from noisyvr_jax._pytrees import static
 from noisyvr_jax.methods.base import Factors, Memory, Method, Move, Step, Sums
 from noisyvr_jax.optimizers.ssag import SSAGState, beta_at, coefficient, ssag, track
 from noisyvr_jax.problems import means
@@ -21,27 +22,42 @@ RUNNING_MEAN_STEPS = 2**20
 
 
 class SSAG(Method):
-    """`feature_mean` is x̃ where the user gave it. Otherwise it is worked out from the rows."""
+    """The paper's Algorithm 1.
+
+    Attributes:
+        feature_mean: x̃ where the user gave it. Otherwise it is worked out from the rows.
+        running: Whether x̃ is the running mean of the features instead. `Memory.mean` is then the
+            sum t·x̃, which takes in a step's features before it is used.
+    """
 
     beta_box: Box
     feature_mean: Params | None
+    running: bool = static(False)
 
     title = "SSAG"
     reads = ("noisy", "square")
     state_type = SSAGState
 
+    @property
+    def writes(self) -> tuple[str, ...]:
+        return ("grad", "mean") if self.running else ("grad",)
+
     @classmethod
     def create(cls, task: Task, **arguments: Any) -> Method:
         beta, mean = box(arguments.get("beta")), arguments.get("feature_mean")
         if mean is None:  # An alias without x̃ asks for the running mean.
-            return (RunningSSAG if arguments or not task.mean_is_known else SSAG)(beta, None)
+            return SSAG(beta, None, running=bool(arguments) or not task.mean_is_known)
         wanted = Params((task.width,), () if task.intercept else None)
         if not isinstance(mean, Params) or wanted != tuple(getattr(x, "shape", x) for x in mean):
             raise ValueError(f"`feature_mean` must be `Params` with the shapes {wanted}.")
         return SSAG(beta, mean)
 
     def transformation(self, task: Task, rate: optax.Schedule) -> optax.GradientTransformation:
-        return ssag(rate, self._x_tilde(task), self.beta_box.open())
+        return ssag(rate, None if self.running else self._x_tilde(task), self.beta_box.open())
+
+    def can_move(self, task: Task) -> bool:
+        """A running mean needs the true one to take its place, once it has stopped."""
+        return task.mean_is_known or not self.running
 
     def schedule(self, task: Task, counts: Array) -> Array:
         return jax.vmap(lambda count: beta_at(self.beta_box.open(), count, task.dtype))(counts)
@@ -51,63 +67,43 @@ class SSAG(Method):
         norms = scale_rows(step.importance, step.shares * sums.square)
         product, square = task.total((scale_rows(norms, d).sum(axis=0), norms.sum()))
         stats = track(stats[0], stats[1], product, square, step.scheduled)
-        return Move(Factors(noisy=scale_rows(step.shares, d - a[None])), kappa=a, stats=stats)
+        grad = scale_rows(step.shares, d - a[None])
+        if not self.running:
+            return Move(Factors(grad), kappa=a, stats=stats)
+        t = _taken_in(task, step.taken + 1)
+        kappa = a / t.astype(task.dtype)
+        fresh = spread(jnp.where(t > step.taken, step.shares, 0), grad.shape)
+        return Move(Factors(grad + fresh * kappa[None]), None, kappa, Factors(fresh), stats=stats)
 
     def init(self, task: Task, params: Params, primed: bool) -> SSAGState:
-        xp = task.xp
+        xp, mean = task.xp, task.zero_params() if self.running else None
         a_tilde, s = xp.zeros(task.output_shape, task.dtype), xp.zeros((), task.dtype)
-        return SSAGState(a_tilde, s, xp.zeros((), jnp.int32))
+        return SSAGState(a_tilde, s, xp.zeros((), jnp.int32), mean)
 
     def unpack(self, task: Task, state: SSAGState, step: Array) -> Memory:
-        return Memory(self._x_tilde(task), stats=(state.a_tilde, state.s))
-
-    def pack(self, task: Task, memory: Memory, step: Array) -> SSAGState:
-        return SSAGState(memory.stats[0], memory.stats[1], step)
-
-    def _x_tilde(self, task: Task) -> Params | None:
-        return means.feature_mean(task) if self.feature_mean is None else self.feature_mean
-
-
-class RunningSSAG(SSAG):
-    """`Memory.mean` is the sum t·x̃, which takes in a step's features before it is used."""
-
-    writes = ("grad", "mean")
-
-    def can_move(self, task: Task) -> bool:
-        """Only where the true mean can take the sum's place once that has stopped."""
-        return task.mean_is_known
-
-    def move(self, task: Task, step: Step, sums: Sums, slopes: Any, stats: Any) -> Move:
-        move, t = super().move(task, step, sums, slopes, stats), _taken_in(task, step.taken + 1)
-        assert move.grad is not None
-        grad, kappa = move.grad.noisy, move.kappa / t.astype(task.dtype)
-        fresh = expand(jnp.where(t > step.taken, step.shares, 0), grad.ndim)
-        fresh = jnp.broadcast_to(fresh, grad.shape)
-        return move._replace(
-            grad=Factors(noisy=grad + fresh * kappa[None]), kappa=kappa, mean=Factors(noisy=fresh)
-        )
-
-    def init(self, task: Task, params: Params, primed: bool) -> SSAGState:
-        return super().init(task, params, primed)._replace(mean=task.zero_params())
-
-    def unpack(self, task: Task, state: SSAGState, step: Array) -> Memory:
+        if not self.running:
+            return Memory(self._x_tilde(task), stats=(state.a_tilde, state.s))
         total = optax.tree.scale(_taken_in(task, step).astype(task.dtype), state.mean)
         return Memory(total, stats=(state.a_tilde, state.s))
 
     def pack(self, task: Task, memory: Memory, step: Array) -> SSAGState:
-        mean = optax.tree.scale(1 / _taken_in(task, step).clip(1).astype(task.dtype), memory.mean)
-        return super().pack(task, memory, step)._replace(mean=mean)
+        state = SSAGState(memory.stats[0], memory.stats[1], step)
+        if not self.running:
+            return state
+        share = 1 / _taken_in(task, step).clip(1).astype(task.dtype)
+        return state._replace(mean=optax.tree.scale(share, memory.mean))
 
-    def drifted(self, task: Task, step: Array, steps: Any, epoch: Array) -> Array:
-        return (_taken_in(task, step) < step) & (step - steps <= _taken_in(task, step))
+    def drifted(self, step: Any, steps: Any, epoch: Any) -> Any:
+        return self.running and (step - steps <= RUNNING_MEAN_STEPS) & (step > RUNNING_MEAN_STEPS)
 
-    def exact_mean(self, task: Task, slopes: Any, step: Array) -> Params:
-        return optax.tree.scale(_taken_in(task, step).astype(task.dtype), means.feature_mean(task))
+    def refreshed(self, task: Task, state: SSAGState) -> SSAGState:
+        pairs = means.feature_mean(task), state.mean
+        return state._replace(mean=jax.tree.map(lambda x, old: spread(x, old.shape), *pairs))
 
-    def _x_tilde(self, task: Task) -> None:
-        return None
+    def _x_tilde(self, task: Task) -> Params:
+        return means.feature_mean(task) if self.feature_mean is None else self.feature_mean
 
 
 def _taken_in(task: Task, count: Array) -> Array:
     """How many steps the running mean has taken in, after `count` steps."""
-    return jnp.minimum(count, RUNNING_MEAN_STEPS) if task.dtype == jnp.float32 else count
+    return task.xp.minimum(count, RUNNING_MEAN_STEPS) if task.dtype == jnp.float32 else count

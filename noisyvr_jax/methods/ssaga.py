@@ -1,12 +1,12 @@
 """S-SAGA."""
 
-from typing import Any, ClassVar
+from typing import Any
 
-import jax.numpy as jnp
 import optax
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax._pytrees import static
 from noisyvr_jax.methods.base import Factors, Memory, Method, Move, Step, Sums, check_table
 from noisyvr_jax.optimizers.ssaga import SSAGAState, ssaga
 from noisyvr_jax.problems import means
@@ -18,11 +18,17 @@ _REFRESH_EPOCHS = 16  # Recomputing m costs about half an epoch, so this adds 3%
 
 
 class SSAGA(Method):
+    starts_primed: bool = static(True)
+    separates_views: bool = static(False)
+
     title = "S-SAGA"
-    writes: ClassVar[tuple[str, ...]] = ("grad", "mean")
     state_type = SSAGAState
     row_fields = ("a",)
     remembers = True
+
+    @property
+    def writes(self) -> tuple[str, ...]:
+        return "grad", "mean"
 
     @classmethod
     def create(cls, task: Task, **arguments: Any) -> Method:
@@ -45,7 +51,7 @@ class SSAGA(Method):
     def init(self, task: Task, params: Params, primed: bool) -> SSAGAState:
         if primed:
             return SSAGAState(*means.first_pass(task, params))
-        slopes = jnp.zeros((task.rows.shape[0], *task.output_shape), task.dtype)
+        slopes = task.xp.zeros((task.rows.shape[0], *task.output_shape), task.dtype)
         return SSAGAState(slopes, task.zero_params())
 
     def unpack(self, task: Task, state: SSAGAState, step: Array) -> Memory:
@@ -64,11 +70,11 @@ class SSAGA(Method):
     def theorem(task: Task, L: Array, average: bool) -> tuple[Any, Any]:
         return 2 / task.l2, 1 / ((7 if average else 3) * (task.l2 * task.num_samples + L))
 
-    def drifted(self, task: Task, step: Array, steps: Any, epoch: Array) -> Array:
-        return (epoch > 0) & (epoch % _REFRESH_EPOCHS == 0)
+    def drifted(self, step: Any, steps: Any, epoch: Any) -> Any:
+        return epoch % _REFRESH_EPOCHS == 0
 
-    def exact_mean(self, task: Task, slopes: Any, step: Array) -> Params:
-        return means.combine_rows(task, slopes / task.count)
+    def refreshed(self, task: Task, state: SSAGAState) -> SSAGAState:
+        return state._replace(m=means.combine_rows(task, state.a / task.count))
 
 
 def table_share(task: Task, step: Step, change: Array) -> Array:

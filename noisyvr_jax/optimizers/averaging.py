@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from noisyvr_jax._pytrees import find_nodes
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.schedules import as_count, check_not_negative
 from noisyvr_jax.optimizers.touched import compounded, map_touched
@@ -79,15 +80,9 @@ def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransfo
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def find_states(state: Any, kind: Any) -> list[Any]:
-    """The nodes of one type, at any depth of an optimizer's state."""
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
-
-
 def averaged_params(state: optax.OptState) -> optax.Params:
     """The average kept by the one `average_iterates` anywhere in `state`."""
-    found = find_states(state, AverageState)
+    found = find_nodes(state, AverageState)
     if len(found) != 1:
         raise ValueError(f"Expected the state of one `average_iterates`, found {len(found)}.")
     return found[0].average

@@ -10,10 +10,17 @@ from jax import Array
 from jax.experimental import sparse
 
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax._pytrees import find_nodes
 from noisyvr_jax.optimizers import features as ft
-from noisyvr_jax.optimizers.averaging import find_states
 from noisyvr_jax.optimizers.probing import Findings, probe
-from noisyvr_jax.optimizers.slices import Layout, find_layout, gather, scatter, settled
+from noisyvr_jax.optimizers.slices import (
+    Layout,
+    find_layout,
+    gather,
+    scatter,
+    settled,
+    slot_columns,
+)
 from noisyvr_jax.optimizers.touched import Touched, weighted
 
 
@@ -121,7 +128,7 @@ def apply_lazy_updates(params: optax.Params, updates: optax.Updates) -> optax.Pa
 
 def _examine(chain: optax.GradientTransformationExtraArgs, params: Any) -> tuple[Layout, Findings]:
     layout = find_layout(chain, params)
-    if find_states(jax.eval_shape(chain.init, params), optax.MultiStepsState | optax.ApplyEvery):
+    if find_nodes(jax.eval_shape(chain.init, params), optax.MultiStepsState | optax.ApplyEvery):
         raise ValueError(
             "`lazy` cannot accumulate over steps, since the step that applies the sum touches "
             "other columns. Use a larger batch."
@@ -157,11 +164,9 @@ def _sparse_update(
     if "features" in extras and not ft.is_sparse(layout.coefficients(extras["features"])):
         raise TypeError("With a sparse gradient, `lazy` needs sparse `features` too.")
 
-    # Each entry has a slot. One entry of each column wins it the slot, and the others stay blank.
-    places = jnp.arange(len(listed), dtype=jnp.int32)
-    slots = scatter(state.slots, listed, places)
+    slots = scatter(state.slots, listed, jnp.arange(len(listed), dtype=jnp.int32))
     homes = jnp.where(listed < width, gather(slots, listed), len(listed))
-    columns = jnp.where(homes == places, listed, width)
+    columns = slot_columns(listed, homes, width)
     whole = [touch_chances, coef, *layout.columns_of(state.inner_state)]
     columns, terms, (chances, theta, *rows) = settled(
         (columns, gradient.data, [gather(x, columns) for x in whole])

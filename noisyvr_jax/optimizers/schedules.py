@@ -5,6 +5,7 @@ import math
 import numbers
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -63,3 +64,11 @@ def as_count(steps: Any) -> Any:
 def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: Any) -> Array:
     """The value of a number or a schedule at one step."""
     return jnp.asarray(learning_rate(count) if callable(learning_rate) else learning_rate, dtype)
+
+
+def first_rate(learning_rate: optax.ScalarOrSchedule) -> Any:
+    """The value at the first step. It is known at once, even under `jit`, unless it is traced."""
+    with jax.ensure_compile_time_eval():
+        if isinstance(learning_rate, InverseTime):  # This way nothing is compiled.
+            return learning_rate.c / (learning_rate.gamma + 1)
+        return learning_rate(jnp.int32(0)) if callable(learning_rate) else learning_rate

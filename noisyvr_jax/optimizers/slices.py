@@ -66,6 +66,15 @@ def find_layout(chain: optax.GradientTransformation, params: optax.Params) -> La
     return Layout(leaf, tuple(x.shape == shape for x in jax.tree.leaves(state)))
 
 
+def slot_columns(listed: Array, homes: Array, width: int) -> Array:
+    """The column in each slot, or `width` in a blank one.
+
+    A step has a slot for each `listed` entry, and each entry writes its own slot's number into its
+    column. The write that wins makes that slot the column's home, and the other slots stay blank.
+    """
+    return jnp.where(homes == jnp.arange(len(listed), dtype=homes.dtype), listed, width)
+
+
 def gather(array: Array, columns: Array) -> Array:
     """Some rows, and zeros for those that are out of range."""
     return jnp.asarray(array).at[columns.astype(jnp.uint32)].get(mode="fill", fill_value=0)

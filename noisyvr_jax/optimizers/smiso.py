@@ -1,7 +1,6 @@
 """S-MISO, stochastic MISO (Bietti and Mairal 2017)."""
 
 import numbers
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from noisyvr_jax._memory import check_fits
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
 from noisyvr_jax.optimizers.proximal import check_penalty, check_same
@@ -24,15 +24,7 @@ class SMISOState(NamedTuple):
 
 
 def check_table_fits(num_bytes: int) -> None:
-    """Refuses a table that the device could not hold along with the copy a step may need."""
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if memory is None and hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if memory is not None and 2 * num_bytes > memory:
-        raise ValueError(
-            f"S-MISO's table would take {num_bytes / 2**30:,.1f} GiB, more than half of the "
-            f"{memory / 2**30:,.1f} GiB of memory here. S-SAGA keeps one number a row."
-        )
+    check_fits("S-MISO's table", num_bytes, "S-SAGA keeps one number a row.")
 
 
 def smiso(

@@ -65,7 +65,15 @@ def lost_variance(X: Any, rows: Rows) -> float:
 def was_erased(task: Task) -> Array:
     """Whether the cast took a direction from the rows that neither `l2` nor the noise drowns."""
     lost = task.largest(task.xp.asarray(task.lost_variance, task.dtype))
-    drowning = task.xp.asarray(task.l2, task.dtype)
+    drowning = task.regulariser.convexity
     if task.noise is not None and not task.custom_noise:  # A lost direction has entries this large.
         drowning = drowning + task.noise.variance(task.xp.sqrt(lost) * 2**20)
     return lost > _NEGLIGIBLE * drowning
+
+
+def lacks_digits(task: Task, size: Array, dtype: Any, allowed: Array) -> Array:
+    """Whether the cast erased a direction, or rounding to `dtype` raises F by more than `allowed`.
+
+    `size` is Σ_j θ_j²·H_jj. On average, rounding raises F by a fifth of the bound that is used.
+    """
+    return was_erased(task) | (size * float(np.finfo(dtype).eps) ** 2 / 8 > allowed)

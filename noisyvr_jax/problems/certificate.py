@@ -37,22 +37,25 @@ def gap_bound(task: Task, params: Params, digits: Any = None) -> Array:
     else:
         gain, slope = _bracket_intercept(task, params, digits)
     bound = gain + _strong_convexity_bound(task, params.coef, slope)
-    return xp.where((task.l2 > 0) & xp.isfinite(bound), xp.maximum(bound, 0), xp.inf)
+    return xp.where(
+        (task.regulariser.convexity > 0) & xp.isfinite(bound), xp.maximum(bound, 0), xp.inf
+    )
 
 
 def _strong_convexity_bound(task: Task, coef: Array, loss_gradient: Array) -> Array:
     """How far below F(θ) the minimum of the linearised loss plus the regulariser lies."""
-    l2 = task.xp.asarray(task.l2, task.dtype)
+    regulariser = task.regulariser
+    l2, l1 = regulariser.l2_for(coef), regulariser.l1_for(coef)
     gradient = loss_gradient + l2 * coef
     if task.separable_penalty:
         # The bound below, as a sum of terms that are each non-negative, so that nothing cancels.
-        subgradient = task.xp.clip(-loss_gradient, -task.l1, task.l1)
-        slack = task.l1 * abs(coef) - subgradient * coef
+        subgradient = task.xp.clip(-loss_gradient, -l1, l1)
+        slack = l1 * abs(coef) - subgradient * coef
         return ((gradient + subgradient) ** 2 / (2 * l2) + slack).sum()
-    best = task.prox(-loss_gradient / l2, 1 / l2)
-    move, saved = best - coef, task.penalty_value(coef)
-    # Rounding may leave the projection of a far point just off the set.
-    saved = saved - (0 if isinstance(task.penalty, Projection) else task.penalty_value(best))
+    best = regulariser.prox(-loss_gradient / l2, 1 / regulariser.convexity)
+    move, saved = best - coef, regulariser.penalty_value(coef)
+    if not isinstance(task.penalty, Projection):  # Rounding may leave `best` just off the set.
+        saved = saved - regulariser.penalty_value(best)
     return saved - (move * (gradient + l2 / 2 * move)).sum()
 
 

@@ -70,8 +70,8 @@ def _folded(task: Task, intercept: Array | None) -> Array:
         # XLA would take seconds to work out the loss of constant scores while it compiles.
         intercept = task.backend.barrier(task.xp.zeros(task.output_shape, task.dtype))
     ids = task.xp.arange(len(task.targets))
-    scores = task.xp.broadcast_to(intercept, (len(ids), *intercept.shape))
-    return scale_rows(task.signs(ids), task.with_offsets(scores))
+    scores = task.xp.broadcast_to(task.shifts(intercept), (len(ids), *intercept.shape))
+    return scale_rows(task.signs(ids), scores)
 
 
 def _best_intercept(task: Task) -> Array:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-_ALIGNMENT = 64
+from noisyvr_jax._arrays import aligned_zeros
 
 
 def check_unmasked(name: str, value: Any) -> None:
@@ -42,14 +42,6 @@ def to_device(name: str, array: np.ndarray, dtype: Any, length: int | None = Non
         )
     with jax.ensure_compile_time_eval():
         return jax.device_put(copy)
-
-
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """On a CPU, JAX adopts such memory without a copy. Pages that stay unused take no room."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _ALIGNMENT, np.uint8)
-    offset = -raw.ctypes.data % _ALIGNMENT
-    return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
 def in_pieces(array: np.ndarray) -> list[np.ndarray]:

@@ -75,31 +75,28 @@ class Expectation:
         self.squares = None if task.noise is None else self.coef**2
         self._narrow_coef = self.coef.astype(self.dtype) if is_counted(task) else None
 
-    def variance(self, x: Array, columns: Any) -> Array:
-        return self.task.noise.variance(x)
-
     def score_variances(self, block: Any, shape: tuple[int, ...]) -> Array:
         task, squares = self.task, self.squares
         assert squares is not None
         if task.keeps_zeros:
-            return block.matvec(squares, self.variance)
+            return block.matvec(squares, task.noise_variance)
         return task.xp.broadcast_to(task.unit_variance() * squares.sum(axis=0), shape)
 
-    def moments(self, block: Any) -> tuple[Array, Array]:
+    def moments(self, block: Any, ids: Array) -> tuple[Array, Array]:
         """The mean and the variance of each row's score."""
-        mean = block.matvec(self.coef) + self.intercept
+        mean = block.matvec(self.coef) + self.task.shifts(self.intercept, ids)
         return mean, self.score_variances(block, mean.shape)
 
-    def effort(self, block: Any) -> Array:
+    def effort(self, block: Any, ids: Array) -> Array:
         """About how many nodes each row's quadrature has, by how far its score can get."""
-        mean, variance = self.moments(block)
+        mean, variance = self.moments(block, ids)
         reach: Any = np.fmin(abs(mean) + np.minimum(variance / 2, 5 * variance**0.5), MAX_REACH)
         return choose_grid(reach, self.digits, 1)[0].astype(float)
 
     def counted(self, tiles: Any, ids: Array) -> CountedRows:
         task, coef = self.task, self._narrow_coef
         assert coef is not None
-        shift = task.xp.broadcast_to(self.intercept, ids.shape).astype(self.dtype)
+        shift = task.xp.broadcast_to(task.shifts(self.intercept, ids), ids.shape).astype(self.dtype)
         return CountedRows(task.loss, task.noise, tiles, coef, shift, self.digits)
 
     def by_moments(self, block: Any, ids: Array, targets: Array, curved: bool = False) -> RowTerms:
@@ -109,12 +106,12 @@ class Expectation:
         """
         task, loss, xp = self.task, self.task.loss, self.task.xp
         signs = task.signs(ids) if loss.labels == "binary" else None
-        offsets = self.intercept[None]
+        shifts = task.shifts(self.intercept, ids)
         if loss.quadratic:  # A large intercept cancels against the targets before it can round z.
-            offsets, targets = offsets - targets, xp.zeros_like(targets)
+            shifts, targets = shifts - targets, xp.zeros_like(targets)
             if task.target_rest is not None:
                 targets = take(task.target_rest, ids)
-        z = scale_rows(signs, task.with_offsets(block.matvec(self.coef) + offsets, ids))
+        z = scale_rows(signs, block.matvec(self.coef) + shifts)
         variance: Any = None if task.noise is None else self.score_variances(block, z.shape)
         if task.noise is None or loss.quadratic:
             terms = self._plain(z, targets, curved)
@@ -136,7 +133,7 @@ class Expectation:
 
     def _plain(self, z: Array, targets: Array, curved: bool) -> RowTerms:
         value, slope = (self.task.over_rows(part, z, targets) for part in ("value", "slope"))
-        curvature = self.task.over_rows("bend", z, targets) if curved else None
+        curvature = self.task.over_rows("curvature_at", z, targets) if curved else None
         return RowTerms(value, slope, curvature=curvature)
 
     def _smoothed(self, z: Array, variance: Array, targets: Array) -> RowTerms:

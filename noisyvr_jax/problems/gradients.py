@@ -13,8 +13,7 @@ from jax.experimental import sparse
 from noisyvr_jax._arrays import expand, scale_rows, take
 from noisyvr_jax.problems.losses import Loss
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import sum_rows
-from noisyvr_jax.problems.rows import Block, Draws, Rows
+from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import (
     Labels,
     most_tiles,
@@ -103,6 +102,11 @@ class Batch:
         assert self.places is not None
         return self.places[:, 1]
 
+    @property
+    def entry_columns(self) -> Array:
+        """The column of each of `clean`'s values, in a shape that broadcasts against them."""
+        return jnp.arange(self.shape[1])[None] if self.places is None else self.columns
+
     def entry_terms(self, values: Array, weights: Array) -> Array:
         """What each entry adds to `rmatvec`."""
         assert self.places is not None
@@ -137,20 +141,6 @@ class Batch:
         return sparse.BCOO((values, places), shape=self.shape, unique_indices=True)
 
 
-@jax.jit
-def column_sizes(rows: Rows, weights: Array | None) -> Array:
-    """See `Task`. They give the noise's mean variance in each column, whatever its level."""
-
-    def visit(sums: Array, block: Block, ids: Array, fresh: Array) -> Array:
-        shares = scale_rows(None if weights is None else take(weights, ids), fresh.astype(dtype))
-        transforms = [lambda x, _: jnp.abs(x), lambda x, _: x * x]
-        return block.add_rmatvecs(sums, jnp.stack([shares, shares], axis=1), transforms)
-
-    (n, d), dtype = rows.shape, rows.dtype
-    magnitudes, squares = sum_rows(rows, visit, jnp.zeros((d, 2), dtype)).T
-    return jnp.stack([magnitudes / n, jnp.sqrt(squares / n)])
-
-
 class Samples(NamedTuple):
     """A step's samples, from all the shards. `importance` is as in `Draws`."""
 
@@ -175,10 +165,7 @@ def read_samples(task: Task, draws: Draws) -> Samples:
 
 
 def _scores(batch: Batch, labels: Labels, values: Array, params: Params) -> Array:
-    z = batch.matvec(values, params.coef)
-    return (
-        z if params.intercept is None else z + expand(labels.signs, z.ndim) * params.intercept[None]
-    )
+    return batch.matvec(values, params.coef) + labels.shifts(params.intercept)
 
 
 def batch_objective(task: Task, samples: Samples) -> Callable[[Params], Array]:
@@ -188,7 +175,7 @@ def batch_objective(task: Task, samples: Samples) -> Callable[[Params], Array]:
     def objective(params: Params) -> Array:
         z = _scores(batch, labels, batch.noisy, params)
         losses = scale_rows(labels.weights, jax.vmap(task.loss.value)(z, labels.targets))
-        ridge = jnp.asarray(task.l2, task.dtype) / 2 * jnp.sum(params.coef**2)
+        ridge = task.regulariser.ridge(params.coef)
         return scale_rows(importance, losses).mean() + ridge
 
     return objective
@@ -249,7 +236,7 @@ def gradient_of(
     if expands:
         clean, variances = (
             _scores(batch, labels, batch.clean, params),
-            task.noise.variance(batch.clean),
+            task.noise_variance(batch.clean, batch.entry_columns),
         )
         spread, score_noise = batch.spread(variances, params.coef), noisy - clean
         smoothed, curvatures, rest = taylor_terms(task.loss, labels, noisy, clean, spread)
@@ -287,7 +274,7 @@ def gradient_of(
             extras["importance"] = importance
 
     intercept = scale_rows(scale_rows(importance, labels.signs), whole).mean(axis=0)
-    smooth = jnp.asarray(task.l2, task.dtype) * params.coef if not entries_only else None
+    smooth = task.regulariser.ridge_gradient(params.coef) if not entries_only else None
     total = batch.vector(coef) if smooth is None else smooth + coef
     return Params(total, intercept if task.intercept else None), extras
 

@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse
 
 from noisyvr_jax._backend import HOST, Backend
+from noisyvr_jax.problems.rows import DenseBlock
 from noisyvr_jax.problems.tiles import HostTiles, Tile
 
 T = TypeVar("T")
@@ -55,38 +56,35 @@ class Workers:
 class HostBlock:
     """Some rows as a dense or a CSR array, with the products of `DenseBlock`."""
 
-    def __init__(self, values: Any, transposed: Any = None) -> None:
-        self.values, self._transposed = values, values.T if transposed is None else transposed
+    def __init__(self, values: Any) -> None:
+        self.values, self._transposed = values, values.T
 
     def matvec(self, vector: np.ndarray, transform: Any = None) -> np.ndarray:
         matrix = self._mapped(self.values, transform)
         if isinstance(matrix, np.ndarray):  # With the outputs first, BLAS is a quarter faster.
-            return np.ascontiguousarray((vector.astype(matrix.dtype, copy=False).T @ matrix.T).T)
-        return matrix @ vector
+            product = (vector.astype(matrix.dtype, copy=False).T @ matrix.T).T
+            return np.ascontiguousarray(product, vector.dtype)
+        return (matrix @ vector).astype(vector.dtype, copy=False)
 
     def add_rmatvec(self, total: np.ndarray, weights: np.ndarray, transform: Any = None) -> Any:
-        transposed = self._mapped(self._transposed, transform)
-        if isinstance(transposed, np.ndarray):
-            return total + (weights.astype(transposed.dtype, copy=False).T @ transposed.T).T
-        return total + transposed @ weights
+        if isinstance(self.values, np.ndarray):
+            matrix = self._mapped(self.values, transform)
+            product = (weights.astype(matrix.dtype, copy=False).T @ matrix).T
+        else:
+            product = self._mapped(self._transposed, transform) @ weights
+        return total + product.astype(total.dtype, copy=False)
 
-    def with_data(self, data: np.ndarray) -> "HostBlock":
-        """CSR rows of the same pattern."""
-        return HostBlock(_with_data(self.values, data), _with_data(self._transposed, data))
+    add_rmatvecs = DenseBlock.add_rmatvecs
 
     def _mapped(self, matrix: Any, transform: Any) -> Any:
         if transform is None:
             return matrix
         if isinstance(matrix, np.ndarray):
-            return transform(matrix, None)
-        return _with_data(matrix, transform(matrix.data, None))
-
-
-def _with_data(matrix: Any, data: np.ndarray) -> Any:
-    """A shallow copy skips the constructor's checks, which cost as much as a small product."""
-    matrix = copy.copy(matrix)
-    matrix.data = data
-    return matrix
+            return transform(matrix, np.arange(matrix.shape[1])[None])
+        # A shallow copy skips the constructor's checks, which cost as much as a small product.
+        mapped = copy.copy(matrix)
+        mapped.data = transform(matrix.data, matrix.indices)
+        return mapped
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,7 +94,9 @@ class HostRows:
     Attributes:
         values: The array, or the entries. These may be one number that every entry has.
         indptr: None for dense rows, and so is `columns`.
-        dtype: That of their products.
+        dtype: That of the task, and so of the results.
+        count: As in `DenseRows`.
+        precision: The dtype that products are taken in.
     """
 
     values: np.ndarray
@@ -105,7 +105,9 @@ class HostRows:
     shape: tuple[int, int]
     workers: Workers
     dtype: Any = _FLOAT64
-    count: ClassVar[None] = None
+    count: Any = None
+    precision: Any = _FLOAT64
+
     backend: ClassVar[Backend] = HOST
 
     @property
@@ -120,7 +122,7 @@ class HostRows:
     def in_float32(self) -> "HostRows":
         """Large dense rows that float32 holds, with products in it. Those take half the time."""
         pays = self.is_dense and self.values.itemsize <= 4 and self.values.size >= _DENSE_ENTRIES
-        return dataclasses.replace(self, dtype=np.dtype(np.float32)) if pays else self
+        return dataclasses.replace(self, precision=np.dtype(np.float32)) if pays else self
 
     def dense(self, ids: np.ndarray) -> np.ndarray:
         if self.is_dense:
@@ -134,22 +136,22 @@ class HostRows:
     def with_entries(self, entries: np.ndarray) -> "HostRows":
         return dataclasses.replace(self, values=entries)
 
-    def used_columns(self) -> np.ndarray:
-        """Whether each column of sparse rows has an entry."""
-        used = np.zeros(self.shape[1], bool)
-        used[self.columns[: self.num_entries]] = True
-        return used
-
     def only(self, columns: np.ndarray) -> "HostRows":
         """The rows with just these columns, which are in order."""
         shape = self.shape[0], len(columns)
         if self.is_dense:
             return dataclasses.replace(self, values=self.values.take(columns, axis=1), shape=shape)
         part = self._stored(0, self.shape[0])[:, columns]
-        return HostRows(part.data, part.indptr, part.indices, shape, self.workers)
+        arrays = {"values": part.data, "indptr": part.indptr, "columns": part.indices}
+        return dataclasses.replace(self, shape=shape, **arrays)
 
-    def map(self, function: Callable[[HostBlock, np.ndarray], np.ndarray]) -> np.ndarray:
-        return np.concatenate([function(*slab) for slab in self._slabs])
+    def map(self, function: Callable[..., np.ndarray], densify: bool) -> np.ndarray:
+        parts = (_dense_parts(*slab) if densify else [slab] for slab in self._slabs)
+        return np.concatenate([function(*part) for part in itertools.chain(*parts)])
+
+    def listed(self, ids: np.ndarray) -> HostBlock:
+        """Some rows, which may repeat."""
+        return HostBlock(self._stored(0, self.shape[0])[ids].astype(self.precision))
 
     def sweep(self, visit: Any, zeros: T, kept: Any, densify: bool) -> tuple[T, Any]:
         def add_slab(sums: T, slab: tuple[HostBlock, np.ndarray]) -> T:
@@ -167,7 +169,7 @@ class HostRows:
         """On one thread, as a tile's operations are too short for another to get the GIL."""
         sums = copy.deepcopy(zeros)
         for block, ids in self._slabs:
-            for rows, length, nodes in self._blocks(ids, effort(block)):
+            for rows, length, nodes in self._blocks(ids, effort(block, ids)):
                 tiles = HostTiles(self._tile(rows, length, dtype), nodes)
                 sums = visit(sums, kept, tiles, rows, np.True_)[0]
         return sums, kept
@@ -181,7 +183,7 @@ class HostRows:
             threads = min(self.workers.count, 2 * entries // _SHARED_ENTRIES)
             number = threads * -(-number // threads)
         edges = itertools.pairwise([*range(0, n, -(-n // max(number, 1))), n])
-        return [(HostBlock(self._stored(*x, self.dtype)), np.arange(*x)) for x in edges]
+        return [(HostBlock(self._stored(*x, self.precision)), np.arange(*x)) for x in edges]
 
     def _stored(self, first: int, stop: int, dtype: Any = None) -> Any:
         if self.is_dense:

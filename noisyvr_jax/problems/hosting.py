@@ -2,32 +2,33 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from noisyvr_jax._arrays import in_dtype, in_numpy
 from noisyvr_jax._backend import in_float64
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax.problems.conversion import aligned_zeros
+from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.problems.host_rows import HostRows, Workers
+from noisyvr_jax.problems.losses import Loss
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
-from noisyvr_jax.problems.rows import SparseRows
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.task import ROW_ARRAYS, Task
 
 T = TypeVar("T")
 
 _MOST_ENTRIES = 2**24  # On a click log of twice as many, compiling is as quick, in less memory.
 
 
+MOST_DENSE_ENTRIES = 2**22
+"""Epochs on more dense entries are so quick that NumPy's passes and copies would show."""
+
+
 def suits_host(task: Task) -> bool:
-    """Whether the host is the quickest way, wherever the task's arrays may come from."""
-    rows = task.rows
-    small = rows.shape[0] * rows.mean_length <= _MOST_ENTRIES
-    return (
-        small and task.axis is None and _has_built_in_noise(task) and jax.default_backend() == "cpu"
-    )
+    """Whether the host is the quickest way to an exact optimum, wherever the arrays come from."""
+    return _is_moderate(task) and _has_built_in_noise(task)
 
 
 def is_built_in(task: Task) -> bool:
@@ -42,65 +43,72 @@ def can_call_back(task: Task) -> bool:
 
 def runs_on_host(task: Task, *others: Any) -> bool:
     """Whether a task with an exact objective suits the host, and it and the others are concrete."""
-    arrays = [x for x in jax.tree.leaves((task, others)) if isinstance(x, jax.Array)]
-    if not suits_host(task) or is_traced(arrays):
-        return False
-    return all(x.is_fully_addressable for x in arrays) and _takes_float64(task)
+    return suits_host(task) and _is_at_hand(task, others)
+
+
+def can_assist_epochs(task: Task, *others: Any) -> bool:
+    """Whether the host can do what surrounds the epochs, and all the arguments are concrete."""
+    fits = task.sparse_steps or task.rows.shape[0] * task.width <= MOST_DENSE_ENTRIES
+    # Rows that are views would have to be averaged first.
+    known = (task.custom_noise and not task.has_views) or _has_built_in_noise(task)
+    return fits and known and _is_moderate(task) and _is_at_hand(task, others)
 
 
 @contextlib.contextmanager
-def on_host(task: Task) -> Iterator[Task]:
-    """The task in float64, for code that takes its arrays and loops from `task.backend`.
+def on_host(task: Task, dtype: Any = np.float64) -> Iterator[Task]:
+    """The task in NumPy's arrays, for code that takes its arrays and loops from `task.backend`.
 
-    Inside the block NumPy is as silent of overflow as JAX is.
+    Whatever the `dtype`, sums over the rows are taken in float64. Inside the block NumPy is as
+    silent of overflow as JAX is.
     """
-    rows, workers = task.rows, Workers()
-    values, shape = np.asarray(rows.values), rows.shape
-    if isinstance(rows, SparseRows):
-        arrays = values, np.asarray(rows.indptr), np.asarray(rows.columns)
-    else:
-        arrays = values.reshape(shape), None, None  # type: ignore[assignment]
-    names = "targets", "weights", "target_rest", "offsets", "l2", "noise_box", "lost_variance"
-    fields = {name: getattr(task, name) for name in names}
-    if task.separable_penalty:
-        fields["penalty_box"] = task.penalty_box
-    host: Any = HostRows(*arrays, shape, workers)  # type: ignore[arg-type]
+    rows, workers = in_numpy(task.rows), Workers()
+    arrays: Any = rows.values, getattr(rows, "indptr", None), getattr(rows, "columns", None)
+    if rows.is_dense:
+        arrays = rows.values.reshape(rows.shape), None, None
+    host: Any = HostRows(*arrays, rows.shape, workers, np.dtype(dtype), rows.count)  # type: ignore[call-arg]
+    names = [*ROW_ARRAYS, "by_class", "l2", "lost_variance"]
+    names += ["noise_box"] * (not task.custom_noise) + ["penalty_box"] * task.separable_penalty
+    fields = to_host({name: getattr(task, name) for name in names}, dtype)
     with contextlib.closing(workers), np.errstate(all="ignore"):
-        yield dataclasses.replace(task, rows=host, **to_host(fields))
+        yield dataclasses.replace(task, rows=host, origin=task, **fields)
 
 
-def to_host(tree: T) -> T:
-    """NumPy's arrays, with float64 for any other float."""
+def surveyed(function: Callable[..., T], task: Task, *arguments: Any) -> T:
+    """`function(task, *arguments)`, for a pass over the clean rows: on the host, or compiled."""
+    if not can_assist_epochs(task):
+        return run_compiled(function, task, *arguments)
+    with on_host(task, task.dtype) as host:
+        return from_host(in_dtype(function(host, *arguments), task.dtype), task)
+
+
+def to_host(tree: T, dtype: Any = np.float64) -> T:
+    """NumPy's arrays, with `dtype` for every float."""
 
     def move(x: Any) -> Any:
         x = np.asarray(x)
-        return x if x.dtype.kind in "biu" else x.astype(np.float64, copy=False)
+        return x if x.dtype.kind in "biu" else x.astype(dtype, copy=False)
 
     return jax.tree.map(move, tree)
 
 
-def in_dtype(tree: T, dtype: Any) -> T:
-    """The host's results as NumPy's arrays of a task's own dtypes."""
-
-    def cast(x: Any) -> np.ndarray:
-        x = np.asarray(x)
-        wanted = {"f": dtype, "b": bool}.get(x.dtype.kind, np.int32)
-        if x.dtype == wanted:
-            return x
-        copy = aligned_zeros(x.shape, wanted)
-        with np.errstate(over="ignore"):
-            copy[...] = x
-        return copy
-
-    return jax.tree.map(cast, tree)
-
-
 def from_host(tree: T, task: Task) -> T:
-    """The host's results as JAX arrays of the task's dtypes, on the device that it was put on."""
+    """The host's results as JAX arrays, on the device that the task was put on."""
     values = task.rows.values
     devices = values.devices() if getattr(values, "committed", False) else ()
     with jax.core.eval_context():
-        return jax.device_put(in_dtype(tree, task.dtype), *devices if len(devices) == 1 else ())
+        return jax.device_put(tree, *devices if len(devices) == 1 else ())
+
+
+def _is_moderate(task: Task) -> bool:
+    small = task.rows.shape[0] * task.rows.mean_length <= _MOST_ENTRIES
+    return small and task.axis is None and jax.default_backend() == "cpu"
+
+
+def _is_at_hand(task: Task, others: Any) -> bool:
+    arrays = [x for x in jax.tree.leaves((task, others)) if isinstance(x, jax.Array)]
+    if is_traced(arrays):
+        return False
+    return all(x.is_fully_addressable for x in arrays) and _takes_float64(task)
 
 
 def _has_built_in_noise(task: Task) -> bool:
@@ -110,9 +118,9 @@ def _has_built_in_noise(task: Task) -> bool:
 
 def _takes_float64(task: Task) -> bool:
     """Whether the user's loss and penalty work in float64, and close over nothing traced."""
-    if is_built_in(task):
+    if isinstance(task.loss_spec, str) and task.separable_penalty:
         return True
-    if task.noise is not None and not isinstance(task.loss_spec, str):
+    if task.noise is not None and isinstance(task.loss_spec, Loss):  # Its formulas use JAX.
         return False
 
     def use(coef: Any, target: Any) -> Any:

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import expand, scale_rows
+from noisyvr_jax._arrays import expand, matmul, scale_rows
 from noisyvr_jax._checks import check_scalar, is_traced
 from noisyvr_jax.problems.losses import Loss, get_loss
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.scores import shifts
 
 
 def linear_grad(
@@ -58,8 +59,7 @@ def linear_grad(
     (coef, intercept), rebuild = _as_linear(params)
     dtype = jnp.promote_types(coef.dtype, jnp.float32)
     x = _as_rows("features", features, dtype, (None, len(coef)))
-    z = jnp.matmul(x, coef.astype(dtype), precision="highest")
-    z = z if intercept is None else z + intercept[None]
+    z = matmul(x, coef.astype(dtype)) + shifts(intercept, None)
     signs, targets, valid = _read_labels(kind, jnp.asarray(labels), z)
 
     slopes = jax.vmap(kind.slope)(scale_rows(signs, z), targets)

@@ -61,7 +61,7 @@ class Loss(NamedTuple):
     spectrum: Callable[[Array], Array] | None = None
     takes_rows: bool = False
 
-    def bend(self, z: Array, y: Array) -> Array:
+    def curvature_at(self, z: Array, y: Array) -> Array:
         """φ″(z, y), or with K outputs its diagonal."""
         if self.diagonal is not None:
             return self.diagonal(z, y)

@@ -17,6 +17,8 @@ from noisyvr_jax.problems.rows import MAX_INDEX, TILE, DenseRows, Rows, SparseRo
 
 _NARROW = (np.uint8, np.int8, np.float16, jnp.bfloat16)
 
+_CHEAP_ENTRIES = 2**21  # Spare entries are never read, so they only cost a few MiB.
+
 MANY_ENTRIES = 2**23
 """Below this, sharing compiled programs with other data is worth more than saving memory."""
 
@@ -104,11 +106,11 @@ def _from_scipy(X: Any, dtype: Any) -> SparseRows:
         X.eliminate_zeros()
     lengths = np.diff(X.indptr)
     tiles = np.minimum(-(-lengths // TILE), 2**16 - 1).astype(np.uint16)  # Sorts by radix.
-    room = min(rounded_up(X.nnz), MAX_INDEX) + TILE
+    capacity = min(rounded_up(X.nnz, _CHEAP_ENTRIES), MAX_INDEX) + TILE
     return SparseRows(
         indptr=to_device("X", X.indptr, np.int32),
-        columns=to_device("X", X.indices[: X.nnz], np.int32, room),
-        values=_sparse_values(X.data[: X.nnz], dtype, room),
+        columns=to_device("X", X.indices[: X.nnz], np.int32, capacity),
+        values=_sparse_values(X.data[: X.nnz], dtype, capacity),
         by_length=to_device("X", np.argsort(tiles, kind="stable"), np.int32),
         width=X.shape[1],
         longest=max(1, int(lengths.max())),
@@ -116,11 +118,11 @@ def _from_scipy(X: Any, dtype: Any) -> SparseRows:
     )
 
 
-def _sparse_values(values: np.ndarray, dtype: Any, room: int) -> jax.Array:
+def _sparse_values(values: np.ndarray, dtype: Any, capacity: int) -> jax.Array:
     """Many equal values, as one-hot rows have, are kept as one. That halves the rows' memory."""
     if len(values) >= MANY_ENTRIES and all((x == values[0]).all() for x in in_pieces(values)):
         return jax.device_put(np.asarray(to_device("X", values[:1], dtype))[0])
-    return to_device("X", values, dtype, room)
+    return to_device("X", values, dtype, capacity)
 
 
 def _from_traced_coo(X: sparse.BCOO, dtype: Any) -> SparseRows:
@@ -140,24 +142,3 @@ def _from_traced_coo(X: sparse.BCOO, dtype: Any) -> SparseRows:
         width=d,
         longest=max(1, min(d, X.nse)),
     )
-
-
-def column_sizes(rows: Rows, weights: Any) -> jax.Array:
-    """`gradients.column_sizes` for rows that are not traced, with nothing to compile."""
-    (n, d), values = rows.shape, np.asarray(rows.values)
-    shares = (np.ones(n) if weights is None else np.asarray(weights, np.float64)) / n
-    sums, block = np.zeros((2, d)), max(1, int(max(2**20, d) / (rows.mean_length + 1)))
-    for first in range(0, n, block):
-        if isinstance(rows, DenseRows):
-            part: Any = values[first : first + block].astype(np.float64)
-        else:
-            indptr = np.asarray(rows.indptr)[first : first + block + 1]
-            span = slice(indptr[0], indptr[-1])
-            arrays = (
-                np.broadcast_to(values, rows.columns.shape)[span].astype(np.float64),
-                np.asarray(rows.columns)[span],
-                indptr - indptr[0],
-            )
-            part = scipy.sparse.csr_array(arrays, shape=(len(indptr) - 1, d))
-        sums += [shares[first : first + block] @ x for x in (abs(part), part**2)]
-    return jax.device_put(np.stack([sums[0], np.sqrt(sums[1])]).astype(rows.dtype))

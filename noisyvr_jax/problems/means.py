@@ -1,15 +1,13 @@
 """Products of a task's clean rows with a vector: their scores, and their weighted means."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax._arrays import in_dtype, scale_rows, take
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_rows
-from noisyvr_jax.problems.rows import Block
+from noisyvr_jax.problems.rows import Block, Transform, squared
 from noisyvr_jax.problems.task import Task
 
 
@@ -17,7 +15,7 @@ def combine_rows(task: Task, factors: Array, transform: Any = None) -> Params:
     """Σ_i factors_i·E[x̂_i] over the folded rows, or Σ_i factors_i·transform(x_i), unfolded."""
 
     def mean(x: Array, columns: Array) -> Array:
-        return task.mean_rows(x) if transform is None else transform(x)
+        return task.mean_rows(x) if transform is None else transform(x, columns)
 
     def visit(total: Params, block: Block, ids: Array, fresh: Array) -> Params:
         signs = task.signs(ids) if transform is None else 1
@@ -30,8 +28,8 @@ def combine_rows(task: Task, factors: Array, transform: Any = None) -> Params:
     return Params(coef, intercept if task.intercept else None)
 
 
-def column_means(task: Task, transform: Callable[[Array], Array]) -> Array:
-    """Each column's weighted mean of `transform(x)`, over the clean rows."""
+def column_means(task: Task, transform: Transform) -> Array:
+    """Each column's weighted mean of `transform(x, columns)`, over the clean rows."""
     return combine_rows(task, task.shares(), transform).coef
 
 
@@ -39,21 +37,21 @@ def feature_mean(task: Task) -> Params:
     """x̃, the mean of a sample's folded features."""
     mean = combine_rows(task, task.draw_chances())
     if task.sides == 2 and task.intercept:
-        return mean._replace(intercept=jnp.zeros((), task.dtype))
+        return mean._replace(intercept=task.xp.zeros((), task.dtype))
     return mean
 
 
 def mean_variance(task: Task) -> Array:
     """The noise's variance in each column, as a weighted mean over the rows."""
     if not task.keeps_zeros:
-        return task.noise.variance(jnp.zeros(task.width, task.dtype))
-    return column_means(task, task.noise.variance)
+        return task.noise.variance(task.xp.zeros(task.width, task.dtype))
+    return column_means(task, task.noise_variance)
 
 
 def scores(task: Task, params: Params) -> Array:
     """xᵀθ + b for every clean row, not folded."""
-    z = map_rows(task.rows, lambda block, _: block.matvec(params.coef))
-    return z + params.intercept[None] if task.intercept else z
+    products = map_rows(task.rows, lambda block, _: block.matvec(params.coef))
+    return products + task.shifts(params.intercept)
 
 
 def first_pass(task: Task, params: Params) -> tuple[Array, Params]:
@@ -61,4 +59,10 @@ def first_pass(task: Task, params: Params) -> tuple[Array, Params]:
     ids = task.xp.arange(task.rows.shape[0])
     z = scale_rows(task.signs(ids), scores(task, params))
     a = scale_rows(task.row_weights(ids), task.over_rows("slope", z, task.targets))
-    return a, combine_rows(task, a / task.count)
+    return in_dtype((a, combine_rows(task, a / task.count)), task.dtype)
+
+
+def column_sizes(task: Task) -> Array:
+    """See `Task`. They give the noise's mean variance in each column, whatever its level."""
+    magnitudes, squares = (column_means(task, f) for f in (lambda x, _: abs(x), squared))
+    return task.xp.stack([magnitudes, task.xp.sqrt(squares)])

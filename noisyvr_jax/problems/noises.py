@@ -7,13 +7,15 @@ Each perturbs the entries of a row independently and leaves their means unchange
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
+from noisyvr_jax._arrays import take
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_level
 from noisyvr_jax._complex import Complex, exp, inverse
@@ -43,6 +45,17 @@ class EntryNoise(abc.ABC):
     counts_coins: ClassVar[bool] = False
     needs_counts: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        if "lean" in vars(cls):
+            cls.skew = cls.lean  # type: ignore[method-assign]
+
+    def at(self, columns: Array) -> Self:
+        """The noise of entries in these columns, whose levels may differ from column to column.
+
+        The methods that take entries must be called on the result.
+        """
+        return jax.tree.map(lambda level: take(level, columns) if np.ndim(level) else level, self)
+
     def sample(self, key: Array, row: Array) -> Array:
         """One perturbed copy of a dense row."""
         row = jnp.asarray(row)
@@ -63,8 +76,12 @@ class EntryNoise(abc.ABC):
         """Var[x̂] for each entry."""
 
     @abc.abstractmethod
-    def lean(self, x: Array) -> Array:
+    def skew(self, x: Array) -> Array:
         """E[(x̂ − x)³]/Var[x̂] for each entry. The third moment itself could overflow."""
+
+    def lean(self, x: Array) -> Array:
+        """Another name of `skew`, which programs may call or override."""
+        return self.skew(x)
 
     @abc.abstractmethod
     def jump(self, x: Array) -> Array:
@@ -121,7 +138,7 @@ class Dropout(EntryNoise):
     def variance(self, x: Array) -> Array:
         return x * x * _cast(self.p / (1 - self.p), x)
 
-    def lean(self, x: Array) -> Array:
+    def skew(self, x: Array) -> Array:
         return x * jnp.asarray((2 * self.p - 1) / (1 - self.p), x.dtype)
 
     def jump(self, x: Array) -> Array:
@@ -157,7 +174,7 @@ class Gaussian(EntryNoise):
     def variance(self, x: Array) -> Array:
         return namespace(self.sigma, x).full_like(x, self.sigma**2)
 
-    def lean(self, x: Array) -> Array:
+    def skew(self, x: Array) -> Array:
         return jnp.zeros_like(x)
 
     def jump(self, x: Array) -> Array:
@@ -199,7 +216,7 @@ class Poisson(EntryNoise):
     def variance(self, x: Array) -> Array:
         return abs(x) * _cast(self.scale, x)
 
-    def lean(self, x: Array) -> Array:
+    def skew(self, x: Array) -> Array:
         return self.jump(x)
 
     def jump(self, x: Array) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import put, scale_rows, take
+from noisyvr_jax.problems import means
 from noisyvr_jax.problems.expectation import (
     Expectation,
     has_formula,
@@ -109,7 +110,7 @@ def _by_moments(task: Task, expectation: Expectation, order: int) -> Evaluation:
         if columns is not None:
             pull = scale_rows(2 * weights, terms.by_variance)
             if task.keeps_zeros:
-                columns = block.add_rmatvec(columns, pull, expectation.variance)
+                columns = block.add_rmatvec(columns, pull, task.noise_variance)
             else:
                 columns = columns + task.unit_variance() * pull.sum(axis=0)[None]
         if kept is not None:
@@ -148,7 +149,7 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
             task.signs(ids).astype(expectation.dtype),
             weights,
             Totals(gradient, moments, entries),
-            task.l2,
+            task.regulariser.convexity,
         )
         total, by_intercept = (
             total + (weights * values).sum(),
@@ -181,8 +182,7 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
 
 def _by_pairs(task: Task, expectation: Expectation, order: int) -> Evaluation:
     """The intercept cancels in a pair, so it is left out of the scores."""
-    z = map_rows(task.rows, lambda block, _: block.matvec(expectation.coef))
-    terms = over_pairs(task, task.with_offsets(z))
+    terms = over_pairs(task, means.scores(task, Params(expectation.coef)))
     gradient = sum_weighted_rows(task.rows, terms.slopes) if order else None
     curvature = Curvature(terms.curvatures, laplacian=terms.laplacian, slopes=terms.slopes)
     by_intercept = task.xp.zeros((), task.dtype)
@@ -193,10 +193,10 @@ def _by_pairs(task: Task, expectation: Expectation, order: int) -> Evaluation:
 
 def largest_change(task: Task, step: Params) -> Array:
     """How far a step moves any row's score, within two deviations of its noise."""
-    expectation = Expectation(task, step)
+    expectation = Expectation(dataclasses.replace(task, offsets=None), step)
 
     def change(block: Any, ids: Array) -> Array:
-        mean, variance = expectation.moments(block)
+        mean, variance = expectation.moments(block, ids)
         return (abs(mean) + 2 * variance**0.5) * (task.row_weights(ids) > 0)
 
     return task.largest(map_rows(task.rows, change).max())
@@ -204,7 +204,7 @@ def largest_change(task: Task, step: Params) -> Array:
 
 def objective(task: Task, params: Params, digits: Any = None) -> Array:
     """F(θ, b)."""
-    return evaluate(task, params, 0, digits=digits).value + task.regulariser(params.coef)
+    return evaluate(task, params, 0, digits=digits).value + task.regulariser.value(params.coef)
 
 
 @jax.custom_jvp
@@ -245,4 +245,6 @@ _exact_loss.defjvp(_exact_loss_jvp, symbolic_zeros=True)
 @jax.jit
 def traced_objective(task: Task, params: Params) -> Array:
     """`objective`, which JAX can differentiate."""
-    return _exact_loss(dataclasses.replace(task, l2=0.0), params) + task.regulariser(params.coef)
+    return _exact_loss(dataclasses.replace(task, l2=0.0), params) + task.regulariser.value(
+        params.coef
+    )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from noisyvr_jax._arrays import take
@@ -88,7 +89,7 @@ class _Blocks(NamedTuple):
 def map_rows(rows: Rows, function: Callable[[Block, Array], Array], densify: bool = False) -> Array:
     """Gathers `function(block, row_numbers)`, which gives one result a row, over all rows."""
     if isinstance(rows, HostRows):
-        return rows.map(function)
+        return rows.map(function, densify)
     blocks = _Blocks(rows, densify)
 
     def step(k: Array, out: Array) -> Array:
@@ -138,7 +139,7 @@ def sweep_rows(
 
 
 def sweep_tiles(
-    rows: Rows, visit: Sweep[T, U], zeros: T, kept: U, dtype: Any, effort: Callable[[Block], Array]
+    rows: Rows, visit: Sweep[T, U], zeros: T, kept: U, dtype: Any, effort: Callable[..., Array]
 ) -> tuple[T, U]:
     """`sweep_rows` over `Tiles`, for work on single entries in `dtype`.
 
@@ -179,6 +180,8 @@ def map_listed_rows(
 
 def sum_listed_rows(rows: Rows, ids: Array, count: Array, visit: Visit[T], zeros: T) -> T:
     """Rough `sum_rows` over the first `count` of `ids`, at the cost of those rows alone."""
+    if isinstance(rows, HostRows):
+        return visit(zeros, rows.listed(ids[:count]), ids[:count], np.ones(count, bool))
     blocks = _Blocks(rows, densify=False)
 
     def add_block(k: Array, carry: tuple[T, None]) -> tuple[T, None]:

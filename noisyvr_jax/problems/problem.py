@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
+from noisyvr_jax._arrays import in_dtype
 from noisyvr_jax._checks import check_count, check_scalar, is_traced
+from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.problems import (
     augmentation,
     casting,
@@ -30,7 +32,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.quadrature import digits_of
 from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
-from noisyvr_jax.problems.sampling import draw, make_deck
+from noisyvr_jax.problems.sampling import draw, make_pool
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.problems.touches import TouchChances, touch_chances
 
@@ -102,7 +104,7 @@ class Problem:
                 targets=targets,
                 weights=weights,
                 by_class=inputs.positives_first(targets) if kind.pairs else None,
-                column_sizes=_column_sizes(rows, weights) if kind.quadratic else None,
+                column_sizes=None,
                 loss_spec=loss,
                 output_shape=shape,
                 num_samples=rows.shape[0],
@@ -110,6 +112,9 @@ class Problem:
                 lost_variance=casting.lost_variance(X, rows),
                 **fields,
             )
+            if kind.quadratic and not isinstance(rows, MappedRows | ViewRows):
+                sizes = _column_sizes(self._task)
+                self._task = dataclasses.replace(self._task, column_sizes=sizes)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
         return (self._task, self._mean_weight), self._classes
@@ -186,9 +191,8 @@ class Problem:
         task = self._task
         if is_traced(task):
             return task.zero_params()
-        shapes = (task.width, *task.output_shape), task.output_shape if task.intercept else None
         return jax.device_put(
-            Params(*(x if x is None else np.zeros(x, task.dtype) for x in shapes))
+            jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), task.params_outline())
         )
 
     @property
@@ -197,7 +201,9 @@ class Problem:
 
         For AUC it is the difference of the class means. Each use costs a pass over the data.
         """
-        return _feature_mean(self._task) if self._task.mean_is_known else None
+        return (
+            hosting.surveyed(means.feature_mean, self._task) if self._task.mean_is_known else None
+        )
 
     def touch_chances(self, batch_size: int = 1) -> TouchChances:
         """The chance that a batch of `sample_grad` has an entry in each column, for `lazy`.
@@ -205,7 +211,7 @@ class Problem:
         It costs a pass over the data, so call it once, outside the loop.
         """
         size = check_count("batch_size", batch_size)
-        return TouchChances(_touch_chances(self._task, size), size)
+        return TouchChances(hosting.surveyed(touch_chances, self._task, np.int32(size)), size)
 
     def sample_grad(
         self,
@@ -259,7 +265,9 @@ class Problem:
             raise ValueError(
                 f"There is no exact objective, since {reason}. Pass `key` to sample it."
             )
-        return estimates.sampled_objective(self._task, params, hashing.seed_from(key), samples)
+        return run_compiled(
+            estimates.sampled_objective, self._task, params, hashing.seed_from(key), samples
+        )
 
     def gap_bound(self, params: Params) -> Array:
         """An upper bound on F(params) − F*, guaranteed up to the rounding of the gradient.
@@ -270,11 +278,15 @@ class Problem:
         """
         if (reason := certificate.why_uncertified(task := self._task.separated())) is not None:
             raise ValueError(f"There is no certificate for this problem: {reason}.")
-        return _computed(certificate.gap_bound, _gap_bound, task, checked_params(task, params))
+        return certified_gap(task, checked_params(task, params))
 
 
 def exact_objective(task: Task, params: Params) -> Array:
     return _computed(objective.objective, objective.traced_objective, task, params)
+
+
+def certified_gap(task: Task, params: Params) -> Array:
+    return _computed(certificate.gap_bound, _gap_bound, task, params)
 
 
 def _computed(function: Any, compiled: Any, task: Task, params: Params) -> Array:
@@ -282,9 +294,8 @@ def _computed(function: Any, compiled: Any, task: Task, params: Params) -> Array
     if not hosting.runs_on_host(task, params):
         return compiled(task, params)
     with hosting.on_host(task) as host:
-        return hosting.from_host(
-            function(host, hosting.to_host(params), digits_of(task.dtype)), task
-        )
+        value = function(host, hosting.to_host(params), digits_of(task.dtype))
+    return hosting.from_host(in_dtype(value, task.dtype), task)
 
 
 def checked_params(task: Task, params: Any) -> Params:
@@ -379,22 +390,20 @@ def _noise_fields(noise: Any, rows: Rows) -> dict[str, Any]:
     return {"rows": raw, "noise_box": box(noise), "held": None}
 
 
-def _column_sizes(rows: Rows, weights: Array | None) -> Array | None:
-    if isinstance(rows, MappedRows | ViewRows):
-        return None
-    if is_traced((rows, weights)):
-        return gradients.column_sizes(*jax.lax.stop_gradient((rows, weights)))
-    return matrices.column_sizes(rows, weights)
+def _column_sizes(task: Task) -> Array:
+    data = dataclasses.replace(task, l2=0.0, noise_box=box(None), penalty_box=box(None), held=None)
+    if not hosting.runs_on_host(data):
+        return run_compiled(means.column_sizes, jax.lax.stop_gradient(data))
+    with hosting.on_host(data) as host:
+        return jax.device_put(in_dtype(means.column_sizes(host), task.dtype))
 
 
 _gap_bound = jax.jit(certificate.gap_bound)
-_feature_mean = jax.jit(means.feature_mean)
-_touch_chances = jax.jit(touch_chances, static_argnames="batch_size")
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size", "taylor", "entries_only"))
 def _sample_grad(
     task: Task, params: Params, seed: Array, batch_size: int, taylor: bool, entries_only: bool
 ) -> tuple[Params, dict[str, Any]]:
-    draws = draw(task, make_deck(task), seed, jnp.zeros(1, jnp.int32), batch_size)
+    draws = draw(task, make_pool(task), seed, jnp.zeros(1, jnp.int32), batch_size)
     return gradients.batch_gradient(task, params, draws, taylor, entries_only)

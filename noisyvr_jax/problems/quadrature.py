@@ -226,7 +226,9 @@ class CountedRows:
 
             def terms(wave: Any) -> Any:
                 at, step, factor = wave
-                term = noise.tilt(at.tile.x[None], step, factor) * _by_entry(pull)
+                term = noise.at(at.tile.columns[None]).tilt(
+                    at.tile.x[None], step, factor
+                ) * _by_entry(pull)
                 wanted = totals.moments is not None
                 return at, [term.imag, term.real * omega[:, None]] if wanted else [term.imag]
 
@@ -234,14 +236,15 @@ class CountedRows:
 
         def deposit(totals: Totals, at: _Jumps, terms: list[Array], first: Any) -> Totals:
             x, whole, origin = at.tile.x, at.share == 1, first * 2 * grid.origin[None]
-            slopes = x * (terms[0] + first * by_mean[None]) + origin * noise.variance(x) * at.coef
+            own = noise.at(at.tile.columns)
+            slopes = x * (terms[0] + first * by_mean[None]) + origin * own.variance(x) * at.coef
             slopes = weights[None] * (self._xp.where(whole, slopes, 0) + x * (first * linear[None]))
             totals = totals._replace(gradient=tiles.add_by_column(totals.gradient, at.tile, slopes))
             if totals.moments is None:
                 return totals
             live = x * (whole & counted[None])
             entries, doubt = live * (terms[1] + origin), live * (first * least[None])
-            moments = weights[None] * (entries - doubt) * noise.jump(x)
+            moments = weights[None] * (entries - doubt) * own.jump(x)
             totals = totals._replace(moments=tiles.add_by_column(totals.moments, at.tile, moments))
             if totals.entries is None:
                 return totals
@@ -258,11 +261,12 @@ class CountedRows:
 
     def by_entries(self, labels: Array, values: Array) -> Array:
         """The derivative of each row's E φ(label·z) by its entries, a dense block's `values`."""
-        noise, grid, x, coef = self._noise, self._grid, values.T, self._coef[:, None]
-        waves = self._waves()
+        grid, x, coef = self._grid, values.T, self._coef[:, None]
+        columns, waves = jnp.arange(len(coef))[:, None], self._waves()
+        noise = self._noise.at(columns)
 
         def cut(x: Array) -> _Jumps:
-            return self._cut(self._uncut(Tile(x, None, None), coef))
+            return self._cut(self._uncut(Tile(x, columns, None), coef))
 
         def by_x(function: Callable[[Array], T]) -> T:
             return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
@@ -288,7 +292,7 @@ class CountedRows:
         return lax.fori_loop(0, grid.live.max(), add_nodes, start).T
 
     def _uncut(self, tile: Tile, coef: Array) -> _Jumps:
-        return _Jumps(tile, coef, self._noise.jump(tile.x) * coef)
+        return _Jumps(tile, coef, self._noise.at(tile.columns).jump(tile.x) * coef)
 
     def _cut(self, at: _Jumps) -> _Jumps:
         limit = self._limit[None]
@@ -302,7 +306,8 @@ class CountedRows:
         """The waves with each entry's factor of ψ, and ψ itself, at some nodes."""
 
         def with_factor(wave: Any) -> Any:
-            return *wave, off_zero(self._noise.generating(wave[0].tile.x[None], wave[1]))
+            x, columns, _ = wave[0].tile
+            return *wave, off_zero(self._noise.at(columns[None]).generating(x[None], wave[1]))
 
         factors = waves.map(with_factor)
         (product,) = factors.reduce(lambda wave: wave[2:], ("prod",))
@@ -310,9 +315,10 @@ class CountedRows:
 
     def _choose_sides(self, uncut: Tiles) -> None:
         """Takes the side on which σz can fall less far, and limits the jumps to just beyond."""
-        noise, digits, xp = self._noise, self._digits, self._xp
+        digits, xp = self._digits, self._xp
 
         def terms(at: _Jumps) -> tuple[Array, ...]:
+            noise = self._noise.at(at.tile.columns)
             x, most = at.tile.x, noise.max_count * at.jumps
             if math.isinf(noise.max_count):
                 jump = noise.jump(x)
@@ -327,10 +333,10 @@ class CountedRows:
 
     def _choose_grid(self) -> None:
         """Bounds the cut z by the best of Chernoff's bound, Bernstein's and the worst case."""
-        noise, xp, eps = self._noise, self._xp, np.finfo(self._shift.dtype).eps
+        xp, eps = self._xp, np.finfo(self._shift.dtype).eps
 
         def terms(at: _Jumps) -> tuple[Array, ...]:
-            x, coef = at.tile.x, at.coef * at.share
+            x, coef, noise = at.tile.x, at.coef * at.share, self._noise.at(at.tile.columns)
             spread = noise.variance(x) * coef**2
             # log E exp(±jump·count). Rounding and underflow may only make it larger.
             growths = (noise.generating(x, from_real(xp.expm1(s))) for s in (at.jumps, -at.jumps))
@@ -341,7 +347,7 @@ class CountedRows:
         # While ω·jump ≤ π, a sum of coins has a factor of ψ under exp(−2·variance·ω²/π²).
         short, kinds = math.pi * _FALL / self._digits, ("sum", "sum", "sum", "max", "sum", "sum")
         mean, self._cut_variance, smooth, largest, up, down = self._tiles.reduce(terms, kinds)
-        decay = smooth * (2 / math.pi**2 * noise.counts_coins)
+        decay = smooth * (2 / math.pi**2 * self._noise.counts_coins)
         self._cut_mean = mean + self._shift
         radius = _radius(self._cut_variance, largest, self._digits)
         up, down = (

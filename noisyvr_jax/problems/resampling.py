@@ -8,12 +8,13 @@ import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import reciprocal, repeat_places, running_sums, scale_rows, take
+from noisyvr_jax._arrays import put, reciprocal, repeat_places, running_sums, scale_rows, take
+from noisyvr_jax._backend import namespace
 from noisyvr_jax.problems import means
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.casting import was_erased
@@ -21,15 +22,15 @@ from noisyvr_jax.problems.constant import constant_slopes
 from noisyvr_jax.problems.noises import Dropout
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_listed_rows, map_rows
-from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Transform, is_entry
+from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Transform, is_entry, squared
 from noisyvr_jax.problems.samples import perturbing
-from noisyvr_jax.problems.smoothness import curvature
+from noisyvr_jax.problems.smoothness import curvature_bound
 from noisyvr_jax.problems.task import Task
 
 _MOST_COLUMNS, _MOST_COEFFICIENTS = 128, 2048  # With more, a sample that fits is mostly noise.
 _MOST_WORK = 2**23  # Entries of a sample, which Newton's method then solves in about a second.
 _OUTPUT_WORK = 8  # An output's exponential costs about as much as this many entries.
-_LEAST_ROOM = 1024  # Rows are read in blocks of up to half as many.
+_LEAST_CAPACITY = 1024  # Rows are read in blocks of up to half as many.
 _FIRST_ROWS, _GROWTH = 2**15, 4
 _HEAVY = 64  # Normal entries have a ratio of 3.6, and log-normal ones with σ = 1.5 have 90.
 
@@ -62,20 +63,22 @@ def heavy_columns(task: Task) -> Array:
 
     Steps that are stable on those few entries are too short for the others.
     """
-    present, squares = (means.column_means(task, part) for part in (is_entry, jnp.square))
-    logs = means.column_means(task, lambda x: 2 * jnp.log(jnp.where(x != 0, jnp.abs(x), 1)))
+    xp = task.xp
+    present, squares = (means.column_means(task, part) for part in (is_entry, squared))
+    logs = means.column_means(task, lambda x, _: 2 * xp.log(xp.where(x != 0, abs(x), 1)))
     # A column's curvature, over what it would be if all its entries had their geometric mean size.
-    typical, ridge = present * jnp.exp(logs * reciprocal(present)), task.l2 / curvature(task)
+    typical = present * xp.exp(logs * reciprocal(present))
+    ridge = task.regulariser.l2_for(typical) / curvature_bound(task)
     ratios = (squares + ridge) * reciprocal(typical + ridge)
-    ratios, columns = lax.top_k(ratios, _most_columns(task))
-    return jnp.where(ratios > _HEAVY, columns, task.width)
+    columns = task.backend.top_k(ratios, _most_columns(task))
+    return xp.where(take(ratios, columns) > _HEAVY, columns, task.width)
 
 
 def with_columns(params: Params, columns: Array | None, part: Params) -> Params:
     """`params`, with `part` on a sample's columns."""
     if columns is None:
         return part
-    return part._replace(coef=params.coef.at[columns].set(part.coef, mode="drop"))
+    return part._replace(coef=_with_rows(params.coef, columns, part.coef))
 
 
 def draw_sample(
@@ -85,34 +88,36 @@ def draw_sample(
     shard = 0 if task.axis is None else lax.axis_index(task.axis)
     seed = hashing.stream(hashing.stream(~seed, number), shard)
     width = task.width if columns is None else len(columns)
-    room = _MOST_WORK // (width + _OUTPUT_WORK * math.prod(task.output_shape))
-    room = max(room // task.shards, _LEAST_ROOM)
+    capacity = _MOST_WORK // (width + _OUTPUT_WORK * math.prod(task.output_shape))
+    capacity = max(capacity // task.shards, _LEAST_CAPACITY)
     # Rounding each row's copies at random may add a few.
-    size = jnp.minimum(_FIRST_ROWS / task.shards * _GROWTH ** number.astype(task.dtype), 0.9 * room)
-    copies = _draw_copies(task, columns, seed, size, room)
+    size = task.xp.minimum(
+        _FIRST_ROWS / task.shards * _GROWTH ** number.astype(task.dtype), 0.9 * capacity
+    )
+    copies = _draw_copies(task, columns, seed, size, capacity)
 
-    start, rest, regulariser = params, None, jnp.zeros((), task.dtype)
+    start, rest, regulariser = params, None, task.xp.zeros((), task.dtype)
     if columns is not None:
-        start = params._replace(coef=params.coef.at[columns].get(mode="fill", fill_value=0))
-        rest = params.coef.at[columns].set(0, mode="drop")
-        regulariser = task.regulariser(rest)
-    ids = repeat_places(copies.counts, room)
-    x, offsets, weights = task.gathered(_read(task, ids, copies, seed, columns, rest))
-    labels = {"targets": task.targets, "target_rest": task.target_rest}
-    fields = task.gathered(jax.tree.map(lambda y: take(y, ids), labels))
-    fields |= dict.fromkeys(("by_class", "column_sizes", "axis", "shard_size", "held"))
+        start = params._replace(coef=take(_with_spare_row(params.coef), columns))
+        rest = _with_rows(params.coef, columns, 0)
+        regulariser = task.regulariser.value(rest)
+    ids = repeat_places(copies.counts, capacity)
+    x, offsets, weights = task.gathered(task.in_jax(_read, ids, copies, seed, columns, rest))
+    fields = task.gathered(task.row_arrays(lambda y: take(y, ids)))
+    fields |= dict.fromkeys(("by_class", "column_sizes", "axis", "shard_size", "held", "origin"))
+    fields["weights"] = weights / weights.mean()
+    if offsets is not None:
+        fields["offsets"] = offsets + fields.get("offsets", 0)
     drawn = dataclasses.replace(
         task,
         rows=DenseRows(x),
-        weights=weights / weights.mean(),
-        offsets=offsets,
         noise_box=box(None),
         num_samples=len(x),
         # The noise may drown what the cast has erased, which the sample could no longer tell.
-        lost_variance=task.largest(jnp.where(was_erased(task), task.lost_variance, 0)),
+        lost_variance=task.largest(task.xp.where(was_erased(task), task.lost_variance, 0)),
         **fields,
     )
-    exact = jnp.bool_(False) if copies.are_masks is None else copies.are_masks
+    exact = np.False_ if copies.are_masks is None else copies.are_masks
     return Sample(drawn, start, regulariser, size * task.shards, exact)
 
 
@@ -128,18 +133,20 @@ class _Copies(NamedTuple):
     are_masks: Array | None
 
 
-def _draw_copies(task: Task, columns: Array | None, seed: Array, size: Array, room: int) -> _Copies:
+def _draw_copies(
+    task: Task, columns: Array | None, seed: Array, size: Array, capacity: int
+) -> _Copies:
     # Each row's share of the objective; for AUC, of its class's.
-    masses = task.row_weights(jnp.arange(task.rows.shape[0])) * task.draw_chances()
+    masses = task.row_weights(task.xp.arange(task.rows.shape[0])) * task.draw_chances()
     expected = size * _chances(task, masses, columns)
-    dither = hashing.uniform(hashing.stream(seed[0] + 1, jnp.arange(len(expected))), task.dtype)
-    counts, fits = jnp.floor(expected + dither), None
-    weights = masses * reciprocal(jnp.where(expected < 1, expected, counts))
+    dither = hashing.uniform(hashing.stream(seed[0] + 1, task.xp.arange(len(expected))), task.dtype)
+    counts, fits = task.xp.floor(expected + dither), None
+    weights = masses * reciprocal(task.xp.where(expected < 1, expected, counts))
     if columns is None and isinstance(task.noise, Dropout):
-        masks = (masses > 0) * jnp.round(2 ** jnp.minimum(_row_lengths(task), 32))
-        fits = task.largest(masks.sum()) <= room
-        counts, weights = jnp.where(fits, masks, counts), jnp.where(fits, masses, weights)
-    return _Copies(counts.astype(jnp.int32), weights, fits)
+        masks = (masses > 0) * task.xp.round(2 ** task.xp.minimum(_row_lengths(task), 32))
+        fits = task.largest(masks.sum()) <= capacity
+        counts, weights = task.xp.where(fits, masks, counts), task.xp.where(fits, masses, weights)
+    return _Copies(counts.astype(jnp.int32), weights.astype(task.dtype), fits)
 
 
 def _read(
@@ -157,7 +164,9 @@ def _read(
             return scale_rows(real, x), scale_rows(real, offsets), weights
         x = block.transformed(noise)
         if copies.are_masks is not None:
-            masked, chances = _mask(task.noise, block.values, numbers)
+            masked, chances = _mask(
+                task.noise.at(jnp.arange(task.width)[None]), block.values, numbers
+            )
             x = jnp.where(copies.are_masks, masked, x)
             weights *= jnp.where(copies.are_masks, chances, 1)
         return scale_rows(real, x), None, weights
@@ -166,12 +175,22 @@ def _read(
     return map_listed_rows(task.rows, ids, stops[-1], of_block, densify)
 
 
+def _with_spare_row(x: Array) -> Array:
+    """It ends in zeros, for the blank places of `heavy_columns` to point at."""
+    xp = namespace(x)
+    return xp.concatenate([x, xp.zeros_like(x[:1])])
+
+
+def _with_rows(x: Array, columns: Array, values: Any) -> Array:
+    return put(_with_spare_row(x), columns, values)[:-1]
+
+
 def _most_columns(task: Task) -> int:
     return min(_MOST_COLUMNS, max(_MOST_COEFFICIENTS // math.prod(task.output_shape), 1))
 
 
 def _row_lengths(task: Task) -> Array:
-    ones = jnp.ones(task.width, task.dtype)
+    ones = task.xp.ones(task.width, task.dtype)
     return map_rows(task.rows, lambda block, _: block.matvec(ones, is_entry))
 
 
@@ -181,19 +200,21 @@ def _chances(task: Task, masses: Array, columns: Array | None) -> Array:
     They go by weight, by the slope under a constant model, by size and by the rarity of the row's
     columns. So a rare class, a far target, a huge entry and a rare column are all well covered.
     """
-    chosen = jnp.ones(task.width, task.dtype)
+    chosen = task.xp.ones(task.width, task.dtype)
     if columns is not None:
-        chosen = (0 * chosen).at[columns].set(1, mode="drop")
+        chosen = _with_rows(0 * chosen, columns, 1)
 
     def leverage(transform: Any) -> Array:
         units = chosen * reciprocal(means.column_means(task, transform))
-        return map_rows(task.rows, lambda block, _: block.matvec(units, lambda x, _: transform(x)))
+        return map_rows(task.rows, lambda block, _: block.matvec(units, transform))
 
-    parts = [masses, *(masses * leverage(transform) for transform in (jnp.square, is_entry))]
+    parts = [masses, *(masses * leverage(transform) for transform in (squared, is_entry))]
     if task.sides == 1:  # The masses of pairs are even between the classes already.
-        parts.append(masses * jnp.abs(constant_slopes(task)).reshape(len(masses), -1).sum(axis=1))
-    total = sum(jnp.nan_to_num(part * reciprocal(part.sum())) for part in parts)
-    return total * reciprocal(jnp.sum(total))
+        parts.append(
+            masses * task.xp.abs(constant_slopes(task)).reshape(len(masses), -1).sum(axis=1)
+        )
+    total = sum(task.xp.nan_to_num(part * reciprocal(part.sum())) for part in parts)
+    return total * reciprocal(task.xp.sum(total))
 
 
 def _mask(noise: Dropout, rows: Array, numbers: Array) -> tuple[Array, Array]:

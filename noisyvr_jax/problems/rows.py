@@ -48,7 +48,11 @@ def is_entry(values: Array, columns: Any = None) -> Array:
     return (values != 0).astype(values.dtype)
 
 
-def _stored(values: Array, columns: Array) -> Array:
+def squared(values: Array, columns: Any = None) -> Array:
+    return values * values
+
+
+def stored(values: Array, columns: Array) -> Array:
     return values
 
 
@@ -244,11 +248,11 @@ class DenseBlock(NamedTuple):
 
         return lax.fori_loop(0, jnp.int32(padded.shape[1] // TILE), step, carry)
 
-    def matvec(self, vector: Array, transform: Transform = _stored) -> Array:
+    def matvec(self, vector: Array, transform: Transform = stored) -> Array:
         """Σ_j transform(x_ij)·vector_j for each row."""
         return jnp.matmul(self.transformed(transform), vector, precision="highest")
 
-    def add_rmatvec(self, total: Array, weights: Array, transform: Transform = _stored) -> Array:
+    def add_rmatvec(self, total: Array, weights: Array, transform: Transform = stored) -> Array:
         """Adds Σ_i transform(x_ij)·weights_i to each column's `total`."""
         return total + jnp.tensordot(
             self.transformed(transform), weights, (0, 0), precision="highest"
@@ -265,10 +269,8 @@ class DenseBlock(NamedTuple):
 
     def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
         """`add_rmatvec` with its own transform for each column of `weights` and of `total`."""
-        parts = zip(
-            jnp.unstack(total, axis=1), jnp.unstack(weights, axis=1), transforms, strict=True
-        )
-        return interleave([self.add_rmatvec(*part) for part in parts], 1)
+        sums = [self.add_rmatvec(total[:, k], weights[:, k], f) for k, f in enumerate(transforms)]
+        return interleave(sums, 1)
 
 
 class SparseBlock(NamedTuple):
@@ -285,14 +287,14 @@ class SparseBlock(NamedTuple):
 
         return lax.fori_loop(0, -(-jnp.max(self.stops - self.starts) // TILE), step, carry)
 
-    def matvec(self, vector: Array, transform: Transform = _stored) -> Array:
+    def matvec(self, vector: Array, transform: Transform = stored) -> Array:
         def visit(total: Array, columns: Array, x: Array) -> Array:
             return total + expand(transform(x, columns), total.ndim) * take(vector, columns)
 
         zeros = jnp.zeros((len(self.starts), TILE, *vector.shape[1:]), vector.dtype)
         return sum_tiles(self.scan_tiles(visit, zeros))
 
-    def add_rmatvec(self, total: Array, weights: Array, transform: Transform = _stored) -> Array:
+    def add_rmatvec(self, total: Array, weights: Array, transform: Transform = stored) -> Array:
         def visit(total: Array, columns: Array, x: Array) -> Array:
             terms = expand(transform(x, columns), total.ndim + 1) * weights[:, None]
             return total.at[columns.astype(jnp.uint32)].add(terms, mode="promise_in_bounds")

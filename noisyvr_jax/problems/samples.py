@@ -13,18 +13,27 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import running_sums, scale_rows, take
 from noisyvr_jax.problems.augmentation import draw_features
 from noisyvr_jax.problems.rows import TILE, Draws, SparseRows, Transform
+from noisyvr_jax.problems.scores import shifts
 from noisyvr_jax.problems.task import Task
 
 
 class Labels(NamedTuple):
-    """For each sample: its target, its weight and the intercept's folded feature."""
+    """For each sample: its target, its weight, the intercept's feature and its offset.
+
+    The last two are folded as the sample's features are.
+    """
 
     targets: Array
     weights: Array | None
     signs: Array
+    offsets: Array | None = None
+
+    def shifts(self, intercept: Array | None) -> Any:
+        """What is added to the products of the samples' features with θ."""
+        return shifts(intercept, self.offsets, self.signs)
 
 
-class Tiles(NamedTuple):
+class SparseSamples(NamedTuple):
     """Sparse samples, laid end to end in tiles of shape (capacity, TILE).
 
     Attributes:
@@ -48,7 +57,10 @@ class Tiles(NamedTuple):
 
 def read_labels(task: Task, draws: Draws) -> Labels:
     weights = None if task.weights is None else take(task.weights, draws.ids).prod(axis=1)
-    return Labels(take(task.targets, draws.ids[:, 0]), weights, task.signs(draws.ids).sum(axis=1))
+    signs, offsets = task.signs(draws.ids), None
+    if task.offsets is not None:
+        offsets = scale_rows(signs, take(task.offsets, draws.ids)).sum(axis=1)
+    return Labels(take(task.targets, draws.ids[:, 0]), weights, signs.sum(axis=1), offsets)
 
 
 def perturb(
@@ -63,13 +75,14 @@ def perturb(
         return values
     if task.custom_noise:
         return draw_features(task.noise, task.held, seeds, task.rows.sources(ids, values))
+    noise = task.noise.at(columns[..., None] if copies > 1 else columns)
     if isinstance(task.rows, SparseRows) and task.rows.labels is not None:
         columns = take(task.rows.labels, columns)
     bits = hashing.stream(seeds[:, None], columns)
     if copies > 1:
         bits = bits[..., None] + np.arange(0, 2**32, 2**32 // copies, dtype=np.uint32)[None, None]
         values = jnp.broadcast_to(values[..., None], bits.shape)
-    return task.noise.perturb(bits, values)
+    return noise.perturb(bits, values)
 
 
 def perturbing(task: Task, ids: Array, seed: Array, copy: Any = 0) -> Transform:
@@ -79,7 +92,7 @@ def perturbing(task: Task, ids: Array, seed: Array, copy: Any = 0) -> Transform:
 
 
 def read_dense(task: Task, draws: Draws, copies: int = 1) -> tuple[Array, Array]:
-    """The clean and the perturbed features, each of shape (samples, d). See `Tiles`."""
+    """The clean and the perturbed features, each of shape (samples, d). See `SparseSamples`."""
     ids = draws.ids.ravel()
     values = task.rows.dense(ids)
     columns = jnp.arange(task.width, dtype=jnp.int32)[None]
@@ -114,7 +127,7 @@ def _tile_positions(task: Task, draws: Draws, capacity: int) -> tuple[Array, Arr
     return slots, tile_starts, stops, firsts
 
 
-def read_tiles(task: Task, draws: Draws, capacity: int, copies: int = 1) -> Tiles:
+def read_tiles(task: Task, draws: Draws, capacity: int, copies: int = 1) -> SparseSamples:
     """Reads sparse samples. Those whose `bounds` pass `capacity` are left incomplete."""
     assert isinstance(task.rows, SparseRows)
     ids = draws.ids.ravel()
@@ -125,11 +138,11 @@ def read_tiles(task: Task, draws: Draws, capacity: int, copies: int = 1) -> Tile
     row_starts, row_stops = task.rows.spans(ids)
     ends = firsts[:-1] * TILE + (row_stops - row_starts)
     if task.sides == 1:
-        return Tiles(columns, clean, noisy, slots, starts, firsts, ends)
+        return SparseSamples(columns, clean, noisy, slots, starts, firsts, ends)
     partners = slots ^ 1
     spans = take(firsts * TILE, partners), take(ends, partners)
     clean, noisy = _merge_pairs(columns, clean, noisy, slots % 2 == 0, spans, task.rows.longest)
-    return Tiles(columns, clean, noisy, slots // 2, starts, firsts[::2], ends[1::2])
+    return SparseSamples(columns, clean, noisy, slots // 2, starts, firsts[::2], ends[1::2])
 
 
 def _merge_pairs(

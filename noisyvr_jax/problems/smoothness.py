@@ -7,30 +7,34 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax.problems import means
 from noisyvr_jax.problems.constant import best_scores
 from noisyvr_jax.problems.passes import map_rows
 from noisyvr_jax.problems.rows import Block, Draws
 from noisyvr_jax.problems.samples import read_dense
-from noisyvr_jax.problems.sampling import Deck, draw, make_deck
+from noisyvr_jax.problems.sampling import Pool, draw, make_pool
 from noisyvr_jax.problems.task import Task
 
 
-def probe(task: Task, count: int, deck: Deck | None = None) -> Draws:
+def probe(task: Task, count: int, pool: Pool | None = None) -> Draws:
     """Some samples, the same whatever the key. Fewer if rows are too wide to hold that many."""
     count = max(8, min(count, 2**24 // task.width))
-    deck = make_deck(task) if deck is None else deck
-    return draw(task, deck, jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.int32), count)
+    pool = make_pool(task) if pool is None else pool
+    return draw(task, pool, task.xp.zeros(2, jnp.uint32), task.xp.zeros(1, jnp.int32), count)
 
 
-def curvature(task: Task) -> Array:
+def curvature_bound(task: Task) -> Array:
     """A bound on φ″.
 
     For a user's loss it is the largest found where a run starts and where it ends: near z = 0, and
     near each row's best score. If both are flat it is 1.
     """
     if task.loss.curvature is not None:
-        return jnp.asarray(task.loss.curvature, task.dtype)
+        return task.xp.asarray(task.loss.curvature, task.dtype)
+    return task.in_jax(_probed_curvature)
 
+
+def _probed_curvature(task: Task) -> Array:
     def second_derivative(z: Array, y: Array) -> Array:
         hessian = jax.jacfwd(task.loss.slope)(jnp.full(task.output_shape, z), y)
         return jnp.abs(jnp.atleast_2d(hessian)).sum(axis=1).max()
@@ -53,27 +57,32 @@ def smoothness(task: Task, worst_case: bool) -> Array:
     With `worst_case`, dropout counts as keeping every entry. Otherwise, and for noise without
     bounds, ‖x̂_i‖² is replaced by its mean. A user's own noise is sampled.
     """
-    noise = None if task.custom_noise else task.noise
+    xp, noise = task.xp, None if task.custom_noise else task.noise
 
     def square(x: Array, columns: Array) -> Array:
-        if worst_case and noise is not None and math.isfinite(noise.max_count):
-            return (noise.max_count * noise.jump(x)) ** 2
-        return x * x + noise.variance(x) if noise is not None and noise.keeps_zeros else x * x
+        if noise is None or not noise.keeps_zeros:
+            return x * x
+        if worst_case and math.isfinite(noise.max_count):
+            return (noise.max_count * noise.at(columns).jump(x)) ** 2
+        return x * x + task.noise_variance(x, columns)
 
     def norms(block: Block, ids: Array) -> Array:
-        return block.matvec(jnp.ones(task.width, task.dtype), square)
+        return block.matvec(xp.ones(task.width, task.dtype), square)
 
     squares = map_rows(task.rows, norms)
     if task.custom_noise:
-        squares = jnp.maximum(
-            squares, jnp.sum(read_dense(task, probe(task, 256))[1] ** 2, axis=1).max()
-        )
+        squares = xp.maximum(squares, (probed_rows(task)[1] ** 2).sum(axis=1).max())
     elif not task.keeps_zeros:
-        squares += task.width * task.noise.variance(jnp.zeros((), task.dtype))
-    weights = task.row_weights(jnp.arange(len(squares)))
+        squares += means.mean_variance(task).sum()
+    weights = task.row_weights(xp.arange(len(squares)))
     if task.sides == 1:
-        size = jnp.max(weights * (squares + task.intercept))
+        size = (weights * (squares + task.intercept)).max()
     else:
-        size = 4 * weights.max() * jnp.max(weights * squares)
-    total = curvature(task) * task.largest(size) + jnp.asarray(task.l2, task.dtype)
-    return jnp.where(total > 0, total, 1)
+        size = 4 * weights.max() * (weights * squares).max()
+    total = curvature_bound(task) * task.largest(size) + task.regulariser.smoothness
+    return xp.where(total > 0, total, 1)
+
+
+def probed_rows(task: Task) -> tuple[Array, Array]:
+    """A few samples, clean and perturbed, from which the size of a user's noise is told."""
+    return task.in_jax(read_dense, probe(task, 256))

@@ -3,13 +3,12 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import expand
+from noisyvr_jax._arrays import aligned_zeros, expand
 from noisyvr_jax._backend import HOST, namespace
-from noisyvr_jax.problems.conversion import aligned_zeros
+from noisyvr_jax._pytrees import find_nodes, map_nodes
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 
@@ -51,12 +50,16 @@ class Columns(NamedTuple):
     width: int
 
     @classmethod
-    def covering(cls, task: Task, wanted: Array) -> "Columns":
+    def covering(cls, task: Task, wanted: Any) -> "Columns":
         """The `wanted` ones, and at least one. The host leaves out others that are the most."""
         few = task.backend is HOST and 2 * np.count_nonzero(wanted) < task.width
         if not few:
             return cls(None, task.width)
         return cls(np.flatnonzero(wanted) if wanted.any() else np.arange(1), task.width)
+
+    @property
+    def number(self) -> int:
+        return self.width if self.kept is None else len(self.kept)
 
     def of_rows(self, rows: Any) -> Any:
         return rows if self.kept is None else rows.only(self.kept)
@@ -76,16 +79,27 @@ class Columns(NamedTuple):
         whole[np.append(self.kept, -1)] = vector
         return whole
 
-    def put_params(self, tree: Any) -> Any:
-        """`put` for all the `Params` in a pytree."""
-
-        def widen(node: Any) -> Any:
-            if not isinstance(node, Params):
-                return node
-            coef = aligned_zeros((self.width, *node.coef.shape[1:]), node.coef.dtype)
-            coef[self.kept] = node.coef
-            return node._replace(coef=coef)
-
+    def take_params(self, tree: Any) -> Any:
+        """`take` for all the `Params` in a pytree."""
         if self.kept is None:
             return tree
-        return jax.tree.map(widen, tree, is_leaf=lambda node: isinstance(node, Params))
+        return map_nodes(Params, lambda x: x._replace(coef=np.asarray(x.coef)[self.kept]), tree)
+
+    def put_params(self, tree: Any) -> Any:
+        """Undoes `take_params`."""
+
+        def widen(params: Params) -> Params:
+            coef = aligned_zeros((self.width, *params.coef.shape[1:]), params.coef.dtype)
+            coef[self.kept] = params.coef
+            return params._replace(coef=coef)
+
+        return tree if self.kept is None else map_nodes(Params, widen, tree)
+
+
+def used_columns(entries: Any, width: int, start: Any) -> np.ndarray:
+    """Whether each column is among the `entries`, or is not zero in any `Params` of `start`."""
+    used = np.zeros(width, bool)
+    used[entries] = True
+    for params in find_nodes(start, Params):
+        used |= np.asarray(params.coef).reshape(width, -1).any(axis=1)
+    return used

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,16 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax._arrays import take
+from noisyvr_jax._arrays import in_dtype, in_numpy, take
 from noisyvr_jax._backend import Backend
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax._programs import run_compiled
 from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.boxes import Box, box
 from noisyvr_jax.problems.losses import Loss, get_loss
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.rows import MappedRows, Rows, SparseRows, ViewRows
+from noisyvr_jax.problems.regulariser import Regulariser
+from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
+from noisyvr_jax.problems.scores import shifts
+
+ROW_ARRAYS = ("targets", "weights", "target_rest", "offsets")
+"""The fields of a `Task` that have an entry for each row, beside the rows themselves."""
 
 
 @pytree
@@ -38,7 +45,8 @@ class Task:
         target_rest: What the cast took from real targets, where that matters.
         lost_variance: The rows' largest variance along a direction that the cast has erased.
         held: The arrays that a user's noise closes over.
-        offsets: What is added to each row's scores. Only Newton's steps without noise read it.
+        offsets: What is added to each row's scores.
+        origin: On the host, the task in JAX's arrays that this one is a view of.
     """
 
     rows: Rows
@@ -59,6 +67,7 @@ class Task:
     lost_variance: Any = 0.0
     held: Any = None
     offsets: Array | None = None
+    origin: Any = None
 
     @property
     def backend(self) -> Backend:
@@ -128,7 +137,7 @@ class Task:
 
     @property
     def sparse_steps(self) -> bool:
-        return isinstance(self.rows, SparseRows) and self.keeps_zeros
+        return not self.rows.is_dense and self.keeps_zeros
 
     @property
     def shards(self) -> int:
@@ -153,9 +162,7 @@ class Task:
             self,
             rows=self.rows.separated(),
             by_class=by_class,
-            targets=repeated(self.targets),
-            weights=repeated(self.weights),
-            target_rest=repeated(self.target_rest),
+            **self.row_arrays(repeated),
             noise_box=box(None),
             num_samples=n * views,
         )
@@ -163,6 +170,11 @@ class Task:
     def zero_params(self) -> Params:
         intercept = self.xp.zeros(self.output_shape, self.dtype) if self.intercept else None
         return Params(self.xp.zeros((self.width, *self.output_shape), self.dtype), intercept)
+
+    def params_outline(self) -> Params:
+        """The parameters' shapes and dtype, without arrays."""
+        shapes = (self.width, *self.output_shape), self.output_shape if self.intercept else None
+        return Params(*(x if x is None else jax.ShapeDtypeStruct(x, self.dtype) for x in shapes))
 
     def signs(self, ids: Array) -> Array:
         """What each row is multiplied by: its label under a margin loss, and otherwise 1."""
@@ -177,50 +189,50 @@ class Task:
             return self.xp.ones(ids.shape, self.dtype)
         return (ids < self.rows.count).astype(self.dtype)
 
-    def with_offsets(self, z: Array, ids: Array | None = None) -> Array:
-        """Scores of some rows, or of all, that are not folded, with their `offsets` added."""
-        if self.offsets is None:
-            return z
-        return z + (self.offsets if ids is None else take(self.offsets, ids))
+    def shifts(self, intercept: Array | None, ids: Array | None = None) -> Any:
+        """What is added to xᵀθ in the rows `ids`, or in all, before they are folded."""
+        whole = ids is None or self.offsets is None
+        return shifts(intercept, self.offsets if whole else take(self.offsets, ids))  # type: ignore[arg-type]
+
+    def row_arrays(self, function: Callable[[Any], Any]) -> dict[str, Any]:
+        """`function` of each of the `ROW_ARRAYS` that the task has."""
+        arrays = {name: getattr(self, name) for name in ROW_ARRAYS}
+        return {name: function(x) for name, x in arrays.items() if x is not None}
+
+    def in_jax(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(task, *arguments)`, where that draws noise or runs a user's code.
+
+        The host compiles that one function, and gets its results as NumPy's arrays.
+        """
+        if self.origin is None:
+            return function(self, *arguments)
+        return in_numpy(run_compiled(function, self.origin, *arguments))
 
     def shares(self) -> Array:
         """Each row's share of the whole weight."""
         return self.row_weights(self.xp.arange(self.rows.shape[0])) / self.count
 
     def over_rows(self, part: str, z: Array, targets: Array) -> Any:
-        """The loss's "value", "slope" or "bend" at each of many rows."""
+        """The loss's "value", "slope" or "curvature_at" at each of many rows."""
         if self.loss.takes_rows:
             return getattr(self.loss, part)(z, targets)
         if self.loss.quadratic:
             error = z - targets
             halves = (error * error).reshape(len(z), -1).sum(axis=1) / 2
-            return {"value": halves, "slope": error, "bend": self.xp.ones_like(z)}[part]
+            return {"value": halves, "slope": error, "curvature_at": self.xp.ones_like(z)}[part]
         return self.backend.call(_over_rows, self.loss_spec, part, z, targets)
-
-    @property
-    def l1(self) -> Any:
-        """The L1 weight, which is 0 under any other penalty."""
-        return self.xp.asarray(self.penalty.weight if self.has_l1 else 0, self.dtype)
 
     @property
     def has_l1(self) -> bool:
         return isinstance(self.penalty, L1)
 
-    def prox(self, coef: Array, step: Any) -> Array:
-        """The proximal map of a penalty that is not `separable_penalty`."""
-        return self.backend.call(_prox, self.penalty_box, coef, self.xp.asarray(step, coef.dtype))
-
-    def penalty_value(self, coef: Array) -> Any:
-        """r(θ)."""
-        if self.penalty is None:
-            return 0
-        if self.has_l1:
-            return self.l1 * abs(coef).sum()
-        return self.backend.call(_penalty_value, self.penalty_box, coef)
-
-    def regulariser(self, coef: Array) -> Array:
-        """(λ/2)‖θ‖² + r(θ)."""
-        return self.xp.asarray(self.l2, coef.dtype) / 2 * (coef**2).sum() + self.penalty_value(coef)
+    @property
+    def regulariser(self) -> Regulariser:
+        l2, l1 = (
+            self.xp.asarray(x, self.dtype)
+            for x in (self.l2, self.penalty.weight if self.has_l1 else 0)
+        )
+        return Regulariser(l2, l1, self.penalty, self.penalty_box, self.backend)
 
     def total(self, tree: Any) -> Any:
         """Sums over the shards."""
@@ -248,30 +260,40 @@ class Task:
 
     def unit_variance(self) -> Array:
         """A built-in noise's variance at x = 1."""
-        return self.noise.variance(self.xp.ones((), self.dtype))
+        return self.noise.variance(np.ones((), self.dtype))
+
+    def noise_variance(self, x: Array, columns: Array) -> Array:
+        """A built-in noise's variance at some entries, as a `Transform`."""
+        return self.noise.at(columns).variance(x)
 
     def mean_rows(self, values: Array) -> Array:
         """The mean of dense rows under the noise; the rows themselves where it is unknown."""
-        if (
-            self.custom_noise
-            and self.mean_is_known
-            and not isinstance(self.rows, ViewRows | MappedRows)
-        ):
-            means = jax.vmap(self.noise.mean)(self.rows.sources(jnp.zeros(0), values))
-            return means.astype(values.dtype)
+        stored = isinstance((self.origin or self).rows, ViewRows | MappedRows)
+        if self.custom_noise and self.mean_is_known and not stored:
+            return self.in_jax(_mean_rows, in_dtype(values, self.dtype))
         return values
 
     def real_rows(self) -> Array:
         """1 for each row, and 0 for those that only pad the rows or a shard."""
         n, count = self.rows.shape[0], self.rows.count if self.axis is None else self.shard_size
-        return (jnp.arange(n) < (n if count is None else count)).astype(self.dtype)
+        return (self.xp.arange(n) < (n if count is None else count)).astype(self.dtype)
+
+    def strata(self, ids: Array) -> Array:
+        """Whether each row is in each stratum, with shape (rows, sides).
+
+        A sample takes one row from each. AUC has the positive and the negative rows as strata.
+        """
+        if self.sides == 1:
+            return self.xp.ones((len(ids), 1), self.dtype)
+        positive = take(self.targets, ids) > 0
+        return self.xp.stack([positive, ~positive], axis=1).astype(self.dtype)
 
     def draw_chances(self) -> Array:
         """The chance that a uniform sample includes each row."""
         if self.sides == 1:
             return self.real_rows() / self.count
-        positives = jnp.sum(self.targets > 0).astype(self.dtype)
-        return self.real_rows() / jnp.where(self.targets > 0, positives, self.count - positives)
+        positives = (self.targets > 0).sum().astype(self.dtype)
+        return self.real_rows() / self.xp.where(self.targets > 0, positives, self.count - positives)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -279,11 +301,5 @@ def _over_rows(loss_spec: Any, part: str, z: Array, targets: Array) -> Array:
     return jax.vmap(getattr(get_loss(loss_spec), part))(z, targets)
 
 
-@jax.jit
-def _prox(penalty_box: Box, coef: Array, step: Array) -> Array:
-    return penalty_box.open().prox(coef, step).astype(coef.dtype)
-
-
-@jax.jit
-def _penalty_value(penalty_box: Box, coef: Array) -> Array:
-    return jnp.asarray(penalty_box.open().value(coef), coef.dtype)
+def _mean_rows(task: Task, values: Array) -> Array:
+    return jax.vmap(task.noise.mean)(task.rows.sources(jnp.zeros(0), values)).astype(values.dtype)

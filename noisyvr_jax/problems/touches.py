@@ -1,14 +1,17 @@
 """The chance that a batch has an entry in each column."""
 
 import dataclasses
+from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import take
+from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax._backend import namespace
 from noisyvr_jax._pytrees import pytree, static
-from noisyvr_jax.problems.passes import sum_rows
+from noisyvr_jax.problems.passes import sum_listed_rows, sum_rows
 from noisyvr_jax.problems.rows import Block
+from noisyvr_jax.problems.sampling import make_pool
 from noisyvr_jax.problems.task import Task
 
 
@@ -21,34 +24,48 @@ class TouchChances:
     batch_size: int = static()
 
 
-def touch_chances(task: Task, batch_size: int, shuffled: bool = False) -> Array:
-    """For `batch_size` samples on each shard, as `sampling.draw` takes them from a plain deck."""
+def touch_chances(task: Task, batch_size: Any, shuffled: bool = False) -> Array:
+    """For `batch_size` samples on each shard, as `sampling.draw` takes them from a plain pool."""
+    xp, pool = task.xp, make_pool(task)
     if not task.sparse_steps:
-        return jnp.ones(task.width, task.dtype)
-    real, positive = task.real_rows() > 0, task.targets > 0
-    piles = [real] if task.sides == 1 else [real & positive, real & ~positive]
-    log_miss = jnp.zeros(task.width, task.dtype)
-    for pile in piles:
-        counts, size = _column_counts(task, pile), jnp.maximum(pile.sum(), 1)
-        if shuffled and task.sides == 1:
-            # Each of a column's rows in turn must fall outside the batch.
-            left = jnp.maximum(size - jnp.arange(len(pile)), batch_size).astype(task.dtype)
-            by_count = jnp.cumsum(_log_miss(batch_size / left))
-            log_miss += take(jnp.pad(by_count, (1, 0)), counts)
-        else:
-            log_miss += batch_size * _log_miss(counts.astype(task.dtype) / size.astype(task.dtype))
-    return jnp.abs(jnp.expm1(task.total(log_miss)))
+        return xp.ones(task.width, task.dtype)
+    counts = entry_counts(task)
+    if not shuffled or task.sides == 2:
+        log_miss = batch_size * _log_miss_once(task, counts, pool.rows)
+    else:  # Each of a column's rows in turn must fall outside the batch.
+        left = xp.maximum(pool.rows[0] - xp.arange(task.rows.shape[0]), batch_size)
+        by_count = xp.cumsum(_log_miss(batch_size / left.astype(task.dtype)))
+        log_miss = take(xp.pad(by_count, (1, 0)), counts[:, 0])
+    return abs(xp.expm1(task.total(log_miss))).astype(task.dtype)
+
+
+def sample_chances(task: Task, counts: Array, sizes: Array) -> Array:
+    """For one sample, from the `counts` of entries in strata of these `sizes`, on any shard."""
+    if not task.keeps_zeros:
+        return task.xp.ones(task.width, task.dtype)
+    own = abs(task.xp.expm1(_log_miss_once(task, counts, sizes)))
+    return task.backend.barrier(task.total(own) / task.shards)
+
+
+def entry_counts(task: Task, ids: Array | None = None, number: Any = None) -> Array:
+    """Each column's entries in each stratum: of this shard's rows, or of `number` of the `ids`."""
+
+    def visit(counts: Array, block: Block, ids: Array, fresh: Array) -> Array:
+        marks = scale_rows(fresh, task.strata(ids)).astype(np.int32)
+        return block.add_rmatvec(counts, marks, lambda x, _: (x != 0).astype(np.int32))
+
+    zeros = task.xp.zeros((task.width, task.sides), np.int32)
+    if ids is None:
+        return sum_rows(task.rows, visit, zeros, rough=True)
+    return sum_listed_rows(task.rows, ids, number, visit, zeros)
+
+
+def _log_miss_once(task: Task, counts: Array, sizes: Array) -> Array:
+    """The logarithm of the chance that one sample has no entry in each column."""
+    shares = counts.astype(task.dtype) / task.xp.maximum(sizes, 1).astype(task.dtype)[None]
+    return sum(_log_miss(shares[:, k]) for k in range(task.sides))  # type: ignore[return-value]
 
 
 def _log_miss(chance: Array) -> Array:
-    return jnp.log1p(-jnp.minimum(chance, 1))  # XLA may round n/n to just over 1.
-
-
-def _column_counts(task: Task, pile: Array) -> Array:
-    """How many of the marked rows have an entry in each column."""
-
-    def visit(counts: Array, block: Block, ids: Array, fresh: Array) -> Array:
-        marks = (take(pile, ids) & fresh).astype(jnp.int32)
-        return block.add_rmatvec(counts, marks, lambda x, _: (x != 0).astype(jnp.int32))
-
-    return sum_rows(task.rows, visit, jnp.zeros(task.width, jnp.int32))
+    xp = namespace(chance)
+    return xp.log1p(-xp.minimum(chance, 1))  # XLA may round n/n to just over 1.

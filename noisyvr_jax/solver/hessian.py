@@ -27,12 +27,9 @@ from noisyvr_jax.problems.objective import Curvature
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_rows, sum_weighted_rows
 from noisyvr_jax.problems.row_hessians import RowHessians
+from noisyvr_jax.problems.rows import squared
 from noisyvr_jax.problems.stacked import Columns, inverse_root, stack
 from noisyvr_jax.problems.task import Task
-
-
-def _squared(x: Array, columns: Any) -> Array:
-    return x * x
 
 
 class Hessian:
@@ -84,7 +81,7 @@ class Hessian:
         if task.output_shape and not task.loss.quadratic:
             self._outputs = RowHessians(task, curvature.scores, shares)
         if counted and curvature.entries is None:
-            untilted = self._column_sums(self._weights, lambda x, _: x * task.noise.jump(x))
+            untilted = self._column_sums(self._weights, lambda x, at: x * task.noise.at(at).jump(x))
             self._tilts = xp.maximum(noise, 0) * inverse_root(untilted) ** 2
         self._survey()
 
@@ -95,7 +92,7 @@ class Hessian:
             # φ″ keeps ẑ near 0, where it varies by no more than the logistic density's π²/3.
             spread = (noise * coef**2).sum() / (np.pi**2 / 3 * task.total(self._weights.sum()))
             self.overstatement = 1 + spread
-        l2 = xp.full_like(coef, task.l2)
+        l2 = xp.zeros_like(coef) + task.regulariser.l2_for(coef)
         self.ridge = self.convexity = stack(Params(l2 if noise is None else l2 + noise))
         self._coupling = None
         if curvature.higher is not None and not task.keeps_zeros:
@@ -238,7 +235,7 @@ class Hessian:
         """Sets the mean and the diagonals."""
         task, xp, info = self.task, self.task.xp, np.finfo(self.task.dtype)
         weights = scale_rows(self._scales, self._weights)
-        squares = self._column_sums(scale_rows(self._scales, weights), _squared)
+        squares = self._column_sums(scale_rows(self._scales, weights), squared)
         squares = scale_rows(self._tilts, scale_rows(self._tilts, squares))
         self.squares = self.variances = stack(Params(squares))
         self.mean = None

@@ -49,7 +49,7 @@ def _hidden_inputs(task: Task) -> list[Any]:
     def use(task: Task) -> Any:
         coef = task.zero_params().coef
         variance = None if task.noise is None or task.custom_noise else task.unit_variance()
-        return task.loss.value(coef[0], task.targets[0]), task.regulariser(coef), variance
+        return task.loss.value(coef[0], task.targets[0]), task.regulariser.value(coef), variance
 
     return jax.closure_convert(use, task)[1]
 
@@ -134,9 +134,8 @@ def _off_the_edge(task: Task, inputs: Inputs) -> Inputs:
 def _gradient(task: Task, params: Params, inputs: Inputs) -> Array:
     """G with the signs held fixed, less any terms that `inputs` cannot change."""
     task = _write(task, inputs)
-    slope = jnp.asarray(task.l2, task.dtype) * params.coef
-    if task.penalty is not None:
-        slope += jnp.asarray(task.penalty.weight, task.dtype) * jnp.sign(params.coef)
+    slope = task.regulariser.ridge_gradient(params.coef)
+    slope += task.regulariser.l1_for(slope) * jnp.sign(params.coef)
     if set(inputs) <= {"l2", "penalty_box"}:
         return stack(Params(slope))
     return stack(Params(slope)) + stack(objective.evaluate(task, params).gradient)

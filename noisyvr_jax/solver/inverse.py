@@ -47,7 +47,7 @@ class InverseHessian:
         self._task, self._params = task, params
         point = stack(params)
         self._is_coef = spread(jnp.arange(len(point)) < task.width, point.shape)
-        self._smooth = ~self._is_coef | (task.penalty is None or task.penalty.weight == 0)
+        self._smooth = ~self._is_coef | (task.regulariser.l1 == 0)
         self._free = (self._smooth | (point != 0)) & (self._is_coef | task.fits_intercept)
         # The error that is allowed, in H's norm and squared: 0.1%, or six digits in float64.
         self._tolerance = 1e-6 if task.dtype == jnp.float32 else 1e-12
@@ -67,8 +67,8 @@ class InverseHessian:
         found = self._solve(b / jnp.where(size > 0, size, 1))
         x = self._hessian.uncentre(found.x)
         # What rounding does to the scores, squared. No residual shows it, and it may reach 1%.
-        blur = jnp.sum(self._hessian.squares * x * x) * jnp.finfo(x.dtype).eps ** 2
-        sound = found.done & (blur <= 1e-4 * found.energy)
+        rounding_error = jnp.sum(self._hessian.squares * x * x) * jnp.finfo(x.dtype).eps ** 2
+        sound = found.done & (rounding_error <= 1e-4 * found.energy)
         return jnp.where(sound, self._restrict(x) * size, jnp.nan)
 
     def _solve(self, b: Array) -> _Progress:
@@ -131,7 +131,7 @@ class InverseHessian:
             return stack(evaluate(task, params, digits=digits).gradient)
 
         product: Any = jax.jvp(gradient, (self._params,), (move,))[1]
-        product += jnp.asarray(task.l2, task.dtype) * stack(Params(move.coef))
+        product += stack(Params(task.regulariser.ridge_gradient(move.coef)))
         return self._restrict(self._hessian.centre(product))
 
     def _restrict(self, vector: Array) -> Array:

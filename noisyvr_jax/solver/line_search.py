@@ -6,7 +6,6 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax.problems.objective import Curvature, evaluate
-from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.state import Line
@@ -41,20 +40,19 @@ def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
     Near the optimum rounding hides F's fall, so the slope decides: F is convex. With `once`, only
     the first length is tried. `options` are those of `evaluate`.
     """
-    xp, dot, l2 = task.xp, task.backend.dot, task.xp.asarray(task.l2, task.dtype)
+    xp, dot, regulariser = task.xp, task.backend.dot, task.regulariser
     start = line.slope + line.rise
 
     def at(length: Array) -> Trial:
         point = xp.where(length > 0, line.point + length * line.step, line.point)
         loss, gradient, curvature = evaluate(task, params := unstack(task, point), 2, **options)
-        gradient = stack(Params(gradient.coef + l2 * params.coef, gradient.intercept))
-        return Trial(length, point, loss, gradient, curvature)
+        gradient = gradient._replace(coef=gradient.coef + regulariser.ridge_gradient(params.coef))
+        return Trial(length, point, loss, stack(gradient), curvature)
 
     def attempt(carry: Any) -> Any:
         tries, length, old, _, _ = carry
         trial = at(length)
-        coef = trial.point[:-1]
-        change = trial.loss + l2 / 2 * dot(coef, coef) - line.value + length * line.rise
+        change = trial.loss + regulariser.ridge(trial.point[:-1]) - line.value + length * line.rise
         slope = dot(trial.gradient, line.step) + line.rise
         fell = change <= xp.maximum(xp.minimum(_ARMIJO * length * start, old.change), line.slack)
         # Where a huge entry's loss sets in at once, the next Hessian must see it from there.

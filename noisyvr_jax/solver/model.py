@@ -17,7 +17,7 @@ from noisyvr_jax.solver.state import Goal
 _MAX_PRODUCTS = 1000  # The next step goes on from where a solve has stopped.
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     """A step towards the model's minimum.
 
     Attributes:
@@ -57,7 +57,7 @@ class Model:
         self._weights = inverse_root(xp.where(self.is_coef, hessian.convexity, diagonal))
         self._is_proven = (xp.where(self.is_coef, hessian.convexity, 1) > 0).all()
 
-    def minimise(self, effort: Any) -> Step:
+    def minimise(self, effort: Any) -> NewtonStep:
         """The step of (θ, b) without a penalty."""
         xp, found = self.task.xp, self.solve(-self.gradient, self.free, effort)
         # A slope without curvature means that a column's squares are too small for the dtype.
@@ -77,7 +77,7 @@ class Model:
         multiply: Callable[[Array], Array] | None = None,
         ridge: Any = None,
         gain: Any = 0.0,
-    ) -> Step:
+    ) -> NewtonStep:
         """H·x = b on the `free` entries.
 
         A cheap preconditioner serves until it has taken as many products as the best one costs.
@@ -93,7 +93,7 @@ class Model:
         task, xp, product = self.task, self.task.xp, multiply or self.multiply
         ridge, b = self.ridge if ridge is None else ridge, free * b
 
-        def attempt(build: Factoring, products: int) -> tuple[Step, Any]:
+        def attempt(build: Factoring, products: int) -> tuple[NewtonStep, Any]:
             apply, floor, leverage = build(self.hessian, ridge, free)
 
             def rest(solve: Solve) -> Array:
@@ -113,7 +113,7 @@ class Model:
                 lambda v: free * product(v), b, precondition, enough, products, task.backend
             )
             left = rest(solve) + self.goal.rounding * leverage / 2
-            return Step(solve.x, solve.gain, left, effort), solve.products < products
+            return NewtonStep(solve.x, solve.gain, left, effort), solve.products < products
 
         cheap, best, cost = preconditioning.choose(self.hessian)
         if cheap is None or math.isinf(cost):
@@ -122,7 +122,7 @@ class Model:
         found, finished = task.backend.when(
             (effort <= budget) | (self.proven_rest(b) <= self.goal.aim),
             lambda: attempt(cheap, budget),
-            (Step(0 * b, 0 * b.sum(), 0 * b.sum(), effort), np.False_),
+            (NewtonStep(0 * b, 0 * b.sum(), 0 * b.sum(), effort), np.False_),
         )
         more = xp.maximum(effort, 2 * budget)
         return task.backend.when(

@@ -80,7 +80,9 @@ def choose(hessian: Hessian) -> Choice:
 def by_diagonal(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:
     """Counts `l2` several times, which keeps together the eigenvalues that it alone makes."""
     diagonal = hessian.variances + ridge
-    scale = free * inverse_root(diagonal + _MORE_L2 * hessian.task.l2 * is_coef(ridge))
+    scale = free * inverse_root(
+        diagonal + _MORE_L2 * hessian.task.regulariser.convexity * is_coef(ridge)
+    )
     leverage = (hessian.squares * scale * scale).sum()
     floor = max(float(np.finfo(ridge.dtype).eps), 1e-12)
     return Preconditioner(lambda r: scale * (scale * r), floor, leverage)

@@ -16,7 +16,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import Projection
 from noisyvr_jax.problems.stacked import inverse_root, stack
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver.model import Model, Step
+from noisyvr_jax.solver.model import Model, NewtonStep
 
 _MAX_ROUNDS, _MAX_FACES = 30, 10
 _SHORTEST = 2.0**-20
@@ -26,7 +26,9 @@ def penalty_rise(task: Task, point: Array, step: Array) -> Any:
     """r(θ + Δ) − r(θ), where both are in the penalty's domain."""
     if isinstance(task.penalty, Projection):  # Rounding may leave a point just off the set.
         return 0
-    rise = task.penalty_value((point + step)[:-1]) - task.penalty_value(point[:-1])
+    rise = task.regulariser.penalty_value((point + step)[:-1]) - task.regulariser.penalty_value(
+        point[:-1]
+    )
     return task.xp.where(task.xp.isfinite(rise), rise, 0)
 
 
@@ -56,7 +58,7 @@ class _Move(NamedTuple):
         return self.target - self.new
 
 
-def minimise(model: Model, point: Array, effort: Any) -> Step:
+def minimise(model: Model, point: Array, effort: Any) -> NewtonStep:
     """Rounds of a proximal gradient step and a Newton step on its face."""
     xp, hessian, eps = model.task.xp, model.hessian, np.finfo(point.dtype).eps
     scales = inverse_root(hessian.variances + model.ridge)
@@ -74,7 +76,7 @@ def minimise(model: Model, point: Array, effort: Any) -> Step:
         residual = (start.slope + first.push / rate) * model.free
         likely = found.gain + ((scales * residual) ** 2 * ~_is_constant(model, residual)).sum() / 2
         rest = xp.fmin(likely + found.rest, model.proven_rest(residual))
-        step = Step(second.new - point, so_far.gain + second.gain, rest, found.effort)
+        step = NewtonStep(second.new - point, so_far.gain + second.gain, rest, found.effort)
         done = model.enough(step.gain, likely, rest) | ~(first.gain + second.gain > 0)
         return rounds + 1, step, _Point(second.new, start.slope + second.product), rate, done
 
@@ -82,7 +84,7 @@ def minimise(model: Model, point: Array, effort: Any) -> Step:
         return ~carry[4] & (carry[0] < _MAX_ROUNDS)
 
     zero = xp.zeros((), point.dtype)
-    none = Step(xp.zeros_like(point), zero, zero, effort)
+    none = NewtonStep(xp.zeros_like(point), zero, zero, effort)
     carry = np.int32(0), none, _Point(point, model.gradient), longest, np.False_
     found = model.task.backend.while_loop(going, one_round, carry)[1]
     return found._replace(step=hessian.uncentre(found.step))
@@ -90,7 +92,7 @@ def minimise(model: Model, point: Array, effort: Any) -> Step:
 
 def _towards(model: Model, start: _Point, target: Array, rate: Array) -> _Move:
     task = model.task
-    new = stack(Params(task.prox(target[:-1], rate), target[-1]))
+    new = stack(Params(task.regulariser.prox(target[:-1], rate), target[-1]))
     step = new - start.at
     product = model.multiply(step)
     fall = -task.backend.dot(step, start.slope + product / 2)
@@ -122,8 +124,8 @@ def _descend(model: Model, start: _Point, rate: Array) -> tuple[Array, _Move]:
 
 
 def _newton(
-    model: Model, start: _Point, target: Array, rate: Array, so_far: Step
-) -> tuple[Step, _Move]:
+    model: Model, start: _Point, target: Array, rate: Array, so_far: NewtonStep
+) -> tuple[NewtonStep, _Move]:
     """Newton's step on the face of `target`, and a move from it that does not lose.
 
     If the step leaves its face and loses, it is solved again on the one that it was mapped to.
@@ -157,7 +159,7 @@ def _newton(
 
 def _along_face(
     model: Model, target: Array, rate: Array, residual: Array, effort: Any, gain: Array
-) -> Step:
+) -> NewtonStep:
     """J·e, where (JHJ + J(I − J)/rate)·e = J·residual. The second term is for a curved face."""
     task, xp, dot = model.task, model.task.xp, model.task.backend.dot
 

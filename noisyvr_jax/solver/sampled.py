@@ -10,19 +10,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax._arrays import in_dtype, scale_rows
 from noisyvr_jax.problems import estimates, means
 from noisyvr_jax.problems.boxes import box
-from noisyvr_jax.problems.casting import was_erased
+from noisyvr_jax.problems.casting import lacks_digits
 from noisyvr_jax.problems.constant import baseline_loss, row_floors
 from noisyvr_jax.problems.objective import Curvature, evaluate
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import perturb
 from noisyvr_jax.problems.smoothness import probe
-from noisyvr_jax.problems.stacked import stack, unstack
+from noisyvr_jax.problems.stacked import is_coef, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import steps
 from noisyvr_jax.solver.state import Controls, Goal
@@ -32,7 +34,6 @@ RELATIVE_FALL = 3e-4
 
 _DAMPING = 1e-4  # Enough for a step to exist where the loss is linear.
 _RETRIES = 2  # The sample is then twice that of the epochs.
-_LENGTHS = 8  # 1, 1/2, 1/4 and so on.
 _CHANCE = 8  # With m samples, chance gives a gain of χ²·F/(2m) or less. This is four deviations.
 
 
@@ -59,16 +60,20 @@ class Descent(NamedTuple):
 
 def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent:
     """Tries one step, from `copies` perturbed copies of each row or more."""
-    params, seed = descent.params, hashing.stream(seed, descent.steps + descent.retries)
-    copies <<= 2 * descent.retries
-    point, (value, gradient) = stack(params), estimates.with_gradient(task, params, seed, copies)
-    gained = jnp.abs(baseline_loss(task) - value)
+    xp, params, seed = (
+        task.xp,
+        descent.params,
+        hashing.stream(seed, descent.steps + descent.retries),
+    )
+    point, copies = stack(params), copies << 2 * descent.retries
+    value, gradient = task.in_jax(estimates.with_gradient, params, seed, copies)
+    gained = xp.abs(baseline_loss(task) - value)
     claim = RELATIVE_FALL * gained
 
-    curved, zero = _stand_in(task, params, seed), jnp.zeros_like(claim)
+    curved, zero = _stand_in(task, params, seed), xp.zeros_like(claim)
     floors = row_floors(curved)
-    excess = jnp.abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
-    controls = Controls(zero + _DAMPING, zero + _DAMPING, task.l1, jnp.int32(0))
+    excess = xp.abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
+    controls = Controls(zero + _DAMPING, zero + _DAMPING, task.regulariser.l1, np.int32(0))
     with jax.default_matmul_precision("highest"):
         curvature = _clean_curvature(curved, unstack(curved, point))
         if task.custom_noise:  # It may be dear, so the Hessian's products must not call it.
@@ -76,31 +81,34 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
         goal = Goal(gained, excess, claim, claim, zero)
         found = steps.propose(curved, point, stack(gradient), curvature, floors, goal, controls)
     step, gain, rest = found.step[:3]
-    step = step.at[-1].multiply(task.sides == 1)  # Pairs leave the intercept where it is.
-
-    lengths = jnp.append(0, 0.5 ** jnp.arange(_LENGTHS)).astype(task.dtype)
-    values = estimates.along(task, params, unstack(task, step), lengths, ~seed, copies)
-    best = jnp.nanargmin(values)
-    chance = _CHANCE * jnp.abs(value) / task.count / copies
+    # Pairs leave the intercept where it is.
+    step = (step * (is_coef(step) | (task.sides == 1))).astype(task.dtype)
+    lengths = xp.asarray(estimates.LENGTHS, task.dtype)
+    values = task.in_jax(
+        estimates.along, params, unstack(task, step), ~seed, copies, np.int32(len(lengths))
+    )
+    best = xp.where(xp.isnan(values), xp.inf, values).argmin()
+    chance = _CHANCE * xp.abs(value) / task.count / copies
     settled = descent.converged | (gain + rest <= claim)
     # A run that is just short of the claim can only gain less than that.
     fall = values[0] - values[best]
-    falls = fall > jnp.maximum(jnp.where(settled, claim, claim / 4), chance)
+    falls = fall > xp.maximum(xp.where(settled, claim, claim / 4), chance)
 
-    imprecise = was_erased(task) | (found.size * jnp.finfo(task.dtype).eps ** 2 / 8 > claim)
+    imprecise = lacks_digits(task, found.size, task.dtype, claim)
     converged = ~falls & ~imprecise & settled
     # The steps so far have brought their samples' noise in.
     retry = ~falls & ~converged & ~imprecise & (descent.steps > 0) & (descent.retries < _RETRIES)
-    return Descent(
-        params=unstack(task, jnp.where(falls, point + lengths[best] * step, point)),
+    new = Descent(
+        params=unstack(task, xp.where(falls, point + lengths[best] * step, point)),
         converged=converged,
         imprecise=imprecise,
         done=~falls & ~retry,
         steps=descent.steps + falls,
         retries=descent.retries + retry,
-        gap=jnp.maximum(jnp.sqrt(gain * jnp.maximum(fall, 0)), claim),
-        share=jnp.where(falls, fall / (gained + fall), 0),
+        gap=xp.maximum(xp.sqrt(gain * xp.maximum(fall, 0)), claim),
+        share=xp.where(falls, fall / (gained + fall), 0),
     )
+    return in_dtype(new, task.dtype)
 
 
 def _clean_curvature(task: Task, params: Params) -> Curvature:
@@ -111,15 +119,18 @@ def _clean_curvature(task: Task, params: Params) -> Curvature:
     weights = scale_rows(task.shares(), curvature.rows)
     if task.keeps_zeros:
         return curvature._replace(
-            columns=means.combine_rows(task, weights, task.noise.variance).coef
+            columns=means.combine_rows(task, weights, task.noise_variance).coef
         )
-    variances = _sampled_variances(task) if task.custom_noise else task.unit_variance()[None]
+    if task.custom_noise:
+        variances = task.in_jax(_sampled_variances, probe(task, 256))
+    else:
+        variances = means.mean_variance(task)
     return curvature._replace(columns=scale_rows(variances, task.total(weights.sum(axis=0))[None]))
 
 
-def _sampled_variances(task: Task) -> Array:
+def _sampled_variances(task: Task, draws: Draws) -> Array:
     """Each column's variance under a user's noise, from two copies of a few rows."""
-    ids, seeds = (x[:, 0] for x in probe(task, 256)[:2])
+    ids, seeds = (x[:, 0] for x in draws[:2])
     rows = task.rows.dense(ids)
     first, second = (perturb(task, rows, ids, hashing.stream(seeds, k), ids) for k in (0, 1))
     return task.total(jnp.mean((first - second) ** 2, axis=0)) / (2 * task.shards)
@@ -134,6 +145,8 @@ def _stand_in(task: Task, params: Params, seed: Array) -> Task:
     if task.sides == 1:
         return task
     z = means.scores(task, params)
-    bend = estimates.mean_loss(task, z, seed, task.loss.bend)
-    weights = task.row_weights(jnp.arange(len(z))) * task.draw_chances() * task.count * bend
+    curvature = estimates.mean_loss(task, z, seed, "curvature_at")
+    weights = (
+        task.row_weights(task.xp.arange(len(z))) * task.draw_chances() * task.count * curvature
+    )
     return dataclasses.replace(task, loss_spec="squared", intercept=True, weights=weights)

@@ -13,6 +13,7 @@ from noisyvr_jax.problems.expectation import is_counted, needs_quadrature
 from noisyvr_jax.problems.objective import largest_change
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.quadrature import digits_of
+from noisyvr_jax.problems.rows import squared
 from noisyvr_jax.problems.stacked import levelled, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import steps, verdict
@@ -43,11 +44,13 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
         elif task.loss.labels == "binary" and not task.loss.flat_tails:
             params = _softer_optimum(task, target, constant)
     if not task.separable_penalty:
-        constant = constant._replace(coef=task.prox(constant.coef, 1.0))
+        constant = constant._replace(coef=task.regulariser.prox(constant.coef, 1.0))
     point = stack(constant)
     step = xp.zeros_like(point) if params is None else levelled(task, stack(params)) - point
     step = xp.where(xp.isfinite(step).all(), step, 0)
-    rise = task.penalty_value((point + step)[:-1]) - task.penalty_value(point[:-1])
+    rise = task.regulariser.penalty_value((point + step)[:-1]) - task.regulariser.penalty_value(
+        point[:-1]
+    )
     # Under a constraint that excludes zero, the start has no known value, so any other is taken.
     value = xp.where(point[:-1].any(), np.finfo(task.dtype).max, baseline)
     lengths = {"first": zero + step.any(), "longest": zero + 1}
@@ -82,14 +85,15 @@ def _softer_optimum(task: Task, target: Target, params: Params) -> Params:
     Rows past the margin have no curvature, so from afar each step only finds a few that matter.
     """
     rough = Target(target.dtype, share=_ROUGH_GAP)
-    soft = _SOFT_MARGIN * means.column_means(task, task.xp.square).sum() / task.count
+    soft = _SOFT_MARGIN * means.column_means(task, squared).sum() / task.count
 
     def stage(carry: tuple[Array, Params]) -> tuple[Array, Params]:
         softer = dataclasses.replace(task, l2=carry[0])
         return carry[0] / 10, answer(task, minimise(softer, rough, carry[1]))
 
-    first = task.xp.minimum(soft, 1e6 * task.l2), params
-    return task.backend.while_loop(lambda carry: carry[0] > 3 * task.l2, stage, first)[1]
+    l2 = task.regulariser.convexity
+    first = task.xp.minimum(soft, 1e6 * l2), params
+    return task.backend.while_loop(lambda carry: carry[0] > 3 * l2, stage, first)[1]
 
 
 def minimise(task: Task, target: Target, params: Params | None) -> Search:
@@ -131,18 +135,10 @@ def _with_enough_digits(task: Task, target: Target, search: Search, goal: Goal) 
     )
 
 
-def regulariser_near_set(task: Task, coef: Array) -> Array:
-    """`Task.regulariser` of a projected point, which rounding may leave just off its set."""
-    value = task.regulariser(coef)
-    if task.separable_penalty:
-        return value
-    return task.xp.where(task.xp.isinf(value), task.l2 / 2 * (coef**2).sum(), value)
-
-
 def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Search, Goal, Array]:
     """The search at the end of its step, the goal there, and whether it is met."""
     xp, coef = task.xp, trial.point[:-1]
-    regulariser = regulariser_near_set(task, coef)
+    regulariser = task.regulariser.value_near_set(coef)
     value, excess = trial.loss + regulariser, abs(trial.loss - old.floor) + abs(regulariser)
     goal, fades = verdict.goal_at(task, target, old, value, excess), verdict.fades(task, old, trial)
     holds = ~fades & (trial.length >= 0.5) & (old.steps >= 0)
@@ -180,7 +176,7 @@ def _plan(task: Task, search: Search, trial: Trial, goal: Goal, leaps: Array) ->
     line = Line(
         point=point,
         step=found.step,
-        value=trial.loss + task.l2 / 2 * dot(point[:-1], point[:-1]),
+        value=trial.loss + task.regulariser.ridge(point[:-1]),
         slope=slope,
         rise=rise,
         first=xp.where(near & leaps, xp.minimum(_LEAP, found.longest), first),

@@ -11,7 +11,7 @@ from noisyvr_jax.problems.stacked import Columns, is_coef
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import proximal, working_set
 from noisyvr_jax.solver.hessian import Hessian
-from noisyvr_jax.solver.model import Model, Step
+from noisyvr_jax.solver.model import Model, NewtonStep
 from noisyvr_jax.solver.state import Controls, Goal
 
 _FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at least the second.
@@ -30,7 +30,7 @@ class Proposal(NamedTuple):
         weight: The L1 weight that the step is for.
     """
 
-    step: Step
+    step: NewtonStep
     rise: Any
     gap: Any
     size: Any
@@ -56,7 +56,7 @@ def after_line_search(task: Task, controls: Controls, length: Array) -> Controls
     return controls._replace(**{name: xp.where(length < 0.5, raised, old)})
 
 
-def after_step(task: Task, controls: Controls, found: Step, goal: Goal) -> Controls:
+def after_step(task: Task, controls: Controls, found: NewtonStep, goal: Goal) -> Controls:
     """Less damping, and at the end none, since a damped model understates what is left."""
     xp, least, (damping, row_damping, *_) = task.xp, least_damping(task.dtype), controls
     lowered = (found.gain > _STALLED * goal.claim) * damping / 10
@@ -90,7 +90,7 @@ def propose(
         model = Model(hessian, gradient, goal, damping, working_set.reaches(task, point, goal))
         found = working_set.minimise(model, point, signs, effort)
         rise = weight * (signs * found.step).sum()
-        rest = xp.where(weight > task.l1, xp.inf, found.rest)
+        rest = xp.where(weight > task.regulariser.l1, xp.inf, found.rest)
         found = found._replace(step=columns.put(found.step), rest=rest)
     else:
         hessian = Hessian(task, point[:-1], curvature, least)

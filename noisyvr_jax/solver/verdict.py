@@ -7,7 +7,7 @@ from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
 from noisyvr_jax.problems import certificate
-from noisyvr_jax.problems.casting import was_erased
+from noisyvr_jax.problems.casting import lacks_digits, was_erased
 from noisyvr_jax.problems.constant import label_means
 from noisyvr_jax.problems.expectation import needs_quadrature, quadrature_dtype
 from noisyvr_jax.problems.objective import evaluate
@@ -68,7 +68,8 @@ def fades(task: Task, old: Search, trial: Trial) -> Array:
     found = task.total((had & (new.watched < share * old.curvatures)).sum()) > 0
     if old.moments is None:
         return found
-    return found | (xp.maximum(new.moments, 0) + task.l2 < share * (old.moments + task.l2)).any()
+    l2 = task.regulariser.l2
+    return found | (xp.maximum(new.moments, 0) + l2 < share * (old.moments + l2)).any()
 
 
 def is_settled(
@@ -79,10 +80,9 @@ def is_settled(
     if task.separable_penalty:
         # `l2` proves it however the loss curves, once the intercept and the signs are at rest.
         coef, at_rest = trial.point[:-1], not (task.fits_intercept or task.has_l1 or target.polish)
-        slopes = (trial.gradient[:-1] + task.l1 * task.xp.sign(coef)) * (
-            (coef != 0) | (task.l1 == 0)
-        )
-        settled |= (old.near | at_rest) & ((slopes**2).sum() < 2 * task.l2 * goal.claim)
+        l1, convexity = task.regulariser.l1_for(coef), task.regulariser.convexity
+        slopes = (trial.gradient[:-1] + l1 * task.xp.sign(coef)) * ((coef != 0) | (l1 == 0))
+        settled |= (old.near | at_rest) & ((slopes**2).sum() < 2 * convexity * goal.claim)
     if task.has_l1:
         rest = working_set.rest_at_zeros(
             task, trial.point, trial.gradient, goal, pass_eps(task, old)
@@ -114,7 +114,7 @@ def judge(
         (stuck, Verdict.IMPRECISE),
         (stuck & (settled | new.near) & (target.tol is not None), Verdict.UNCERTIFIED),
         (converged, Verdict.CONVERGED),
-        ((converged | stuck) & _lacks_digits(task, target, new, goal), Verdict.IMPRECISE),
+        ((converged | stuck) & _is_imprecise(task, target, new, goal), Verdict.IMPRECISE),
         (_is_unbounded(task, new, settled, stuck), Verdict.UNBOUNDED),
     ):
         verdict = xp.where(condition, kind.value, verdict)
@@ -122,7 +122,9 @@ def judge(
     polishes = (verdict == Verdict.CONVERGED) & planned & new.near & (new.gain < old.gain / 10)
     polishes &= target.polish and target.tol is None
     if target.rough:  # Its Hessian is a rough one too, so it only goes on while that serves.
-        last |= (new.near | (2 * new.gain > old.gain)) & (old.controls.weight <= task.l1)
+        last |= (new.near | (2 * new.gain > old.gain)) & (
+            old.controls.weight <= task.regulariser.l1
+        )
     return new._replace(
         least_gain=xp.fmin(new.gain, old.least_gain),
         least_value=xp.fmin(new.value, old.least_value),
@@ -138,19 +140,17 @@ def _is_certified(task: Task, target: Target, search: Search) -> Array:
     return certificate.gap_bound(task, unstack(task, point), digits_of(target.dtype)) <= target.tol
 
 
-def _lacks_digits(task: Task, target: Target, search: Search, goal: Goal) -> Array:
-    """Whether the cast erased a direction, or rounding the rows and the answer moves F too far."""
+def _is_imprecise(task: Task, target: Target, search: Search, goal: Goal) -> Array:
+    """Whether the answer, in the dtype that it is returned in, may be too far from the optimum."""
     if target.tol is not None:
         return was_erased(task)
     # A hundredth of the relative gap is about float32's rounding of F's fall.
-    scale = task.xp.clip(goal.excess, goal.gained / 100, goal.gained)
-    # Rounding raises F by about a fifth of this on average, and seldom by more.
-    moved = search.size * float(np.finfo(target.dtype).eps) ** 2 / 8
+    allowed = target.share * task.xp.clip(goal.excess, goal.gained / 100, goal.gained)
     if task.sides == 2:  # An exact fit has no `size`, yet rounding may move a long row off it.
         rounded = unstack(task, search.line.point.astype(target.dtype).astype(task.dtype))
         fitted = goal.excess <= goal.claim
-        moved = task.backend.when(fitted, lambda: moved + evaluate(task, rounded, 0).value, moved)
-    return was_erased(task) | (moved > target.share * scale)
+        allowed -= task.backend.when(fitted, lambda: evaluate(task, rounded, 0).value, 0 * allowed)
+    return lacks_digits(task, search.size, target.dtype, allowed)
 
 
 def _is_unbounded(task: Task, search: Search, settled: Array, stuck: Array) -> Any:
@@ -166,4 +166,4 @@ def _is_unbounded(task: Task, search: Search, settled: Array, stuck: Array) -> A
     endless = search.value <= xp.minimum(RELATIVE_GAP * search.baseline, lightest / 2)
     endless |= (search.fading >= _ENDLESS) | ((search.fading >= FADED) & settled)
     endless |= (search.fading > 0) & stuck
-    return found | (endless & (task.l2 == 0) & (task.l1 == 0))
+    return found | (endless & (task.regulariser.convexity == 0) & (task.regulariser.l1 == 0))

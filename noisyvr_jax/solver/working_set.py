@@ -8,7 +8,7 @@ from jax import Array
 
 from noisyvr_jax.problems.stacked import is_coef
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver.model import Model, Step
+from noisyvr_jax.solver.model import Model, NewtonStep
 from noisyvr_jax.solver.state import Goal
 
 _MAX_ROUNDS = 6
@@ -37,9 +37,9 @@ def choose(task: Task, point: Array, gradient: Array, weight: Any) -> WorkingSet
     slopes = xp.sort((sizes * (point == 0)).ravel())
     # Far fewer columns than rows are all but independent, so that many can enter at once.
     least = max(4, task.num_samples // 16) * math.prod(task.output_shape)
-    room = xp.maximum(xp.count_nonzero(point[:-1]) // 2, least)
-    bar = slopes[xp.maximum(len(slopes) - 1 - room, 0)]
-    weight = xp.maximum(xp.minimum(xp.minimum(weight, sizes.max()) / 2, bar), task.l1)
+    entering = xp.maximum(xp.count_nonzero(point[:-1]) // 2, least)
+    bar = slopes[xp.maximum(len(slopes) - 1 - entering, 0)]
+    weight = xp.maximum(xp.minimum(xp.minimum(weight, sizes.max()) / 2, bar), task.regulariser.l1)
     enters = (sizes > weight) & (sizes >= bar)
     return WorkingSet(
         weight, xp.where(point == 0, -xp.sign(gradient) * enters, xp.sign(point) * coefs)
@@ -48,15 +48,16 @@ def choose(task: Task, point: Array, gradient: Array, weight: Any) -> WorkingSet
 
 def rest_at_zeros(task: Task, point: Array, gradient: Array, goal: Goal, eps: float) -> Array:
     """The most that F could fall by the slopes that exceed the weight at zero coefficients."""
-    over = task.xp.maximum(abs(gradient[:-1]) - task.l1 * (1 + eps**0.5), 0) * (point[:-1] == 0)
-    bound = task.xp.fmin((over**2).sum() / (2 * task.l2), 2 * goal.excess * over.max() / task.l1)
+    l1, convexity = task.regulariser.l1, task.regulariser.convexity
+    over = task.xp.maximum(abs(gradient[:-1]) - l1 * (1 + eps**0.5), 0) * (point[:-1] == 0)
+    bound = task.xp.fmin((over**2).sum() / (2 * convexity), 2 * goal.excess * (over / l1).max())
     return task.xp.where(over.any(), bound, 0)
 
 
 def reaches(task: Task, point: Array, goal: Goal) -> Array:
     """How far each coefficient may move: its size, and its share of the most that ‖θ‖₁ can be."""
     count = task.xp.maximum(task.xp.count_nonzero(point[:-1]), 1)
-    return abs(point[:-1]) + goal.excess / (task.l1 * count)
+    return abs(point[:-1]) + goal.excess / (task.regulariser.l1 * count)
 
 
 def rest_by_slopes(task: Task, point: Array, gradient: Array, goal: Goal) -> Array:
@@ -65,18 +66,18 @@ def rest_by_slopes(task: Task, point: Array, gradient: Array, goal: Goal) -> Arr
     It needs no Hessian, which is singular where columns of the working set depend on each other.
     """
     xp, coef, slopes = task.xp, point[:-1], gradient[:-1]
-    at_zeros = xp.maximum(abs(slopes) - task.l1, 0)
-    slopes = xp.where(coef == 0, at_zeros, abs(slopes + task.l1 * xp.sign(coef)))
+    at_zeros = xp.maximum(abs(slopes) - task.regulariser.l1, 0)
+    slopes = xp.where(coef == 0, at_zeros, abs(slopes + task.regulariser.l1 * xp.sign(coef)))
     return task.backend.dot(slopes, reaches(task, point, goal))
 
 
-def minimise(model: Model, point: Array, signs: Array, effort: Any) -> Step:
+def minimise(model: Model, point: Array, signs: Array, effort: Any) -> NewtonStep:
     """Solves on the working set, puts what would cross zero at zero, and solves again.
 
     The model's gradient includes the penalty's, with the `signs` fixed.
     """
     task, xp, dot = model.task, model.task.xp, model.task.backend.dot
-    walls = signs * (task.l1 > 0)
+    walls = signs * (task.regulariser.l1 > 0)
 
     def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         rounds, last, downhill, free = carry
@@ -100,14 +101,14 @@ def minimise(model: Model, point: Array, signs: Array, effort: Any) -> Step:
         stopped = crossing <= length
         step = xp.where(stopped, -point, last.step + move)
         rest = xp.where(first < 1, xp.inf, found.rest)
-        found = Step(step, last.gain + more, rest, found.effort, cut_short=first < 1)
+        found = NewtonStep(step, last.gain + more, rest, found.effort, cut_short=first < 1)
         return rounds + 1, found, downhill - product, free & ~stopped
 
     def going(carry: tuple[Any, ...]) -> Array:
         return carry[1].cut_short & (carry[0] < _MAX_ROUNDS)
 
     zero = xp.zeros((), point.dtype)
-    none = Step(xp.zeros_like(point), zero, zero, effort, cut_short=np.True_)
+    none = NewtonStep(xp.zeros_like(point), zero, zero, effort, cut_short=np.True_)
     start = np.int32(0), none, -model.gradient, model.free & ((signs != 0) | ~model.is_coef)
     found = task.backend.while_loop(going, one_round, start)[1]
     longest = xp.where(walls * found.step < 0, -point / found.step, xp.inf).min()

@@ -57,12 +57,16 @@ def counts_so_far(resume: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
 
 def epochs_left(step: Any, steps: int) -> int:
     """How many more epochs of `steps` steps an int32 can count."""
-    return (MAX_STEPS - 1 - (int(np.max(step)) if is_known_number(step) else 0)) // steps
+    return (MAX_STEPS - 1 - _known_step(step)) // steps
+
+
+def _known_step(step: Any) -> int:
+    return int(np.asarray(step).max()) if is_known_number(step) else 0
 
 
 def check_step_count(step: Any, epochs: int, steps: int) -> None:
     if epochs > epochs_left(step, steps):
-        last = (int(np.max(step)) if is_known_number(step) else 0) + epochs * steps
+        last = _known_step(step) + epochs * steps
         raise ValueError(
             f"The run would end at step {last:,}, but steps are counted in int32, so the limit is "
             f"2**31 - 1 = {MAX_STEPS:,}. Use fewer epochs or larger batches."

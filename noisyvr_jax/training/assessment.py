@@ -3,9 +3,8 @@
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.problem import exact_objective
 from noisyvr_jax.solver.state import Target, Verdict
-from noisyvr_jax.training import newton_stage, programs
-from noisyvr_jax.training.call import Call, with_padding
-from noisyvr_jax.training.epoch_stage import first_descent
+from noisyvr_jax.training import newton_stage, programs, sampled_stages
+from noisyvr_jax.training.call import Call, prepared
 from noisyvr_jax.training.report import Outcome
 
 FAR_OFF = 1e-3
@@ -15,11 +14,11 @@ FAR_OFF = 1e-3
 _LEAST_SAMPLED_SHARE = 0.01
 
 
-@with_padding
+@prepared
 def of_digits(call: Call, outcome: Outcome) -> Outcome:
     """Gives a verdict if the dtype cannot hold the answer. It costs one pass."""
     result = outcome.result
-    if result.diverged or not programs.lacks_digits(call.job, result.params):
+    if result.diverged or not programs.is_imprecise(call.job, result.params):
         return outcome
     return outcome._replace(verdict=Verdict.IMPRECISE)
 
@@ -38,8 +37,7 @@ def of_gap(call: Call, outcome: Outcome) -> Outcome:
     return outcome._replace(share_left=left / max(whole, left) if left > 0 else 0.0)
 
 
-@with_padding
+@prepared
 def _of_sampled_gap(call: Call, outcome: Outcome) -> Outcome:
-    start = first_descent(call.job, outcome.result)
-    share = float(programs.descend(call.job, *start, outcome.result.epochs_run, 1)[0].share)
+    share = float(sampled_stages.descent(call._replace(progress=False), outcome, 1)[1].share)
     return outcome._replace(share_left=share if share > _LEAST_SAMPLED_SHARE else None)

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from noisyvr_jax._checks import is_traced
+from noisyvr_jax._checks import is_in_trace
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.padding import padded
@@ -43,18 +44,27 @@ Stage = Callable[[Call, Any], Outcome]
 """Gets the outcome of the stage before it, or None, and goes on from there."""
 
 
-def with_padding(stage: Stage) -> Stage:
-    """The stage on one of a few shapes, so that data of like size shares its programs."""
+def prepared(stage: Stage) -> Stage:
+    """The stage with as little to compile as can be.
+
+    It gets one of a few shapes, so that data of like size shares its programs, and a job on the
+    host if that can do what surrounds them.
+    """
 
     @functools.wraps(stage)
     def run(call: Call, before: Any) -> Outcome:
-        job, padding = padded(call.job, (call.init, call.resume))
-        init, resume, result = padding.apply((call.init, call.resume, before and before.result))
-        observer = call.observer
-        watch = observer and (lambda params: observer(jax.device_get(padding.undo(params))))
-        call = call._replace(job=job, init=init, resume=resume, observer=watch)
-        outcome = stage(call, before and before._replace(result=result))
-        return outcome._replace(result=padding.undo(outcome.result))
+        if is_in_trace() or call.job.mesh is not None:
+            return stage(call, before)
+        given = call.init, call.resume, before and before.result
+        (job, padding), observer = padded(call.job, given), call.observer
+        init, resume, result = padding.apply(given) if padding else given
+        undo = padding.undo if padding else lambda tree: tree
+        watch = observer and (lambda params: observer(undo(params)))
+        with job.assisted(given) as job:
+            call = call._replace(job=job, init=init, resume=resume, observer=watch)
+            outcome = stage(call, before and before._replace(result=result))
+        result = hosting.from_host(undo(outcome.result), job.in_jax().task)
+        return outcome._replace(result=result)
 
     return run
 
@@ -64,12 +74,12 @@ def in_strides(advance: Any, state: Any, total: int, bar: Any, one_by_one: bool)
 
     Between calls Python gets its turn, for the bar and for Ctrl-C.
     """
-    first, stride = 0, total if is_traced(state) else 1
+    if is_in_trace():
+        return advance(state, 0, total)[0] if total else state
+    first, stride = 0, 1
     while first < total:
         began, stop = time.perf_counter(), min(first + stride, total)
         state, done = advance(state, first, stop)
-        if is_traced(state):  # The optimizer or the monitor may close over a traced value.
-            return advance(state, stop, total)[0] if stop < total else state
         if done:
             break
         bar.update(stop - first)

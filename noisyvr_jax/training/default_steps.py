@@ -49,7 +49,7 @@ def adaptive_steps(
     settings = {"batch_size": size, "average": None, "sampling": "uniform", "shards": 1}
     plan = make_plan(task, chosen, None, samples=task.num_samples, **settings)  # type: ignore[arg-type]
     _, (_, bounds, row_sizes) = _scale_columns(task, size, False)
-    l2 = Params(jnp.asarray(task.l2, task.dtype), jnp.zeros((), task.dtype))
+    l2 = Params(task.regulariser.l2, jnp.zeros((), task.dtype))
     if not task.intercept:
         l2, bounds = jax.tree.map(
             lambda x: x._replace(intercept=None), (l2, bounds), is_leaf=lambda x: type(x) is Params

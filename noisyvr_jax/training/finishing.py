@@ -5,11 +5,12 @@ A sampled objective has only refits, and `descend`.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array, lax
+from jax import Array
 
+from noisyvr_jax._arrays import select
 from noisyvr_jax._backend import TRACED
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.problems import resampling
@@ -37,6 +38,11 @@ class Found(NamedTuple):
     verdict: Any
 
     @classmethod
+    def outline(cls, task: Task) -> "Found":
+        number, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (task.dtype, np.int32))
+        return cls(task.params_outline(), number, number, number, count, count)
+
+    @classmethod
     def by(cls, task: Task, search: Search) -> "Found":
         params, steps = newton.answer(task, search), task.xp.maximum(search.steps, 0)
         return cls(params, search.value, search.baseline, search.gap, steps, search.verdict)
@@ -53,7 +59,7 @@ def take_steps(
 
     def step(carry: tuple[Search, Any]) -> tuple[Search, Any]:
         search = newton.advance(job.task, target, carry[0])
-        return search, record(job, carry[1], search.steps, newton.answer(job.task, search))
+        return search, job.recorded(carry[1], search.steps, newton.answer(job.task, search))
 
     return TRACED.while_loop(lambda c: ~c[0].done & (c[0].steps < stop), step, (search, history))
 
@@ -62,24 +68,15 @@ def found_by(job: Job, search: Search) -> Found:
     return Found.by(job.task, search)
 
 
-def record(job: Job, history: Any, count: Array, params: Params) -> Any:
-    """The history with the monitor's value after `count` epochs or steps."""
-    return job.recorded(history, jnp.maximum(count - 1, 0), params)
-
-
 def conclude(job: Job, found: Found, epochs_run: Any) -> FitResult:
     """The result, without its history. Under "auto", epochs can resume from its state."""
     task, plan, params, xp = job.task, job.plan, found.params, job.task.xp
     if plan is None:
-        optimizer, average, step, epoch = (
-            None,
-            None,
-            job.step + found.steps,
-            job.epoch + found.steps,
-        )
+        optimizer = average = None
+        step, epoch = job.step + found.steps, job.epoch + found.steps
     else:
         step, epoch = job.step + epochs_run * plan.steps, job.epoch + epochs_run
-        optimizer = plan.engine.init(task, plan, params, True)
+        optimizer = plan.engine.init(task, plan, None, params, True)
         average = AverageState(step, params, task.zero_params()) if plan.average == "fit" else None
     state = FitState(
         optimizer, average, xp.zeros((), task.dtype), step, epoch, xp.asarray(job.shape)
@@ -99,15 +96,17 @@ def draw_sample(
 def refitted(job: Job, result: FitResult, columns: Array | None, found: Refits) -> FitResult:
     """The epochs' result, with the refits' answer if that is better, and with their verdict."""
     mean = resampling.with_columns(result.params, columns, found.mean)
-    params = optax.tree.where(found.better, mean, result.params)
-    diverged = jnp.where(found.better, ~stopping.is_sound(job.task, params), result.diverged)
+    params = select(found.better, mean, result.params)
+    diverged = job.task.xp.where(
+        found.better, ~stopping.is_sound(job.task, params), result.diverged
+    )
     converged = found.verdict == np.int32(Verdict.CONVERGED)
     if columns is not None:  # Those of a few columns can only take a verdict away.
         converged = result.converged & ~found.better
     return result._replace(
         params=params,
-        last_params=optax.tree.where(result.diverged, params, result.last_params),
-        history=record(job, result.history, result.epochs_run, params),
+        last_params=select(result.diverged, params, result.last_params),
+        history=job.recorded(result.history, result.epochs_run, params),
         diverged=diverged,
         converged=converged & ~diverged,
     )
@@ -117,11 +116,12 @@ def descend(
     job: Job, descent: sampled.Descent, history: Any, epochs_run: Array, stop: Array
 ) -> tuple[sampled.Descent, Any]:
     """Steps until `stop`, each on an eighth of the epochs' samples."""
-    least = jnp.ceil(_LEAST_SAMPLES / job.task.count).astype(jnp.int32)
-    copies = jnp.maximum(epochs_run // 8, least)
-    descent = lax.while_loop(
+    task, seed = job.task, job.seed
+    least = task.xp.ceil(_LEAST_SAMPLES / task.count).astype(jnp.int32)
+    copies = task.xp.maximum(epochs_run // 8, least)
+    descent = task.backend.while_loop(
         lambda at: ~at.done & (at.steps + at.retries < stop),
-        lambda at: sampled.advance(job.task, at, job.seed, copies),
+        lambda at: sampled.advance(task, at, seed, copies),
         descent,
     )
-    return descent, job.recorded(history, jnp.maximum(epochs_run - 1, 0), descent.params)
+    return descent, job.recorded(history, epochs_run, descent.params)

@@ -1,6 +1,5 @@
 """`fit`: decides what a call runs, and warns of what went wrong."""
 
-import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -26,11 +25,12 @@ from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.solver.state import MOST_STEPS
-from noisyvr_jax.training import arguments, epoch_stage, programs, stages
+from noisyvr_jax.training import arguments, programs, stages
 from noisyvr_jax.training.call import Call, Observer, Stage
 from noisyvr_jax.training.derivatives import differentiable, why_not_implicit
+from noisyvr_jax.training.finishing import Found
 from noisyvr_jax.training.job import Job
-from noisyvr_jax.training.plan import check_settings, make_plan, warn_if_idle
+from noisyvr_jax.training.plan import check_settings, make_plan
 from noisyvr_jax.training.report import Advice, Outcome, shortfall
 from noisyvr_jax.training.result import FitResult
 
@@ -175,10 +175,10 @@ def solve(
     traced = is_traced((job, key, init, resume))
     call = Call(job, init, resume, newton_steps, progress, observer, traced, through_steps)
     asks_for_epochs = any(x is not None for x in (monitor, learning_rate, *settings.values()))
-    call, chosen = stages.choose(call, epochs, asks_for_epochs)
-    if epoch_stage.epochs in chosen:
-        warn_if_idle(job.task, job.plan, job.mesh.size if job.mesh else 1)
-        call = call._replace(job=dataclasses.replace(call.job, seed=hashing.seed_from(key)))
+    call, chosen = stages.choose(call, key, epochs, asks_for_epochs)
+    if resume is not None:
+        blank = jax.eval_shape(programs.conclude, job, Found.outline(job.task), np.int32(0))
+        arguments.check_same_state(resume, blank)
 
     outcome: Any = None
     for stage in chosen:
@@ -201,7 +201,7 @@ def _job(
     monitor: Any,
     mesh: Any,
 ) -> Job:
-    """The job, as yet without its epochs and their seed."""
+    """The job, as yet without its epochs and their key."""
     own, monitor_box = task_of(problem), arguments.boxed_monitor(monitor)
     flat = None if mesh is None else programs.flattened(mesh)
     task = own if flat is None else shards.split(problem, own, flat)
@@ -227,7 +227,7 @@ def _job(
     return Job(
         task=task,
         plan=plan,
-        seed=None,
+        key_data=None,
         rate_box=box(learning_rate),
         tol=tol,
         epochs=0,

@@ -5,11 +5,10 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
+from noisyvr_jax._arrays import in_dtype
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import Columns, stack, unstack
+from noisyvr_jax.problems.stacked import Columns, used_columns
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import search as newton
 from noisyvr_jax.solver.state import Search, Target
@@ -29,7 +28,7 @@ def run(
     with _hosted(job.task, start) as (task, columns):
 
         def returned(tree: Any) -> Any:
-            whole = columns.put_params(hosting.in_dtype(tree, target.dtype))
+            whole = columns.put_params(in_dtype(tree, target.dtype))
             return hosting.from_host(whole, job.task)
 
         def after_step(search: Search) -> None:
@@ -48,7 +47,7 @@ def called_back(whole: Task, target: Target, start: Any) -> Found:
     """Where the steps end, in NumPy's arrays. It runs no JAX."""
     with _hosted(whole, start) as (task, columns):
         found = _search(task, columns, target, start, lambda search: None)
-        return columns.put_params(hosting.in_dtype(found, target.dtype))
+        return columns.put_params(in_dtype(found, target.dtype))
 
 
 @contextlib.contextmanager
@@ -57,9 +56,7 @@ def _hosted(whole: Task, start: Any) -> Iterator[tuple[Task, Columns]]:
     with hosting.on_host(whole) as task:
         columns, rows = Columns(None, task.width), task.rows
         if not rows.is_dense and task.separable_penalty and 0 < rows.num_entries < 8 * task.width:
-            used = rows.used_columns()  # type: ignore[union-attr]
-            if start is not None:
-                used |= np.asarray(start.coef).reshape(task.width, -1).any(axis=1)
+            used = used_columns(rows.columns[: rows.num_entries], task.width, start)  # type: ignore[union-attr]
             columns = Columns.covering(task, used)
         yield columns.of_task(task), columns
 
@@ -69,9 +66,9 @@ def _search(
 ) -> Found:
     """On the host. The answer is as the target's dtype holds it."""
     target, start = hosting.to_host((target, start))
-    search = newton.begin(task, target, start and unstack(task, columns.take(stack(start))))
+    search = newton.begin(task, target, columns.take_params(start))
     while not search.done and target.most_steps > 0:
         search = newton.advance(task, target, search)
         watch(search)
     found = Found.by(task, search)
-    return hosting.to_host(hosting.in_dtype(found, target.dtype))
+    return hosting.to_host(in_dtype(found, target.dtype))

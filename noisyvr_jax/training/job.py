@@ -1,13 +1,20 @@
 """One call of `fit`, as its compiled parts see it."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from noisyvr_jax import _hashing as hashing
+from noisyvr_jax._arrays import in_numpy
+from noisyvr_jax._backend import namespace
+from noisyvr_jax._programs import run_compiled
 from noisyvr_jax._pytrees import pytree, static
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.boxes import Box
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
@@ -21,7 +28,7 @@ class Job:
 
     Attributes:
         plan: How epochs are run; None under "newton".
-        seed: From `fit`'s key; None if there are no epochs.
+        key_data: That of `fit`'s key, whose generator is `key_kind`; None if there are no epochs.
         rate_box: The learning rate, or None for the default steps.
         epochs: The most epochs to run.
         step: The count of steps that the call starts from.
@@ -30,11 +37,12 @@ class Job:
         history_length: How many of the monitor's values are kept.
         converges: Whether the call goes on until it has converged.
         mesh: The devices, along one axis.
+        checks: Those that are compiled in with the epochs. Python makes any others.
     """
 
     task: Task
     plan: Any
-    seed: Any
+    key_data: Any
     rate_box: Box
     tol: Any
     epochs: Any
@@ -45,6 +53,32 @@ class Job:
     history_length: int = static()
     converges: bool = static()
     mesh: Any = static()
+    key_kind: Any = static(None)
+    checks: tuple[Any, ...] = static(())
+
+    @property
+    def seed(self) -> Array:
+        """The two words that all of a run's randomness comes from."""
+        seed = hashing.seed_from(jax.random.wrap_key_data(self.key_data, impl=self.key_kind))
+        return self.task.xp.asarray(seed)
+
+    def with_key(self, key: Array) -> "Job":
+        key_data, key_kind = jax.random.key_data(key), jax.random.key_impl(key)
+        return dataclasses.replace(self, key_data=key_data, key_kind=key_kind)
+
+    @contextlib.contextmanager
+    def assisted(self, *others: Any) -> Iterator["Job"]:
+        """The job on the host, if that can do what surrounds the epochs; otherwise as it is."""
+        if not hosting.can_assist_epochs(self.task, self, others):
+            yield self
+            return
+        fields = {x: getattr(self, x) for x in ("plan", "rate_box", "tol", "step", "epoch")}
+        with hosting.on_host(self.task, self.task.dtype) as task:
+            yield dataclasses.replace(self, task=task, **in_numpy(fields))
+
+    def in_jax(self) -> "Job":
+        """Undoes `assisted`."""
+        return dataclasses.replace(self, task=self.task.origin or self.task)
 
     @property
     def is_sampled(self) -> bool:
@@ -52,18 +86,30 @@ class Job:
         return self.converges and why_inexact(self.task) is not None
 
     def blank_history(self) -> Any:
-        if (monitor := self.monitor_box.open()) is None:
+        if self.monitor_box.open() is None:
             return None
-        like = jax.eval_shape(lambda: jax.tree.map(jnp.asarray, monitor(self.task.zero_params())))
 
         def blank(x: Any) -> Array:
-            return jnp.full((self.history_length, *x.shape), jnp.nan, jnp.result_type(x.dtype, 1.0))
+            shape, dtype = (self.history_length, *x.shape), jnp.result_type(x.dtype, 1.0)
+            return self.task.xp.full(shape, jnp.nan, dtype)
 
-        return jax.tree.map(blank, like)
+        return jax.tree.map(
+            blank, _monitored.eval_shape(self.monitor_box, self.task.params_outline())
+        )
 
-    def recorded(self, history: Any, epoch: Any, params: Params) -> Any:
-        """The history with the monitor's value at `epoch`, or at its end if that is past."""
+    def recorded(self, history: Any, count: Any, params: Params) -> Any:
+        """The history with the monitor's value after `count` epochs or steps, or at its end."""
         if history is None or self.history_length == 0:
             return history
-        place, values = jnp.minimum(epoch, self.history_length - 1), self.monitor_box.open()(params)
-        return jax.tree.map(lambda h, x: h.at[place].set(jnp.asarray(x, h.dtype)), history, values)
+        place = namespace(count).clip(count - 1, 0, self.history_length - 1)
+        return run_compiled(_recorded, self.monitor_box, history, place, params)
+
+
+@jax.jit
+def _monitored(monitor_box: Box, params: Params) -> Any:
+    return jax.tree.map(jnp.asarray, monitor_box.open()(params))
+
+
+def _recorded(monitor_box: Box, history: Any, place: Array, params: Params) -> Any:
+    values = _monitored(monitor_box, params)
+    return jax.tree.map(lambda h, x: h.at[place].set(x.astype(h.dtype)), history, values)

@@ -1,18 +1,23 @@
-"""The compiled parts of a run of epochs: `start` it, `advance` it, and `finish` it."""
+"""The parts of a run of epochs: `start` it, `advance` it, and `finish` it.
 
+Only `advance` must be compiled. The others also run on the host.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import optax
+import numpy as np
 from jax import Array, lax
 
+from noisyvr_jax._arrays import in_dtype, select
 from noisyvr_jax._grids import largest, update_if
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average
 from noisyvr_jax.engines.base import Snapshot, Tuning
 from noisyvr_jax.methods.chain import evaluation_params
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
-from noisyvr_jax.problems import certificate
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
@@ -44,53 +49,65 @@ class Run(NamedTuple):
 
 
 def start(job: Job, init: Params | None, resume: FitResult | None) -> tuple[Tuning, Run]:
-    task, plan = job.task, job.plan
-    deck, scales = plan.engine.tune(task, plan)
-    shared = plan.default_steps and (scales is None or plan.method.keeps_vectors)
-    weighting = rates.weighting(task, plan, job.rate_box.open())
-    tuning = Tuning(deck, weighting, smoothness(task, worst_case=False) if shared else None)
-
-    limit, one = stopping.divergence_limit(task, init), jnp.ones((), task.dtype)
-    damping, value = one, jnp.inf * one
+    task, plan, xp = job.task, job.plan, job.task.xp
+    tuning, one = _tuning(job), xp.ones((), task.dtype)
+    limit, damping, value = stopping.divergence_limit(task, init), one, xp.inf * one
     if resume is None:
-        first = best_constant(task) if job.converges else task.zero_params()
-        params = first if init is None else init
+        if init is None:
+            init = (
+                in_dtype(best_constant(task), task.dtype) if job.converges else task.zero_params()
+            )
         primed = not plan.default_steps and plan.method.starts_primed
         blank = Average(task.zero_params(), task.zero_params(), 0 * one)
-        state = plan.engine.init(task, plan, params, primed)
-        snapshot = Snapshot(params, state, blank if plan.average == "fit" else None)
+        state = plan.engine.init(task, plan, tuning.scales, init, primed)
+        snapshot = Snapshot(init, state, blank if plan.average == "fit" else None)
     else:
-        snapshot, damping = resumed_from(resume), jnp.maximum(-resume.state.weight, 1)
-        if snapshot.average is not None:  # A damping was stored in the place of the weights' sum.
-            total = jnp.where(
-                damping > 1, weighting.total(job.step, task.dtype), snapshot.average.weight
-            )
-            snapshot = snapshot._replace(average=snapshot.average._replace(weight=total))
+        snapshot, damping = _resumed(job, tuning, resume), xp.maximum(-resume.state.weight, 1)
         value = stopping.clean_objective(task, resume.params)
         # The first call may have begun far away.
-        limit = jnp.where(resume.diverged, limit, jnp.maximum(limit, value))
-    packed = plan.engine.pack(task, plan, scales, snapshot, job.step)
-    unknown = jnp.inf * one
+        limit = xp.where(resume.diverged, limit, xp.maximum(limit, value))
+    packed, unknown = plan.engine.pack(task, plan, tuning.scales, snapshot, job.step), xp.inf * one
     window = stopping.Window(snapshot.params, unknown, unknown, unknown) if job.is_sampled else None
-    history, zero = job.blank_history(), jnp.int32(0)
-    return tuning, Run(packed, history, zero, zero > 0, limit, damping, value, window)
+    numbers: Any = in_dtype((np.int32(0), np.False_, limit, damping, value, window), task.dtype)
+    return tuning, Run(packed, job.blank_history(), *numbers)
+
+
+def _tuning(job: Job) -> Tuning:
+    task, plan = job.task, job.plan
+    tuning = plan.engine.tune(task, plan)
+    tuning = tuning._replace(weighting=rates.weighting(task, plan, job.rate_box.open()))
+    if plan.default_steps and (tuning.scales is None or plan.method.keeps_vectors):
+        tuning = tuning._replace(smoothness=smoothness(task, worst_case=False))
+    return in_dtype(tuning, task.dtype)
+
+
+def _resumed(job: Job, tuning: Tuning, result: FitResult) -> Snapshot:
+    state, xp = result.state, job.task.xp
+    # A damping is stored in the place of the weights' sum, which then follows from the step.
+    weight = xp.where(
+        state.weight < 0, tuning.weighting.total(job.step, job.task.dtype), state.weight
+    )
+    average = state.average and Average(state.average.average, state.average.residual, weight)
+    return Snapshot(result.last_params, state.optimizer, average)
 
 
 def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Run:
-    """Runs this call's epochs from `first` up to `stop`, or until it has converged."""
-    task, plan = job.task, job.plan
+    """Runs this call's epochs from `first` up to `stop`, or until one of `job.checks` ends them."""
+    task, plan, seed = job.task, job.plan, job.seed
 
     def one_epoch(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         k, old = carry
         step, epoch = job.step + k * plan.steps, job.epoch + k
         damped = tuning._replace(damping=old.damping)
         packed = plan.engine.epoch(
-            task, plan, damped, old.packed, job.seed, job.rate_box.open(), step, epoch
+            task, plan, damped, old.packed, seed, job.rate_box.open(), step, epoch
         )
-        run = _checked(job, old._replace(packed=packed, epochs_run=k + 1))
+        run = old._replace(packed=packed, epochs_run=k + 1)
         if run.history is not None:
-            run = run._replace(history=job.recorded(run.history, k, answer(job, run)))
-        stops_early = job.is_sampled or (job.tol is not None and not job.converges)
+            run = run._replace(history=job.recorded(run.history, k + 1, answer(job, run)))
+        for check in job.checks:
+            run = _when(check.is_due(job, k + 1), functools.partial(check.make, job, tuning), run)
+        stops_early = any(check.can_stop for check in job.checks)
         return k + 1, update_if(~old.converged, run, old) if stops_early else run
 
     def unfinished(carry: tuple[Array, Run]) -> Array:
@@ -99,24 +116,32 @@ def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Ru
     return lax.while_loop(unfinished, one_epoch, (jnp.asarray(first, jnp.int32), run))[1]
 
 
+def _when(due: Array, change: Callable[[Run], Run], run: Run) -> Run:
+    """A grid skips the change too, unless a run is due. A `cond` would copy the columns."""
+
+    def once(carry: tuple[Array, Run]) -> tuple[Array, Run]:
+        return jnp.asarray(False), select(due, change(carry[1]), carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (largest(jnp.asarray(due)), run))[1]
+
+
 def finish(job: Job, run: Run) -> FitResult:
-    task, snapshot = job.task, _snapshot(job, run)
-    params, average = _answer_in(job, snapshot), snapshot.average
-    weight = jnp.zeros((), task.dtype) if average is None else average.weight
-    step = job.step + run.epochs_run * job.plan.steps
+    task, xp, snapshot = job.task, job.task.xp, snapshot_of(job, run)
+    params, average, step = _answer_in(job, snapshot), snapshot.average, steps_taken(job, run)
+    weight = xp.zeros((), task.dtype) if average is None else average.weight
     state = FitState(
         optimizer=snapshot.optimizer,
         average=average and AverageState(step, params, average.residual),
-        weight=jnp.where(run.damping > 1, -run.damping, weight),
+        weight=xp.where(run.damping > 1, -run.damping, weight),
         step=step,
         epoch=job.epoch + run.epochs_run,
-        shape=jnp.asarray(job.shape),
+        shape=xp.asarray(job.shape),
     )
     sound = stopping.is_sound(task, snapshot.params)
     sound &= stopping.clean_objective(task, params) <= run.limit
     converged = run.converged & sound
     if job.converges and task.custom_noise:  # Its draws are rounded as the rows are.
-        converged &= ~stopping.lacks_digits(task, params)
+        converged &= ~stopping.is_imprecise(task, params)
     elif job.tol is not None:  # The certificate is of the rows as they were cast.
         converged &= ~was_erased(task)
     return FitResult(params, snapshot.params, state, run.history, run.epochs_run, ~sound, converged)
@@ -124,7 +149,7 @@ def finish(job: Job, run: Run) -> FitResult:
 
 def answer(job: Job, run: Run) -> Any:
     """The average, once it has begun, and otherwise the last iterate."""
-    return _answer_in(job, _snapshot(job, run))
+    return _answer_in(job, snapshot_of(job, run))
 
 
 def _answer_in(job: Job, snapshot: Snapshot) -> Any:
@@ -132,52 +157,12 @@ def _answer_in(job: Job, snapshot: Snapshot) -> Any:
         return averaged_params(snapshot.optimizer)
     if snapshot.average is None:
         return evaluation_params(snapshot.optimizer, snapshot.params)
-    return optax.tree.where(snapshot.average.weight > 0, snapshot.average.mean, snapshot.params)
+    return select(snapshot.average.weight > 0, snapshot.average.mean, snapshot.params)
 
 
-def resumed_from(result: FitResult) -> Snapshot:
-    state, weight = result.state, jnp.maximum(result.state.weight, 0)
-    average = state.average and Average(state.average.average, state.average.residual, weight)
-    return Snapshot(result.last_params, state.optimizer, average)
+def steps_taken(job: Job, run: Run) -> Array:
+    return job.step + run.epochs_run * job.plan.steps
 
 
-def _snapshot(job: Job, run: Run) -> Snapshot:
-    step = job.step + run.epochs_run * job.plan.steps
-    return job.plan.engine.unpack(job.task, job.plan, run.packed, step)
-
-
-def _checked(job: Job, run: Run) -> Run:
-    """Makes the checks that are due after an epoch."""
-    task, plan, done = job.task, job.plan, run.epochs_run
-
-    def when(due: Array, check: Any, *names: str) -> Run:
-        """Sets the fields `names` by `check`. A grid skips it too, unless a run is due."""
-        old = tuple(getattr(run, name) for name in names)
-        new = lax.cond(largest(due), lambda: optax.tree.where(due, check(), old), lambda: old)
-        return run._replace(**dict(zip(names, new, strict=True)))
-
-    def settled() -> tuple[Array, stopping.Window]:
-        assert run.window is not None
-        stops, window = stopping.after_window(task, run.window, answer(job, run), done, job.epoch)
-        return stops & (done >= job.history_length), window  # A history has no blanks.
-
-    if job.is_sampled:
-        return when(stopping.ends_window(done), settled, "converged", "window")
-    if job.converges:
-        return run
-    if stopping.can_stall(task, plan):
-        epoch, within = jnp.divmod(job.epoch + done, plan.views)  # It goes by whole passes.
-        epoch -= 1
-        run = when(
-            stopping.watches_for_stall(epoch) & (within == 0) & jnp.logical_not(task.noise_acts()),
-            lambda: stopping.damping_after(task, answer(job, run), epoch, run.value, run.damping),
-            "value",
-            "damping",
-        )
-    if job.tol is None:
-        return run
-    due = (done % stopping.certificate_interval(task, plan) == 0) | (done == job.epochs)
-    exact = task.separated()
-    return when(
-        due, lambda: (certificate.gap_bound(exact, answer(job, run)) <= job.tol,), "converged"
-    )
+def snapshot_of(job: Job, run: Run) -> Snapshot:
+    return job.plan.engine.unpack(job.task, job.plan, run.packed, steps_taken(job, run))

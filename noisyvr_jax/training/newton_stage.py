@@ -16,7 +16,7 @@ from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import search as newton
 from noisyvr_jax.solver.dispatch import on_host_if_possible
 from noisyvr_jax.solver.state import Target, Verdict
-from noisyvr_jax.training import arguments, host_steps, programs
+from noisyvr_jax.training import host_steps, programs
 from noisyvr_jax.training.call import Call, in_strides
 from noisyvr_jax.training.finishing import Found
 from noisyvr_jax.training.report import Outcome
@@ -42,9 +42,6 @@ def steps(call: Call, before: Outcome | None) -> Outcome:
     job, ran = call.job, before and before.result
     if ran is not None and not is_traced(ran) and ran.converged:
         return before  # type: ignore[return-value]
-    if ran is None and call.resume is not None:
-        outline = jax.eval_shape(programs.conclude, job, _outline(job.task), np.int32(0))
-        arguments.check_same_state(call.resume, outline)
     start = call.init if (earlier := ran or call.resume) is None else earlier.params
     small, epochs_run = is_small(job.task), np.int32(0) if ran is None else ran.epochs_run
     target = Target(job.task.dtype, job.tol, call.newton_steps, polish=small, warms=job.converges)
@@ -119,15 +116,10 @@ def _in_jax(
 
     if _calls_back(call):
         ways = host_steps.called_back, _traced
-        found = on_host_if_possible(*ways, _outline(job.task), job.task, target, start)
+        found = on_host_if_possible(*ways, Found.outline(job.task), job.task, target, start)
     else:
         with progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar:
             carry = programs.begin(job, target, start), history
             search, history = in_strides(advance, carry, target.most_steps, bar, watched)
         found = programs.found_by(job, search)
     return found, programs.conclude(job, found, epochs_run)._replace(history=history)
-
-
-def _outline(task: Task) -> Found:
-    number, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (task.dtype, np.int32))
-    return Found(jax.eval_shape(task.zero_params), number, number, number, count, count)

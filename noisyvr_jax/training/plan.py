@@ -114,7 +114,7 @@ def warn_if_idle(task: Task, plan: Plan, shards: int) -> None:
             "than a batch has entries, which is slow. Wrap the chain in `lazy`, or use a "
             "method's name or alias (with L1 or no penalty): their steps cost only the rows' "
             "entries. A larger `batch_size` helps too.",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
@@ -127,7 +127,7 @@ def _favours_products(task: Task) -> bool:
 
 def _dense_batch_size(task: Task, shards: int) -> int:
     """An epoch keeps 32 steps where it can, and a batch stays within 16 MiB."""
-    # L1 leaves no room for the metric's factors, and without them a batch gains little.
+    # Under L1 the metric has no factors, and without them a batch gains little.
     most = _DENSE_BATCH if task.penalty is None else _DENSE_BATCH / 4
     size = min(max(task.num_samples / 32, _LEAST_DENSE_BATCH), most, 2**22 / task.width)
     return shards * _power_of_two(size / shards)

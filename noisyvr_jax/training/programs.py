@@ -1,24 +1,23 @@
-"""Compiles the parts of a run, for one device or with `shard_map` for each device of a mesh.
+"""Runs each part of a fit: on the host, compiled for one device, or for each device of a mesh.
 
 Rows, and what a method keeps for each row, stay on their shard. Every device has all the columns.
 """
 
-import contextlib
 import dataclasses
 import functools
-import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from noisyvr_jax._arrays import in_numpy
+from noisyvr_jax._backend import HOST
 from noisyvr_jax._checks import is_in_trace, is_traced
-from noisyvr_jax._memory import make_room_for_programs
+from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.engines import shards
 from noisyvr_jax.engines.base import Tuning
-from noisyvr_jax.problems import resampling
+from noisyvr_jax.problems import estimates, resampling
 from noisyvr_jax.solver.state import ROW_FIELDS, Search
 from noisyvr_jax.training import finishing, loop, stopping
 from noisyvr_jax.training.job import Job
@@ -26,80 +25,67 @@ from noisyvr_jax.training.result import FitResult, FitState
 
 _AXIS = "noisyvr_rows"
 _SPLIT, _WHOLE = PartitionSpec(_AXIS), PartitionSpec()
-_CACHED_SECONDS = 0.02  # JAX finds an earlier trace in far less, and makes a new one in far more.
 
 
+@dataclasses.dataclass(frozen=True)
 class Program:
-    """`function(job, *arguments)`, compiled. `outputs` has the type of each of its results."""
+    """`function(job, *arguments)`, which is compiled unless the job is on the host.
 
-    def __init__(self, function: Callable[..., Any], outputs: Any, donate: Any = ()) -> None:
-        @functools.wraps(function)
-        def on_one(*arguments: Any) -> Any:
-            make_room_for_programs()  # Only while tracing, and so just before XLA compiles.
-            return function(*arguments)
+    Attributes:
+        outputs: The type of each of its results, which says how a mesh splits it.
+        donate: The arguments whose memory it may use again.
+    """
 
-        def on_each(job: Job, *arguments: Any) -> Any:
-            inputs = tuple(_specs(job, type(x)) for x in (job, *arguments))
-            specs = jax.tree.map(lambda kind: _specs(job, kind), outputs)
-            return jax.shard_map(
-                on_one, mesh=job.mesh, in_specs=inputs, out_specs=specs, check_vma=False
-            )(job, *arguments)
-
-        self.alone = jax.jit(on_one, donate_argnums=donate)
-        self._sharded = jax.jit(on_each, donate_argnums=donate)
-        # `vmap` may widen a run's arrays, whose memory then cannot be used again.
-        self._in_trace = jax.jit(on_one), jax.jit(on_each)
+    function: Callable[..., Any]
+    outputs: Any = object
+    donate: Any = ()
 
     def __call__(self, job: Job, *arguments: Any) -> Any:
-        alone, sharded = self._in_trace if is_in_trace() else (self.alone, self._sharded)
+        if job.task.backend is HOST:
+            return self.function(job, *in_numpy(arguments))
+        # `vmap` may widen a run's arrays, whose memory then cannot be used again.
+        donate = () if is_in_trace() else self.donate
         if job.mesh is None:
-            return alone(job, *arguments)
+            return run_compiled(self.function, job, *arguments, donate=donate)
         placed = relabelled((job, *arguments), job.mesh)
         # The caller may be inside `jax.set_mesh`, with other names for the same devices.
         with jax.sharding.use_abstract_mesh(job.mesh.abstract_mesh):
-            return sharded(*placed)
+            return run_compiled(_sharded(self), *placed, donate=donate)
+
+
+@functools.cache
+def _sharded(program: Program) -> Callable[..., Any]:
+    @functools.wraps(program.function)
+    def on_each(job: Job, *arguments: Any) -> Any:
+        inputs = tuple(_specs(job, type(x)) for x in (job, *arguments))
+        specs = jax.tree.map(lambda kind: _specs(job, kind), program.outputs)
+        return jax.shard_map(
+            program.function, mesh=job.mesh, in_specs=inputs, out_specs=specs, check_vma=False
+        )(job, *arguments)
+
+    return on_each
+
+
+def advance(job: Job, *arguments: Any) -> loop.Run:
+    """The epochs, which are always compiled. What the host hands them may be the caller's own."""
+    donate = () if job.task.backend is HOST else 2
+    return Program(loop.advance, loop.Run, donate)(job.in_jax(), *arguments)
 
 
 start = Program(loop.start, (Tuning, loop.Run))
-advance = Program(loop.advance, loop.Run, donate=2)
-answer = Program(loop.answer, object)
+answer = Program(loop.answer)
 finish = Program(loop.finish, FitResult)
-lacks_digits = Program(lambda job, params: stopping.lacks_digits(job.task, params), object)
+is_imprecise = Program(lambda job, params: stopping.is_imprecise(job.task, params))
+spoilt_row = Program(lambda job, samples: job.task.in_jax(estimates.spoilt_row, samples))
 begin = Program(finishing.begin, Search)
 take_steps = Program(finishing.take_steps, (Search, object))
-found_by = Program(finishing.found_by, object)
-record = Program(finishing.record, object)
+found_by = Program(finishing.found_by)
+record = Program(Job.recorded)
 conclude = Program(finishing.conclude, FitResult)
-descend = Program(finishing.descend, object)
-heavy_columns = Program(lambda job: resampling.heavy_columns(job.task), object)
-draw_sample = Program(finishing.draw_sample, object)
+descend = Program(finishing.descend)
+heavy_columns = Program(lambda job: resampling.heavy_columns(job.task))
+draw_sample = Program(finishing.draw_sample)
 refitted = Program(finishing.refitted, FitResult)
-
-
-class _CompiledError(Exception):
-    """Ends a rehearsal that has nothing to do."""
-
-
-@contextlib.contextmanager
-def rehearsal(job: Job) -> Iterator[Callable[..., Any]]:
-    """Gives a function that compiles a program in the background, and returns its results' shapes.
-
-    Tracing one program then overlaps compiling the others.
-    """
-    pending: list[Any] = []
-
-    def rehearse(program: Program, *arguments: Any) -> Any:
-        if not pending and (job.mesh is not None or is_in_trace() or jax.config.jax_disable_jit):
-            raise _CompiledError
-        began = time.perf_counter()
-        traced = program.alone.trace(job, *arguments)
-        if not pending and time.perf_counter() - began < _CACHED_SECONDS:
-            raise _CompiledError
-        pending.append(pool.submit(traced.lower().compile))
-        return traced.out_info
-
-    with ThreadPoolExecutor() as pool, contextlib.suppress(_CompiledError):
-        yield rehearse
 
 
 def flattened(mesh: Any) -> Mesh:
@@ -134,7 +120,7 @@ def _specs(job: Job, kind: type) -> Any:
         rows: dict[str, Any] = dict.fromkeys(shards.ROW_FIELDS, _SPLIT)
         return dataclasses.replace(specs, task=dataclasses.replace(specs.task, **rows))
     if kind is Tuning:
-        return whole(Tuning, ["deck"])
+        return whole(Tuning, ["pool", "row_sizes"])
     if kind is Search:
         return whole(Search, ROW_FIELDS)
     if kind is loop.Run and row_fields:

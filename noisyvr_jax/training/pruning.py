@@ -13,7 +13,8 @@ from noisyvr_jax.problems.objective import evaluate, why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.problems.smoothness import curvature
+from noisyvr_jax.problems.rows import squared
+from noisyvr_jax.problems.smoothness import curvature_bound
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.report import Outcome
 
@@ -35,21 +36,23 @@ def _prune(problem: Problem, params: Params, key: Array) -> Params:
     """Sets to zero what a proximal step would. The step shrinks until F does not rise."""
     task = task_of(problem).separated()
     if why_inexact(task) is None:
-        slope = jax.jit(evaluate)(task, params).gradient.coef + task.l2 * params.coef
+        slope = jax.jit(evaluate)(task, params).gradient.coef + task.regulariser.ridge_gradient(
+            params.coef
+        )
     else:
         batches = max(_COPIES * task.num_samples, _LEAST_SAMPLES) // _BATCH
         slope = _sampled_slope(problem, params, key, batches)
-    bend, before = _column_curvatures(task), problem.objective(params, key=key)
+    curvature, before = _column_curvatures(task), problem.objective(params, key=key)
     for caution in 4.0 ** np.arange(8):
-        coef = pruned(params.coef, slope, caution * bend, task.penalty.weight)
+        coef = pruned(params.coef, slope, caution * curvature, task.regulariser.l1_for(slope))
         if problem.objective(params._replace(coef=coef), key=key) <= before:
             return params._replace(coef=coef)
     return params
 
 
-def pruned(coef: Any, slope: Any, bend: Any, l1: Any) -> Array:
+def pruned(coef: Any, slope: Any, curvature: Any, l1: Any) -> Array:
     """Zero where F, as a parabola along that one coefficient plus L1, is least at zero."""
-    return jnp.where(jnp.abs(expand(bend, coef.ndim) * coef - slope) <= l1, 0, coef)
+    return jnp.where(jnp.abs(expand(curvature, coef.ndim) * coef - slope) <= l1, 0, coef)
 
 
 @jax.jit
@@ -62,4 +65,4 @@ def _sampled_slope(problem: Problem, params: Params, key: Array, batches: Any) -
 
 @jax.jit
 def _column_curvatures(task: Task) -> Array:
-    return curvature(task) * means.column_means(task, jnp.square) + task.l2
+    return curvature_bound(task) * means.column_means(task, squared) + task.regulariser.l2

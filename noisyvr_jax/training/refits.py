@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from noisyvr_jax._arrays import in_dtype
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.constant import baseline_loss
@@ -89,7 +90,7 @@ def _solve(sample: Sample, old: Refits, dtype: Any) -> _Solved:
     task, xp = sample.task, sample.task.xp
 
     def value_at(params: Params) -> Any:
-        value = evaluate(task, params, 0).value + newton.regulariser_near_set(task, params.coef)
+        value = evaluate(task, params, 0).value + task.regulariser.value_near_set(params.coef)
         return xp.where(xp.isnan(value), xp.inf, value)
 
     start = jax.tree.map(lambda a, b: xp.where(old.count == 0, a, b), sample.start, old.mean)
@@ -140,14 +141,13 @@ def _on_host(sample: Sample, old: Refits) -> Refits:
     """It leaves out the rows that have no weight, and runs no JAX but a user's own."""
     task, dtype = sample.task, sample.task.dtype
     (kept,) = np.nonzero(np.asarray(task.weights))
-    names = [x for x in ("targets", "target_rest", "offsets") if getattr(task, x) is not None]
-    fields: Any = {name: np.asarray(getattr(task, name))[kept] for name in (*names, "weights")}
+    fields = task.row_arrays(lambda x: np.asarray(x)[kept])
     fields["weights"] = fields["weights"] / fields["weights"].mean(dtype=float)
     rows = DenseRows(np.asarray(task.rows.values)[kept])
     task = dataclasses.replace(task, rows=rows, num_samples=len(kept), **fields)
     with hosting.on_host(task) as hosted:
         sample, old = hosting.to_host((sample._replace(task=None), old))  # type: ignore[arg-type]
-        return hosting.in_dtype(_advance(sample._replace(task=hosted), old, dtype), dtype)
+        return in_dtype(_advance(sample._replace(task=hosted), old, dtype), dtype)
 
 
 @jax.jit

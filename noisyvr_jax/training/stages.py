@@ -3,17 +3,13 @@
 import dataclasses
 
 import numpy as np
+from jax import Array
 
+from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.objective import why_inexact
-from noisyvr_jax.training import (
-    arguments,
-    diagnosis,
-    epoch_stage,
-    newton_stage,
-    refit_stage,
-    stopping,
-)
-from noisyvr_jax.training.call import Call, Stage
+from noisyvr_jax.training import arguments, epoch_stage, newton_stage, sampled_stages, stopping
+from noisyvr_jax.training.call import Call, Stage, prepared
+from noisyvr_jax.training.plan import warn_if_idle
 from noisyvr_jax.training.report import Outcome
 
 EPOCHS = 20
@@ -24,18 +20,21 @@ _FEW_COLUMNS = 320  # With no more, a factor of the Hessian takes about a millis
 _MOST_RESTARTS = 2
 
 
-def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call, list[Stage]]:
+def choose(
+    call: Call, key: Array, epochs: int | None, asks_for_epochs: bool
+) -> tuple[Call, list[Stage]]:
     """The call with its number of epochs, and its stages.
 
     Args:
         call: Its job has no epochs yet.
+        key: `fit`'s.
         epochs: `fit`'s.
         asks_for_epochs: Whether a monitor or a setting of the epochs was given.
     """
     job, plan = call.job, call.job.plan
     if plan is None:
         return call, [newton_stage.steps]
-    stages: list[Stage] = [epoch_stage.epochs, *[diagnosis.check_noise] * job.task.custom_noise]
+    stages: list[Stage] = [_epochs]
     is_narrow = job.task.width <= _FEW_COLUMNS
     if not job.converges:
         epochs = EPOCHS if epochs is None else epochs
@@ -43,8 +42,7 @@ def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call,
     elif why_inexact(job.task) is not None:
         watched = job.monitor_box.open() is not None or call.observer is not None
         epochs = stopping.most_epochs(job.task, watched)
-        stages += [refit_stage.refit, *[_epochs_after_refit] * _MOST_RESTARTS]
-        stages += [epoch_stage.descent] * epoch_stage.descends(job)
+        stages = [_sampled]
     elif asks_for_epochs:
         epochs, stages = EPOCHS, [*stages, newton_stage.steps]
     elif newton_stage.is_compiled(call) and not (newton_stage.is_small(job.task) and is_narrow):
@@ -55,16 +53,29 @@ def choose(call: Call, epochs: int | None, asks_for_epochs: bool) -> tuple[Call,
     if job.converges:
         epochs = min(epochs, arguments.epochs_left(job.step, int(plan.steps)))
     arguments.check_step_count(job.step, epochs, int(plan.steps))
-    return call._replace(job=dataclasses.replace(job, epochs=epochs)), stages
+    warn_if_idle(job.task, plan, job.mesh.size if job.mesh else 1)
+    return call._replace(job=dataclasses.replace(job.with_key(key), epochs=epochs)), stages
 
 
-def _epochs_after_refit(call: Call, before: Outcome) -> Outcome:
+_epochs = prepared(epoch_stage.epochs)
+
+
+@prepared
+def _sampled(call: Call, before: None) -> Outcome:
+    """Epochs until a sampled objective has settled, and then Newton's check of their answer."""
+    outcome = sampled_stages.refit(call, epoch_stage.epochs(call))
+    for _ in range(_MOST_RESTARTS):
+        if outcome.refitted:
+            outcome = _restarted(call, outcome)
+    if resampling.is_narrow(call.job.task):
+        return outcome
+    return sampled_stages.descent(call, outcome)[0]
+
+
+def _restarted(call: Call, before: Outcome) -> Outcome:
     """Starts anew from heavy columns that a refit has moved, so that the others can follow."""
-    if not before.refitted:
-        return before
     job = dataclasses.replace(call.job, step=np.int32(0), epoch=np.int32(0))
     call = call._replace(job=job, init=before.result.params, resume=None)
-    again = refit_stage.refit(call, epoch_stage.epochs(call, None))
-    epochs = before.epochs + again.epochs
+    again = sampled_stages.refit(call, epoch_stage.epochs(call))
     result = again.result._replace(epochs_run=again.result.epochs_run + before.epochs)
-    return again._replace(result=result, epochs=epochs)
+    return again._replace(result=result, epochs=before.epochs + again.epochs)

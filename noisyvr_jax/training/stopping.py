@@ -1,23 +1,28 @@
-"""What is checked between epochs: the certificate, a sampled objective's fall, and failure."""
+"""The measures that stop a run: a sampled objective's fall, a stall, and failure.
+
+See "Windows" and "Default steps" in `docs/derivations.md`.
+"""
 
 import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
-from noisyvr_jax._arrays import expand, reciprocal
+from noisyvr_jax._arrays import expand, in_dtype, reciprocal
 from noisyvr_jax.engines.base import Plan
 from noisyvr_jax.problems import estimates, means
-from noisyvr_jax.problems.casting import was_erased
+from noisyvr_jax.problems.casting import lacks_digits
 from noisyvr_jax.problems.constant import baseline_loss
 from noisyvr_jax.problems.expectation import needs_quadrature
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.smoothness import curvature
+from noisyvr_jax.problems.rows import squared
+from noisyvr_jax.problems.smoothness import curvature_bound
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.sampled import RELATIVE_FALL
 
@@ -64,8 +69,11 @@ def _window_ends() -> list[int]:
 
 
 def ends_window(epochs: Array) -> Array:
-    doubles = [(epochs % k == 0) & (lax.population_count(epochs // k) == 1) for k in _FIRST_WINDOWS]
-    return doubles[0] | doubles[1]
+    """Whether `epochs` is one of `_FIRST_WINDOWS` times a power of two."""
+    short, long = (
+        (epochs % k == 0) & ((epochs // k) & (epochs // k - 1) == 0) for k in _FIRST_WINDOWS
+    )
+    return short | long
 
 
 class Window(NamedTuple):
@@ -91,22 +99,23 @@ def after_window(
 
     The copies of each row grow as the falls shrink.
     """
-    copies = jnp.maximum(jnp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32), epochs // 32)
+    xp = task.xp
+    copies = xp.maximum(xp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32), epochs // 32)
     copies *= epochs > _FIRST_WINDOWS[0]  # The fall from the start is never used.
-    move, lengths = optax.tree.sub(params, last.params), jnp.asarray([0, 0.5, 1], task.dtype)
-    old, middle, new = estimates.along(
-        task, last.params, move, lengths, jnp.zeros(2, jnp.uint32), copies
-    )
-    fall, goal = old - new, RELATIVE_FALL * jnp.abs(baseline_loss(task) - new)
-    ratio = jnp.where(fall > 0, fall * reciprocal(jnp.abs(last.fall)), 1)
-    shrinkage = jnp.clip((ratio + _SLOWEST) / 2, _FASTEST, _SLOWEST)
+    move, seed = optax.tree.sub(params, last.params), xp.zeros(2, jnp.uint32)
+    old, new, middle = task.in_jax(estimates.along, last.params, move, seed, copies, np.int32(3))[
+        :3
+    ]
+    fall, goal = old - new, RELATIVE_FALL * xp.abs(baseline_loss(task) - new)
+    ratio = xp.where(fall > 0, fall * reciprocal(xp.abs(last.fall)), 1)
+    shrinkage = xp.clip((ratio + _SLOWEST) / 2, _FASTEST, _SLOWEST)
     # Chance can hide the fall, but hardly the curvature along the move, which noise also causes.
     wander = _GAP_BY_CURVATURE * (old - 2 * middle + new)
-    gap = jnp.maximum(jnp.abs(fall) * shrinkage / (1 - shrinkage), wander)
-    gap *= (1 + before / (_SLOWEST * epochs)).astype(gap.dtype)  # Late windows show less of it.
+    gap = xp.maximum(xp.abs(fall) * shrinkage / (1 - shrinkage), wander)
+    gap *= (1 + before / (_SLOWEST * epochs)).astype(gap.dtype)  # A resumed run falls more slowly.
     # Along a flat direction the falls grow from one window to the next, however small they are.
-    settled = (gap <= goal) & (fall <= jnp.abs(last.fall)) & (epochs >= _LEAST_EPOCHS)
-    return settled | jnp.isnan(fall), Window(params, fall, gap, goal)
+    settled = (gap <= goal) & (fall <= xp.abs(last.fall)) & (epochs >= _LEAST_EPOCHS)
+    return settled | xp.isnan(fall), in_dtype(Window(params, fall, gap, goal), task.dtype)
 
 
 def expected_epochs(done: int, window: Window, most: int) -> int | None:
@@ -130,61 +139,53 @@ def can_stall(task: Task, plan: Plan) -> bool:
     )
 
 
-def damping_after(
-    task: Task, params: Params, epoch: Array, before: Array, damping: Array
-) -> tuple[Array, Array]:
-    """The clean objective after `epoch`, and the damping, which grows if that is over `before`."""
+def damping_after(task: Task, params: Params, before: Array, damping: Array) -> tuple[Array, Array]:
+    """The clean objective, and the damping, which grows if that is over `before`."""
     value = clean_objective(task, params)
-    rose = value - before > 16 * jnp.finfo(task.dtype).eps * jnp.abs(before)
-    damped = jnp.minimum(damping * _STALL_DAMPING, _MOST_DAMPING)
-    return value, jnp.where(rose & (epoch % 4 == 3), damped, damping)
-
-
-def watches_for_stall(epoch: Array) -> Array:
-    """Every fourth epoch is measured at both ends, once the bold first ones are over."""
-    return (epoch > 4) & (epoch % 4 >= 2)
+    rose = value - before > 16 * np.finfo(task.dtype).eps * abs(before)
+    damped = task.xp.minimum(damping * _STALL_DAMPING, _MOST_DAMPING)
+    return value, task.xp.where(rose, damped, damping)
 
 
 def clean_objective(task: Task, params: Params, z: Array | None = None) -> Array:
     """The objective without noise: one cheap pass. Of the penalties it counts only L1."""
-    z = means.scores(task, params) if z is None else z
-    loss = estimates.mean_loss(task, z, jnp.zeros(2, jnp.uint32))
-    if task.separable_penalty:
-        return loss + task.regulariser(params.coef)
-    return loss + jnp.asarray(task.l2, task.dtype) / 2 * jnp.sum(params.coef**2)
+    z, regulariser = means.scores(task, params) if z is None else z, task.regulariser
+    rest = regulariser.value if task.separable_penalty else regulariser.ridge
+    value = estimates.mean_loss(task, z, task.xp.zeros(2, jnp.uint32)) + rest(params.coef)
+    return value.astype(task.dtype)
 
 
 def divergence_limit(task: Task, init: Params | None) -> Array:
     """A run has diverged if it ends above this: ten times the worst place it may have begun."""
     zeros = task.zero_params()
     # Without the barrier XLA takes seconds to work out a softmax of these while it compiles.
-    z = lax.optimization_barrier(jnp.zeros((task.rows.shape[0], *task.output_shape), task.dtype))
-    values = [clean_objective(task, zeros, z)]
+    z = task.backend.barrier(task.xp.zeros((task.rows.shape[0], *task.output_shape), task.dtype))
+    values = [clean_objective(task, zeros, z + task.shifts(None))]
     if not task.separable_penalty:
         values.append(
-            clean_objective(task, zeros._replace(coef=task.penalty.prox(zeros.coef, 1.0)))
+            clean_objective(task, zeros._replace(coef=task.regulariser.prox(zeros.coef, 1.0)))
         )
     if init is not None:
         values.append(clean_objective(task, init))
-    worst = jnp.max(jnp.asarray(values))
+    worst = task.xp.max(task.xp.asarray(values))
     # A user's loss may be zero or negative at the start, which gives no scale.
-    return worst + 9 * jnp.abs(worst) + task.loss.opaque + jnp.finfo(task.dtype).tiny
+    return worst + 9 * task.xp.abs(worst) + task.loss.opaque + jnp.finfo(task.dtype).tiny
 
 
-def lacks_digits(task: Task, params: Params) -> Array:
-    """Whether the cast erased a direction that matters, or rounding the scores hides F's fall."""
-    squares = means.column_means(task, jnp.square)
-    size = jnp.sum(expand(squares, params.coef.ndim) * params.coef**2)
-    size += jnp.sum(params.intercept**2) if task.intercept else 0
-    blur = curvature(task) * size * jnp.finfo(task.dtype).eps ** 2 / 8
-    baseline = jnp.abs(baseline_loss(task))
+def is_imprecise(task: Task, params: Params) -> Array:
+    """`lacks_digits` for the answer of epochs, with a bound in the Hessian's place."""
+    squares = means.column_means(task, squared)
+    size = (expand(squares, params.coef.ndim) * params.coef**2).sum()
+    size += (params.intercept**2).sum() if task.intercept else 0
+    baseline = abs(baseline_loss(task))
     targets_vary = (baseline > 0) | (task.target_rest is not None)
-    return was_erased(task) | (targets_vary & (blur > RELATIVE_FALL * baseline))
+    size *= curvature_bound(task) * targets_vary
+    return lacks_digits(task, size, task.dtype, RELATIVE_FALL * baseline)
 
 
 def is_sound(task: Task, params: Params) -> Any:
     """Whether the parameters are finite, and the settings valid: traced ones go unchecked."""
-    valid = task.l2 >= 0
+    valid = task.regulariser.convexity >= 0
     for setting in (task.noise, task.penalty):
         if isinstance(setting, EntryNoise | L1):
             valid &= setting.in_range()

@@ -14,18 +14,18 @@ import optax
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import expand, take
+from noisyvr_jax._arrays import expand, take, top_eigenvalue
 from noisyvr_jax.optimizers.ssag import scale_by_ssag
 from noisyvr_jax.problems import gradients, means
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows
 from noisyvr_jax.problems.problem import Problem, checked_params, mean_weight_of, task_of
-from noisyvr_jax.problems.samples import read_dense
-from noisyvr_jax.problems.sampling import draw, make_deck
-from noisyvr_jax.problems.smoothness import curvature, probe
+from noisyvr_jax.problems.rows import squared, stored
+from noisyvr_jax.problems.sampling import draw, make_pool
+from noisyvr_jax.problems.smoothness import curvature_bound, probed_rows
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.training.padding import Room, in_room
+from noisyvr_jax.training.padding import Capacity, padded_chunk
 from noisyvr_jax.training.pruning import pruned
 
 _POWER_STEPS = 6  # The step stays stable if they find half of the largest eigenvalue.
@@ -61,7 +61,7 @@ class Stream(NamedTuple):
     smoothness: Any
     samples: Any
     seed: Array
-    room: Room | None = None
+    capacity: Capacity | None = None
 
 
 def start(problem: Problem, init: Params | None, key: Array) -> Stream:
@@ -79,13 +79,16 @@ def start(problem: Problem, init: Params | None, key: Array) -> Stream:
 
 def take_in(problem: Problem, stream: Stream) -> tuple[Stream, Params]:
     """Takes as many samples as the chunk has rows. Returns the stream and its answer."""
-    (task, room), weight = in_room(task_of(problem), stream.room), mean_weight_of(problem)
+    (task, capacity), weight = (
+        padded_chunk(task_of(problem), stream.capacity),
+        mean_weight_of(problem),
+    )
     # A step visits every column, which its entries should pay for.
     size = 8 ** int(np.clip(np.log2(task.width / max(task.rows.mean_length, 1)) // 3, 1, 4))
     scale = np.asarray(1 if weight is None else weight, task.dtype)
     # On the host, a new stream has the types of a stored one.
-    stream, params = _take_in(task, scale, jax.device_get(stream._replace(room=None)), size)
-    return stream._replace(room=room), params
+    stream, params = _take_in(task, scale, jax.device_get(stream._replace(capacity=None)), size)
+    return stream._replace(capacity=capacity), params
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -94,20 +97,20 @@ def _take_in(task: Task, weight: Array, stream: Stream, size: int) -> tuple[Stre
     moments = _merged(stream.moments, _moments(task, weight, noise))
     heaviness = weight * moments.rows / moments.weight
     centre = moments.mean if task.intercept else 0 * moments.mean
-    bend = curvature(task)
-    scales = bend * (moments.variance + (moments.mean - centre) ** 2) + task.l2
+    curvature = curvature_bound(task)
+    scales = curvature * (moments.variance + (moments.mean - centre) ** 2) + task.regulariser.l2
     scales = jnp.where(scales > 0, scales, 1).astype(task.dtype)
     steps = jnp.ceil(task.count / size).astype(jnp.int32)
     samples = (heaviness * task.count / steps).astype(task.dtype)  # What one step stands for.
-    whole, row = _scaled_sizes(task, centre, bend / scales, noise)
+    whole, row = _scaled_sizes(task, centre, curvature / scales, noise)
     smoothness = jnp.maximum(stream.smoothness, samples * (whole + 1) + heaviness * row)
 
     x_tilde = means.feature_mean(task) if task.mean_is_known else None
     ssag = scale_by_ssag(x_tilde, num_outputs=(task.output_shape or (None,))[0])
-    deck, seed = make_deck(task), hashing.stream(stream.seed, 1)
+    pool, seed = make_pool(task), hashing.stream(stream.seed, 1)
 
     def step(k: Array, stream: Stream) -> Stream:
-        draws = draw(task, deck, seed, k[None], size)
+        draws = draw(task, pool, seed, k[None], size)
         grads, extras = gradients.batch_gradient(task, stream.params, draws)
         (slope, shift), optimizer = ssag.update(grads, stream.optimizer, stream.params, **extras)  # type: ignore[misc]
         rate = samples / smoothness / jnp.sqrt(1 + stream.samples / (_PATIENCE * smoothness))
@@ -116,9 +119,9 @@ def _take_in(task: Task, weight: Array, stream: Stream, size: int) -> tuple[Stre
             slope -= expand(centre, coef.ndim) * shift[None]
         rates = expand(rate / scales, coef.ndim)
         moved = coef - rates * slope
-        moved = moved if task.penalty is None else task.penalty.prox(moved, rates)
+        moved = moved if task.penalty is None else task.regulariser.prox(moved, rates)
         if task.intercept:
-            intercept -= rate / bend * shift + centre @ (moved - coef)
+            intercept -= rate / curvature * shift + centre @ (moved - coef)
         params, total = Params(moved, intercept), stream.samples + samples
         share = jnp.minimum(_RECENCY * samples / total, 1)
         average, slope = optax.incremental_update(
@@ -133,12 +136,12 @@ def _take_in(task: Task, weight: Array, stream: Stream, size: int) -> tuple[Stre
     if task.penalty is None:
         return stream, stream.average
     coef, intercept = stream.average
-    sparse = pruned(coef, stream.slope, scales, task.penalty.weight)
+    sparse = pruned(coef, stream.slope, scales, task.regulariser.l1_for(coef))
     return stream, Params(sparse, intercept + centre @ (coef - sparse) if task.intercept else None)
 
 
 def _moments(task: Task, weight: Array, noise: Array) -> Moments:
-    mean, square = (means.column_means(task, f) for f in (jnp.array, jnp.square))
+    mean, square = (means.column_means(task, f) for f in (stored, squared))
     variance = jnp.maximum(square - mean**2, 64 * jnp.finfo(task.dtype).eps * square)
     rows = jnp.asarray(task.count, task.dtype)
     return Moments(rows, weight * rows, mean, variance + noise)
@@ -149,7 +152,7 @@ def _noise_variance(task: Task) -> Array:
         return jnp.zeros(task.width, task.dtype)
     if not task.custom_noise:
         return means.mean_variance(task)
-    clean, noisy = read_dense(task, probe(task, 256))
+    clean, noisy = probed_rows(task)
     return jnp.mean((noisy - clean) ** 2, axis=0)
 
 
@@ -164,19 +167,21 @@ def _scaled_sizes(task: Task, centre: Array, scales: Array, noise: Array) -> tup
     """The largest eigenvalue of the centred and scaled rows' second moment, and the largest row."""
     root = jnp.sqrt(scales)
 
-    def power_step(_: Array, vector: Array) -> Array:
-        vector = root * vector / jnp.maximum(jnp.linalg.norm(vector), 1e-30)
+    def multiply(vector: Array) -> Array:
+        vector = root * vector
         z = map_rows(task.rows, lambda block, _: block.matvec(vector)) - centre @ vector
         z *= task.shares()
-        return root * (means.combine_rows(task, z, jnp.array).coef - centre * z.sum())
+        return root * (means.combine_rows(task, z, stored).coef - centre * z.sum())
 
     vector = 1 + jax.random.normal(jax.random.key(0), root.shape, task.dtype)
-    whole = jnp.linalg.norm(lax.fori_loop(0, _POWER_STEPS, power_step, vector))
+    whole = top_eigenvalue(task.backend, multiply, vector, _POWER_STEPS)
     by_entry = task.noise is not None and task.keeps_zeros
 
     def excess(x: Array, columns: Array) -> Array:
         """A squared entry, beyond that of an empty row."""
-        return x * (x - 2 * take(centre, columns)) + (task.noise.variance(x) if by_entry else 0)
+        return x * (x - 2 * take(centre, columns)) + (
+            task.noise_variance(x, columns) if by_entry else 0
+        )
 
     norms = map_rows(task.rows, lambda block, _: block.matvec(scales, excess))
     norms += scales @ (centre**2 + (0 if by_entry else noise)) + 1

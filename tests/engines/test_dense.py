@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from sklearn.linear_model import LogisticRegression
 
 import noisyvr_jax as nv
+from noisyvr_jax._backend import TRACED
 from noisyvr_jax.engines.dense import engine, metric
 from noisyvr_jax.problems.problem import task_of
 
@@ -82,7 +83,7 @@ def test_default_steps_are_taylor_saga_with_a_preconditioner(x64, monkeypatch, l
     problem = make_problem(loss)
     found = jax.jit(lambda task: metric.measure(task, BATCH, False)[1].times(2.0))(task_of(problem))
     # No other test has these settings, so none meets the program that this compiles.
-    monkeypatch.setattr(engine, "_default_steps", lambda *_: found.inverse())
+    monkeypatch.setattr(engine, "_default_steps", lambda *_: found.inverse(TRACED))
 
     # The metric as a matrix on (θ, b), inverted by NumPy.
     centring = np.eye(13)

@@ -46,7 +46,7 @@ class TwoCoins(EntryNoise):
     def variance(self, x):
         return x * x / 2
 
-    def lean(self, x):
+    def skew(self, x):
         return jnp.zeros_like(x)
 
     def jump(self, x):

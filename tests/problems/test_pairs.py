@@ -12,7 +12,7 @@ from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.objective import evaluate
 from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.problem import task_of
-from noisyvr_jax.training.padding import in_room
+from noisyvr_jax.training.padding import padded_chunk
 
 RNG = np.random.default_rng(0)
 N = 37
@@ -93,7 +93,7 @@ def test_the_objective_needs_no_key_and_ignores_the_intercept(form):
 def test_padding_and_the_scale_of_a_class_change_nothing(weights):
     task = task_of(nv.Problem(X, Y, loss="auc"))
     task = dataclasses.replace(task, by_class=None, weights=weights)
-    padded = in_room(task, None)[0]
+    padded = padded_chunk(task, None)[0]
     assert padded.rows.shape[0] > N
     value, slopes, _ = listed(X @ COEF, weights=np.ones(N) if weights is None else weights)
     found = jax.jit(evaluate)(padded, nv.Params(COEF))

@@ -204,8 +204,8 @@ def test_importance_sampling_keeps_every_estimator_unbiased(noise):
     problem, params = make("logistic", noise)
 
     def sample(params, key, taylor):
-        deck = sampling.make_deck(problem._task, jnp.array([1, 1, 3, 1]))
-        draws = sampling.draw(problem._task, deck, hashing.seed_from(key), jnp.zeros(1, int), 2)
+        pool = sampling.make_pool(problem._task, jnp.array([1, 1, 3, 1]))
+        draws = sampling.draw(problem._task, pool, hashing.seed_from(key), jnp.zeros(1, int), 2)
         return gradients.batch_gradient(problem._task, params, draws, taylor)
 
     expected = true_gradient(problem, params)

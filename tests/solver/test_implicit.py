@@ -56,11 +56,11 @@ def optimum(loss, noise, X, y, w, l2, level=0.0, l1=0.0, signs=None):
     free, point = signs != 0, np.zeros(len(ridge))
     for _ in range(25):
         z = rows @ point
-        slope, bend = z - y, 1
+        slope, curvature = z - y, 1
         if loss == "logistic":
-            slope, bend = -y * special.expit(-y * z), special.expit(z) * special.expit(-z)
+            slope, curvature = -y * special.expit(-y * z), special.expit(z) * special.expit(-z)
         gradient = (shares * slope) @ rows + ridge * point + l1 * np.r_[signs[:-1], 0]
-        hessian = (rows.T * shares * bend) @ rows + np.diag(ridge)
+        hessian = (rows.T * shares * curvature) @ rows + np.diag(ridge)
         point[free] -= np.linalg.solve(hessian[free][:, free], gradient[free])
     return point
 

@@ -180,8 +180,8 @@ def reference(X, y, loss, l2):
     baseline = least = value(A @ u, 0 * size)
     for _ in range(100):
         p = scipy.special.expit(-y * (A @ u))
-        slope, bend = (A @ u - y, 1) if loss == "squared" else (-y * p, p * (1 - p))
-        hessian = A.T * bend @ A / len(X) + np.diag(ridge)
+        slope, curvature = (A @ u - y, 1) if loss == "squared" else (-y * p, p * (1 - p))
+        hessian = A.T * curvature @ A / len(X) + np.diag(ridge)
         step = np.linalg.lstsq(hessian, A.T @ slope / len(X) + ridge * u, rcond=1e-15)[0]
         tries = [u - step / 2**k for k in range(20)]
         least, u = min(((value(A @ v, v[:-1] / size), v) for v in tries), key=lambda x: x[0])

@@ -9,7 +9,7 @@ from tiny_problems import FORMATS, KEY, signs, slow, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax.methods.base import Step, Sums, terms_of
-from noisyvr_jax.methods.taylor_saga import SecondOrderSAGA, SoftmaxSAGA, TaylorSAGA
+from noisyvr_jax.methods.taylor_saga import TaylorSAGA
 from noisyvr_jax.problems.samples import Labels
 
 ROW, THETA = np.array([1.0, -0.5, 1.5]), np.array([0.6, -0.4, 0.3])
@@ -38,7 +38,7 @@ def moments(method, noise):
     slopes = method.move(task, step, Sums(**sums), ones, None).slopes
     terms = terms_of(method.move(task, step, Sums(**sums), slopes, None))
     bases = {"noisy": noisy, "clean": ROW, "variance": variance * THETA}
-    bases["skew"] = variance * noise.lean(ROW) * THETA**2
+    bases["skew"] = variance * noise.skew(ROW) * THETA**2
     parts = (terms["grad"] | terms["pull"]).items()
     directions = np.asarray(sum(c[:, None] * bases[name] for name, c in parts))
     mean = chances @ directions
@@ -50,7 +50,7 @@ def moments(method, noise):
     "noise", [nv.Dropout(0.1), nv.Dropout(0.6), nv.Gaussian(0.7), nv.Poisson(0.5)], ids=repr
 )
 def test_is_unbiased_and_has_less_variance(noise, x64):
-    mean, variance, expected = moments(SecondOrderSAGA(), noise)
+    mean, variance, expected = moments(TaylorSAGA(expansion="second"), noise)
     np.testing.assert_allclose(mean, expected, atol=1e-12)
     assert variance < 0.7 * moments(TaylorSAGA(), noise)[1]
 
@@ -63,11 +63,11 @@ def test_that_of_softmax_is_unbiased_too(p, x64):
     task = nv.Problem(np.eye(4), range(4), loss="softmax", noise=nv.Dropout(p))._task
     step = Step(Labels(np.full(8, 2), 2 * ones, ones), ones, None, None, 0, 1.0, 0.0)
     sums = Sums(
-        noisy=np.repeat((noisy @ theta)[:, None], SoftmaxSAGA.copies, axis=1),
+        noisy=np.repeat((noisy @ theta)[:, None], 4, axis=1),
         clean=np.outer(ones, ROW @ theta),
         variance=np.outer(ones, ROW**2 @ theta**2),
     )
-    move = SoftmaxSAGA().move(task, step, sums, np.zeros((8, 4)), None)
+    move = TaylorSAGA(expansion="softmax", copies=4).move(task, step, sums, np.zeros((8, 4)), None)
     q, variance = move.grad.coupling, ROW[:, None] ** 2
     directions = noisy[..., None] * move.grad.noisy.sum(axis=1)[:, None]
     directions += ROW[:, None] * move.grad.clean[:, None]

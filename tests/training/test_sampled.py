@@ -148,7 +148,6 @@ def test_ctrl_c_ends_the_epochs_and_the_refits(part, monkeypatch, ctrl_c):
         calls.append(os.kill(os.getpid(), signal.SIGINT))
         return program(*arguments)
 
-    interrupted.alone = program.alone
     monkeypatch.setattr(programs, part, interrupted)
     with pytest.raises(KeyboardInterrupt):
         nv.fit(hinge_problem(), key=KEY)

@@ -16,9 +16,9 @@ from noisyvr_jax._grids import largest
 from noisyvr_jax._xla import fused, vectorising
 from noisyvr_jax.engines import rates, scaling
 from noisyvr_jax.engines.averages import Weighting
-from noisyvr_jax.engines.base import Engine, Plan, Tuning
+from noisyvr_jax.engines.base import Engine, Plan, Tuning, init_method
 from noisyvr_jax.engines.columns import vectors
-from noisyvr_jax.engines.columns.flushing import adapted, flush, levelled, refresh
+from noisyvr_jax.engines.columns.flushing import adapted, flush, levelled
 from noisyvr_jax.engines.columns.packing import (
     Packed,
     column_rule,
@@ -27,7 +27,7 @@ from noisyvr_jax.engines.columns.packing import (
     skips_zeros,
     unpack,
 )
-from noisyvr_jax.engines.columns.rules import Lazy, Pace
+from noisyvr_jax.engines.columns.rules import LazyScaling, Pace
 from noisyvr_jax.engines.columns.stepping import Chunk, recall, take_step
 from noisyvr_jax.engines.columns.tables import over_lanes
 from noisyvr_jax.engines.levelling import levels
@@ -35,7 +35,7 @@ from noisyvr_jax.engines.rounding import dithers
 from noisyvr_jax.methods.base import Step
 from noisyvr_jax.optimizers.features import last_occurrence
 from noisyvr_jax.problems.samples import read_labels
-from noisyvr_jax.problems.sampling import Deck, draw, make_deck
+from noisyvr_jax.problems.sampling import Pool, draw, make_pool
 from noisyvr_jax.problems.task import Task
 
 _FUSED_DENSE_LIMIT = 2**12  # Beyond this many coefficients, XLA's own scheduling costs little.
@@ -45,7 +45,7 @@ class _Source(NamedTuple):
     """What decides which rows an epoch reads."""
 
     rows: Any
-    deck: Deck
+    pool: Pool
     seed: Array
     start: Array
     steps: Array
@@ -59,12 +59,17 @@ class _Schedule(NamedTuple):
     scheduled: Any
 
 
-def _tune(task: Task, plan: Plan) -> tuple[Deck, scaling.ColumnScales]:
+def _tune(task: Task, plan: Plan) -> Tuning:
     skips = skips_zeros(task, plan)
     if not plan.default_steps or plan.method.keeps_vectors:
-        return make_deck(task), scaling.ColumnScales(scaling.rarities(task) if skips else None)
-    deck, scales = scaling.scale_columns(task, plan.batch_size, plan.sampling == "importance")
-    return deck, scales if skips else scales._replace(rarity=None)
+        return Tuning(
+            make_pool(task), scaling.ColumnScales(scaling.rarities(task) if skips else None)
+        )
+    pool, (rarity, bounds, row_sizes) = scaling.scale_columns(
+        task, plan.batch_size, plan.sampling == "importance"
+    )
+    scales = scaling.ColumnScales(rarity if skips else None, bounds)
+    return Tuning(pool, scales, row_sizes if rates.adapts(task, plan) else None)
 
 
 def _epoch(
@@ -77,23 +82,20 @@ def _epoch(
     start: Array,
     number: Array,
 ) -> Packed:
-    packed = refresh(task, plan, packed, start, number)
     # A user's schedule may close over traced values, so it is evaluated outside `over_lanes`.
     counts = start + jnp.arange(plan.most_steps, dtype=jnp.int32)
     each_rate = rates.rates(task, plan, tuning, learning_rate, counts)
-    bounds, row_sizes = packed.bounds, packed.row_sizes
-    if bounds is not None:
-        packed = adapted(task, plan, packed, start)._replace(bounds=None, row_sizes=None)
+    if rates.adapts(task, plan):
+        packed = adapted(task, plan, tuning, packed, start)
     schedule = _Schedule(tuning.weighting, each_rate, plan.method.schedule(task, counts))
 
     def run(source: _Source, own: tuple[Task, Plan, _Schedule], packed: Packed) -> Packed:
         plan = dataclasses.replace(own[1], steps=source.steps)
         return _run(_with_rows(own[0], source.rows), plan, source, own[2], packed)
 
-    source = _Source(task.rows, tuning.deck, seed, start, plan.steps)
+    source = _Source(task.rows, tuning.pool, seed, start, plan.steps)
     own = _with_rows(task, None), plan, schedule
     packed = (over_lanes(run) if _fuses(task, plan) else run)(source, own, packed)
-    packed = packed._replace(bounds=bounds, row_sizes=row_sizes)
     return levelled(task, packed) if levels(task, plan) else packed
 
 
@@ -136,7 +138,7 @@ def _run(task: Task, plan: Plan, source: _Source, schedule: _Schedule, packed: P
 def _read(task: Task, plan: Plan, source: _Source, schedule: _Schedule, offsets: Array) -> Chunk:
     """Reads the steps at these offsets into the epoch."""
     counts, size = source.start + offsets, plan.batch_size
-    draws = draw(task, source.deck, source.seed, counts, size, plan.shuffled_at(source.start))
+    draws = draw(task, source.pool, source.seed, counts, size, plan.shuffled_at(source.start))
     ids, labels, importance = jax.tree.map(
         lambda x: x.reshape(len(counts), size, *x.shape[1:]),
         (draws.ids[:, 0], read_labels(task, draws), draws.importance),
@@ -161,7 +163,7 @@ def _read(task: Task, plan: Plan, source: _Source, schedule: _Schedule, offsets:
 
 def _take_steps(task: Task, plan: Plan, chunk: Chunk, count: Array, packed: Packed) -> Packed:
     """Takes a chunk's first `count` steps, pausing to flush where the lazy rule needs it."""
-    lazy = isinstance(column_rule(task, plan), Lazy)
+    lazy = isinstance(column_rule(task, plan), LazyScaling)
 
     def faded(packed: Packed) -> Array:
         """Whether α is so small that dividing by it would magnify rounding errors."""
@@ -197,10 +199,10 @@ def _take_steps(task: Task, plan: Plan, chunk: Chunk, count: Array, packed: Pack
 
 COLUMNS = Engine(
     tune=_tune,
-    init=lambda task, plan, params, primed: plan.method.init(task, params, primed),
+    init=init_method,
     pack=pack,
     epoch=_epoch,
     unpack=unpack,
     packed_type=Packed,
-    row_fields=("slopes", "vectors", "row_sizes"),
+    row_fields=("slopes", "vectors"),
 )

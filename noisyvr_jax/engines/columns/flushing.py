@@ -1,4 +1,4 @@
-"""What visits every column: settling the ledger, mending sums that drift, and adapting the steps.
+"""What visits every column: settling the ledger, and adapting the steps.
 
 Flushing moves the ledger into the columns, and their past values into the average.
 """
@@ -10,17 +10,17 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, spread
-from noisyvr_jax._grids import largest, update_if
+from noisyvr_jax._arrays import expand
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average, join_average, split_average
-from noisyvr_jax.engines.base import Plan
+from noisyvr_jax.engines.base import Plan, Tuning
 from noisyvr_jax.engines.columns.packing import Packed, column_rule, flush_columns, flush_intercept
-from noisyvr_jax.engines.columns.rules import Lazy, Ledger, Rule
+from noisyvr_jax.engines.columns.rules import Ledger, Rule
 from noisyvr_jax.engines.columns.tables import Fields, Table
 from noisyvr_jax.engines.levelling import shared_part
 from noisyvr_jax.optimizers.adaptive import Bounds, Slopes, adapted_stiffness
 from noisyvr_jax.problems import means
+from noisyvr_jax.problems.rows import squared
 from noisyvr_jax.problems.task import Task
 
 _BLOCK = 2**10  # Columns that stay in the cache while they are worked on.
@@ -35,7 +35,7 @@ def flush(task: Task, plan: Plan, packed: Packed, due: Array) -> Packed:
     else:
         columns, coef_average = flush_columns(rule, packed.ledger, packed.columns, coef_average)
         due = jnp.asarray(True)
-    fresh = Ledger.fresh(task.output_shape, task.dtype), jnp.int32(0)
+    fresh = Ledger.fresh(task), jnp.int32(0)
     intercept, intercept_average, ledger, unflushed = optax.tree.where(
         due,
         (*flush_intercept(packed, old_average), *fresh),
@@ -84,48 +84,21 @@ def _flush_table(
     return table, average and average._replace(mean=flushed[0], residual=flushed[1])
 
 
-def refresh(task: Task, plan: Plan, packed: Packed, step: Array, epoch: Array) -> Packed:
-    """In float32, now and then recomputes the mean that steps keep up to date, as it drifts."""
-    due = plan.method.drifted(task, step, plan.steps, epoch)
-    if task.dtype != jnp.float32 or due is None:
-        return packed
-
-    def recompute(carry: tuple[Array, Packed]) -> tuple[Array, Packed]:
-        packed = carry[1]
-        mean = plan.method.exact_mean(task, packed.plain_slopes(), step)
-
-        def with_mean(fields: Any, exact: Array) -> Any:
-            old = (fields.unpack() if isinstance(fields, Table) else fields)["mean"]
-            return _with_field(fields, "mean", update_if(due, spread(exact, old.shape), old))
-
-        return jnp.asarray(False), packed._replace(
-            columns=with_mean(packed.columns, mean.coef),
-            intercept=packed.intercept and with_mean(packed.intercept, mean.intercept),
-        )
-
-    needed = largest(due)
-    if isinstance(column_rule(task, plan), Lazy):
-        packed = flush(task, plan, packed, needed)
-    # Unlike a `cond`, a loop that runs at most once does not copy the columns.
-    return lax.while_loop(lambda carry: carry[0], recompute, (needed, packed))[1]
-
-
-def adapted(task: Task, plan: Plan, packed: Packed, step: Array) -> Packed:
+def adapted(task: Task, plan: Plan, tuning: Tuning, packed: Packed, step: Array) -> Packed:
     """Sets each coefficient's stiffness from the table of slopes, in one pass over the rows.
 
     The table is all that it depends on, so a run resumes from the method's own state.
     """
-    bounds, table = packed.bounds, jnp.abs(packed.plain_slopes())
-    assert bounds is not None
-    slopes, sums = Slopes.of(table, packed.row_sizes, task.count, task.total), task.zero_params()
+    bounds, table = tuning.scales.bounds, jnp.abs(packed.plain_slopes())
+    slopes, sums = Slopes.of(table, tuning.row_sizes, task.count, task.total), task.zero_params()
     if task.keeps_zeros:
-        sums = means.combine_rows(task, table / task.count, jnp.square)
+        sums = means.combine_rows(task, table / task.count, squared)
 
     def stiffness(part: int) -> Array:
         own = Bounds(*(x[part] for x in bounds))
         return adapted_stiffness(own, sums[part], slopes, rates.pacing(task, plan), step)
 
-    coef = stiffness(0) + jnp.asarray(task.l2, task.dtype)
+    coef = stiffness(0) + task.regulariser.l2_for(sums.coef)
     intercept: Any = packed.intercept and _with_field(packed.intercept, "stiffness", stiffness(1))
     columns = _with_field(packed.columns, "stiffness", coef)
     return packed._replace(columns=columns, intercept=intercept)

@@ -49,7 +49,7 @@ def _basis(task: Task, name: str, clean: Array, noisy: Array, theta: Any = None)
         case "variance":
             return jnp.abs(clean) ** task.noise.variance_power
         case "skew":
-            return _basis(task, "variance", clean, noisy) * (task.noise.lean(clean) * theta)
+            return _basis(task, "variance", clean, noisy) * (task.noise.skew(clean) * theta)
         case _:
             return (clean != 0).astype(clean.dtype)
 
@@ -153,7 +153,7 @@ class _Sparse:
 
     def __init__(self, task: Task, draws: Draws, batch_size: int, copies: int) -> None:
         self.task, self.batch_size = task, batch_size
-        # Room for the longest batch there could be, so that every chunk completes a step.
+        # Enough for the longest batch there could be, so that every chunk completes a step.
         expected = math.ceil(1.02 * len(draws.ids) * self._mean_tiles(task))
         capacity = min(
             max(expected, batch_size * most_tiles(task)), len(draws.ids) * most_tiles(task)
@@ -295,4 +295,4 @@ def _each_entry(function: Callable[..., Fields]) -> Callable[..., Fields]:
     return jax.vmap(jax.vmap(function))
 
 
-Layout = Dense | Serial | Tiled
+Traversal = Dense | Serial | Tiled

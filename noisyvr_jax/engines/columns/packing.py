@@ -2,29 +2,26 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import spread
+from noisyvr_jax._backend import namespace
 from noisyvr_jax.engines.averages import Average, join_average, split_average
 from noisyvr_jax.engines.base import Plan, Snapshot
-from noisyvr_jax.engines.columns.layouts import PENDING, Dense, Layout, Serial, Tiled
+from noisyvr_jax.engines.columns.layouts import PENDING, Dense, Serial, Tiled, Traversal
 from noisyvr_jax.engines.columns.rules import (
     INTERCEPT_RULE,
-    Lazy,
+    LazyScaling,
     Ledger,
     MeanOfVectors,
     Rule,
-    Touched,
+    TouchedOnly,
 )
 from noisyvr_jax.engines.columns.tables import VECTOR, Fields, Table
-from noisyvr_jax.engines.rates import adapts
 from noisyvr_jax.engines.scaling import ColumnScales
 from noisyvr_jax.methods.base import Memory
-from noisyvr_jax.optimizers.adaptive import Bounds
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import SparseRows
 from noisyvr_jax.problems.task import Task
 
 
@@ -40,8 +37,6 @@ class Packed(NamedTuple):
         vectors: `Memory.vectors`.
         average: The average up to the last flush.
         unflushed: Steps since the last flush.
-        bounds: What the stiffness is worked out from, if it adapts.
-        row_sizes: The same. Both are as in `ColumnScales`.
     """
 
     columns: Any
@@ -52,8 +47,6 @@ class Packed(NamedTuple):
     vectors: Array | None
     average: Average | None
     unflushed: Any
-    bounds: Bounds | None
-    row_sizes: Array | None
 
     def column_field(self, name: str) -> Array:
         return self.columns.field(name) if isinstance(self.columns, Table) else self.columns[name]
@@ -62,18 +55,18 @@ class Packed(NamedTuple):
         return self.slopes and self.slopes.unpack()["a"]
 
 
-def layout_of(task: Task, batch_size: int) -> type[Layout]:
+def layout_of(task: Task, batch_size: int) -> type[Traversal]:
     if not task.sparse_steps:
         return Dense
     return Serial if batch_size == 1 and task.axis is None else Tiled
 
 
 def column_rule(task: Task, plan: Plan) -> Rule:
-    l2 = jnp.asarray(task.l2, task.dtype)
-    l1 = None if task.penalty is None else jnp.asarray(task.penalty.weight, task.dtype)
+    l2 = task.regulariser.l2
+    l1 = None if task.penalty is None else task.regulariser.l1
     if plan.method.keeps_vectors:
         return MeanOfVectors(l2, l1)
-    return Touched(l2, l1) if _by_column(plan) or l1 is not None else Lazy(l2)
+    return TouchedOnly(l2, l1) if _by_column(plan) or l1 is not None else LazyScaling(l2)
 
 
 def _by_column(plan: Plan) -> bool:
@@ -81,13 +74,13 @@ def _by_column(plan: Plan) -> bool:
 
 
 def skips_zeros(task: Task, plan: Plan) -> bool:
-    """Whether `Touched` leaves out a column in which the sample has a zero.
+    """Whether `TouchedOnly` leaves out a column in which the sample has a zero.
 
     Dense rows do so too, to match sparse ones, except that under L1 they keep the paper's step.
     """
     if plan.method.keeps_vectors or not task.keeps_zeros:
         return False
-    return _by_column(plan) or (task.penalty is not None and isinstance(task.rows, SparseRows))
+    return _by_column(plan) or (task.penalty is not None and not task.rows.is_dense)
 
 
 def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step: Array) -> Packed:
@@ -103,24 +96,24 @@ def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step:
     def part(name: str) -> Fields:
         shape = getattr(params, name).shape
         present = {field: getattr(x, name) for field, x in fields.items() if x is not None}
-        return {field: spread(jnp.asarray(x, task.dtype), shape) for field, x in present.items()}
+        return {
+            field: spread(task.xp.asarray(x, task.dtype), shape) for field, x in present.items()
+        }
 
     return Packed(
         columns=_columns(task, plan, part("coef"), scales.rarity),
         intercept=part("intercept") if task.intercept else None,
-        ledger=Ledger.fresh(task.output_shape, task.dtype),
+        ledger=Ledger.fresh(task),
         slopes=None if memory.slopes is None else Table.pack({"a": memory.slopes}),
         stats=memory.stats,
         vectors=memory.vectors,
         average=snapshot.average,
-        unflushed=jnp.int32(0),
-        bounds=scales.bounds if adapts(task, plan) else None,
-        row_sizes=scales.row_sizes if adapts(task, plan) else None,
+        unflushed=np.int32(0),
     )
 
 
 def _with_ridge(task: Task, stiffness: Params) -> Params:
-    return stiffness._replace(coef=stiffness.coef + jnp.asarray(task.l2, task.dtype))
+    return stiffness._replace(coef=stiffness.coef + task.regulariser.l2_for(stiffness.coef))
 
 
 def unpack(task: Task, plan: Plan, packed: Packed, step: Array) -> Snapshot:
@@ -143,7 +136,8 @@ def flush_columns(
     rule: Rule, ledger: Ledger, columns: Fields, average: Average | None
 ) -> tuple[Fields, Average | None]:
     """Moves the ledger into the columns, and their past values into the average."""
-    columns, past = jax.vmap(lambda column: _flushed(rule, ledger, column))(columns)
+    by_column = {name: x[None] if x.ndim else x for name, x in ledger.values.items()}
+    columns, past = _flushed(rule, ledger._replace(values=by_column), columns)
     return columns, average and average.including(past, ledger.values["weight"])
 
 
@@ -160,19 +154,21 @@ def _flushed(rule: Rule, ledger: Ledger, column: Fields) -> tuple[Fields, Array 
     flushed = column | {"coef": rule.coef(column, ledger.values)}
     if "lag" not in column:
         return flushed, None
-    return flushed | {"lag": jnp.zeros_like(column["lag"])}, rule.past(column, ledger.values)
+    return flushed | {"lag": namespace(column["lag"]).zeros_like(column["lag"])}, rule.past(
+        column, ledger.values
+    )
 
 
 def _columns(task: Task, plan: Plan, fields: Fields, rarity: Array | None) -> Table | Fields:
     """Adds the fields that only coefficients have, and puts them all in the layout's form."""
-    zeros, layout = jnp.zeros_like(fields["coef"]), layout_of(task, plan.batch_size)
+    zeros, layout = task.xp.zeros_like(fields["coef"]), layout_of(task, plan.batch_size)
     if (shrinkage := plan.method.shrinkage(task)) is not None:
         fields["shrink"] = spread(shrinkage, zeros.shape)
     if rarity is not None:
         fields["rarity"] = spread(rarity, zeros.shape)
         # No step will visit a column that has no entries, so it goes straight to its optimum.
-        regularised = (task.l2 > 0) | (task.penalty is not None and task.penalty.weight > 0)
-        fields["coef"] = jnp.where(regularised & (fields["rarity"] == 0), 0, fields["coef"])
+        regularised = task.regulariser.l2_for(zeros) + task.regulariser.l1_for(zeros) > 0
+        fields["coef"] = task.xp.where(regularised & (fields["rarity"] == 0), 0, fields["coef"])
     if layout is Dense:
         return fields
     if layout is Tiled and not column_rule(task, plan).linear:

@@ -16,6 +16,7 @@ from noisyvr_jax.engines.columns.tables import Fields
 from noisyvr_jax.engines.rounding import stepped
 from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.problems.penalties import soft_threshold
+from noisyvr_jax.problems.task import Task
 
 _ONE: Any = 1
 
@@ -23,17 +24,23 @@ _ONE: Any = 1
 class Ledger(NamedTuple):
     """Numbers that all columns share, as compensated sums: float32 would round 1 − ηλ to 1.
 
-    "weight" sums the averaging weights since the last flush. The others serve `Lazy`.
+    "weight" sums the averaging weights since the last flush. The others serve `LazyScaling`.
     """
 
     values: Fields
     residuals: Fields
 
     @classmethod
-    def fresh(cls, shape: tuple[int, ...], dtype: Any) -> "Ledger":
-        shapes = {"weight": (), "alpha": (), "A": (), "beta": shape, "B": shape}
-        zeros = {name: jnp.zeros(shape, dtype) for name, shape in shapes.items()}
-        return cls(zeros | {"alpha": jnp.ones((), dtype)}, zeros)
+    def fresh(cls, task: Task) -> "Ledger":
+        shapes = {
+            "weight": (),
+            "alpha": (),
+            "A": (),
+            "beta": task.output_shape,
+            "B": task.output_shape,
+        }
+        zeros = {name: task.xp.zeros(shape, task.dtype) for name, shape in shapes.items()}
+        return cls(zeros | {"alpha": task.xp.ones((), task.dtype)}, zeros)
 
     def plus(self, increments: Fields) -> "Ledger":
         values, residuals = ({name: part[name] for name in increments} for part in self)
@@ -42,7 +49,7 @@ class Ledger(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """A step's learning rate, κ and averaging weight, and the decay and dither of `Touched`."""
+    """A step's learning rate, κ and averaging weight, and the decay and dither of `TouchedOnly`."""
 
     rate: Array
     kappa: Any
@@ -75,7 +82,7 @@ class Update(NamedTuple):
         return {name: x + changes[name] if name in changes else x for name, x in column.items()}
 
 
-class Lazy(NamedTuple):
+class LazyScaling(NamedTuple):
     """θ ← (1 − ηλ)θ − η(grad + κ·mean) on every column, exactly, with θ = α·coef + β·mean."""
 
     l2: Array
@@ -131,7 +138,7 @@ class _Eager:
         return {"coef": _ONE, "lag": -shared["weight"]}
 
 
-class Touched(_Eager):
+class TouchedOnly(_Eager):
     """Applies a step's dense part only where a sample has an entry, "rarity" times as strongly.
 
     That is unbiased, and lets each column have its own step (rate/"stiffness") and its own
@@ -180,6 +187,6 @@ class MeanOfVectors(_Eager):
         return soft_threshold(column["mean"] + sums["mean"], self.l1 / self.l2) - column["coef"]
 
 
-Rule = Lazy | Touched | MeanOfVectors
+Rule = LazyScaling | TouchedOnly | MeanOfVectors
 
-INTERCEPT_RULE = Touched(0.0, None)
+INTERCEPT_RULE = TouchedOnly(0.0, None)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import expand, scale_rows
+from noisyvr_jax._arrays import scale_rows
 from noisyvr_jax.engines.base import Plan
-from noisyvr_jax.engines.columns.layouts import Layout, Terms, at
+from noisyvr_jax.engines.columns.layouts import Terms, Traversal, at
 from noisyvr_jax.engines.columns.packing import Packed, column_rule, skips_zeros
 from noisyvr_jax.engines.columns.rules import INTERCEPT_RULE, Pace
 from noisyvr_jax.engines.columns.tables import Fields, Table
@@ -20,7 +20,7 @@ from noisyvr_jax.problems.task import Task
 class Chunk(NamedTuple):
     """Some steps, read ahead. But for `layout`, each array has a leading axis for the step."""
 
-    layout: Layout
+    layout: Traversal
     ids: Array
     steps: Step
     paces: Pace
@@ -46,11 +46,11 @@ def take_step(
     coef = functools.partial(rule.coef, shared=packed.ledger.values)
     sums = chunk.layout.row_sums(t, packed.columns, coef, method.reads)
     per_output = jnp.zeros((len(signs), *task.output_shape), task.dtype)
-    if intercept is not None:
-        shift = expand(signs, per_output.ndim) * intercept["coef"][None]
-        extra = {"noisy": shift if method.copies == 1 else shift[:, None], "clean": shift}
-        extra["square"] = signs**2
-        sums = {name: x + extra[name] if name in extra else x for name, x in sums.items()}
+    shifts = step.labels.shifts(intercept and intercept["coef"])
+    extra = {"noisy": shifts, "clean": shifts, "square": task.intercept * signs**2}
+    if method.copies > 1:
+        extra["noisy"] = (per_output + shifts)[:, None]
+    sums = {name: x + extra[name] if name in extra else x for name, x in sums.items()}
     move = method.move(task, step, Sums(**sums), recalled, packed.stats)
 
     pace = pace._replace(kappa=move.kappa)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap, sequential_vmap
 
-from noisyvr_jax._arrays import expand, interleave, take
+from noisyvr_jax._arrays import expand, interleave, take, unstacked
 from noisyvr_jax._grids import broadcast_unbatched, differentiated_as
-from noisyvr_jax._pytrees import pytree, static
+from noisyvr_jax._pytrees import map_nodes, pytree, static
 
 T = TypeVar("T")
 Fields = dict[str, Array]
@@ -156,7 +156,7 @@ class Table:
         return _own_lane(jnp.moveaxis(x, axis, 0), lax.axis_index(_LANES)) if self.lanes else x
 
     def _split(self, values: Array, axis: int) -> Fields:
-        fields = zip(self.names, jnp.unstack(values, axis=axis), strict=True)
+        fields = zip(self.names, unstacked(values, axis), strict=True)
         return {name: self._own(x, axis) for name, x in fields}
 
     def _join(self, values: list[Array], axis: int) -> Array:
@@ -173,11 +173,11 @@ def over_lanes(function: Callable[[Any, Any, T], T]) -> Callable[[Any, Any, T], 
     wrapped = custom_vmap(function)
 
     def together(size: int, own_axes: Any, shared: Any, own: Any, carry: T) -> T:
-        carry = _map_tables(lambda t: Table(jnp.moveaxis(t.data, 0, 2), t.names, True), carry)
+        carry = map_nodes(Table, lambda t: Table(jnp.moveaxis(t.data, 0, 2), t.names, True), carry)
         axes = jax.tree.map(lambda x: None if isinstance(x, Table) else 0, carry, is_leaf=_is_table)
         run = jax.vmap(function, (None, own_axes, axes), axes, axis_name=_LANES, axis_size=size)
-        return _map_tables(
-            lambda t: Table(jnp.moveaxis(t.data, 2, 0), t.names), run(shared, own, carry)
+        return map_nodes(
+            Table, lambda t: Table(jnp.moveaxis(t.data, 2, 0), t.names), run(shared, own, carry)
         )
 
     @wrapped.def_vmap
@@ -194,10 +194,6 @@ def over_lanes(function: Callable[[Any, Any, T], T]) -> Callable[[Any, Any, T], 
 
 def _is_table(node: Any) -> bool:
     return isinstance(node, Table)
-
-
-def _map_tables(function: Callable[[Table], Table], tree: T) -> T:
-    return jax.tree.map(lambda x: function(x) if _is_table(x) else x, tree, is_leaf=_is_table)
 
 
 def _axes(batched: Any) -> Any:

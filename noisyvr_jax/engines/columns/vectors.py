@@ -12,7 +12,7 @@ from jax import Array
 
 from noisyvr_jax._arrays import expand, scale_rows, take
 from noisyvr_jax.engines.base import Plan
-from noisyvr_jax.engines.columns.layouts import Dense, Layout
+from noisyvr_jax.engines.columns.layouts import Dense, Traversal
 from noisyvr_jax.methods.base import Step
 from noisyvr_jax.problems.rows import TILE
 from noisyvr_jax.problems.task import Task
@@ -37,7 +37,7 @@ def steps_without_repeat(ids: Array) -> Array:
 class Entries:
     """Puts a chunk's z_i in the place of its clean rows, which such a method does not need."""
 
-    def __init__(self, layout: Layout, ids: Array, z: Any) -> None:
+    def __init__(self, layout: Traversal, ids: Array, z: Any) -> None:
         self.z, self.ids, self.noisy = z, ids.ravel(), layout.noisy
         if isinstance(layout, Dense):
             self.owners, self.places = jnp.arange(ids.size), self.ids
@@ -53,9 +53,7 @@ class Entries:
         step = self.owners // steps.shares.shape[1]
         slopes = take(memory.read(self.ids)["a"], self.owners)
         gradients = expand(self.noisy, self.values.ndim) * slopes[:, None]
-        moves = scale_rows(
-            take(steps.rate, step), self.values + gradients / jnp.asarray(task.l2, task.dtype)
-        )
+        moves = scale_rows(take(steps.rate, step), self.values + gradients / task.regulariser.l2)
         taken = step < count
         if steps.last is not None:
             taken &= take(steps.last.ravel(), self.owners) > 0

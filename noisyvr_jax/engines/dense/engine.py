@@ -8,10 +8,9 @@ import optax
 from jax import Array, lax
 
 from noisyvr_jax._arrays import scale_rows, spread, take
-from noisyvr_jax._grids import largest
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average
-from noisyvr_jax.engines.base import Engine, Plan, Snapshot, Tuning
+from noisyvr_jax.engines.base import Engine, Plan, Snapshot, Tuning, init_method
 from noisyvr_jax.engines.chain import epoch_draws
 from noisyvr_jax.engines.dense.metric import Inverse, Metric, measure
 from noisyvr_jax.engines.dense.stepping import Features, direction, moved
@@ -23,7 +22,7 @@ from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.optimizers.features import last_occurrence
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.samples import read_labels
-from noisyvr_jax.problems.sampling import Deck, make_deck
+from noisyvr_jax.problems.sampling import make_pool
 from noisyvr_jax.problems.task import Task
 
 
@@ -35,7 +34,7 @@ class _Fixed(NamedTuple):
     shrink: Array
 
 
-class Packed(NamedTuple):
+class DenseRun(NamedTuple):
     """A run between epochs. `mean`, `slopes` and `stats` are those of `Memory`."""
 
     params: Params
@@ -43,52 +42,36 @@ class Packed(NamedTuple):
     slopes: Array | None
     stats: Any
     average: Average | None
-    fixed: _Fixed
 
 
-def _tune(task: Task, plan: Plan) -> tuple[Deck, _Fixed]:
-    deck, metric, scatter = make_deck(task), None, None
+def _tune(task: Task, plan: Plan) -> Tuning:
+    pool, metric, scatter = make_pool(task), None, None
     if plan.default_steps:
-        deck, metric, scatter = measure(task, plan.batch_size, plan.sampling == "importance")
-    shrink, more = jnp.full(task.width, task.l2, task.dtype), plan.method.shrinkage(task)
-    return deck, _Fixed(metric, scatter, shrink if more is None else shrink + more)
+        pool, metric, scatter = measure(task, plan.batch_size, plan.sampling == "importance")
+    shrink, more = task.xp.full(task.width, task.regulariser.l2), plan.method.shrinkage(task)
+    return Tuning(pool, _Fixed(metric, scatter, shrink if more is None else shrink + more))
 
 
-def _pack(task: Task, plan: Plan, fixed: _Fixed, snapshot: Snapshot, step: Array) -> Packed:
+def _pack(task: Task, plan: Plan, fixed: _Fixed, snapshot: Snapshot, step: Array) -> DenseRun:
     memory = plan.method.unpack(task, snapshot.optimizer, step)
     mean = memory.mean and _shaped_like(memory.mean, snapshot.params)
-    return Packed(snapshot.params, mean, memory.slopes, memory.stats, snapshot.average, fixed)
+    return DenseRun(snapshot.params, mean, memory.slopes, memory.stats, snapshot.average)
 
 
-def _unpack(task: Task, plan: Plan, packed: Packed, step: Array) -> Snapshot:
+def _unpack(task: Task, plan: Plan, packed: DenseRun, step: Array) -> Snapshot:
     memory = Memory(packed.mean, packed.slopes, packed.stats)
     return Snapshot(packed.params, plan.method.pack(task, memory, step), packed.average)
 
 
 def _shaped_like(mean: Params, params: Params) -> Params:
-    return jax.tree.map(
-        lambda x, like: spread(jnp.asarray(x, like.dtype), like.shape), mean, params
-    )
-
-
-def _refreshed(task: Task, plan: Plan, packed: Packed, start: Array, number: Array) -> Any:
-    """The method's mean, worked out anew if rounding has made it drift."""
-    due = plan.method.drifted(task, start, plan.steps, number)
-    if due is None or task.dtype != jnp.float32:
-        return packed.mean
-
-    def exact() -> Params:
-        mean = _shaped_like(plan.method.exact_mean(task, packed.slopes, start), packed.params)
-        return optax.tree.where(due, mean, packed.mean)
-
-    return lax.cond(largest(due), exact, lambda: packed.mean)
+    return jax.tree.map(lambda x, like: spread(x.astype(like.dtype), like.shape), mean, params)
 
 
 def _default_steps(
-    task: Task, plan: Plan, tuning: Tuning, packed: Packed, number: Array
+    task: Task, plan: Plan, tuning: Tuning, packed: DenseRun, number: Array
 ) -> Inverse:
     """They stay the same through an epoch, at what `rates` gives for its middle."""
-    metric, scatter, _ = packed.fixed
+    metric, scatter, _ = tuning.scales
     assert metric is not None
     middle = (number.astype(task.dtype)[None] + 0.5) * plan.steps
     pace = rates.pacing(task, plan)
@@ -103,7 +86,7 @@ def _default_steps(
         slowness *= jnp.where(slope > 0, curvature_share(slope, least), 1)
     # A large `l2` must not overshoot, even at a bold rate.
     decay = jnp.maximum(slowness, 1) + rates.decays(task, plan, middle)[0]
-    return metric.times(slowness).inverse(jnp.asarray(task.l2, task.dtype) * decay)
+    return metric.times(slowness).inverse(task.backend, task.regulariser.l2 * decay)
 
 
 def _plain_steps(task: Task, rate: Array) -> Inverse:
@@ -119,16 +102,13 @@ def _epoch(
     task: Task,
     plan: Plan,
     tuning: Tuning,
-    packed: Packed,
+    packed: DenseRun,
     seed: Array,
     learning_rate: Any,
     start: Array,
     number: Array,
-) -> Packed:
-    method, packed = (
-        plan.method,
-        packed._replace(mean=_refreshed(task, plan, packed, start, number)),
-    )
+) -> DenseRun:
+    method = plan.method
     counts, draws = epoch_draws(task, plan, tuning, seed, start)
     weights = tuning.weighting.weights(counts, task.dtype) * (counts - start < plan.steps)
     each_rate = rates.rates(task, plan, tuning, learning_rate, counts)
@@ -148,10 +128,10 @@ def _epoch(
             labels, shares, batch.importance, last.astype(task.dtype), count, rate, scheduled
         )
 
-        features = Features(task, batch, labels.signs)
+        features = Features(task, batch, labels)
         move = method.move(task, step, features.sums(params, method.reads), recalled, stats)
         totals = features.totals(move)
-        gradient = direction(params, totals, move.kappa, mean, packed.fixed.shrink)
+        gradient = direction(params, totals, move.kappa, mean, tuning.scales.shrink)
         if past is not None:
             past = compensated_add(past[0], past[1], optax.tree.scale(weight, params))
         steps = default or _plain_steps(task, rate)
@@ -171,15 +151,15 @@ def _epoch(
     params, mean = _transposed((params, mean))
     if levels(task, plan):
         params = params._replace(coef=params.coef - shared_part(task, params.coef))
-    return Packed(params, mean, slopes, stats, average, packed.fixed)
+    return DenseRun(params, mean, slopes, stats, average)
 
 
 DENSE = Engine(
     tune=_tune,
-    init=lambda task, plan, params, primed: plan.method.init(task, params, primed),
+    init=init_method,
     pack=_pack,
     epoch=_epoch,
     unpack=_unpack,
-    packed_type=Packed,
+    packed_type=DenseRun,
     row_fields=("slopes",),
 )

@@ -15,15 +15,15 @@ from noisyvr_jax.engines.rounding import stepped
 from noisyvr_jax.methods.base import Move, Sums, terms_of
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Draws
-from noisyvr_jax.problems.samples import read_dense
+from noisyvr_jax.problems.samples import Labels, read_dense
 from noisyvr_jax.problems.task import Task
 
 
 class Features:
     """A batch's folded rows, under the names that `Sums` and `Factors` have for them."""
 
-    def __init__(self, task: Task, draws: Draws, signs: Array) -> None:
-        self.task, self.signs = task, signs
+    def __init__(self, task: Task, draws: Draws, labels: Labels) -> None:
+        self.task, self.labels, self.signs = task, labels, labels.signs
         clean, noisy = read_dense(task, draws)
         self.rows = {"clean": clean, "noisy": noisy}
         if task.noise is not None:  # XLA would otherwise draw the noise again for each product.
@@ -39,10 +39,8 @@ class Features:
                 )
             if name == "variance":
                 return transposed(inner(params.coef**2, self.rows[name]))
-            z = transposed(inner(params.coef, self.rows[name]))
-            if params.intercept is None:
-                return z
-            return z + expand(self.signs, z.ndim) * params.intercept[None]
+            products = transposed(inner(params.coef, self.rows[name]))
+            return products + self.labels.shifts(params.intercept)
 
         return Sums(**{name: of(name) for name in names})
 
@@ -92,7 +90,7 @@ def moved(task: Task, params: Params, gradient: Params, steps: Inverse, dither: 
     theta, change = params.coef, -steps.of_coef(steps.centred(gradient))
     threshold = None
     if task.penalty is not None:
-        weight = jnp.asarray(task.penalty.weight, task.dtype)
+        weight = task.regulariser.l1
         threshold = along_columns(weight * steps.diagonal, theta)
     coef = stepped(theta, change, threshold, dither)
     if params.intercept is None:

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import inner, reciprocal, rounded_up, scale_rows
+from noisyvr_jax._arrays import inner, matmul, reciprocal, rounded_up, scale_rows
+from noisyvr_jax._backend import namespace
 from noisyvr_jax.engines.scaling import copies
 from noisyvr_jax.problems.passes import map_rows, sum_rows
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import read_dense, read_labels
-from noisyvr_jax.problems.sampling import make_deck
+from noisyvr_jax.problems.sampling import make_pool
 from noisyvr_jax.problems.smoothness import probe
 from noisyvr_jax.problems.task import Task
 
@@ -44,24 +45,26 @@ def survey(task: Task) -> Survey:
     mean, squares = _mean_and_squares(task)
     # A variance below this is rounding, of the rows or of their centred gradient.
     least = jnp.finfo(task.dtype).eps * mean * mean
-    squares = jnp.maximum(squares, least)
+    squares = task.xp.maximum(squares, least)
     peaks = _peaks(lambda f: _column_means(task, lambda x: f(x - mean[None])), squares)
-    scales = _scales(squares, jnp.maximum(peaks, least))
+    scales = _scales(squares, task.xp.maximum(peaks, least))
 
     sizes = row_sizes(task, mean, lambda centred, _: inner(centred * centred, scales))
-    sizes *= task.row_weights(jnp.arange(len(sizes)))
+    sizes *= task.row_weights(task.xp.arange(len(sizes)))
     # A user's noise may be dear. Other rows may be padded, which must not change the sample.
     count = task.num_samples // 2 if task.custom_noise else rounded_up(task.num_samples)
     count = min(max(count, 128), _SAMPLES)
-    draws = probe(task, -(-count // task.shards), make_deck(task, copies(task, sizes)))
-    rows, noise, weights = _read(task, draws, mean)
+    draws = probe(task, -(-count // task.shards), make_pool(task, copies(task, sizes)))
+    rows, noise, weights = task.in_jax(_read, draws, mean.astype(task.dtype))
     if task.noise is not None:
 
         def sampled(transform: Callable[[Array], Array]) -> Array:
-            return jnp.mean(scale_rows(weights, transform(rows)), axis=0)
+            return task.xp.mean(scale_rows(weights, transform(rows)), axis=0)
 
-        squares = jnp.maximum(squares, sampled(jnp.square))
-        scales = _scales(squares, jnp.maximum(jnp.maximum(peaks, least), _peaks(sampled, squares)))
+        squares = task.xp.maximum(squares, sampled(task.xp.square))
+        scales = _scales(
+            squares, task.xp.maximum(task.xp.maximum(peaks, least), _peaks(sampled, squares))
+        )
     return Survey(mean, scales, draws, rows, noise, weights)
 
 
@@ -80,19 +83,21 @@ def _column_means(task: Task, transform: Callable[[Array], Any]) -> Any:
     def visit(sums: Any, block: Any, ids: Array, fresh: Array) -> Any:
         shares = task.row_weights(ids) * fresh / task.count
         parts = transform(task.mean_rows(block.values))
-        return jax.tree.map(lambda s, x: s + jnp.dot(shares, x, precision="highest"), sums, parts)
+        return jax.tree.map(lambda s, x: s + matmul(shares, x), sums, parts)
 
-    like = jax.eval_shape(transform, jax.ShapeDtypeStruct((1, task.width), task.dtype))
-    zeros = jax.tree.map(lambda _: jnp.zeros(task.width, task.dtype), like)
+    like = transform(task.xp.zeros((1, task.width), task.dtype))
+    zeros = jax.tree.map(lambda _: task.xp.zeros(task.width, task.dtype), like)
     return task.total(sum_rows(task.rows, visit, zeros, densify=True))
 
 
 def _mean_and_squares(task: Task) -> tuple[Array, Array]:
     """They are measured from a few rows' median, so that columns far from zero keep digits."""
     if not task.intercept and task.sides == 1:
-        return jnp.zeros(task.width, task.dtype), _column_means(task, jnp.square)
+        return task.xp.zeros(task.width, task.dtype), _column_means(task, task.xp.square)
     first, second, third = task.mean_rows(task.rows.dense(probe(task, 8).ids[:3, 0]))
-    origin = task.largest(jnp.clip(first, jnp.minimum(second, third), jnp.maximum(second, third)))
+    origin = task.largest(
+        task.xp.clip(first, task.xp.minimum(second, third), task.xp.maximum(second, third))
+    )
     shift, squares = _column_means(task, lambda x: (x - origin[None], (x - origin[None]) ** 2))
     return origin + shift, squares - shift * shift
 
@@ -100,7 +105,7 @@ def _mean_and_squares(task: Task) -> tuple[Array, Array]:
 def _peaks(mean_of: Callable[..., Array], squares: Array) -> Array:
     """The root of each column's fourth moment, which itself could overflow."""
     inverse = reciprocal(squares)[None]
-    return squares * jnp.sqrt(mean_of(lambda x: jnp.minimum(x * x * inverse, 1e15) ** 2))
+    return squares * mean_of(lambda x: (x * x * inverse).clip(max=1e15) ** 2) ** 0.5
 
 
 def _scales(squares: Array, peaks: Array) -> Array:
@@ -110,7 +115,7 @@ def _scales(squares: Array, peaks: Array) -> Array:
     """
     own = reciprocal(peaks)
     scales = own * reciprocal(squares @ own) + reciprocal(squares.sum())
-    return jnp.where(scales > 0, scales, 1)
+    return namespace(scales).where(scales > 0, scales, 1)
 
 
 def _read(task: Task, draws: Draws, mean: Array) -> tuple[Array, Array, Array]:

@@ -1,4 +1,4 @@
-"""The deck of default steps and the columns' rarities, against a count of its cards."""
+"""The pool of default steps and the columns' rarities, against a count of its entries."""
 
 import jax
 import jax.numpy as jnp
@@ -8,18 +8,18 @@ from tiny_problems import FORMATS, slow
 
 import noisyvr_jax as nv
 from noisyvr_jax.engines.scaling import scale_columns
-from noisyvr_jax.problems.sampling import make_deck
+from noisyvr_jax.problems.sampling import make_pool
 
 
 @pytest.mark.parametrize(("n", "most"), [(2, 1), (2, 2), (50, 2), (5000, 1), (5000, 5)])
-def test_each_row_has_as_many_cards_as_asked_for(n, most):
+def test_each_row_has_as_many_copies_as_asked_for(n, most):
     copies = np.where(np.arange(n) % max(2, 2 * most - 2) == 1, most, 1).astype(np.int32)
     task = nv.Problem(np.ones((n, 1)), np.arange(n) % 2)._task
-    deck = jax.jit(make_deck)(task, jnp.asarray(copies))
-    assert deck.sizes.tolist() == [copies.sum()]
+    pool = jax.jit(make_pool)(task, jnp.asarray(copies))
+    assert pool.sizes.tolist() == [copies.sum()]
     extras = np.repeat(np.arange(n), copies - 1)
-    np.testing.assert_array_equal(deck.extras[: len(extras)], extras)
-    assert 0 <= deck.extras.min() <= deck.extras.max() < n
+    np.testing.assert_array_equal(pool.extras[: len(extras)], extras)
+    assert 0 <= pool.extras.min() <= pool.extras.max() < n
 
 
 @pytest.mark.parametrize(
@@ -30,11 +30,11 @@ def test_rarity_is_one_over_the_chance_of_an_entry(form, loss):
     n, y = 6000, rng.random(6000) < 0.3
     X = rng.lognormal(0, 1, (n, 1)) * (rng.random((n, 20)) < np.linspace(0, 1, 20))
     task = nv.Problem(FORMATS[form](X), y, loss=loss, noise=nv.Dropout(0.3))._task
-    deck, scales = jax.jit(scale_columns, static_argnums=(1, 2))(task, 1, True)
+    pool, scales = jax.jit(scale_columns, static_argnums=(1, 2))(task, 1, True)
 
-    cards = np.concatenate([np.arange(n), deck.extras[: deck.sizes.sum() - n]])
-    assert len(cards) > n + 1024
-    piles = [cards] if loss == "logistic" else [cards[y[cards]], cards[~y[cards]]]
-    chances = 1 - np.prod([(X[pile] == 0).mean(axis=0) for pile in piles], axis=0)
+    listed = np.concatenate([np.arange(n), pool.extras[: pool.sizes.sum() - n]])
+    assert len(listed) > n + 1024
+    strata = [listed] if loss == "logistic" else [listed[y[listed]], listed[~y[listed]]]
+    chances = 1 - np.prod([(X[stratum] == 0).mean(axis=0) for stratum in strata], axis=0)
     assert scales.rarity[0] == 0
     np.testing.assert_allclose(scales.rarity[1:] * chances[1:], 1, rtol=1e-5)

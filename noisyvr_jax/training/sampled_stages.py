@@ -1,4 +1,4 @@
-"""The stage that checks the epochs' answer to a sampled objective, by refits on fixed samples."""
+"""The stages that check the epochs' answer to a sampled objective: refits, and Newton steps."""
 
 from typing import Any
 
@@ -10,15 +10,15 @@ from noisyvr_jax._checks import is_traced
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.solver.state import Verdict
+from noisyvr_jax.solver.sampled import Descent
+from noisyvr_jax.solver.state import MOST_STEPS, Verdict
 from noisyvr_jax.training import programs, refits
-from noisyvr_jax.training.call import Call, with_padding
+from noisyvr_jax.training.call import Call, in_strides
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.refits import Refits
 from noisyvr_jax.training.report import Outcome
 
 
-@with_padding
 def refit(call: Call, before: Outcome) -> Outcome:
     """Refits all columns, or the heavy ones of wide rows. The state stays that of the epochs."""
     job, task, result = call.job, call.job.task, before.result
@@ -41,6 +41,28 @@ def refit(call: Call, before: Outcome) -> Outcome:
             found = advance(found)
             bar.update()
     return _outcome(call, before, columns, jax.device_get(found))
+
+
+def descent(call: Call, before: Outcome, most_steps: int = MOST_STEPS) -> tuple[Outcome, Descent]:
+    """Sampled Newton steps, for rows too wide to refit. The state stays that of the epochs."""
+    job, result = call.job, before.result
+
+    def advance(carry: Any, first: int, stop: int) -> tuple[Any, Any]:
+        carry = programs.descend(job, *carry, result.epochs_run, stop)
+        return carry, carry[0].done
+
+    count, zero = np.int32(0), np.zeros((), job.task.dtype)
+    flags = result.converged, np.False_, result.diverged
+    first = Descent(result.params, *flags, count, count, zero, zero), result.history
+    with progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar:
+        found, history = in_strides(advance, first, most_steps, bar, False)
+    result = result._replace(params=found.params, history=history, converged=found.converged)
+    if is_traced(result):
+        return Outcome(result), found
+    verdict = Verdict.IMPRECISE if found.imprecise else Verdict.UNFINISHED
+    gap = max(float(found.gap), before.gap or 0)
+    verdict = Verdict.CONVERGED if result.converged else verdict
+    return Outcome(result, verdict, gap, before.epochs), found
 
 
 def _heavy_columns(job: Job) -> tuple[Any, Any]:
