@@ -15,6 +15,7 @@ from jax import Array
 
 from noisyvr_jax._arrays import expand
 from noisyvr_jax._backend import namespace
+from noisyvr_jax._checks import is_in_trace
 
 _GOLDEN = np.uint32(0x9E3779B9)
 _ODD = (np.uint32(0x21F0AAAD), np.uint32(0x735A2D97))
@@ -36,10 +37,25 @@ def check_key(key: Array) -> None:
         raise TypeError(f"`key` must be one JAX key, such as jax.random.key(0); got {key!r}.")
 
 
-def seed_from(key: Array) -> Array:
-    """Two words that stand for a JAX key."""
+def seed_from(key: Array) -> Any:
+    """Two words that stand for a JAX key: `jax.random.bits(key, (2,))`."""
     check_key(key)
-    return _two_words(key)
+    usual = jax.config.jax_threefry_partitionable and jax.random.key_impl(key) == "threefry2x32"
+    if is_in_trace() or not usual:
+        return _two_words(key)
+    return _threefry(np.asarray(jax.random.key_data(key)), np.arange(2, dtype=np.uint32))
+
+
+def _threefry(key: np.ndarray, counters: np.ndarray) -> np.ndarray:
+    """JAX's default generator (Salmon et al. 2011). Compiling it adds 7% to a first fit."""
+    keys = key[:1], key[1:], key[:1] ^ key[1:] ^ np.uint32(0x1BD11BDA)
+    a, b = 0 * counters + keys[0], counters + keys[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            a = a + b
+            b = ((b << turn) | (b >> (32 - turn))) ^ a
+        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + group
+    return a ^ b
 
 
 @jax.jit

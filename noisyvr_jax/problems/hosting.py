@@ -22,8 +22,8 @@ T = TypeVar("T")
 _MOST_ENTRIES = 2**24  # On a click log of twice as many, compiling is as quick, in less memory.
 
 
-MOST_DENSE_ENTRIES = 2**22
-"""Epochs on more dense entries are so quick that NumPy's passes and copies would show."""
+# Beside epochs on a click log of 15 million entries, NumPy's set-up takes 0.2 s longer than XLA's.
+_MOST_ASSISTED_ENTRIES = 2**22
 
 
 def suits_host(task: Task) -> bool:
@@ -48,7 +48,8 @@ def runs_on_host(task: Task, *others: Any) -> bool:
 
 def can_assist_epochs(task: Task, *others: Any) -> bool:
     """Whether the host can do what surrounds the epochs, and all the arguments are concrete."""
-    fits = task.sparse_steps or task.rows.shape[0] * task.width <= MOST_DENSE_ENTRIES
+    length = task.rows.mean_length if task.sparse_steps else task.width
+    fits = task.rows.shape[0] * length <= _MOST_ASSISTED_ENTRIES
     # Rows that are views would have to be averaged first.
     known = (task.custom_noise and not task.has_views) or _has_built_in_noise(task)
     return fits and known and _is_moderate(task) and _is_at_hand(task, others)

@@ -201,7 +201,7 @@ def _job(
     monitor: Any,
     mesh: Any,
 ) -> Job:
-    """The job, as yet without its epochs and their key."""
+    """The job, as yet without its epochs and their seed."""
     own, monitor_box = task_of(problem), arguments.boxed_monitor(monitor)
     flat = None if mesh is None else programs.flattened(mesh)
     task = own if flat is None else shards.split(problem, own, flat)
@@ -227,7 +227,7 @@ def _job(
     return Job(
         task=task,
         plan=plan,
-        key_data=None,
+        seed=None,
         rate_box=box(learning_rate),
         tol=tol,
         epochs=0,

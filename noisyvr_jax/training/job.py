@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import in_numpy
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._programs import run_compiled
@@ -28,7 +27,7 @@ class Job:
 
     Attributes:
         plan: How epochs are run; None under "newton".
-        key_data: That of `fit`'s key, whose generator is `key_kind`; None if there are no epochs.
+        seed: From `fit`'s key; None if there are no epochs.
         rate_box: The learning rate, or None for the default steps.
         epochs: The most epochs to run.
         step: The count of steps that the call starts from.
@@ -42,7 +41,7 @@ class Job:
 
     task: Task
     plan: Any
-    key_data: Any
+    seed: Any
     rate_box: Box
     tol: Any
     epochs: Any
@@ -53,18 +52,7 @@ class Job:
     history_length: int = static()
     converges: bool = static()
     mesh: Any = static()
-    key_kind: Any = static(None)
     checks: tuple[Any, ...] = static(())
-
-    @property
-    def seed(self) -> Array:
-        """The two words that all of a run's randomness comes from."""
-        seed = hashing.seed_from(jax.random.wrap_key_data(self.key_data, impl=self.key_kind))
-        return self.task.xp.asarray(seed)
-
-    def with_key(self, key: Array) -> "Job":
-        key_data, key_kind = jax.random.key_data(key), jax.random.key_impl(key)
-        return dataclasses.replace(self, key_data=key_data, key_kind=key_kind)
 
     @contextlib.contextmanager
     def assisted(self, *others: Any) -> Iterator["Job"]:
@@ -72,7 +60,7 @@ class Job:
         if not hosting.can_assist_epochs(self.task, self, others):
             yield self
             return
-        fields = {x: getattr(self, x) for x in ("plan", "rate_box", "tol", "step", "epoch")}
+        fields = {x: getattr(self, x) for x in ("plan", "seed", "rate_box", "tol", "step", "epoch")}
         with hosting.on_host(self.task, self.task.dtype) as task:
             yield dataclasses.replace(self, task=task, **in_numpy(fields))
 

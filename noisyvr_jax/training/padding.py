@@ -15,7 +15,6 @@ import numpy as np
 from noisyvr_jax._arrays import resized, rounded_up
 from noisyvr_jax._pytrees import map_nodes
 from noisyvr_jax.methods.base import Method
-from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import TILE, SparseRows
 from noisyvr_jax.problems.stacked import Columns, used_columns
@@ -24,6 +23,7 @@ from noisyvr_jax.training.job import Job
 
 _SMALL = 2**16  # Vectors this short cost little beside a pass over the entries.
 _MOST_ROWS = 2**22  # Beyond this, compiling is a small part of a fit, and memory counts.
+_MOST_DENSE = 2**22  # Dense rows must be copied, which for so many entries takes about 10 ms.
 
 
 class Capacity(NamedTuple):
@@ -112,7 +112,7 @@ def _can_pad(job: Job, start: Any) -> bool:
         return False
     if task.custom_noise or task.loss.opaque or job.monitor_box.open() is not None:
         return False
-    if rows.is_dense and (rows.values.ndim > 2 or rows.num_entries > hosting.MOST_DENSE_ENTRIES):
+    if rows.is_dense and (rows.values.ndim > 2 or rows.num_entries > _MOST_DENSE):
         return False
     arrays = [x for x in jax.tree.leaves((job, start)) if isinstance(x, jax.Array)]
     return task.num_samples <= _MOST_ROWS and all(len(x.sharding.device_set) == 1 for x in arrays)

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from jax import Array
 
+from noisyvr_jax import _hashing as hashing
 from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.training import arguments, epoch_stage, newton_stage, sampled_stages, stopping
@@ -54,7 +55,9 @@ def choose(
         epochs = min(epochs, arguments.epochs_left(job.step, int(plan.steps)))
     arguments.check_step_count(job.step, epochs, int(plan.steps))
     warn_if_idle(job.task, plan, job.mesh.size if job.mesh else 1)
-    return call._replace(job=dataclasses.replace(job.with_key(key), epochs=epochs)), stages
+    return call._replace(
+        job=dataclasses.replace(job, seed=hashing.seed_from(key), epochs=epochs)
+    ), stages
 
 
 _epochs = prepared(epoch_stage.epochs)

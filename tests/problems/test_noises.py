@@ -117,3 +117,17 @@ def test_permute_sends_neighbours_to_any_two_places_alike(size):
     first, second = np.asarray(permute(seeds, np.tile([0, 1], (len(seeds), 1)), size)).T
     assert chance_of_uniform(first, size) > UNLIKELY
     assert chance_of_uniform((second - first) % size - 1, size - 1) > UNLIKELY
+
+
+@pytest.mark.parametrize(
+    "key",
+    [
+        *jax.random.split(jax.random.key(7), 3),
+        jax.random.PRNGKey(2**31),
+        jax.random.key(1, impl="rbg"),
+    ],
+)
+def test_a_seed_is_the_same_with_and_without_a_trace(key):
+    expected = jax.random.bits(key, (2,), jnp.uint32)
+    for seed in (hashing.seed_from(key), jax.jit(hashing.seed_from)(key)):
+        np.testing.assert_array_equal(seed, expected, strict=True)

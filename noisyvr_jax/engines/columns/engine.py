@@ -89,13 +89,9 @@ def _epoch(
         packed = adapted(task, plan, tuning, packed, start)
     schedule = _Schedule(tuning.weighting, each_rate, plan.method.schedule(task, counts))
 
-    def run(source: _Source, own: tuple[Task, Plan, _Schedule], packed: Packed) -> Packed:
-        plan = dataclasses.replace(own[1], steps=source.steps)
-        return _run(_with_rows(own[0], source.rows), plan, source, own[2], packed)
-
     source = _Source(task.rows, tuning.pool, seed, start, plan.steps)
     own = _with_rows(task, None), plan, schedule
-    packed = (over_lanes(run) if _fuses(task, plan) else run)(source, own, packed)
+    packed = (over_lanes(_run) if _fuses(task, plan) else _run)(source, own, packed)
     return levelled(task, packed) if levels(task, plan) else packed
 
 
@@ -109,7 +105,9 @@ def _fuses(task: Task, plan: Plan) -> bool:
     return plan.batch_size == 1 and task.axis is None and small and not task.loss.opaque
 
 
-def _run(task: Task, plan: Plan, source: _Source, schedule: _Schedule, packed: Packed) -> Packed:
+def _run(source: _Source, own: tuple[Task, Plan, _Schedule], packed: Packed) -> Packed:
+    task, schedule = _with_rows(own[0], source.rows), own[2]
+    plan = dataclasses.replace(own[1], steps=source.steps)
     keeps_vectors = plan.method.keeps_vectors
     length = min(
         layout_of(task, plan.batch_size).chunk_steps(task, plan.batch_size), plan.most_steps

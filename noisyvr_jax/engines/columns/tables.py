@@ -5,6 +5,7 @@ lines. `over_lanes` keeps them side by side in every `Table`, and leaves the res
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
@@ -172,24 +173,28 @@ def over_lanes(function: Callable[[Any, Any, T], T]) -> Callable[[Any, Any, T], 
     """
     wrapped = custom_vmap(function)
 
-    def together(size: int, own_axes: Any, shared: Any, own: Any, carry: T) -> T:
-        carry = map_nodes(Table, lambda t: Table(jnp.moveaxis(t.data, 0, 2), t.names, True), carry)
-        axes = jax.tree.map(lambda x: None if isinstance(x, Table) else 0, carry, is_leaf=_is_table)
-        run = jax.vmap(function, (None, own_axes, axes), axes, axis_name=_LANES, axis_size=size)
-        return map_nodes(
-            Table, lambda t: Table(jnp.moveaxis(t.data, 2, 0), t.names), run(shared, own, carry)
-        )
-
     @wrapped.def_vmap
     def rule(size: int, batched: list[Any], shared: Any, own: Any, carry: T) -> tuple[T, Any]:
         if any(jax.tree.leaves(batched[0])):
             carry = jax.vmap(sequential_vmap(function), _axes(tuple(batched)))(shared, own, carry)
         else:
-            run = sequential_vmap(lambda *args: together(size, _axes(batched[1]), *args))
+            flags = tuple(jax.tree.leaves(batched[1]))
+            run = sequential_vmap(functools.partial(_together, function, size, flags))
             carry = run(shared, own, broadcast_unbatched(size, batched[2], carry))
         return carry, jax.tree.map(lambda _: True, carry)
 
     return differentiated_as(function, wrapped)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _together(function: Any, size: int, batched: Any, shared: Any, own: Any, carry: T) -> T:
+    """`vmap` applies a rule to a loop's body several times, and `jit` spares it the tracing."""
+    own_axes = _axes(jax.tree.unflatten(jax.tree.structure(own), batched))
+    carry = map_nodes(Table, lambda t: Table(jnp.moveaxis(t.data, 0, 2), t.names, True), carry)
+    axes = jax.tree.map(lambda x: None if isinstance(x, Table) else 0, carry, is_leaf=_is_table)
+    run = jax.vmap(function, (None, own_axes, axes), axes, axis_name=_LANES, axis_size=size)
+    carry = run(shared, own, carry)
+    return map_nodes(Table, lambda t: Table(jnp.moveaxis(t.data, 2, 0), t.names), carry)
 
 
 def _is_table(node: Any) -> bool:
