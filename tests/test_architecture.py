@@ -61,5 +61,12 @@ def test_no_pytree_is_registered_so_that_jit_could_take_it_for_another():
     assert not [path for path in IMPORTS if re.search(r"register_dataclass[(\n]", path.read_text())]
 
 
+def test_no_two_classes_have_one_name():
+    names = [
+        x for path in IMPORTS for x in re.findall(r"^class ([A-Z]\w*)", path.read_text(), re.M)
+    ]
+    assert len(names) > 50 and [x for x in set(names) if names.count(x) > 1] == []
+
+
 def test_no_module_takes_a_private_name_from_another():
     assert not [(a, x) for a, found in IMPORTS.items() for _, x in found if x.startswith("_")]

@@ -12,7 +12,7 @@ from noisyvr_jax.datasets.synthetic import make_click_log
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 
-_DEMO_ROWS, _DEMO_TEST_ROWS, _DEMO_COLUMNS = 10_000, 5_000, 10_000
+_DEMO_ROWS, _DEMO_TEST_ROWS, _DEMO_COLUMNS = 2_000, 5_000, 2_000
 
 
 def load(args: argparse.Namespace) -> dict[str, SvmlightData]:

@@ -37,33 +37,57 @@ class Solve(NamedTuple):
     products: Any
 
 
+Preconditioning = Callable[[Solve], tuple[Array, Array]]
+"""Gives about H⁻¹·residual, and the residual's `size`."""
+
+
 def conjugate_gradients(
     multiply: Callable[[Array], Array],
     b: Array,
-    precondition: Callable[[Array], Array],
+    precondition: Preconditioning,
     enough: Callable[[Solve], Array],
     max_products: Any,
     backend: Backend = TRACED,
+    flexible: bool = False,
 ) -> Solve:
-    """Solves H·x = b until `enough`. Unlike JAX's own, it lets the caller judge the residual."""
+    """Solves H·x = b until `enough`. Unlike JAX's own, it lets the caller judge the residual.
+
+    The `flexible` form (Notay 2000) allows a preconditioner that changes from step to step, such as
+    another solve, and a `size` that is only an upper bound.
+    """
     xp, dot = backend.xp, backend.dot
 
-    def iterate(carry: tuple[Solve, Array, Array]) -> tuple[Solve, Array, Array]:
-        old, direction, _ = carry
-        product = multiply(direction)
-        curvature = dot(direction, product)
-        length = xp.where(curvature > 0, old.size / curvature, 0)
-        residual = old.residual - length * product
-        scaled = precondition(residual)
-        size = dot(residual, scaled)
-        gain = old.gain + length * old.size / 2
-        new = Solve(old.x + length * direction, gain, residual, size, old.products + 1)
-        going = (length > 0) & (size > 0) & (new.products < max_products) & ~enough(new)
-        return new, scaled + size / old.size * direction, going
+    def iterate(carry: tuple[Solve, Array, Array, Array]) -> tuple[Solve, Array, Array, Array]:
+        old, direction, product, _ = carry
+        scaled, size = precondition(old)
+        now, first = old._replace(size=size), old.products == 0
+        going = (size > 0) & (now.products < max_products) & (first | ~enough(now))
 
-    scaled = precondition(b)
-    start = Solve(xp.zeros_like(b), xp.zeros((), b.dtype), b, dot(b, scaled), np.int32(0))
-    return backend.while_loop(lambda carry: carry[2], iterate, (start, scaled, start.size > 0))[0]
+        def move() -> tuple[Solve, Array, Array, Array]:
+            share = -dot(scaled, product) / dot(direction, product) if flexible else size / old.size
+            along = scaled + xp.where(first, 0, share) * direction
+            change, slope = multiply(along), dot(along, now.residual) if flexible else size
+            curvature = dot(along, change)
+            length = xp.where(curvature > 0, slope / curvature, 0)
+            x, residual = now.x + length * along, now.residual - length * change
+            new = Solve(x, now.gain + length * slope / 2, residual, size, now.products + 1)
+            return new, along, change, curvature > 0
+
+        return backend.when(going, move, (now, direction, product, np.False_))
+
+    zeros, zero = xp.zeros_like(b), xp.zeros((), b.dtype)
+    start = Solve(zeros, zero, b, zero, np.int32(0)), zeros, zeros, np.True_
+    return backend.while_loop(lambda carry: carry[3], iterate, start)[0]
+
+
+def fixed(apply: Callable[[Array], Array], backend: Backend = TRACED) -> Preconditioning:
+    """For a preconditioner that is one linear map."""
+
+    def precondition(solve: Solve) -> tuple[Array, Array]:
+        scaled = apply(solve.residual)
+        return scaled, backend.dot(solve.residual, scaled)
+
+    return precondition
 
 
 def _inverse_of(hessian: Array) -> Callable[[Array], Array]:
@@ -100,7 +124,7 @@ def _scale_by_inverse_hessian() -> optax.GradientTransformationExtraArgs:
             precondition = _inverse_of(lax.map(multiply, jnp.eye(len(point), dtype=point.dtype)))
         least = jnp.finfo(point.dtype).eps * jnp.vdot(gradient, precondition(gradient))
         solve = conjugate_gradients(
-            multiply, gradient, precondition, lambda s: s.size <= least, _MAX_PRODUCTS
+            multiply, gradient, fixed(precondition), lambda s: s.size <= least, _MAX_PRODUCTS
         )
         # Where the objective is flat or not convex, the line search gets the gradient.
         return unravel(jnp.where(solve.gain > 0, solve.x, gradient)), state

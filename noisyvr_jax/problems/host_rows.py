@@ -18,7 +18,6 @@ import numpy as np
 import scipy.sparse
 
 from noisyvr_jax._backend import HOST, Backend
-from noisyvr_jax.problems.rows import DenseBlock
 from noisyvr_jax.problems.tiles import HostTiles, Tile
 
 T = TypeVar("T")
@@ -74,7 +73,9 @@ class HostBlock:
             product = self._mapped(self._transposed, transform) @ weights
         return total + product.astype(total.dtype, copy=False)
 
-    add_rmatvecs = DenseBlock.add_rmatvecs
+    def add_rmatvecs(self, total: np.ndarray, weights: np.ndarray, transforms: Any) -> Any:
+        parts = zip(total.T, weights.T, transforms, strict=True)
+        return np.stack([self.add_rmatvec(*part) for part in parts]).T
 
     def _mapped(self, matrix: Any, transform: Any) -> Any:
         if transform is None:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import put, scale_rows, take
-from noisyvr_jax.problems import means
 from noisyvr_jax.problems.expectation import (
     Expectation,
     has_formula,
@@ -182,7 +181,8 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
 
 def _by_pairs(task: Task, expectation: Expectation, order: int) -> Evaluation:
     """The intercept cancels in a pair, so it is left out of the scores."""
-    terms = over_pairs(task, means.scores(task, Params(expectation.coef)))
+    products = map_rows(task.rows, lambda block, _: block.matvec(expectation.coef))
+    terms = over_pairs(task, products + task.shifts(None))
     gradient = sum_weighted_rows(task.rows, terms.slopes) if order else None
     curvature = Curvature(terms.curvatures, laplacian=terms.laplacian, slopes=terms.slopes)
     by_intercept = task.xp.zeros((), task.dtype)

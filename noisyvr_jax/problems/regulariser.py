@@ -8,8 +8,6 @@ from jax import Array
 
 from noisyvr_jax._arrays import expand
 from noisyvr_jax._backend import Backend
-from noisyvr_jax.problems.boxes import Box
-from noisyvr_jax.problems.penalties import L1, soft_threshold
 
 
 class Regulariser(NamedTuple):
@@ -18,14 +16,14 @@ class Regulariser(NamedTuple):
     Attributes:
         l2: λ, in the task's dtype.
         l1: The L1 weight in that dtype, and 0 under any other penalty.
-        penalty: r, or None.
-        penalty_box: The same, as an argument of compiled code.
+        has_l1: Whether r is `L1`.
+        own: Any other r in a `Box`, or None. It is a user's code, so the host compiles it.
     """
 
     l2: Any
     l1: Any
-    penalty: Any
-    penalty_box: Box
+    has_l1: bool
+    own: Any
     backend: Backend
 
     @property
@@ -55,11 +53,9 @@ class Regulariser(NamedTuple):
 
     def penalty_value(self, coef: Array) -> Any:
         """r(θ)."""
-        if self.penalty is None:
-            return 0
-        if isinstance(self.penalty, L1):
-            return (self.l1_for(coef) * abs(coef)).sum()
-        return self.backend.call(_penalty_value, self.penalty_box, coef)
+        if self.own is not None:
+            return self.backend.call(_penalty_value, self.own, coef)
+        return (self.l1_for(coef) * abs(coef)).sum() if self.has_l1 else 0
 
     def value(self, coef: Array) -> Array:
         return self.ridge(coef) + self.penalty_value(coef)
@@ -67,23 +63,24 @@ class Regulariser(NamedTuple):
     def value_near_set(self, coef: Array) -> Array:
         """`value` at a projected point, which rounding may leave just off its set."""
         penalty = self.penalty_value(coef)
-        if isinstance(self.penalty, L1 | None):
+        if self.own is None:
             return self.ridge(coef) + penalty
         return self.ridge(coef) + self.backend.xp.where(self.backend.xp.isinf(penalty), 0, penalty)
 
     def prox(self, coef: Array, step: Any) -> Array:
         """The proximal map of r."""
         step = self.backend.xp.asarray(step, coef.dtype)
-        if isinstance(self.penalty, L1):
-            return soft_threshold(coef, step * self.l1_for(coef))
-        return self.backend.call(_prox, self.penalty_box, coef, step)
+        if self.own is not None:
+            return self.backend.call(_prox, self.own, coef, step)
+        threshold = step * self.l1_for(coef)
+        return coef - coef.clip(-threshold, threshold)
 
 
 @jax.jit
-def _prox(penalty_box: Box, coef: Array, step: Array) -> Array:
-    return penalty_box.open().prox(coef, step).astype(coef.dtype)
+def _prox(own: Any, coef: Array, step: Array) -> Array:
+    return own.open().prox(coef, step).astype(coef.dtype)
 
 
 @jax.jit
-def _penalty_value(penalty_box: Box, coef: Array) -> Array:
-    return jnp.asarray(penalty_box.open().value(coef), coef.dtype)
+def _penalty_value(own: Any, coef: Array) -> Array:
+    return jnp.asarray(own.open().value(coef), coef.dtype)

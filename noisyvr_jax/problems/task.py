@@ -232,7 +232,8 @@ class Task:
             self.xp.asarray(x, self.dtype)
             for x in (self.l2, self.penalty.weight if self.has_l1 else 0)
         )
-        return Regulariser(l2, l1, self.penalty, self.penalty_box, self.backend)
+        own = None if self.separable_penalty else self.penalty_box
+        return Regulariser(l2, l1, self.has_l1, own, self.backend)
 
     def total(self, tree: Any) -> Any:
         """Sums over the shards."""

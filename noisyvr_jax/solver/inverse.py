@@ -2,16 +2,17 @@
 
 Under a quadrature a true product costs as much as dozens with `Hessian`. So conjugate gradients
 on the true Hessian take few steps, each preconditioned by a solve with `Hessian`.
+See "Derivatives of the optimum" in `docs/derivations.md`.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from noisyvr_jax._arrays import spread
-from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients
+from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed
 from noisyvr_jax.problems.objective import evaluate
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.quadrature import digits_of
@@ -23,18 +24,6 @@ from noisyvr_jax.solver.hessian import Hessian
 _MAX_STEPS = 40  # Enough for a preconditioner that is off by a factor of a hundred.
 _CHEAP_FACTOR = 100  # In products, of which an accurate solve by the diagonal takes more.
 _MAX_PRODUCTS = 1000  # In one rough solve. The next step goes on from where it stopped.
-
-
-class _Progress(NamedTuple):
-    """`energy` is xᵀHx, and `done` says that x is within the tolerance."""
-
-    steps: Array
-    x: Array
-    energy: Array
-    residual: Array
-    direction: Array
-    product: Array
-    done: Array
 
 
 class InverseHessian:
@@ -64,37 +53,22 @@ class InverseHessian:
         """H⁻¹b, or NaN if that cannot be found to the tolerance."""
         b = self._restrict(self._hessian.centre(self._restrict(b)))
         size = jnp.abs(b).max()
-        found = self._solve(b / jnp.where(size > 0, size, 1))
+
+        def is_done(solve: Solve) -> Array:
+            return solve.size <= self._tolerance * 2 * solve.gain
+
+        def roughly(solve: Solve) -> tuple[Array, Array]:
+            return self._solve_roughly(solve.residual, self._tolerance * 2 * solve.gain)
+
+        b /= jnp.where(size > 0, size, 1)
+        found = conjugate_gradients(
+            self._true_product, b, roughly, is_done, _MAX_STEPS, flexible=True
+        )
         x = self._hessian.uncentre(found.x)
-        # What rounding does to the scores, squared. No residual shows it, and it may reach 1%.
+        # The squared error of the scores from rounding x. No residual shows it, and 1% is allowed.
         rounding_error = jnp.sum(self._hessian.squares * x * x) * jnp.finfo(x.dtype).eps ** 2
-        sound = found.done & (rounding_error <= 1e-4 * found.energy)
+        sound = is_done(found) & (rounding_error <= 1e-4 * 2 * found.gain)
         return jnp.where(sound, self._restrict(x) * size, jnp.nan)
-
-    def _solve(self, b: Array) -> _Progress:
-        def step(old: _Progress) -> _Progress:
-            negligible = self._tolerance * old.energy
-            guess, left = self._solve_roughly(old.residual, negligible)
-            done = left <= negligible
-            return lax.cond(done, lambda: old._replace(done=done), lambda: move(old, guess))
-
-        def move(old: _Progress, guess: Array) -> _Progress:
-            # The preconditioner varies, so the direction is made conjugate explicitly.
-            overlap = jnp.vdot(guess, old.product) / jnp.vdot(old.direction, old.product)
-            direction = guess - jnp.where(old.steps > 0, overlap, 0) * old.direction
-            product = self._true_product(direction)
-            slope, curvature = jnp.vdot(direction, old.residual), jnp.vdot(direction, product)
-            length = jnp.where(curvature > 0, slope / curvature, jnp.nan)
-            x, residual = old.x + length * direction, old.residual - length * product
-            energy = old.energy + length * slope
-            return _Progress(old.steps + 1, x, energy, residual, direction, product, old.done)
-
-        def going(at: _Progress) -> Array:
-            return ~at.done & (at.steps < _MAX_STEPS) & jnp.isfinite(at.energy)
-
-        zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-        start = _Progress(jnp.int32(0), zeros, zero, b, zeros, zeros, jnp.asarray(False))
-        return lax.while_loop(going, step, start)
 
     def _solve_roughly(self, b: Array, negligible: Array) -> tuple[Array, Array]:
         """A solution under `Hessian`, and an upper bound on bᵀH⁻¹b there."""
@@ -110,7 +84,9 @@ class InverseHessian:
             left = rest(solve)
             return (left <= accuracy * 2 * solve.gain) | (2 * solve.gain + left <= negligible)
 
-        solve = conjugate_gradients(self._product, b, self._precondition, enough, _MAX_PRODUCTS)
+        solve = conjugate_gradients(
+            self._product, b, fixed(self._precondition), enough, _MAX_PRODUCTS
+        )
         return solve.x, 2 * solve.gain + jnp.abs(rest(solve))
 
     def _product(self, vector: Array) -> Array:

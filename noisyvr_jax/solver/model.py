@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients
+from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed
 from noisyvr_jax.problems.stacked import inverse_root, is_coef, levelled
 from noisyvr_jax.solver import preconditioning
 from noisyvr_jax.solver.hessian import Hessian
@@ -106,9 +106,7 @@ class Model:
                 )
                 return self.enough(gain + solve.gain, likely, bound)
 
-            def precondition(residual: Array) -> Array:
-                return levelled(task, apply(residual))
-
+            precondition = fixed(lambda residual: levelled(task, apply(residual)), task.backend)
             solve = conjugate_gradients(
                 lambda v: free * product(v), b, precondition, enough, products, task.backend
             )

@@ -50,14 +50,23 @@ def assert_same_model(ours, theirs, atol=1e-3):
     assert ours.coef_.shape == theirs.coef_.shape
 
 
+def failures_by_chance(estimator):
+    if not isinstance(estimator, NoisyClassifier) or estimator.noise is None:
+        return {}
+    reason = "softmax under dropout is sampled, so two fits do not agree to seven digits"
+    return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
+
+
 @pytest.mark.slow
 @parametrize_with_checks(
     [
         NoisyClassifier(),
+        NoisyClassifier(noise=nv.Dropout(0.01)),
         NoisyRegressor(noise=nv.Dropout(0.01)),
         NoisyClassifierCV(l2s=[1e-2], cv=2),
         NoisyRegressorCV(l2s=[1e-2], noises=[nv.Dropout(0.01)], cv=2),
-    ]
+    ],
+    expected_failed_checks=failures_by_chance,
 )
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

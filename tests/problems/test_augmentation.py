@@ -60,9 +60,10 @@ def test_views_reach_the_optimum_of_all_the_copies(dtype):
 
 
 @slow
-def test_a_run_makes_no_wide_copy_of_narrow_views():
+@pytest.mark.parametrize("rows", [4000, 4100], ids=["host", "compiled"])
+def test_a_run_makes_no_wide_copy_of_narrow_views(rows):
     """On a CPU, XLA widens bfloat16 for most operations."""
-    views = np.ones((4000, 16, 256), jnp.bfloat16)
+    views = np.ones((rows, 16, 256), jnp.bfloat16)
     problem = with_views(views, np.arange(len(views)) % 3)
     program = jax.jit(lambda problem: nv.fit(problem, key=KEY).params).lower(problem).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2 * views.size

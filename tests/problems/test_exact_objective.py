@@ -263,7 +263,7 @@ def test_fewer_digits_are_as_good_as_they_say():
     rough = jax.jit(lambda digits: evaluate(task, params, digits=digits)[:2])
     for digits in (4, 7, 10):
         loss, gradient = rough(digits)
-        assert abs(loss + task.regulariser(params.coef) - value) < np.exp(-digits)
+        assert abs(loss + task.regulariser.value(params.coef) - value) < np.exp(-digits)
         np.testing.assert_allclose(gradient.coef + L2 * params.coef, coef, atol=np.exp(-digits))
 
 
@@ -278,7 +278,7 @@ def minimise(problem):
         )
         return optax.apply_updates(params, updates), state, value, optax.tree.norm(grad)
 
-    params = nv.fit(problem, key=KEY, epochs=30).params
+    params = problem.init_params()
     # Strong types from the start, so that the second step does not compile again.
     state = jax.tree.map(np.asarray, opt.init(params))
     for _ in range(300):

@@ -187,7 +187,7 @@ def test_a_sample_has_the_true_objective_on_average(wide):
     if wide:
         assert list(columns[:2]) == [0, X.shape[1]]
     sample = jax.jit(resampling.draw_sample)(task, params, columns, np.uint32([1, 2]), 1)
-    value = evaluate(sample.task, sample.start, 0).value + sample.task.regulariser(
+    value = evaluate(sample.task, sample.start, 0).value + sample.task.regulariser.value(
         sample.start.coef
     )
     np.testing.assert_allclose(value + sample.rest, objective(params), rtol=0.02)

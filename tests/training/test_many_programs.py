@@ -1,5 +1,6 @@
-"""A process that fits many shapes stays under the system's limit on memory maps."""
+"""A process that fits many shapes keeps a bounded number of programs."""
 
+import functools
 import gc
 from pathlib import Path
 
@@ -8,12 +9,13 @@ import numpy as np
 import pytest
 
 import noisyvr_jax as nv
-from noisyvr_jax import _memory
+from noisyvr_jax import _programs
 
 MAPS = Path("/proc/self/maps")
 
 
 def count_maps():
+    gc.collect()
     return len(MAPS.read_bytes().splitlines())
 
 
@@ -26,18 +28,20 @@ def check_ridge(width):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not MAPS.exists(), reason="the limit is Linux's")
-def test_programs_are_freed_near_the_limit(tmp_path, monkeypatch):
-    jax.clear_caches()
-    gc.collect()
+@pytest.mark.skipif(not MAPS.exists(), reason="the limit on memory maps is Linux's")
+def test_old_programs_are_freed_and_the_users_own_are_not(monkeypatch, compilations):
+    small = functools.lru_cache(2)(_programs._program.__wrapped__)
+    monkeypatch.setattr(_programs, "_program", small)
+    own = jax.jit(lambda x: x + 1)
+    own(0.0)
     check_ridge(2)
     before = count_maps()
     check_ridge(3)
     a_fit = count_maps() - before
     assert a_fit > 0
-    limit = int((count_maps() + a_fit / 2) / 0.75)
-    (tmp_path / "limit").write_text(f"{limit}\n")
-    monkeypatch.setattr(_memory, "_MAP_LIMIT", tmp_path / "limit")
-    for width in range(4, 8):
+    for width in range(4, 9):
         check_ridge(width)
-        assert count_maps() < before + 3 * a_fit
+    assert count_maps() < before + 3 * a_fit
+    compilations.clear()
+    own(0.0), check_ridge(8)
+    assert not compilations

@@ -1,5 +1,7 @@
 """`fit` under `jit` and `vmap`, what it compiles, and what it prints."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,12 +106,25 @@ def test_other_values_of_the_same_shapes_compile_nothing(caplog):
     assert not compilations(other, key=jax.random.key(1), c=10.0)
 
 
-def test_a_first_call_compiles_each_part_once(caplog):
-    problem = nv.Problem(FORMATS["csr"](X[:-7]), Y[:-7], l2=0.1)
-    with caplog.at_level("DEBUG", "jax._src.dispatch"):
-        nv.fit(problem, key=KEY, epochs=3)
-    for part in ("start", "advance", "finish"):
-        assert caplog.text.count(f"Finished XLA compilation of jit({part})") == 1
+@pytest.mark.parametrize(
+    ("settings", "arguments", "others"),
+    [
+        ({"noise": None}, {"epochs": 20}, []),
+        slow({"intercept": True}, {"optimizer": "ssaga", "epochs": 40, "tol": 1e-9}, []),
+        slow({"loss": "auc"}, {"optimizer": "ssag", "epochs": 3, "learning_rate": 0.1}, []),
+        slow({}, {"optimizer": "smiso", "epochs": 3}, []),
+        ({}, {"optimizer": optax.adam(0.01), "epochs": 3}, ["jit(_first_state)"]),
+    ],
+)
+def test_a_first_call_compiles_its_epochs_alone(compilations, settings, arguments, others):
+    """A chain's `init` is the user's own JAX code."""
+    settings = {"noise": nv.Dropout(0.3), "l2": 0.1} | settings
+    jax.clear_caches()
+    problem = nv.Problem(FORMATS["csr"](X[:-7]), Y[:-7], **settings)
+    with warnings.catch_warnings(action="ignore"):  # `tol` is out of reach.
+        first = nv.fit(problem, key=KEY, **arguments)
+        nv.fit(problem, key=KEY, resume=first, **arguments)
+    assert compilations == [*others, "jit(advance)"]
 
 
 @pytest.mark.parametrize("form", FORMATS)
