@@ -18,10 +18,12 @@ HEADLINE = (
     warm.warm,
     warm.dropout,
     compiled.compiling,
+    compiled.epochs_first,
 )
 DETAIL = (
     parts.profile,
     compiled.padding,
+    compiled.shapes,
     epochs.samples,
     epochs.variants,
     epochs.grid,

@@ -1,8 +1,7 @@
-"""Makes a loop of tiny steps fast on XLA's CPU back end.
+"""Works round two traps of XLA's CPU back end, in loops of tiny steps.
 
-That back end runs each operation of a loop's body as a separate call, which costs more than a
-whole step should. `fused` asks it to compile the loop as one native function. All that leans on
-XLA's private attributes is here.
+It runs each operation of a loop's body as a separate call, which costs more than a whole step
+should, and it copies arrays that a step updates. All use of XLA's private attributes is here.
 """
 
 from collections.abc import Callable
@@ -12,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
+
+from noisyvr_jax._checks import is_traced
 
 T = TypeVar("T")
 
@@ -57,3 +58,20 @@ def vectorising(x: Array) -> Array:
     row, into scalar code. With one it leaves them whole, and they become vector code.
     """
     return x.at[jnp.resize(x, (2,))].add(0, mode="drop")
+
+
+def settled(tree: T) -> T:
+    """`tree`, all of which is computed before any of it is used.
+
+    XLA copies an array that is read and then written, unless it can prove the order. A loop that
+    takes in all that was read and gives out the places to write proves it, though it never turns.
+    """
+    if not is_traced(tree):
+        return tree
+
+    def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        todo, tree = carry
+        return todo & False, jax.tree.map(jnp.zeros_like, tree)
+
+    never = lax.optimization_barrier(jnp.asarray(False))
+    return lax.while_loop(lambda carry: carry[0], turn, (never, tree))[1]

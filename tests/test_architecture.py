@@ -68,5 +68,13 @@ def test_no_two_classes_have_one_name():
     assert len(names) > 50 and [x for x in set(names) if names.count(x) > 1] == []
 
 
+def test_the_code_points_to_sections_that_exist():
+    page = (Path(__file__).parents[1] / "docs" / "derivations.md").read_text(encoding="utf-8")
+    texts = (path.read_text(encoding="utf-8") for path in IMPORTS)
+    pointers = re.compile(r'"([^"\n]+)"(?= and "| in\s+`docs/derivations)')
+    named = {x for text in texts if "derivations.md" in text for x in pointers.findall(text)}
+    assert len(named) > 10 and named <= set(re.findall(r"^#+ (.*)", page, re.M))
+
+
 def test_no_module_takes_a_private_name_from_another():
     assert not [(a, x) for a, found in IMPORTS.items() for _, x in found if x.startswith("_")]

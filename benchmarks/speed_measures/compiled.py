@@ -1,6 +1,7 @@
 """What compiling costs. Each measure yields the rows of one table."""
 
 import contextlib
+import warnings
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -61,6 +62,54 @@ def compiling(folder: Path | None) -> Rows:
         yield {"Data": name, "Compiling / the scan's": compiles / scan, "A call, s": runs}
 
 
+def _first_epochs(work: str, X: Any, y: np.ndarray) -> float:
+    """From arrays. A sampled objective's figure is less the time of a second call."""
+    key, lazy = (
+        jax.random.key(0),
+        nv.lazy(optax.chain(nv.scale_by_ssaga(len(y)), optax.adagrad(0.3))),
+    )
+
+    def train(problem: nv.Problem, l2: jax.Array, p: jax.Array) -> nv.Params:
+        return nv.fit(
+            problem.replace(l2=l2, noise=nv.Dropout(p)), "ssaga", key=key, epochs=3
+        ).params
+
+    settings = np.float32([np.geomspace(1e-3, 1e-6, 16), np.linspace(0.1, 0.55, 16)])
+    call = {
+        "S-SAGA": lambda: nv.fit(problem_of(X, y), "ssaga", key=key, epochs=3),
+        "lazy": lambda: nv.fit(problem_of(X, y), lazy, key=key, epochs=3),
+        "Grid": lambda: jax.jit(jax.vmap(train, (None, 0, 0)))(problem_of(X, y), *settings),
+        "Sampled": lambda: nv.fit(problem_of(X, y, loss="softmax"), key=key, progress=False),
+    }[work]
+    return seconds(call) - (seconds(call) if work == "Sampled" else 0)
+
+
+def epochs_first(folder: Path | None) -> Rows:
+    """First calls that compile, over a plain optax scan's. Each is the best of three processes."""
+    works = "S-SAGA", "lazy", "Grid", "Sampled"
+    for name in available(["polarity", "a9a"], folder):
+        calls = [(_first_scan,), *((_first_epochs, work, *load(name, folder)) for work in works)]
+        scan, *times = np.min([[in_new_process(*call) for call in calls] for _ in range(3)], axis=0)
+        yield {"Data": name, "Scan, s": scan} | dict(zip(works, times / scan, strict=True))
+
+
+def _memory_by_shape(loss: str) -> list[int]:
+    rng, peaks = np.random.default_rng(0), []
+    for width in range(3, 103):
+        X = rng.normal(size=(200 + width, width)) / width**0.5
+        with warnings.catch_warnings(action="ignore"):
+            nv.fit(problem_of(X, X[:, 0] > 0, loss=loss).replace(l2=0.1), key=jax.random.key(0))
+        peaks.append(peak_bytes() // 2**20)
+    return peaks
+
+
+def shapes(folder: Path | None) -> Rows:
+    """Peak MiB of a process that fits dense tables of 100 widths by the default call."""
+    for objective, loss in {"Exact": "logistic", "Sampled": "squared_hinge"}.items():
+        peaks = in_new_process(_memory_by_shape, loss)
+        yield {"Objective": objective} | {f"After {k}": peaks[k - 1] for k in (1, 25, 50, 75, 100)}
+
+
 def _count_compiling(pairs: int) -> int:
     """How many second data sets, up to 10% off in each size, would compile their own programs."""
     rng, count = np.random.default_rng(0), 0
@@ -78,10 +127,10 @@ def _count_compiling(pairs: int) -> int:
 
 def _shapes_compiled(problem: nv.Problem) -> Any:
     """What decides the programs of a fit with epochs, which is stopped before it compiles."""
-    stop = mock.patch("noisyvr_jax.training.programs.rehearsal", side_effect=StopIteration)
+    stop = mock.patch("noisyvr_jax.training.programs.advance", side_effect=StopIteration)
     with stop as run, contextlib.suppress(StopIteration):
         nv.fit(problem, key=jax.random.key(0), epochs=1)
-    job = run.call_args.args[0]
+    job = run.call_args.args[0].in_jax()
     return jax.tree.structure(job), [np.shape(x) for x in jax.tree.leaves(job)]
 
 

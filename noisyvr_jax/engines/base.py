@@ -21,6 +21,15 @@ class Snapshot(NamedTuple):
     average: Average | None
 
 
+class Epoch(NamedTuple):
+    """The run's seed and learning rate, and the counts of steps and epochs before this one."""
+
+    seed: Array
+    learning_rate: Any
+    start: Array
+    number: Array
+
+
 class Engine(NamedTuple):
     """A way to run epochs. Each function takes the task and the plan first.
 
@@ -30,7 +39,7 @@ class Engine(NamedTuple):
         tune: () → a `Tuning`, with the pool to draw from and the scales of the steps.
         init: (scales, params, primed) → the method's stored state before a first step.
         pack: (scales, snapshot, step) → the engine's working form of a run.
-        epoch: (tuning, packed, seed, learning_rate, step, epoch) → that form an epoch later.
+        epoch: (tuning, packed, epoch) → that form an epoch later.
         unpack: (packed, step) → a snapshot.
         packed_type: The named tuple that is the working form.
         row_fields: Its fields that have an entry for each row, and so stay on their shard. If

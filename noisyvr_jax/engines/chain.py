@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from noisyvr_jax._pytrees import map_nodes
 from noisyvr_jax.engines import rates
-from noisyvr_jax.engines.base import Engine, Plan, Snapshot, Tuning
+from noisyvr_jax.engines.base import Engine, Epoch, Plan, Snapshot, Tuning
 from noisyvr_jax.engines.rounding import dithered, dithers
 from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.optimizers.features import prune
@@ -68,15 +68,11 @@ def _first_state(task: Task, plan: Plan, params: Params) -> Any:
     return _transformation(task, plan, lambda count: 1.0).init(params)
 
 
-def epoch_draws(
-    task: Task, plan: Plan, tuning: Tuning, seed: Array, start: Array
-) -> tuple[Array, Draws]:
+def epoch_draws(task: Task, plan: Plan, tuning: Tuning, epoch: Epoch) -> tuple[Array, Draws]:
     """The numbers of an epoch's steps, and each one's samples."""
-    counts = start + jnp.arange(plan.most_steps, dtype=jnp.int32)
-    draws = draw(task, tuning.pool, seed, counts, plan.batch_size, plan.shuffled_at(start))
-    return counts, jax.tree.map(
-        lambda x: x.reshape(len(counts), plan.batch_size, *x.shape[1:]), draws
-    )
+    counts, size = epoch.start + jnp.arange(plan.most_steps, dtype=jnp.int32), plan.batch_size
+    draws = draw(task, tuning.pool, epoch.seed, counts, size, plan.shuffled_at(epoch.start))
+    return counts, jax.tree.map(lambda x: x.reshape(len(counts), size, *x.shape[1:]), draws)
 
 
 def _smooth_objective(task: Task) -> Callable[[Params], Array]:
@@ -86,23 +82,15 @@ def _smooth_objective(task: Task) -> Callable[[Params], Array]:
 
 
 def _epoch(
-    task: Task,
-    plan: Plan,
-    tuning: Tuning,
-    snapshot: Snapshot,
-    seed: Array,
-    learning_rate: Any,
-    start: Array,
-    number: Array,
-    exact: bool = False,
+    task: Task, plan: Plan, tuning: Tuning, snapshot: Snapshot, epoch: Epoch, exact: bool = False
 ) -> Snapshot:
     def rate(count: Any) -> Any:
-        if learning_rate is None and not plan.default_steps:
+        if epoch.learning_rate is None and not plan.default_steps:
             return 1.0  # A user's chain is followed by no more than a projection.
-        return rates.rates(task, plan, tuning, learning_rate, count[None], shared=True)[0]
+        return rates.rates(task, plan, tuning, epoch.learning_rate, count[None], shared=True)[0]
 
     transformation = _transformation(task, plan, rate)
-    counts, draws = epoch_draws(task, plan, tuning, seed, start)
+    counts, draws = epoch_draws(task, plan, tuning, epoch)
     weights = tuning.weighting.weights(counts, task.dtype)
     wrapped = task.penalty is not None and not plan.method.applies_penalty(task)
     keywords = {"dither": dithers(counts, task.dtype)} if wrapped else {}

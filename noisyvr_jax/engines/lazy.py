@@ -14,12 +14,13 @@ from jax import Array, lax
 
 from noisyvr_jax._arrays import expand, spread
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax._xla import settled
 from noisyvr_jax.engines.averages import Average
-from noisyvr_jax.engines.base import Engine, Plan, Snapshot, Tuning
+from noisyvr_jax.engines.base import Engine, Epoch, Plan, Snapshot, Tuning
 from noisyvr_jax.engines.chain import CHAIN, epoch_draws
 from noisyvr_jax.engines.records import Record, Records
 from noisyvr_jax.optimizers.lazy import LazyState, update_slices
-from noisyvr_jax.optimizers.slices import settled, slot_columns
+from noisyvr_jax.optimizers.slices import slot_columns
 from noisyvr_jax.optimizers.touched import Touched, weighted
 from noisyvr_jax.problems.gradients import (
     batch_objective,
@@ -108,20 +109,11 @@ def _take_columns(table: Records, listed: Array) -> tuple[Records, Array, Array,
     return table, slots, columns, fields
 
 
-def _epoch(
-    task: Task,
-    plan: Plan,
-    tuning: Tuning,
-    packed: LazyRun,
-    seed: Array,
-    learning_rate: Any,
-    start: Array,
-    number: Array,
-) -> LazyRun:
+def _epoch(task: Task, plan: Plan, tuning: Tuning, packed: LazyRun, epoch: Epoch) -> LazyRun:
     """Sums the iterates by parts: Σ w_t·θ_t = W·θ − lag, where lag = Σ (w_1 + … + w_t)·Δθ_t."""
     chain, layout, findings = _parts(task, plan)
     findings = packed.state.findings if is_traced(findings) else findings
-    counts, draws = epoch_draws(task, plan, tuning, seed, start)
+    counts, draws = epoch_draws(task, plan, tuning, epoch)
     totals = jnp.cumsum(tuning.weighting.weights(counts, task.dtype))
     loss_only, averages = dataclasses.replace(task, l2=0.0), packed.average is not None
 

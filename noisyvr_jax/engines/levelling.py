@@ -2,6 +2,8 @@
 
 The loss ignores that part, but the Taylor correction does not: its noise grows with the part and
 feeds it. On raw iris under dropout, 20 epochs leave a gap of 0.05 with it, and 0.001 without.
+
+See "Default steps" in `docs/derivations.md`.
 """
 
 import jax.numpy as jnp

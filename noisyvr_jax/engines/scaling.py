@@ -1,7 +1,9 @@
-"""Each column's default step, and how often each row is drawn. See `docs/derivations.md`.
+"""Each column's default step, and how often each row is drawn.
 
 Columns get scales, and a row's size is its squared norm in those scales. The largest size bounds
 the stable step, so rows that are large are drawn more often, with less weight.
+
+See "Default steps" in `docs/derivations.md`.
 """
 
 from typing import NamedTuple
@@ -13,7 +15,7 @@ from noisyvr_jax._arrays import in_dtype, reciprocal, scale_rows, top_eigenvalue
 from noisyvr_jax.optimizers.adaptive import Bounds
 from noisyvr_jax.problems.gradients import Batch
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import map_rows, sum_rows
+from noisyvr_jax.problems.passes import products, sum_rows
 from noisyvr_jax.problems.rows import Block, is_entry, squared
 from noisyvr_jax.problems.samples import read_labels
 from noisyvr_jax.problems.sampling import Pool, draw, make_pool
@@ -53,7 +55,7 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
         squares, moments = squares + noise, moments + noise
     scales = _scales(task, squares, moments, chances)
 
-    sizes = map_rows(task.rows, lambda block, _: block.matvec(scales.coef, squared))
+    sizes = products(task.rows, scales.coef, squared)
     sizes += scales.intercept + (0 if task.keeps_zeros else noise @ scales.coef)
     sizes *= weights
     pool = make_pool(task, copies(task, sizes) if importance else None)
@@ -62,7 +64,8 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
         chances = sample_chances(task, counts + extra, pool.sizes)
     size = task.sides * binding_size(task, pool, sizes)
 
-    # Noise that keeps zeros enlarges a row's entries, and now and then leaves just one of them.
+    # Dropout and its like enlarge the entries that they keep (`growth`). Now and then only one is
+    # kept, whose own noise then adds to the row's size (`lone`).
     growth, lone = xp.ones_like(noise), xp.zeros_like(noise)
     if task.keeps_zeros:
         growth, lone = 1 + noise * reciprocal(squares), noise * scales.coef

@@ -86,7 +86,7 @@ class Chain(Method):
         if decay * (task.num_samples / batch_size + 1) >= 2:
             with jax.core.eval_context():
                 function = _shuffled_chances if shuffled else touch_chances
-                chances = np.asarray(hosting.surveyed(function, task, np.int32(batch_size)))
+                chances = np.asarray(hosting.computed(function, task, np.int32(batch_size)))
             check_stable(decay, 1 / chances[chances > 0])  # type: ignore[arg-type]
 
     def transformation(self, task: Task, rate: optax.Schedule) -> optax.GradientTransformation:

@@ -1,4 +1,7 @@
-"""S-SAGA on the smoothed slope d₀, plus what the noise leaves over, plus h·V∘θ."""
+"""S-SAGA on the smoothed slope d₀, plus what the noise leaves over, plus h·V∘θ.
+
+See "`taylor_saga`" in `docs/derivations.md`.
+"""
 
 from typing import Any
 

@@ -1,1 +1,1 @@
-"""Pure optax transformations. Nothing here imports from the rest of the package."""
+"""Pure optax transformations. They know nothing of problems, engines or `fit`."""

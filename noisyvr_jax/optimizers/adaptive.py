@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from noisyvr_jax._arrays import expand
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.ssaga import exchange_slopes
 
@@ -42,7 +43,7 @@ class Slopes(NamedTuple):
     @classmethod
     def of(cls, table: Array, sizes: Any, count: Any, total: Any = lambda x: x) -> "Slopes":
         """`table` has |slope| for `count` rows. `total` adds up sums over their shards."""
-        parts = table, table**2, ft.expand(sizes, table.ndim) * table
+        parts = table, table**2, expand(sizes, table.ndim) * table
         first, second, sized = total([x.sum(axis=0).mean() for x in parts])
         divisor = jnp.where(first > 0, first, 1)
         return cls(first / count, second / divisor, sized / divisor)
@@ -78,7 +79,7 @@ class Pacing(NamedTuple):
         return jnp.where(self.noisy, late, 0)
 
     def rate(self, count: Array) -> Array:
-        """Under flat tails a bold start cannot blow up, and the average forgets it."""
+        """It starts twice as high where slopes are bounded, as the steps then cannot blow up."""
         rate = self.steady_rate * lax.rsqrt(1 + self.late(count) / 2)
         return jnp.where(self.noisy & self.flat_tails, 2 * rate, rate)
 
@@ -136,7 +137,7 @@ def adapted_stiffness(
     `sums` has each coefficient's mean of |slope|·x² over all rows. The mean slope counts as one
     more row of each column.
     """
-    stiffness, squares, entries = (ft.expand(x, sums.ndim) for x in bounds)
+    stiffness, squares, entries = (expand(x, sums.ndim) for x in bounds)
     own = jnp.maximum(sums, 0) / jnp.where(squares > 0, squares, 1)
     own = (entries * own + slopes.mean) / (entries + 1)
     share = curvature_share(own, pacing.least_share(count, slopes)) * pacing.row_share(slopes)
@@ -184,7 +185,7 @@ def scale_by_adaptive_steps(
         zeros = optax.tree.zeros_like(params)
         table = jnp.zeros((num_samples, *ft.output_shape(params, None)), ft.float_dtype(params))
         stiffness = jax.tree.map(
-            lambda x, y: x + ft.expand(y, x.ndim), zeros, ft.prune(bounds.stiffness, params)
+            lambda x, y: x + expand(y, x.ndim), zeros, ft.prune(bounds.stiffness, params)
         )
         return AdaptiveState(jnp.int32(0), table, zeros, stiffness)
 

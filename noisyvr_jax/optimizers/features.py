@@ -8,6 +8,9 @@ import optax
 from jax import Array
 from jax.experimental import sparse
 
+from noisyvr_jax._arrays import expand
+from noisyvr_jax._xla import settled
+
 PyTree = Any
 
 _PAIRWISE_LIMIT = 128
@@ -108,23 +111,9 @@ def swap_rows(table: Array, indices: Array, new_rows: Any) -> tuple[Array, Array
     """
     table, last = jnp.asarray(table), last_occurrence(indices)
 
-    def swap(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        todo, table, old = carry
-        places = jnp.where(last, indices, len(table))
-        return todo & False, table.at[places].set(new_rows(old), mode="drop"), old
-
-    # XLA copies a table that is read and then written, unless it can prove the order. Passing
-    # the old rows through a loop of one turn proves it, so a step does not cost O(n).
-    # Outside `jit` the loop would be compiled anew at every call.
-    carry = jax.lax.optimization_barrier(jnp.asarray(True)), table, table[indices]
-    traced = isinstance(carry[2], jax.core.Tracer)
-    _, table, old = jax.lax.while_loop(lambda c: c[0], swap, carry) if traced else swap(carry)
+    places, old = settled((jnp.where(last, indices, len(table)), table[indices]))
+    table = table.at[places].set(new_rows(old), mode="drop")
     return table, old, jnp.where(expand(last, old.ndim), new_rows(old) - old, 0)
-
-
-def expand(x: Array, ndim: int) -> Array:
-    """Appends axes of length one, up to `ndim`."""
-    return jnp.reshape(x, jnp.shape(x) + (1,) * (ndim - jnp.ndim(x)))
 
 
 def is_sparse(leaf: Any) -> bool:

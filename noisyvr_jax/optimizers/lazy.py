@@ -9,18 +9,13 @@ import optax
 from jax import Array
 from jax.experimental import sparse
 
+from noisyvr_jax._arrays import expand
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._pytrees import find_nodes
+from noisyvr_jax._xla import settled
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.probing import Findings, probe
-from noisyvr_jax.optimizers.slices import (
-    Layout,
-    find_layout,
-    gather,
-    scatter,
-    settled,
-    slot_columns,
-)
+from noisyvr_jax.optimizers.slices import Layout, find_layout, gather, scatter, slot_columns
 from noisyvr_jax.optimizers.touched import Touched, weighted
 
 
@@ -190,7 +185,7 @@ def _sparse_update(
     )
     pairs = zip(whole[2:], layout.columns_of(inner), strict=True)
     inner = layout.with_columns(inner, [scatter(x, columns, new) for x, new in pairs])
-    moves = jnp.where(ft.expand(columns < width, theta.ndim), layout.coefficients(updates), 0)
+    moves = jnp.where(expand(columns < width, theta.ndim), layout.coefficients(updates), 0)
     step = sparse.BCOO((moves, columns[:, None]), shape=jnp.shape(coef))
     return layout.with_coefficients(updates, step), LazyState(inner, slots, state.findings)
 
@@ -214,7 +209,7 @@ def update_slices(
     extras |= {"grad": grads} if "grad" in extras else {}
     updates, state = chain.update(grads, state, params, **extras)
     sound = findings.sliceable & check_stable(findings.gain * l2, touched.weights)
-    moves = jnp.where(ft.expand(sound, theta.ndim), layout.coefficients(updates), jnp.nan)
+    moves = jnp.where(expand(sound, theta.ndim), layout.coefficients(updates), jnp.nan)
     return layout.with_coefficients(updates, moves), state
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, export, lax
+from jax import Array, export
 
 from noisyvr_jax.optimizers import features as ft
 
@@ -83,20 +83,3 @@ def gather(array: Array, columns: Array) -> Array:
 def scatter(array: Array, columns: Array, rows: Array) -> Array:
     """Undoes `gather`."""
     return jnp.asarray(array).at[columns.astype(jnp.uint32)].set(rows, mode="drop")
-
-
-def settled(tree: ft.PyTree) -> ft.PyTree:
-    """`tree`, all of which is computed before any of it is used.
-
-    XLA copies an array that is read and then written, unless it can prove the order. A loop that
-    takes in all that was read and gives out the places to write proves it, though it never turns.
-    """
-    if not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)):
-        return tree
-
-    def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        todo, tree = carry
-        return todo & False, jax.tree.map(jnp.zeros_like, tree)
-
-    never = lax.optimization_barrier(jnp.asarray(False))
-    return lax.while_loop(lambda carry: carry[0], turn, (never, tree))[1]

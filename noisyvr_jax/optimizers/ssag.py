@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, export
 
+from noisyvr_jax._arrays import expand
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
 from noisyvr_jax.optimizers.schedules import rate_at
@@ -129,7 +130,7 @@ def scale_by_ssag(
             return m + compounded(part, 1 / count.astype(a.dtype), m) * (x - m)
 
         def known_mean(part: Touched | None, x: Array, mean: Any) -> Array:
-            return ft.expand(sliced(part, mean).astype(x.dtype), x.ndim)
+            return expand(sliced(part, mean).astype(x.dtype), x.ndim)
 
         def add_control(part: Touched | None, g: Array, mean: Array, x: Array) -> Array:
             return g + jnp.broadcast_to(a, x.shape).astype(x.dtype) * (weighted(part, mean) - x)
@@ -141,7 +142,7 @@ def scale_by_ssag(
         v = map_touched(add_control, touched, updates, x_tilde, x_hat)
 
         norms = jnp.broadcast_to(ft.squared_norms(features, updates, d.dtype), len(d))
-        moment = jnp.mean(d * ft.expand(norms, d.ndim), axis=0)
+        moment = jnp.mean(d * expand(norms, d.ndim), axis=0)
         # `optax.apply_if_finite` does not look at the keywords, so the state guards itself.
         moment = jnp.where(jnp.isfinite(moment), moment, state.a_tilde)
         beta_t = beta_at(beta, state.count, d.dtype)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from noisyvr_jax._arrays import expand
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
 from noisyvr_jax.optimizers.ssaga import SSAGAState, exchange_slopes, scale_by_ssaga
@@ -87,13 +88,13 @@ def scale_by_taylor_saga(
                 f"slopes; got {d0.shape}, {h.shape} and {u.shape}."
             )
         table, old, change = exchange_slopes(state.a, indices, d0)
-        news = d0 - old if importance is None else ft.expand(importance, d0.ndim) * (d0 - old)
+        news = d0 - old if importance is None else expand(importance, d0.ndim) * (d0 - old)
 
         def batch_mean(rows: Any, factors: Array) -> Any:
             return ft.weighted_sum(rows, factors / len(factors), updates)
 
         def known(part: Touched | None, theta: Array, mean: Any) -> Array:
-            return weighted(part, ft.expand(sliced(part, mean), theta.ndim).astype(theta.dtype))
+            return weighted(part, expand(sliced(part, mean), theta.ndim).astype(theta.dtype))
 
         if mean_variances is None:
             shrinkage = batch_mean(variances, h)

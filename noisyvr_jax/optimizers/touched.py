@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from noisyvr_jax._arrays import expand
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.slices import gather
 
@@ -34,7 +35,7 @@ def map_touched(function: Any, touched: Any, tree: ft.PyTree, *rest: ft.PyTree) 
 
 def weighted(part: Touched | None, x: Array) -> Array:
     """A term that is due at every step, enlarged for the steps that miss its column."""
-    return x if part is None else ft.expand(part.weights, x.ndim).astype(x.dtype) * x
+    return x if part is None else expand(part.weights, x.ndim).astype(x.dtype) * x
 
 
 def sliced(part: Touched | None, x: Any) -> Array:
@@ -45,6 +46,6 @@ def sliced(part: Touched | None, x: Any) -> Array:
 def compounded(part: Touched | None, share: Array, like: Array) -> Array:
     """1 − (1 − share)^weight: how far a running mean moves from one touch to the next."""
     if part is not None:
-        exponent = jnp.maximum(ft.expand(part.weights, like.ndim), 1)
+        exponent = jnp.maximum(expand(part.weights, like.ndim), 1)
         share = -jnp.expm1(exponent * jnp.log1p(-share))
     return share.astype(like.dtype)

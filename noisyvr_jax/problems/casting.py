@@ -13,8 +13,8 @@ from noisyvr_jax.problems.rows import Rows, ViewRows
 from noisyvr_jax.problems.task import Task
 
 _SAMPLE_ROWS, _FEW_COLUMNS = 256, 64  # The sample's SVD then takes under a millisecond.
-# In units of float32's rounding: real differences are above float64's, and Newton's method leaves
-# out directions of under 14.
+# A direction's spread, in units of float32's rounding. Under the first it is float64's rounding,
+# and under the second the cast has lost it: Newton's method leaves out those of under 14.
 _REAL, _LOST = 1e-5, 32.0
 _NEGLIGIBLE = 1e-5  # Such a share of a direction's curvature changes F by less than a run resolves.
 

@@ -1,4 +1,7 @@
-"""An upper bound on F − F*. `docs/derivations.md` proves it."""
+"""An upper bound on F − F*.
+
+See "The certificate" in `docs/derivations.md`.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,7 @@
-"""Each row's expected loss, where a formula exists, with its derivatives by the row's score."""
+"""Each row's expected loss, where a formula exists, with its derivatives by the row's score.
+
+See "The exact objective" in `docs/derivations.md`.
+"""
 
 import math
 from typing import Any, NamedTuple

@@ -90,7 +90,7 @@ class Batch:
             return jnp.tensordot(values, weights, (0, 0), precision="highest")
         return jax.ops.segment_sum(self.entry_terms(values, weights), self.columns, self.shape[1])
 
-    def spread(self, variances: Array, coef: Array) -> Array:
+    def score_variances(self, variances: Array, coef: Array) -> Array:
         """The variance of each score. It squares only those coefficients that it reads."""
         if self.places is None:
             return self.matvec(variances, coef**2)
@@ -238,8 +238,8 @@ def gradient_of(
             _scores(batch, labels, batch.clean, params),
             task.noise_variance(batch.clean, batch.entry_columns),
         )
-        spread, score_noise = batch.spread(variances, params.coef), noisy - clean
-        smoothed, curvatures, rest = taylor_terms(task.loss, labels, noisy, clean, spread)
+        variance, score_noise = batch.score_variances(variances, params.coef), noisy - clean
+        smoothed, curvatures, rest = taylor_terms(task.loss, labels, noisy, clean, variance)
         mean_variances = _mean_variances(task)
 
     if taylor and expands:

@@ -74,22 +74,16 @@ def on_host(task: Task, dtype: Any = np.float64) -> Iterator[Task]:
         yield dataclasses.replace(task, rows=host, origin=task, **fields)
 
 
-def surveyed(function: Callable[..., T], task: Task, *arguments: Any) -> T:
-    """`function(task, *arguments)`, for a pass over the clean rows: on the host, or compiled."""
-    if not can_assist_epochs(task):
+def computed(function: Callable[..., T], task: Task, *arguments: Any) -> T:
+    """`function(task, *arguments)` in JAX's arrays: on the host where that can be, or compiled."""
+    if not runs_on_host(task, arguments):
         return run_compiled(function, task, *arguments)
-    with on_host(task, task.dtype) as host:
-        return from_host(in_dtype(function(host, *arguments), task.dtype), task)
+    with on_host(task) as host:
+        return from_host(in_dtype(function(host, *to_host(arguments)), task.dtype), task)
 
 
 def to_host(tree: T, dtype: Any = np.float64) -> T:
-    """NumPy's arrays, with `dtype` for every float."""
-
-    def move(x: Any) -> Any:
-        x = np.asarray(x)
-        return x if x.dtype.kind in "biu" else x.astype(dtype, copy=False)
-
-    return jax.tree.map(move, tree)
+    return in_dtype(in_numpy(tree), dtype)
 
 
 def from_host(tree: T, task: Task) -> T:

@@ -4,28 +4,23 @@ from typing import Any
 
 from jax import Array
 
-from noisyvr_jax._arrays import in_dtype, scale_rows, take
+from noisyvr_jax._arrays import in_dtype, scale_rows
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import map_rows, sum_rows
-from noisyvr_jax.problems.rows import Block, Transform, squared
+from noisyvr_jax.problems.passes import column_sums, products
+from noisyvr_jax.problems.rows import Transform, squared
 from noisyvr_jax.problems.task import Task
 
 
 def combine_rows(task: Task, factors: Array, transform: Any = None) -> Params:
     """Σ_i factors_i·E[x̂_i] over the folded rows, or Σ_i factors_i·transform(x_i), unfolded."""
-
-    def mean(x: Array, columns: Array) -> Array:
-        return task.mean_rows(x) if transform is None else transform(x, columns)
-
-    def visit(total: Params, block: Block, ids: Array, fresh: Array) -> Params:
-        signs = task.signs(ids) if transform is None else 1
-        folded = scale_rows(signs * fresh.astype(task.dtype), take(factors, ids))
-        return Params(block.add_rmatvec(total.coef, folded, mean), total.intercept + folded.sum(0))
-
-    shape, xp = factors.shape[1:], task.xp
-    zeros = Params(xp.zeros((task.width, *shape), task.dtype), xp.zeros(shape, task.dtype))
-    coef, intercept = task.total(sum_rows(task.rows, visit, zeros, task.custom_noise))
-    return Params(coef, intercept if task.intercept else None)
+    if transform is None:
+        factors = scale_rows(task.signs(task.xp.arange(len(factors))), factors)
+    transform = transform or (lambda x, _: task.mean_rows(x))
+    factors = factors.astype(task.dtype)
+    coef = column_sums(task.rows, factors, transform, densify=task.custom_noise)
+    # NumPy adds one row after another, which would lose float32's digits.
+    intercept = factors.sum(axis=0, dtype=float).astype(task.dtype) if task.intercept else None
+    return task.total(Params(coef, intercept))
 
 
 def column_means(task: Task, transform: Transform) -> Array:
@@ -50,8 +45,8 @@ def mean_variance(task: Task) -> Array:
 
 def scores(task: Task, params: Params) -> Array:
     """xᵀθ + b for every clean row, not folded."""
-    products = map_rows(task.rows, lambda block, _: block.matvec(params.coef))
-    return products + task.shifts(params.intercept)
+    z = products(task.rows, params.coef)
+    return z + task.shifts(params.intercept)
 
 
 def first_pass(task: Task, params: Params) -> tuple[Array, Params]:

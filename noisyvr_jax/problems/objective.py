@@ -16,7 +16,7 @@ from noisyvr_jax.problems.expectation import (
 )
 from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import map_rows, sum_weighted_rows, sweep_rows, sweep_tiles
+from noisyvr_jax.problems.passes import column_sums, map_rows, products, sweep_rows, sweep_tiles
 from noisyvr_jax.problems.quadrature import Totals
 from noisyvr_jax.problems.task import Task
 
@@ -181,9 +181,9 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
 
 def _by_pairs(task: Task, expectation: Expectation, order: int) -> Evaluation:
     """The intercept cancels in a pair, so it is left out of the scores."""
-    products = map_rows(task.rows, lambda block, _: block.matvec(expectation.coef))
-    terms = over_pairs(task, products + task.shifts(None))
-    gradient = sum_weighted_rows(task.rows, terms.slopes) if order else None
+    z = products(task.rows, expectation.coef)
+    terms = over_pairs(task, z + task.shifts(None))
+    gradient = column_sums(task.rows, terms.slopes) if order else None
     curvature = Curvature(terms.curvatures, laplacian=terms.laplacian, slopes=terms.slopes)
     by_intercept = task.xp.zeros((), task.dtype)
     return Evaluation(

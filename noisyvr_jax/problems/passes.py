@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax._arrays import take
+from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax._xla import FUSES_LOOPS
 from noisyvr_jax.problems.host_rows import HostRows
-from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Rows, SparseBlock
+from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Rows, SparseBlock, Transform
 from noisyvr_jax.problems.tiles import TracedTiles
 
 T = TypeVar("T")
@@ -115,13 +115,25 @@ def sum_rows(
     return sweep_rows(rows, add, zeros, None, densify, rough)[0]
 
 
-def sum_weighted_rows(rows: Rows, factors: Array, rough: bool = False) -> Array:
-    """Σ_i factors_i·x_i, with one number for each row."""
+def products(rows: Rows, vector: Array, transform: Transform | None = None) -> Array:
+    """X·vector, for the entries or for a `transform` of them."""
+    return map_rows(rows, lambda block, _: block.matvec(vector, transform))
+
+
+def column_sums(
+    rows: Rows,
+    factors: Array,
+    transform: Transform | None = None,
+    densify: bool = False,
+    rough: bool = False,
+) -> Array:
+    """Xᵀ·factors, likewise. The factors of rows that only pad must be zero."""
 
     def visit(total: Array, block: Block, ids: Array, fresh: Array) -> Array:
-        return block.add_rmatvec(total, take(factors, ids) * fresh)
+        return block.add_rmatvec(total, scale_rows(fresh, take(factors, ids)), transform)
 
-    return sum_rows(rows, visit, rows.backend.xp.zeros(rows.shape[1], factors.dtype), rough=rough)
+    zeros = rows.backend.xp.zeros((rows.shape[1], *factors.shape[1:]), factors.dtype)
+    return sum_rows(rows, visit, zeros, densify, rough)
 
 
 def sweep_rows(

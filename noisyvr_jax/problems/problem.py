@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import in_dtype
 from noisyvr_jax._checks import check_count, check_scalar, is_traced
 from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.problems import (
@@ -202,7 +201,7 @@ class Problem:
         For AUC it is the difference of the class means. Each use costs a pass over the data.
         """
         return (
-            hosting.surveyed(means.feature_mean, self._task) if self._task.mean_is_known else None
+            hosting.computed(means.feature_mean, self._task) if self._task.mean_is_known else None
         )
 
     def touch_chances(self, batch_size: int = 1) -> TouchChances:
@@ -211,7 +210,7 @@ class Problem:
         It costs a pass over the data, so call it once, outside the loop.
         """
         size = check_count("batch_size", batch_size)
-        return TouchChances(hosting.surveyed(touch_chances, self._task, np.int32(size)), size)
+        return TouchChances(hosting.computed(touch_chances, self._task, np.int32(size)), size)
 
     def sample_grad(
         self,
@@ -282,20 +281,20 @@ class Problem:
 
 
 def exact_objective(task: Task, params: Params) -> Array:
-    return _computed(objective.objective, objective.traced_objective, task, params)
+    if not hosting.runs_on_host(task, params):
+        return objective.traced_objective(task, params)
+    return hosting.computed(objective.objective, task, params, digits_of(task.dtype))
 
 
 def certified_gap(task: Task, params: Params) -> Array:
-    return _computed(certificate.gap_bound, _gap_bound, task, params)
+    return hosting.computed(certificate.gap_bound, task, params, digits_of(task.dtype))
 
 
-def _computed(function: Any, compiled: Any, task: Task, params: Params) -> Array:
-    """A function of the exact objective: on the host where that can be, and otherwise compiled."""
-    if not hosting.runs_on_host(task, params):
-        return compiled(task, params)
-    with hosting.on_host(task) as host:
-        value = function(host, hosting.to_host(params), digits_of(task.dtype))
-    return hosting.from_host(in_dtype(value, task.dtype), task)
+def _column_sizes(task: Task) -> Array:
+    data = dataclasses.replace(task, l2=0.0, noise_box=box(None), penalty_box=box(None), held=None)
+    return hosting.computed(
+        means.column_sizes, jax.lax.stop_gradient(data) if is_traced(data) else data
+    )
 
 
 def checked_params(task: Task, params: Any) -> Params:
@@ -388,17 +387,6 @@ def _noise_fields(noise: Any, rows: Rows) -> dict[str, Any]:
             f"{type(noise).__name__} noise resamples counts, but `X` has negative values."
         )
     return {"rows": raw, "noise_box": box(noise), "held": None}
-
-
-def _column_sizes(task: Task) -> Array:
-    data = dataclasses.replace(task, l2=0.0, noise_box=box(None), penalty_box=box(None), held=None)
-    if not hosting.runs_on_host(data):
-        return run_compiled(means.column_sizes, jax.lax.stop_gradient(data))
-    with hosting.on_host(data) as host:
-        return jax.device_put(in_dtype(means.column_sizes(host), task.dtype))
-
-
-_gap_bound = jax.jit(certificate.gap_bound)
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size", "taylor", "entries_only"))

@@ -29,7 +29,9 @@ MAX_REACH = 2.0**17
 """The node count grows with the range of z. Beyond this, the loss is only bounded from above."""
 
 _FALL = 3.4  # The integrand falls about as exp(−this·ω), a little faster than the spectrum.
-_DWARFS = 100  # Leaving out less would double the steps on raw counts with a tiny `l2`.
+# A curvature that may be all error is dropped where it is over this many times `l2`. At less, raw
+# counts with a tiny `l2` take twice the steps.
+_DWARFS = 100
 
 
 def digits_of(dtype: Any) -> float:

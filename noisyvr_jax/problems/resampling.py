@@ -21,7 +21,7 @@ from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import constant_slopes
 from noisyvr_jax.problems.noises import Dropout
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import map_listed_rows, map_rows
+from noisyvr_jax.problems.passes import map_listed_rows, products
 from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Transform, is_entry, squared
 from noisyvr_jax.problems.samples import perturbing
 from noisyvr_jax.problems.smoothness import curvature_bound
@@ -191,7 +191,7 @@ def _most_columns(task: Task) -> int:
 
 def _row_lengths(task: Task) -> Array:
     ones = task.xp.ones(task.width, task.dtype)
-    return map_rows(task.rows, lambda block, _: block.matvec(ones, is_entry))
+    return products(task.rows, ones, is_entry)
 
 
 def _chances(task: Task, masses: Array, columns: Array | None) -> Array:
@@ -206,7 +206,7 @@ def _chances(task: Task, masses: Array, columns: Array | None) -> Array:
 
     def leverage(transform: Any) -> Array:
         units = chosen * reciprocal(means.column_means(task, transform))
-        return map_rows(task.rows, lambda block, _: block.matvec(units, transform))
+        return products(task.rows, units, transform)
 
     parts = [masses, *(masses * leverage(transform) for transform in (squared, is_entry))]
     if task.sides == 1:  # The masses of pairs are even between the classes already.

@@ -232,7 +232,9 @@ class DenseBlock(NamedTuple):
 
     values: Array
 
-    def transformed(self, transform: Transform) -> Array:
+    def transformed(self, transform: Transform | None) -> Array:
+        if transform is None:
+            return self.values
         columns = jnp.arange(self.values.shape[1], dtype=jnp.int32)
         return transform(self.values, jnp.broadcast_to(columns, self.values.shape))
 
@@ -248,11 +250,13 @@ class DenseBlock(NamedTuple):
 
         return lax.fori_loop(0, jnp.int32(padded.shape[1] // TILE), step, carry)
 
-    def matvec(self, vector: Array, transform: Transform = stored) -> Array:
+    def matvec(self, vector: Array, transform: Transform | None = None) -> Array:
         """Σ_j transform(x_ij)·vector_j for each row."""
         return jnp.matmul(self.transformed(transform), vector, precision="highest")
 
-    def add_rmatvec(self, total: Array, weights: Array, transform: Transform = stored) -> Array:
+    def add_rmatvec(
+        self, total: Array, weights: Array, transform: Transform | None = None
+    ) -> Array:
         """Adds Σ_i transform(x_ij)·weights_i to each column's `total`."""
         return total + jnp.tensordot(
             self.transformed(transform), weights, (0, 0), precision="highest"
@@ -287,16 +291,20 @@ class SparseBlock(NamedTuple):
 
         return lax.fori_loop(0, -(-jnp.max(self.stops - self.starts) // TILE), step, carry)
 
-    def matvec(self, vector: Array, transform: Transform = stored) -> Array:
+    def matvec(self, vector: Array, transform: Transform | None = None) -> Array:
         def visit(total: Array, columns: Array, x: Array) -> Array:
-            return total + expand(transform(x, columns), total.ndim) * take(vector, columns)
+            return total + expand((transform or stored)(x, columns), total.ndim) * take(
+                vector, columns
+            )
 
         zeros = jnp.zeros((len(self.starts), TILE, *vector.shape[1:]), vector.dtype)
         return sum_tiles(self.scan_tiles(visit, zeros))
 
-    def add_rmatvec(self, total: Array, weights: Array, transform: Transform = stored) -> Array:
+    def add_rmatvec(
+        self, total: Array, weights: Array, transform: Transform | None = None
+    ) -> Array:
         def visit(total: Array, columns: Array, x: Array) -> Array:
-            terms = expand(transform(x, columns), total.ndim + 1) * weights[:, None]
+            terms = expand((transform or stored)(x, columns), total.ndim + 1) * weights[:, None]
             return total.at[columns.astype(jnp.uint32)].add(terms, mode="promise_in_bounds")
 
         return self.scan_tiles(visit, total)

@@ -1,4 +1,7 @@
-"""Derivatives of the exact mean loss by the data, for all rows in one traced pass."""
+"""Derivatives of the exact mean loss by the data, for all rows in one traced pass.
+
+See "Derivatives of the optimum" in `docs/derivations.md`.
+"""
 
 import dataclasses
 from typing import Any

@@ -9,8 +9,8 @@ from jax import Array
 from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax.problems import means
 from noisyvr_jax.problems.constant import best_scores
-from noisyvr_jax.problems.passes import map_rows
-from noisyvr_jax.problems.rows import Block, Draws
+from noisyvr_jax.problems.passes import products
+from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import read_dense
 from noisyvr_jax.problems.sampling import Pool, draw, make_pool
 from noisyvr_jax.problems.task import Task
@@ -66,10 +66,7 @@ def smoothness(task: Task, worst_case: bool) -> Array:
             return (noise.max_count * noise.at(columns).jump(x)) ** 2
         return x * x + task.noise_variance(x, columns)
 
-    def norms(block: Block, ids: Array) -> Array:
-        return block.matvec(xp.ones(task.width, task.dtype), square)
-
-    squares = map_rows(task.rows, norms)
+    squares = products(task.rows, xp.ones(task.width, task.dtype), square)
     if task.custom_noise:
         squares = xp.maximum(squares, (probed_rows(task)[1] ** 2).sum(axis=1).max())
     elif not task.keeps_zeros:

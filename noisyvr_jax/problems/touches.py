@@ -34,7 +34,7 @@ def touch_chances(task: Task, batch_size: Any, shuffled: bool = False) -> Array:
         log_miss = batch_size * _log_miss_once(task, counts, pool.rows)
     else:  # Each of a column's rows in turn must fall outside the batch.
         left = xp.maximum(pool.rows[0] - xp.arange(task.rows.shape[0]), batch_size)
-        by_count = xp.cumsum(_log_miss(batch_size / left.astype(task.dtype)))
+        by_count = xp.cumsum(_log_miss(batch_size / left.astype(task.dtype)), dtype=float)
         log_miss = take(xp.pad(by_count, (1, 0)), counts[:, 0])
     return abs(xp.expm1(task.total(log_miss))).astype(task.dtype)
 

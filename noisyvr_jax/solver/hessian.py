@@ -4,7 +4,7 @@
 
 Without noise, and for the squared loss, u is the row itself and H is exact. Under normal noise two
 terms along θ make it so. Under dropout and Poisson noise it is exact on the diagonal, and leaves
-out how φ″ correlates the entries. Where there is no room to keep u, it is the row times a tilt for
+out how φ″ correlates the entries. Where u is too large to keep, it is the row times a tilt for
 each column, which is the column's mean of u/x.
 
 The last entry of its vectors is the centred intercept b + μᵀθ, where μ is the mean of u under h, so
@@ -13,6 +13,8 @@ that it is nearly independent of the others.
 For AUC, H = Xᵀ·L·X + λ·I, with L the Laplacian of the pairs, and products are exact. All else here
 only serves preconditioners, and has L's diagonal for h. Since L ignores a shift of the scores, the
 rows are centred as if there were an intercept, but the last entry of every vector stays zero.
+
+See "Newton's method" in `docs/derivations.md`.
 """
 
 import functools
@@ -25,7 +27,7 @@ from noisyvr_jax._arrays import expand, running_sums, scale_rows, take
 from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.objective import Curvature
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import map_rows, sum_rows, sum_weighted_rows
+from noisyvr_jax.problems.passes import column_sums, products, sum_rows
 from noisyvr_jax.problems.row_hessians import RowHessians
 from noisyvr_jax.problems.rows import squared
 from noisyvr_jax.problems.stacked import Columns, inverse_root, stack
@@ -117,9 +119,9 @@ class Hessian:
         """H without its `ridge`, times a vector."""
         task, coef = self.task, scale_rows(self._tilts, vector[:-1])
         if self._laplacian is not None:
-            change = map_rows(self._quick_rows, lambda block, _: block.matvec(coef))
+            change = products(self._quick_rows, coef)
             change = self._laplacian.times(change)
-            return stack(Params(sum_weighted_rows(self._quick_rows, change, rough=True)))
+            return stack(Params(column_sums(self._quick_rows, change, rough=True)))
         intercept = None if self.mean is None else self._intercept_of(vector)[None]
 
         def visit(totals: Any, block: Any, ids: Array, fresh: Array) -> Any:
@@ -165,8 +167,8 @@ class Hessian:
         gram, sums = self.task.total(sum_rows(self.rows, visit, start, densify=True))
         if sums is None:
             return gram
-        # With no intercept to take it up, the mean's rounding would pass for curvature along a
-        # constant column, or along the sum of one-hot ones.
+        # Pairs have no intercept, so the rows are centred again. The mean's rounding error would
+        # look like curvature along a constant column, or along the sum of one-hot ones.
         sums = sums * inverse_root(self._weights.sum())
         return gram - sums.swapaxes(1, 2) @ sums
 
@@ -221,15 +223,8 @@ class Hessian:
         return product if self._added is None else product + take(self._added, ids) * change
 
     def _column_sums(self, weights: Array, transform: Any = None) -> Array:
-        """Σ_i weights_i·transform(x_i)."""
-
-        def visit(total: Array, block: Any, ids: Array, fresh: Array) -> Array:
-            factors = scale_rows(fresh, take(weights, ids))
-            return block.add_rmatvec(total, factors, *filter(None, [transform]))
-
-        zeros = self.task.xp.zeros((self.rows.shape[1], *weights.shape[1:]), weights.dtype)
         in_cache = transform is not None and self.rows.is_dense  # Small blocks keep its copy there.
-        return self.task.total(sum_rows(self.rows, visit, zeros, densify=in_cache, rough=True))
+        return self.task.total(column_sums(self.rows, weights, transform, in_cache, rough=True))
 
     def _survey(self) -> None:
         """Sets the mean and the diagonals."""

@@ -1,7 +1,9 @@
 """Derivatives of an optimum by the problem's settings and data.
 
 The gradient G is zero at the optimum whatever the inputs are, so a change t of them moves it by
-−H⁻¹·J·t, where J is G's derivative by the inputs. `docs/derivations.md` has the rest.
+−H⁻¹·J·t, where J is G's derivative by the inputs.
+
+See "Derivatives of the optimum" in `docs/derivations.md`.
 """
 
 import dataclasses
@@ -169,8 +171,8 @@ def _move_of_optimum(task: Task, params: Params, change: Inputs) -> Params:
             inputs[name]
         )
 
-    # JAX takes the two maps on trust as a solve and its transpose. So they must be square, and
-    # even the place for the result must depend on `change`.
+    # `custom_linear_solve` is how JAX is given a linear map with its transpose. It needs them
+    # square, so both act on a pair (inputs, parameters), whose parts must all depend on `change`.
     nothing = jax.tree.leaves(change)[0].ravel()[:0].sum()
     pair = change, jnp.broadcast_to(nothing, stack(params).shape)
     return unstack(task, lax.custom_linear_solve(lambda x: x, pair, forward, backward)[1])

@@ -94,7 +94,7 @@ class InverseHessian:
 
     def _precondition(self, residual: Array) -> Array:
         guess = self._restrict(self._guess(self._restrict(residual)))
-        # Rounding leaves a trace of the flat directions in an inverse P, but not in P·H·P.
+        # Where H is flat, its computed inverse P is all rounding, but P·H·P is zero.
         return self._guess(self._product(guess)) if self._guess_inverts else guess
 
     def _true_product(self, vector: Array) -> Array:

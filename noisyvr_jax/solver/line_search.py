@@ -1,4 +1,7 @@
-"""Finds how far to go along a step."""
+"""Finds how far to go along a step.
+
+See "Newton's method" in `docs/derivations.md`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +15,9 @@ from noisyvr_jax.solver.state import Line
 
 _MAX_TRIES = 60  # Enough to find, by halving, where one huge entry's loss sets in.
 _ARMIJO = 0.1  # At the usual 1e-4, steps can jump from side to side of a loss like |z| for ever.
-_STEEP, _UNCHANGED = 0.25, 0.9  # Shares of the first slope. In an exponential tail, 1/e is left.
+# A step is lengthened while F keeps over this share of its first slope: 0.25, as a full step along
+# an exponential tail leaves 1/e, or 0.9 once a longer step has failed.
+_STEEP, _UNCHANGED = 0.25, 0.9
 
 
 class Trial(NamedTuple):
@@ -55,9 +60,11 @@ def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
         change = trial.loss + regulariser.ridge(trial.point[:-1]) - line.value + length * line.rise
         slope = dot(trial.gradient, line.step) + line.rise
         fell = change <= xp.maximum(xp.minimum(_ARMIJO * length * start, old.change), line.slack)
-        # Where a huge entry's loss sets in at once, the next Hessian must see it from there.
+        # After four failures, a huge entry's loss probably rises steeply just ahead. Any point that
+        # is no worse is then taken, so that the next Hessian has that row's curvature.
         blocked = (old.low == 0) & (tries >= 4)
-        hidden = (slope <= 0) | (-length * start <= 2 * line.error)  # Or else a rise is real.
+        # F cannot have risen where it still falls, or where its whole change is within the error.
+        hidden = (slope <= 0) | (-length * start <= 2 * line.error)
         level = change <= old.change + hidden * line.error
         level &= (blocked | (slope <= -0.8 * start)) & ~once
         good = (fell | level) & xp.isfinite(change + slope)

@@ -1,4 +1,7 @@
-"""The objective's quadratic model, gᵀΔ + ΔᵀHΔ/2, and how far to solve for its minimum."""
+"""The objective's quadratic model, gᵀΔ + ΔᵀHΔ/2, and how far to solve for its minimum.
+
+See "Newton's method" and "Converged" in `docs/derivations.md`.
+"""
 
 import math
 from collections.abc import Callable
@@ -50,7 +53,8 @@ class Model:
         self.gradient = levelled(self.task, hessian.centre(gradient))
         self.is_coef = is_coef(gradient)
         self.free = xp.broadcast_to(self.is_coef | self.task.fits_intercept, gradient.shape)
-        # Where the loss is linear, no coefficient alone may promise more than there is to gain.
+        # Where the loss is linear, a coefficient has no curvature and its step no bound. It gets
+        # enough that the gain g²/(2h) stays within twice of what F can still fall.
         least = xp.nan_to_num(self.gradient**2 / (4 * goal.excess))
         self.ridge = hessian.ridge + xp.maximum(least - diagonal, damping * self.is_coef * diagonal)
         self._reaches, self._is_damped = reaches, damping > np.finfo(gradient.dtype).eps
@@ -144,12 +148,15 @@ class Model:
         return self.task.xp.fmin(self.proven_rest(residual), abs(presumed) / 2)
 
     def enough(self, gain: Array, likely: Array, rest: Array) -> Array:
-        """Far from the optimum a rough step will do. Near it, `rest` must be small."""
+        """Whether to end a solve that has `gain`, and could add `likely`, or at most `rest`.
+
+        Far from the optimum a rough step will do. Near it, `rest` must be small.
+        """
         xp, goal = self.task.xp, self.goal
         roughness = xp.minimum(gain / (xp.minimum(goal.gained, goal.excess) + gain), 0.03)
-        if not self.hessian.is_exact:  # It is no better than this.
+        if not self.hessian.is_exact:  # An approximate Hessian is not worth more digits.
             roughness = xp.maximum(roughness, 1e-3)
         rough = (gain > goal.claim) & (likely <= xp.maximum(roughness * gain, goal.aim / 100))
         sharp = rest <= xp.maximum(goal.aim, xp.minimum(gain, goal.claim)) / 10
-        rough |= self._is_damped & (likely <= 1e-3 * gain)  # It cannot show more, however sharp.
+        rough |= self._is_damped & (likely <= 1e-3 * gain)  # A damped step proves nothing anyway.
         return rough | sharp | (gain + rest <= goal.aim)

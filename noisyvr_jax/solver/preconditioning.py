@@ -1,4 +1,7 @@
-"""Stand-ins for H⁻¹: from its diagonal, from each output's Gram matrix, or from some rows."""
+"""Stand-ins for H⁻¹: from its diagonal, from each output's Gram matrix, or from some rows.
+
+See "Newton's method" in `docs/derivations.md`.
+"""
 
 import functools
 import math
@@ -43,8 +46,8 @@ class Choice(NamedTuple):
 
     Attributes:
         cheap: The one to try first, or None if `best` costs no more.
-        best: The best that there is room for.
-        cost: That of `best`, in products with H. It is infinite if there is room for none.
+        best: The best that fits in memory.
+        cost: That of `best`, in products with H. It is infinite if none fits.
     """
 
     cheap: Factoring | None
@@ -78,7 +81,11 @@ def choose(hessian: Hessian) -> Choice:
 
 
 def by_diagonal(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:
-    """Counts `l2` several times, which keeps together the eigenvalues that it alone makes."""
+    """Jacobi's, with `l2` counted ten times.
+
+    Directions outside the rows' span all have the eigenvalue λ. Scaling each column by its own
+    curvature would spread those out, and conjugate gradients would pay for each.
+    """
     diagonal = hessian.variances + ridge
     scale = free * inverse_root(
         diagonal + _MORE_L2 * hessian.task.regulariser.convexity * is_coef(ridge)
@@ -105,7 +112,8 @@ def by_sample(hessian: Hessian, ridge: Array, free: Any, count: int | None) -> P
     if count is not None:
         terms = (rows * rows) @ inverse_root(variances + ridge) ** 2 * (changes**2).sum(axis=1)
         missed = terms.mean() / 4  # A whole term takes a tenth more products on Fashion-MNIST.
-    # One output's centred intercept is independent of the rest. With no ridge, it would cancel.
+    # With one output, the centred intercept is independent of the rest, and is inverted alone. It
+    # has no ridge, so Woodbury's identity would lose its digits.
     apart = ~is_coef(ridge) & (len(shape) == 1)
     rounding = 4 * eps * squares  # All the variance that a constant column has.
     diagonal = ridge + xp.where(apart, 1, missed) * (variances + ridge) + rounding
@@ -181,5 +189,5 @@ def by_gram(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:
     def apply(r: Array) -> Array:
         return (kept @ (kept.swapaxes(1, 2) @ by_output(r)))[:, :, 0].T.reshape(shape)
 
-    # What is left out is how the outputs act on each other.
+    # Each output is inverted alone, so the coupling between outputs is left to the solve.
     return Preconditioner(apply, eps**0.5, leverage)

@@ -2,6 +2,8 @@
 
 A proximal gradient step alone crawls where the columns have different units. But the map's Jacobian
 J there shows the face that the step has landed on, and a Newton step along that face does not.
+
+See "Newton's method" in `docs/derivations.md`.
 """
 
 from typing import Any, NamedTuple
@@ -171,7 +173,7 @@ def _along_face(
         along = jacobian(vector)
         return jacobian(model.multiply(along) + (vector - along) / rate)
 
-    # A direction of no special kind tells which entries move, and how far the face is curved.
+    # J applied to a generic vector shows which entries can move, and how curved the face is.
     probe = xp.sin(1 + xp.arange(target.size, dtype=target.dtype)).reshape(target.shape)
     along = jacobian(probe * model.is_coef)
     curved = xp.nan_to_num(dot(along, probe - along) / dot(along, along))
@@ -183,7 +185,7 @@ def _along_face(
 
 
 def _is_constant(model: Model, slope: Array) -> Array:
-    """Columns whose variance and slope are only rounding. One over the other would be any step."""
+    """Columns whose variance and slope are only rounding, so that their ratio is no step."""
     squares, eps = model.hessian.squares, np.finfo(slope.dtype).eps
     flat = model.hessian.variances + model.ridge <= 8 * eps * squares
     return flat & (slope**2 <= 30**2 * model.goal.rounding * squares)

@@ -2,7 +2,9 @@
 
 Epochs hardly move along a nearly flat direction, such as that of a column far from zero, and so
 seem to have settled. Newton's step sees it. One sample gives the step, and it is taken only if
-another sample confirms its gain. See `docs/derivations.md`.
+another sample confirms its gain.
+
+See "Sampled Newton steps" in `docs/derivations.md`.
 """
 
 import dataclasses
@@ -34,7 +36,7 @@ RELATIVE_FALL = 3e-4
 
 _DAMPING = 1e-4  # Enough for a step to exist where the loss is linear.
 _RETRIES = 2  # The sample is then twice that of the epochs.
-_CHANCE = 8  # With m samples, chance gives a gain of χ²·F/(2m) or less. This is four deviations.
+_CHANCE = 8  # Sampling error alone gives a fall of χ²·F/(2m) on m samples. This is 4σ of that.
 
 
 class Descent(NamedTuple):
@@ -90,13 +92,13 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     best = xp.where(xp.isnan(values), xp.inf, values).argmin()
     chance = _CHANCE * xp.abs(value) / task.count / copies
     settled = descent.converged | (gain + rest <= claim)
-    # A run that is just short of the claim can only gain less than that.
+    # A run that is known to be short of the goal takes smaller falls too, as little more is left.
     fall = values[0] - values[best]
     falls = fall > xp.maximum(xp.where(settled, claim, claim / 4), chance)
 
     imprecise = lacks_digits(task, found.size, task.dtype, claim)
     converged = ~falls & ~imprecise & settled
-    # The steps so far have brought their samples' noise in.
+    # Earlier steps added their samples' noise to the answer, which a larger sample can remove.
     retry = ~falls & ~converged & ~imprecise & (descent.steps > 0) & (descent.retries < _RETRIES)
     new = Descent(
         params=unstack(task, xp.where(falls, point + lengths[best] * step, point)),

@@ -1,4 +1,7 @@
-"""Newton's steps: `begin` them, and `advance` until the verdict is in."""
+"""Newton's steps: `begin` them, and `advance` until the verdict is in.
+
+See "Newton's method" in `docs/derivations.md`.
+"""
 
 import dataclasses
 from typing import Any
@@ -20,12 +23,13 @@ from noisyvr_jax.solver import steps, verdict
 from noisyvr_jax.solver.line_search import Trial, search_line
 from noisyvr_jax.solver.state import Goal, Line, Search, Target
 
-# The relative gap to which a start is solved. At 0.05, a third of real sets took one more pass.
+# An easier problem that only gives a starting point is solved to this relative gap. At 0.05, a
+# third of the real sets then took one more exact pass.
 _ROUGH_GAP = 0.01
 _SOFT_MARGIN = 0.05  # With `l2` over this times ‖x‖²/n, a hinge on text takes under 20 steps.
 _SHORT = 0.5  # A score that moves by no more keeps over half of its curvature.
-# A row in an exponential tail loses a factor e of curvature in a step of length 1. Where one does
-# so near the optimum, a step of this length is tried, to see what lies beyond.
+# A row with a huge entry can hold most of the curvature and lose it with every step, so that the
+# steps look converged while F could still fall far. A step this many times as long shows that.
 _LEAP = 8
 _MORE_DIGITS = 8  # All of float64's at once would make a pass half as dear again.
 
@@ -36,7 +40,7 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
     zero, count = xp.zeros((), task.dtype), np.int32(0)
     baseline, floors = constant_loss(task, constant.intercept), row_floors(task)
     floor = zero if floors is None else task.total((task.shares() * floors).sum())
-    if params is not None and not task.fits_intercept:  # One that cancels stays where it is.
+    if params is not None and not task.fits_intercept:  # AUC ignores it, so it keeps its start.
         constant = constant._replace(intercept=params.intercept)
     if params is None and target.warms:
         if is_counted(task) and not target.polish:
@@ -82,7 +86,8 @@ def _normal_optimum(task: Task, target: Target) -> Params:
 def _softer_optimum(task: Task, target: Target, params: Params) -> Params:
     """A start for a hinge with a tiny `l2`: the optima of ever smaller ones, each from the last.
 
-    Rows past the margin have no curvature, so from afar each step only finds a few that matter.
+    Only rows inside the margin have curvature, so far from the optimum a step finds few of those
+    that will end there. A larger `l2` keeps more rows inside.
     """
     rough = Target(target.dtype, share=_ROUGH_GAP)
     soft = _SOFT_MARGIN * means.column_means(task, squared).sum() / task.count
@@ -127,7 +132,8 @@ def _with_enough_digits(task: Task, target: Target, search: Search, goal: Goal) 
     xp, most = task.xp, digits_of(task.dtype)
     scale = xp.fmax(xp.minimum(goal.gained, goal.excess), search.gain / (100 * target.share))
     digits = xp.maximum(search.digits, _digits(task, target, scale))
-    # A step that gained nothing may have been misled by the error, which is in the least F too.
+    # A step that gained nothing may have been misled by the quadrature's error. More digits are
+    # then taken, and the least F so far, which has that error too, is forgotten.
     doubts = (search.idle > 0) & (digits < most)
     return search._replace(
         digits=xp.minimum(digits + doubts * _MORE_DIGITS, most),
@@ -152,7 +158,8 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
         value=value,
         curvatures=trial.curvature.watched,
         moments=trial.curvature.moments,
-        # `_plan` adds the model's gain. Under a penalty that may be of only some coefficients.
+        # `_plan` adds the model's gain. Under a penalty that covers only some of the coefficients,
+        # and so is no estimate of the gap.
         gap=xp.where(holds & (task.penalty is None), 0, xp.inf),
         steps=old.steps + 1,
         fading=xp.where(forgotten, 0, fading),
@@ -195,7 +202,7 @@ def _plan(task: Task, search: Search, trial: Trial, goal: Goal, leaps: Array) ->
 
 
 def _end_early(task: Task, search: Search, settled: Array, planned: Array) -> tuple[Search, Array]:
-    """Takes a last step without the dear pass that checks it, if no row's curvature can change."""
+    """Takes a last step without the quadrature that checks it, if it hardly moves any score."""
     line = search.line
 
     def is_short() -> Array:

@@ -49,7 +49,7 @@ def first_controls(task: Task) -> Controls:
 
 
 def after_line_search(task: Task, controls: Controls, length: Array) -> Controls:
-    """More damping if under half of the step was taken. Linear parts are the likelier cause."""
+    """More damping if under half of the step was taken; by row, where the loss has linear parts."""
     xp, name = task.xp, "row_damping" if has_linear_parts(task) else "damping"
     old = getattr(controls, name)
     raised = xp.minimum(xp.maximum(old, _RAISED_DAMPING) / xp.maximum(length, 1e-2), 1)

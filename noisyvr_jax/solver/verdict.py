@@ -19,9 +19,9 @@ from noisyvr_jax.solver.line_search import Trial
 from noisyvr_jax.solver.state import RELATIVE_GAP, Goal, Search, Target, Verdict
 
 FADED = 16
-"""With no regulariser, a tail that fades over such a length is endless, unless F falls again."""
+"""Without a regulariser, rows that lose curvature over this many full steps have no optimum."""
 
-_ENDLESS = 90  # No entry that float32 can square hides a fall for so long.
+_ENDLESS = 90  # After so many, even the largest entry that float32 can square has faded.
 _MARGIN = 0.4  # Along an exponential tail the true gap is twice the model's gain.
 _IDLE_STEPS = 5
 
@@ -55,7 +55,8 @@ def pass_eps(task: Task, search: Search) -> float:
 def fades(task: Task, old: Search, trial: Trial) -> Array:
     """Whether a row or a column lost half of its curvature, over a step of length 1.
 
-    Such a row may be all that made the step short, and hide any fall beyond.
+    Its curvature may be all that kept the step short. The step's small gain then does not show
+    that the optimum is near.
     """
     xp, new = task.xp, trial.curvature
     least = np.finfo(task.dtype).tiny ** 0.5
@@ -78,7 +79,8 @@ def is_settled(
     """Whether the trial meets the target. `holds` says that the curvature lasted up to it."""
     settled = old.near & (holds | (old.gain == 0))
     if task.separable_penalty:
-        # `l2` proves it however the loss curves, once the intercept and the signs are at rest.
+        # Strong convexity bounds the gap by ‖gradient‖²/(2λ), however the loss curves. That does
+        # not cover an intercept or a change of signs, which must have settled.
         coef, at_rest = trial.point[:-1], not (task.fits_intercept or task.has_l1 or target.polish)
         l1, convexity = task.regulariser.l1_for(coef), task.regulariser.convexity
         slopes = (trial.gradient[:-1] + l1 * task.xp.sign(coef)) * ((coef != 0) | (l1 == 0))
@@ -88,7 +90,7 @@ def is_settled(
             task, trial.point, trial.gradient, goal, pass_eps(task, old)
         )
         settled &= rest <= goal.claim
-        # A step's gain shows that the intercept is at rest, however the others are damped.
+        # The intercept is never damped, so a small gain shows that it has settled.
         rest = working_set.rest_by_slopes(task, trial.point, trial.gradient, goal)
         settled |= (rest <= goal.claim) & (old.gain <= goal.claim)
     return settled | (goal.excess <= goal.claim) | (old.verdict == Verdict.CONVERGED)
@@ -121,7 +123,7 @@ def judge(
 
     polishes = (verdict == Verdict.CONVERGED) & planned & new.near & (new.gain < old.gain / 10)
     polishes &= target.polish and target.tol is None
-    if target.rough:  # Its Hessian is a rough one too, so it only goes on while that serves.
+    if target.rough:  # Its Hessian is approximate too, so it stops once the gains stop halving.
         last |= (new.near | (2 * new.gain > old.gain)) & (
             old.controls.weight <= task.regulariser.l1
         )
@@ -157,11 +159,11 @@ def _is_unbounded(task: Task, search: Search, settled: Array, stuck: Array) -> A
     if not task.loss.flat_tails:
         return np.False_
     xp, shares, found = task.xp, task.shares(), np.False_
-    if task.intercept:  # That of a class with no weight falls for ever.
+    if task.intercept:  # The intercept of a class with no weight falls for ever.
         found = (label_means(task) == 0).any() & (search.near | settled | stuck)
     if not task.separable_penalty:
         return found
-    # One row on the wrong side would cost log 2 times its share.
+    # A misclassified row costs at least log 2 times its share, so a lower F proves separation.
     lightest = -task.largest(-xp.where(shares > 0, shares, 1).min())
     endless = search.value <= xp.minimum(RELATIVE_GAP * search.baseline, lightest / 2)
     endless |= (search.fading >= _ENDLESS) | ((search.fading >= FADED) & settled)

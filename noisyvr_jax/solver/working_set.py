@@ -1,4 +1,7 @@
-"""Steps under L1, on a working set of coefficients whose signs are fixed."""
+"""Steps under L1, on a working set of coefficients whose signs are fixed.
+
+See "Newton's method" in `docs/derivations.md`.
+"""
 
 import math
 from typing import Any, NamedTuple

@@ -30,7 +30,7 @@ def of_gap(call: Call, outcome: Outcome) -> Outcome:
         return outcome
     if why_inexact(task) is not None:
         return _of_sampled_gap(call, outcome)
-    # A model's promise can be far off, so the fall is measured. Near the optimum that takes a step.
+    # Newton's predicted gain can be far off, so the fall is measured. That is usually one step.
     end = newton_stage.found_from(call, Target(task.dtype, share=FAR_OFF / 3), result.params)
     value = float(exact_objective(task, result.params))
     left, whole = value - float(end.value), abs(float(end.baseline - end.value))

@@ -24,7 +24,7 @@ from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.refits import Refits
 from noisyvr_jax.training.result import FitResult, FitState
 
-_LEAST_SAMPLES = 2**15  # In a sampled step. Chance then gains no more than the tolerance.
+_LEAST_SAMPLES = 2**15  # In a sampled step, whose sampling error is then within the tolerance.
 
 
 class Found(NamedTuple):
@@ -48,10 +48,6 @@ class Found(NamedTuple):
         return cls(params, search.value, search.baseline, search.gap, steps, search.verdict)
 
 
-def begin(job: Job, target: Target, params: Params | None) -> Search:
-    return newton.begin(job.task, target, params)
-
-
 def take_steps(
     job: Job, target: Target, search: Search, history: Any, stop: Array
 ) -> tuple[Search, Any]:
@@ -62,10 +58,6 @@ def take_steps(
         return search, job.recorded(carry[1], search.steps, newton.answer(job.task, search))
 
     return TRACED.while_loop(lambda c: ~c[0].done & (c[0].steps < stop), step, (search, history))
-
-
-def found_by(job: Job, search: Search) -> Found:
-    return Found.by(job.task, search)
 
 
 def conclude(job: Job, found: Found, epochs_run: Any) -> FitResult:
@@ -101,7 +93,7 @@ def refitted(job: Job, result: FitResult, columns: Array | None, found: Refits) 
         found.better, ~stopping.is_sound(job.task, params), result.diverged
     )
     converged = found.verdict == np.int32(Verdict.CONVERGED)
-    if columns is not None:  # Those of a few columns can only take a verdict away.
+    if columns is not None:  # Refits of a few columns can refute convergence, but not show it.
         converged = result.converged & ~found.better
     return result._replace(
         params=params,
@@ -116,12 +108,12 @@ def descend(
     job: Job, descent: sampled.Descent, history: Any, epochs_run: Array, stop: Array
 ) -> tuple[sampled.Descent, Any]:
     """Steps until `stop`, each on an eighth of the epochs' samples."""
-    task, seed = job.task, job.seed
+    task = job.task
     least = task.xp.ceil(_LEAST_SAMPLES / task.count).astype(jnp.int32)
     copies = task.xp.maximum(epochs_run // 8, least)
     descent = task.backend.while_loop(
         lambda at: ~at.done & (at.steps + at.retries < stop),
-        lambda at: sampled.advance(task, at, seed, copies),
+        lambda at: sampled.advance(task, at, job.seed, copies),
         descent,
     )
     return descent, job.recorded(history, epochs_run, descent.params)

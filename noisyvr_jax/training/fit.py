@@ -168,7 +168,7 @@ def solve(
 
     newton_steps = MOST_STEPS if job.converges else 0
     if epochs is not None and job.plan is None:
-        newton_steps = epochs
+        newton_steps = min(epochs, arguments.MAX_STEPS)
     elif epochs is not None and tol is not None and is_auto(optimizer):
         newton_steps = min(epochs // 2, MOST_STEPS)  # Each costs at least two epochs.
     resume = resume and resume._replace(history=None)
@@ -216,7 +216,7 @@ def _job(
     if own.has_views and (ends_by_newton or (method is not None and method.separates_views)):
         task = own.separated() if flat is None else shards.split(problem, own.separated(), flat)
     exact = why_inexact(task) is None
-    # Without Newton's steps to follow, a user's own need not ever settle.
+    # Under a sampled objective, a user's learning rate may never settle, so it gets 20 epochs.
     converges = seeks_optimum(optimizer, epochs) and (exact or learning_rate is None)
     if method is not None:
         sizes: dict[str, Any] = {"samples": shape[0], "shards": flat.size if flat else 1}

@@ -15,7 +15,7 @@ from noisyvr_jax._arrays import in_dtype, select
 from noisyvr_jax._grids import largest, update_if
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average
-from noisyvr_jax.engines.base import Snapshot, Tuning
+from noisyvr_jax.engines.base import Epoch, Snapshot, Tuning
 from noisyvr_jax.methods.chain import evaluation_params
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
 from noisyvr_jax.problems.casting import was_erased
@@ -93,15 +93,13 @@ def _resumed(job: Job, tuning: Tuning, result: FitResult) -> Snapshot:
 
 def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Run:
     """Runs this call's epochs from `first` up to `stop`, or until one of `job.checks` ends them."""
-    task, plan, seed = job.task, job.plan, job.seed
+    task, plan = job.task, job.plan
 
     def one_epoch(carry: tuple[Array, Run]) -> tuple[Array, Run]:
         k, old = carry
-        step, epoch = job.step + k * plan.steps, job.epoch + k
+        epoch = Epoch(job.seed, job.rate_box.open(), job.step + k * plan.steps, job.epoch + k)
         damped = tuning._replace(damping=old.damping)
-        packed = plan.engine.epoch(
-            task, plan, damped, old.packed, seed, job.rate_box.open(), step, epoch
-        )
+        packed = plan.engine.epoch(task, plan, damped, old.packed, epoch)
         run = old._replace(packed=packed, epochs_run=k + 1)
         if run.history is not None:
             run = run._replace(history=job.recorded(run.history, k + 1, answer(job, run)))

@@ -56,7 +56,7 @@ def steps(call: Call, before: Outcome | None) -> Outcome:
         gap = float(found.gap) if np.isfinite(found.gap) else None
         epochs = before.epochs if before else 0
         return Outcome(result, Verdict(int(found.verdict)), gap, epochs, int(found.steps))
-    if ran is not None and not job.converges:  # Epochs that were certified end as without a trace.
+    if ran is not None and not job.converges:  # Certified epochs stand, as in a direct call.
         result = jax.tree.map(lambda a, b: jnp.where(ran.converged, a, b), ran, result)
     return Outcome(result)
 

@@ -106,7 +106,7 @@ def _suits(capacity: Capacity, needs: Capacity) -> bool:
 
 
 def _can_pad(job: Job, start: Any) -> bool:
-    """A user's own chain or function would see the padding, and a table of vectors keeps it."""
+    """A user's own chain or function would see the padding, and S-MISO's table would store it."""
     task, rows = job.task, job.task.rows
     if not job.plan.engine.row_fields or job.plan.method.keeps_vectors:
         return False

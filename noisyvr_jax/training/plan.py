@@ -52,7 +52,8 @@ def make_plan(
 ) -> Plan:
     """The plan for epochs of `samples` samples. The other arguments are `fit`'s.
 
-    `unaided` epochs must converge without Newton's steps. On raw tables only centred ones do.
+    `unaided` epochs must converge without Newton's steps. On raw tables that takes the dense
+    engine, which centres the rows.
     """
     default_steps = learning_rate is None and not isinstance(method, Chain)
     moves = method.can_move(task) and task.separable_penalty

@@ -18,6 +18,7 @@ from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.engines import shards
 from noisyvr_jax.engines.base import Tuning
 from noisyvr_jax.problems import estimates, resampling
+from noisyvr_jax.solver import search
 from noisyvr_jax.solver.state import ROW_FIELDS, Search
 from noisyvr_jax.training import finishing, loop, stopping
 from noisyvr_jax.training.job import Job
@@ -77,9 +78,9 @@ answer = Program(loop.answer)
 finish = Program(loop.finish, FitResult)
 is_imprecise = Program(lambda job, params: stopping.is_imprecise(job.task, params))
 spoilt_row = Program(lambda job, samples: job.task.in_jax(estimates.spoilt_row, samples))
-begin = Program(finishing.begin, Search)
+begin = Program(lambda job, target, start: search.begin(job.task, target, start), Search)
 take_steps = Program(finishing.take_steps, (Search, object))
-found_by = Program(finishing.found_by)
+found_by = Program(lambda job, ended: finishing.Found.by(job.task, ended))
 record = Program(Job.recorded)
 conclude = Program(finishing.conclude, FitResult)
 descend = Program(finishing.descend)

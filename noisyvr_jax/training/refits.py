@@ -113,9 +113,9 @@ def _advance(sample: Sample, old: Refits, dtype: Any) -> Refits:
     # Later samples count for more, as small ones miss rare events.
     scatter = xp.where(first, 0, old.scatter + (seen - old.scatter) * 2 / count)
     own_gap, mean_gap = new.above - scatter / sample.size, scatter / rows
-    # c/m is a sum of squares over the coefficients, so with few of them chance moves it far.
+    # c/m is a χ² sum over the coefficients, whose relative error is large if they are few.
     error = 2 * scatter / sample.size / sample.start.coef.size**0.5
-    margin = 1 + 100 / xp.maximum(old.count, 1) ** 3  # One square in ten is 1% of its mean.
+    margin = 1 + 100 / xp.maximum(old.count, 1) ** 3  # An early estimate of c may be 1% of c.
 
     mean_is_close = sample.exact | (~first & (margin * mean_gap <= claim))
     # A first sample gives no c, so it can only confirm the epochs' verdict.

@@ -16,7 +16,7 @@ from noisyvr_jax.training.report import Outcome
 EPOCHS = 20
 """How many a run has if nothing else says."""
 
-_BEFORE_COMPILED_NEWTON = 6  # Then one step is enough on the benchmarks' sets.
+_BEFORE_COMPILED_NEWTON = 6  # Epochs, after which one step is enough on the benchmarks' sets.
 _FEW_COLUMNS = 320  # With no more, a factor of the Hessian takes about a millisecond.
 _MOST_RESTARTS = 2
 

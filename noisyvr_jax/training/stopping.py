@@ -36,8 +36,8 @@ _LEAST_EPOCHS = 14  # The first window whose fall can be compared with that of a
 # The ratio of one window's fall to that of the one before. Noise alone makes the gap shrink as
 # 1/epochs, which gives the slowest. The start's error fades sooner, and leaves the noise behind.
 _FASTEST, _SLOWEST = 0.5, 10 / 14
-_WINDOW_SAMPLES = 2**15  # With fewer, chance makes a fall look small.
-_GAP_BY_CURVATURE = 2.5  # Where noise is all that is left, exact objectives showed 1.3 to 2.9.
+_WINDOW_SAMPLES = 2**15  # With fewer, sampling error can make a fall look small.
+_GAP_BY_CURVATURE = 2.5  # The gap over the second difference was 1.3 to 2.9 on exact objectives.
 _CHEAP_SAMPLES = 2**22  # A few seconds on narrow rows.
 _STALL_DAMPING, _MOST_DAMPING = 1 / 0.6, 8.0  # The boldest default is 8 times a provable rate.
 
@@ -54,8 +54,8 @@ def certificate_interval(task: Task, plan: Plan) -> int:
 def most_epochs(task: Task, watched: bool) -> int:
     """The cap of a sampled run, which is a window's end.
 
-    The noise that is left goes by samples, so few rows get more epochs, unless each is `watched`.
-    Dear epochs get fewer, as the last factor of two in the gap takes half of the time.
+    The gap falls with the number of samples, so few rows get more epochs, unless each epoch is
+    `watched`. Costly epochs get fewer, as halving the gap doubles the time.
     """
     n, rows = task.num_samples, task.rows
     work = n * (rows.mean_length if task.sparse_steps else task.width / _DENSE_SPEED)
@@ -109,11 +109,13 @@ def after_window(
     fall, goal = old - new, RELATIVE_FALL * xp.abs(baseline_loss(task) - new)
     ratio = xp.where(fall > 0, fall * reciprocal(xp.abs(last.fall)), 1)
     shrinkage = xp.clip((ratio + _SLOWEST) / 2, _FASTEST, _SLOWEST)
-    # Chance can hide the fall, but hardly the curvature along the move, which noise also causes.
+    # Sampling error can hide the fall, but cancels in the second difference along the move. That
+    # measures how far the noise still moves the answer.
     wander = _GAP_BY_CURVATURE * (old - 2 * middle + new)
     gap = xp.maximum(xp.abs(fall) * shrinkage / (1 - shrinkage), wander)
     gap *= (1 + before / (_SLOWEST * epochs)).astype(gap.dtype)  # A resumed run falls more slowly.
-    # Along a flat direction the falls grow from one window to the next, however small they are.
+    # A run that creeps along a flat direction falls more in each longer window. It has not
+    # settled, however small the falls are.
     settled = (gap <= goal) & (fall <= xp.abs(last.fall)) & (epochs >= _LEAST_EPOCHS)
     return settled | xp.isnan(fall), in_dtype(Window(params, fall, gap, goal), task.dtype)
 

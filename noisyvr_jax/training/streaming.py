@@ -19,7 +19,7 @@ from noisyvr_jax.optimizers.ssag import scale_by_ssag
 from noisyvr_jax.problems import gradients, means
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import map_rows
+from noisyvr_jax.problems.passes import products
 from noisyvr_jax.problems.problem import Problem, checked_params, mean_weight_of, task_of
 from noisyvr_jax.problems.rows import squared, stored
 from noisyvr_jax.problems.sampling import draw, make_pool
@@ -169,7 +169,7 @@ def _scaled_sizes(task: Task, centre: Array, scales: Array, noise: Array) -> tup
 
     def multiply(vector: Array) -> Array:
         vector = root * vector
-        z = map_rows(task.rows, lambda block, _: block.matvec(vector)) - centre @ vector
+        z = products(task.rows, vector) - centre @ vector
         z *= task.shares()
         return root * (means.combine_rows(task, z, stored).coef - centre * z.sum())
 
@@ -183,6 +183,6 @@ def _scaled_sizes(task: Task, centre: Array, scales: Array, noise: Array) -> tup
             task.noise_variance(x, columns) if by_entry else 0
         )
 
-    norms = map_rows(task.rows, lambda block, _: block.matvec(scales, excess))
+    norms = products(task.rows, scales, excess)
     norms += scales @ (centre**2 + (0 if by_entry else noise)) + 1
     return whole, jnp.max(norms * task.row_weights(jnp.arange(len(norms))))

@@ -16,7 +16,7 @@ from noisyvr_jax._grids import largest
 from noisyvr_jax._xla import fused, vectorising
 from noisyvr_jax.engines import rates, scaling
 from noisyvr_jax.engines.averages import Weighting
-from noisyvr_jax.engines.base import Engine, Plan, Tuning, init_method
+from noisyvr_jax.engines.base import Engine, Epoch, Plan, Tuning, init_method
 from noisyvr_jax.engines.columns import vectors
 from noisyvr_jax.engines.columns.flushing import adapted, flush, levelled
 from noisyvr_jax.engines.columns.packing import (
@@ -72,24 +72,15 @@ def _tune(task: Task, plan: Plan) -> Tuning:
     return Tuning(pool, scales, row_sizes if rates.adapts(task, plan) else None)
 
 
-def _epoch(
-    task: Task,
-    plan: Plan,
-    tuning: Tuning,
-    packed: Packed,
-    seed: Array,
-    learning_rate: Any,
-    start: Array,
-    number: Array,
-) -> Packed:
+def _epoch(task: Task, plan: Plan, tuning: Tuning, packed: Packed, epoch: Epoch) -> Packed:
     # A user's schedule may close over traced values, so it is evaluated outside `over_lanes`.
-    counts = start + jnp.arange(plan.most_steps, dtype=jnp.int32)
-    each_rate = rates.rates(task, plan, tuning, learning_rate, counts)
+    counts = epoch.start + jnp.arange(plan.most_steps, dtype=jnp.int32)
+    each_rate = rates.rates(task, plan, tuning, epoch.learning_rate, counts)
     if rates.adapts(task, plan):
-        packed = adapted(task, plan, tuning, packed, start)
+        packed = adapted(task, plan, tuning, packed, epoch.start)
     schedule = _Schedule(tuning.weighting, each_rate, plan.method.schedule(task, counts))
 
-    source = _Source(task.rows, tuning.pool, seed, start, plan.steps)
+    source = _Source(task.rows, tuning.pool, epoch.seed, epoch.start, plan.steps)
     own = _with_rows(task, None), plan, schedule
     packed = (over_lanes(_run) if _fuses(task, plan) else _run)(source, own, packed)
     return levelled(task, packed) if levels(task, plan) else packed

@@ -2,7 +2,8 @@
 
 A column is a few named numbers. Each rule reads θ_j from them, and says how a step's sums (see
 `methods.base`) change them. The weighted sum of θ_j's past values is kept through "lag".
-`docs/derivations.md` derives the rules.
+
+See "Lazy steps" and "Steps on the touched columns" in `docs/derivations.md`.
 """
 
 import functools

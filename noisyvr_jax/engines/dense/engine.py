@@ -10,7 +10,7 @@ from jax import Array, lax
 from noisyvr_jax._arrays import scale_rows, spread, take
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average
-from noisyvr_jax.engines.base import Engine, Plan, Snapshot, Tuning, init_method
+from noisyvr_jax.engines.base import Engine, Epoch, Plan, Snapshot, Tuning, init_method
 from noisyvr_jax.engines.chain import epoch_draws
 from noisyvr_jax.engines.dense.metric import Inverse, Metric, measure
 from noisyvr_jax.engines.dense.stepping import Features, direction, moved
@@ -98,22 +98,15 @@ def _transposed(tree: Any) -> Any:
     return jax.tree.map(jnp.transpose, tree)
 
 
-def _epoch(
-    task: Task,
-    plan: Plan,
-    tuning: Tuning,
-    packed: DenseRun,
-    seed: Array,
-    learning_rate: Any,
-    start: Array,
-    number: Array,
-) -> DenseRun:
+def _epoch(task: Task, plan: Plan, tuning: Tuning, packed: DenseRun, epoch: Epoch) -> DenseRun:
     method = plan.method
-    counts, draws = epoch_draws(task, plan, tuning, seed, start)
-    weights = tuning.weighting.weights(counts, task.dtype) * (counts - start < plan.steps)
-    each_rate = rates.rates(task, plan, tuning, learning_rate, counts)
+    counts, draws = epoch_draws(task, plan, tuning, epoch)
+    weights = tuning.weighting.weights(counts, task.dtype) * (counts - epoch.start < plan.steps)
+    each_rate = rates.rates(task, plan, tuning, epoch.learning_rate, counts)
     inputs = draws, counts, each_rate, method.schedule(task, counts), weights
-    default = _default_steps(task, plan, tuning, packed, number) if plan.default_steps else None
+    default = (
+        _default_steps(task, plan, tuning, packed, epoch.number) if plan.default_steps else None
+    )
 
     def recall(slopes: Array | None, t: Any) -> Array | None:
         return None if slopes is None else take(slopes, draws.ids[t, :, 0])

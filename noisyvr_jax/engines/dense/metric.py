@@ -1,8 +1,9 @@
 """The shape of the default steps: a bound on a batch's Hessian that is cheap to invert.
 
 Dense rows tend to point the same way, and a batch then allows hardly a larger step than one row.
-So the rows are centred, and their few largest directions get small steps of their own. See
-`docs/derivations.md`.
+So the rows are centred, and their few largest directions get small steps of their own.
+
+See "Dense steps" in `docs/derivations.md`.
 """
 
 from typing import Any, NamedTuple
@@ -141,7 +142,7 @@ def _directions(backend: Backend, rows: Array, rank: int, share: Array) -> tuple
         basis = xp.linalg.qr(inner(rows, factors))[0]
         return matmul(basis.T, rows)
 
-    # A large row may stand alone in its direction, so the start has a share of every row.
+    # Subspace iteration. One large row may be alone in its direction, so every row is in the start.
     angles = xp.outer(xp.arange(1, rank + 1), xp.arange(len(rows))).astype(rows.dtype)
     mixtures = matmul(xp.cos(angles), rows)
     factors = backend.fori_loop(3, multiply, mixtures)

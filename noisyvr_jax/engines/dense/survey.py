@@ -1,4 +1,7 @@
-"""What the default steps are worked out from: the columns' means and scales, and a sample."""
+"""What the default steps are worked out from: the columns' means and scales, and a sample.
+
+See "Dense steps" in `docs/derivations.md`.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
