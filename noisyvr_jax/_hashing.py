@@ -43,18 +43,19 @@ def seed_from(key: Array) -> Any:
     usual = jax.config.jax_threefry_partitionable and jax.random.key_impl(key) == "threefry2x32"
     if is_in_trace() or not usual:
         return _two_words(key)
-    return _threefry(np.asarray(jax.random.key_data(key)), np.arange(2, dtype=np.uint32))
+    words = np.asarray(jax.random.key_data(key)).tolist()
+    return np.array([_threefry(words, k) for k in range(2)], np.uint32)
 
 
-def _threefry(key: np.ndarray, counters: np.ndarray) -> np.ndarray:
+def _threefry(key: list[int], counter: int) -> int:
     """JAX's default generator (Salmon et al. 2011). Compiling it adds 7% to a first fit."""
-    keys = key[:1], key[1:], key[:1] ^ key[1:] ^ np.uint32(0x1BD11BDA)
-    a, b = 0 * counters + keys[0], counters + keys[1]
+    keys, word = (*key, key[0] ^ key[1] ^ 0x1BD11BDA), 2**32 - 1
+    a, b = keys[0], (counter + keys[1]) & word
     for group in range(1, 6):
         for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            a = a + b
-            b = ((b << turn) | (b >> (32 - turn))) ^ a
-        a, b = a + keys[group % 3], b + keys[(group + 1) % 3] + group
+            a = (a + b) & word
+            b = ((b << turn) & word | b >> (32 - turn)) ^ a
+        a, b = (a + keys[group % 3]) & word, (b + keys[(group + 1) % 3] + group) & word
     return a ^ b
 
 

@@ -47,8 +47,9 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
     """The pool to draw from, with extra copies if by `importance`, and the scales under it."""
     xp = task.xp
     weights = task.row_weights(xp.arange(task.rows.shape[0]))
-    counts, moments = _survey(task)
-    chances = sample_chances(task, counts, make_pool(task).rows)
+    plain = make_pool(task)
+    counts, moments = _survey(task, plain)
+    chances = sample_chances(task, counts, plain.rows)
     squares = moments * reciprocal(chances)
     noise = _noise_squares(task, squares)
     if not task.keeps_zeros:
@@ -58,7 +59,7 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
     sizes = products(task.rows, scales.coef, squared)
     sizes += scales.intercept + (0 if task.keeps_zeros else noise @ scales.coef)
     sizes *= weights
-    pool = make_pool(task, copies(task, sizes) if importance else None)
+    pool = make_pool(task, copies(task, sizes)) if importance else plain
     if importance and task.keeps_zeros:
         extra = entry_counts(task, pool.extras, (pool.sizes - pool.rows).sum(dtype=jnp.int32))
         chances = sample_chances(task, counts + extra, pool.sizes)
@@ -72,8 +73,8 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
     batch = xp.asarray(xp.minimum(batch_size * task.shards, task.count), task.dtype)
     overlap = xp.zeros((), task.dtype)
     if batch_size * task.shards > 1:
-        plain = in_dtype(scales._replace(coef=scales.coef / growth), task.dtype)
-        overlap = (1 - 1 / batch) * task.in_jax(_overlap, pool, plain)
+        clean = in_dtype(scales._replace(coef=scales.coef / growth), task.dtype)
+        overlap = (1 - 1 / batch) * task.in_jax(_overlap, pool, clean)
     coef = (
         curvature_bound(task) * growth * reciprocal(scales.coef) * ((size + lone) / batch + overlap)
     )
@@ -93,9 +94,9 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
     return pool, ColumnScales(reciprocal(chances), bounds, relative)
 
 
-def _survey(task: Task) -> tuple[Array, Array]:
+def _survey(task: Task, pool: Pool) -> tuple[Array, Array]:
     """For each column, in one pass: this shard's entries by stratum, and a sample's mean x²."""
-    chances = 1 / task.total(make_pool(task).rows).astype(task.dtype)
+    chances = 1 / task.total(pool.rows).astype(task.dtype)
     transforms = [is_entry] * task.sides + [squared]
 
     def visit(sums: Array, block: Block, ids: Array, fresh: Array) -> Array:
@@ -143,7 +144,7 @@ def copies(task: Task, sizes: Array) -> Array:
         )
         mean = task.xp.where(task.targets > 0, positive, negative)
     # Just over 2, so that rounding cannot take the extra copies past half the rows.
-    return task.xp.maximum(task.xp.ceil(sizes * reciprocal(2.001 * mean)), 1).astype(jnp.int32)
+    return task.xp.fmax(task.xp.ceil(sizes * reciprocal(2.001 * mean)), 1).astype(jnp.int32)
 
 
 def binding_size(task: Task, pool: Pool, sizes: Array) -> Array:

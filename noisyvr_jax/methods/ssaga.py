@@ -14,7 +14,7 @@ from noisyvr_jax.problems.gradients import slopes_at
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 
-_REFRESH_EPOCHS = 16  # Recomputing m costs about half an epoch, so this adds 3%.
+_REFRESH_EPOCHS = 64  # Recomputing m costs up to three small epochs, so this adds 5% at most.
 
 
 class SSAGA(Method):

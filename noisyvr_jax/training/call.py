@@ -69,14 +69,15 @@ def prepared(stage: Stage) -> Stage:
     return run
 
 
-def in_strides(advance: Any, state: Any, total: int, bar: Any, one_by_one: bool) -> Any:
+def in_strides(advance: Any, state: Any, total: int, bar: Any, stride: int | None) -> Any:
     """Calls `advance(state, first, stop) -> (state, done)` up to `total`; once, if it is traced.
 
-    Between calls Python gets its turn, for the bar and for Ctrl-C.
+    Between calls Python gets its turn, for the bar and for Ctrl-C. The calls begin at `stride`, and
+    grow while they are quick. With None, they go one by one.
     """
     if is_in_trace():
         return advance(state, 0, total)[0] if total else state
-    first, stride = 0, 1
+    first, grows, stride = 0, stride is not None, stride or 1
     while first < total:
         began, stop = time.perf_counter(), min(first + stride, total)
         state, done = advance(state, first, stop)
@@ -85,5 +86,5 @@ def in_strides(advance: Any, state: Any, total: int, bar: Any, one_by_one: bool)
         bar.update(stop - first)
         # Processes must make the same calls, so they cannot go by their own clocks.
         quick = time.perf_counter() - began < _SECONDS_A_CALL and jax.process_count() == 1
-        first, stride = stop, stride * (4 if quick and not one_by_one else 1)
+        first, stride = stop, stride * (4 if quick and grows else 1)
     return state

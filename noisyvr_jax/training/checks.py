@@ -24,11 +24,13 @@ class Check(NamedTuple):
         is_due: (job, done) → whether it is due after `done` epochs of this call, for an array too.
         make: (job, tuning, run) → the run after it.
         can_stop: Whether it may set `converged`.
+        is_frequent: Whether it is due so often that it is always compiled in with the epochs.
     """
 
     is_due: Callable[[Job, Any], Any]
     make: Callable[[Job, Tuning, Run], Run]
     can_stop: bool = False
+    is_frequent: bool = False
 
 
 def checks_of(job: Job) -> tuple[Check, ...]:
@@ -112,5 +114,6 @@ def _certify(job: Job, tuning: Tuning, run: Run) -> Run:
 
 _REFRESH = Check(_has_drifted, _refresh)
 _WINDOW = Check(lambda job, done: stopping.ends_window(done), _end_window, can_stop=True)
-_STALL = Check(_may_have_stalled, _damp_if_stalled)
+# Made by Python, this one would add a third to a small run.
+_STALL = Check(_may_have_stalled, _damp_if_stalled, is_frequent=True)
 _CERTIFICATE = Check(_wants_certificate, _certify, can_stop=True)

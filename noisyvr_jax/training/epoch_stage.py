@@ -1,6 +1,7 @@
 """The stage of epochs."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from noisyvr_jax._arrays import in_numpy
 from noisyvr_jax._checks import all_finite, is_in_trace, is_traced
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax.engines.base import Tuning
+from noisyvr_jax.problems.rows import TILE
 from noisyvr_jax.solver.state import Verdict
 from noisyvr_jax.training import checks, programs, stopping
 from noisyvr_jax.training.call import Call, in_strides
@@ -20,6 +22,7 @@ from noisyvr_jax.training.result import FitResult
 
 # A noise that has spoilt a run once is then found at it again 98 times in 100.
 _SEARCHED_RUNS = 4
+_QUICK_WORK = 2**24  # Entries times outputs: about a quarter of a second.
 _LEAST_SEARCHED_SAMPLES = 2**16  # Twice those of a window.
 
 
@@ -42,7 +45,9 @@ def _driven(call: Call, tuning: Tuning, run: Run) -> Run:
     """Returns to Python for each check that falls due, for the bar, and for Ctrl-C."""
     job, observer = call.job, call.observer
     known = dataclasses.replace(job, **in_numpy({"step": job.step, "epoch": job.epoch}))
-    due = checks.checks_of(known)
+    found = checks.checks_of(known)
+    job = dataclasses.replace(job, checks=tuple(x for x in found if x.is_frequent))
+    due = tuple(x for x in found if not x.is_frequent)
 
     def advance(run: Run, done: int, stop: int) -> tuple[Run, Any]:
         while done < stop and not run.converged:
@@ -60,7 +65,17 @@ def _driven(call: Call, tuning: Tuning, run: Run) -> Run:
 
     total = None if job.is_sampled else job.epochs
     with progress_bar(total, show=call.progress, unit="epoch", leave=False) as bar:
-        return in_strides(advance, run, job.epochs, bar, observer is not None)
+        stride = None if observer else _quick_epochs(job)
+        return in_strides(advance, run, job.epochs, bar, stride)
+
+
+def _quick_epochs(job: Job) -> int:
+    """How many epochs are sure to take a moment. A user's noise may be a network."""
+    task = job.in_jax().task
+    is_sparse = task.sparse_steps and job.plan.engine.row_fields
+    length = task.rows.mean_length if is_sparse else task.width
+    work = task.num_samples * max(int(length), TILE) * math.prod(task.output_shape)
+    return 1 if task.custom_noise else max(_QUICK_WORK // work, 1)
 
 
 def _outcome(job: Job, result: FitResult, run: Run) -> Outcome:

@@ -131,6 +131,7 @@ def fit(
             "The run diverged: its parameters are not finite, or are far worse than at the start. "
             "Lower the learning rate, or scale the data to moderate values."
         )
+        message += " Check too that the noise is always finite." * task_of(problem).custom_noise
     if message is not None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return outcome.result

@@ -106,7 +106,7 @@ def _in_jax(
     call: Call, target: Target, start: Any, epochs_run: Any, history: Any
 ) -> tuple[Found, FitResult]:
     """As `_on_host`."""
-    job, watched = call.job, call.observer is not None
+    job, stride = call.job, None if call.observer else 1
 
     def advance(carry: Any, first: int, stop: int) -> tuple[Any, Any]:
         search, history = programs.take_steps(job, target, *carry, stop)
@@ -120,6 +120,6 @@ def _in_jax(
     else:
         with progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar:
             carry = programs.begin(job, target, start), history
-            search, history = in_strides(advance, carry, target.most_steps, bar, watched)
+            search, history = in_strides(advance, carry, target.most_steps, bar, stride)
         found = programs.found_by(job, search)
     return found, programs.conclude(job, found, epochs_run)._replace(history=history)

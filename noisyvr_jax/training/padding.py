@@ -165,7 +165,9 @@ def _columns_in_use(task: Task, start: Any) -> Columns:
     if task.width <= max(_SMALL, entries // 4):
         return Columns(None, task.width)
     used = used_columns(np.asarray(rows.columns)[:entries], task.width, start)
-    return Columns(np.flatnonzero(used) if used.sum() <= task.width // 4 else None, task.width)
+    return Columns(
+        np.flatnonzero(used) if np.count_nonzero(used) <= task.width // 4 else None, task.width
+    )
 
 
 def _with_columns(task: Task, columns: Columns, width: int) -> Task:

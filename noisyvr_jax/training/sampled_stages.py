@@ -55,7 +55,7 @@ def descent(call: Call, before: Outcome, most_steps: int = MOST_STEPS) -> tuple[
     flags = result.converged, np.False_, result.diverged
     first = Descent(result.params, *flags, count, count, zero, zero), result.history
     with progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar:
-        found, history = in_strides(advance, first, most_steps, bar, False)
+        found, history = in_strides(advance, first, most_steps, bar, 1)
     result = result._replace(params=found.params, history=history, converged=found.converged)
     if is_traced(result):
         return Outcome(result), found

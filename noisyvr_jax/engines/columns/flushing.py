@@ -11,6 +11,7 @@ import optax
 from jax import Array, lax
 
 from noisyvr_jax._arrays import expand
+from noisyvr_jax._grids import largest
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.averages import Average, join_average, split_average
 from noisyvr_jax.engines.base import Plan, Tuning
@@ -92,7 +93,11 @@ def adapted(task: Task, plan: Plan, tuning: Tuning, packed: Packed, step: Array)
     bounds, table = tuning.scales.bounds, jnp.abs(packed.plain_slopes())
     slopes, sums = Slopes.of(table, tuning.row_sizes, task.count, task.total), task.zero_params()
     if task.keeps_zeros:
-        sums = means.combine_rows(task, table / task.count, squared)
+        sums = task.backend.when(  # The first epoch's table is empty.
+            largest(slopes.mean > 0),
+            lambda: means.combine_rows(task, table / task.count, squared),
+            sums,
+        )
 
     def stiffness(part: int) -> Array:
         own = Bounds(*(x[part] for x in bounds))
