@@ -14,7 +14,7 @@ from noisyvr_jax.training import loop, stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.loop import Run
 
-_FORESEEN_EPOCHS = 4096
+_FORESEEN_EPOCHS = 4096  # Python looks so far ahead at once.
 
 
 class Check(NamedTuple):
@@ -37,7 +37,8 @@ def checks_of(job: Job) -> tuple[Check, ...]:
     """Those that may fall due in this call. The others need not be compiled."""
     task, plan, checks = job.task, job.plan, []
     if task.dtype == np.float32 and plan.engine.row_fields:
-        checks.append(_REFRESH)
+        # Tiny data may get 10⁵ epochs, and Python takes as long over a refresh as 500 of those.
+        checks.append(_REFRESH._replace(is_frequent=job.epochs > _FORESEEN_EPOCHS))
     if job.is_sampled:
         checks.append(_WINDOW)
     if not job.converges and stopping.can_stall(task, plan):

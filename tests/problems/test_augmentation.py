@@ -122,6 +122,7 @@ def crop_and_embed(key, image):
     return embed(jax.lax.dynamic_slice_in_dim(image, jax.random.randint(key, (), 0, 2), 4, axis=1))
 
 
+@pytest.mark.slow
 def test_a_noise_that_maps_images_reaches_the_optimum_of_all_its_outcomes():
     images, labels = np.tile(IMAGES, (8, 1, 1)), np.tile(LABELS, 8)
     problem = nv.Problem(images, labels, noise=crop_and_embed, l2=L2, intercept=True)

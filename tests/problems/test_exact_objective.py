@@ -139,6 +139,7 @@ def test_many_ragged_rows_with_k_outputs(x64):
     assert_matches(problem, nv.Params(coef), (value, X.T @ errors / 5000 + ridge * coef))
 
 
+@pytest.mark.slow
 def test_vmap_and_the_derivative_by_the_settings(x64):
     params, ps = params_with_margin(3), np.array([0.1, 0.8])
     problem = make(X, None)

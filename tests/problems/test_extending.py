@@ -100,8 +100,9 @@ def test_a_formula_for_normal_noise_is_not_used_under_another():
 @cases
 @pytest.mark.parametrize(
     "layout",
-    ["dense", *(pytest.param(name, marks=pytest.mark.slow) for name in ("sparse", "mesh"))],
+    ["dense", "sparse", "mesh"],
 )
+@pytest.mark.slow
 def test_fit_finds_the_optimum(settings, objective, layout):
     problem = nv.Problem(
         X if layout == "dense" else scipy.sparse.csr_array(X), Y, l2=L2, **settings

@@ -108,13 +108,13 @@ def test_a_users_poisson_loss(mean):
     assert objective.share_left(nv.fit(problem, key=KEY, epochs=200).params) < 0.01
 
 
-@pytest.mark.parametrize("spread", [slow(1), 1000])
+@pytest.mark.parametrize("spread", [slow(1), slow(1000)])
 def test_a_users_huber_loss_with_far_targets(spread):
     X, scores = table(n=200, d=3)
     assert_solves(X, 4000 + spread * scores[:, 0], "huber", 0.1, l2=1e-4 / spread)
 
 
-@pytest.mark.parametrize("d", [slow(2), 6])
+@pytest.mark.parametrize("d", [slow(2), slow(6)])
 def test_a_squared_hinge_with_a_huge_class_weight(d):
     X, scores = table(n=100, d=d, outputs=1)
     y = np.where(scores[:, 0] > 0, 1.0, -1.0)
@@ -214,7 +214,7 @@ LABELS = {
 @pytest.mark.parametrize(
     ("loss", "noise"),
     [
-        ("softmax", nv.Dropout),
+        slow("softmax", nv.Dropout),
         slow("softmax", OwnDropout),
         slow("logistic", OwnDropout),
         slow("auc", nv.Dropout),

@@ -16,7 +16,7 @@ import pytest
 from jax import export
 from jax.experimental import sparse
 from sklearn.exceptions import ConvergenceWarning
-from tiny_problems import FORMATS, KEY, assert_close, labels, signs, weights, well_posed
+from tiny_problems import FORMATS, KEY, assert_close, labels, signs, slow, weights, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax import __main__ as command
@@ -115,7 +115,7 @@ def test_the_traced_solver_agrees_with_the_host(loss, noise):
     assert_close(traced.state.optimizer, host.state.optimizer, 1e-2)
 
 
-@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("wide", [False, slow(True)])
 def test_grids_agree_with_single_runs(wide, request):
     if wide:
         request.getfixturevalue("x64")
@@ -164,7 +164,9 @@ def test_threads_and_slabs_change_only_the_rounding(monkeypatch):
     assert_close([nv.fit(problem, key=KEY).params for problem in problems], whole, 1e-4)
 
 
-@pytest.mark.parametrize("settings", [{}, {"optimizer": "sgd", "epochs": 1, "batch_size": 32}])
+@pytest.mark.parametrize(
+    "settings", [{}, slow({"optimizer": "sgd", "epochs": 1, "batch_size": 32})]
+)
 def test_without_jit(settings):
     problem = problem_of("logistic", NOISES[0])
     with jax.disable_jit():

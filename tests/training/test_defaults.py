@@ -32,14 +32,12 @@ def fit_in_float32(X, y, arguments=None, **settings):
 
 
 def minimum(objective, start):
-    """The least that L-BFGS finds, from zero and from `start`."""
     flat, unflatten = ravel_pytree(jax.tree.map(lambda x: x.astype("float64"), start))
     value_and_grad = jax.jit(jax.value_and_grad(lambda x: objective(unflatten(x))))
     options = {"ftol": 1e-15, "gtol": 1e-11, "maxiter": 300}
-    return min(
-        scipy.optimize.minimize(value_and_grad, x, jac=True, method="L-BFGS-B", options=options).fun
-        for x in (0 * flat, flat)
-    )
+    return scipy.optimize.minimize(
+        value_and_grad, flat, jac=True, method="L-BFGS-B", options=options
+    ).fun
 
 
 def share_of_gap_left(objective, params, optimum):

@@ -85,6 +85,7 @@ def test_three_points_give_one_answer_for_every_seed():
     [("auto", "csr"), slow(optax.chain(nv.scale_by_ssaga(N), optax.sgd(0.2)), "dense")],
     ids=["name", "chain"],
 )
+@pytest.mark.slow
 def test_a_projection_gives_non_negative_least_squares(optimizer, form):
     roots = np.sqrt(W / W.sum())
     stacked = np.vstack([roots[:, None] * X, np.sqrt(0.05) * np.eye(D)])

@@ -1,5 +1,6 @@
 """Five epochs and five more are ten."""
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -75,3 +76,24 @@ def test_an_average_and_a_damping_both_survive(x64):
     assert first.state.weight < -1
     resumed = nv.fit(problem, epochs=9, resume=first, **settings)
     assert_same_run(resumed, nv.fit(problem, epochs=21, **settings))
+
+
+def test_the_mean_is_refreshed_from_the_table_with_and_without_a_trace():
+    """A mean that is far off stands for one that has drifted."""
+    X, y = nv.datasets.make_click_log(500, 50, 3)
+    problem = nv.Problem(X, y, l2=1e-2)
+    settings = {"key": KEY, "optimizer": "ssaga", "learning_rate": 0.05, "epochs": 1}
+    first = nv.fit(problem, **settings)
+    table = first.state.optimizer._replace(m=nv.Params(first.state.optimizer.m.coef + 0.01))
+    folded = X.multiply(np.where(y > 0, 1, -1)[:, None]).T
+
+    def drift(epoch, fit):
+        start = first._replace(state=first.state._replace(optimizer=table, epoch=np.int32(epoch)))
+        a, m = fit(start).state.optimizer
+        return np.abs(m.coef - folded @ np.asarray(a, float) / len(y)).max()
+
+    def fit(start):
+        return nv.fit(problem, resume=start, **settings)
+
+    for way in (fit, jax.jit(fit)):
+        assert drift(62, way) > 0.009 and drift(63, way) < 1e-6

@@ -16,7 +16,7 @@ from tiny_problems import KEY, signs, slow, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax import _progress
-from noisyvr_jax.training import call, programs
+from noisyvr_jax.training import call, epoch_stage, programs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 L2 = 1e-3
@@ -44,7 +44,7 @@ def softmax_share_left(X, y, params):
     return (objective(*params) - least) / (objective(0 * best.coef_.T, 0) - least)
 
 
-@pytest.mark.parametrize("noise", [nv.Dropout(0.0), slow(lambda key, row: row)])
+@pytest.mark.parametrize("noise", [slow(nv.Dropout(0.0)), slow(lambda key, row: row)])
 def test_an_offset_among_sparse_columns_does_not_change_the_answer(noise):
     X, y = words_and_years(0, 3)
     problem = nv.Problem(X, y, loss="softmax", noise=noise, l2=L2, intercept=True)
@@ -130,6 +130,7 @@ def test_a_history_is_full_and_ends_at_the_answer():
 
 def test_the_bar_shows_the_gap_and_the_expected_length(capfd, monkeypatch):
     monkeypatch.setattr(call, "_SECONDS_A_CALL", 0)
+    monkeypatch.setattr(epoch_stage, "_QUICK_WORK", 0)
     monkeypatch.setattr(_progress, "tqdm", functools.partial(_progress.tqdm, mininterval=0))
     nv.fit(hinge_problem(), key=KEY, progress=True)
     shown = re.findall(r"(\d+)/(\d+) \[.*?gap (\S+), goal (\S+)\]", capfd.readouterr().err)
