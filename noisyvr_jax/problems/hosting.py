@@ -15,6 +15,7 @@ from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.problems.host_rows import HostRows, Workers
 from noisyvr_jax.problems.losses import Loss
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
+from noisyvr_jax.problems.rows import decoded
 from noisyvr_jax.problems.task import ROW_ARRAYS, Task
 
 T = TypeVar("T")
@@ -65,7 +66,7 @@ def on_host(task: Task, dtype: Any = np.float64) -> Iterator[Task]:
     rows, workers = in_numpy(task.rows), Workers()
     arrays: Any = rows.values, getattr(rows, "indptr", None), getattr(rows, "columns", None)
     if rows.is_dense:
-        arrays = rows.values.reshape(rows.shape), None, None
+        arrays = decoded(rows.values).reshape(rows.shape), None, None
     host: Any = HostRows(*arrays, rows.shape, workers, np.dtype(dtype), rows.count)  # type: ignore[call-arg]
     names = [*ROW_ARRAYS, "by_class", "l2", "lost_variance"]
     names += ["noise_box"] * (not task.custom_noise) + ["penalty_box"] * task.separable_penalty

@@ -51,6 +51,8 @@ def as_rows(X: Any, any_shape: bool = False) -> Rows:
         "`X`", X.size * np.dtype(stored).itemsize, remedy if X.ndim > 2 else "Use fewer rows."
     )
     values = to_device("X", np.asarray(X), stored)
+    if stored == jnp.bfloat16:  # See `rows.decoded`.
+        values = jax.device_put(np.asarray(values).view(np.uint16))
     return DenseRows(values, widened=None if stored == dtype else dtype)
 
 

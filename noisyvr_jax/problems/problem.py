@@ -30,7 +30,7 @@ from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.quadrature import digits_of
-from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
+from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows, decoded
 from noisyvr_jax.problems.sampling import draw, make_pool
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.problems.touches import TouchChances, touch_chances
@@ -381,7 +381,7 @@ def _noise_fields(noise: Any, rows: Rows) -> dict[str, Any]:
     if (
         getattr(noise, "needs_counts", False)
         and not is_traced(raw)
-        and np.min(np.asarray(raw.values)) < 0
+        and np.min(decoded(np.asarray(raw.values))) < 0
     ):
         raise ValueError(
             f"{type(noise).__name__} noise resamples counts, but `X` has negative values."

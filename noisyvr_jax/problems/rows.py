@@ -56,6 +56,14 @@ def stored(values: Array, columns: Array) -> Array:
     return values
 
 
+def decoded(values: Any) -> Any:
+    """Stored values as numbers. uint16 holds the bits of bfloat16.
+
+    Before JAX 0.12, XLA widens the whole of a bfloat16 array to read a slice of it.
+    """
+    return values.view(jnp.bfloat16) if values.dtype == jnp.uint16 else values
+
+
 @pytree
 @dataclasses.dataclass(frozen=True)
 class DenseRows:
@@ -118,7 +126,7 @@ class DenseRows:
         return self.values.reshape(self.shape)
 
     def _clean(self, stored: Array) -> Array:
-        return stored.astype(self.dtype)
+        return decoded(stored).astype(self.dtype)
 
 
 @pytree
@@ -131,7 +139,7 @@ class ViewRows(DenseRows):
         return DenseRows(self.values, widened=self.widened)
 
     def sources(self, ids: Array, clean: Array) -> Array:
-        return take_slices(self.values, ids, 1)[:, 0].astype(self.dtype)
+        return decoded(take_slices(self.values, ids, 1)[:, 0]).astype(self.dtype)
 
     def _matrix(self) -> Array:
         return self.values
@@ -141,7 +149,7 @@ class ViewRows(DenseRows):
         return len(self.values), self.values.shape[-1]
 
     def _clean(self, stored: Array) -> Array:
-        return stored.astype(self.dtype).mean(axis=1)
+        return decoded(stored).astype(self.dtype).mean(axis=1)
 
 
 @pytree

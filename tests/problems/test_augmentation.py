@@ -59,6 +59,16 @@ def test_views_reach_the_optimum_of_all_the_copies(dtype):
     assert [x.dtype for x in jax.tree.leaves(problem) if np.size(x) >= views.size] == [dtype]
 
 
+@pytest.mark.parametrize(
+    "settings", [{}, pytest.param({"optimizer": "ssaga", "epochs": 2}, marks=slow)], ids=str
+)
+def test_bfloat16_views_give_the_run_of_their_values(settings):
+    views, y = make_views()
+    narrow = (views / 7).astype(jnp.bfloat16)
+    fits = (nv.fit(with_views(x, y), key=KEY, **settings) for x in (narrow, np.float32(narrow)))
+    np.testing.assert_allclose(*(result.params.coef for result in fits), rtol=1e-5)
+
+
 @slow
 @pytest.mark.parametrize("rows", [4000, 4100], ids=["host", "compiled"])
 def test_a_run_makes_no_wide_copy_of_narrow_views(rows):
