@@ -12,6 +12,7 @@ from sklearn.preprocessing import maxabs_scale, normalize
 import noisyvr_jax as nv
 
 jax.config.update("jax_num_cpu_devices", 4)
+gc.set_threshold(50_000)  # Tracing makes so many objects that collecting took 4% of the time.
 
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -68,13 +69,15 @@ def reference_data(raw_data):
     return load
 
 
-@pytest.fixture
-def quick_compilation():
-    """For small problems whose time is all in compiling."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+@pytest.fixture(autouse=True)
+def quick_compilation(request, monkeypatch):
+    """Without LLVM's optimisations, compiling takes half the time, and running twice as long.
+
+    That suits small problems. Tests on real data, and those marked `optimised`, keep them.
+    """
+    quick = not ("raw_data" in request.fixturenames or request.node.get_closest_marker("optimised"))
+    jax.config.update("jax_disable_most_optimizations", quick)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))  # For child processes.
 
 
 @pytest.fixture

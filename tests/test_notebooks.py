@@ -29,6 +29,7 @@ def test_the_install_cell_asks_for_a_source(path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.notebooks
+@pytest.mark.optimised
 @each_notebook
 def test_runs_and_plots(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")

@@ -10,7 +10,7 @@ import pytest
 
 import noisyvr_jax as nv
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.optimised]
 
 # Least squares with dropout. The residuals are large and share an offset, so that the noise of
 # sampling is well above that of dropout, and a* is far from zero.

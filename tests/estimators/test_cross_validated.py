@@ -13,8 +13,6 @@ import noisyvr_jax as nv
 from noisyvr_jax.estimators import NoisyClassifierCV, NoisyRegressorCV
 from noisyvr_jax.plotting import plot_scores
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 rng = np.random.default_rng(0)
 X = rng.normal(size=(90, 20)) + 5
 TARGETS = X[:, :5].sum(axis=1) + 2 * rng.normal(size=90)

@@ -37,8 +37,6 @@ LABELS = np.where(TARGETS > 0, "spam", "ham")
 THREE_LABELS = np.array(["low", "mid", "top"])[np.digitize(TARGETS, [0, 2])]
 WEIGHTS = rng.uniform(0.2, 3, N)
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def noisy_classifier(**settings):
     return NoisyClassifier(noise=nv.Dropout(0.2), l2=1e-2, random_state=0).set_params(**settings)

@@ -10,8 +10,6 @@ import pytest
 
 import noisyvr_jax as nv
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 N, D, BATCH, STEPS = 5, 3, 2, 3
 RATE = 0.25
 MEAN = {"u": np.full(D, 0.5), "v": np.full((), -0.5)}

@@ -19,8 +19,6 @@ from noisyvr_jax.methods.registry import choose_method
 from noisyvr_jax.problems import gradients, sampling
 from noisyvr_jax.problems.problem import task_of
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 N, D, L2, KEY = 41, 12, 0.05, jax.random.key(0)
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(N, D)) * (RNG.random((N, D)) < np.linspace(0, 1, D) ** 2) / 2

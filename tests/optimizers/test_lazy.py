@@ -15,8 +15,6 @@ import noisyvr_jax as nv
 from noisyvr_jax.problems.problem import task_of
 from noisyvr_jax.problems.touches import touch_chances
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 N = D = 12  # Equal, so that a table of rows could be taken for a vector of columns.
 BATCH, L2 = 3, 0.05
 RNG = np.random.default_rng(0)
@@ -105,8 +103,8 @@ def test_the_chances_are_those_of_an_enumeration():
         np.testing.assert_allclose(chances, share(batches), rtol=1e-5)
 
 
+@pytest.mark.optimised
 def test_a_step_copies_no_array_of_columns():
-    jax.config.update("jax_disable_most_optimizations", False)
     width = 54_321
     problem = make(np.pad(RAGGED, ((0, 0), (0, width - D))), noise=nv.Dropout(0.3))
     opt = nv.lazy(optax.chain(nv.scale_by_taylor_saga(N), CLIP, optax.adam(0.1)))

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 import noisyvr_jax as nv
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 N, D, STEPS, L2 = 7, 6, 25, 0.3
 

@@ -9,8 +9,6 @@ from jax.sharding import Mesh
 import noisyvr_jax as nv
 from noisyvr_jax.problems import matrices
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 RNG = np.random.default_rng(0)
 X = sp.csr_array(0.3 * (RNG.random((40, 30)) < RNG.random((40, 1)) ** 2))
 Y = RNG.random(40) < 0.5

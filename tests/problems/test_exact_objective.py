@@ -5,8 +5,8 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
+import scipy.optimize
 import scipy.sparse
 from scipy import special, stats
 
@@ -268,25 +268,19 @@ def test_fewer_digits_are_as_good_as_they_say():
         np.testing.assert_allclose(gradient.coef + L2 * params.coef, coef, atol=np.exp(-digits))
 
 
-def minimise(problem):
-    opt = optax.lbfgs(memory_size=20)
+def minimise(problem, X):
+    """SciPy's L-BFGS from zero. It needs fewer steps on columns of like curvature."""
+    scale = (0.1 * X.power(2).mean(axis=0) + problem.l2) ** -0.5
+    value_and_grad = jax.jit(jax.value_and_grad(lambda x, on: on.objective(nv.Params(x, None))))
 
-    @jax.jit
-    def step(problem, params, state):
-        value, grad = optax.value_and_grad_from_state(problem.objective)(params, state=state)
-        updates, state = opt.update(
-            grad, state, params, value=value, grad=grad, value_fn=problem.objective
-        )
-        return optax.apply_updates(params, updates), state, value, optax.tree.norm(grad)
+    def scaled(x):
+        value, grad = value_and_grad(scale * x, problem)
+        return float(value), scale * np.asarray(grad)
 
-    params = problem.init_params()
-    # Strong types from the start, so that the second step does not compile again.
-    state = jax.tree.map(np.asarray, opt.init(params))
-    for _ in range(300):
-        params, state, value, size = step(problem, params, state)
-        if size**2 / (2 * problem.l2) < 2e-9:
-            break
-    return value
+    options = {"maxcor": 30, "ftol": 1e-11, "gtol": 0, "maxiter": 300}
+    return scipy.optimize.minimize(
+        scaled, np.zeros(len(scale)), jac=True, method="L-BFGS-B", options=options
+    ).fun
 
 
 @pytest.mark.parametrize(
@@ -305,7 +299,7 @@ def test_lbfgs_finds_the_reference_optimum(name, optimum, reference_data, x64):
     X, y = reference_data(name)
     X = X[:, np.unique(X.indices)].astype(np.float64)
     problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-5)
-    assert minimise(problem) == pytest.approx(optimum, abs=2e-9)
+    assert minimise(problem, scipy.sparse.csr_array(X)) == pytest.approx(optimum, abs=2e-9)
 
 
 class OwnDropout:

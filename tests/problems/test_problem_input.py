@@ -15,8 +15,6 @@ from jax.experimental import sparse
 
 import noisyvr_jax as nv
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 X = np.array([[1, 0, 1], [0, 0, 0], [0, 1, 1], [1, 1, 0]], np.float32)
 Y = np.array([1, 0, 0, 1])
 W = np.array([1, 2, 0, 3], np.float32)

@@ -16,8 +16,6 @@ import noisyvr_jax as nv
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax.problems import gradients, sampling
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 X = np.array([[1.0, 0, 2], [0, 0, 0], [0.5, 1.5, 1], [0, 2, 0.5]])
 SIGNS, CLASSES = np.array([1, -1, -1, 1]), np.array([0, 1, 2, 1])
 W = np.array([1, 2, 0.5, 3])

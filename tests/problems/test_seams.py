@@ -13,7 +13,7 @@ import scipy.sparse as sp
 import noisyvr_jax as nv
 from noisyvr_jax.problems.boxes import box
 
-pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
+pytestmark = pytest.mark.usefixtures("x64")
 
 KEY, N, D = jax.random.key(0), 130, 4
 rng = np.random.default_rng(0)

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 import noisyvr_jax as nv
 
+pytestmark = pytest.mark.optimised
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
 

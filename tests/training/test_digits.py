@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 import noisyvr_jax as nv
 from noisyvr_jax.estimators import NoisyClassifier, NoisyRegressor
 
+pytestmark = pytest.mark.optimised
 KEY, RNG = jax.random.key(0), np.random.default_rng(0)
 SECONDS, OTHER = RNG.uniform(0, 60, 400), RNG.normal(size=400)
 PLAIN = np.c_[SECONDS - 30, OTHER]

@@ -9,8 +9,6 @@ from tiny_problems import FORMATS, KEY, assert_close, labels, ragged, slow, weig
 import noisyvr_jax as nv
 from noisyvr_jax.training.fit import solve
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 X = ragged()
 NAMED = {"learning_rate": 0.1, "batch_size": 1, "sampling": "shuffle", "average": True}
 
