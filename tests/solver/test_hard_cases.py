@@ -314,6 +314,7 @@ def test_rare_columns_with_a_tiny_l2_are_not_taken_for_a_lack_of_digits(raw_data
     assert wide.objective(params) <= wide.objective(best) + 1e-6
 
 
+@pytest.mark.optimised  # At the edge of float32: unoptimised code rounds otherwise, and warns.
 @pytest.mark.parametrize("spread", [1.0, 1e4])
 def test_a_users_huber_loss_far_from_zero(fit, spread):
     rng = np.random.default_rng(0)
