@@ -16,7 +16,7 @@ from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.objective import evaluate
 from noisyvr_jax.problems.problem import task_of
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
 KEY, L2 = jax.random.key(0), 1e-4
 TOLERANCE = 3e-4  # As documented.
 
