@@ -18,7 +18,7 @@ import noisyvr_jax as nv
 from noisyvr_jax import _progress
 from noisyvr_jax.training import call, epoch_stage, programs
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
 L2 = 1e-3
 
 
