@@ -342,6 +342,7 @@ def test_a_real_interrupt():
     assert len(saved()["objective"]) >= 3
 
 
+@pytest.mark.medium
 def test_the_last_objective_is_that_of_the_saved_model(run):
     x, y = np.r_[np.linspace(-1, 1, 30)[:-1], 1e5][:, None], np.arange(30) // 10
     write("cell.svm", x, y)

@@ -160,6 +160,7 @@ def assert_mean_is(values, expected):
     ],
     ids=lambda x: getattr(x, "__name__", x if isinstance(x, str) else type(x).__name__),
 )
+@pytest.mark.medium
 def test_every_estimator_is_unbiased_by_enumeration(loss, noise, layout, x64):
     problem, params = make(loss, noise, layout)
     directions, extras = estimators(problem, params, problem.sample_grad)

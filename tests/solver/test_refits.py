@@ -67,6 +67,7 @@ THIRDS, HALVES = np.arange(30) // 10, np.arange(30) // 15
     ("noise", "form"),
     [(nv.Dropout, np.float32), slow(nv.Dropout, sp.csr_array), (OwnDropout, np.float32)],
 )
+@pytest.mark.medium
 def test_softmax_with_a_huge_cell(noise, form):
     assert assert_solves(line(1e5), THIRDS, "softmax", 0.3, noise, form=form) < 0.597
 
@@ -176,6 +177,7 @@ def test_a_forward_derivative_follows_the_refit():
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.medium
 def test_a_sample_has_the_true_objective_on_average(wide):
     X, y = words(n=200) if wide else (np.exp(table(n=50, d=4)[0]), np.tile([1.0, -1.0], 25))
     weights = np.random.default_rng(2).lognormal(size=len(y)) * (np.arange(len(y)) > 2)

@@ -77,6 +77,7 @@ def correction_of(method, problem):
         slow("sgd", "logistic", nv.Dropout(0.3), 1, sp.csr_array),
     ],
 )
+@pytest.mark.medium
 def test_the_default_steps_are_the_transformations(method, loss, noise, size, form, x64):
     """Rows without zeros, as sparse steps shrink only the columns that they touch."""
     settings = {"loss": loss, "noise": noise, "l2": 0.01, "sample_weight": weights(RAW)}
@@ -88,6 +89,7 @@ def test_the_default_steps_are_the_transformations(method, loss, noise, size, fo
     assert_close(nv.fit(problem, method, **settings).last_params, expected.last_params, 1e-9)
 
 
+@pytest.mark.medium
 def test_on_sparse_rows_too(x64):
     """There S-SAGA's mean acts on a row's own columns alone, over their chance of being touched."""
     X = RAW * (np.random.default_rng(1).random(RAW.shape) < 0.5)

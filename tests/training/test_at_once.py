@@ -116,6 +116,7 @@ def test_the_traced_solver_agrees_with_the_host(loss, noise):
 
 
 @pytest.mark.parametrize("wide", [False, slow(True)])
+@pytest.mark.medium
 def test_grids_agree_with_single_runs(wide, request):
     if wide:
         request.getfixturevalue("x64")

@@ -197,6 +197,7 @@ def reference(X, y, loss, l2):
         slow("squared", sp.csr_array, False),
     ],
 )
+@pytest.mark.medium
 def test_random_ill_conditioned_problems_converge_or_warn(monkeypatch, loss, form, small):
     monkeypatch.setattr(newton_stage, "is_small", lambda task: small)
     converged = 0

@@ -16,6 +16,7 @@ def size(problem, **settings):
     return jnp.sum(nv.fit(problem, key=KEY, **settings).params.coef ** 2)
 
 
+@pytest.mark.medium
 def test_ridge_under_dropout_against_its_closed_form():
     def fitted(l2, p, X, y, w):
         return size(nv.Problem(X, y, loss="squared", l2=l2, noise=nv.Dropout(p), sample_weight=w))

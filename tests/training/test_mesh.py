@@ -52,6 +52,7 @@ def mesh():
         pytest.param(False, optax.chain(nv.scale_by_ssaga(ROWS), optax.scale(-0.3)), marks=slow),
     ],
 )
+@pytest.mark.medium
 def test_reaches_the_optimum_and_resumes(mesh, dense, optimizer):
     X, y, weights = make_data()
     problem = nv.Problem(

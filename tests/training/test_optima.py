@@ -85,6 +85,7 @@ NOISES = {
         ("poisson", "ssaga", "csr"),
     ],
 )
+@pytest.mark.medium
 def test_the_squared_loss_reaches_its_closed_form(noise, method, form):
     noise, variance = NOISES[noise]
     optimum = least_squares(X, variance)

@@ -51,6 +51,7 @@ def scattered():
     ("name", "form"),
     [("named", "csr"), *(slow(x, "dense" if x == "products" else "csr") for x in list(RUNS)[1:])],
 )
+@pytest.mark.medium
 def test_padding_changes_neither_values_nor_shapes(x64, name, form):
     settings, arguments = RUNS[name]
     problem = problem_of(FORMATS[form](X), **settings)

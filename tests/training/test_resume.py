@@ -78,6 +78,7 @@ def test_an_average_and_a_damping_both_survive(x64):
     assert_same_run(resumed, nv.fit(problem, epochs=21, **settings))
 
 
+@pytest.mark.medium
 def test_the_mean_is_refreshed_from_the_table_with_and_without_a_trace():
     """A mean that is far off stands for one that has drifted."""
     X, y = nv.datasets.make_click_log(500, 50, 3)

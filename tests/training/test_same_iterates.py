@@ -61,6 +61,7 @@ def check_three_ways(method, dense, csr, **settings):
         slow("running_ssag", 1, "logistic"),
     ],
 )
+@pytest.mark.medium
 def test_with_an_intercept_and_weights(method, batch_size, loss):
     check_three_ways(method, *both_formats(loss, extras=True), batch_size=batch_size)
 

@@ -33,6 +33,7 @@ def check_grid(train, *grids):
         slow("sgd", "csr", 4, False),
     ],
 )
+@pytest.mark.medium
 def test_a_grid_over_l2_dropout_step_and_key(x64, method, form, batch_size, own_keys):
     problem = nv.Problem(FORMATS[form](X), Y, intercept=True)
 
