@@ -17,6 +17,10 @@ gc.set_threshold(50_000)  # Tracing makes so many objects that collecting took 4
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile every test as for users")
+
+
 @pytest.fixture(autouse=True)
 def room_for_programs():
     """Linux allows a process 65,530 memory maps, and each compiled kernel may hold some."""
@@ -75,7 +79,8 @@ def quick_compilation(request, monkeypatch):
 
     That suits small problems. Tests on real data, and those marked `optimised`, keep them.
     """
-    quick = not ("raw_data" in request.fixturenames or request.node.get_closest_marker("optimised"))
+    asked = request.config.getoption("optimised") or request.node.get_closest_marker("optimised")
+    quick = not (asked or "raw_data" in request.fixturenames)
     jax.config.update("jax_disable_most_optimizations", quick)
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(quick))  # For child processes.
 
