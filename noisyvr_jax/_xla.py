@@ -47,8 +47,13 @@ def fused(function: Callable[[T], T], carry: T) -> T:
         outputs = set_xla_metadata(call(*operands), xla_cpu_small_call="true", inlineable="false")
         return lax.optimization_barrier(outputs)
 
-    results, _ = lax.platform_dependent(list(traced.consts), carry, cpu=marked, default=call)
-    return jax.tree.unflatten(jax.tree.structure(outline), results)
+    @jax.custom_jvp
+    def run(*operands: Any) -> Any:
+        return lax.platform_dependent(*operands, cpu=marked, default=call)[0]
+
+    # `jax.grad` splits a differentiated call in two, and each part leaves some operands unused.
+    run.defjvp(lambda primals, tangents: (run(*primals), jax.jvp(call, primals, tangents)[1][0]))
+    return jax.tree.unflatten(jax.tree.structure(outline), run(list(traced.consts), carry))
 
 
 def vectorising(x: Array) -> Array:
@@ -75,3 +80,12 @@ def settled(tree: T) -> T:
 
     never = lax.optimization_barrier(jnp.asarray(False))
     return lax.while_loop(lambda carry: carry[0], turn, (never, tree))[1]
+
+
+@jax.custom_jvp
+def settled_values(tree: Any) -> Any:
+    """`settled`, for code that `jax.grad` goes through. Derivatives bypass the loop."""
+    return settled(tree)
+
+
+settled_values.defjvp(lambda primals, tangents: (settled_values(*primals), *tangents))

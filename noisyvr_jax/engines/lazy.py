@@ -18,7 +18,7 @@ from noisyvr_jax._xla import settled
 from noisyvr_jax.engines.averages import Average
 from noisyvr_jax.engines.base import Engine, Epoch, Plan, Snapshot, Tuning
 from noisyvr_jax.engines.chain import CHAIN, epoch_draws
-from noisyvr_jax.engines.records import Record, Records
+from noisyvr_jax.engines.records import Record, Records, encoded
 from noisyvr_jax.optimizers.lazy import LazyState, update_slices
 from noisyvr_jax.optimizers.slices import slot_columns
 from noisyvr_jax.optimizers.touched import Touched, weighted
@@ -98,8 +98,8 @@ def _unpack(task: Task, plan: Plan, packed: LazyRun, step: Array) -> Snapshot:
 
 def _take_columns(table: Records, listed: Array) -> tuple[Records, Array, Array, Record]:
     """The table, each entry's slot, each slot's column, and the slots' fields."""
-    places, spare = jnp.arange(len(listed), dtype=jnp.int32), len(table.bits) - 1
-    table = table.write(listed, expand(places.astype(table.bits.dtype), table.bits.ndim))
+    places, spare = jnp.arange(len(listed), dtype=jnp.int32), len(table.words) - 1
+    table = table.write(listed, expand(encoded(places, table.words.dtype), table.words.ndim))
     listed, rows = settled((listed, table.read(listed)))
     fields = Records(rows, table.like).unpack()
     slots = fields.slot.reshape(len(listed), -1)[:, 0]
@@ -143,7 +143,7 @@ def _epoch(task: Task, plan: Plan, tuning: Tuning, packed: LazyRun, epoch: Epoch
         fields = old._replace(coef=params.coef, lag=lag.coef, state=layout.columns_of(state))
         new = Records.pack(settled(fields))  # Without `settled`, a step of Adam takes 15% longer.
         state = layout.with_columns(state, new.like.state)
-        return (table.write(columns, new.bits), params.intercept, lag.intercept, state), None
+        return (table.write(columns, new.words), params.intercept, lag.intercept, state), None
 
     table, intercept, state, average = packed
     lag = optax.tree.zeros_like(intercept) if averages else None

@@ -11,8 +11,7 @@ from jax.experimental import sparse
 
 from noisyvr_jax._arrays import expand
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax._pytrees import find_nodes
-from noisyvr_jax._xla import settled
+from noisyvr_jax._xla import settled_values
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.probing import Findings, probe
 from noisyvr_jax.optimizers.slices import Layout, find_layout, gather, scatter, slot_columns
@@ -54,7 +53,8 @@ def lazy(transformation: optax.GradientTransformation) -> optax.GradientTransfor
 
     Args:
         transformation: The chain. `init` refuses one that couples the columns by more than the
-            norm of its updates; if its settings are traced, the updates are NaN instead.
+            norm of its updates, or must see each column at every step. If its settings are
+            traced, the updates may be NaN instead.
 
     Examples:
         >>> rows = jax.experimental.sparse.BCOO.fromdense(jnp.where(X > 0, X, 0))
@@ -72,12 +72,17 @@ def lazy(transformation: optax.GradientTransformation) -> optax.GradientTransfor
         """It compiles a small program, so what it finds is kept for each shape."""
         leaves, structure = jax.tree.flatten(params)
         key = structure, *((jnp.shape(x), jnp.result_type(x)) for x in leaves)
-        found = known.get(key) or _examine(chain, params)
-        if not is_traced(found):
-            known[key] = found
-        return found
+        if key in known:
+            return known[key]
+        layout = find_layout(chain, params)
+        findings = probe(chain, layout, params)
+        if not is_traced(findings):
+            known[key] = layout, findings
+        return layout, findings
 
     def init(params: optax.Params) -> LazyState:
+        if not jax.tree.leaves(params):  # The placeholder of `optax.tree.map_params`.
+            return LazyState(chain.init(params), *jax.tree.map(jnp.zeros, (0, Findings(0, 0))))
         layout, findings = examine(params)
         slots = jnp.zeros(len(layout.coefficients(params)), jnp.int32)
         return LazyState(chain.init(params), slots, jax.tree.map(jnp.asarray, findings))
@@ -121,23 +126,6 @@ def apply_lazy_updates(params: optax.Params, updates: optax.Updates) -> optax.Pa
     return jax.tree.map(apply, params, updates)
 
 
-def _examine(chain: optax.GradientTransformationExtraArgs, params: Any) -> tuple[Layout, Findings]:
-    layout = find_layout(chain, params)
-    if find_nodes(jax.eval_shape(chain.init, params), optax.MultiStepsState | optax.ApplyEvery):
-        raise ValueError(
-            "`lazy` cannot accumulate over steps, since the step that applies the sum touches "
-            "other columns. Use a larger batch."
-        )
-    findings = probe(chain, layout, params)
-    if not is_traced(findings) and not findings.sliceable:
-        raise ValueError(
-            "`lazy` cannot run this chain on some columns only: it is not coordinate-wise. Trust "
-            "ratios (LAMB, LARS), block RMS, centring and orthogonalisation need every column. "
-            "Clipping by the global norm is the one coupling that is allowed."
-        )
-    return layout, findings
-
-
 def _sparse_update(
     chain: optax.GradientTransformationExtraArgs,
     layout: Layout,
@@ -163,7 +151,7 @@ def _sparse_update(
     homes = jnp.where(listed < width, gather(slots, listed), len(listed))
     columns = slot_columns(listed, homes, width)
     whole = [touch_chances, coef, *layout.columns_of(state.inner_state)]
-    columns, terms, (chances, theta, *rows) = settled(
+    columns, terms, (chances, theta, *rows) = settled_values(
         (columns, gradient.data, [gather(x, columns) for x in whole])
     )
     touched = Touched(columns, jnp.where(columns < width, 1 / chances, 0))
@@ -203,7 +191,12 @@ def update_slices(
     """The chain's step on the touched columns, from the loss's gradient there."""
     theta = layout.coefficients(params)
     l2 = jnp.asarray(extras["l2"], theta.dtype)
-    g = layout.coefficients(grads) + l2 * weighted(touched, theta)
+    # A blank slot acts as a column that has never had a gradient. A state of zeros may divide by
+    # zero, and the chain's derivatives there may be NaN, which `where` keeps from spreading.
+    used = expand(touched.weights > 0, theta.ndim)
+    g = jnp.where(used, layout.coefficients(grads) + l2 * weighted(touched, theta), 0)
+    pairs = zip(layout.columns_of(state), layout.blank_column(chain, params), strict=True)
+    state = layout.with_columns(state, [jnp.where(used, x, blank) for x, blank in pairs])
     grads = layout.with_coefficients(grads, g)
     extras = extras | {"touched": layout.with_coefficients(params, touched, lambda _: None)}
     extras |= {"grad": grads} if "grad" in extras else {}

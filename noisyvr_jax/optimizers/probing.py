@@ -1,4 +1,4 @@
-"""Tries a chain on a few made-up columns, to learn whether it can run on slices."""
+"""Learns whether a chain can run on slices: from its state, and by trials on made-up columns."""
 
 from typing import Any, NamedTuple
 
@@ -6,23 +6,54 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array, export, lax
 
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax.optimizers.slices import Layout
+from noisyvr_jax._pytrees import find_nodes
+from noisyvr_jax.optimizers.slices import Layout, refusal
 from noisyvr_jax.optimizers.touched import Touched
 
 _SLOTS, _ACTIVE, _STEPS = 6, 4, 3
 _COUNTS = (0, 10, 10**2, 10**3, 10**4, 10**5, 10**6)  # A schedule may start at zero, or peak late.
 _TINY = 1e-15  # Weight decay then adds nothing to a norm, yet float32 can still square θ.
 _SMALL, _LARGE = 1e-2, 10.0  # Under and over the usual thresholds of clipping and adaptation.
+_LEAP = 1e3  # ACProp's first step is 3e7 times its second. No other of optax's reaches 10 times.
+
+_COUPLED = (
+    "it is not coordinate-wise. Trust ratios (LAMB, LARS), block RMS, centring and "
+    "orthogonalisation need every column. Clipping by the global norm is the one coupling that is "
+    "allowed"
+)
+_LEAPS = (
+    "it divides a gradient by the size of the earlier ones, as ACProp does, so a column that is "
+    "first touched late would take a huge step. Use AdaBelief or ADOPT"
+)
+# What goes wrong with these takes many steps, so the trials cannot show it.
+_REFUSED_STATES: dict[Any, str] = {
+    optax.MultiStepsState | optax.ApplyEvery: (
+        "it would accumulate over steps, and the step that applies the sum touches other columns. "
+        "Use a larger batch"
+    ),
+    optax.contrib.SAMState: "SAM undoes a step at the next one, which touches other columns",
+    optax.contrib.ScheduleFreeState: (
+        "a schedule-free optimizer moves each column's average at every step, so that of a rare "
+        "column would stay near its start. Use its base optimizer with `average_iterates`"
+    ),
+    optax.contrib.MechanicState: (
+        "`mechanize` is not coordinate-wise: it rescales every column's distance from the start at "
+        "every step. Use its base optimizer"
+    ),
+    optax.contrib.ProdigyState: (
+        "Prodigy is not coordinate-wise: its step comes from sums over every column"
+    ),
+}
 
 
 class Findings(NamedTuple):
     """What `probe` has learnt.
 
     Attributes:
-        sliceable: Whether columns affect one another through the norm of the updates at most.
+        sliceable: Whether the chain has passed the trials.
         gain: The largest step for a unit of gradient, or 0 if the chain adapts that step.
     """
 
@@ -31,17 +62,48 @@ class Findings(NamedTuple):
 
 
 def probe(chain: optax.GradientTransformationExtraArgs, layout: Layout, params: Any) -> Findings:
-    """The findings are known at once, also under `jit`, unless the chain's settings are traced."""
+    """Raises if the chain cannot run on slices, also under `jit`.
+
+    Only where the chain's settings are traced is a failed trial left to the findings.
+    """
     shapes = jax.eval_shape(lambda x: x, params)
+    state = jax.eval_shape(chain.init, shapes)
+    for kind, reason in _REFUSED_STATES.items():
+        if find_nodes(state, kind):
+            raise refusal(reason)
     try:
-        program = jax.make_jaxpr(lambda: _findings(chain, layout, shapes))()
+        program = jax.make_jaxpr(lambda: _trials(chain, layout, shapes))()
     except (TypeError, ValueError) as error:
-        raise ValueError(f"`lazy` cannot run this chain on some columns only: {error}") from error
+        raise refusal(str(error).rstrip(".")) from error
+    if _counts_columns(chain, layout, shapes):
+        raise refusal(_COUPLED)
     run = jax.jit(lambda consts: jax.core.eval_jaxpr(program.jaxpr, consts))
     if is_traced(program.consts):
-        return Findings(*run(lax.stop_gradient(program.consts)))
+        coordinate_wise, leaps, gain = run(lax.stop_gradient(program.consts))
+        return Findings(coordinate_wise & ~leaps, gain)
     found = run.lower(program.consts).compile()(program.consts)
-    return Findings(*map(np.asarray, found))  # type: ignore[arg-type]
+    coordinate_wise, leaps, gain = map(np.asarray, found)
+    if leaps or not coordinate_wise:
+        raise refusal(_LEAPS if leaps else _COUPLED)
+    return Findings(coordinate_wise, gain)
+
+
+def _counts_columns(chain: Any, layout: Layout, shapes: Any) -> bool:
+    """Whether a step computes with the number of columns, as any mean over them does.
+
+    A trial sees such a mean only if it matters there, which depends on the chain's thresholds.
+    """
+
+    def step(params: Any) -> Any:
+        keywords = _idle_keywords(layout, params, layout.coefficients(params).shape[0])
+        return chain.update(params, chain.init(params), params, grad=params, **keywords)
+
+    coef = layout.coefficients(shapes)
+    coef = jax.ShapeDtypeStruct((*export.symbolic_shape("columns"), *coef.shape[1:]), coef.dtype)
+    try:
+        return "dim_as_value" in str(jax.make_jaxpr(step)(layout.with_coefficients(shapes, coef)))
+    except Exception:  # Some sound code needs a known size. The trials judge it.
+        return False
 
 
 class _Trial(NamedTuple):
@@ -59,7 +121,8 @@ class _Outcome(NamedTuple):
     scalars: Array
 
 
-def _findings(chain: Any, layout: Layout, shapes: Any) -> Findings:
+def _trials(chain: Any, layout: Layout, shapes: Any) -> tuple[Array, Array, Array]:
+    """Whether the chain is coordinate-wise, whether its first step leaps, and its gain."""
     coef, rng = layout.coefficients(shapes), np.random.default_rng(0)
     shape = (_SLOTS, *coef.shape[1:])
     theta, g = rng.uniform(0.5, 1.5, shape), rng.uniform(-4, -1, (_STEPS, *shape))
@@ -74,6 +137,7 @@ def _findings(chain: Any, layout: Layout, shapes: Any) -> Findings:
         _Trial(_TINY * theta * active, g * active),
         _Trial(theta, g),
         _Trial(theta, g, active),
+        _Trial(theta, np.multiply.outer([0, _LARGE, _LARGE], first)),
         *(
             _Trial(theta, np.multiply.outer([0, a, b], first))
             for a in (0, _LARGE)
@@ -81,7 +145,7 @@ def _findings(chain: Any, layout: Layout, shapes: Any) -> Findings:
         ),
     ]
     found = _run(chain, layout, shapes, trials)
-    plain, flipped, blanked, tiny, tiny_blanked, _, _, *pushes = (x.updates for x in found)
+    plain, flipped, blanked, tiny, tiny_blanked, _, _, late, *pushes = (x.updates for x in found)
     (cropped,) = _run(chain, layout, shapes, [_Trial(theta[:_ACTIVE], g[:, :_ACTIVE])])
     rounding = max(1e-3, 8 * float(jnp.finfo(coef.dtype).eps))
 
@@ -93,14 +157,15 @@ def _findings(chain: Any, layout: Layout, shapes: Any) -> Findings:
 
     # Where idle columns move, as under weight decay, a norm of the updates rightly sees them.
     idle_share = jnp.sum(only(~active, plain) ** 2) / jnp.maximum(jnp.sum(plain**2), _TINY**2)
-    sliceable = (
+    coordinate_wise = (
         same(plain, flipped, active & ~first)
         & same(cropped.updates, blanked[:, :, :_ACTIVE])
         & same(tiny, tiny_blanked, active)
         & same(plain, blanked, active, 2 * idle_share)
         & jnp.allclose(found[5].scalars, found[6].scalars, rounding, 0, equal_nan=True)
     )
-    return Findings(sliceable, _fixed_gain(*pushes))
+    _, first_step, second_step = jnp.abs(late[:, :, 0]).reshape(len(_COUNTS), _STEPS, -1).max((0, 2))
+    return coordinate_wise, first_step > _LEAP * second_step, _fixed_gain(*pushes)
 
 
 def _fixed_gain(*pushes: Array) -> Array:
@@ -114,7 +179,7 @@ def _fixed_gain(*pushes: Array) -> Array:
 def _run(chain: Any, layout: Layout, shapes: Any, trials: list[_Trial]) -> list[_Outcome]:
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     state, shape = chain.init(zeros), trials[0].theta.shape
-    blanks = [jnp.broadcast_to(x[:1], shape) for x in layout.columns_of(state)]
+    blanks = [jnp.broadcast_to(x, shape) for x in layout.blank_column(chain, zeros)]
     state, keywords = layout.with_columns(state, blanks), _idle_keywords(layout, zeros, shape[0])
 
     def run(inputs: tuple[_Trial, Array]) -> _Outcome:

@@ -35,6 +35,16 @@ class Layout(NamedTuple):
         pairs = zip(leaves, self.owned, strict=True)
         return jax.tree.unflatten(structure, [next(new) if owned else x for x, owned in pairs])
 
+    def blank_column(self, chain: optax.GradientTransformation, params: Any) -> list[Array]:
+        """`columns_of` the first state of one column at zero."""
+        coef = self.coefficients(params)
+        zero = jnp.zeros((1, *coef.shape[1:]), coef.dtype)
+        return self.columns_of(chain.init(self.with_coefficients(params, zero)))
+
+
+def refusal(reason: str) -> ValueError:
+    return ValueError(f"`lazy` cannot run this chain on some columns only: {reason}.")
+
 
 def find_layout(chain: optax.GradientTransformation, params: optax.Params) -> Layout:
     """Asks `init` for any number of columns, so that no other axis is taken for theirs.
@@ -52,16 +62,13 @@ def find_layout(chain: optax.GradientTransformation, params: optax.Params) -> La
     try:
         state = jax.eval_shape(chain.init, Layout(leaf, ()).with_coefficients(shapes, coef))
     except Exception as error:
-        raise ValueError(
-            "`lazy` cannot run this chain on some columns only: its state depends on their "
-            "number, as a factored state or S-MISO's table does."
-        ) from error
+        reason = "its state depends on their number, as a factored state or S-MISO's table does"
+        raise refusal(reason) from error
     for path, x in jax.tree.leaves_with_path(state):
         if x.shape != shape and any(map(export.is_symbolic_dim, x.shape)):
-            raise ValueError(
-                f"`lazy` cannot run this chain on some columns only: `state"
-                f"{jax.tree_util.keystr(path)}` has the shape {x.shape}, not the parameter's "
-                f"{shape}. Factored and matrix states, such as that of L-BFGS, couple the columns."
+            raise refusal(
+                f"`state{jax.tree_util.keystr(path)}` has the shape {x.shape}, not the parameter's "
+                f"{shape}. Factored and matrix states, such as that of L-BFGS, couple the columns"
             )
     return Layout(leaf, tuple(x.shape == shape for x in jax.tree.leaves(state)))
 

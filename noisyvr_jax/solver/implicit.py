@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, batching, mlir
 
 from noisyvr_jax.problems import objective, sensitivities
 from noisyvr_jax.problems.params import Params
@@ -202,12 +202,11 @@ def _refuse(*_: Any, reason: str) -> Any:
     raise TypeError(reason)
 
 
-# The identity on tangents.
-# Only a primitive can wait to raise until it is linearised or transposed.
+# The identity on tangents. Only a primitive can wait to raise until it is transposed, which it
+# never is behind a `stop_gradient`.
 _one_way = Primitive("forward_only")
 _one_way.def_impl(lambda x, reason: x)
 _one_way.def_abstract_eval(lambda x, reason: x)
 mlir.register_lowering(_one_way, lambda context, x, reason: [x])
 batching.defvectorized(_one_way)
 ad.deflinear2(_one_way, _refuse)
-partial_eval.custom_partial_eval_rules[_one_way] = _refuse
