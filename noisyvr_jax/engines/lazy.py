@@ -113,6 +113,7 @@ def _epoch(task: Task, plan: Plan, tuning: Tuning, packed: LazyRun, epoch: Epoch
     """Sums the iterates by parts: Σ w_t·θ_t = W·θ − lag, where lag = Σ (w_1 + … + w_t)·Δθ_t."""
     chain, layout, findings = _parts(task, plan)
     findings = packed.state.findings if is_traced(findings) else findings
+    blank = layout.blank_column(chain, task.params_outline())
     counts, draws = epoch_draws(task, plan, tuning, epoch)
     totals = jnp.cumsum(tuning.weighting.weights(counts, task.dtype))
     loss_only, averages = dataclasses.replace(task, l2=0.0), packed.average is not None
@@ -134,7 +135,7 @@ def _epoch(task: Task, plan: Plan, tuning: Tuning, packed: LazyRun, epoch: Epoch
 
         grads, extras = gradient_of(loss_only, params, samples)
         extras = with_objective(task, params, grads, extras, objective)
-        state = layout.with_columns(state, old.state)
+        state = layout.with_slots(state, old.state, touched.weights > 0, blank)
         updates, state = update_slices(
             chain, layout, findings, touched, grads, state, params, extras
         )

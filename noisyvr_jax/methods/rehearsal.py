@@ -57,7 +57,7 @@ def _find_needs(chain: optax.GradientTransformation, task: Task) -> Needs:
     for keywords in (None, _BATCH_KEYWORDS, ()):
         try:
             return _step(chain, task, keywords)
-        except (TypeError, ValueError, AttributeError) as error:
+        except (TypeError, ValueError, AttributeError, LookupError) as error:
             errors.append(error)
         if not isinstance(errors[0], TypeError):  # Then no keyword was unexpected.
             break

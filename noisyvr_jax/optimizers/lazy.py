@@ -82,7 +82,8 @@ def lazy(transformation: optax.GradientTransformation) -> optax.GradientTransfor
 
     def init(params: optax.Params) -> LazyState:
         if not jax.tree.leaves(params):  # The placeholder of `optax.tree.map_params`.
-            return LazyState(chain.init(params), *jax.tree.map(jnp.zeros, (0, Findings(0, 0))))
+            nothing = jnp.zeros(0)
+            return LazyState(chain.init(params), nothing, Findings(nothing, nothing))
         layout, findings = examine(params)
         slots = jnp.zeros(len(layout.coefficients(params)), jnp.int32)
         return LazyState(chain.init(params), slots, jax.tree.map(jnp.asarray, findings))
@@ -160,6 +161,7 @@ def _sparse_update(
         is_features = ft.is_sparse(x) and x.shape[1:] == (width,)
         return _renumbered(x, slots, columns) if is_features else x
 
+    blank = layout.blank_column(chain, params)
     g = jnp.zeros_like(theta).at[homes].add(terms.astype(theta.dtype), mode="drop")
     updates, inner = update_slices(
         chain,
@@ -167,7 +169,7 @@ def _sparse_update(
         state.findings if is_traced(findings) else findings,
         touched,
         layout.with_coefficients(grads, g),
-        layout.with_columns(state.inner_state, rows),
+        layout.with_slots(state.inner_state, rows, columns < width, blank),
         layout.with_coefficients(params, theta),
         jax.tree.map(renumbered, extras, is_leaf=ft.is_sparse),
     )
@@ -191,12 +193,9 @@ def update_slices(
     """The chain's step on the touched columns, from the loss's gradient there."""
     theta = layout.coefficients(params)
     l2 = jnp.asarray(extras["l2"], theta.dtype)
-    # A blank slot acts as a column that has never had a gradient. A state of zeros may divide by
-    # zero, and the chain's derivatives there may be NaN, which `where` keeps from spreading.
+    # In a blank slot the chain's derivative may be NaN, as that of √0. `where` holds it there.
     used = expand(touched.weights > 0, theta.ndim)
     g = jnp.where(used, layout.coefficients(grads) + l2 * weighted(touched, theta), 0)
-    pairs = zip(layout.columns_of(state), layout.blank_column(chain, params), strict=True)
-    state = layout.with_columns(state, [jnp.where(used, x, blank) for x, blank in pairs])
     grads = layout.with_coefficients(grads, g)
     extras = extras | {"touched": layout.with_coefficients(params, touched, lambda _: None)}
     extras |= {"grad": grads} if "grad" in extras else {}

@@ -10,14 +10,14 @@ from jax import Array, export, lax
 
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._pytrees import find_nodes
-from noisyvr_jax.optimizers.slices import Layout, refusal
+from noisyvr_jax.optimizers.slices import Layout, failure, refusal
 from noisyvr_jax.optimizers.touched import Touched
 
 _SLOTS, _ACTIVE, _STEPS = 6, 4, 3
 _COUNTS = (0, 10, 10**2, 10**3, 10**4, 10**5, 10**6)  # A schedule may start at zero, or peak late.
 _TINY = 1e-15  # Weight decay then adds nothing to a norm, yet float32 can still square θ.
 _SMALL, _LARGE = 1e-2, 10.0  # Under and over the usual thresholds of clipping and adaptation.
-_LEAP = 1e3  # ACProp's first step is 3e7 times its second. No other of optax's reaches 10 times.
+_LEAP = 1e3  # ACProp's first step is 2e7 times its second. No other of optax's reaches 3 times.
 
 _COUPLED = (
     "it is not coordinate-wise. Trust ratios (LAMB, LARS), block RMS, centring and "
@@ -34,6 +34,11 @@ _REFUSED_STATES: dict[Any, str] = {
         "it would accumulate over steps, and the step that applies the sum touches other columns. "
         "Use a larger batch"
     ),
+    optax.ScaleByBacktrackingLinesearchState | optax.ScaleByZoomLinesearchState: (
+        "a line search needs the objective over all of them"
+    ),
+    optax.LookaheadState: "`optax.lookahead` needs two sets of parameters",
+    optax.contrib.DifferentiallyPrivateAggregateState: "it needs a gradient for each example",
     optax.contrib.SAMState: "SAM undoes a step at the next one, which touches other columns",
     optax.contrib.ScheduleFreeState: (
         "a schedule-free optimizer moves each column's average at every step, so that of a rare "
@@ -73,8 +78,8 @@ def probe(chain: optax.GradientTransformationExtraArgs, layout: Layout, params: 
             raise refusal(reason)
     try:
         program = jax.make_jaxpr(lambda: _trials(chain, layout, shapes))()
-    except (TypeError, ValueError) as error:
-        raise refusal(str(error).rstrip(".")) from error
+    except Exception as error:
+        raise refusal(failure(error, shapes)) from error
     if _counts_columns(chain, layout, shapes):
         raise refusal(_COUPLED)
     run = jax.jit(lambda consts: jax.core.eval_jaxpr(program.jaxpr, consts))
@@ -85,7 +90,7 @@ def probe(chain: optax.GradientTransformationExtraArgs, layout: Layout, params: 
     coordinate_wise, leaps, gain = map(np.asarray, found)
     if leaps or not coordinate_wise:
         raise refusal(_LEAPS if leaps else _COUPLED)
-    return Findings(coordinate_wise, gain)
+    return Findings(coordinate_wise, gain)  # type: ignore[arg-type]
 
 
 def _counts_columns(chain: Any, layout: Layout, shapes: Any) -> bool:
@@ -164,8 +169,9 @@ def _trials(chain: Any, layout: Layout, shapes: Any) -> tuple[Array, Array, Arra
         & same(plain, blanked, active, 2 * idle_share)
         & jnp.allclose(found[5].scalars, found[6].scalars, rounding, 0, equal_nan=True)
     )
-    _, first_step, second_step = jnp.abs(late[:, :, 0]).reshape(len(_COUNTS), _STEPS, -1).max((0, 2))
-    return coordinate_wise, first_step > _LEAP * second_step, _fixed_gain(*pushes)
+    _, sudden, later = jnp.abs(late).reshape(len(_COUNTS), _STEPS, -1)[..., 0].max(axis=0)
+    leaps = (later > 0) & (sudden > _LEAP * later)
+    return coordinate_wise, leaps, _fixed_gain(*pushes)
 
 
 def _fixed_gain(*pushes: Array) -> Array:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, export
 
+from noisyvr_jax._arrays import expand
 from noisyvr_jax.optimizers import features as ft
 
 
@@ -36,14 +37,24 @@ class Layout(NamedTuple):
         return jax.tree.unflatten(structure, [next(new) if owned else x for x, owned in pairs])
 
     def blank_column(self, chain: optax.GradientTransformation, params: Any) -> list[Array]:
-        """`columns_of` the first state of one column at zero."""
-        coef = self.coefficients(params)
-        zero = jnp.zeros((1, *coef.shape[1:]), coef.dtype)
-        return self.columns_of(chain.init(self.with_coefficients(params, zero)))
+        """One column of the state that the chain starts in, at zero. `jit` computes no others."""
+        zeros = jax.tree.map(lambda x: jnp.zeros(jnp.shape(x), jnp.result_type(x)), params)
+        return [x[:1] for x in self.columns_of(chain.init(zeros))]
+
+    def with_slots(self, state: Any, rows: list[Array], used: Array, blank: list[Array]) -> Any:
+        """`with_columns`, and `blank_column` in the unused slots. Zeros there could give 0/0."""
+        pairs = zip(rows, blank, strict=True)
+        return self.with_columns(state, [jnp.where(expand(used, x.ndim), x, y) for x, y in pairs])
 
 
 def refusal(reason: str) -> ValueError:
     return ValueError(f"`lazy` cannot run this chain on some columns only: {reason}.")
+
+
+def failure(error: Exception, shapes: Any) -> str:
+    """The reason to give where the chain itself has raised. Some fail on a scalar, or on None."""
+    outline = jax.tree.map(lambda x: list(x.shape), shapes)
+    return f"on parameters of the shapes {outline} it raises {error!r}"
 
 
 def find_layout(chain: optax.GradientTransformation, params: optax.Params) -> Layout:
@@ -58,7 +69,10 @@ def find_layout(chain: optax.GradientTransformation, params: optax.Params) -> La
         raise ValueError("`lazy` needs a parameter with an axis of columns, but all are scalars.")
     shape = (*export.symbolic_shape("columns"), *leaves[leaf].shape[1:])
     coef = jax.ShapeDtypeStruct(shape, leaves[leaf].dtype)
-    jax.eval_shape(chain.init, shapes)  # Its own complaints come first.
+    try:
+        jax.eval_shape(chain.init, shapes)  # Its own complaints come first.
+    except (AttributeError, LookupError) as error:
+        raise refusal(failure(error, shapes)) from error
     try:
         state = jax.eval_shape(chain.init, Layout(leaf, ()).with_coefficients(shapes, coef))
     except Exception as error:

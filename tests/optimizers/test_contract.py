@@ -98,6 +98,17 @@ def test_eager_jit_scan_and_vmap_agree(name):
 
 
 @every_transformation
+def test_map_params_finds_what_is_shaped_like_the_parameters(name):
+    opt = optax.chain(make(name), optax.trace(0.5))
+    opt = nv.lazy(opt) if name == "ssaga" else opt
+    state = opt.init(make_inputs()[0])
+    marked = optax.tree.map_params(opt, lambda _: "own", state, transform_non_params=lambda _: "")
+    paths = jax.tree.leaves_with_path(marked)
+    assert len(paths) == len(jax.tree.leaves(state))
+    assert all(bool(x) == (getattr(path[-1], "key", None) in MEAN) for path, x in paths)
+
+
+@every_transformation
 def test_wrappers_change_nothing(name):
     factory, arguments = FACTORIES[name]
     static = {"num_samples", "num_outputs"} & set(arguments)

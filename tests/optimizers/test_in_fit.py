@@ -1,6 +1,5 @@
 """Chains in `fit`: lazy ones, optax's own optimizers, and those that do not fit the problem."""
 
-import inspect
 import warnings
 
 import jax
@@ -10,6 +9,7 @@ import optax
 import pytest
 import scipy.sparse
 import scipy.special
+from optax_optimizers import optax_optimizers
 from sklearn.linear_model import Lasso
 
 import noisyvr_jax as nv
@@ -113,6 +113,16 @@ def test_a_large_table_gives_the_iterates_of_the_pure_transformation(monkeypatch
 
 
 @pytest.mark.slow
+def test_jvp_goes_through_a_lazy_fit():
+    def coef(l2):
+        return nv.fit(PROBLEM.replace(l2=l2), LAZY, epochs=2, average=True, **SETTINGS).params.coef
+
+    run = jax.jit(lambda l2: jax.jvp(coef, (l2,), (1.0,)))
+    expected = (run(L2 + 1e-3)[0] - run(L2 - 1e-3)[0]) / 2e-3
+    np.testing.assert_allclose(run(L2)[1], expected, atol=5e-3 * np.abs(expected).max())
+
+
+@pytest.mark.slow
 def test_the_lazy_average_is_the_mean_of_the_iterates():
     def run(**settings):
         return nv.fit(PROBLEM, LAZY, key=KEY, batch_size=N, sampling="uniform", **settings)
@@ -211,35 +221,11 @@ def test_an_update_that_names_only_the_batchs_keywords_runs():
     np.testing.assert_allclose(a.params.coef, b.params.coef, atol=1e-6)
 
 
-def optax_optimizers():
-    """Every function of optax that makes an optimizer from a learning rate, and some wrappers."""
-    sgd, contrib = optax.sgd(0.1), optax.contrib
-    yield "multi_steps", optax.MultiSteps(sgd, 2)
-    yield "lookahead", optax.lookahead(sgd, 2, 0.5)
-    yield "sam", contrib.sam(sgd, optax.chain(contrib.normalize(), sgd))
-    yield "mechanize", contrib.mechanize(sgd)
-    yield "plateau", optax.chain(sgd, contrib.reduce_on_plateau())
-    yield "backtracking", optax.chain(sgd, optax.scale_by_backtracking_linesearch(5))
-    yield "polyak_sgd", optax.polyak_sgd()
-    yield "dpsgd", contrib.dpsgd(0.1, 1.0, 0.1, 0)
-    yield "schedule_free", contrib.schedule_free(sgd, 0.1)
-    yield "noisy_sgd", optax.noisy_sgd(0.1, key=0)
-    for module in (optax, contrib):
-        for name, factory in sorted(vars(module).items()):
-            if name.endswith(("dpsgd", "schedule_free", "noisy_sgd")):
-                continue
-            if (
-                inspect.isfunction(factory)
-                and "learning_rate" in inspect.signature(factory).parameters
-            ):
-                yield name, factory(learning_rate=0.1)
-
-
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_every_optimizer_of_optax_can_be_traced_or_is_refused_with_the_cause():
     problem, refused = nv.Problem(X, np.arange(N) % 3, loss="softmax", intercept=True), {}
-    for name, optimizer in optax_optimizers():
+    for name, optimizer in optax_optimizers(0.1):
         try:
             choose_method(task_of(problem), optimizer, None)
         except (TypeError, ValueError) as error:

@@ -125,6 +125,10 @@ REFUSED = {
     "lamb": (optax.lamb(optax.linear_schedule(0, 0.1, 10, 50)), "coordinate-wise"),
     "fromage": (optax.fromage(0.1), "coordinate-wise"),
     "block_rms": (optax.clip_by_block_rms(1.0), "coordinate-wise"),
+    "idle_block_rms": (optax.chain(optax.adam(0.1), optax.clip_by_block_rms(1e6)), "block RMS"),
+    "mechanize": (optax.contrib.mechanize(optax.adam(0.1)), "mechanize"),
+    "schedule_free": (optax.chain(CLIP, optax.contrib.schedule_free_sgd()), "schedule-free"),
+    "acprop": (optax.contrib.acprop(0.1), "ACProp"),
     "centralize": (optax.centralize(), "coordinate-wise"),
     "muon": (optax.contrib.muon(0.1), "coordinate-wise"),
     "prodigy": (optax.contrib.prodigy(), "coordinate-wise"),
@@ -169,3 +173,31 @@ def test_a_traced_chain_that_is_not_coordinate_wise_gives_nan():
     adam, lars = jax.jit(jax.vmap(both))(jnp.array([0.1, 0.2]))
     np.testing.assert_allclose(adam[:, 1], [1.9, 1.8], rtol=1e-5)
     assert np.isnan(lars[:, 1]).all()
+
+
+def test_a_mean_over_the_columns_is_refused_whatever_is_traced():
+    with pytest.raises(ValueError, match="block RMS"):
+        jax.eval_shape(lambda rms: nv.lazy(optax.clip_by_block_rms(rms)).init(jnp.zeros(D)), 1.0)
+
+
+def test_blank_slots_have_the_state_of_an_idle_column():
+    """COCOB divides by its state, so one of zeros would give the norm a NaN."""
+    chain = optax.chain(optax.contrib.cocob(), optax.clip_by_global_norm(1e-3))
+    params = jnp.array([1.0, 2, 3, 4])
+    updates, _ = chain.update(jnp.array([0.0, 7, 0, 10]), chain.init(params), params)
+    np.testing.assert_allclose(one_step(nv.lazy(chain)), params + updates, rtol=1e-6)
+
+
+@pytest.mark.medium
+def test_grad_goes_through_update():
+    problem = make(RAGGED)
+    chances = problem.touch_chances(BATCH)
+
+    def size(settings):
+        rate, l2 = settings
+        opt = nv.lazy(optax.chain(nv.scale_by_ssaga(N), optax.adam(rate, eps=1e-2)))
+        return jnp.sum(train(problem.replace(l2=l2), opt, 10, chances)[0].coef ** 2)
+
+    points = 0.1 + 1e-3 * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1]])
+    values, gradients = jax.jit(lambda x: jax.lax.map(jax.value_and_grad(size), x))(points)
+    np.testing.assert_allclose(gradients[0], (values[1:3] - values[3:]) / 2e-3, rtol=5e-3)

@@ -66,6 +66,18 @@ def test_other_runs_name_the_cause(loss, settings, cause):
             jax.eval_shape(gradient, 0.1)
 
 
+@pytest.mark.medium
+def test_a_set_run_may_give_the_start_behind_stop_gradient():
+    def fitted(l2):
+        problem = nv.Problem(X, Y, loss="squared", l2=l2)
+        warm = nv.fit(problem, "ssaga", key=KEY, epochs=2, learning_rate=0.1).params
+        return size(problem, init=jax.lax.stop_gradient(warm))
+
+    theta = np.linalg.solve(gram := X.T @ X / len(X) + 0.1 * np.eye(X.shape[1]), X.T @ Y / len(X))
+    expected = -2 * theta @ np.linalg.solve(gram, theta)
+    assert jax.grad(fitted)(0.1) == pytest.approx(expected, rel=1e-3)
+
+
 @pytest.mark.slow
 def test_forward_derivatives_go_through_the_steps_of_a_set_run(x64):
     def fitted(rate):
