@@ -1,7 +1,6 @@
 """`python -m noisyvr_jax`: trains on a LIBSVM file, or compares methods on synthetic data."""
 
 import argparse
-import contextlib
 import functools
 import itertools
 import math
@@ -9,13 +8,12 @@ import os
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 
 from noisyvr_jax._checks import InputError
-from noisyvr_jax._cli import data, epochs, flags, outputs
+from noisyvr_jax._cli import cache, data, epochs, flags, outputs
 from noisyvr_jax.methods.registry import METHODS
 from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.objective import why_inexact
@@ -29,7 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command, and returns its exit status."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _tell("note", message)  # type: ignore[assignment,misc]
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.filterwarnings("always", cache.FAULT)
             return _run(flags.parse(argv))
     except KeyboardInterrupt:
         _tell("note", "interrupted")
@@ -151,18 +150,11 @@ def _tell(kind: str, message: object) -> None:
     print(f"{kind}:", *text.splitlines(), file=sys.stderr)
 
 
-def _keep_compiled_code() -> None:
-    """Turns on JAX's persistent cache, unless the user has chosen a place or there is none."""
-    with contextlib.suppress(OSError, RuntimeError):
-        if not jax.config.values["jax_compilation_cache_dir"]:
-            home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-            (folder := Path(home, "noisyvr_jax")).mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+def _show_warning(message: Warning | str, *ignored: Any) -> None:
+    _tell("note", cache.repair(str(message)) or message)
 
 
 if __name__ == "__main__":
     if jax.config.values["jax_enable_compilation_cache"]:
-        _keep_compiled_code()
+        cache.turn_on()
     sys.exit(main())

@@ -354,3 +354,44 @@ def test_the_last_objective_is_that_of_the_saved_model(run):
     assert status == 0
     assert value < 0.7 < objectives(out)[-1]
     np.testing.assert_allclose([printed(out, "final"), model["objective"][-1]], value, rtol=1e-5)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX modes")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_an_output_keeps_the_mode_of_the_file_that_it_replaces(run, mode):
+    (model := Path("model.npz")).touch()
+    model.chmod(mode)
+    assert run("train.svm --save model.npz")[0] == 0
+    assert model.stat().st_mode & 0o777 == mode
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+
+
+@pytest.mark.medium
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+def test_sigterm_while_saving_leaves_the_old_model_and_nothing_else(folder):
+    Path("model.npz").write_text("old")
+    script = """
+import os, signal
+from noisyvr_jax.__main__ import main
+os.fsync = lambda _: os.kill(os.getpid(), signal.SIGTERM)
+main(["train.svm", "--save", "model.npz"])
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGTERM
+    assert sorted(x.name for x in folder.iterdir()) == ["model.npz", "train.svm"]
+    assert Path("model.npz").read_text() == "old"
+
+
+@pytest.mark.medium
+def test_a_truncated_entry_of_the_cache_is_repaired(folder, monkeypatch):
+    def notes():
+        command = [sys.executable, "-m", "noisyvr_jax", "train.svm", "--method=sgd", "--epochs=1"]
+        return subprocess.run(command, check=True, capture_output=True, text=True).stderr
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+    for name in ("JAX_COMPILATION_CACHE_DIR", "JAX_ENABLE_COMPILATION_CACHE"):
+        monkeypatch.delenv(name, raising=False)
+    assert "cached" not in notes()
+    entry = max((folder / "noisyvr_jax").iterdir(), key=lambda x: x.stat().st_size)
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert re.search(f"^note: .* in {re.escape(str(entry.parent))} ", notes(), re.MULTILINE)
+    assert entry.stat().st_size > 100

@@ -3,10 +3,14 @@
 import argparse
 import contextlib
 import dataclasses
+import functools
 import importlib
 import os
 import secrets
+import signal
+import stat
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -89,12 +93,52 @@ def _replacing(path: Path) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))
     partial = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
+        with _removed_on_signal(partial):
+            with _created_like(target, partial) as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(target)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def _created_like(old: Path, new: Path) -> Iterator[BinaryIO]:
+    """Opens a new file, which nobody can read who could not read the old one."""
+    like = old.stat() if old.exists() else None
+    opener = functools.partial(os.open, mode=0o666 if like is None else 0o600)
+    with open(new, "xb", opener=opener) as file:
+        if like is not None:
+            mode = stat.S_IMODE(like.st_mode)
+            if new.stat().st_gid != like.st_gid:
+                try:
+                    os.chown(new, -1, like.st_gid)
+                except PermissionError:
+                    mode &= ~stat.S_IRWXG
+            if new.stat().st_uid != like.st_uid:
+                with contextlib.suppress(PermissionError):
+                    os.chown(new, like.st_uid, -1)
+            with contextlib.suppress(PermissionError):  # Some file systems have no modes.
+                new.chmod(mode)
+        yield file
+
+
+@contextlib.contextmanager
+def _removed_on_signal(path: Path) -> Iterator[None]:
+    """SIGTERM and SIGHUP still end the process. Left alone, they would run no `finally`."""
+
+    def remove(number: int, frame: Any) -> None:
+        path.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    numbers = [x for x in signal.Signals if x.name in ("SIGTERM", "SIGHUP")]
+    may_handle = threading.current_thread() is threading.main_thread()
+    with contextlib.ExitStack() as stack:
+        for number in numbers:
+            if may_handle and signal.getsignal(number) == signal.SIG_DFL:
+                stack.callback(signal.signal, number, signal.signal(number, remove))
+        yield
