@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from images import fashion
 from jax import Array
-from sklearn.linear_model import LogisticRegression
+from scikit_models import logistic_regression
 from speed_measures.solvers import best_seconds
 from speed_measures.tables import print_table
 
@@ -42,7 +42,7 @@ def train(problem: nv.Problem, epochs: int | None = None, **settings: Any) -> nv
 
 def scikit_learn(X: np.ndarray, y: np.ndarray, solver: str, iterations: int) -> nv.Params:
     with warnings.catch_warnings(action="ignore"):
-        model = LogisticRegression(C=1 / (L2 * len(y)), solver=solver, max_iter=iterations, tol=0)
+        model = logistic_regression(L2 * len(y), solver=solver, max_iter=iterations, tol=0)
         model.fit(X, y)
     return nv.Params(model.coef_.T, model.intercept_)
 

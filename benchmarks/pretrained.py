@@ -7,7 +7,6 @@ caches the features.
 import argparse
 import functools
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ import numpy as np
 import optax
 from images import fashion, resnet
 from jax import Array
-from sklearn.linear_model import LogisticRegression
+from scikit_models import logistic_regression
 from speed_measures.tables import print_table
 
 import noisyvr_jax as nv
@@ -91,9 +90,8 @@ def sgd(views: Array, y: Array, rate: float) -> nv.Params:
 
 def scikit_learn(views: np.ndarray, y: np.ndarray, solver: str) -> nv.Params:
     X = views.reshape(-1, views.shape[2]).astype(np.float32)
-    model = LogisticRegression(C=1 / (L2 * len(X)), solver=solver, max_iter=2000)
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # About `C`.
-        model.fit(X, np.repeat(y, views.shape[1]))
+    model = logistic_regression(L2 * len(X), solver=solver, max_iter=2000)
+    model.fit(X, np.repeat(y, views.shape[1]))
     return nv.Params(model.coef_.T, model.intercept_)
 
 

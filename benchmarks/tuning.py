@@ -4,15 +4,15 @@ Run it with nothing else running. The searches come first, so ours is a first ca
 """
 
 import argparse
+import functools
 import time
 import timeit
-import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from sklearn.linear_model import LogisticRegressionCV
+from scikit_models import fold_scores
 from speed_measures.tables import Rows, print_table
 from speed_measures.workloads import load
 
@@ -26,22 +26,20 @@ def searches(folder: Path) -> Rows:
     """Ten values of `l2` over five folds. A fold's score shows how well it was solved."""
     X, y = load("news20", folder)
     settings: dict[str, Any] = {"cv": FOLDS, "scoring": "neg_log_loss"}
-    Cs = 1 / (L2S * len(y) * (1 - 1 / FOLDS))
-    models = {
-        "ours, cold": NoisyClassifierCV(l2s=L2S, **settings),
+    alphas = L2S * len(y) * (1 - 1 / FOLDS)
+    runs: dict[str, Any] = {
+        "ours, cold": lambda: NoisyClassifierCV(l2s=L2S, **settings).fit(X, y).scores_[0],
     } | {
-        f"{solver}, tol={tol:g}": LogisticRegressionCV(
-            Cs=Cs, solver=solver, tol=tol, max_iter=10_000, use_legacy_attributes=False, **settings
+        f"{solver}, tol={tol:g}": functools.partial(
+            fold_scores, alphas, X, y, solver=solver, tol=tol, max_iter=10_000, **settings
         )
         for solver, tol in (("lbfgs", 1e-4), ("lbfgs", 1e-6), ("newton-cg", 1e-6))
     }
     found = {}
-    for name, model in models.items():
+    for name, run in runs.items():
         began = time.perf_counter()
-        scores = model.fit(X, y).scores_
-        seconds = time.perf_counter() - began
-        scores = scores[0] if name.startswith("ours") else scores.reshape(FOLDS, -1).T
-        found[name] = seconds, scores.mean(axis=1)
+        scores = run().mean(axis=1)
+        found[name] = time.perf_counter() - began, scores
     exact = found["ours, cold"][1]
     for name, (seconds, scores) in found.items():
         error = f"{np.abs(scores - exact).max():.1e}"
@@ -69,7 +67,6 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of news20.svm.gz and a9a.svm.gz")
     folder = parser.parse_args().data
-    warnings.simplefilter("ignore", FutureWarning)
     for measure in (searches, gradients):
         print(f"\n{measure.__doc__}\n")
         print_table(measure(folder))

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from images import fashion
 from paper_experiments.reference import L2, REFERENCES
+from scikit_models import logistic_regression
 from sklearn.datasets import load_breast_cancer, load_digits
-from sklearn.linear_model import Lasso, LogisticRegression
+from sklearn.linear_model import Lasso
 
 import noisyvr_jax as nv
 from speed_measures import peers
@@ -79,9 +80,9 @@ def _tolerances() -> Iterator[float]:
     return (10 ** (-k / 2) for k in itertools.count(2))
 
 
-def _logistic(weight: float, y: np.ndarray, **settings: Any) -> Iterator[LogisticRegression]:
+def _logistic(weight: float, y: np.ndarray, **settings: Any) -> Iterator[Any]:
     for tol in _tolerances():
-        yield LogisticRegression(C=1 / (weight * len(y)), tol=tol, max_iter=1000, **settings)
+        yield logistic_regression(weight * len(y), tol=tol, max_iter=1000, **settings)
 
 
 def tables(folder: Path | None) -> Rows:

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from paper_experiments.reference import L2
-from sklearn.linear_model import LogisticRegression
+from scikit_models import logistic_regression
 
 import noisyvr_jax as nv
 from speed_measures.solvers import HAS_CYANURE, Call
@@ -36,7 +36,7 @@ def _sklearn(X: Any, y: np.ndarray, effort: int, **settings: Any) -> np.ndarray:
     """The inner loop of liblinear's primal solver goes by the tolerance, so that is its effort."""
     by_tolerance = settings == {"solver": "liblinear"}
     stop = {"tol": 10 ** (1 - effort / 4)} if by_tolerance else {"tol": 1e-30, "max_iter": effort}
-    model = LogisticRegression(C=1 / (L2 * len(y)), fit_intercept=False, random_state=0)
+    model = logistic_regression(L2 * len(y), fit_intercept=False, random_state=0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return model.set_params(**stop | settings).fit(X, y).coef_.ravel()

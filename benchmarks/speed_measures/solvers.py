@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from paper_experiments.reference import L2
-from sklearn.linear_model import LogisticRegression
+from scikit_models import logistic_regression
 
 import noisyvr_jax as nv
 
@@ -45,7 +45,7 @@ def _quiet_fit(make_model: Callable[[], Any], X: Any, y: np.ndarray) -> None:
 
 def sklearn_saga(X: Any, y: np.ndarray, epochs: int) -> Call:
     settings = {"solver": "saga", "fit_intercept": False, "tol": 0, "random_state": 0}
-    model = functools.partial(LogisticRegression, C=1 / (L2 * len(y)), max_iter=epochs, **settings)
+    model = functools.partial(logistic_regression, L2 * len(y), max_iter=epochs, **settings)
     return functools.partial(_quiet_fit, model, X, y)
 
 

@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 from jax import export
 from jax.sharding import Mesh
-from sklearn.linear_model import LogisticRegression
+from scikit_models import logistic_regression
 
 import noisyvr_jax as nv
 from noisyvr_jax._backend import TRACED
@@ -120,7 +120,7 @@ def test_resumes_exactly_and_a_grid_equals_its_runs(x64):
 def gap(params, X, y, l2=L2):
     """Above scikit-learn's optimum, worked out in NumPy."""
     centre = X.mean(axis=0)
-    model = LogisticRegression(C=1 / (l2 * len(y)), solver="newton-cholesky", tol=1e-10)
+    model = logistic_regression(l2 * len(y), solver="newton-cholesky", tol=1e-10)
     model.fit(X - centre, y)
 
     def objective(z, coef):

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.sharding import Mesh
-from sklearn.linear_model import LogisticRegression
+from scikit_models import logistic_regression
 
 import noisyvr_jax as nv
 
@@ -24,7 +24,7 @@ def make_views(width=6, classes=2):
 def optimum_of_copies(views, y, weights=None):
     """scikit-learn's parameters for all the views as rows."""
     weights = np.repeat(np.ones(len(y)) if weights is None else weights, views.shape[1])
-    model = LogisticRegression(C=1 / (L2 * weights.sum()), solver="newton-cg", tol=1e-10)
+    model = logistic_regression(L2 * weights.sum(), solver="newton-cg", tol=1e-10)
     model.fit(np.float64(views).reshape(len(weights), -1), np.repeat(y, views.shape[1]), weights)
     return nv.Params(model.coef_.T.squeeze(), model.intercept_.squeeze())
 

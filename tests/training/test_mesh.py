@@ -13,7 +13,7 @@ import optax
 import pytest
 import scipy.sparse
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from sklearn.linear_model import LogisticRegression
+from scikit_models import logistic_regression
 
 import noisyvr_jax as nv
 
@@ -30,7 +30,7 @@ def make_data(width=40):
 
 
 def optimum(X, y, weights):
-    model = LogisticRegression(C=1 / (L2 * weights.sum()), solver="newton-cholesky", tol=1e-12)
+    model = logistic_regression(L2 * weights.sum(), solver="newton-cholesky", tol=1e-12)
     return model.fit(X, y, sample_weight=weights)
 
 

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import optax
 import pytest
+from scikit_models import logistic_regression
 from scipy.optimize import minimize
-from sklearn.linear_model import LogisticRegression
 from tiny_problems import FORMATS, KEY, flat, signs, slow, targets, weights, well_posed
 
 import noisyvr_jax as nv
@@ -20,9 +20,9 @@ Y, TARGETS, W = signs(X), targets(X), weights(X)
 DECAY = nv.inverse_time(c=2 / L2, gamma=200.0)
 
 
-def logistic_regression(intercept):
-    model = LogisticRegression(
-        C=1 / (L2 * W.sum()), fit_intercept=intercept, solver="newton-cholesky", tol=1e-14
+def logistic_optimum(intercept):
+    model = logistic_regression(
+        L2 * W.sum(), fit_intercept=intercept, solver="newton-cholesky", tol=1e-14
     )
     model.fit(X, Y, sample_weight=W)
     return np.append(model.coef_, model.intercept_[: int(intercept)])
@@ -60,14 +60,14 @@ def minimum(loss):
 def test_ssaga_without_noise_matches_scikit_learn():
     problem = nv.Problem(FORMATS["csr"](X), Y, l2=L2, intercept=True, sample_weight=W)
     result = nv.fit(problem, "ssaga", key=KEY, epochs=300, learning_rate=0.3)
-    np.testing.assert_allclose(flat(result.params), logistic_regression(True), rtol=0, atol=1e-9)
+    np.testing.assert_allclose(flat(result.params), logistic_optimum(True), rtol=0, atol=1e-9)
 
 
 @pytest.mark.slow
 def test_smiso_without_noise_matches_scikit_learn():
     problem = nv.Problem(FORMATS["csr"](X), Y, l2=L2, sample_weight=W)
     result = nv.fit(problem, "smiso", key=KEY, epochs=300)
-    np.testing.assert_allclose(flat(result.params), logistic_regression(False), rtol=0, atol=1e-9)
+    np.testing.assert_allclose(flat(result.params), logistic_optimum(False), rtol=0, atol=1e-9)
 
 
 NOISES = {

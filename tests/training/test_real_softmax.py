@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from sklearn.linear_model import LogisticRegression
+from scikit_models import logistic_regression
 from sklearn.preprocessing import maxabs_scale, normalize
 from tiny_problems import KEY
 
@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 def test_covtype_matches_scikit_learn(raw_data, x64):
     X, y = raw_data("covtype15k")
     X, l2 = maxabs_scale(X).toarray(), 1e-3
-    model = LogisticRegression(C=1 / (l2 * len(y)), solver="newton-cg", tol=1e-10).fit(X, y)
+    model = logistic_regression(l2 * len(y), solver="newton-cg", tol=1e-10).fit(X, y)
     problem = nv.Problem(X, y, loss="softmax", l2=l2, intercept=True)
     params = nv.fit(problem, key=KEY, epochs=100).params
     np.testing.assert_allclose(params.coef.T, model.coef_, rtol=0, atol=1e-5)

@@ -11,7 +11,7 @@ import pytest
 import scipy.optimize
 import scipy.sparse as sp
 from jax.sharding import Mesh
-from sklearn.linear_model import LogisticRegression
+from scikit_models import logistic_regression
 from tiny_problems import KEY, signs, slow, well_posed
 
 import noisyvr_jax as nv
@@ -33,7 +33,7 @@ def words_and_years(seed, outputs, n=1000, d=300):
 
 
 def softmax_share_left(X, y, params):
-    best = LogisticRegression(C=1 / (L2 * len(y)), solver="newton-cholesky", tol=1e-10).fit(X, y)
+    best = logistic_regression(L2 * len(y), solver="newton-cholesky", tol=1e-10).fit(X, y)
 
     def objective(coef, intercept):
         z = X @ np.asarray(coef, float) + np.asarray(intercept, float)
