@@ -57,6 +57,7 @@ class LinearModel(BaseEstimator, abc.ABC):
     random_state: Any
     coef_: np.ndarray
     intercept_: np.ndarray
+    _row_shape: tuple[int, ...]
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -91,7 +92,7 @@ class LinearModel(BaseEstimator, abc.ABC):
 
     def _maps_rows(self) -> bool:
         """Whether training took other rows than predictions do."""
-        return getattr(self, "_row_shape", None) not in (None, (self.n_features_in_,))
+        return hasattr(self, "_row_shape") and self._row_shape != (self.n_features_in_,)
 
     def _problem(self, data: Data, noise: Any, l2: float) -> Problem:
         l1 = check_scalar("l1", self.l1)
@@ -107,14 +108,23 @@ class LinearModel(BaseEstimator, abc.ABC):
             classes=None if data.classes is None else np.arange(len(data.classes)),
         )
 
+    def _seed(self) -> int:
+        return int(check_random_state(self.random_state).randint(2**31 - 1))
+
     def _key(self) -> jax.Array:
-        return key_from(check_random_state(self.random_state).randint(2**31 - 1))
+        return key_from(self._seed())
 
     def _learn(
-        self, attempt: Callable[[Data], Outcome], data: Data, noise: Any, converges: bool
+        self,
+        attempt: Callable[[Data], Outcome],
+        data: Data,
+        noise: Any,
+        converges: bool,
+        wide: bool = False,
     ) -> None:
         """Runs `attempt` with enough digits, keeps its answer, and warns if it fell short."""
-        at_once = converges and data.X.dtype == np.float64 and data.X.size <= _FEW_ENTRIES
+        is_cheap = converges and data.X.dtype == np.float64 and data.X.size <= _FEW_ENTRIES
+        at_once = wide or is_cheap
         outcome = with_enough_digits(lambda X: attempt(data._replace(X=X)), data.X, noise, at_once)
         if outcome.result.diverged:
             raise ValueError("Training diverged. Scale `X` and `y` to moderate values.")
@@ -151,7 +161,8 @@ class LinearModel(BaseEstimator, abc.ABC):
                 f"Predictions take plain rows of {self.n_features_in_} features, got shape "
                 f"{X.shape}. Pass one view of each row, or the features of the rows as they are."
             )
-        return validate_data(self, X, reset=False, **_ROWS) @ self.coef_.T + self.intercept_
+        X = validate_data(self, X, reset=False, **_ROWS)
+        return X @ np.transpose(self.coef_) + self.intercept_
 
 
 class Classifier(ClassifierMixin, LinearModel):

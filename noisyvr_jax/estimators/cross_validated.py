@@ -3,7 +3,7 @@
 A fold is a set of weights on one copy of the data, so sampled fits share their compiled code.
 """
 
-import numbers
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
@@ -14,8 +14,9 @@ from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter
 
-from noisyvr_jax._checks import check_count, check_scalar
+from noisyvr_jax.estimators import grids, scoring
 from noisyvr_jax.estimators.base import Classifier, Data, LinearModel, Regressor
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
 from noisyvr_jax.problems.objective import why_inexact
@@ -32,6 +33,7 @@ class _Search(LinearModel):
     """The settings and the search that both estimators share."""
 
     _model: ClassVar[Any]
+    __metadata_request__fit: ClassVar[Any] = {"groups": False}  # The splitter asks for them.
 
     def __init__(
         self,
@@ -52,18 +54,34 @@ class _Search(LinearModel):
         self.fit_intercept = fit_intercept
         self.random_state = random_state
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Scores every pair of settings on every fold, and trains the best on all the rows."""
-        l2s, noises = _checked_l2s(self.l2s), self.noises
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Which keywords of `fit` go to `cv` and to the scorer, under scikit-learn's routing."""
+        return scoring.router(self, self._scorer())
+
+    def _scorer(self) -> Any:
+        return check_scoring(self._model(), self.scoring)
+
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Self:
+        """Scores every pair of settings on every fold, and trains the best on all the rows.
+
+        `groups` go to `cv`. Other `params` go to it or to the scorer, by metadata routing.
+        """
+        grid, noises = grids.checked_l2s(self.l2s), self.noises
         if not isinstance(noises, Sequence | np.ndarray) or not len(noises):
             raise TypeError(f"`noises` must be a list of noises, got {noises!r}.")
-        data, key = self._data(X, y, sample_weight), self._key()
+        data, key, scorer = self._data(X, y, sample_weight), self._key(), self._scorer()
+        metadata = scoring.routed(self, scorer, sample_weight, groups, params)
+        data = data._replace(weights=None) if metadata.weights is None else data
+        scorer = scoring.with_labels(scorer, data.classes)
         splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-        folds = list(splitter.split(data.X, data.y, groups))
+        folds = list(splitter.split(data.X, data.y, **metadata.split))
         found: dict[str, Any] = {}
 
         def attempt(data: Data) -> Outcome:
-            problem = self._problem(data, noises[0], l2s[0])
+            problem = self._problem(data, noises[0], 1.0)
+            l2s = grids.scaled_l2s(problem, grid) if isinstance(grid, int) else grid
             scores, missed = np.empty((len(noises), len(l2s), len(folds))), 0
             wide = task_of(problem).dtype == np.float64 or not widens
             for i, noise in enumerate(noises):
@@ -72,19 +90,21 @@ class _Search(LinearModel):
                     path = _path(self._on_rows(problem, data, train), l2s, key)
                     if not wide and (lost := [x for x in path if x.verdict == Verdict.IMPRECISE]):
                         return lost[0]
-                    scores[i, :, k] = self._scores_on(problem, data, test, path)
+                    score = functools.partial(scorer, **metadata.of_rows(test, len(data.y)))
+                    scores[i, :, k] = self._scores_on(problem, data, test, path, score)
                     missed += sum(not x.result.converged for x in path)
-            i, j = _best(scores.mean(axis=2), l2s)
-            found.update(scores=scores, missed=missed, noise=noises[i], l2=float(l2s[j]))
+            i, j = grids.best_place(scores.mean(axis=2), l2s)
+            found.update(l2s=l2s, scores=scores, missed=missed, noise=noises[i], l2=float(l2s[j]))
             problem = self._on_rows(problem.replace(noise=noises[i]), data, np.arange(len(data.y)))
             return _path(problem, l2s[j : j + 1], key)[0]
 
         narrow = [noise for noise in noises if not precision.can_widen(noise)]
         widens = not narrow
         self._learn(attempt, data, None if widens else narrow[0], converges=True)
-        self.l2s_, self.noises_, self.scores_ = l2s, list(noises), found["scores"]
+        self.l2s_, self.noises_, self.scores_ = found["l2s"], list(noises), found["scores"]
         self.l2_, self.noise_ = found["l2"], found["noise"]
         self.best_score_ = float(np.nanmax(self.scores_.mean(axis=2)))
+        grids.warn_at_edge(self.scores_.mean(axis=2), self.l2s_)
         if found["missed"]:
             warnings.warn(
                 f"{found['missed']} of the {self.scores_.size} fits on folds did not converge, so "
@@ -102,7 +122,7 @@ class _Search(LinearModel):
         return problem.replace(sample_weight=self._weights(data._replace(weights=weights)))
 
     def _scores_on(
-        self, problem: Problem, data: Data, rows: np.ndarray, path: list[Outcome]
+        self, problem: Problem, data: Data, rows: np.ndarray, path: list[Outcome], score: Any
     ) -> list[float]:
         X = data.X[rows].mean(axis=1, dtype=float) if task_of(problem).has_views else data.X[rows]
         if X.shape[1:] != problem.shape[1:]:
@@ -111,12 +131,10 @@ class _Search(LinearModel):
                 "Pass several views of each row's features, with `Views`."
             )
         y = data.y[rows] if data.classes is None else data.classes[data.y[rows]]
-        weights = {} if data.weights is None else {"sample_weight": data.weights[rows]}
-        model = self._model()
-        scorer, scores = check_scoring(model, self.scoring), []
+        model, scores = self._model(), []
         for outcome in path:
             model._keep(outcome.result.params, data)
-            scores.append(np.nan if outcome.result.diverged else scorer(model, X, y, **weights))
+            scores.append(np.nan if outcome.result.diverged else score(model, X, y))
         return scores
 
 
@@ -145,30 +163,16 @@ def _predicted(found: list[tuple[float, Params]], l2: float) -> Params | None:
     return jax.tree.map(lambda a, b: b + share * (b - a) * (b != 0), far, near)
 
 
-def _best(means: np.ndarray, l2s: np.ndarray) -> tuple[int, int]:
-    """The place of the highest score. Of equal ones, it has the largest `l2`."""
-    if np.isnan(means).all():
-        raise ValueError("Every setting has a score of NaN on some fold. Check `cv` and `scoring`.")
-    i, j = max(np.argwhere(means == np.nanmax(means)), key=lambda place: l2s[place[1]])
-    return int(i), int(j)
-
-
-def _checked_l2s(l2s: Any) -> np.ndarray:
-    if isinstance(l2s, numbers.Integral):
-        return np.geomspace(1, 1e-6, check_count("l2s", l2s))
-    if np.ndim(l2s) != 1 or not len(l2s):
-        raise TypeError(f"`l2s` must be a count or a list of numbers, got {l2s!r}.")
-    return np.array([check_scalar("l2s", l2) for l2 in l2s])
-
-
 class NoisyClassifierCV(_Search, Classifier):
     """`NoisyClassifier`, with `l2` and the noise chosen by cross-validation.
 
     Args:
-        l2s: The values of `l2` to try, or how many to space geometrically from 1 down to 1e-6.
+        l2s: The values of `l2` to try, or how many to space geometrically over a range that suits
+            the columns' units. A best value at either end gives a warning.
         noises: The noises to try.
         cv: A number of folds, a splitter or a list of splits. By default, five stratified folds.
-        scoring: A scorer or its name. By default, accuracy. It gets any sample weights.
+        scoring: A scorer or its name. By default, accuracy. It gets any sample weights,
+            unless it takes none or its `set_score_request` declines them.
         l1: The weight of ‖θ‖₁.
         fit_intercept: Whether to fit an intercept.
         class_weight: None, "balanced", or a dict from labels to weights.

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -10,7 +10,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from noisyvr_jax._backend import in_float64
 from noisyvr_jax._checks import all_finite, check_count, check_scalar
+from noisyvr_jax._hashing import key_from
 from noisyvr_jax.estimators.base import Classifier, Data, LinearModel, Regressor
+from noisyvr_jax.estimators.fingerprints import fingerprint
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.params import Params
@@ -19,12 +21,29 @@ from noisyvr_jax.training import assessment, precision, streaming
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.pruning import with_exact_zeros
 from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.training.result import FitResult
+
+_PARAMETERS = ("coef_", "intercept_")
+
+
+class _Run(NamedTuple):
+    """A run of set length that `warm_start` can go on with. Pickled estimators store it.
+
+    Attributes:
+        problem: The fingerprint of the data, and of the settings beside the noise.
+    """
+
+    problem: bytes
+    noise: Any
+    seed: int
+    result: FitResult
 
 
 class _Trainer(LinearModel):
     """The settings and the training that both estimators share."""
 
     warm_start = False  # For pickles that do not have it.
+    _answer = b""  # The fingerprint of the model as training left it.
 
     def __init__(
         self,
@@ -47,29 +66,62 @@ class _Trainer(LinearModel):
         self.random_state = random_state
         self.warm_start = warm_start
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_stream" in state and "_answer" not in state:  # A pickle of format 2.
+            self._answer = self._fingerprint()
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Trains on dense or sparse rows. Under `Views`, `X` has shape (n, K, d)."""
         epochs = None if self.epochs is None else check_count("epochs", self.epochs)
         warm = self.warm_start and hasattr(self, "coef_")
-        data, key = self._data(X, y, sample_weight, reset=not warm), self._key()
+        data = self._data(X, y, sample_weight, reset=not warm)
         if warm and not np.array_equal(data.classes, getattr(self, "classes_", None)):  # type: ignore[arg-type]
             raise ValueError("`warm_start` needs the classes that the model was fitted on.")
+        mark = self._problem_fingerprint(data) if self.warm_start and epochs is not None else None
+        run = self._run_so_far(mark)
+        seed = self._seed() if run is None else run.seed
+        key, dtype = key_from(seed), run and run.result.last_params.coef.dtype
+        last: dict[str, FitResult] = {}
 
         def attempt(data: Data) -> Outcome:
             problem = self._problem(data, self.noise, self.l2)
-            init = self._fitted_params(problem) if warm else None
-            if init is None and epochs is not None and self.fit_intercept and data.classes is None:
+            resume = run.result if run and task_of(problem).dtype == dtype else None
+            init = self._fitted_params(problem) if warm and resume is None else None
+            if not warm and epochs is not None and self.fit_intercept and data.classes is None:
                 mean = np.average(data.y, axis=0, weights=data.weights)  # Epochs would crawl there.
                 init = Params(np.zeros((problem.shape[1], *mean.shape)), mean)
             tol = self._usable_tol(problem)
-            outcome = solve(
-                problem, key=key, epochs=epochs, tol=tol, init=init, assess=assessment.of_gap
-            )
+            start: dict[str, Any] = {"init": init, "resume": resume, "assess": assessment.of_gap}
+            outcome = solve(problem, key=key, epochs=epochs, tol=tol, **start)
+            last["result"] = outcome.result  # Before pruning, which `resume` must not see.
             return with_exact_zeros(problem, outcome, key)
 
-        self._learn(attempt, data, self.noise, converges=epochs is None)
-        self.__dict__.pop("_stream", None)
+        self._learn(attempt, data, self.noise, epochs is None, wide=dtype == np.float64)
+        if mark is not None:
+            self._run = _Run(mark, self.noise, seed, jax.device_get(last["result"]))
+            self._answer = self._fingerprint()
         return self
+
+    def _problem_fingerprint(self, data: Data) -> bytes:
+        settings = [check_scalar(name, getattr(self, name)) for name in ("l2", "l1")]
+        flags = bool(self.fit_intercept), self.tol is None
+        return fingerprint(data.X, data.y, self._weights(data), *settings, flags)
+
+    def _run_so_far(self, problem: bytes | None) -> _Run | None:
+        """The last run, if it was on the same problem and its model has not been edited."""
+        run = getattr(self, "_run", None)
+        same = run is not None and run.problem == problem and run.noise is self.noise
+        return run if same and self._answer == self._fingerprint() else None
+
+    def _fingerprint(self) -> bytes:
+        return fingerprint(*(np.asarray(getattr(self, x, 0), float) for x in _PARAMETERS))
+
+    def _keep(self, params: Params, data: Data) -> None:
+        """A new model also ends the run or the stream that led to the old one."""
+        super()._keep(params, data)
+        for name in ("_run", "_stream"):
+            self.__dict__.pop(name, None)
 
     def _usable_tol(self, problem: Problem) -> float | None:
         if self.tol is None:
@@ -81,15 +133,29 @@ class _Trainer(LinearModel):
         return None
 
     def _fitted_params(self, problem: Problem) -> Params:
+        """`coef_` and `intercept_`, which the user may have set."""
         task = task_of(problem)
         shape = (task.width, *task.output_shape)
-        if self.coef_.size != np.prod(shape):
+        coef, intercept = (np.asarray(getattr(self, x, 0), task.dtype) for x in _PARAMETERS)
+        if coef.T.squeeze().shape != tuple(size for size in shape if size > 1):
             raise ValueError(
-                f"The model has coefficients of shape {self.coef_.shape}, which do not fit this "
+                f"The model has coefficients of shape {coef.shape}, which do not fit this "
                 "`X` and `y`. To start again, fit a clone."
             )
-        intercept = self.intercept_.reshape(shape[1:]) if self.fit_intercept else None
-        return Params(self.coef_.T.reshape(shape), intercept)
+        if intercept.size not in (1, np.prod(shape[1:])):
+            raise ValueError(f"`intercept_` has shape {intercept.shape}, which does not fit `y`.")
+        if not all_finite((coef, intercept)):
+            raise ValueError("`coef_` or `intercept_` contains NaN or infinity.")
+        shift = np.resize(intercept, shape[1:]) if self.fit_intercept else None
+        return Params(coef.T.reshape(shape), shift)
+
+    def _stream_for(self, problem: Problem) -> streaming.Stream:
+        init = self._fitted_params(problem) if hasattr(self, "coef_") else None
+        stream = getattr(self, "_stream", None)
+        if init is None or stream is None or not streaming.suits(problem, stream):
+            return streaming.start(problem, init, self._key())
+        edited = self._answer != self._fingerprint()
+        return streaming.moved(problem, stream, init, self._key()) if edited else stream
 
     def _take_in(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Self:
         fitted = hasattr(self, "coef_")
@@ -101,9 +167,7 @@ class _Trainer(LinearModel):
         with in_float64() if wide else contextlib.nullcontext():
             rows = data.X.astype(np.float64, copy=False) if wide else data.X
             problem = self._problem(data._replace(X=rows), self.noise, self.l2)
-            init = self._fitted_params(problem) if fitted else None
-            stream = getattr(self, "_stream", None) or streaming.start(problem, init, self._key())
-            stream, params = jax.device_get(streaming.take_in(problem, stream))
+            stream, params = jax.device_get(streaming.take_in(problem, self._stream_for(problem)))
         if not wide and was_erased(task_of(problem)):
             message = (
                 "float32 has too few digits for this chunk, so the model may be far off. Centre "
@@ -113,7 +177,7 @@ class _Trainer(LinearModel):
         if not all_finite(params):
             raise ValueError("Training diverged. Scale `X` and `y` to moderate values.")
         self._keep(params, data)
-        self._stream, self.n_iter_ = stream, 1
+        self._stream, self._answer, self.n_iter_ = stream, self._fingerprint(), 1
         return self
 
 
@@ -125,7 +189,7 @@ class NoisyClassifier(_Trainer, Classifier):
 
     Args:
         noise: None, `Dropout`, `Gaussian`, `Poisson`, `Views`, or your own, as for `Problem`.
-        l2: The weight of (1/2)·‖θ‖². `LogisticRegression`'s `C` is 1/(n·l2).
+        l2: The weight of (1/2)·‖θ‖². `LogisticRegression`'s `alpha`, or 1/`C`, is n·l2.
         l1: The weight of ‖θ‖₁.
         fit_intercept: Whether to fit an intercept, which is never penalised or perturbed.
         epochs: The most passes over the data. None goes on until converged.
@@ -134,7 +198,8 @@ class NoisyClassifier(_Trainer, Classifier):
         class_weight: None, "balanced", or a dict from labels to weights. It multiplies
             `sample_weight`.
         random_state: None, an integer or a `numpy.random.RandomState`.
-        warm_start: Whether `fit` starts from the model that was fitted before.
+        warm_start: Whether `fit` starts from `coef_`. With `epochs`, calls on the same data and
+            settings add up to one longer run.
 
     Attributes:
         classes_: The sorted labels.
@@ -201,7 +266,8 @@ class NoisyRegressor(_Trainer, Regressor):
         tol: Stop once the objective is certified to be within this of its minimum, and give a
             `ConvergenceWarning` if it never is. Its unit is that of y².
         random_state: None, an integer or a `numpy.random.RandomState`.
-        warm_start: Whether `fit` starts from the model that was fitted before.
+        warm_start: Whether `fit` starts from `coef_`. With `epochs`, calls on the same data and
+            settings add up to one longer run.
 
     Attributes:
         coef_: Shape (d,), or (targets, d) where `y` has two dimensions.

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from scikit_models import logistic_regression
 from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge, SGDRegressor
+from sklearn.linear_model import ElasticNet, Lasso, Ridge, SGDRegressor
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -70,16 +71,6 @@ def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
-def logistic_regression(C, l1_ratio, **settings):
-    if (
-        LogisticRegression().get_params().get("penalty") == "l2"
-    ):  # Later versions go by `l1_ratio` alone.
-        settings["penalty"] = "elasticnet"
-    return LogisticRegression(
-        C=C, l1_ratio=l1_ratio, solver="saga", tol=1e-9, max_iter=10_000, **settings
-    )
-
-
 @pytest.mark.parametrize(
     ("y", "l1_ratio", "class_weight"),
     [
@@ -93,7 +84,8 @@ def logistic_regression(C, l1_ratio, **settings):
 @pytest.mark.slow
 def test_converts_c_and_l1_ratio(y, l1_ratio, class_weight):
     C, total = 0.1, np.sum(WEIGHTS * compute_sample_weight(class_weight, y))
-    theirs = logistic_regression(C, l1_ratio, class_weight=class_weight).fit(X, y, WEIGHTS)
+    settings = {"solver": "saga", "tol": 1e-9, "max_iter": 10_000, "class_weight": class_weight}
+    theirs = logistic_regression(1 / C, l1_ratio, **settings).fit(X, y, WEIGHTS)
     ours = NoisyClassifier(
         l2=(1 - l1_ratio) / (C * total),
         l1=l1_ratio / (C * total),
@@ -253,7 +245,7 @@ def test_a_sparse_target_is_its_dense_one():
 def test_it_trains_on_views_and_predicts_on_rows():
     views = (X[:, None] + np.random.default_rng(1).normal(size=(N, 3, 5))).astype(np.float16)
     ours = NoisyClassifier(noise=nv.Views(), l2=0.01).fit(views, LABELS)
-    theirs = LogisticRegression(C=1 / (0.01 * 3 * N), tol=1e-9)
+    theirs = logistic_regression(0.01 * 3 * N, tol=1e-9)
     assert_same_model(ours, theirs.fit(views.reshape(-1, 5).astype(float), LABELS.repeat(3)))
     np.testing.assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-3)
     with pytest.raises(ValueError, match="plain rows of 5"):
@@ -267,6 +259,35 @@ def test_a_warm_start_goes_on_from_the_last_fit():
     assert_same_model(model, first, atol=1e-6)
     with pytest.raises(ValueError, match="classes"):
         model.fit(X, THREE_LABELS)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_warm_calls_of_one_epoch_add_up_to_one_run():
+    model = noisy_classifier(epochs=1, warm_start=True)
+    for _ in range(12):
+        model = pickle.loads(pickle.dumps(model.fit(X, LABELS)))
+    assert_same_model(model, noisy_classifier(epochs=12).fit(X, LABELS), atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("change", ["X", "y", "l2", "noise", "coef_"])
+def test_a_warm_run_starts_its_steps_anew_after_a_change(change):
+    model, rows, y = noisy_classifier(epochs=3, warm_start=True), X.copy(), LABELS.copy()
+    model.fit(rows, y)
+    rows[0, 0] += change == "X"
+    y[:9] = "ham" if change == "y" else y[:9]
+    model.coef_[0, 0] += change == "coef_"
+    model.l2 *= 1 + (change == "l2")
+    model.noise = nv.Dropout(0.1) if change == "noise" else model.noise
+    fresh = clone(model)
+    fresh.coef_, fresh.intercept_, fresh.classes_ = model.coef_, model.intercept_, model.classes_
+    assert_same_model(model.fit(rows, y), fresh.fit(rows, y), atol=0)
+
+
+def test_a_column_of_targets_keeps_its_axis():
+    model = NoisyRegressor().fit(X, TARGETS[:, None])
+    shapes = [x.shape for x in (model.coef_, model.intercept_, model.predict(X))]
+    assert shapes == [(1, 5), (1,), (N, 1)]
 
 
 def test_divergence_is_an_error():

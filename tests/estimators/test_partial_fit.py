@@ -2,10 +2,12 @@
 
 import pickle
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
 from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
 
 import noisyvr_jax as nv
 from noisyvr_jax.estimators import NoisyClassifier, NoisyRegressor
@@ -86,3 +88,103 @@ def test_bad_chunks_are_refused_and_lose_nothing():
     with pytest.raises(ValueError, match="features"):
         model.partial_fit(SPARSE[:2, :9], [1, 0])
     assert model.coef_ is coef
+
+
+# The tests below share one shape of chunk, 60 × 4.
+NORMAL = np.random.default_rng(2).normal(size=(6000, 5))
+ROWS, ERRORS, THETA = NORMAL[:, :4], 0.1 * NORMAL[:, 4], np.array([1, -2, 0.5, 1.5])
+
+
+def in_sixties(model, X, y, passes=1, **keywords):
+    for _ in range(passes):
+        for first in range(0, len(y), 60):
+            model.partial_fit(X[first : first + 60], y[first : first + 60], **keywords)
+    return model
+
+
+def rmse(model, X, y):
+    return np.sqrt(np.mean((model.predict(X) - y) ** 2))
+
+
+def test_each_row_is_taken_once():
+    """Each row has a column and a target of its own, and only its step joins the two."""
+    model = NoisyRegressor(l2=0, fit_intercept=False, random_state=0)
+    stream = model.partial_fit(np.eye(53), np.eye(53))._stream
+    moves = np.diag(stream.params.coef)
+    assert stream.samples == 53
+    assert moves.min() > 0.75 * moves.max() > 0
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        {(0, 0): 1e4},
+        {(3000, 0): 1e4},
+        {(5990, 2): -1e4},
+        {(100, 0): 1e7},
+        {(10, 0): 1e4, (21, 0): 2e4, (2000, 1): -1e4},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("fits", [True, False])
+def test_huge_entries_cost_no_accuracy(cells, fits):
+    X = ROWS.copy()
+    X[tuple(zip(*cells, strict=True))] = list(cells.values())
+    y = (X if fits else ROWS) @ THETA + ERRORS
+    X = X * [1, 100, 1, 1] + [2015, 0, 3, -50]
+    best = rmse(LinearRegression().fit(X, y), X, y)
+    model = NoisyRegressor(l2=0, random_state=0)
+    assert rmse(in_sixties(model, X, y), X, y) < 1.03 * best
+    assert rmse(in_sixties(model, X, y, passes=2), X, y) < 1.01 * best
+
+
+def test_a_long_row_does_not_stall_the_others():
+    X = ROWS * np.where(np.arange(6000) == 5, 1e4, 1)[:, None]
+    model = in_sixties(NoisyRegressor(random_state=0), X, X @ THETA + ERRORS)
+    np.testing.assert_allclose(model.coef_, THETA, atol=0.01)
+
+
+@pytest.mark.parametrize("fits", [True, False])
+def test_a_classifier_gets_over_a_huge_entry(fits):
+    X, y = ROWS.copy(), ROWS @ THETA + 15 * ERRORS > 0
+    X[7, 0], y[7] = 1e4, fits
+
+    def loss(model):
+        return np.logaddexp(0, np.where(y, -1, 1) * model.decision_function(X)).mean()
+
+    model = in_sixties(NoisyClassifier(random_state=0), X, y, 3, classes=[False, True])
+    assert loss(model) < loss(NoisyClassifier().fit(X, y)) + 1e-3
+
+
+@pytest.mark.parametrize("edit", ["array", "list", "in_place", "before_any_call"])
+def test_it_goes_on_from_a_model_that_the_user_has_set(edit):
+    model, X = NoisyRegressor(l2=0, random_state=0), ROWS[:60]
+    if edit != "before_any_call":
+        model.partial_fit(X, X[:, 0])
+    if edit == "in_place":
+        model.coef_[:] = THETA
+    else:
+        model.coef_ = THETA.tolist() if edit == "list" else THETA.copy()
+    model.intercept_ = 3.0
+    model = pickle.loads(pickle.dumps(model)).partial_fit(X, X @ THETA + 3)
+    np.testing.assert_allclose([*model.coef_, model.intercept_], [*THETA, 3], atol=1e-9)
+
+
+@pytest.mark.parametrize("coef", [np.ones(3), np.ones((2, 2)), np.full(4, np.nan)])
+def test_a_bad_model_of_the_users_is_named(coef):
+    model = NoisyRegressor().partial_fit(ROWS[:60], ERRORS[:60])
+    model.coef_ = coef
+    with pytest.raises(ValueError, match="coef"):
+        model.partial_fit(ROWS[:60], ERRORS[:60])
+
+
+@pytest.mark.medium
+def test_settings_may_change_between_calls():
+    def jitter(key, x):
+        return x + 0.01 * jax.random.normal(key, x.shape)
+
+    model, y = NoisyRegressor(random_state=0), ROWS @ THETA + 1
+    for change in ({}, {"fit_intercept": False}, {"fit_intercept": True}, {"noise": jitter}):
+        in_sixties(model.set_params(**change), ROWS, y)
+        np.testing.assert_allclose(model.coef_, THETA, atol=0.05)
+        assert model.intercept_ == pytest.approx(float(model.fit_intercept), abs=0.01)

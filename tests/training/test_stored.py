@@ -95,6 +95,14 @@ def test_a_pickled_search_predicts_and_fits_again(name):
 
 @pytest.mark.parametrize("name", ["regressor", slow("classifier"), slow("views")])
 def test_a_pickled_stream_goes_on(name):
-    model, predictions, later = unpickled("streams", 2)[name]
+    """A chunk of next to no weight must leave all that was stored as it is."""
+    model, predictions, _ = unpickled("streams", 2)[name]
     np.testing.assert_allclose(model.predict(stored_runs.X), predictions, rtol=1e-12)
-    np.testing.assert_allclose(model.partial_fit(*stored_runs.chunk(name)).coef_, later, atol=1e-6)
+    (X, y), old, coef = stored_runs.chunk(name), model._stream, model.coef_
+    model.partial_fit(X, y, sample_weight=np.full(len(y), 1e-9))
+    np.testing.assert_allclose(model.coef_, coef, atol=1e-6)
+    np.testing.assert_allclose(model._stream.params.coef, old.params.coef, atol=1e-6)
+    np.testing.assert_allclose(model._stream.moments.variance, old.moments.variance, rtol=1e-6)
+    assert model._stream.moments.rows == old.moments.rows + len(y)
+    assert model._stream.optimizer.count > old.optimizer.count
+    assert not np.allclose(model.partial_fit(X, y).coef_, coef, atol=1e-3)
