@@ -31,14 +31,14 @@ class Moments(NamedTuple):
     variance: Any
 
 
-class Chunk(NamedTuple):
+class ChunkSurvey(NamedTuple):
     """What the steps on a chunk need to know.
 
     Attributes:
         moments: With this chunk.
         heaviness: The chunk's mean weight, over that of the stream.
         usual: The share of each row's weight that SSAG takes. It is 1 unless the row is outlying.
-        x_tilde: The mean of the features that SSAG sees, if the noise's is known.
+        x_tilde: The weighted mean of the features that SSAG sees, if the noise's is known.
         curvature: The bound on φ″.
         centre: The point that the steps are centred on.
         scales: Each centred column's curvature.
@@ -55,7 +55,7 @@ class Chunk(NamedTuple):
     smoothness: Array
 
 
-def survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> Chunk:
+def survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> ChunkSurvey:
     """`weight` is the mean of the chunk's own weights, and `seen` is of the rows before it."""
     if not hosting.can_assist_epochs(task):
         return jax.jit(_survey, static_argnums=3)(task, weight, seen, batch_size)
@@ -63,7 +63,7 @@ def survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> Chunk:
         return _survey(host, weight, seen, batch_size)
 
 
-def _survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> Chunk:
+def _survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> ChunkSurvey:
     xp, curvature = task.xp, curvature_bound(task)
     rows, total = seen.rows + task.count, seen.weight + weight * task.count
     heaviness = weight * rows / total
@@ -83,8 +83,8 @@ def _survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> Chunk:
     whole = _top_eigenvalue(task, shares, centre, curvature / scales)
     row = task.count * xp.max(shares * _norms(task, centre, curvature / scales))
     smoothness = heaviness * (xp.minimum(task.count, batch_size) * (whole + 1) + row)
-    x_tilde = means.combine_rows(task, usual * task.draw_chances()) if task.mean_is_known else None
-    chunk = Chunk(moments, heaviness, usual, x_tilde, curvature, centre, scales, smoothness)
+    x_tilde = means.combine_rows(task, shares) if task.mean_is_known else None
+    chunk = ChunkSurvey(moments, heaviness, usual, x_tilde, curvature, centre, scales, smoothness)
     return in_dtype(chunk, task.dtype)
 
 
@@ -106,7 +106,9 @@ def _usual_shares(task: Task, seen: Moments, heaviness: Array, most: int) -> Arr
 def _calmest_moments(task: Task) -> tuple[Array, Array]:
     """Deals the rows into a few groups, and gives each column the moments of its calmest one."""
     xp, shares = task.xp, task.shares()
-    groups = xp.cumsum(shares > 0)[:, None] % _GROUPS == xp.arange(_GROUPS)[None]
+    places = xp.cumsum(shares > 0)
+    count = xp.clip(places[-1] // 2, 1, _GROUPS)  # One row alone has no spread.
+    groups = places[:, None] % count == xp.arange(_GROUPS)[None]
     totals = (shares[:, None] * groups).sum(axis=0, keepdims=True)
     moments = _column_moments(task, shares[:, None] * groups / xp.where(totals > 0, totals, 1))
     squares = xp.where(totals > 0, _centred(task, *moments)[1], np.inf)

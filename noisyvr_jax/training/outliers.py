@@ -20,7 +20,7 @@ from noisyvr_jax.problems.task import Task
 _HALVINGS = 60  # They find the logarithm of a step's length to float64's last digit.
 
 
-class Metric(NamedTuple):
+class StepSizes(NamedTuple):
     """The step for a unit of gradient, in each centred column and in the intercept."""
 
     centre: Array
@@ -44,7 +44,7 @@ def implicit_step(
     task: Task,
     samples: Samples,
     weight: Array,
-    metric: Metric,
+    sizes: StepSizes,
     params: Params,
     base: Array,
 ) -> tuple[Params, Array, Array]:
@@ -61,8 +61,8 @@ def implicit_step(
 
     shift = scale_rows(labels.signs, slopes(z)).sum(axis=0) if task.intercept else None
     grads = Params(batch.rmatvec(batch.noisy, slopes(z)), shift)
-    slope = metric.slope(grads)
-    change = metric.change(grads, -expand(metric.columns, slope.ndim) * slope)
+    slope = sizes.slope(grads)
+    change = sizes.change(grads, -expand(sizes.columns, slope.ndim) * slope)
     rise = batch.matvec(batch.noisy, change.coef)
     rise += labels._replace(offsets=None).shifts(change.intercept)
     fall = -jnp.vdot(slopes(z), rise)
@@ -74,8 +74,8 @@ def implicit_step(
 
     ends = np.array([jnp.finfo(task.dtype).tiny ** 0.75, 1], task.dtype)
     length = jnp.where(fall > 0, lax.fori_loop(0, _HALVINGS, halve, tuple(ends))[0], 1)
-    parts = metric.columns * (slope**2).reshape(len(slope), -1).sum(axis=1)
+    parts = sizes.columns * (slope**2).reshape(len(slope), -1).sum(axis=1)
     learnt = (1 - length) * jnp.minimum(parts / jnp.where(fall > 0, fall, 1), 1)
-    curvatures = learnt / jnp.maximum(1 - learnt, length) / metric.columns
+    curvatures = learnt / jnp.maximum(1 - learnt, length) / sizes.columns
     params = jax.tree.map(lambda x, step: x + length * step, params, change)
     return params, slopes_at(task.loss, labels, z + length * rise), curvatures

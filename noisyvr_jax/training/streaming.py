@@ -5,6 +5,7 @@ depend on its gradients, and so lead to another optimum.
 """
 
 import functools
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -23,8 +24,8 @@ from noisyvr_jax.problems.problem import Problem, checked_params, mean_weight_of
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.sampling import draw, make_pool
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.training.chunks import Chunk, Moments, survey
-from noisyvr_jax.training.outliers import Metric, implicit_step
+from noisyvr_jax.training.chunks import ChunkSurvey, Moments, survey
+from noisyvr_jax.training.outliers import StepSizes, implicit_step
 from noisyvr_jax.training.padding import Capacity, padded_chunk
 from noisyvr_jax.training.pruning import pruned
 
@@ -108,7 +109,7 @@ def take_in(problem: Problem, stream: Stream) -> tuple[Stream, Params]:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _take_in(task: Task, chunk: Chunk, stream: Stream, size: int) -> tuple[Stream, Params]:
+def _take_in(task: Task, chunk: ChunkSurvey, stream: Stream, size: int) -> tuple[Stream, Params]:
     stream = stream._replace(
         moments=chunk.moments,
         smoothness=jnp.maximum(stream.smoothness, chunk.smoothness),
@@ -128,30 +129,32 @@ def _rate(stream: Stream) -> Array:
     return 1 / stream.smoothness / jnp.sqrt(1 + stream.samples / (_PATIENCE * stream.smoothness))
 
 
-def _metric(chunk: Chunk, stream: Stream, rate: Array, samples: Any = 1) -> Metric:
+def _step_sizes(chunk: ChunkSurvey, stream: Stream, rate: Array, samples: Any = 1) -> StepSizes:
     columns = samples / (chunk.scales / rate + stream.peaks)
-    return Metric(chunk.centre, columns, samples * rate / chunk.curvature)
+    return StepSizes(chunk.centre, columns, samples * rate / chunk.curvature)
 
 
-def _take_batches(task: Task, chunk: Chunk, stream: Stream, size: int) -> Stream:
+def _take_batches(task: Task, chunk: ChunkSurvey, stream: Stream, size: int) -> Stream:
     ssag = scale_by_ssag(chunk.x_tilde, num_outputs=(task.output_shape or (None,))[0])
     pool, first = make_pool(task), jnp.int32(0)
+    # As importance, a weight scales the control variate too, which would swamp a light row.
+    weights, unweighted = chunk.usual * task.shares() * task.count, replace(task, weights=None)
 
     def step(k: Array, stream: Stream) -> Stream:
         draws = draw(task, pool, stream.seed, k[None], size, epoch_start=first)
         rows = jnp.minimum(pool.rows[0] - k * size, size)  # The last batch has room to spare.
-        shares = jnp.where(jnp.arange(size) < rows, take(chunk.usual, draws.ids[:, 0]), 0)
+        shares = jnp.where(jnp.arange(size) < rows, take(weights, draws.ids[:, 0]), 0)
         draws = draws._replace(importance=shares * size / rows.astype(task.dtype))
-        grads, extras = gradients.batch_gradient(task, stream.params, draws)
+        grads, extras = gradients.batch_gradient(unweighted, stream.params, draws)
         grads, optimizer = ssag.update(grads, stream.optimizer, stream.params, **extras)  # type: ignore[assignment]
 
         samples, (coef, intercept) = chunk.heaviness * rows, stream.params
-        metric = _metric(chunk, stream, _rate(stream), samples)
-        slope, rates = metric.slope(grads), expand(metric.columns, coef.ndim)
+        sizes = _step_sizes(chunk, stream, _rate(stream), samples)
+        slope, rates = sizes.slope(grads), expand(sizes.columns, coef.ndim)
         new = coef - rates * slope
         new = new if task.penalty is None else task.regulariser.prox(new, rates)
         if task.intercept:
-            intercept += metric.change(grads, new - coef).intercept
+            intercept += sizes.change(grads, new - coef).intercept
         params, total = Params(new, intercept), stream.samples + samples
         share = jnp.minimum(_RECENCY * samples / total, 1)
         average, slope = optax.incremental_update(
@@ -164,7 +167,7 @@ def _take_batches(task: Task, chunk: Chunk, stream: Stream, size: int) -> Stream
     return lax.fori_loop(first, -(-pool.rows[0] // size), step, stream)
 
 
-def _take_outliers(task: Task, chunk: Chunk, stream: Stream) -> Stream:
+def _take_outliers(task: Task, chunk: ChunkSurvey, stream: Stream) -> Stream:
     """Takes the rest of their weight. The average follows, as far as such a row outweighs it."""
 
     def take_row(carry: tuple[Stream, Array]) -> tuple[Stream, Array]:
@@ -174,8 +177,8 @@ def _take_outliers(task: Task, chunk: Chunk, stream: Stream) -> Stream:
         samples = gradients.read_samples(task, Draws(jnp.full((_DRAWS, 1), row), seeds))
 
         def step(base: Array, inputs: tuple[Params, Array]) -> tuple[Array, tuple[Params, Array]]:
-            metric, weight = _metric(chunk, stream, inputs[1]), chunk.heaviness * rest[row]
-            params, slopes, peaks = implicit_step(task, samples, weight, metric, inputs[0], base)
+            sizes, weight = _step_sizes(chunk, stream, inputs[1]), chunk.heaviness * rest[row]
+            params, slopes, peaks = implicit_step(task, samples, weight, sizes, inputs[0], base)
             return slopes, (params, peaks)
 
         # The iterate goes first. The slopes at which it ends are the average's base.

@@ -144,6 +144,15 @@ def test_a_long_row_does_not_stall_the_others():
     np.testing.assert_allclose(model.coef_, THETA, atol=0.01)
 
 
+@pytest.mark.parametrize("weight", [1e3, 1e6])
+def test_a_huge_weight_throws_nothing_off(weight):
+    X, weights = ROWS[:1200], np.where(np.arange(1200) == 70, weight, 1)
+    model = NoisyRegressor(l2=0, random_state=0)
+    for rows in np.split(np.tile(np.arange(1200), 3), 60):
+        model.partial_fit(X[rows], X[rows] @ THETA, weights[rows])
+    np.testing.assert_allclose(model.coef_, THETA, atol=0.05)
+
+
 @pytest.mark.parametrize("fits", [True, False])
 def test_a_classifier_gets_over_a_huge_entry(fits):
     X, y = ROWS.copy(), ROWS @ THETA + 15 * ERRORS > 0
@@ -168,6 +177,11 @@ def test_it_goes_on_from_a_model_that_the_user_has_set(edit):
     model.intercept_ = 3.0
     model = pickle.loads(pickle.dumps(model)).partial_fit(X, X @ THETA + 3)
     np.testing.assert_allclose([*model.coef_, model.intercept_], [*THETA, 3], atol=1e-9)
+
+
+def test_two_rows_are_no_outliers_to_each_other():
+    X = np.outer([-1, 1], np.ones(4))
+    assert NoisyRegressor(random_state=0).partial_fit(X, X[:, 0]).intercept_ == pytest.approx(0)
 
 
 @pytest.mark.parametrize("coef", [np.ones(3), np.ones((2, 2)), np.full(4, np.nan)])
