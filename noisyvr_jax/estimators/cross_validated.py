@@ -76,7 +76,7 @@ class _Search(LinearModel):
         data = data._replace(weights=None) if metadata.weights is None else data
         scorer = scoring.with_labels(scorer, data.classes)
         splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-        folds = list(splitter.split(data.X, data.y, **metadata.split))
+        folds = list(splitter.split(data.X, data.y, metadata.groups, **metadata.split))
         found: dict[str, Any] = {}
 
         def attempt(data: Data) -> Outcome:

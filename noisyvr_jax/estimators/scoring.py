@@ -20,9 +20,10 @@ from sklearn.utils.metadata_routing import (
 
 
 class Metadata(NamedTuple):
-    """The weights to train with, and the keywords of the splitter and of the scorer."""
+    """The weights to train with, the splitter's groups and other keywords, and the scorer's."""
 
     weights: Any
+    groups: Any
     split: dict[str, Any]
     score: dict[str, Any]
 
@@ -49,11 +50,12 @@ def router(search: Any, scorer: Any) -> MetadataRouter:
 
 def routed(search: Any, scorer: Any, weights: Any, groups: Any, others: dict[str, Any]) -> Metadata:
     """Shares out the keywords of `search.fit`, whether metadata routing is on or off."""
-    split, score = {"groups": groups}, {}
+    split: dict[str, Any] = {}
+    score: dict[str, Any] = {}
     if get_config()["enable_metadata_routing"]:
         given = others if weights is None else others | {"sample_weight": weights}
         found = process_routing(search, "fit", **given)
-        split, score = split | found.splitter.split, dict(found.scorer.score)
+        split, score = dict(found.splitter.split), dict(found.scorer.score)
         own = search._get_metadata_request().fit.requests
         if "sample_weight" in score and own["sample_weight"] is False:
             weights = None  # They have come for the scorer alone.
@@ -70,7 +72,7 @@ def routed(search: Any, scorer: Any, weights: Any, groups: Any, others: dict[str
             warnings.warn(message, stacklevel=3)
     if score.get("sample_weight") is not None:
         score["sample_weight"] = np.asarray(score["sample_weight"], float)
-    return Metadata(weights, split, score)
+    return Metadata(weights, split.pop("groups", groups), split, score)
 
 
 def with_labels(scorer: Any, classes: np.ndarray | None) -> Any:
