@@ -178,7 +178,11 @@ def by_gram(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:
 
     def without_rounding() -> Array:
         shares, vectors = xp.linalg.eigh(basis.swapaxes(1, 2) @ (rounding * basis))
-        return basis @ (vectors * (shares < 0.25)[:, None])
+        turned, shares = basis @ vectors, shares[:, None]
+        kept, dropped = turned * (shares < 0.25), turned * (shares >= 0.25)
+        # Those left out are 1/eps long, so the product's rounding has put some of them in the rest.
+        overlaps = dropped.swapaxes(1, 2) @ (rounding * kept)
+        return kept - (dropped / xp.maximum(shares, 0.25)) @ overlaps
 
     first = whiten(scale * hessian.gram * scale.swapaxes(1, 2) + diagonal * identity)
     basis = backend.while_loop(lambda carry: carry[2], refine, (np.int32(1), *first))[1]

@@ -6,12 +6,13 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
-from noisyvr_jax.problems import certificate
+from noisyvr_jax.problems import certificate, means
 from noisyvr_jax.problems.casting import lacks_digits, was_erased
 from noisyvr_jax.problems.constant import label_means
 from noisyvr_jax.problems.expectation import needs_quadrature, quadrature_dtype
 from noisyvr_jax.problems.objective import evaluate
 from noisyvr_jax.problems.quadrature import digits_of, least_curvature
+from noisyvr_jax.problems.rows import squared
 from noisyvr_jax.problems.stacked import unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import working_set
@@ -86,14 +87,24 @@ def is_settled(
         slopes = (trial.gradient[:-1] + l1 * task.xp.sign(coef)) * ((coef != 0) | (l1 == 0))
         settled |= (old.near | at_rest) & ((slopes**2).sum() < 2 * convexity * goal.claim)
     if task.has_l1:
-        rest = working_set.rest_at_zeros(
-            task, trial.point, trial.gradient, goal, pass_eps(task, old)
-        )
-        settled &= rest <= goal.claim
+
+        def has_its_zeros() -> Array:
+            slopes = abs(trial.gradient[:-1]) + _slope_rounding(task, old, trial)
+            rest = working_set.rest_at_zeros(task, trial.point, slopes, goal, pass_eps(task, old))
+            return rest <= goal.claim
+
+        settled = task.backend.when(settled, has_its_zeros, np.False_)
         # The intercept is never damped, so a small gain shows that it has settled.
         rest = working_set.rest_by_slopes(task, trial.point, trial.gradient, goal)
         settled |= (rest <= goal.claim) & (old.gain <= goal.claim)
     return settled | (goal.excess <= goal.claim) | (old.verdict == Verdict.CONVERGED)
+
+
+def _slope_rounding(task: Task, old: Search, trial: Trial) -> Array:
+    """How far rounding of the scores may have moved each coefficient's slope."""
+    weights = scale_rows(task.shares(), trial.curvature.rows)
+    squares = task.xp.maximum(means.combine_rows(task, weights, squared).coef, 0)
+    return np.finfo(task.dtype).eps * task.xp.sqrt(squares * (old.size / task.count))
 
 
 def judge(

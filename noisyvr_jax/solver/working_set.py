@@ -49,10 +49,10 @@ def choose(task: Task, point: Array, gradient: Array, weight: Any) -> WorkingSet
     )
 
 
-def rest_at_zeros(task: Task, point: Array, gradient: Array, goal: Goal, eps: float) -> Array:
-    """The most that F could fall by the slopes that exceed the weight at zero coefficients."""
+def rest_at_zeros(task: Task, point: Array, slopes: Array, goal: Goal, eps: float) -> Array:
+    """The most that F could fall by the sizes of slopes that exceed the weight at zeros."""
     l1, convexity = task.regulariser.l1, task.regulariser.convexity
-    over = task.xp.maximum(abs(gradient[:-1]) - l1 * (1 + eps**0.5), 0) * (point[:-1] == 0)
+    over = task.xp.maximum(slopes - l1 * (1 + eps**0.5), 0) * (point[:-1] == 0)
     bound = task.xp.fmin((over**2).sum() / (2 * convexity), 2 * goal.excess * (over / l1).max())
     return task.xp.where(over.any(), bound, 0)
 
