@@ -1,7 +1,6 @@
 """Fixtures that all tests share."""
 
 import gc
-import os
 import signal
 from pathlib import Path
 
@@ -20,15 +19,6 @@ SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile every test as for users")
-    parser.addoption("--pinned", action="store_true", help="keep each worker on a core of its own")
-
-
-def pytest_configure(config):
-    """On one core, XLA and the host start no threads that would fight the other workers'."""
-    worker = os.environ.get("PYTEST_XDIST_WORKER")
-    if worker and config.getoption("pinned") and hasattr(os, "sched_setaffinity"):
-        cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
 
 
 @pytest.fixture(autouse=True)
