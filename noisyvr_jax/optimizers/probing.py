@@ -185,7 +185,7 @@ def _fixed_gain(*pushes: Array) -> Array:
 def _run(chain: Any, layout: Layout, shapes: Any, trials: list[_Trial]) -> list[_Outcome]:
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     state, shape = chain.init(zeros), trials[0].theta.shape
-    blanks = [jnp.broadcast_to(x, shape) for x in layout.blank_column(chain, zeros)]
+    blanks = [jnp.broadcast_to(x[:1], shape) for x in layout.columns_of(state)]
     state, keywords = layout.with_columns(state, blanks), _idle_keywords(layout, zeros, shape[0])
 
     def run(inputs: tuple[_Trial, Array]) -> _Outcome:

@@ -68,7 +68,8 @@ def _survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> ChunkS
     rows, total = seen.rows + task.count, seen.weight + weight * task.count
     heaviness = weight * rows / total
     # An outlying row costs as much as a step, so there may be no more of them than steps.
-    usual = _usual_shares(task, seen, heaviness, most=-(-task.rows.shape[0] // batch_size))
+    most = -(-task.rows.shape[0] // batch_size)
+    usual = _usual_shares(task, seen, heaviness, task.regulariser.l2 / curvature, most)
     shares = usual * task.shares()
 
     mean, variance = _column_moments(task, shares / shares.sum())
@@ -88,9 +89,12 @@ def _survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> ChunkS
     return in_dtype(chunk, task.dtype)
 
 
-def _usual_shares(task: Task, seen: Moments, heaviness: Array, most: int) -> Array:
-    """They cut the largest rows down to a limit, by moments that those rows are no part of."""
-    xp, ridge = task.xp, task.regulariser.l2 / curvature_bound(task)
+def _usual_shares(task: Task, seen: Moments, heaviness: Array, ridge: Array, most: int) -> Array:
+    """They cut the largest rows down to a limit, by moments that those rows are no part of.
+
+    `ridge` is what `l2` adds to a column's mean square.
+    """
+    xp = task.xp
     mean, variance = task.backend.when(
         seen.rows == 0, lambda: _calmest_moments(task), (seen.mean, seen.variance)
     )
