@@ -13,12 +13,14 @@ from noisyvr_jax.optimizers.ssaga import scale_by_ssaga, ssaga
 from noisyvr_jax.optimizers.taylor_saga import scale_by_taylor_saga, taylor_saga
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.linear import linear_grad
+from noisyvr_jax.problems.losses import Huber, Tweedie
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1, Projection
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.training.default_steps import adaptive_steps
 from noisyvr_jax.training.fit import fit
+from noisyvr_jax.training.paths import PathResult, path
 from noisyvr_jax.training.result import FitResult
 from noisyvr_jax.training.theory import smoothness, theorem_schedule
 
@@ -27,10 +29,13 @@ __all__ = [
     "Dropout",
     "FitResult",
     "Gaussian",
+    "Huber",
     "Params",
+    "PathResult",
     "Poisson",
     "Problem",
     "Projection",
+    "Tweedie",
     "Views",
     "adaptive_steps",
     "apply_lazy_updates",
@@ -42,6 +47,7 @@ __all__ = [
     "linear_grad",
     "load_svmlight",
     "newton",
+    "path",
     "proximal",
     "scale_by_ssag",
     "scale_by_ssaga",

@@ -26,6 +26,13 @@ def take(array: Array, indices: Array) -> Array:
     return array.at[indices.astype(jnp.uint32)].get(mode="promise_in_bounds")
 
 
+def of_columns(setting: Any, columns: Array) -> Any:
+    """A setting's values in some columns. One number stays so, as does a user's object."""
+    if not np.ndim(setting):
+        return setting
+    return take(namespace(setting, columns).asarray(setting), columns)
+
+
 def put(array: Array, indices: Any, values: Any) -> Array:
     """`array` with `values` at `indices`, known to be in bounds. NumPy's is changed in place."""
     if isinstance(array, np.ndarray):
@@ -211,6 +218,11 @@ def repeat_places(repeats: Array, size: int) -> Array:
 def reciprocal(x: Array) -> Array:
     """1/x for x that is not negative, and 0 at 0."""
     return namespace(x).where(x > np.finfo(x.dtype).tiny, 1 / x, 0)
+
+
+def with_own_slopes(function: Callable[[Any], T], inputs: Any) -> tuple[T, T]:
+    """An element-wise function's values, and each one's derivative by its own input."""
+    return jax.jvp(function, (inputs,), (jax.tree.map(jnp.ones_like, inputs),))
 
 
 def top_eigenvalue(

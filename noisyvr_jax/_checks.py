@@ -31,17 +31,59 @@ def is_known_number(value: Any) -> bool:
     return isinstance(value, numbers.Real | np.ndarray | jax.Array)
 
 
-def check_level(owner: Any, field: str, rule: str) -> None:
-    """Checks the one number of a noise or penalty with its `in_range`, and makes it a float."""
-    value = getattr(owner, field)
-    if not isinstance(value, numbers.Real | np.ndarray | jax.Array):
+def has_zero(value: Any) -> bool:
+    """Whether a number or an array is known to hold a zero."""
+    return is_known_number(value) and not np.asarray(value).all()
+
+
+def as_numbers(value: Any, rule: str) -> Any:
+    """A float, a JAX array, or a copy of any other array or list of real numbers."""
+    if isinstance(value, numbers.Real):
+        return float(value)
+    if is_traced(value) or (isinstance(value, jax.Array) and value.dtype.kind != "c"):
+        return jax.numpy.asarray(value) if isinstance(value, list | tuple) else value
+    try:
+        array = np.array(value)
+    except ValueError:  # The list is ragged.
+        array = np.array(None)
+    if array.dtype.kind not in "biuf" or np.ma.is_masked(value):
         raise TypeError(f"{rule}, got {value!r}.")
+    return array if array.dtype.kind == "f" else array.astype(float)
+
+
+def check_all(valid: Any, rule: str, values: Any) -> None:
+    """Raises unless all are `valid`, and names the first of the `values` that is not."""
+    if not np.all(valid):
+        place = np.unravel_index(np.argmin(valid), np.shape(valid))
+        where = f" at index {', '.join(map(str, place))}" if place else ""
+        raise ValueError(f"{rule}, got {np.asarray(values)[place]}{where}.")
+
+
+def check_level(owner: Any, field: str, rule: str) -> None:
+    """Checks the setting of a noise, a loss or a penalty with its `in_range`."""
+    object.__setattr__(owner, field, value := as_numbers(getattr(owner, field), rule))
     if is_known_number(value):
-        with jax.ensure_compile_time_eval():
-            if not np.all(jax.device_get(owner).in_range()):  # NumPy has nothing to compile.
-                raise ValueError(f"{rule}, got {value}.")
-        if isinstance(value, numbers.Real):
-            object.__setattr__(owner, field, float(value))
+        with jax.ensure_compile_time_eval():  # NumPy has nothing to compile.
+            check_all(jax.device_get(owner).in_range(), rule, value)
+
+
+def check_sizes(name: str, value: Any) -> Any:
+    """Returns a number or an array of them, each finite and not negative."""
+    value = as_numbers(value, f"`{name}` must be a number, or one for each column")
+    if is_known_number(value):
+        known = np.asarray(value)
+        check_all(
+            (known >= 0) & (known < np.inf), f"`{name}` must be finite and not negative", known
+        )
+    return value
+
+
+def check_width(name: str, value: Any, width: int) -> None:
+    if np.shape(value) not in ((), (width,)):
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {width} columns, but has shape "
+            f"{np.shape(value)}. Use jax.vmap for a grid."
+        )
 
 
 def check_scalar(name: str, value: Any, *, positive: bool = False) -> Any:
@@ -73,9 +115,11 @@ def all_finite(tree: Any) -> bool:
     return all(np.isfinite(x).all() for x in jax.tree.leaves(tree))
 
 
-def check_name(kind: str, name: Any, known: Any) -> None:
+def check_name(kind: str, name: Any, known: Any, *others: str) -> None:
+    """The message also lists the `others`, which are no names."""
     if not isinstance(name, str) or name not in known:
-        raise ValueError(f"Unknown {kind} {name!r}. The known ones are {', '.join(known)}.")
+        listed = ", ".join((*known, *others))
+        raise ValueError(f"Unknown {kind} {name!r}. The known ones are {listed}.")
 
 
 class InputError(ValueError):

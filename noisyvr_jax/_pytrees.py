@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -41,6 +42,19 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+class EqualByValue:
+    """For a dataclass with `eq=False` whose fields may be arrays, which its own `==` fails on."""
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and all(
+            x is vars(other)[name] or np.array_equal(x, vars(other)[name])
+            for name, x in vars(self).items()
+        )
+
+    def __hash__(self) -> int:
+        return hash(tuple(tuple(np.ravel(x).tolist()) for x in vars(self).values()))
 
 
 def find_nodes(tree: Any, kind: Any) -> list[Any]:

@@ -1,6 +1,6 @@
-"""Plots of runs and of searches. They need the extra `plot`."""
+"""Plots of runs, paths and searches. They need the extra `plot`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ except ImportError as error:
         "Plots need matplotlib, which the extra `plot` installs. Or run: pip install matplotlib"
     ) from error
 
-__all__ = ["plot_convergence", "plot_scores"]
+__all__ = ["plot_convergence", "plot_path", "plot_scores"]
+
+_NAMED = 10  # Matplotlib has so many colours.
 
 
 def plot_convergence(
@@ -71,8 +73,46 @@ def plot_convergence(
     return ax
 
 
+def plot_path(result: Any, *, names: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+    """Draws each coefficient against the weight, one curve for each that is ever not zero.
+
+    Args:
+        result: What `path` returned.
+        names: Those of the columns. A legend then names the ten largest coefficients.
+        ax: Where to draw. By default, in a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from noisyvr_jax.plotting import plot_path
+        >>> plot_path(nv.path(nv.Problem(X, y), l1s=5, key=key)).get_xlabel()
+        'l1'
+    """
+    if not (hasattr(result, "l1s") and hasattr(result, "params")):
+        raise TypeError(f"`result` must come from `path`, got {type(result).__name__}.")
+    coef = np.asarray(result.params.coef)
+    if names is not None and len(names) != coef.shape[1]:
+        raise ValueError(f"There are {coef.shape[1]} columns, but {len(names)} `names`.")
+    ax, name = ax or _new_axes(), "l1" if result.l2s is None else "l2"
+    weights, order = _weight_axis(ax, name, getattr(result, f"{name}s"))
+    curves = coef[order].reshape(len(coef), -1)
+    sizes = np.abs(np.nan_to_num(curves)).max(axis=0)
+    shown = np.argsort(-sizes, stable=True)[: np.count_nonzero(sizes)]
+    lines = ax.plot(weights, curves[:, shown]) if len(shown) else ax.plot(weights, 0 * weights)
+    if names is not None and len(shown):
+        for line, place in zip(lines[:_NAMED], shown, strict=False):
+            column, *output = np.unravel_index(place, coef.shape[1:])
+            line.set_label(str(np.asarray(names)[column]) + "".join(f" ({k})" for k in output))
+        ax.legend()
+    ax.set_ylabel("coefficient")
+    return ax
+
+
 def plot_scores(search: Any, *, ax: Axes | None = None) -> Axes:
     """Draws a search's mean score against `l2`, one curve a noise, with a star on its choice.
+
+    A search over several `l1s` is drawn against those, at the `l2` that it chose.
 
     Args:
         search: A fitted `NoisyClassifierCV` or `NoisyRegressorCV`. A band shows the standard
@@ -84,21 +124,38 @@ def plot_scores(search: Any, *, ax: Axes | None = None) -> Axes:
     """
     if not hasattr(search, "scores_"):
         raise TypeError("`search` must be a fitted `NoisyClassifierCV` or `NoisyRegressorCV`.")
-    ax, order = ax or _new_axes(), np.argsort(search.l2s_)
-    l2s = search.l2s_[order]
-    for noise, scores in zip(search.noises_, search.scores_[:, order], strict=True):
+    ax, name, table = ax or _new_axes(), "l2", search.scores_
+    if table.ndim == 4 and table.shape[2] > 1:
+        name, table = (
+            "l1",
+            table[:, [np.array_equal(x, search.l2_) for x in search.l2s_].index(True)],
+        )
+    elif table.ndim == 4:
+        table = table[:, :, 0]
+    weights, order = _weight_axis(ax, name, getattr(search, f"{name}s_"))
+    for noise, scores in zip(search.noises_, table[:, order], strict=True):
         mean, error = scores.mean(axis=1), scores.std(axis=1) / max(scores.shape[1] - 1, 1) ** 0.5
-        (line,) = ax.plot(l2s, mean, marker=".", label=str(noise or "no noise"))
-        ax.fill_between(l2s, mean - error, mean + error, color=line.get_color(), alpha=0.2, lw=0)
-    ax.plot(search.l2_, search.best_score_, "k*", markersize=12)
-    if l2s[0] > 0:
-        ax.set_xscale("log")
-    else:
-        ax.set_xscale("symlog", linthresh=np.min(l2s, where=l2s > 0, initial=1))
-    ax.set(xlabel="l2", ylabel=search.scoring if isinstance(search.scoring, str) else "score")
-    ax.grid(alpha=0.3)
+        (line,) = ax.plot(weights, mean, marker=".", label=str(noise or "no noise"))
+        ax.fill_between(
+            weights, mean - error, mean + error, color=line.get_color(), alpha=0.2, lw=0
+        )
+    ax.plot(np.mean(getattr(search, f"{name}_")), search.best_score_, "k*", markersize=12)
+    ax.set_ylabel(search.scoring if isinstance(search.scoring, str) else "score")
     ax.legend()
     return ax
+
+
+def _weight_axis(ax: Axes, name: str, grid: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    """Sets up a logarithmic x axis. Gives the sorted weights, or their means, and their order."""
+    weights = np.asarray(grid, float)
+    weights = weights.reshape(len(weights), -1).mean(axis=1)
+    if weights.min() > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=np.min(weights, where=weights > 0, initial=1))
+    ax.set_xlabel(name)
+    ax.grid(alpha=0.3)
+    return np.sort(weights), np.argsort(weights)
 
 
 def _new_axes() -> Axes:

@@ -38,10 +38,15 @@ def load(args: argparse.Namespace) -> dict[str, SvmlightData]:
 
 def check_test_labels(problem: Problem, y: np.ndarray) -> None:
     """A new class is a sure miss under softmax, and otherwise a sign of another encoding."""
+    if (loss := task_of(problem).loss).log_link is not None:
+        try:
+            loss.log_link.check_targets(loss.name, y)
+        except ValueError as error:
+            raise ValueError(f"in the test file: {error}") from None
     if problem.classes is None or not (unknown := np.setdiff1d(y, problem.classes)).size:
         return
     message = f"the test file has the label {unknown[0]:g}, which the training file does not"
-    if task_of(problem).loss.labels == "binary":
+    if loss.labels == "binary":
         raise ValueError(
             f"{message}: its labels are {problem.classes[0]:g} and {problem.classes[1]:g}"
         )
@@ -51,9 +56,12 @@ def check_test_labels(problem: Problem, y: np.ndarray) -> None:
 def score(problem: Problem, params: Params, data: SvmlightData) -> tuple[str, float]:
     """The name and value of the loss's usual measure, on unperturbed rows."""
     z = data.X @ params.coef + (0 if params.intercept is None else params.intercept)
+    if (loss := task_of(problem).loss).log_link is not None:
+        with np.errstate(over="ignore"):
+            return "deviance", float(2 * np.mean(loss.value(z.astype(float), data.y.astype(float))))
     if problem.classes is None:
         return "RMSE", float(np.sqrt(np.mean((z - data.y) ** 2)))
-    if task_of(problem).loss.pairs:
+    if loss.pairs:
         positive = data.y == problem.classes[1]
         return "AUC", _auc(z[positive], z[~positive])
     best = z.argmax(axis=1) if z.ndim == 2 else (z > 0).astype(int)

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from noisyvr_jax.methods.registry import AUTO, names
-from noisyvr_jax.problems.losses import LOSSES
+from noisyvr_jax.problems.losses import LOSSES, Huber, Tweedie
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 
 _NOISES: dict[str, Any] = {"dropout": Dropout, "gaussian": Gaussian, "poisson": Poisson}
 _DEFAULT_LEVEL = 0.3
+_FAMILIES: dict[str, Any] = {"tweedie": (Tweedie, "power", 1.5), "huber": (Huber, "delta", 1.0)}
 _COMPARED = ("sgd", "ssag", "ssaga", AUTO)
 
 
@@ -25,9 +26,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The flags, with `noise` as an object and `methods` as the names of those to run."""
+    """The flags, with `loss` and `noise` as `Problem` takes them, and `methods` as names."""
     args = _make_parser().parse_args(argv)
-    args.noise = _make_noise(args)
+    args.loss, args.noise = _make_loss(args), _make_noise(args)
     args.methods = (args.method or AUTO,) if args.method or args.file else _COMPARED
     if args.file is None:
         for name in ("test", "n_features", "zero_based"):
@@ -61,7 +62,9 @@ def _make_parser() -> _Parser:
     )
 
     add = parser.add_argument_group("problem").add_argument
-    add("--loss", choices=tuple(LOSSES), default="logistic", help="(default: logistic)")
+    add("--loss", choices=(*LOSSES, *_FAMILIES), default="logistic", help="(default: logistic)")
+    add("--power", type=size, metavar="X", help="the tweedie loss's, from 1 to 2 (default: 1.5)")
+    add("--delta", type=size, metavar="X", help="the huber loss's, in units of y (default: 1)")
     add("--noise", choices=("none", *_NOISES), default="dropout", help="(default: dropout)")
     add(
         "--noise-level",
@@ -102,6 +105,19 @@ def _checked(kind: type, is_valid: Callable[[Any], bool], rule: str) -> Callable
         raise argparse.ArgumentTypeError(f"expected {rule}, got {text!r}")
 
     return convert
+
+
+def _make_loss(args: argparse.Namespace) -> Any:
+    for name, (_, flag, _) in _FAMILIES.items():
+        if getattr(args, flag) is not None and args.loss != name:
+            raise UsageError(f"--{flag} goes with --loss {name}")
+    if args.loss not in _FAMILIES:
+        return args.loss
+    family, flag, default = _FAMILIES[args.loss]
+    try:
+        return family(default if getattr(args, flag) is None else getattr(args, flag))
+    except ValueError as error:
+        raise UsageError(f"argument --{flag}: {error}") from None
 
 
 def _make_noise(args: argparse.Namespace) -> Any:

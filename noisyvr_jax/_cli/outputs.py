@@ -18,7 +18,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.problem import Problem, task_of
 
 _FORMAT_VERSION = 1
 _SUFFIXES = {"save": (".npz",), "plot": (".png", ".svg", ".pdf")}
@@ -46,13 +46,15 @@ def save_model(
         "intercept": np.zeros(coef.shape[1:], coef.dtype) if intercept is None else intercept,
         "classes": np.array(problem.classes or (), float),
         "zero_based": zero_based,
-        "loss": problem.loss,
+        "loss": task_of(problem).loss.name,
         "noise": "none" if noise is None else type(noise).__name__.lower(),
         "noise_level": 0.0 if noise is None else dataclasses.astuple(noise)[0],
         "l2": problem.l2,
         "l1": 0.0 if problem.penalty is None else problem.penalty.weight,
         "objective": objective,
     }
+    if not isinstance(problem.loss, str):
+        arrays |= dataclasses.asdict(problem.loss)
     with _replacing(path) as file:
         np.savez_compressed(file, **arrays)
 

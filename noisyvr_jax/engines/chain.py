@@ -19,6 +19,7 @@ from noisyvr_jax.optimizers.features import prune
 from noisyvr_jax.optimizers.proximal import proximal
 from noisyvr_jax.optimizers.ssaga import SSAGAState
 from noisyvr_jax.problems.boxes import box
+from noisyvr_jax.problems.differentiable import traced_objective
 from noisyvr_jax.problems.gradients import (
     batch_objective,
     gradient_of,
@@ -26,7 +27,6 @@ from noisyvr_jax.problems.gradients import (
     with_objective,
 )
 from noisyvr_jax.problems.means import first_pass
-from noisyvr_jax.problems.objective import traced_objective
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.sampling import draw, make_pool
@@ -76,8 +76,8 @@ def epoch_draws(task: Task, plan: Plan, tuning: Tuning, epoch: Epoch) -> tuple[A
 
 
 def _smooth_objective(task: Task) -> Callable[[Params], Array]:
-    """The exact objective without the penalty."""
-    smooth = dataclasses.replace(task, penalty_box=box(None))
+    """The exact objective without the penalty and the bounds."""
+    smooth = dataclasses.replace(task, penalty_box=box(None), bounds=None)
     return lambda params: traced_objective(smooth, params)
 
 
@@ -105,7 +105,7 @@ def _epoch(
         updates, state = transformation.update(grads, state, params, **extras, **keywords)
         if past is not None:
             past = compensated_add(past[0], past[1], optax.tree.scale(weight, params))
-        return (optax.apply_updates(params, updates), state, past), None
+        return (task.clipped(optax.apply_updates(params, updates)), state, past), None
 
     params, state, average = snapshot
     past: Any = None if average is None else (task.zero_params(), task.zero_params())

@@ -20,7 +20,7 @@ from noisyvr_jax.engines.base import Engine, Epoch, Plan, Snapshot, Tuning
 from noisyvr_jax.engines.chain import CHAIN, epoch_draws
 from noisyvr_jax.engines.records import Record, Records, encoded
 from noisyvr_jax.optimizers.lazy import LazyState, update_slices
-from noisyvr_jax.optimizers.slices import slot_columns
+from noisyvr_jax.optimizers.slices import gather, slot_columns
 from noisyvr_jax.optimizers.touched import Touched, weighted
 from noisyvr_jax.problems.gradients import (
     batch_objective,
@@ -59,7 +59,7 @@ def _with_empty_columns_solved(task: Task, params: Params, chances: Array) -> Pa
     """No step touches a column without entries, so it goes to the regulariser's minimum at once."""
     l2 = task.regulariser.l2_for(params.coef)
     best = task.xp.where(l2 > 0, 0, params.coef)
-    if task.penalty is not None:
+    if not task.is_smooth:
         best = task.regulariser.prox(
             best, task.xp.minimum(1 / task.regulariser.convexity, _ENDLESS_STEP)
         )
@@ -126,11 +126,11 @@ def _epoch(task: Task, plan: Plan, tuning: Tuning, packed: LazyRun, epoch: Epoch
         touched = Touched(columns, old.weight.reshape(len(columns), -1)[:, 0])
         params, lag = Params(old.coef, intercept), Params(old.lag, intercept_lag)
 
+        on_slots = task.with_column_settings(lambda x: gather(x, columns))
+
         def objective(params: Params) -> Array:
-            ridge = (
-                weighted(touched, params.coef * task.regulariser.ridge_gradient(params.coef)).sum()
-                / 2
-            )
+            squares = params.coef * on_slots.regulariser.ridge_gradient(params.coef)
+            ridge = weighted(touched, squares).sum() / 2
             return batch_objective(loss_only, samples)(params) + ridge.astype(task.dtype)
 
         grads, extras = gradient_of(loss_only, params, samples)
@@ -139,7 +139,9 @@ def _epoch(task: Task, plan: Plan, tuning: Tuning, packed: LazyRun, epoch: Epoch
         updates, state = update_slices(
             chain, layout, findings, touched, grads, state, params, extras
         )
-        params = optax.apply_updates(params, updates)
+        params = on_slots.clipped(optax.apply_updates(params, updates))
+        if task.bounds is not None:
+            updates = updates._replace(coef=params.coef - old.coef)
         lag = optax.apply_updates(lag, optax.tree.scale(total, updates)) if averages else lag
         fields = old._replace(coef=params.coef, lag=lag.coef, state=layout.columns_of(state))
         new = Records.pack(settled(fields))  # Without `settled`, a step of Adam takes 15% longer.

@@ -20,6 +20,9 @@ def levels(task: Task, plan: Plan) -> bool:
 
 def shared_part(task: Task, coef: Array) -> Array:
     """For each column, a shift that is zero at the optimum, and whose removal cannot raise F."""
-    if task.penalty is None:
-        return coef.mean(axis=1, keepdims=True)
-    return jnp.clip(0, coef.min(axis=1, keepdims=True), coef.max(axis=1, keepdims=True))
+    least, most = coef.min(axis=1, keepdims=True), coef.max(axis=1, keepdims=True)
+    shift = coef.mean(axis=1, keepdims=True) if task.penalty is None else jnp.clip(0, least, most)
+    if task.bounds is None:
+        return shift
+    lower, upper = task.regulariser.bounds_for(coef)
+    return jnp.clip(shift, most - upper, least - lower)

@@ -19,7 +19,7 @@ from noisyvr_jax.problems.passes import products, sum_rows
 from noisyvr_jax.problems.rows import Block, is_entry, squared
 from noisyvr_jax.problems.samples import read_labels
 from noisyvr_jax.problems.sampling import Pool, draw, make_pool
-from noisyvr_jax.problems.smoothness import curvature_bound, probed_rows
+from noisyvr_jax.problems.smoothness import probed_rows, with_even_curvature
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.problems.touches import entry_counts, sample_chances
 
@@ -45,7 +45,7 @@ def rarities(task: Task) -> Array:
 
 def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, ColumnScales]:
     """The pool to draw from, with extra copies if by `importance`, and the scales under it."""
-    xp = task.xp
+    xp, (task, curvature) = task.xp, with_even_curvature(task)
     weights = task.row_weights(xp.arange(task.rows.shape[0]))
     plain = make_pool(task)
     counts, moments = _survey(task, plain)
@@ -75,10 +75,8 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
     if batch_size * task.shards > 1:
         clean = in_dtype(scales._replace(coef=scales.coef / growth), task.dtype)
         overlap = (1 - 1 / batch) * task.in_jax(_overlap, pool, clean)
-    coef = (
-        curvature_bound(task) * growth * reciprocal(scales.coef) * ((size + lone) / batch + overlap)
-    )
-    intercept = curvature_bound(task) * reciprocal(scales.intercept) * (size / batch + overlap)
+    coef = curvature * growth * reciprocal(scales.coef) * ((size + lone) / batch + overlap)
+    intercept = curvature * reciprocal(scales.intercept) * (size / batch + overlap)
     stiffness = Params(
         xp.where(coef + task.regulariser.l2_for(coef) > 0, coef, 1),
         xp.where(intercept > 0, intercept, 1),

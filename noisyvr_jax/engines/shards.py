@@ -55,8 +55,11 @@ def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
         raise TypeError("Over several processes the data cannot be traced: call `fit` directly.")
     rows, arrays = data if traced else jax.device_get(data)
     arrays.setdefault("weights", (jnp if traced else np).ones(task.num_samples, task.dtype))
-    if task.loss.quadratic and mesh.is_multi_process:  # Another process may have one.
-        arrays.setdefault("target_rest", np.zeros_like(arrays["targets"]))
+    if task.loss.of_residual and mesh.is_multi_process:  # Another process may have them.
+        for rest, name in (("target_rest", "targets"), ("offset_rest", "offsets")):
+            if name in arrays:
+                arrays.setdefault(rest, np.zeros_like(arrays[name]))
+    fills = {} if task.loss.log_link is None else {"targets": 1}  # At 0 the gamma loss is infinite.
     edges = np.arange(devices + 1) * task.num_samples // devices
     own = _own_facts(problem, task, rows, edges, mesh.is_multi_process)
     every = _exchange(own) if mesh.is_multi_process else _Facts(*np.asarray(own, float)[:, None])
@@ -69,7 +72,9 @@ def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
     arrays["weights"] = arrays["weights"] * share
 
     def shard(first: int, stop: int) -> dict[str, Any]:
-        return {name: resized(x[first:stop], size) for name, x in arrays.items()} | {
+        return {
+            name: resized(x[first:stop], size, fills.get(name)) for name, x in arrays.items()
+        } | {
             "rows": _cut_rows(rows, first, stop, size, entries, longest),
             "shard_size": np.asarray([stop - first], np.int32),
         }
@@ -104,7 +109,8 @@ def _own_facts(problem: Problem, task: Task, rows: Rows, edges: np.ndarray, weig
         entries = np.diff(stored.indptr[edges]).max()
     mean_weight = known if weigh and known is not None else 1
     labels = [x if isinstance(x, str | bytes) else float(x) for x in problem.classes or ()]
-    kind = (labels, type(rows).__name__, str(task.dtype), task.loss.name, task.output_shape)
+    offsets = None if task.offsets is None else task.offsets.shape[1:]
+    kind = labels, type(rows).__name__, str(task.dtype), task.loss.name, task.output_shape, offsets
     return _Facts(
         rows=task.num_samples,
         weight=task.num_samples * float(mean_weight),
@@ -135,8 +141,8 @@ def _check_agreement(every: _Facts, mesh: Mesh) -> None:
         )
     if np.ptp(every.kind):
         raise ValueError(
-            "The processes' problems differ in their classes, loss, dtype, or in being sparse. "
-            "If a process lacks a class, pass `classes` to every `Problem`."
+            "The processes' problems differ in their classes, loss, dtype, or in being sparse or "
+            "having offsets. If a process lacks a class, pass `classes` to every `Problem`."
         )
     if (padded := int(every.shard_rows.max()) * mesh.size) > MAX_INDEX:
         raise ValueError(f"The shards have {padded:,} rows, and the limit is just under 2**31.")

@@ -1,4 +1,4 @@
-"""What all the estimators share: their input, their warnings and their predictions."""
+"""What all the estimators share: their input, their warnings and their scores."""
 
 import abc
 import warnings
@@ -8,20 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 import scipy.sparse
-import scipy.special
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, check_array, check_random_state, column_or_1d
-from sklearn.utils import compute_class_weight as weights_by_class
-from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils import Tags, check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from noisyvr_jax._checks import check_scalar
+from noisyvr_jax._checks import check_sizes, check_width
 from noisyvr_jax._hashing import key_from
 from noisyvr_jax.problems.conversion import check_unmasked
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.settings import checked_bounds
 from noisyvr_jax.training.assessment import FAR_OFF
 from noisyvr_jax.training.precision import with_enough_digits
 from noisyvr_jax.training.report import Advice, Outcome, shortfall
@@ -41,23 +39,28 @@ class Data(NamedTuple):
         y: The targets, or each label's place in `classes`.
         weights: The sample weights, without the classes' weights.
         classes: The sorted labels; None for regression.
+        offset: What is added to each row's scores.
     """
 
     X: Any
     y: np.ndarray
     weights: np.ndarray | None
     classes: np.ndarray | None = None
+    offset: np.ndarray | None = None
 
 
 class LinearModel(BaseEstimator, abc.ABC):
     """A model with `coef_` and `intercept_`. Subclasses say what it predicts and how it learns."""
 
-    l1: float
+    loss: Any
+    bounds: Any = None  # For pickles that do not have it.
+    l1: Any
     fit_intercept: bool
     random_state: Any
     coef_: np.ndarray
     intercept_: np.ndarray
     _row_shape: tuple[int, ...]
+    _held_out_offset: Any = None  # A scorer cannot pass one to `predict`.
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -69,7 +72,12 @@ class LinearModel(BaseEstimator, abc.ABC):
         """Checks the arguments of `fit`."""
 
     @abc.abstractmethod
-    def _loss(self, data: Data) -> str: ...
+    def _loss(self, data: Data) -> Any:
+        """The problem's."""
+
+    def _finished(self, problem: Problem, params: Params) -> Params:
+        """The model to predict with, given the problem's optimum."""
+        return params
 
     def _weights(self, data: Data) -> np.ndarray | None:
         return data.weights
@@ -94,19 +102,22 @@ class LinearModel(BaseEstimator, abc.ABC):
         """Whether training took other rows than predictions do."""
         return hasattr(self, "_row_shape") and self._row_shape != (self.n_features_in_,)
 
-    def _problem(self, data: Data, noise: Any, l2: float) -> Problem:
-        l1 = check_scalar("l1", self.l1)
-        return Problem(
+    def _problem(self, data: Data, noise: Any, l2: Any) -> Problem:
+        l1 = check_sizes("l1", self.l1)
+        problem = Problem(
             data.X,
             data.y,
             loss=self._loss(data),
             noise=noise,
             l2=l2,
-            penalty=L1(l1) if l1 else None,
             intercept=self.fit_intercept,
             sample_weight=self._weights(data),
             classes=None if data.classes is None else np.arange(len(data.classes)),
+            offset=data.offset,
+            bounds=self.bounds,
         )
+        check_width("`l1`", l1, problem.shape[1])
+        return problem.replace(penalty=L1(l1)) if np.any(l1) else problem
 
     def _seed(self) -> int:
         return int(check_random_state(self.random_state).randint(2**31 - 1))
@@ -146,6 +157,10 @@ class LinearModel(BaseEstimator, abc.ABC):
         coef, intercept = params
         dtype = np.result_type(coef.dtype, data.X.dtype if data.X.ndim == 2 else np.float32)
         self.coef_ = np.array(coef, dtype).T
+        if self.bounds is not None:  # Training may have rounded them to float32.
+            self.coef_ = self.coef_.clip(
+                *(np.asarray(x, dtype) for x in checked_bounds(self.bounds) or ())
+            )
         self.intercept_ = np.array(
             np.zeros(coef.shape[1:]) if intercept is None else intercept, dtype
         )
@@ -153,7 +168,7 @@ class LinearModel(BaseEstimator, abc.ABC):
         if self._maps_rows():
             self.__dict__.pop("feature_names_in_", None)
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         check_unmasked("X", X)
         if getattr(X, "ndim", 2) > 2:
@@ -162,84 +177,21 @@ class LinearModel(BaseEstimator, abc.ABC):
                 f"{X.shape}. Pass one view of each row, or the features of the rows as they are."
             )
         X = validate_data(self, X, reset=False, **_ROWS)
-        return X @ np.transpose(self.coef_) + self.intercept_
+        scores = X @ np.transpose(self.coef_) + self.intercept_
+        if (offset := checked_offset(self._held_out_offset if offset is None else offset)) is None:
+            return scores
+        if offset.shape not in (scores.shape, (len(scores),), (len(scores), 1)):
+            raise ValueError(f"`X` has {len(scores)} rows, but `offset` has shape {offset.shape}.")
+        return scores + offset.reshape((len(scores), -1)[: scores.ndim])
 
 
-class Classifier(ClassifierMixin, LinearModel):
-    """The logistic loss, or softmax for more than two classes."""
-
-    class_weight: dict[Any, float] | str | None
-
-    def decision_function(self, X: Any) -> np.ndarray:
-        """The scores: shape (n,) for two classes, where positive means `classes_[1]`."""
-        scores = self._scores(X)
-        return scores[:, 0] if len(self.classes_) == 2 else scores
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The most probable label of each row."""
-        best = self._logits(X).argmax(axis=1)
-        return self.classes_[best]
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Each class's probability, in the order of `classes_`."""
-        return scipy.special.softmax(self._logits(X), axis=1)
-
-    def predict_log_proba(self, X: Any) -> np.ndarray:
-        """The logarithm of `predict_proba`, without its underflow."""
-        return scipy.special.log_softmax(self._logits(X), axis=1)
-
-    def _logits(self, X: Any) -> np.ndarray:
-        scores = self._scores(X)
-        return np.hstack([np.zeros_like(scores), scores]) if len(self.classes_) == 2 else scores
-
-    def _data(self, X: Any, y: Any, weights: Any, reset: bool = True, classes: Any = None) -> Data:
-        data = self._validated(X, y, weights, reset)
-        check_classification_targets(data.y)
-        classes = np.unique(data.y if classes is None else column_or_1d(classes))
-        if len(classes) < 2:
-            raise ValueError(f"`y` has only one class, {classes.tolist()[0]!r}; two are needed.")
-        if (unknown := np.setdiff1d(data.y, classes)).size:
-            raise ValueError(
-                f"`y` has the label {unknown.tolist()[0]!r}, which is not in `classes`."
-            )
-        return data._replace(y=np.searchsorted(classes, data.y), classes=classes)
-
-    def _loss(self, data: Data) -> str:
-        return "logistic" if np.size(data.classes) == 2 else "softmax"  # type: ignore[arg-type]
-
-    def _weights(self, data: Data) -> np.ndarray | None:
-        if self.class_weight is None:
-            return data.weights
-        if self.class_weight == "balanced":
-            totals = np.bincount(data.y, data.weights)
-            by_class = 1 / np.where(totals > 0, totals, 1)
-        else:
-            by_class = weights_by_class(self.class_weight, classes=data.classes, y=data.classes)
-        return (1 if data.weights is None else data.weights) * by_class[data.y]
-
-    def _keep(self, params: Params, data: Data) -> None:
-        super()._keep(params, data)
-        self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
-        self.classes_ = np.asarray(data.classes)
-
-
-class Regressor(RegressorMixin, LinearModel):
-    """The squared loss, for one target or several."""
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        return tags
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The predicted targets."""
-        return self._scores(X)
-
-    def _data(self, X: Any, y: Any, weights: Any, reset: bool = True, classes: Any = None) -> Data:
-        return self._validated(X, y, weights, reset, multi_output=True, y_numeric=True)
-
-    def _loss(self, data: Data) -> str:
-        return "squared"
+def checked_offset(offset: Any) -> np.ndarray | None:
+    if offset is None:
+        return None
+    check_unmasked("offset", offset)
+    if not np.ndim(offset):
+        raise ValueError(f"`offset` needs one number for each row, got {offset!r}.")
+    return check_array(offset, ensure_2d=False, dtype=np.float64, input_name="offset")
 
 
 def _checked_weights(sample_weight: Any, n: int) -> np.ndarray | None:

@@ -1,4 +1,4 @@
-"""The estimators that choose `l2` and the noise by cross-validation.
+"""The estimators that choose `l2`, the L1 weight and the noise by cross-validation.
 
 A fold is a set of weights on one copy of the data, so sampled fits share their compiled code.
 """
@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
@@ -16,16 +15,13 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from noisyvr_jax.estimators import grids, scoring
-from noisyvr_jax.estimators.base import Classifier, Data, LinearModel, Regressor
+from noisyvr_jax.estimators import choosing, scoring
+from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
-from noisyvr_jax.problems.objective import why_inexact
-from noisyvr_jax.problems.params import Params
+from noisyvr_jax.estimators.predicting import Classifier, Regressor
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.solver.state import Verdict
-from noisyvr_jax.training import precision
-from noisyvr_jax.training.fit import solve
-from noisyvr_jax.training.pruning import with_exact_zeros
+from noisyvr_jax.training import grids, paths, precision
 from noisyvr_jax.training.report import Outcome
 
 
@@ -33,45 +29,66 @@ class _Search(LinearModel):
     """The settings and the search that both estimators share."""
 
     _model: ClassVar[Any]
+    l1s: Any = None  # For pickles that do not have it.
     __metadata_request__fit: ClassVar[Any] = {"groups": False}  # The splitter asks for them.
 
     def __init__(
         self,
         *,
-        l2s: int | Sequence[float] = 10,
+        loss: Any = "squared",
+        l2s: Any = 10,
+        l1s: Any = None,
         noises: Sequence[Any] = (None,),
         cv: Any = None,
         scoring: Any = None,
-        l1: float = 0.0,
+        l1: Any = 0.0,
+        bounds: Any = None,
         fit_intercept: bool = True,
         random_state: Any = None,
     ) -> None:
+        self.loss = loss
         self.l2s = l2s
+        self.l1s = l1s
         self.noises = noises
         self.cv = cv
         self.scoring = scoring
         self.l1 = l1
+        self.bounds = bounds
         self.fit_intercept = fit_intercept
         self.random_state = random_state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "l2_" in state and "l1_" not in state:  # A pickle of format 2.
+            self.l1_, self.l1s_ = self.l1, None
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Which keywords of `fit` go to `cv` and to the scorer, under scikit-learn's routing."""
         return scoring.router(self, self._scorer())
 
     def _scorer(self) -> Any:
-        return check_scoring(self._model(), self.scoring)
+        return check_scoring(self._model(loss=self.loss), self.scoring)
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
+        **params: Any,
     ) -> Self:
-        """Scores every pair of settings on every fold, and trains the best on all the rows.
+        """Scores every combination of settings on every fold, and trains the best on all the rows.
 
-        `groups` go to `cv`. Other `params` go to it or to the scorer, by metadata routing.
+        `groups` go to `cv`, and held-out rows are scored with their `offset`. Other `params` go to
+        `cv` or to the scorer, by metadata routing.
         """
-        grid, noises = grids.checked_l2s(self.l2s), self.noises
+        noises, l2_grid = self.noises, grids.checked("l2s", self.l2s)
+        l1_grid = None if self.l1s is None else grids.checked("l1s", self.l1s)
         if not isinstance(noises, Sequence | np.ndarray) or not len(noises):
             raise TypeError(f"`noises` must be a list of noises, got {noises!r}.")
         data, key, scorer = self._data(X, y, sample_weight), self._key(), self._scorer()
+        data = data._replace(offset=checked_offset(offset))
         metadata = scoring.routed(self, scorer, sample_weight, groups, params)
         data = data._replace(weights=None) if metadata.weights is None else data
         scorer = scoring.with_labels(scorer, data.classes)
@@ -80,31 +97,43 @@ class _Search(LinearModel):
         found: dict[str, Any] = {}
 
         def attempt(data: Data) -> Outcome:
-            problem = self._problem(data, noises[0], 1.0)
-            l2s = grids.scaled_l2s(problem, grid) if isinstance(grid, int) else grid
-            scores, missed = np.empty((len(noises), len(l2s), len(folds))), 0
-            wide = task_of(problem).dtype == np.float64 or not widens
+            whole = self._problem(data, noises[0], 1.0)
+            l2s = paths.grid_for(whole, "l2s", l2_grid)
+            l1s = None if l1_grid is None else paths.grid_for(whole.replace(l2=0.0), "l1s", l1_grid)
+            shape = len(noises), len(l2s), 1 if l1s is None else len(l1s), len(folds)
+            scores, missed = np.empty(shape), 0
+            wide = task_of(whole).dtype == np.float64 or not widens
             for i, noise in enumerate(noises):
-                problem = problem.replace(noise=noise)
-                for k, (train, test) in enumerate(folds):
-                    path = _path(self._on_rows(problem, data, train), l2s, key)
-                    if not wide and (lost := [x for x in path if x.verdict == Verdict.IMPRECISE]):
+                whole = whole.replace(noise=noise)
+                for fold, (train, test) in enumerate(folds):
+                    problem = self._on_rows(whole, data, train)
+                    fits = self._fits(problem, l2s, l1s, key)
+                    if not wide and (lost := [x for x in fits if x.verdict == Verdict.IMPRECISE]):
                         return lost[0]
                     score = functools.partial(scorer, **metadata.of_rows(test, len(data.y)))
-                    scores[i, :, k] = self._scores_on(problem, data, test, path, score)
-                    missed += sum(not x.result.converged for x in path)
-            i, j = grids.best_place(scores.mean(axis=2), l2s)
-            found.update(l2s=l2s, scores=scores, missed=missed, noise=noises[i], l2=float(l2s[j]))
-            problem = self._on_rows(problem.replace(noise=noises[i]), data, np.arange(len(data.y)))
-            return _path(problem, l2s[j : j + 1], key)[0]
+                    scores[i, :, :, fold].flat = self._scores_on(problem, data, test, fits, score)
+                    missed += sum(not x.result.converged for x in fits)
+            i, j, k = choosing.best_place(
+                scores.mean(axis=3), l2s, np.zeros(1) if l1s is None else l1s
+            )
+            found.update(l2s=l2s, l1s=l1s, scores=scores, missed=missed, place=(i, j, k))
+            problem = self._on_rows(whole.replace(noise=noises[i]), data, np.arange(len(data.y)))
+            return self._fits(
+                problem, l2s[j : j + 1], None if l1s is None else l1s[k : k + 1], key
+            )[0]
 
         narrow = [noise for noise in noises if not precision.can_widen(noise)]
         widens = not narrow
         self._learn(attempt, data, None if widens else narrow[0], converges=True)
-        self.l2s_, self.noises_, self.scores_ = found["l2s"], list(noises), found["scores"]
-        self.l2_, self.noise_ = found["l2"], found["noise"]
-        self.best_score_ = float(np.nanmax(self.scores_.mean(axis=2)))
-        grids.warn_at_edge(self.scores_.mean(axis=2), self.l2s_)
+        (i, j, k), l2s, l1s, scores = (found[name] for name in ("place", "l2s", "l1s", "scores"))
+        self.noises_, self.l2s_, self.l1s_ = list(noises), l2s, l1s
+        self.noise_, self.l2_ = noises[i], _plain(l2s[j])
+        self.l1_ = self.l1 if l1s is None else _plain(l1s[k])
+        self.scores_, means = scores[:, :, 0] if l1s is None else scores, scores[i].mean(axis=2)
+        self.best_score_ = float(means[j, k])
+        choosing.warn_at_edge("l2", means[:, k], l2s, j)
+        if l1s is not None:
+            choosing.warn_at_edge("l1", means[j], l1s, k)
         if found["missed"]:
             warnings.warn(
                 f"{found['missed']} of the {self.scores_.size} fits on folds did not converge, so "
@@ -114,6 +143,15 @@ class _Search(LinearModel):
                 stacklevel=2,
             )
         return self
+
+    def _fits(self, problem: Problem, l2s: Any, l1s: Any, key: Any) -> list[Outcome]:
+        """One for each `l2`, or for each of those and then each L1 weight."""
+        if l1s is None:
+            fits = paths.follow(problem, "l2s", l2s, key)
+        else:
+            fits = [x for l2 in l2s for x in paths.follow(problem.replace(l2=l2), "l1s", l1s, key)]
+        results = (x.result._replace(params=self._finished(problem, x.result.params)) for x in fits)
+        return [x._replace(result=result) for x, result in zip(fits, results, strict=True)]
 
     def _on_rows(self, problem: Problem, data: Data, rows: np.ndarray) -> Problem:
         """The problem with no weight on any other rows."""
@@ -131,60 +169,46 @@ class _Search(LinearModel):
                 "Pass several views of each row's features, with `Views`."
             )
         y = data.y[rows] if data.classes is None else data.classes[data.y[rows]]
-        model, scores = self._model(), []
+        model, scores = self._model(loss=self.loss), []
+        model._held_out_offset = None if data.offset is None else data.offset[rows]
         for outcome in path:
             model._keep(outcome.result.params, data)
             scores.append(np.nan if outcome.result.diverged else score(model, X, y))
         return scores
 
 
-def _path(problem: Problem, l2s: np.ndarray, key: jax.Array) -> list[Outcome]:
-    """A fit for each of `l2s`, from the largest down, each starting from those before."""
-    method = "newton" if why_inexact(task_of(problem).separated()) is None else "auto"
-    outcomes = {}
-    found: list[tuple[float, Params]] = []
-    for j in np.argsort(-l2s):
-        own = problem.replace(l2=l2s[j])
-        init = _predicted(found[-2 if method == "newton" else -1 :], l2s[j])
-        outcome = solve(own, method, key=key, init=init, progress=False)
-        outcome = with_exact_zeros(own, outcome, key)
-        result = jax.device_get(outcome.result._replace(state=None))  # type: ignore[arg-type]
-        outcomes[j] = outcome._replace(result=result)
-        found += [] if result.diverged else [(l2s[j], result.params)]
-    return [outcomes[j] for j in range(len(l2s))]
-
-
-def _predicted(found: list[tuple[float, Params]], l2: float) -> Params | None:
-    """The optimum, by a line through the last two against log `l2`. That spares a step in five."""
-    if len(found) < 2 or not 0 < l2 < found[-1][0] < found[-2][0]:
-        return found[-1][1] if found else None
-    (far_l2, far), (near_l2, near) = found
-    share = min(np.log(near_l2 / l2) / np.log(far_l2 / near_l2), 1)
-    return jax.tree.map(lambda a, b: b + share * (b - a) * (b != 0), far, near)
+def _plain(weight: np.ndarray) -> Any:
+    return weight if weight.ndim else float(weight)
 
 
 class NoisyClassifierCV(_Search, Classifier):
-    """`NoisyClassifier`, with `l2` and the noise chosen by cross-validation.
+    """`NoisyClassifier`, with `l2`, the noise and perhaps the L1 weight chosen by cross-validation.
 
     Args:
+        loss: As for `NoisyClassifier`.
         l2s: The values of `l2` to try, or how many to space geometrically over a range that suits
-            the columns' units. A best value at either end gives a warning.
+            the columns' units. A best value at either end gives a warning. Each value may be a row
+            with a number for each column.
+        l1s: The same for the L1 weight, as for `path`. None keeps `l1`.
         noises: The noises to try.
         cv: A number of folds, a splitter or a list of splits. By default, five stratified folds.
         scoring: A scorer or its name. By default, accuracy. It gets any sample weights,
             unless it takes none or its `set_score_request` declines them.
-        l1: The weight of ‖θ‖₁.
+        l1: The weight of ‖θ‖₁. If it differs by column, the numbers of `l1s` multiply it.
+        bounds: (lower, upper) on the coefficients.
         fit_intercept: Whether to fit an intercept.
         class_weight: None, "balanced", or a dict from labels to weights.
         random_state: None, an integer or a `numpy.random.RandomState`.
 
     Attributes:
         l2_: The chosen `l2`. Of equal scores, the largest wins.
+        l1_: The chosen one of `l1s`, likewise, or else `l1`.
         noise_: The chosen noise.
         l2s_: The values of `l2` that were tried.
+        l1s_: The L1 weights that were tried, or None.
         noises_: The noises that were tried.
-        scores_: Shape (noises, l2s, folds).
-        best_score_: The chosen pair's mean over the folds.
+        scores_: Shape (noises, l2s, folds), or with `l1s` (noises, l2s, l1s, folds).
+        best_score_: The chosen settings' mean over the folds.
         coef_: As in `NoisyClassifier`, from all the rows; so are `intercept_` and `classes_`.
 
     Examples:
@@ -198,21 +222,27 @@ class NoisyClassifierCV(_Search, Classifier):
     def __init__(
         self,
         *,
-        l2s: int | Sequence[float] = 10,
+        loss: Any = "logistic",
+        l2s: Any = 10,
+        l1s: Any = None,
         noises: Sequence[Any] = (None,),
         cv: Any = None,
         scoring: Any = None,
-        l1: float = 0.0,
+        l1: Any = 0.0,
+        bounds: Any = None,
         fit_intercept: bool = True,
         class_weight: dict[Any, float] | str | None = None,
         random_state: Any = None,
     ) -> None:
         super().__init__(
+            loss=loss,
             l2s=l2s,
+            l1s=l1s,
             noises=noises,
             cv=cv,
             scoring=scoring,
             l1=l1,
+            bounds=bounds,
             fit_intercept=fit_intercept,
             random_state=random_state,
         )
@@ -220,10 +250,10 @@ class NoisyClassifierCV(_Search, Classifier):
 
 
 class NoisyRegressorCV(_Search, Regressor):
-    """`NoisyRegressor`, with `l2` and the noise chosen by cross-validation.
+    """`NoisyRegressor`, with `l2`, the noise and perhaps the L1 weight chosen by cross-validation.
 
     Its arguments and attributes are those of `NoisyClassifierCV`, without the classes. By default
-    the folds are not stratified, and the score is R².
+    the loss is "squared", the folds are not stratified, and the score is R².
 
     Examples:
         >>> from noisyvr_jax.estimators import NoisyRegressorCV

@@ -7,16 +7,19 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metaestimators import available_if
 
 from noisyvr_jax._backend import in_float64
-from noisyvr_jax._checks import all_finite, check_count, check_scalar
+from noisyvr_jax._checks import all_finite, check_count, check_scalar, check_sizes
 from noisyvr_jax._hashing import key_from
-from noisyvr_jax.estimators.base import Classifier, Data, LinearModel, Regressor
+from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset
 from noisyvr_jax.estimators.fingerprints import fingerprint
+from noisyvr_jax.estimators.predicting import Classifier, Regressor
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.settings import checked_bounds
 from noisyvr_jax.training import assessment, precision, streaming
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.pruning import with_exact_zeros
@@ -48,18 +51,22 @@ class _Trainer(LinearModel):
     def __init__(
         self,
         *,
+        loss: Any = "squared",
         noise: Any = None,
-        l2: float = 1e-4,
-        l1: float = 0.0,
+        l2: Any = 1e-4,
+        l1: Any = 0.0,
+        bounds: Any = None,
         fit_intercept: bool = True,
         epochs: int | None = None,
         tol: float | None = None,
         random_state: Any = None,
         warm_start: bool = False,
     ) -> None:
+        self.loss = loss
         self.noise = noise
         self.l2 = l2
         self.l1 = l1
+        self.bounds = bounds
         self.fit_intercept = fit_intercept
         self.epochs = epochs
         self.tol = tol
@@ -71,11 +78,16 @@ class _Trainer(LinearModel):
         if "_stream" in state and "_answer" not in state:  # A pickle of format 2.
             self._answer = self._fingerprint()
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Trains on dense or sparse rows. Under `Views`, `X` has shape (n, K, d)."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Trains on dense or sparse rows. Under `Views`, `X` has shape (n, K, d).
+
+        `offset` is added to the scores, as in `Problem`. Predictions take their own.
+        """
         epochs = None if self.epochs is None else check_count("epochs", self.epochs)
         warm = self.warm_start and hasattr(self, "coef_")
-        data = self._data(X, y, sample_weight, reset=not warm)
+        data = self._data(X, y, sample_weight, reset=not warm)._replace(
+            offset=checked_offset(offset)
+        )
         if warm and not np.array_equal(data.classes, getattr(self, "classes_", None)):  # type: ignore[arg-type]
             raise ValueError("`warm_start` needs the classes that the model was fitted on.")
         mark = self._problem_fingerprint(data) if self.warm_start and epochs is not None else None
@@ -88,14 +100,15 @@ class _Trainer(LinearModel):
             problem = self._problem(data, self.noise, self.l2)
             resume = run.result if run and task_of(problem).dtype == dtype else None
             init = self._fitted_params(problem) if warm and resume is None else None
-            if not warm and epochs is not None and self.fit_intercept and data.classes is None:
-                mean = np.average(data.y, axis=0, weights=data.weights)  # Epochs would crawl there.
-                init = Params(np.zeros((problem.shape[1], *mean.shape)), mean)
+            if not warm and epochs is not None and self.fit_intercept:
+                init = _at_the_mean(problem, data)
             tol = self._usable_tol(problem)
             start: dict[str, Any] = {"init": init, "resume": resume, "assess": assessment.of_gap}
             outcome = solve(problem, key=key, epochs=epochs, tol=tol, **start)
             last["result"] = outcome.result  # Before pruning, which `resume` must not see.
-            return with_exact_zeros(problem, outcome, key)
+            result = (outcome := with_exact_zeros(problem, outcome, key)).result
+            result = result._replace(params=self._finished(problem, result.params))
+            return outcome._replace(result=result)
 
         self._learn(attempt, data, self.noise, epochs is None, wide=dtype == np.float64)
         if mark is not None:
@@ -104,9 +117,12 @@ class _Trainer(LinearModel):
         return self
 
     def _problem_fingerprint(self, data: Data) -> bytes:
-        settings = [check_scalar(name, getattr(self, name)) for name in ("l2", "l1")]
-        flags = bool(self.fit_intercept), self.tol is None
-        return fingerprint(data.X, data.y, self._weights(data), *settings, flags)
+        settings = [check_sizes(name, getattr(self, name)) for name in ("l2", "l1")]
+        settings.append((bool(self.fit_intercept), self.tol is None))
+        # Without these, it is the fingerprint that a pickle of format 2 holds.
+        if self.bounds is not None or data.offset is not None or self.loss != type(self).loss:
+            settings += [*(checked_bounds(self.bounds) or ()), data.offset, repr(self.loss)]
+        return fingerprint(data.X, data.y, self._weights(data), *settings)
 
     def _run_so_far(self, problem: bytes | None) -> _Run | None:
         """The last run, if it was on the same problem and its model has not been edited."""
@@ -157,9 +173,12 @@ class _Trainer(LinearModel):
         edited = self._answer != self._fingerprint()
         return streaming.moved(problem, stream, init, self._key()) if edited else stream
 
-    def _take_in(self, X: Any, y: Any, sample_weight: Any, classes: Any = None) -> Self:
+    def _take_in(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, classes: Any = None
+    ) -> Self:
         fitted = hasattr(self, "coef_")
         data = self._data(X, y, sample_weight, reset=not fitted, classes=classes)
+        data = data._replace(offset=checked_offset(offset))
         if fitted and data.weights is not None and not data.weights.any():
             return self
         # Running sums over an endless stream need the digits.
@@ -181,16 +200,35 @@ class _Trainer(LinearModel):
         return self
 
 
+def _at_the_mean(problem: Problem, data: Data) -> Params | None:
+    """A start for targets that may be far from zero, to which epochs would crawl."""
+    task = task_of(problem)
+    if not task.loss.of_residual:
+        return None
+    residuals = data.y if task.offsets is None else data.y - np.asarray(task.offsets)
+    mean = np.average(residuals, axis=0, weights=data.weights)
+    return Params(np.zeros((task.width, *mean.shape)), mean)
+
+
+def _takes_single_rows(model: LinearModel) -> bool:
+    if model.loss == "auc":
+        raise AttributeError("AUC pairs any two rows, so it cannot be trained a chunk at a time.")
+    return True
+
+
 class NoisyClassifier(_Trainer, Classifier):
-    """Logistic regression on randomly perturbed rows; softmax for more than two classes.
+    """A linear classifier on randomly perturbed rows: by default, logistic regression.
 
     It minimises the weighted mean of the expected loss, plus (l2/2)·‖θ‖² + l1·‖θ‖₁. Predictions
-    use the rows as they are.
+    use the rows as they are. The noise's level, `l2`, `l1` and the bounds may differ by column.
 
     Args:
+        loss: "logistic", which is softmax for more than two classes, or "softmax". For two classes
+            and without probabilities, also "squared_hinge", "smooth_hinge" or "auc".
         noise: None, `Dropout`, `Gaussian`, `Poisson`, `Views`, or your own, as for `Problem`.
         l2: The weight of (1/2)·‖θ‖². `LogisticRegression`'s `alpha`, or 1/`C`, is n·l2.
         l1: The weight of ‖θ‖₁.
+        bounds: (lower, upper) on the coefficients, as for `Problem`.
         fit_intercept: Whether to fit an intercept, which is never penalised or perturbed.
         epochs: The most passes over the data. None goes on until converged.
         tol: Stop once the objective is certified to be within this of its minimum, and give a
@@ -217,9 +255,11 @@ class NoisyClassifier(_Trainer, Classifier):
     def __init__(
         self,
         *,
+        loss: Any = "logistic",
         noise: Any = None,
-        l2: float = 1e-4,
-        l1: float = 0.0,
+        l2: Any = 1e-4,
+        l1: Any = 0.0,
+        bounds: Any = None,
         fit_intercept: bool = True,
         epochs: int | None = None,
         tol: float | None = None,
@@ -228,9 +268,11 @@ class NoisyClassifier(_Trainer, Classifier):
         warm_start: bool = False,
     ) -> None:
         super().__init__(
+            loss=loss,
             noise=noise,
             l2=l2,
             l1=l1,
+            bounds=bounds,
             fit_intercept=fit_intercept,
             epochs=epochs,
             tol=tol,
@@ -239,7 +281,10 @@ class NoisyClassifier(_Trainer, Classifier):
         )
         self.class_weight = class_weight
 
-    def partial_fit(self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None) -> Self:
+    @available_if(_takes_single_rows)
+    def partial_fit(
+        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None, offset: Any = None
+    ) -> Self:
         """Takes one pass of SSAG over a chunk. The first call needs all the `classes`."""
         if self.class_weight == "balanced":
             raise ValueError('A chunk cannot tell what class_weight="balanced" is. Pass a dict.')
@@ -248,23 +293,26 @@ class NoisyClassifier(_Trainer, Classifier):
             raise ValueError("`classes` must be passed on the first call to `partial_fit`.")
         if not (known is None or classes is None or np.array_equal(np.unique(classes), known)):
             raise ValueError(f"`classes` is not the same as on the last call, {known.tolist()}.")
-        return self._take_in(X, y, sample_weight, classes if known is None else known)
+        return self._take_in(X, y, sample_weight, offset, classes if known is None else known)
 
 
 class NoisyRegressor(_Trainer, Regressor):
-    """Least squares on randomly perturbed rows, for one target or several.
+    """Regression on randomly perturbed rows, for one target or several: by default, least squares.
 
-    It minimises the weighted mean of E[½‖y − ŷ‖²], plus (l2/2)·‖θ‖² + l1·‖θ‖₁. Predictions use
-    the rows as they are.
+    It minimises the weighted mean of the expected loss, plus (l2/2)·‖θ‖² + l1·‖θ‖₁. Predictions
+    use the rows as they are. The noise's level, `l2`, `l1` and the bounds may differ by column.
 
     Args:
+        loss: "squared", which is ½‖y − ŷ‖², `Huber`, or with a log link "poisson", "gamma" or
+            `Tweedie`.
         noise: None, `Dropout`, `Gaussian`, `Poisson`, `Views`, or your own, as for `Problem`.
         l2: The weight of (1/2)·‖θ‖². `Ridge`'s `alpha` is n·l2.
         l1: The weight of ‖θ‖₁, which is `Lasso`'s `alpha`.
+        bounds: (lower, upper) on the coefficients, as for `Problem`.
         fit_intercept: Whether to fit an intercept, which is never penalised or perturbed.
         epochs: The most passes over the data. None goes on until converged.
         tol: Stop once the objective is certified to be within this of its minimum, and give a
-            `ConvergenceWarning` if it never is. Its unit is that of y².
+            `ConvergenceWarning` if it never is. Its unit is the loss's, such as that of y².
         random_state: None, an integer or a `numpy.random.RandomState`.
         warm_start: Whether `fit` starts from `coef_`. With `epochs`, calls on the same data and
             settings add up to one longer run.
@@ -281,6 +329,6 @@ class NoisyRegressor(_Trainer, Regressor):
         (3,)
     """
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Takes one pass of SSAG over a chunk of the data."""
-        return self._take_in(X, y, sample_weight)
+        return self._take_in(X, y, sample_weight, offset)

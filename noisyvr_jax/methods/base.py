@@ -45,7 +45,7 @@ class Step(NamedTuple):
 class Sums(NamedTuple):
     """For each sample: x̂ᵀθ + b, xᵀθ + b, Σ V·θ² and ‖x̂‖², where the method reads them.
 
-    The noise's variance V is in units of `Task.unit_variance`, so that a grid's runs share it.
+    The noise's variance V is in units of `Task.variance_unit`, so that a grid's runs share it.
     """
 
     noisy: Any = None
@@ -211,7 +211,7 @@ class Method(abc.ABC):
     @staticmethod
     def theorem(task: Task, L: Array, average: bool) -> tuple[Any, Any]:
         """c and the largest first step of c/(γ + t), by the paper's theorem for smoothness L."""
-        return 2 / task.l2, 1 / ((2 if average and task.penalty is None else 1) * L)
+        return 2 / task.regulariser.convexity, 1 / ((2 if average and task.is_smooth else 1) * L)
 
     def default_rate(self, task: Task, smoothness: Array, late: Array, steps: Any) -> Array | None:
         """Its own default rate, `late` epochs into the decay. None takes the engines' steps."""
@@ -224,6 +224,14 @@ class Method(abc.ABC):
     def refreshed(self, task: Task, state: Any) -> Any:
         """The stored state, with the mean that steps keep up to date worked out anew."""
         raise NotImplementedError
+
+
+def vector_unit(task: Task) -> Any:
+    """What `Memory.vectors` have a gradient divided by: λ, if all columns share it.
+
+    Otherwise it is 1, and their mean is divided by each column's λ.
+    """
+    return 1 if np.ndim(task.l2) else task.regulariser.l2
 
 
 def present(fields: Any) -> dict[str, Any]:

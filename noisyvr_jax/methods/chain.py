@@ -68,7 +68,7 @@ class Chain(Method):
             warnings.warn(
                 "`proximal` penalises the intercept: `fit` cannot tell it not to, as another part "
                 "of the chain refuses unknown keywords. Give that `update` a `**extra_args`.",
-                stacklevel=4,
+                stacklevel=7,
             )
 
     def is_lazy(self, task: Task) -> bool:
@@ -81,13 +81,13 @@ class Chain(Method):
         gain = self.chain.examine(task.params_outline())[1].gain
         if is_traced((task, gain)) or task.axis is not None:
             return
-        decay = float(gain) * float(np.max(task.l2))
+        decay = np.broadcast_to(float(gain) * np.asarray(task.l2), task.width)
         # A column is touched at least as often as one row is drawn, so most runs need no pass.
-        if decay * (task.num_samples / batch_size + 1) >= 2:
+        if decay.max() * (task.num_samples / batch_size + 1) >= 2:
             with jax.core.eval_context():
                 function = _shuffled_chances if shuffled else touch_chances
                 chances = np.asarray(hosting.computed(function, task, np.int32(batch_size)))
-            check_stable(decay, 1 / chances[chances > 0])  # type: ignore[arg-type]
+            check_stable(decay[chances > 0], 1 / chances[chances > 0])  # type: ignore[arg-type]
 
     def transformation(self, task: Task, rate: optax.Schedule) -> optax.GradientTransformation:
         if self.needs.keywords is None:

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import jax
 import optax
 
 from noisyvr_jax._checks import check_name
+from noisyvr_jax._pytrees import find_nodes
 from noisyvr_jax.methods.base import Method
 from noisyvr_jax.methods.chain import Chain
 from noisyvr_jax.methods.sgd import SGD
@@ -13,6 +15,7 @@ from noisyvr_jax.methods.ssag import SSAG
 from noisyvr_jax.methods.ssaga import SSAGA
 from noisyvr_jax.methods.taylor_saga import TaylorSAGA
 from noisyvr_jax.optimizers.alias import Alias
+from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.task import Task
 
@@ -48,6 +51,14 @@ def names() -> tuple[str, ...]:
 def seeks_optimum(optimizer: Any, epochs: int | None) -> bool:
     """Whether the call is to go on until it has converged. A user's own chain never is."""
     return epochs is None and (is_auto(optimizer) or is_newton(optimizer))
+
+
+def needs_zero_start(task: Task, optimizer: Any) -> bool:
+    """Whether the parameters are the mean of S-MISO's table, which starts at zero."""
+    if isinstance(optimizer, optax.GradientTransformation) and not isinstance(optimizer, Alias):
+        return bool(find_nodes(jax.eval_shape(optimizer.init, task.params_outline()), SMISOState))
+    name = optimizer.method if isinstance(optimizer, Alias) else optimizer
+    return isinstance(name, str) and name in METHODS and METHODS[name].keeps_vectors
 
 
 def check_newton(task: Task, learning_rate: Any) -> None:

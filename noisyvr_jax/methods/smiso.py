@@ -1,6 +1,5 @@
 """S-MISO."""
 
-import numbers
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,12 +8,23 @@ import optax
 from jax import Array
 
 from noisyvr_jax._checks import is_known_number, is_traced
-from noisyvr_jax.methods.base import Factors, Memory, Method, Move, Step, Sums, check_table
+from noisyvr_jax.methods.base import (
+    Factors,
+    Memory,
+    Method,
+    Move,
+    Step,
+    Sums,
+    check_table,
+    vector_unit,
+)
 from noisyvr_jax.methods.ssaga import table_share
-from noisyvr_jax.optimizers.smiso import SMISOState, check_table_fits, smiso
+from noisyvr_jax.optimizers.proximal import check_same, differ
+from noisyvr_jax.optimizers.smiso import SMISOState, check_regulariser, check_table_fits, smiso
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.gradients import slopes_at
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.rows import TILE
 from noisyvr_jax.problems.task import Task
 
@@ -35,8 +45,7 @@ class SMISO(Method):
         check_table(task, cls.title, arguments.get("num_samples"))
         if task.intercept:
             raise ValueError("S-MISO regularises every parameter, so it cannot fit an intercept.")
-        if is_known_number(task.l2) and float(task.l2) == 0:
-            raise ValueError("S-MISO divides by `l2`, which must be positive.")
+        check_regulariser(task.l2, task.penalty)
         _check_agreement(task, arguments.get("l2"), arguments.get("penalty"))
         sparse = task.sparse_steps and task.separable_penalty
         entries = task.rows.num_entries if sparse else task.num_samples * task.width
@@ -56,7 +65,7 @@ class SMISO(Method):
         """Here `clean` multiplies z_i. The slope is remembered until z_i has taken it in."""
         d = slopes_at(task.loss, step.labels, sums.noisy)
         factor = table_share(task, step, jnp.full_like(d, -step.rate))
-        mean = Factors(noisy=factor * d / task.regulariser.l2, clean=factor)
+        mean = Factors(noisy=factor * d / vector_unit(task), clean=factor)
         return Move(None, mean=mean, slopes=d)
 
     def init(self, task: Task, params: Params, primed: bool) -> SMISOState:
@@ -79,12 +88,12 @@ class SMISO(Method):
 
     @staticmethod
     def theorem(task: Task, L: Array, average: bool) -> tuple[Any, Any]:
-        n = task.num_samples
-        return 2.0 * n, jnp.minimum(0.5, n / ((2 if average else 1) * (4 * L / task.l2 - 2)))
+        n, mu = task.num_samples, task.regulariser.convexity
+        return 2.0 * n, jnp.minimum(0.5, n / ((2 if average else 1) * (4 * L / mu - 2)))
 
     def default_rate(self, task: Task, smoothness: Array, late: Array, steps: Any) -> Array:
         """The largest α that its theorem allows, and then the theorem's decay."""
-        first = jnp.minimum(0.5, steps / (4 * smoothness / task.regulariser.l2 - 2))
+        first = jnp.minimum(0.5, steps / (4 * smoothness / task.regulariser.convexity - 2))
         return 1 / (1 / first + late / 2)
 
 
@@ -96,9 +105,11 @@ def _entries(task: Task) -> int:
 
 
 def _check_agreement(task: Task, l2: Any, penalty: Any) -> None:
-    known = isinstance(l2, numbers.Real) and is_known_number(task.l2)
-    if known and abs(float(l2) / float(task.l2) - 1) > 1e-6:
+    if is_known_number(l2) and is_known_number(task.l2) and differ(l2, task.l2):
         raise ValueError(f"`smiso` was given l2={l2}, but the problem has l2={task.l2}.")
+    if isinstance(penalty, L1) and task.has_l1:
+        check_same("smiso", "penalty", penalty, task.penalty)
+        return
     known = all(map(is_known_number, box(penalty).traced + task.penalty_box.traced))
     if penalty is not None and (task.penalty is None or (known and penalty != task.penalty)):
         raise ValueError(

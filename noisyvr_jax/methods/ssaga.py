@@ -68,7 +68,8 @@ class SSAGA(Method):
 
     @staticmethod
     def theorem(task: Task, L: Array, average: bool) -> tuple[Any, Any]:
-        return 2 / task.l2, 1 / ((7 if average else 3) * (task.l2 * task.num_samples + L))
+        mu = task.regulariser.convexity
+        return 2 / mu, 1 / ((7 if average else 3) * (mu * task.num_samples + L))
 
     def drifted(self, step: Any, steps: Any, epoch: Any) -> Any:
         return epoch % _REFRESH_EPOCHS == 0

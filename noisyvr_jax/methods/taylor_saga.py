@@ -77,7 +77,7 @@ class TaylorSAGA(SSAGA):
 
 def _diagonal_terms(task: Task, step: Step, sums: Sums) -> tuple[Array, Factors, Factors | None]:
     """d₀, what the expansion leaves of the gradient, and h·V."""
-    unit = task.unit_variance()
+    unit = task.variance_unit()
     d0, h, rest = taylor_terms(task.loss, step.labels, sums.noisy, sums.clean, unit * sums.variance)
     if task.loss.quadratic:
         return d0, Factors(), None
@@ -89,7 +89,7 @@ def _softmax_terms(
     task: Task, step: Step, sums: Sums, copies: int
 ) -> tuple[Array, Factors, Factors | None]:
     """The same with the Hessian k·(diag p − p·pᵀ), over several `copies` of the noise."""
-    labels, unit = step.labels, task.unit_variance()
+    labels, unit = step.labels, task.variance_unit()
     k = probit_scale(unit * sums.variance.mean(axis=1, keepdims=True))
     chances, shares = softmax(k * sums.clean), scale_rows(labels.weights, step.shares)
     d0 = scale_rows(labels.weights, task.loss.slope(k * sums.clean, labels.targets))
@@ -102,7 +102,7 @@ def _softmax_terms(
 
 def _with_second_order(task: Task, step: Step, sums: Sums, move: Move) -> Move:
     assert task.loss.third and move.grad and move.pull
-    unit = task.unit_variance()
+    unit = task.variance_unit()
     variance = unit * sums.variance
     q = scale_rows(step.labels.weights, step.shares * task.loss.third(sums.clean, variance))
     excess = (sums.noisy - sums.clean) ** 2 - variance

@@ -220,6 +220,7 @@ def scale_by_adaptive_steps(
         rate, decay = pacing.rate(count), pacing.decay(count)
 
         def step(direction: Array, stiffness: Array, l2: Any) -> Array:
+            l2 = expand(l2, direction.ndim)
             return -direction / ((stiffness + l2) / rate + l2 * decay)
 
         updates = jax.tree.map(step, updates, stiffness, ft.prune(l2, updates))

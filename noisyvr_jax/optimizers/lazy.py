@@ -9,8 +9,8 @@ import optax
 from jax import Array
 from jax.experimental import sparse
 
-from noisyvr_jax._arrays import expand
-from noisyvr_jax._checks import is_traced
+from noisyvr_jax._arrays import expand, scale_rows
+from noisyvr_jax._checks import check_width, is_traced
 from noisyvr_jax._xla import settled_values
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.probing import Findings, probe
@@ -145,6 +145,7 @@ def _sparse_update(
         raise ValueError(
             f"`touch_chances` must have the shape ({width},), got {jnp.shape(touch_chances)}."
         )
+    check_width("`l2`", extras["l2"], width)
     if "features" in extras and not ft.is_sparse(layout.coefficients(extras["features"])):
         raise TypeError("With a sparse gradient, `lazy` needs sparse `features` too.")
 
@@ -193,9 +194,10 @@ def update_slices(
     """The chain's step on the touched columns, from the loss's gradient there."""
     theta = layout.coefficients(params)
     l2 = jnp.asarray(extras["l2"], theta.dtype)
+    l2 = gather(l2, touched.columns) if l2.ndim else l2
     # In a blank slot the chain's derivative may be NaN, as that of √0. `where` holds it there.
     used = expand(touched.weights > 0, theta.ndim)
-    g = jnp.where(used, layout.coefficients(grads) + l2 * weighted(touched, theta), 0)
+    g = jnp.where(used, layout.coefficients(grads) + scale_rows(l2, weighted(touched, theta)), 0)
     grads = layout.with_coefficients(grads, g)
     extras = extras | {"touched": layout.with_coefficients(params, touched, lambda _: None)}
     extras |= {"grad": grads} if "grad" in extras else {}
@@ -214,8 +216,8 @@ def check_stable(decay: Array, weights: Array) -> Array:
     if not is_traced(stable) and not stable.all():
         raise ValueError(
             "The step is too large for the rarest columns: learning rate · l2 / touch chance is "
-            f"{float(decay * weights.max()):.3g}, and from 2 on they overshoot ever further. Use a "
-            "smaller rate, a larger batch, or a step that adapts, such as Adagrad's."
+            f"{float((decay * weights).max()):.3g}, and from 2 on they overshoot ever further. "
+            "Use a smaller rate, a larger batch, or a step that adapts, such as Adagrad's."
         )
     return stable
 

@@ -11,7 +11,8 @@ from jax import Array
 from noisyvr_jax._checks import is_known_number, is_traced
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.schedules import rate_at
-from noisyvr_jax.optimizers.touched import Touched, map_touched, weighted
+from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighted
+from noisyvr_jax.problems.penalties import L1
 
 # Of many sizes, so that any likely threshold or radius acts on some of them.
 _TRIAL_VALUES = (1e-6, -1e-3, 0.7, -2.0, 1e3, -1e9)
@@ -36,12 +37,20 @@ def check_same(name: str, argument: str, own: Any, problems: Any) -> None:
         )
 
 
+def differ(a: Any, b: Any) -> bool:
+    """For two known settings, each one number or one for each column."""
+    lengths = {np.size(a), np.size(b)} - {1}
+    return len(lengths) > 1 or not np.allclose(a, b, rtol=1e-6, atol=0)
+
+
 def _known_to_differ(a: Any, b: Any) -> bool:
     """Traced numbers may be equal, and so may two functions or objects of a user's own."""
     if a is None or is_traced((a, b)):
         return a is None
+    if isinstance(a, L1) and isinstance(b, L1):
+        a, b = a.weight, b.weight
     if is_known_number(a) and is_known_number(b):
-        return not np.allclose(a, b, rtol=1e-6, atol=0)
+        return differ(a, b)
     if not callable(getattr(a, "prox", None)):
         return False
     with jax.core.eval_context():
@@ -115,8 +124,14 @@ def proximal(
             step = rate_at(learning_rate, state.count, dtype)
             if part is None:
                 return own.prox(theta + update, step).astype(dtype) - theta
-            sound = _is_coordinate_wise(own, theta.ndim)
-            moved = _prox_each(own, theta + update, weighted(part, jnp.full_like(theta, step)))
+            steps = weighted(part, jnp.full_like(theta, step))
+            if isinstance(own, L1):
+                on_slots = jax.tree.map(lambda x: sliced(part, x) if np.ndim(x) else x, own)
+                return on_slots.prox(theta + update, steps).astype(dtype) - theta
+            sound, moved = (
+                _is_coordinate_wise(own, theta.ndim),
+                _prox_each(own, theta + update, steps),
+            )
             return jnp.where(sound, moved.astype(dtype) - theta, jnp.nan)
 
         mask = () if penalised is None else (ft.prune(penalised, params),)

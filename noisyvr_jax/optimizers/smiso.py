@@ -1,18 +1,21 @@
 """S-MISO, stochastic MISO (Bietti and Mairal 2017)."""
 
-import numbers
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
+from noisyvr_jax._arrays import expand
+from noisyvr_jax._checks import check_all, check_width, is_known_number
 from noisyvr_jax._memory import check_fits
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
 from noisyvr_jax.optimizers.proximal import check_penalty, check_same
 from noisyvr_jax.optimizers.schedules import rate_at
+from noisyvr_jax.problems.penalties import L1
 
 
 class SMISOState(NamedTuple):
@@ -25,6 +28,18 @@ class SMISOState(NamedTuple):
 
 def check_table_fits(num_bytes: int) -> None:
     check_fits("S-MISO's table", num_bytes, "S-SAGA keeps one number a row.")
+
+
+def check_regulariser(l2: Any, penalty: Any) -> None:
+    if is_known_number(l2):
+        rule = "S-MISO divides by `l2`, which must be positive"
+        rule += " in every column, so that none is unpenalised" * np.ndim(l2)
+        check_all(np.asarray(l2) > 0, rule, l2)
+    if np.ndim(l2) and not isinstance(penalty, L1 | None):
+        raise ValueError(
+            "S-MISO's proximal step is 1/`l2`, and this penalty takes one step for all columns. "
+            "With an `l2` for each column, use S-SAGA."
+        )
 
 
 def smiso(
@@ -42,7 +57,7 @@ def smiso(
     Args:
         learning_rate: α, at most min(½, n/(4L/λ − 2)). The paper uses 2n/(γ + t).
         num_samples: n, the number of rows. List it in `static_args` of `inject_hyperparams`.
-        l2: λ, which must be positive.
+        l2: λ, which must be positive: one number, or one for each column.
         penalty: r, as for `proximal`.
 
     Examples:
@@ -50,8 +65,8 @@ def smiso(
         >>> opt = nv.smiso(nv.inverse_time(c=2 * len(y), gamma=4 * len(y)), len(y), l2=1e-2)
         >>> result = nv.fit(problem, opt, key=key, epochs=2)
     """
-    if isinstance(l2, numbers.Real) and not float(l2) > 0:
-        raise ValueError(f"S-MISO divides by `l2`, which must be positive; got {l2}.")
+    l2 = np.asarray(l2) if isinstance(l2, list | tuple) else l2
+    check_regulariser(l2, penalty)
     if penalty is not None:
         check_penalty(penalty)
 
@@ -79,10 +94,13 @@ def smiso(
 
         def step(z: Array, z_mean: Array, x: Any, theta: Array) -> tuple[Array, Array, Array]:
             alpha, lam = rate_at(learning_rate, state.count, z.dtype), jnp.asarray(l2, z.dtype)
+            if lam.ndim:
+                check_width("`l2`", lam, len(theta))
+                lam = expand(lam, theta.ndim)
             x = jnp.asarray(x.todense() if ft.is_sparse(x) else x, z.dtype)
             d = jnp.asarray(slopes, z.dtype)
             ft.check_fit(x, d, theta)
-            targets = -jax.vmap(lambda x, d: jnp.tensordot(x, d, 0))(x, d) / lam
+            targets = -jax.vmap(lambda x, d: jnp.tensordot(x, d, 0) / lam)(x, d)
 
             def move(z_i: Array) -> Array:
                 return jnp.where(jnp.isfinite(targets), z_i + alpha * (targets - z_i), z_i)

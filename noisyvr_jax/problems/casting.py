@@ -19,15 +19,28 @@ _REAL, _LOST = 1e-5, 32.0
 _NEGLIGIBLE = 1e-5  # Such a share of a direction's curvature changes F by less than a run resolves.
 
 
-def target_rest(y: Any, targets: Array) -> Array | None:
-    """y − targets, where an offset makes that more than a few digits of y's spread."""
-    if is_traced((y, targets)) or targets.dtype != np.float32:
-        return None
-    given = np.asarray(y).astype(np.float64)
-    rest = given - np.asarray(targets)
-    if np.all(np.abs(rest).max(axis=0) <= 1e-5 * given.std(axis=0)):
-        return None
-    return jax.device_put(rest.astype(np.float32))
+def residual_rests(y: Any, targets: Array, offset: Any, offsets: Array | None) -> dict[str, Any]:
+    """What the cast took from y and the offsets, if that is more than a few digits of y − offset."""
+    if is_traced((y, targets, offset, offsets)) or targets.dtype != np.float32:
+        return {}
+    pairs = {"target_rest": (y, targets)} | (
+        {} if offsets is None else {"offset_rest": (offset, offsets)}
+    )
+    given = [np.asarray(x).astype(np.float64).reshape(cast.shape) for x, cast in pairs.values()]
+    spread = (given[0] - sum(given[1:])).std(axis=0)
+    rests = {name: x - np.asarray(pairs[name][1]) for name, x in zip(pairs, given, strict=True)}
+    return {
+        name: jax.device_put(rest.astype(np.float32))
+        for name, rest in rests.items()
+        if np.any(np.abs(rest).max(axis=0) > 1e-5 * spread)
+    }
+
+
+def restored(values: Any, rest: Array | None) -> Any:
+    """Targets or offsets, with what the cast took from them."""
+    if rest is None or is_traced((values, rest)):
+        return values
+    return np.asarray(values, np.float64) + np.asarray(rest)
 
 
 def lost_variance(X: Any, rows: Rows) -> float:
@@ -67,7 +80,8 @@ def was_erased(task: Task) -> Array:
     lost = task.largest(task.xp.asarray(task.lost_variance, task.dtype))
     drowning = task.regulariser.convexity
     if task.noise is not None and not task.custom_noise:  # A lost direction has entries this large.
-        drowning = drowning + task.noise.variance(task.xp.sqrt(lost) * 2**20)
+        sizes = task.xp.full(len(task.unit_variances()), task.xp.sqrt(lost) * 2**20)
+        drowning = (task.regulariser.l2 + task.noise.variance(sizes)).min()
     return lost > _NEGLIGIBLE * drowning
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
-from noisyvr_jax._checks import is_known_number
+from noisyvr_jax._checks import has_zero
 from noisyvr_jax.problems.means import scores
 from noisyvr_jax.problems.objective import evaluate, why_inexact
 from noisyvr_jax.problems.params import Params
@@ -25,8 +25,8 @@ def why_uncertified(task: Task) -> str | None:
     """Why there is no bound; None if there is one, or if a traced `l2` hides the answer."""
     if (reason := why_inexact(task)) is not None:
         return f"the objective can only be sampled, since {reason}"
-    if is_known_number(task.l2) and float(task.l2) == 0:
-        return "it needs the strong convexity of l2 > 0"
+    if has_zero(task.l2):
+        return "it needs the strong convexity of l2 > 0" + " in every column" * np.ndim(task.l2)
     return None
 
 
@@ -35,11 +35,12 @@ def gap_bound(task: Task, params: Params, digits: Any = None) -> Array:
     xp = task.xp
     if not task.fits_intercept:
         gain, slope = 0, evaluate(task, params, digits=digits).gradient.coef
-    elif task.output_shape:
+    elif task.output_shape and (task.loss.quadratic or not task.loss.by_output):
         gain, slope = _minimise_intercepts(task, params)
     else:
         gain, slope = _bracket_intercept(task, params, digits)
     bound = gain + _strong_convexity_bound(task, params.coef, slope)
+    bound = bound + task.regulariser.barrier(params.coef)
     return xp.where(
         (task.regulariser.convexity > 0) & xp.isfinite(bound), xp.maximum(bound, 0), xp.inf
     )
@@ -54,8 +55,15 @@ def _strong_convexity_bound(task: Task, coef: Array, loss_gradient: Array) -> Ar
         # The bound below, as a sum of terms that are each non-negative, so that nothing cancels.
         subgradient = task.xp.clip(-loss_gradient, -l1, l1)
         slack = l1 * abs(coef) - subgradient * coef
-        return ((gradient + subgradient) ** 2 / (2 * l2) + slack).sum()
-    best = regulariser.prox(-loss_gradient / l2, 1 / regulariser.convexity)
+        terms = (gradient + subgradient) ** 2 / (2 * l2)
+        if task.bounds is not None:
+            best = regulariser.clipped(free := -(loss_gradient + subgradient) / l2)
+            slack = slack - (l1 * abs(best) - subgradient * best)
+            held = l2 * (coef - best) * ((coef - best) / 2 + (best - free))
+            terms = task.xp.where(best == free, terms, held)
+        return (terms + slack).sum()
+    l2 = regulariser.convexity  # A proximal map has one step for all columns.
+    best = regulariser.prox(coef - gradient / l2, 1 / l2)
     move, saved = best - coef, regulariser.penalty_value(coef)
     if not isinstance(task.penalty, Projection):  # Rounding may leave `best` just off the set.
         saved = saved - regulariser.penalty_value(best)
@@ -78,11 +86,15 @@ class _Search(NamedTuple):
 def _bracket_intercept(task: Task, params: Params, digits: Any) -> tuple[Any, Array]:
     """Finds an intercept whose slope has the other sign, and mixes the two gradients to cancel it.
 
-    Returns a bound on what moving the intercept gains, and the mixed gradient.
+    Returns a bound on what moving the intercept gains, and the mixed gradient. Outputs with losses
+    of their own each get a bracket.
     """
     xp = task.xp
     least = 4 * np.finfo(task.dtype).eps * xp.abs(params.intercept)
     stride = 1.01 if task.loss.quadratic else 8 / (task.loss.curvature or 1)
+    if task.loss.log_link is not None:  # Near the optimum, E φ″ is about that without noise.
+        curvatures = task.over_rows("curvature_at", task.spared(scores(task, params)), task.targets)
+        stride = 2 / task.total(scale_rows(task.shares(), curvatures).sum(axis=0))
 
     # The first try is at distance zero, so that the gradient is compiled only once.
     def reach_further(search: _Search) -> _Search:
@@ -90,14 +102,17 @@ def _bracket_intercept(task: Task, params: Params, digits: Any) -> tuple[Any, Ar
         # A little beyond where the secant crosses zero.
         secant = xp.nan_to_num(1.5 * slope / (slope - search.far.intercept), nan=16)
         further = search.distance * xp.clip(xp.abs(secant), 2, 16)
-        distance = xp.where(tries == 1, xp.maximum(xp.abs(slope) * stride, least), further)
+        first = xp.abs(slope) * stride
+        first = first if task.loss.log_link is None else xp.fmin(first, 1)
+        distance = xp.where(tries == 1, xp.maximum(first, least), further)
+        distance = xp.where((tries == 0) | search.same_side(), distance, search.distance)
         moved = params._replace(intercept=params.intercept - xp.sign(slope) * distance)
         far = evaluate(task, moved, digits=digits).gradient
         near = jax.tree.map(lambda *both: xp.where(tries == 0, *both), far, search.near)
         return _Search(tries + 1, distance, near, far)
 
     def going(search: _Search) -> Array:
-        return (search.tries == 0) | (search.same_side() & (search.tries < _MAX_TRIES))
+        return (search.tries == 0) | (search.same_side().any() & (search.tries < _MAX_TRIES))
 
     zeros = task.zero_params()
     start = _Search(np.int32(0), zeros.intercept, zeros, zeros)  # type: ignore[arg-type]
@@ -105,7 +120,7 @@ def _bracket_intercept(task: Task, params: Params, digits: Any) -> tuple[Any, Ar
     near, far = found.near, found.far
     share = xp.where(near.intercept == 0, 0, near.intercept / (near.intercept - far.intercept))
     gain = xp.where(found.same_side(), xp.inf, xp.abs(near.intercept) * found.distance)
-    return gain, near.coef + share * (far.coef - near.coef)
+    return gain.sum(), near.coef + share[None] * (far.coef - near.coef)
 
 
 def _minimise_intercepts(task: Task, params: Params) -> tuple[Any, Array]:

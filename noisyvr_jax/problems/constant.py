@@ -1,13 +1,18 @@
 """What progress is measured by: the best constant model, and the least that each loss can be."""
 
+import dataclasses
 from collections.abc import Callable
 
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax.problems import means
+from noisyvr_jax.problems.losses import softmax
 from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
+
+_RESCALINGS = 20  # With offsets of deviation 3, they leave under 1e-6 of softmax's loss to gain.
 
 
 def label_means(task: Task) -> Array:
@@ -25,9 +30,27 @@ def best_constant(task: Task) -> Params:
     """Zero coefficients, and the best intercept for them."""
     if not task.fits_intercept:
         return task.zero_params()
-    closed_form = task.loss.best_constant
-    intercept = _best_intercept(task) if closed_form is None else closed_form(label_means(task))
+    loss = task.loss
+    if loss.log_link is not None:
+        intercept = _log_link_intercept(task)
+    elif loss.best_constant is not None and task.offsets is None:
+        intercept = loss.best_constant(label_means(task))
+    elif loss.quadratic:
+        intercept = label_means(dataclasses.replace(task, targets=task.targets - task.offsets))
+    else:
+        intercept = _softmax_intercepts(task) if loss.shift_invariant else _best_intercept(task)
     return task.zero_params()._replace(intercept=intercept)
+
+
+def first_guess(task: Task, constant: Params) -> Params:
+    """The best `constant` model, moved to where the penalty and the bounds allow."""
+    if task.separable_penalty and task.bounds is None:
+        return constant
+    coef = task.regulariser.prox(constant.coef, 1.0)
+    if task.loss.log_link is not None and task.intercept:  # The old one may now overflow.
+        shifted = dataclasses.replace(task, offsets=means.scores(task, Params(coef)))
+        return Params(coef, _log_link_intercept(shifted))
+    return constant._replace(coef=coef)
 
 
 def constant_loss(task: Task, intercept: Array | None) -> Array:
@@ -45,9 +68,9 @@ def baseline_loss(task: Task) -> Array:
     return constant_loss(task, best_constant(task).intercept)
 
 
-def constant_slopes(task: Task) -> Array:
-    """Each row's slope under the best constant model."""
-    return task.over_rows("slope", _folded(task, best_constant(task).intercept), task.targets)
+def constant_scores(task: Task) -> Array:
+    """Each row's folded scores under the best constant model."""
+    return _folded(task, best_constant(task).intercept)
 
 
 def best_scores(task: Task) -> Array:
@@ -71,7 +94,36 @@ def _folded(task: Task, intercept: Array | None) -> Array:
         intercept = task.backend.barrier(task.xp.zeros(task.output_shape, task.dtype))
     ids = task.xp.arange(len(task.targets))
     scores = task.xp.broadcast_to(task.shifts(intercept), (len(ids), *intercept.shape))
-    return scale_rows(task.signs(ids), scores)
+    return task.spared(scale_rows(task.signs(ids), scores))
+
+
+def _log_link_intercept(task: Task) -> Array:
+    """Where the two terms of the mean slope cancel."""
+    xp, shape = task.xp, task.targets.shape
+    offsets = xp.zeros(shape, task.dtype) + task.shifts(None)
+
+    def log_mean(factors: Array, t: Array) -> Array:
+        weights = scale_rows(task.shares(), factors)
+        exponents = xp.where(weights > 0, t * offsets, xp.finfo(task.dtype).min / 2)
+        top = task.largest(exponents.max(axis=0))
+        total = task.total((weights * xp.exp(exponents - top[None])).sum(axis=0))
+        return xp.where(total > 0, top + xp.log(total), -60)  # As low as matters, for no counts.
+
+    rising, falling = task.loss.log_link.like(offsets)
+    return log_mean(task.targets, falling) - log_mean(xp.ones(shape, task.dtype), rising)
+
+
+def _softmax_intercepts(task: Task) -> Array:
+    """Rescales each class's chances until they have its share: iterative proportional fitting."""
+    centred_log, shares = task.loss.best_constant, task.shares()
+    assert centred_log is not None
+    wanted = centred_log(label_means(task))
+
+    def rescale(turn: Array, intercept: Array) -> Array:
+        chances = scale_rows(shares, softmax(_folded(task, intercept))).sum(axis=0)
+        return intercept + wanted - centred_log(task.total(chances))
+
+    return task.backend.fori_loop(_RESCALINGS, rescale, wanted)
 
 
 def _best_intercept(task: Task) -> Array:

@@ -36,7 +36,7 @@ def mean_loss(task: Task, z: Array, seed: Array, part: str = "value") -> Array:
     weights: Array | None
     if task.sides == 1:
         targets, weights = task.targets, task.row_weights(ids)
-        folded = scale_rows(task.signs(ids), z)
+        folded = task.spared(scale_rows(task.signs(ids), z))
     else:
         draws = draw(task, make_pool(task), seed, ids, 1)
         targets, weights, *_ = read_labels(task, draws)
@@ -49,7 +49,7 @@ def mean_loss(task: Task, z: Array, seed: Array, part: str = "value") -> Array:
 def sampled_objective(task: Task, params: Params, seed: Array, samples: Any) -> Array:
     """An unbiased estimate, from `samples` perturbed copies of every row."""
     loss = _mean(lambda own: mean_loss(task, _noisy_scores(task, params, own), ~own), seed, samples)
-    return loss + task.regulariser.value(params.coef)
+    return loss + task.regulariser.value(params.coef) + task.regulariser.barrier(params.coef)
 
 
 def with_gradient(task: Task, params: Params, seed: Array, samples: Any) -> tuple[Array, Params]:

@@ -21,12 +21,15 @@ from noisyvr_jax.problems.quadrature import (
     under_normal_noise,
 )
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.tilting import TiltedRows
 
 _FLOAT32_DIGITS = 13  # On wide rows, float32's rounding of a quadrature is over exp(−this).
 
 
 def has_formula(task: Task) -> bool:
     """Whether the moments of z are enough. Several normal outputs also have covariances."""
+    if task.loss.under_normal is not None:
+        return task.noise.is_normal
     normal = task.noise.is_normal and not task.output_shape
     return task.loss.expected is not None and (task.loss.quadratic or normal)
 
@@ -40,6 +43,11 @@ def needs_quadrature(task: Task) -> bool:
 def is_counted(task: Task) -> bool:
     """Whether the quadrature needs more of z than its moments."""
     return needs_quadrature(task) and not task.noise.is_normal
+
+
+def is_tilted(task: Task) -> bool:
+    """Whether the expectation is a product over each row's entries."""
+    return task.loss.log_link is not None and getattr(task.noise, "can_tilt", False)
 
 
 class RowTerms(NamedTuple):
@@ -80,10 +88,11 @@ class Expectation:
 
     def score_variances(self, block: Any, shape: tuple[int, ...]) -> Array:
         task, squares = self.task, self.squares
-        assert squares is not None
+        if squares is None:
+            return task.xp.zeros(shape, task.dtype)
         if task.keeps_zeros:
             return block.matvec(squares, task.noise_variance)
-        return task.xp.broadcast_to(task.unit_variance() * squares.sum(axis=0), shape)
+        return task.xp.broadcast_to(scale_rows(task.unit_variances(), squares).sum(axis=0), shape)
 
     def moments(self, block: Any, ids: Array) -> tuple[Array, Array]:
         """The mean and the variance of each row's score."""
@@ -102,6 +111,13 @@ class Expectation:
         shift = task.xp.broadcast_to(task.shifts(self.intercept, ids), ids.shape).astype(self.dtype)
         return CountedRows(task.loss, task.noise, tiles, coef, shift, self.digits)
 
+    def tilted(self, tiles: Any, ids: Array) -> TiltedRows:
+        task, shifts = self.task, self.task.shifts(self.intercept, ids)
+        targets = take(task.targets, ids)
+        return TiltedRows(
+            task.loss, task.noise, tiles, self.coef, targets, lambda z: task.spared(z + shifts, ids)
+        )
+
     def by_moments(self, block: Any, ids: Array, targets: Array, curved: bool = False) -> RowTerms:
         """The terms from each score's mean and variance. Only `curved` ones go past the slopes.
 
@@ -109,12 +125,14 @@ class Expectation:
         """
         task, loss, xp = self.task, self.task.loss, self.task.xp
         signs = task.signs(ids) if loss.labels == "binary" else None
-        shifts = task.shifts(self.intercept, ids)
-        if loss.quadratic:  # A large intercept cancels against the targets before it can round z.
+        shifts, given = task.shifts(self.intercept, ids), targets
+        if loss.of_residual:  # A large intercept cancels against the targets before it can round z.
             shifts, targets = shifts - targets, xp.zeros_like(targets)
             if task.target_rest is not None:
-                targets = take(task.target_rest, ids)
-        z = scale_rows(signs, block.matvec(self.coef) + shifts)
+                targets = targets + take(task.target_rest, ids)
+            if task.offset_rest is not None:
+                targets = targets - take(task.offset_rest, ids)
+        z = task.spared(scale_rows(signs, block.matvec(self.coef) + shifts), ids)
         variance: Any = None if task.noise is None else self.score_variances(block, z.shape)
         if task.noise is None or loss.quadratic:
             terms = self._plain(z, targets, curved)
@@ -132,7 +150,8 @@ class Expectation:
                 sure = curvature > (least_curvature(self.digits) if needs_quadrature(task) else 0)
                 third, fourth = scale_rows(signs, higher[0] * sure), higher[1] * sure
                 terms = terms._replace(curvature=curvature * sure, higher=(third, fourth))
-        return terms._replace(slope=scale_rows(signs, terms.slope), scores=z)
+        scores = z + given if loss.of_residual and not loss.quadratic else z
+        return terms._replace(slope=scale_rows(signs, terms.slope), scores=scores)
 
     def _plain(self, z: Array, targets: Array, curved: bool) -> RowTerms:
         value, slope = (self.task.over_rows(part, z, targets) for part in ("value", "slope"))
@@ -152,6 +171,9 @@ class Expectation:
             z, variance = z.astype(self.dtype), variance.astype(self.dtype)
             terms = under_normal_noise(task.backend, loss, z, variance, self.digits, order)
             return [x.astype(task.dtype) for x in terms]
+        if loss.under_normal is not None:
+            value, *derivatives = loss.under_normal(z, variance, targets)
+            return [value.reshape(len(z), -1).sum(axis=1), *derivatives[:order]]
         functions: list[Any] = [loss.expected]
         for _ in range(order):
             functions.append(jax.grad(functions[-1]))

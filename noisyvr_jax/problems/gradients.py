@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.experimental import sparse
 
 from noisyvr_jax._arrays import expand, scale_rows, take
-from noisyvr_jax.problems.losses import Loss
+from noisyvr_jax.problems.losses import Loss, finite_if_weightless
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import (
@@ -41,6 +41,7 @@ def check_taylor(task: Task) -> None:
 
 def slopes_at(loss: Loss, labels: Labels, z: Array) -> Array:
     """w·φ′(z) for each sample."""
+    z = finite_if_weightless(loss, labels.weights, z)
     return scale_rows(labels.weights, jax.vmap(loss.slope)(z, labels.targets))
 
 
@@ -49,6 +50,7 @@ def taylor_terms(
 ) -> tuple[Array, Array, Array]:
     """Splits each weighted slope as φ′(ẑ) = d₀ + h·(ẑ − z) + rest, and returns (d₀, h, rest)."""
     assert loss.smoothed is not None
+    noisy, clean = (finite_if_weightless(loss, labels.weights, z) for z in (noisy, clean))
     d0, h = jax.vmap(loss.smoothed)(clean, variance, labels.targets)
     rest = jax.vmap(loss.slope)(noisy, labels.targets) - d0 - h * (noisy - clean)
     if loss.quadratic:
@@ -58,18 +60,25 @@ def taylor_terms(
 
 
 class Batch:
-    """A batch's features, dense or as a flat list of entries, and their products."""
+    """A batch's features, dense or as a flat list of entries, and their products.
+
+    Attributes:
+        entry_columns: The problem's column for each of `clean`'s values, in a shape that
+            broadcasts against them.
+    """
 
     def __init__(self, task: Task, draws: Draws) -> None:
         self.shape = (len(draws.ids), task.width)
         self.places: Array | None = None
         if not task.sparse_steps:
             self.clean, self.noisy = read_dense(task, draws)
+            self.entry_columns = jnp.arange(task.width)[None]
             return
         tiles = read_tiles(task, draws, len(draws.ids) * most_tiles(task))
         owners = jnp.broadcast_to(tiles.owners[:, None], tiles.columns.shape)
         self.clean, self.noisy = tiles.clean.ravel(), tiles.noisy.ravel()
         self.places = jnp.stack([owners.ravel(), tiles.columns.ravel()], axis=1)
+        self.entry_columns = self.columns
 
     def join_shards(self, axis: Any) -> None:
         """Makes every device's batch the concatenation of them all."""
@@ -77,6 +86,8 @@ class Batch:
             self.places = self.places.at[:, 0].add(lax.axis_index(axis) * self.shape[0])
         joined = lax.all_gather((self.clean, self.noisy, self.places), axis, tiled=True)
         self.clean, self.noisy, self.places = joined
+        if self.places is not None:
+            self.entry_columns = self.columns
         self.shape = (self.shape[0] * lax.axis_size(axis), self.shape[1])
 
     def matvec(self, values: Array, vector: Array) -> Array:
@@ -101,11 +112,6 @@ class Batch:
     def columns(self) -> Array:
         assert self.places is not None
         return self.places[:, 1]
-
-    @property
-    def entry_columns(self) -> Array:
-        """The column of each of `clean`'s values, in a shape that broadcasts against them."""
-        return jnp.arange(self.shape[1])[None] if self.places is None else self.columns
 
     def entry_terms(self, values: Array, weights: Array) -> Array:
         """What each entry adds to `rmatvec`."""
@@ -174,7 +180,8 @@ def batch_objective(task: Task, samples: Samples) -> Callable[[Params], Array]:
 
     def objective(params: Params) -> Array:
         z = _scores(batch, labels, batch.noisy, params)
-        losses = scale_rows(labels.weights, jax.vmap(task.loss.value)(z, labels.targets))
+        z = finite_if_weightless(task.loss, labels.weights, z)
+        losses = scale_rows(labels.weights, task.over_rows("value", z, labels.targets))
         ridge = task.regulariser.ridge(params.coef)
         return scale_rows(importance, losses).mean() + ridge
 

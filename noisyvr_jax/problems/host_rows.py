@@ -170,7 +170,9 @@ class HostRows:
         """On one thread, as a tile's operations are too short for another to get the GIL."""
         sums = copy.deepcopy(zeros)
         for block, ids in self._slabs:
-            for rows, length, nodes in self._blocks(ids, effort(block, ids)):
+            for rows, length, nodes in self._blocks(
+                ids, effort(block, ids) if effort else 1.0 + 0 * ids
+            ):
                 tiles = HostTiles(self._tile(rows, length, dtype), nodes)
                 sums = visit(sums, kept, tiles, rows, np.True_)[0]
         return sums, kept

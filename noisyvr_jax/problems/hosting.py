@@ -68,9 +68,10 @@ def on_host(task: Task, dtype: Any = np.float64) -> Iterator[Task]:
     if rows.is_dense:
         arrays = decoded(rows.values).reshape(rows.shape), None, None
     host: Any = HostRows(*arrays, rows.shape, workers, np.dtype(dtype), rows.count)  # type: ignore[call-arg]
-    names = [*ROW_ARRAYS, "by_class", "l2", "lost_variance"]
-    names += ["noise_box"] * (not task.custom_noise) + ["penalty_box"] * task.separable_penalty
-    fields = to_host({name: getattr(task, name) for name in names}, dtype)
+    names = [*ROW_ARRAYS, "by_class", "lost_variance", "loss_family"]
+    fields = {name: getattr(task, name) for name in names} | task.settings()
+    # A coefficient that is on a bound must stay there when it is rounded to the task's dtype.
+    fields = to_host(fields | {"bounds": to_host(task.bounds, task.dtype)}, dtype)
     with contextlib.closing(workers), np.errstate(all="ignore"):
         yield dataclasses.replace(task, rows=host, origin=task, **fields)
 

@@ -28,7 +28,10 @@ def as_targets(
     if len(y) != n:
         raise ValueError(f"Mismatched lengths: `X` has {n} rows but `y` has {len(y)}.")
     if loss.labels == "real":
-        return (y.astype(dtype) if is_traced(y) else to_device("y", numeric("y", y), dtype)), None
+        targets = _as_floats("y", y, dtype)
+        if loss.log_link is not None and not is_traced(targets):
+            loss.log_link.check_targets(loss.name, np.asarray(targets))
+        return targets, None
     if is_traced(y) and classes is None:
         if loss.labels == "classes":
             raise TypeError("Traced labels do not show how many classes there are: pass `classes`.")
@@ -51,6 +54,26 @@ def as_targets(
     codes = (jnp if is_traced(y) else np).searchsorted(known, y)
     targets = (2 * codes - 1).astype(dtype) if loss.labels == "binary" else codes.astype(np.int32)
     return jax.device_put(targets), tuple(known.tolist())
+
+
+def as_offsets(offset: Any, rows: Rows, outputs: tuple[int, ...]) -> Array | None:
+    """One for each row. K outputs have a column each, or share a single one."""
+    if offset is None:
+        return None
+    n, offset = rows.shape[0], offset if is_traced(offset) else numeric("offset", offset)
+    if offset.shape not in ((n,), (n, 1), (n, *outputs)):
+        each = f", or one for each of the {outputs[0]} outputs too" if outputs else ""
+        raise ValueError(
+            f"Mismatched lengths: `offset` needs one number for each of the {n} rows{each}, but "
+            f"has shape {offset.shape}."
+        )
+    return _as_floats("offset", offset.reshape((n, -1) if outputs else n), rows.dtype)
+
+
+def _as_floats(name: str, values: Any, dtype: Any) -> Array:
+    if is_traced(values):
+        return values.astype(dtype)
+    return to_device(name, numeric(name, values), dtype)
 
 
 def as_weights(sample_weight: Any, rows: Rows) -> Array | None:

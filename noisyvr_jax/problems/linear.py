@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand, matmul, scale_rows
-from noisyvr_jax._checks import check_scalar, is_traced
+from noisyvr_jax._checks import check_sizes, check_width, is_traced
 from noisyvr_jax.problems.losses import Loss, get_loss
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.scores import shifts
@@ -25,6 +26,7 @@ def linear_grad(
     mean_features: Any = None,
     clean_features: Any = None,
     sample_weight: Any = None,
+    offset: Any = None,
 ) -> tuple[Any, dict[str, Any]]:
     """The gradient of a batch's mean loss plus (l2/2)·‖θ‖², and the keywords for `update`.
 
@@ -38,11 +40,12 @@ def linear_grad(
         labels: 0 and 1, −1 and 1, or booleans under a binary loss; class numbers under softmax;
             otherwise real targets.
         loss: As for `Problem`, but not "auc".
-        l2: λ.
+        l2: λ, one number or one for each column.
         indices: The rows' numbers, which S-SAGA needs.
         mean_features: Each row's mean under the perturbation, which S-SAGA needs.
         clean_features: The unperturbed rows, for S-SAGA where that mean is unknown.
         sample_weight: Each row's weight, divided by the mean weight of all the data.
+        offset: What is added to each row's score, or to each of its outputs.
 
     Returns:
         The gradient, in the structure of `params`, and the keywords.
@@ -53,13 +56,17 @@ def linear_grad(
         >>> grads, extras = nv.linear_grad(params, X[:8], y[:8], loss="logistic", l2=1e-3)
         >>> updates, state = opt.update(grads, opt.init(params), params, **extras)
     """
-    kind, l2 = get_loss(loss), check_scalar("l2", l2)
+    kind, l2 = get_loss(loss), check_sizes("l2", l2)
     if kind.pairs:
         raise ValueError("The AUC loss is a mean over pairs of rows. Use `Problem.sample_grad`.")
     (coef, intercept), rebuild = _as_linear(params)
     dtype = jnp.promote_types(coef.dtype, jnp.float32)
     x = _as_rows("features", features, dtype, (None, len(coef)))
-    z = matmul(x, coef.astype(dtype)) + shifts(intercept, None)
+    check_width("`l2`", l2, len(coef))
+    if offset is not None:
+        shape = (len(x), *coef.shape[1:])[: max(jnp.ndim(jnp.asarray(offset)), 1)]
+        offset = expand(_as_rows("offset", offset, dtype, shape), coef.ndim)
+    z = matmul(x, coef.astype(dtype)) + shifts(intercept, offset)
     signs, targets, valid = _read_labels(kind, jnp.asarray(labels), z)
 
     slopes = jax.vmap(kind.slope)(scale_rows(signs, z), targets)
@@ -67,7 +74,10 @@ def linear_grad(
     if sample_weight is not None:
         slopes = scale_rows(_as_rows("sample_weight", sample_weight, dtype, x.shape[:1]), slopes)
     shares = scale_rows(signs, slopes) / len(x)
-    grad = jnp.tensordot(x, shares, (0, 0), precision="highest") + l2 * coef
+    grad = (
+        jnp.tensordot(x, shares, (0, 0), precision="highest")
+        + expand(jnp.asarray(l2, dtype), coef.ndim) * coef
+    )
     bias = None if intercept is None else shares.sum(axis=0).astype(intercept.dtype)
 
     extras = {"slopes": slopes} | ({} if indices is None else {"indices": indices})
@@ -129,7 +139,10 @@ def _read_labels(loss: Loss, labels: Array, z: Array) -> tuple[Array, Array, Arr
     ones = jnp.ones(batch, z.dtype)
     if loss.labels == "real":
         targets = labels.reshape(z.shape) if labels.size == z.size else labels
-        return ones, targets if loss.opaque else targets.astype(z.dtype), ones > 0
+        if loss.log_link is not None and not is_traced(labels):
+            loss.log_link.check_targets(loss.name, np.asarray(labels))
+        valid = ones > 0 if loss.log_link is None else targets >= 0
+        return ones, targets if loss.opaque else targets.astype(z.dtype), valid
 
     binary, labels = loss.labels == "binary", labels.reshape(batch).astype(z.dtype)
     if binary != (outputs == 1):

@@ -1,13 +1,15 @@
 """The built-in perturbations.
 
-Each perturbs the entries of a row independently and leaves their means unchanged. Beyond the
-`sample` and `mean` that any noise has, they give what exact expectations and Taylor steps need.
+Each perturbs the entries of a row independently and leaves their means unchanged. Its level is one
+number, or one for each column. Beyond the `sample` and `mean` that any noise has, they give what
+exact expectations and Taylor steps need.
 """
 
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +17,28 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import take
+from noisyvr_jax._arrays import of_columns
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_level
 from noisyvr_jax._complex import Complex, exp, inverse
-from noisyvr_jax._pytrees import pytree
+from noisyvr_jax._pytrees import EqualByValue, pytree
+from noisyvr_jax._special import cast_like, exprel, logaddexp
 
 _INVERSION_LIMIT = 16.0
+
+
+class Tilted(NamedTuple):
+    """An entry x̂ whose law is weighted by exp(t·θ·x̂), as a log link needs it.
+
+    Attributes:
+        score: log E exp(t·θ·x̂)/t, which tends to θ·x with t.
+        mean: That of x̂ under the weights.
+        variance: Likewise.
+    """
+
+    score: Any
+    mean: Any
+    variance: Any
 
 
 class EntryNoise(abc.ABC):
@@ -35,6 +52,7 @@ class EntryNoise(abc.ABC):
         max_count: The largest such count.
         counts_coins: Whether that count is a sum of independent coins, or a limit of such sums.
         needs_counts: Whether the data must not be negative.
+        can_tilt: Whether it has `tilted`.
     """
 
     keeps_zeros: ClassVar[bool] = True
@@ -44,6 +62,7 @@ class EntryNoise(abc.ABC):
     max_count: ClassVar[float] = math.inf
     counts_coins: ClassVar[bool] = False
     needs_counts: ClassVar[bool] = False
+    can_tilt: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "lean" in vars(cls):
@@ -54,7 +73,7 @@ class EntryNoise(abc.ABC):
 
         The methods that take entries must be called on the result.
         """
-        return jax.tree.map(lambda level: take(level, columns) if np.ndim(level) else level, self)
+        return jax.tree.map(lambda level: of_columns(level, columns), self)
 
     def sample(self, key: Array, row: Array) -> Array:
         """One perturbed copy of a dense row."""
@@ -104,16 +123,17 @@ class EntryNoise(abc.ABC):
         per_count = jnp.where(x == 0, limit, self.jump(x) / jnp.where(x == 0, 1, x))
         return (1 + step) * slope * inverse(factor) * per_count
 
-
-def _cast(level: Any, x: Array) -> Array:
-    """A level in the dtype of `x`, as NumPy's if both are."""
-    return namespace(level, x).asarray(level, x.dtype)
+    def tilted(self, x: Array, coef: Array, t: Any) -> Tilted:
+        """Each entry under the weights exp(t·coef·x̂). A `t` that is no Python integer may be 0."""
+        raise NotImplementedError(f"{type(self).__name__} cannot be tilted.")
 
 
 @pytree
-@dataclasses.dataclass(frozen=True)
-class Dropout(EntryNoise):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Dropout(EqualByValue, EntryNoise):
     """Zeroes each entry with probability `p`, and divides the others by 1 − p.
+
+    `p` is one number, or one for each column.
 
     Examples:
         >>> sorted(set(nv.Dropout(0.5).sample(key, jnp.ones(64)).tolist()))
@@ -125,6 +145,7 @@ class Dropout(EntryNoise):
     is_counted: ClassVar[bool] = True
     max_count: ClassVar[float] = 1
     counts_coins: ClassVar[bool] = True
+    can_tilt: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_level(self, "p", "Dropout's `p` must be in [0, 1)")
@@ -136,25 +157,44 @@ class Dropout(EntryNoise):
         return jnp.where(hashing.at_least(bits, jnp.asarray(self.p, x.dtype)), self.jump(x), 0)
 
     def variance(self, x: Array) -> Array:
-        return x * x * _cast(self.p / (1 - self.p), x)
+        return x * x * cast_like(self.p / (1 - self.p), x)
 
     def skew(self, x: Array) -> Array:
         return x * jnp.asarray((2 * self.p - 1) / (1 - self.p), x.dtype)
 
     def jump(self, x: Array) -> Array:
-        return x * _cast(1 / (1 - self.p), x)
+        return x * cast_like(1 / (1 - self.p), x)
 
     def generating(self, x: Array, step: Complex) -> Complex:
-        return 1 + step * _cast(1 - self.p, x)
+        return 1 + step * cast_like(1 - self.p, x)
 
     def tilt(self, x: Array, step: Complex, factor: Complex) -> Complex:
         return (1 + step) * inverse(factor)
 
+    def tilted(self, x: Array, coef: Array, t: Any) -> Tilted:
+        xp, p, jump = namespace(x, self.p), cast_like(self.p, x), self.jump(x)
+        exponent = jump * (t * coef)
+        if_kept = exponent + xp.log1p(-p)
+        whole = logaddexp(if_kept, xp.log(p))
+        mean = jump * xp.exp(if_kept - whole)
+        if isinstance(t, int):
+            return Tilted(whole / t, mean, mean * (jump - mean))
+        # Dividing by a small t would magnify rounding. The series of a coin's cumulants does not.
+        small = abs(exponent) < 0.02
+        s, spread = xp.where(small, exponent, 0), p * (1 - p)
+        tail = (1 - 6 * spread) / 24 + s * (2 * p - 1) * (1 - 12 * spread) / 120
+        series = 1 + p * s * (1 / 2 + s * ((2 * p - 1) / 6 + s * tail))
+        score = xp.where(small, x * coef * series, whole / xp.where(small, 1, t))
+        return Tilted(score, mean, mean * (jump - mean))
+
 
 @pytree
-@dataclasses.dataclass(frozen=True)
-class Gaussian(EntryNoise):
-    """Adds N(0, sigma²) to every entry, zeros included: a step costs O(d) on any input."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Gaussian(EqualByValue, EntryNoise):
+    """Adds N(0, sigma²) to every entry, zeros included: a step costs O(d) on any input.
+
+    `sigma` is one number, or one for each column.
+    """
 
     sigma: Any
     keeps_zeros: ClassVar[bool] = False
@@ -182,28 +222,35 @@ class Gaussian(EntryNoise):
 
 
 @pytree
-@dataclasses.dataclass(frozen=True)
-class Poisson(EntryNoise):
-    """Resamples counts: x̂ = scale · Poisson(x/scale). The data must not be negative."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class Poisson(EqualByValue, EntryNoise):
+    """Resamples counts: x̂ = scale · Poisson(x/scale). The data must not be negative.
+
+    `scale` is one number, or one for each column. At 0 an entry stays as it is. This is a noise on
+    the features; `loss="poisson"` is the loss for targets that are counts.
+    """
 
     scale: Any = 1.0
     variance_power: ClassVar[int] = 1
     is_counted: ClassVar[bool] = True
     counts_coins: ClassVar[bool] = True
+    can_tilt: ClassVar[bool] = True
     needs_counts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_level(self, "scale", "Poisson's `scale` must be finite and positive")
+        check_level(self, "scale", "Poisson's `scale` must be finite and not negative")
 
     def in_range(self) -> Any:
-        return (self.scale > 0) & (self.scale < math.inf)
+        return (self.scale >= 0) & (self.scale < math.inf)
 
     def rate(self, x: Array) -> Array:
         """The mean count of each entry."""
-        return abs(x) / _cast(self.scale, x)
+        scale = cast_like(self.scale, x)
+        rate = abs(x) / (scale + (scale == 0))
+        return self._or_at_zero(rate, lambda: abs(namespace(x).sign(x)) * _endless_rate(x))
 
     def perturb(self, bits: Array, x: Array) -> Array:
-        rate = self.rate(x)
+        rate = self._or_at_zero(self.rate(x), lambda: 0)
         small = rate <= _INVERSION_LIMIT
         counts = _poisson_by_inversion(hashing.uniform(bits, x.dtype), jnp.where(small, rate, 0))
         counts = jax.lax.cond(
@@ -211,23 +258,41 @@ class Poisson(EntryNoise):
             lambda: counts,
             lambda: jnp.where(small, counts, _poisson_by_rejection(bits, rate)),
         )
-        return self.jump(x) * counts
+        return self._or_at_zero(self.jump(x) * counts, lambda: x)
 
     def variance(self, x: Array) -> Array:
-        return abs(x) * _cast(self.scale, x)
+        return abs(x) * cast_like(self.scale, x)
 
     def skew(self, x: Array) -> Array:
         return self.jump(x)
 
     def jump(self, x: Array) -> Array:
         # Rows may have been multiplied by their labels.
-        return namespace(x).sign(x) * _cast(self.scale, x)
+        jump = namespace(x).sign(x) * cast_like(self.scale, x)
+        return self._or_at_zero(jump, lambda: x / _endless_rate(x))
 
     def generating(self, x: Array, step: Complex) -> Complex:
         return exp(step * self.rate(x))
 
     def tilt(self, x: Array, step: Complex, factor: Complex) -> Complex:
         return 1 + step
+
+    def tilted(self, x: Array, coef: Array, t: Any) -> Tilted:
+        scale = cast_like(self.scale, x)
+        exponent = t * scale * coef
+        mean = x * namespace(exponent).exp(exponent)
+        return Tilted(x * (coef * exprel(exponent)), mean, mean * scale)
+
+    def _or_at_zero(self, value: Array, limit: Callable[[], Any]) -> Array:
+        """`value`, or its `limit` in the columns whose scale is 0."""
+        if namespace(self.scale) is np and np.all(self.scale):
+            return value
+        return namespace(self.scale, value).where(self.scale == 0, limit(), value)
+
+
+def _endless_rate(x: Array) -> float:
+    """So many counts, each of so small a jump, are the entry itself to any rounding."""
+    return float(np.finfo(x.dtype).eps) ** -2
 
 
 def _poisson_by_inversion(u: Array, rate: Array) -> Array:

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import put, scale_rows, take
@@ -12,13 +11,14 @@ from noisyvr_jax.problems.expectation import (
     Expectation,
     has_formula,
     is_counted,
+    is_tilted,
     needs_quadrature,
 )
 from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import column_sums, map_rows, products, sweep_rows, sweep_tiles
-from noisyvr_jax.problems.quadrature import Totals
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.tiles import Totals
 
 # At the paper's shapes, a second array of entries would add a sixth to the peak memory.
 _MOST_KEPT = 2**26
@@ -28,8 +28,10 @@ def why_inexact(task: Task) -> str | None:
     """Why the objective can only be sampled; None if it has an exact value."""
     if task.custom_noise:
         return "the noise is not a built-in one"
-    if task.noise is not None and not (has_formula(task) or needs_quadrature(task)):
-        known = task.loss.expected is not None or task.loss.spectrum is not None
+    if task.noise is not None and not any(
+        f(task) for f in (has_formula, needs_quadrature, is_tilted)
+    ):
+        known = any((task.loss.expected, task.loss.spectrum, task.loss.under_normal))
         return f"the {task.loss.name} loss has no formula under {'this ' * known}noise"
     return None
 
@@ -42,6 +44,7 @@ class Curvature(NamedTuple):
         scores: Each row's folded scores, where `rows` does not say all about the loss there.
         higher: Each row's E φ‴ and E φ⁗, under normal noise.
         entries: Each entry's E[φ″·x̂], after a quadrature over entries that are not too many.
+            Under a log link it is divided by E φ″, and K outputs have a list of such arrays.
         columns: Each column's mean of E φ″·Var x̂.
         moments: Each column's mean of E[φ″·x̂]·jump, after a quadrature over the entries.
         laplacian: For AUC, the Hessian by the scores.
@@ -87,9 +90,11 @@ def evaluate(
         digits: A quadrature errs by about exp(−digits). By default, what the dtype resolves.
         rough: Whether to do without a quadrature over the entries, as if each score were normal.
     """
+    if is_tilted(task) and task.output_shape:
+        return _joined(task, [evaluate(*part, order) for part in task.outputs(params)])
     expectation = Expectation(task, params, digits)
     sweep = _by_entries if is_counted(task) and not rough else _by_moments
-    sweep = _by_pairs if task.sides == 2 else sweep
+    sweep = _by_pairs if task.sides == 2 else _by_tilting if is_tilted(task) else sweep
     value, gradient, curvature = sweep(task, expectation, order)
     gradient = gradient if task.intercept else gradient._replace(intercept=None)
     return Evaluation(value, gradient if order else None, curvature)
@@ -111,7 +116,7 @@ def _by_moments(task: Task, expectation: Expectation, order: int) -> Evaluation:
             if task.keeps_zeros:
                 columns = block.add_rmatvec(columns, pull, task.noise_variance)
             else:
-                columns = columns + task.unit_variance() * pull.sum(axis=0)[None]
+                columns = columns + scale_rows(task.unit_variances(), pull.sum(axis=0)[None])
         if kept is not None:
             new = terms.curvature, terms.scores, *(terms.higher or (None, None))
             kept = [x if x is None else put(x, ids, y) for x, y in zip(kept, new, strict=True)]
@@ -120,7 +125,7 @@ def _by_moments(task: Task, expectation: Expectation, order: int) -> Evaluation:
     def blank(wanted: Any) -> Any:
         return xp.zeros((task.rows.shape[0], *task.output_shape), task.dtype) if wanted else None
 
-    noisy = task.noise is not None
+    noisy, by_column = task.noise is not None, task.keeps_zeros or task.noise_by_column
     normal = noisy and task.noise.is_normal and not loss.quadratic
     with_scores = not loss.quadratic and (task.output_shape or not loss.flat_tails)
     kept = list(map(blank, (True, with_scores, normal, normal))) if order == 2 else None
@@ -128,7 +133,7 @@ def _by_moments(task: Task, expectation: Expectation, order: int) -> Evaluation:
         xp.zeros((), task.dtype),
         xp.zeros_like(coef) if order else None,
         xp.zeros_like(expectation.intercept),
-        xp.zeros_like(coef if task.keeps_zeros else coef[:1]) if order and noisy else None,
+        xp.zeros_like(coef if by_column else coef[:1]) if order and noisy else None,
     )
     sums, kept = sweep_rows(task.rows, visit, zeros, kept)
     value, gradient, by_intercept, columns = task.total(sums)
@@ -179,6 +184,41 @@ def _by_entries(task: Task, expectation: Expectation, order: int) -> Evaluation:
     return Evaluation(value, Params(gradient, by_intercept), curvature)
 
 
+def _by_tilting(task: Task, expectation: Expectation, order: int) -> Evaluation:
+    xp, curved = task.xp, order == 2
+
+    def visit(sums: Any, kept: Any, tiles: Any, ids: Array, fresh: Array) -> tuple[Any, Any]:
+        (total, gradient, by_intercept, columns), (curvatures, entries) = sums, kept
+        weights, rows = task.row_weights(ids) * fresh / task.count, expectation.tilted(tiles, ids)
+        if order:
+            gradient, columns, entries = rows.added(weights, Totals(gradient, columns, entries))
+        total = total + (weights * rows.values).sum()
+        by_intercept = by_intercept + (weights * rows.slopes).sum()
+        curvatures = put(curvatures, ids, rows.curvatures) if curved else None
+        return (total, gradient, by_intercept, columns), (curvatures, entries)
+
+    zero, zeros = xp.zeros((), task.dtype), xp.zeros(task.width, task.dtype)
+    sums: Any = zero, zeros if order else None, zero, zeros.copy() if curved else None
+    kept: Any = None, None
+    if curved:
+        kept = xp.zeros(task.rows.shape[0], task.dtype), task.rows.blank_entries()
+    sums, (rows, entries) = sweep_tiles(task.rows, visit, sums, kept, task.dtype, None)
+    value, gradient, by_intercept, columns = task.total(sums)
+    curvature = Curvature(rows, entries=entries, columns=columns) if curved else None
+    return Evaluation(value, Params(gradient, by_intercept), curvature)
+
+
+def _joined(task: Task, outputs: list[Evaluation]) -> Evaluation:
+    """That of K outputs, from each one's own."""
+    values, gradients, curvatures = zip(*outputs, strict=True)
+    parts = (
+        (x, y and y._replace(entries=None)) for x, y in zip(gradients, curvatures, strict=True)
+    )
+    gradient, curvature = jax.tree.map(lambda *x: task.xp.stack(x, axis=-1), *parts)
+    curvature = curvature and curvature._replace(entries=[x.entries for x in curvatures])
+    return Evaluation(sum(values), gradient, curvature)
+
+
 def _by_pairs(task: Task, expectation: Expectation, order: int) -> Evaluation:
     """The intercept cancels in a pair, so it is left out of the scores."""
     z = products(task.rows, expectation.coef)
@@ -204,47 +244,5 @@ def largest_change(task: Task, step: Params) -> Array:
 
 def objective(task: Task, params: Params, digits: Any = None) -> Array:
     """F(θ, b)."""
-    return evaluate(task, params, 0, digits=digits).value + task.regulariser.value(params.coef)
-
-
-@jax.custom_jvp
-def _exact_loss(task: Task, params: Params) -> Array:
-    return evaluate(task, params, 0).value
-
-
-def _exact_loss_jvp(primals: tuple[Task, Params], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    """The loops' lengths depend on the data, so reverse mode cannot go through them."""
-
-    def is_zero(tangent: Any) -> bool:
-        return isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-
-    task, params = primals
-    value, gradient, _ = evaluate(task, params)
-    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangents[1]), strict=True)
-    change = sum((jnp.sum(g * t) for g, t in pairs if not is_zero(t)), jnp.zeros_like(value))
-
-    # The noise's level and the weights are a few numbers or rarely wanted: forward mode serves.
-    leaves, structure = jax.tree.flatten(task)
-    moved = {k: t for k, t in enumerate(jax.tree.leaves(tangents[0])) if not is_zero(t)}
-
-    def loss_at(replaced: dict[int, Array]) -> Array:
-        varied = jax.tree.unflatten(structure, [replaced.get(k, x) for k, x in enumerate(leaves)])
-        return evaluate(varied, params, 0).value
-
-    if any(jnp.ndim(leaves[k]) for k in moved):
-        raise TypeError("The exact objective cannot be differentiated by the data or the weights.")
-    if moved:
-        partials = jax.jacfwd(loss_at)({k: jnp.asarray(leaves[k]) for k in moved})
-        change += jnp.asarray(sum(partials[k] * moved[k] for k in moved), value.dtype)
-    return value, change
-
-
-_exact_loss.defjvp(_exact_loss_jvp, symbolic_zeros=True)
-
-
-@jax.jit
-def traced_objective(task: Task, params: Params) -> Array:
-    """`objective`, which JAX can differentiate."""
-    return _exact_loss(dataclasses.replace(task, l2=0.0), params) + task.regulariser.value(
-        params.coef
-    )
+    rest = task.regulariser.value(params.coef) + task.regulariser.barrier(params.coef)
+    return evaluate(task, params, 0, digits=digits).value + rest

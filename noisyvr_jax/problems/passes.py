@@ -151,11 +151,12 @@ def sweep_rows(
 
 
 def sweep_tiles(
-    rows: Rows, visit: Sweep[T, U], zeros: T, kept: U, dtype: Any, effort: Callable[..., Array]
+    rows: Rows, visit: Sweep[T, U], zeros: T, kept: U, dtype: Any, effort: Any
 ) -> tuple[T, U]:
     """`sweep_rows` over `Tiles`, for work on single entries in `dtype`.
 
     The host puts rows of like `effort` together, since each costs as much as its block's dearest.
+    With None, all entries cost the same.
     """
     if isinstance(rows, HostRows):
         return rows.sweep_tiles(visit, zeros, kept, dtype, effort)

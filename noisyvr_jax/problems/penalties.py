@@ -7,11 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from noisyvr_jax._arrays import expand
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_level
-from noisyvr_jax._pytrees import pytree
+from noisyvr_jax._pytrees import EqualByValue, pytree
 
 
 def soft_threshold(x: Array, threshold: Any) -> Array:
@@ -19,9 +21,11 @@ def soft_threshold(x: Array, threshold: Any) -> Array:
 
 
 @pytree
-@dataclasses.dataclass(frozen=True)
-class L1:
+@dataclasses.dataclass(frozen=True, eq=False)
+class L1(EqualByValue):
     """The lasso penalty, weight·‖θ‖₁. With `l2` it is the elastic net.
+
+    `weight` is one number, or one for each column, which is the first axis of θ.
 
     Examples:
         >>> nv.L1(0.5).prox(jnp.array([0.25, -2.0]), 1.0).tolist()
@@ -38,11 +42,21 @@ class L1:
 
     def prox(self, x: Array, step: Any) -> Array:
         """The minimiser of step·weight·‖u‖₁ + ½‖u − x‖²."""
-        return soft_threshold(x, jnp.asarray(step * self.weight, jnp.result_type(x)))
+        return soft_threshold(x, jnp.asarray(step * self._weight_for(x), jnp.result_type(x)))
 
     def value(self, x: Array) -> Array:
         """weight·‖x‖₁."""
-        return jnp.asarray(self.weight, jnp.result_type(x)) * jnp.sum(jnp.abs(x))
+        return jnp.sum(jnp.asarray(self._weight_for(x), jnp.result_type(x)) * jnp.abs(x))
+
+    def _weight_for(self, x: Array) -> Any:
+        if not np.ndim(self.weight):
+            return self.weight
+        if np.shape(self.weight) != np.shape(x)[:1]:
+            raise ValueError(
+                f"L1 has weights of shape {np.shape(self.weight)}, which do not fit a parameter of "
+                f"shape {np.shape(x)}. In a chain, `optax.masked` exempts an intercept."
+            )
+        return expand(self.weight, np.ndim(x))
 
 
 @jax.tree_util.register_static

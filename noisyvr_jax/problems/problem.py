@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._checks import check_count, check_scalar, is_traced
+from noisyvr_jax._checks import all_finite, check_count, is_traced
 from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.problems import (
-    augmentation,
     casting,
     certificate,
+    differentiable,
     estimates,
     gradients,
     hosting,
@@ -23,38 +23,38 @@ from noisyvr_jax.problems import (
     matrices,
     means,
     objective,
+    settings,
 )
 from noisyvr_jax.problems.boxes import box
-from noisyvr_jax.problems.losses import get_loss
-from noisyvr_jax.problems.noises import EntryNoise
+from noisyvr_jax.problems.losses import FAMILIES, get_loss
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.quadrature import digits_of
-from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows, decoded
+from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
 from noisyvr_jax.problems.sampling import draw, make_pool
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.problems.touches import TouchChances, touch_chances
 
-_SETTINGS = ("l2", "noise", "penalty", "intercept")
-_DATA = ("X", "y", "loss", "sample_weight", "classes")
+_DATA = ("X", "y", "loss", "sample_weight", "offset", "classes")
 
 
 @jax.tree_util.register_pytree_node_class
 class Problem:
     """A linear model's expected loss on randomly perturbed rows:
 
-        F(θ, b) = Σ_i w_i·E φ(x̂_iᵀθ + b, y_i) / Σ_i w_i + (l2/2)·‖θ‖² + r(θ)
+        F(θ, b) = Σ_i w_i·E φ(x̂_iᵀθ + b + o_i, y_i) / Σ_i w_i + Σ_j (l2_j/2)·θ_j² + r(θ)
 
-    It is a pytree, so `l2`, the noise's level and the penalty's weight can be traced.
+    `l2`, the noise's level, the L1 weight and the bounds are each one number, or one for each
+    column. A problem is a pytree, so they can be traced, and so can a loss's setting.
 
     Args:
         X: The rows: a NumPy or JAX array, any SciPy sparse format, or BCOO/BCSR. They are worked
             on in float32, unless x64 is on and `X` is float64. Under `Views` the shape is
             (n, K, d), and under your own noise a row may have any shape.
         y: The labels. Under a binary loss they are any two values, and the larger is positive.
-            The squared loss and your own also take shape (n, K), for K outputs.
-        loss: "logistic", "squared", "smooth_hinge", "squared_hinge", "softmax", "auc", or a smooth
-            convex function of one row's (z, y).
+            Real targets may also have shape (n, K), for K outputs.
+        loss: "logistic", "smooth_hinge", "squared_hinge", "softmax" or "auc" for labels;
+            "squared", "poisson", "gamma", `Tweedie` or `Huber` for real targets; or a smooth convex
+            function of one row's (z, y).
         noise: None, `Dropout`, `Gaussian`, `Poisson`, `Views`, or your own: a function
             `sample(key, row)`, or an object with that method and, if it is known, `mean(row)`.
             Both get a dense row, and give a vector of features.
@@ -64,6 +64,9 @@ class Problem:
         sample_weight: w, one non-negative number a row.
         classes: All the labels, where `y` does not show them: when it is traced, or is one
             process's share.
+        offset: o, one number a row, or a row and output. For counts it is the log of the exposure.
+        bounds: (lower, upper) on the coefficients, with None or infinity for no bound. They go
+            with `L1` or no penalty.
 
     Examples:
         >>> problem = nv.Problem(X, y, loss="logistic", noise=nv.Dropout(0.3), l2=1e-3)
@@ -87,30 +90,46 @@ class Problem:
         intercept: bool = False,
         sample_weight: Any = None,
         classes: Any = None,
+        offset: Any = None,
+        bounds: Any = None,
     ) -> None:
         kind = get_loss(loss)
-        _check_noise(noise)
+        settings.check_noise(noise)
         with jax.ensure_compile_time_eval():
-            raw = X if isinstance(X, Rows) else matrices.as_rows(X, any_shape=_is_custom(noise))
-        fields = _checked_settings(raw, l2=l2, noise=noise, penalty=penalty, intercept=intercept)
+            raw = (
+                X
+                if isinstance(X, Rows)
+                else matrices.as_rows(X, any_shape=settings.is_custom(noise))
+            )
+        fields = settings.checked_fields(
+            raw, l2=l2, noise=noise, penalty=penalty, bounds=bounds, intercept=intercept
+        )
         rows = fields["rows"]
         with jax.ensure_compile_time_eval():
             targets, self._classes = inputs.as_targets(y, kind, rows, classes)
             weights = inputs.as_weights(sample_weight, rows)
             weights, self._mean_weight = inputs.normalise_weights(weights, targets, kind)
             shape = (len(self._classes or ()),) if kind.labels == "classes" else targets.shape[1:]
+            offsets, has_setting = (
+                inputs.as_offsets(offset, rows, shape),
+                isinstance(loss, FAMILIES),
+            )
+            if kind.of_residual:
+                fields |= casting.residual_rests(y, targets, offset, offsets)
             self._task = Task(
                 targets=targets,
                 weights=weights,
                 by_class=inputs.positives_first(targets) if kind.pairs else None,
                 column_sizes=None,
-                loss_spec=loss,
+                offsets=offsets,
+                loss_spec=kind.name if has_setting else loss,
+                loss_family=loss if has_setting else None,
                 output_shape=shape,
                 num_samples=rows.shape[0],
-                target_rest=casting.target_rest(y, targets) if kind.quadratic else None,
                 lost_variance=casting.lost_variance(X, rows),
                 **fields,
             )
+            settings.check_together(self._task)
             if kind.quadratic and not isinstance(rows, MappedRows | ViewRows):
                 sizes = _column_sizes(self._task)
                 self._task = dataclasses.replace(self._task, column_sizes=sizes)
@@ -125,8 +144,8 @@ class Problem:
         return problem
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={getattr(self, name)!r}" for name in ("loss", *_SETTINGS))
-        return f"Problem(shape={self.shape}, {settings})"
+        shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in ("loss", *settings.NAMES))
+        return f"Problem(shape={self.shape}, {shown})"
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -138,10 +157,11 @@ class Problem:
         """The sorted labels, which is the order of softmax's outputs; None for real targets."""
         return self._classes
 
-    loss = property(lambda self: self._task.loss_spec)
+    loss = property(lambda self: self._task.loss_family or self._task.loss_spec)
     noise = property(lambda self: self._task.noise)
     l2 = property(lambda self: self._task.l2)
     penalty = property(lambda self: self._task.penalty)
+    bounds = property(lambda self: self._task.bounds)
     intercept = property(lambda self: self._task.intercept)
 
     def replace(self, **changes: Any) -> "Problem":
@@ -152,16 +172,17 @@ class Problem:
             >>> problem.replace(l2=0.5, noise=nv.Dropout(0.1)).l2
             0.5
         """
-        if unknown := sorted(set(changes) - {*_SETTINGS, *_DATA}):
-            known = ", ".join((*_DATA, *_SETTINGS))
+        if unknown := sorted(set(changes) - {*settings.NAMES, *_DATA}):
+            known = ", ".join((*_DATA, *settings.NAMES))
             raise TypeError(f"Cannot replace {', '.join(unknown)}. The arguments are {known}.")
         task = self._task
-        if set(changes) <= set(_SETTINGS):
-            _check_noise(changes.get("noise"))
-            task = dataclasses.replace(task, **_checked_settings(task.rows, **changes))
+        if set(changes) <= set(settings.NAMES):
+            settings.check_noise(changes.get("noise"))
+            task = dataclasses.replace(task, **settings.checked_fields(task.rows, **changes))
+            settings.check_together(task)
             return self.tree_unflatten(self._classes, (task, self._mean_weight))
 
-        kept: dict[str, Any] = {name: getattr(self, name) for name in ("loss", *_SETTINGS)}
+        kept: dict[str, Any] = {name: getattr(self, name) for name in ("loss", *settings.NAMES)}
         # Labels that stay are passed by number: traced code could not hold strings.
         numbered = (
             self._classes is not None
@@ -172,9 +193,9 @@ class Problem:
         with jax.ensure_compile_time_eval():
             weights = inputs.original_weights(task.weights, self._mean_weight, task.targets)
             if "y" not in changes:
-                kept["y"] = inputs.original_labels(task.targets, task.loss, classes)
-            if "y" not in changes and task.target_rest is not None and not is_traced(task.targets):
-                kept["y"] = np.asarray(task.targets, np.float64) + np.asarray(task.target_rest)
+                y = inputs.original_labels(task.targets, task.loss, classes)
+                kept["y"] = casting.restored(y, task.target_rest)
+        kept["offset"] = casting.restored(task.offsets, task.offset_rest)
         if "y" not in changes or (is_traced(changes["y"]) and task.loss.labels == "classes"):
             kept["classes"] = classes
         kept.update(X=task.rows, sample_weight=weights)
@@ -252,28 +273,31 @@ class Problem:
     def objective(self, params: Params, *, key: Array | None = None, samples: int = 5) -> Array:
         """F(θ, b).
 
-        It is exact and differentiable for the logistic and squared losses under the built-in
-        noises, and for every loss without noise or with `Views`; `key` is then ignored.
+        It is exact and differentiable for the logistic and squared losses and those with a log
+        link under the built-in noises, for `Huber` under `Gaussian`, and for every loss without
+        noise or with `Views`; `key` is then ignored. Beyond the bounds it is infinite.
         Any other problem needs `key`, and gets an unbiased estimate from `samples` perturbed copies
         of each row.
         """
         params, samples = checked_params(self._task, params), check_count("samples", samples)
         if (reason := objective.why_inexact(task := self._task.separated())) is None:
-            return exact_objective(task, params)
-        if key is None:
+            value = exact_objective(task, params)
+        elif key is None:
             raise ValueError(
                 f"There is no exact objective, since {reason}. Pass `key` to sample it."
             )
-        return run_compiled(
-            estimates.sampled_objective, self._task, params, hashing.seed_from(key), samples
-        )
+        else:
+            seed = hashing.seed_from(key)
+            value = run_compiled(estimates.sampled_objective, self._task, params, seed, samples)
+        check_no_overflow(task, params, value, "at these parameters")
+        return value
 
     def gap_bound(self, params: Params) -> Array:
         """An upper bound on F(params) − F*, guaranteed up to the rounding of the gradient.
 
         Raises:
-            ValueError: If there is no certificate: `l2` is 0, or the objective is sampled. A
-                traced `l2` of 0 gives infinity.
+            ValueError: If there is no certificate: `l2` is 0 in a column, or the objective is
+                sampled. A traced `l2` of 0 gives infinity.
         """
         if (reason := certificate.why_uncertified(task := self._task.separated())) is not None:
             raise ValueError(f"There is no certificate for this problem: {reason}.")
@@ -282,8 +306,21 @@ class Problem:
 
 def exact_objective(task: Task, params: Params) -> Array:
     if not hosting.runs_on_host(task, params):
-        return objective.traced_objective(task, params)
+        return differentiable.traced_objective(task, params)
     return hosting.computed(objective.objective, task, params, digits_of(task.dtype))
+
+
+def check_no_overflow(task: Task, params: Params, value: Array, where: str) -> None:
+    """Raises if F's `value` is not finite because of a log link's exponential."""
+    if task.loss.log_link is None or is_traced((task, params, value)) or all_finite(value):
+        return
+    if all_finite(params) and all_finite(task.regulariser.barrier(params.coef)):
+        mean = "exp(score)" if task.noise is None else "mean of exp(score) under the noise"
+        raise ValueError(
+            f"The {task.loss.name} loss overflows {where}: the {mean} is too large for "
+            f"{task.dtype}. Check that any `offset` is a logarithm, and that the coefficients, "
+            "their bounds and the noise suit the columns' units."
+        )
 
 
 def certified_gap(task: Task, params: Params) -> Array:
@@ -291,7 +328,7 @@ def certified_gap(task: Task, params: Params) -> Array:
 
 
 def _column_sizes(task: Task) -> Array:
-    data = dataclasses.replace(task, l2=0.0, noise_box=box(None), penalty_box=box(None), held=None)
+    data = dataclasses.replace(task.without_regulariser(), noise_box=box(None), held=None)
     return hosting.computed(
         means.column_sizes, jax.lax.stop_gradient(data) if is_traced(data) else data
     )
@@ -326,67 +363,6 @@ def task_of(problem: Problem) -> Task:
 def mean_weight_of(problem: Problem) -> Array | None:
     """What the weights were divided by."""
     return problem._mean_weight
-
-
-def _checked_settings(rows: Rows, **settings: Any) -> dict[str, Any]:
-    """The fields of a `Task` for those of `_SETTINGS` that are given."""
-    fields = {}
-    if "l2" in settings:
-        fields["l2"] = check_scalar("l2", settings["l2"])
-    if "intercept" in settings:
-        if not isinstance(settings["intercept"], bool | np.bool_):
-            raise TypeError(f"`intercept` must be True or False, got {settings['intercept']!r}.")
-        fields["intercept"] = bool(settings["intercept"])
-    if "noise" in settings:
-        fields |= _noise_fields(settings["noise"], rows)
-    if "penalty" in settings:
-        _check_parts("penalty", settings["penalty"], "prox", "value")
-        fields["penalty_box"] = box(settings["penalty"])
-    return fields
-
-
-def _check_parts(name: str, value: Any, *methods: str) -> None:
-    if value is None:
-        return
-    if isinstance(value, type) or not all(callable(getattr(value, m, None)) for m in methods):
-        raise TypeError(f"`{name}` must be an object with {' and '.join(methods)}, got {value!r}.")
-    if isinstance(value, EntryNoise | L1) and any(np.ndim(x) for x in jax.tree.leaves(value)):
-        raise TypeError(f"`{name}` must have one level, got {value!r}. Use jax.vmap for a grid.")
-
-
-def _is_custom(noise: Any) -> bool:
-    return not isinstance(noise, EntryNoise | None)
-
-
-def _check_noise(noise: Any) -> None:
-    if isinstance(noise, type) or hasattr(noise, "sample") or not callable(noise):
-        _check_parts("noise", noise, "sample")
-
-
-def _noise_fields(noise: Any, rows: Rows) -> dict[str, Any]:
-    with jax.ensure_compile_time_eval():
-        raw = augmentation.raw_rows(rows)
-    if _is_custom(noise):
-        rows = augmentation.rows_for(noise, raw)
-        return {
-            "rows": rows,
-            "noise_box": box(noise),
-            "held": augmentation.held_arrays(noise, rows),
-        }
-    if raw.values.ndim > 2:
-        raise ValueError(
-            f"`X` has shape {raw.values.shape}, which needs `Views` or a noise that maps a row to "
-            "a vector. Pass another `X` too."
-        )
-    if (
-        getattr(noise, "needs_counts", False)
-        and not is_traced(raw)
-        and np.min(decoded(np.asarray(raw.values))) < 0
-    ):
-        raise ValueError(
-            f"{type(noise).__name__} noise resamples counts, but `X` has negative values."
-        )
-    return {"rows": raw, "noise_box": box(noise), "held": None}
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size", "taylor", "entries_only"))

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax._arrays import take
+from noisyvr_jax._arrays import take, with_own_slopes
 from noisyvr_jax._backend import Backend, namespace
 from noisyvr_jax._complex import chord, exp, from_parts, from_real, inverse, off_zero
 from noisyvr_jax.problems.losses import Loss
 from noisyvr_jax.problems.noises import EntryNoise
-from noisyvr_jax.problems.tiles import Tile, Tiles, TracedTiles
+from noisyvr_jax.problems.tiles import Tile, Tiles, Totals, TracedTiles
 
 T = TypeVar("T")
 
@@ -161,21 +161,6 @@ def under_normal_noise(
     return [value + linear * mean, slope + linear, *higher]
 
 
-class Totals(NamedTuple):
-    """Sums that a quadrature adds its rows to, with their weights. None is not wanted.
-
-    Attributes:
-        gradient: The derivative of E φ by each coefficient.
-        moments: E[φ″·x̂]·jump for each column, less what may be error. Under dropout that is
-            E[φ″·x̂²].
-        entries: E[φ″·x̂] for each entry, without the weight.
-    """
-
-    gradient: Any = None
-    moments: Any = None
-    entries: Any = None
-
-
 class _Jumps(NamedTuple):
     """A tile, its coefficients, and how far one count of each entry moves z.
 
@@ -263,43 +248,70 @@ class CountedRows:
 
     def by_entries(self, labels: Array, values: Array) -> Array:
         """The derivative of each row's E φ(label·z) by its entries, a dense block's `values`."""
-        grid, x, coef = self._grid, values.T, self._coef[:, None]
-        columns, waves = jnp.arange(len(coef))[:, None], self._waves()
-        noise = self._noise.at(columns)
-
-        def cut(x: Array) -> _Jumps:
-            return self._cut(self._uncut(Tile(x, columns, None), coef))
-
-        def by_x(function: Callable[[Array], T]) -> T:
-            return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
-
-        def moments(x: Array) -> Array:
-            left, by_mean = coef * cut(x).share, grid.by_mean(self._side, self._cut_mean)
-            return by_mean[None] * x * left + grid.origin[None] * noise.variance(x) * left**2
+        x, coef, waves = values.T, self._coef[:, None], self._waves()
+        noise = self._noise.at(jnp.arange(len(coef))[:, None])
 
         def by_node(slopes: Array, at: Any) -> tuple[Array, None]:
             omega, pull = jax.tree.map(lambda part: part[None], at)
-
-            def factor(x: Array) -> Any:
-                return noise.generating(x, chord(omega / (2 * math.pi) * cut(x).jumps))
-
-            return slopes - (pull * inverse(off_zero(factor(x))) * by_x(factor)).real, None
+            factor, change = with_own_slopes(lambda x: self._factor(noise, x, coef, omega), x)
+            return slopes - (pull * inverse(off_zero(factor)) * change).real, None
 
         def add_nodes(group: Array, slopes: Array) -> Array:
-            omega, weight = grid.nodes(self._loss, group)
+            omega, weight = self._grid.nodes(self._loss, group)
             psi = self._characteristic(waves(group), omega)[1]
             return lax.scan(by_node, slopes, (omega, psi * weight))[0]
 
-        start = by_x(moments) + (self._side - labels)[None] / 2 * coef
-        return lax.fori_loop(0, grid.live.max(), add_nodes, start).T
+        start = with_own_slopes(lambda x: self._moment_terms(noise, x, coef), x)[1]
+        start += (self._side - labels)[None] / 2 * coef
+        return lax.fori_loop(0, self._grid.live.max(), add_nodes, start).T
+
+    def by_levels(self, weights: Array, total: Array) -> Array:
+        """Adds the derivative of the rows' weighted loss by each column's level of noise."""
+        tiles, waves = self._tiles, self._waves()
+
+        def group(number: Any, nothing: None) -> tuple[None, Tiles]:
+            omega, weight = self._grid.nodes(self._loss, number)
+            factors, psi = self._characteristic(waves(number), omega)
+
+            def terms(wave: Any) -> Any:
+                (x, columns, _), coef = wave[0][:2]
+                change = with_own_slopes(
+                    lambda noise: self._factor(noise, x[None], coef[None], omega[:, None]),
+                    self._noise.at(columns[None]),
+                )[1]
+                return wave[0], [-(_by_entry(psi * weight) * inverse(wave[2]) * change).real]
+
+            return None, factors.map(terms)
+
+        def deposit(total: Array, at: _Jumps, terms: list[Array], first: Any) -> Array:
+            x, noise = at.tile.x, self._noise.at(at.tile.columns)
+            moments = with_own_slopes(lambda own: self._moment_terms(own, x, at.coef), noise)[1]
+            return tiles.add_by_column(total, at.tile, weights[None] * (terms[0] + first * moments))
+
+        count = jnp.maximum(self._grid.live.max(), 1)
+        return tiles.integrate(count, group, deposit, None, total)[1]
+
+    def _factor(self, noise: EntryNoise, x: Array, coef: Array, omega: Array) -> Any:
+        """Each entry's factor of ψ."""
+        jumps = noise.jump(x) * coef
+        return noise.generating(x, chord(omega / (2 * math.pi) * jumps * self._share(jumps)))
+
+    def _moment_terms(self, noise: EntryNoise, x: Array, coef: Array) -> Array:
+        """What each entry adds to `without_psi`, to first order."""
+        grid, left = self._grid, coef * self._share(noise.jump(x) * coef)
+        by_mean = grid.by_mean(self._side, self._cut_mean)
+        return by_mean[None] * x * left + grid.origin[None] * noise.variance(x) * left**2
 
     def _uncut(self, tile: Tile, coef: Array) -> _Jumps:
         return _Jumps(tile, coef, self._noise.at(tile.columns).jump(tile.x) * coef)
 
     def _cut(self, at: _Jumps) -> _Jumps:
-        limit = self._limit[None]
-        share = limit / self._xp.maximum(self._side[None] * at.jumps, limit)
+        share = self._share(at.jumps)
         return at._replace(jumps=at.jumps * share, share=share)
+
+    def _share(self, jumps: Array) -> Array:
+        limit, side = (x[(None,) * (jumps.ndim - 1)] for x in (self._limit, self._side))
+        return limit / self._xp.maximum(side * jumps, limit)
 
     def _waves(self) -> Callable[[Any], Tiles]:
         return self._tiles.waves(lambda at: at.jumps / self._grid.period[None])

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand
@@ -11,19 +12,23 @@ from noisyvr_jax._backend import Backend
 
 
 class Regulariser(NamedTuple):
-    """The ridge term and the penalty r. Solvers read λ and the L1 weight only from here.
+    """The ridge term, the penalty r and the bounds. Solvers read their settings only from here.
+
+    Each setting is one number, or one for each column.
 
     Attributes:
         l2: λ, in the task's dtype.
         l1: The L1 weight in that dtype, and 0 under any other penalty.
         has_l1: Whether r is `L1`.
         own: Any other r in a `Box`, or None. It is a user's code, so the host compiles it.
+        bounds: The least and the largest value of a coefficient, or None.
     """
 
     l2: Any
     l1: Any
     has_l1: bool
     own: Any
+    bounds: Any
     backend: Backend
 
     @property
@@ -43,6 +48,12 @@ class Regulariser(NamedTuple):
     def l1_for(self, x: Array) -> Array:
         """The same for the L1 weight."""
         return expand(self.l1, x.ndim)
+
+    def bounds_for(self, x: Array) -> tuple[Any, Any]:
+        """The same for the bounds, which are infinite if there are none."""
+        if self.bounds is None:
+            return -np.inf, np.inf
+        return expand(self.bounds[0], x.ndim), expand(self.bounds[1], x.ndim)
 
     def ridge(self, coef: Array) -> Array:
         """(λ/2)·‖θ‖²."""
@@ -68,12 +79,44 @@ class Regulariser(NamedTuple):
         return self.ridge(coef) + self.backend.xp.where(self.backend.xp.isinf(penalty), 0, penalty)
 
     def prox(self, coef: Array, step: Any) -> Array:
-        """The proximal map of r."""
+        """The proximal map of r within the bounds."""
         step = self.backend.xp.asarray(step, coef.dtype)
         if self.own is not None:
             return self.backend.call(_prox, self.own, coef, step)
         threshold = step * self.l1_for(coef)
-        return coef - coef.clip(-threshold, threshold)
+        return self.clipped(coef - coef.clip(-threshold, threshold))
+
+    def clipped(self, coef: Array) -> Array:
+        """The nearest point within the bounds."""
+        return coef if self.bounds is None else self.backend.xp.clip(coef, *self.bounds_for(coef))
+
+    def barrier(self, coef: Array) -> Any:
+        """Infinity beyond the bounds, by more than float32 rounds, and otherwise 0.
+
+        `value` leaves it out, as the solvers stay within the bounds.
+        """
+        if self.bounds is None:
+            return 0
+        beyond = abs(coef - self.clipped(coef)).max() > 2.0**-21 * abs(coef).max()
+        return self.backend.xp.where(beyond, np.inf, 0).astype(coef.dtype)
+
+    def at_kink(self, coef: Array) -> Array:
+        """Whether each coefficient is on a bound, or at a zero of L1."""
+        zeros, (lower, upper) = (coef == 0) & (self.l1_for(coef) > 0), self.bounds_for(coef)
+        return zeros if self.bounds is None else zeros | (coef <= lower) | (coef >= upper)
+
+    def unblocked(self, coef: Array, slopes: Array) -> Array:
+        """The slopes, but for those that push a coefficient against its bound."""
+        if self.bounds is None:
+            return slopes
+        lower, upper = self.bounds_for(coef)
+        return slopes * self.backend.xp.where(slopes > 0, coef > lower, coef < upper)
+
+    def least_slopes(self, coef: Array, gradient: Array) -> Array:
+        """The subgradient of F that is nearest to zero, given the `gradient` of its smooth part."""
+        xp, l1 = self.backend.xp, self.l1_for(coef)
+        penalty = l1 * xp.sign(coef) - (coef == 0) * xp.clip(gradient, -l1, l1)
+        return self.unblocked(coef, gradient + penalty)
 
 
 @jax.jit

@@ -18,7 +18,7 @@ from noisyvr_jax._backend import namespace
 from noisyvr_jax.problems import means
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.casting import was_erased
-from noisyvr_jax.problems.constant import constant_slopes
+from noisyvr_jax.problems.constant import constant_scores
 from noisyvr_jax.problems.noises import Dropout
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_listed_rows, products
@@ -39,11 +39,12 @@ class Sample(NamedTuple):
     """A sample, with the parameters that it was drawn for.
 
     Attributes:
-        task: Rows without weight only fill it up. The other columns' scores are its `offsets`.
+        task: Rows without weight only fill it up. Its `offsets` include the other columns' scores.
         start: The parameters, on its columns.
         rest: The regulariser of the other columns.
         size: About how many rows were drawn.
         exact: Whether it has every dropout mask of every row, and so the true objective.
+        offsets: The problem's own.
     """
 
     task: Task
@@ -51,6 +52,7 @@ class Sample(NamedTuple):
     rest: Any
     size: Any
     exact: Any
+    offsets: Any
 
 
 def is_narrow(task: Task) -> bool:
@@ -106,19 +108,20 @@ def draw_sample(
     fields = task.gathered(task.row_arrays(lambda y: take(y, ids)))
     fields |= dict.fromkeys(("by_class", "column_sizes", "axis", "shard_size", "held", "origin"))
     fields["weights"] = weights / weights.mean()
+    own = fields.get("offsets")
     if offsets is not None:
-        fields["offsets"] = offsets + fields.get("offsets", 0)
+        fields["offsets"] = offsets if own is None else offsets + own
+        fields |= task.with_column_settings(lambda x: take(_with_spare_row(x), columns)).settings()
     drawn = dataclasses.replace(
         task,
         rows=DenseRows(x),
-        noise_box=box(None),
         num_samples=len(x),
         # The noise may drown what the cast has erased, which the sample could no longer tell.
         lost_variance=task.largest(task.xp.where(was_erased(task), task.lost_variance, 0)),
-        **fields,
+        **fields | {"noise_box": box(None)},
     )
     exact = np.False_ if copies.are_masks is None else copies.are_masks
-    return Sample(drawn, start, regulariser, size * task.shards, exact)
+    return Sample(drawn, start, regulariser, size * task.shards, exact, own)
 
 
 class _Copies(NamedTuple):
@@ -210,9 +213,8 @@ def _chances(task: Task, masses: Array, columns: Array | None) -> Array:
 
     parts = [masses, *(masses * leverage(transform) for transform in (squared, is_entry))]
     if task.sides == 1:  # The masses of pairs are even between the classes already.
-        parts.append(
-            masses * task.xp.abs(constant_slopes(task)).reshape(len(masses), -1).sum(axis=1)
-        )
+        slopes = task.over_rows("slope", constant_scores(task), task.targets)
+        parts.append(masses * abs(slopes).reshape(len(masses), -1).sum(axis=1))
     total = sum(task.xp.nan_to_num(part * reciprocal(part.sum())) for part in parts)
     return total * reciprocal(task.xp.sum(total))
 

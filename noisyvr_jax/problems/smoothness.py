@@ -1,5 +1,6 @@
 """The smoothness constant L."""
 
+import dataclasses
 import math
 
 import jax
@@ -8,12 +9,15 @@ from jax import Array
 
 from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax.problems import means
-from noisyvr_jax.problems.constant import best_scores
+from noisyvr_jax.problems.constant import best_scores, constant_scores
+from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import products
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import read_dense
 from noisyvr_jax.problems.sampling import Pool, draw, make_pool
 from noisyvr_jax.problems.task import Task
+
+_HEADROOM = 2.0
 
 
 def probe(task: Task, count: int, pool: Pool | None = None) -> Draws:
@@ -27,11 +31,41 @@ def curvature_bound(task: Task) -> Array:
     """A bound on φ″.
 
     For a user's loss it is the largest found where a run starts and where it ends: near z = 0, and
-    near each row's best score. If both are flat it is 1.
+    near each row's best score. If both are flat it is 1. A log link has no bound either, and gets
+    the largest of `row_curvatures`.
     """
     if task.loss.curvature is not None:
         return task.xp.asarray(task.loss.curvature, task.dtype)
+    if task.loss.log_link is not None:
+        return task.largest(row_curvatures(task).max())
     return task.in_jax(_probed_curvature)
+
+
+def row_curvatures(task: Task, start: Params | None = None) -> Array:
+    """Under a log link, a little over the φ″ that each row has at the start and at its target.
+
+    By default the start is the best constant.
+    """
+    xp = task.xp
+    z = constant_scores(task) if start is None else task.spared(means.scores(task, start))
+    at_target = task.targets ** task.loss.log_link.like(z).rising
+    found = xp.maximum(task.over_rows("curvature_at", z, task.targets), at_target)
+    return _HEADROOM * found.reshape(len(z), -1).max(axis=1) * (task.shares() > 0)
+
+
+def with_even_curvature(task: Task, start: Params | None = None) -> tuple[Task, Array]:
+    """A task whose steps have the same bounds, and one bound on φ″ for all of its rows.
+
+    Under a log link, each row's own curvature goes into its weight. One large count then gets
+    drawn more often, and does not shorten every step.
+    """
+    if task.loss.log_link is None:
+        return task, curvature_bound(task)
+    weights = task.shares() * row_curvatures(task, start)
+    mean = task.total(weights.sum())
+    weights = (weights * (task.count / mean)).astype(task.dtype)
+    origin = task.origin and dataclasses.replace(task.origin, weights=weights)
+    return dataclasses.replace(task, weights=weights, origin=origin), mean
 
 
 def _probed_curvature(task: Task) -> Array:
@@ -57,6 +91,7 @@ def smoothness(task: Task, worst_case: bool) -> Array:
     With `worst_case`, dropout counts as keeping every entry. Otherwise, and for noise without
     bounds, ‖x̂_i‖² is replaced by its mean. A user's own noise is sampled.
     """
+    task, curvature = with_even_curvature(task)
     xp, noise = task.xp, None if task.custom_noise else task.noise
 
     def square(x: Array, columns: Array) -> Array:
@@ -76,7 +111,7 @@ def smoothness(task: Task, worst_case: bool) -> Array:
         size = (weights * (squares + task.intercept)).max()
     else:
         size = 4 * weights.max() * (weights * squares).max()
-    total = curvature_bound(task) * task.largest(size) + task.regulariser.smoothness
+    total = curvature * task.largest(size) + task.regulariser.smoothness
     return xp.where(total > 0, total, 1)
 
 

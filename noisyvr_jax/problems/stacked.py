@@ -29,6 +29,12 @@ def is_coef(vector: Array) -> Array:
     return expand(namespace(vector).arange(len(vector)) < len(vector) - 1, vector.ndim)
 
 
+def within_bounds(task: Task, vector: Array) -> Array:
+    if task.bounds is None:
+        return vector
+    return stack(Params(task.regulariser.clipped(vector[:-1]), vector[-1]))
+
+
 def inverse_root(x: Array) -> Array:
     """1/√x, or 0 where x is nothing."""
     xp, tiny = namespace(x), np.finfo(x.dtype).tiny
@@ -36,11 +42,11 @@ def inverse_root(x: Array) -> Array:
 
 
 def levelled(task: Task, vector: Array) -> Array:
-    """Less its mean over the outputs, where the loss ignores that and no penalty sees it."""
+    """Less its mean over the outputs, where neither the loss, a penalty nor a bound sees that."""
     if not task.loss.shift_invariant:
         return vector
     mean = vector.mean(axis=1, keepdims=True)
-    return vector - (mean if task.penalty is None else mean * ~is_coef(vector))
+    return vector - (mean if task.is_smooth else mean * ~is_coef(vector))
 
 
 class Columns(NamedTuple):
@@ -61,11 +67,11 @@ class Columns(NamedTuple):
     def number(self) -> int:
         return self.width if self.kept is None else len(self.kept)
 
-    def of_rows(self, rows: Any) -> Any:
-        return rows if self.kept is None else rows.only(self.kept)
-
     def of_task(self, task: Task) -> Task:
-        return dataclasses.replace(task, rows=self.of_rows(task.rows))
+        if self.kept is None:
+            return task
+        task = task.with_column_settings(lambda x: x[self.kept])
+        return dataclasses.replace(task, rows=task.rows.only(self.kept))  # type: ignore[union-attr]
 
     def take(self, vector: Any) -> Any:
         """Of a stacked vector."""
@@ -96,10 +102,16 @@ class Columns(NamedTuple):
         return tree if self.kept is None else map_nodes(Params, widen, tree)
 
 
-def used_columns(entries: Any, width: int, start: Any) -> np.ndarray:
-    """Whether each column is among the `entries`, or is not zero in any `Params` of `start`."""
-    used = np.zeros(width, bool)
+def used_columns(task: Task, entries: Any, start: Any) -> np.ndarray:
+    """Whether each column is among the `entries`, or its bounds or `start` keep it from zero."""
+    used = np.zeros(task.width, bool)
     used[entries] = True
     for params in find_nodes(start, Params):
-        used |= np.asarray(params.coef).reshape(width, -1).any(axis=1)
-    return used
+        used |= np.asarray(params.coef).reshape(task.width, -1).any(axis=1)
+    return used | kept_from_zero(task)
+
+
+def kept_from_zero(task: Task) -> Any:
+    """Whether the bounds, which must not be traced, exclude zero: in all columns, or in each."""
+    lower, upper = map(np.asarray, task.bounds or (0, 0))
+    return (lower > 0) | (upper < 0)

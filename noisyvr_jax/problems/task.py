@@ -16,7 +16,7 @@ from noisyvr_jax._checks import is_traced
 from noisyvr_jax._programs import run_compiled
 from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.boxes import Box, box
-from noisyvr_jax.problems.losses import Loss, get_loss
+from noisyvr_jax.problems.losses import Loss, finite_if_weightless, get_loss
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
@@ -24,7 +24,7 @@ from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
 from noisyvr_jax.problems.scores import shifts
 
-ROW_ARRAYS = ("targets", "weights", "target_rest", "offsets")
+ROW_ARRAYS = ("targets", "weights", "target_rest", "offsets", "offset_rest")
 """The fields of a `Task` that have an entry for each row, beside the rows themselves."""
 
 
@@ -45,8 +45,11 @@ class Task:
         target_rest: What the cast took from real targets, where that matters.
         lost_variance: The rows' largest variance along a direction that the cast has erased.
         held: The arrays that a user's noise closes over.
-        offsets: What is added to each row's scores.
+        offsets: What is added to each row's scores. With K outputs it has K columns, or one.
         origin: On the host, the task in JAX's arrays that this one is a view of.
+        offset_rest: As `target_rest`, for the offsets.
+        bounds: Those of the coefficients, lower and upper, or None.
+        loss_family: The `Tweedie` or `Huber` that `loss_spec` names, whose setting is traced.
     """
 
     rows: Rows
@@ -68,6 +71,9 @@ class Task:
     held: Any = None
     offsets: Array | None = None
     origin: Any = None
+    offset_rest: Array | None = None
+    bounds: Any = None
+    loss_family: Any = None
 
     @property
     def backend(self) -> Backend:
@@ -80,7 +86,7 @@ class Task:
 
     @property
     def loss(self) -> Loss:
-        return get_loss(self.loss_spec)
+        return get_loss(self.loss_family or self.loss_spec)
 
     @functools.cached_property
     def noise(self) -> Any:
@@ -167,6 +173,19 @@ class Task:
             num_samples=n * views,
         )
 
+    def outputs(self, params: Params) -> list[tuple["Task", Params]]:
+        """A task and its parameters for each of K outputs, whose losses must be their own."""
+
+        def of(k: int) -> tuple[Task, Params]:
+            arrays = self.row_arrays(lambda x: x[:, k % x.shape[1]] if x.ndim > 1 else x)
+            task = dataclasses.replace(self, output_shape=(), **arrays)
+            return task, jax.tree.map(lambda x: x[..., k], params)
+
+        return [of(k) for k in range(self.output_shape[0])]
+
+    def without_regulariser(self) -> "Task":
+        return dataclasses.replace(self, l2=0.0, penalty_box=box(None), bounds=None)
+
     def zero_params(self) -> Params:
         intercept = self.xp.zeros(self.output_shape, self.dtype) if self.intercept else None
         return Params(self.xp.zeros((self.width, *self.output_shape), self.dtype), intercept)
@@ -208,23 +227,37 @@ class Task:
             return function(self, *arguments)
         return in_numpy(run_compiled(function, self.origin, *arguments))
 
+    def spared(self, z: Array, ids: Array | None = None) -> Array:
+        """`finite_if_weightless` for the scores of the rows `ids`, or of all."""
+        if self.loss.log_link is None or (self.weights is None and self.rows.count is None):
+            return z
+        weights = self.row_weights(self.xp.arange(len(z)) if ids is None else ids)
+        return finite_if_weightless(self.loss, weights, z)
+
     def shares(self) -> Array:
         """Each row's share of the whole weight."""
         return self.row_weights(self.xp.arange(self.rows.shape[0])) / self.count
 
     def over_rows(self, part: str, z: Array, targets: Array) -> Any:
         """The loss's "value", "slope" or "curvature_at" at each of many rows."""
-        if self.loss.takes_rows:
-            return getattr(self.loss, part)(z, targets)
-        if self.loss.quadratic:
-            error = z - targets
-            halves = (error * error).reshape(len(z), -1).sum(axis=1) / 2
-            return {"value": halves, "slope": error, "curvature_at": self.xp.ones_like(z)}[part]
-        return self.backend.call(_over_rows, self.loss_spec, part, z, targets)
+        if not self.loss.takes_rows:
+            return self.backend.call(_over_rows, self.loss_spec, part, z, targets)
+        found = getattr(self.loss, part)(z, targets)
+        return found.sum(axis=1) if part == "value" and found.ndim > 1 else found
 
     @property
     def has_l1(self) -> bool:
         return isinstance(self.penalty, L1)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether L1 or a bound can hold a coefficient in place."""
+        return self.has_l1 or self.bounds is not None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether there is neither a penalty nor a bound."""
+        return self.penalty is None and self.bounds is None
 
     @property
     def regulariser(self) -> Regulariser:
@@ -233,7 +266,24 @@ class Task:
             for x in (self.l2, self.penalty.weight if self.has_l1 else 0)
         )
         own = None if self.separable_penalty else self.penalty_box
-        return Regulariser(l2, l1, self.has_l1, own, self.backend)
+        bounds = self.bounds and tuple(self.xp.asarray(x, self.dtype) for x in self.bounds)
+        return Regulariser(l2, l1, self.has_l1, own, bounds, self.backend)
+
+    def clipped(self, params: Any) -> Any:
+        """The nearest parameters within the bounds."""
+        if self.bounds is None:
+            return params
+        return params._replace(coef=self.regulariser.clipped(params.coef))
+
+    def settings(self) -> dict[str, Any]:
+        """The fields whose leaves are each one number, or one for each column."""
+        names = ["l2", "bounds", *["noise_box"] * (not self.custom_noise)]
+        return {x: getattr(self, x) for x in names + ["penalty_box"] * self.separable_penalty}
+
+    def with_column_settings(self, function: Callable[[Any], Any]) -> "Task":
+        """The task with `function` of each setting that differs by column."""
+        changed = jax.tree.map(lambda x: function(x) if np.ndim(x) else x, self.settings())
+        return dataclasses.replace(self, **changed)
 
     def total(self, tree: Any) -> Any:
         """Sums over the shards."""
@@ -257,11 +307,26 @@ class Task:
 
     def noise_acts(self) -> Any:
         """False without noise, and for a built-in one whose level, which may be traced, is zero."""
-        return self.noise is not None and (self.custom_noise or self.unit_variance() > 0)
+        return self.noise is not None and (self.custom_noise or self.unit_variances().max() > 0)
 
-    def unit_variance(self) -> Array:
-        """A built-in noise's variance at x = 1."""
-        return self.noise.variance(np.ones((), self.dtype))
+    @property
+    def noise_by_column(self) -> bool:
+        """Whether a built-in noise has a level for each column."""
+        return not self.custom_noise and any(map(np.ndim, jax.tree.leaves(self.noise_box)))
+
+    def unit_variances(self) -> Array:
+        """A built-in noise's variance at x = 1 in each column; of length 1 if all have the same."""
+        return self.noise.variance(np.ones(self.width if self.noise_by_column else 1, self.dtype))
+
+    def variance_unit(self) -> Any:
+        """What `relative_variance` must be multiplied by."""
+        return 1 if self.noise_by_column else self.noise.variance(np.ones((), self.dtype))
+
+    def relative_variance(self, x: Array, columns: Array) -> Array:
+        """`noise_variance` without a level that all columns share, so that a grid's runs agree."""
+        if self.noise_by_column:
+            return self.noise_variance(x, columns)
+        return abs(x) ** self.noise.variance_power
 
     def noise_variance(self, x: Array, columns: Array) -> Array:
         """A built-in noise's variance at some entries, as a `Transform`."""

@@ -1,4 +1,4 @@
-"""A block of rows read entry by entry, for a quadrature.
+"""A block of rows read entry by entry, for an exact expectation.
 
 A tile is an array whose last two axes run over some entries and over the rows. On the host one tile
 holds the whole block, and what is derived from it is computed once. Under JAX a row's length is not
@@ -31,6 +31,21 @@ class Tile(NamedTuple):
     places: Any
 
 
+class Totals(NamedTuple):
+    """Sums that a pass over the entries adds its rows to, with their weights. None is not wanted.
+
+    Attributes:
+        gradient: The derivative of E φ by each coefficient.
+        moments: E[φ″·x̂]·jump for each column, less what may be error. Under dropout that is
+            E[φ″·x̂²].
+        entries: E[φ″·x̂] for each entry, without the weight.
+    """
+
+    gradient: Any = None
+    moments: Any = None
+    entries: Any = None
+
+
 class Tiles(abc.ABC):
     """Some value for each tile of a block: at first the `Tile` itself.
 
@@ -48,6 +63,10 @@ class Tiles(abc.ABC):
     @abc.abstractmethod
     def reduce(self, function: Callable[[Any], Any], kinds: tuple[str, ...]) -> tuple[Any, ...]:
         """Each row's "sum", "max" or "prod" over its entries, of each of `function`'s parts."""
+
+    @abc.abstractmethod
+    def fold(self, visit: Callable[[T, Any], T], start: T) -> T:
+        """Hands `visit` its last result and each tile's value in turn."""
 
     @abc.abstractmethod
     def waves(self, turns: Callable[[Any], Any]) -> Callable[[Any], "Tiles"]:
@@ -113,7 +132,7 @@ class TracedTiles(Tiles):
         like = jax.eval_shape(
             lambda: function(self.derive(self._tile(0, *self.block.blank_tile())))
         )
-        totals = self._fold(visit, list(map(start, kinds, like)))
+        totals = self.fold(visit, list(map(start, kinds, like)))
         return tuple(map(halved, combines, totals))
 
     def waves(self, turns: Callable[[Any], Any]) -> Callable[[Any], Tiles]:
@@ -131,7 +150,7 @@ class TracedTiles(Tiles):
                 return deposit(totals, pair[0], list(map(_over_nodes, pair[1])), number == 0)
 
             sums, terms = group(number, carry[0])
-            return sums, carry[1] if terms is None else terms._fold(visit, carry[1])
+            return sums, carry[1] if terms is None else terms.fold(visit, carry[1])
 
         return TRACED.fori_loop(count, add_group, (sums, totals))
 
@@ -144,7 +163,7 @@ class TracedTiles(Tiles):
     def _tile(self, number: Any, columns: Any, x: Any) -> Tile:
         return Tile(x.T, columns.T, self.block.places(self.ids, number, columns))
 
-    def _fold(self, visit: Callable[[T, Any], T], start: T) -> T:
+    def fold(self, visit: Callable[[T, Any], T], start: T) -> T:
         def step(carry: tuple[Any, T], columns: Any, x: Any) -> tuple[Any, T]:
             return carry[0] + 1, visit(carry[1], self.derive(self._tile(carry[0], columns, x)))
 
@@ -184,6 +203,9 @@ class HostTiles(Tiles):
     def reduce(self, function: Callable[[Any], Any], kinds: tuple[str, ...]) -> tuple[Any, ...]:
         parts = zip(function(self.value), kinds, strict=True)
         return tuple(getattr(x, kind)(axis=-2) for x, kind in parts)
+
+    def fold(self, visit: Callable[[T, Any], T], start: T) -> T:
+        return visit(start, self.value)
 
     def waves(self, turns: Callable[[Any], Any]) -> Callable[[Any], Tiles]:
         """Each wave is an earlier one turned on, which costs a fifth of a sine and a cosine."""

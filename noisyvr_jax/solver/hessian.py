@@ -5,7 +5,8 @@
 Without noise, and for the squared loss, u is the row itself and H is exact. Under normal noise two
 terms along θ make it so. Under dropout and Poisson noise it is exact on the diagonal, and leaves
 out how φ″ correlates the entries. Where u is too large to keep, it is the row times a tilt for
-each column, which is the column's mean of u/x.
+each column, which is the column's mean of u/x. Under the Poisson and gamma losses φ″ is a product
+over the entries, so it correlates none of them, and H is exact.
 
 The last entry of its vectors is the centred intercept b + μᵀθ, where μ is the mean of u under h, so
 that it is nearly independent of the others.
@@ -17,6 +18,7 @@ rows are centred as if there were an intercept, but the last entry of every vect
 See "Newton's method" in `docs/derivations.md`.
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -45,6 +47,7 @@ class Hessian:
         columns: Those to work on, if not all. `coef` then has only theirs.
 
     Attributes:
+        task: The problem on the `columns`, with these `rows`.
         rows: The u, before each entry is multiplied by its row's scale or its column's tilt.
         mean: μ, or None with neither an intercept nor pairs.
         squares: The diagonal of Σ h·u uᵀ, before centring.
@@ -63,24 +66,23 @@ class Hessian:
         least: Any = None,
         columns: Columns | None = None,
     ) -> None:
-        self.task, self._coef, xp, shares = task, coef, task.xp, task.shares()
-        columns = columns or Columns(None, task.width)
-        counted, rows = curvature.moments is not None, task.rows
+        xp, shares, counted = task.xp, task.shares(), curvature.moments is not None
         self._laplacian = curvature.laplacian
         self._scales = self._tilts = None
         if curvature.entries is not None:
-            rows = rows.with_entries(curvature.entries)
-            self._scales = inverse_root(curvature.rows) ** 2
-        self.rows = columns.of_rows(rows)
+            task = dataclasses.replace(task, rows=task.rows.with_entries(curvature.entries))
+            self._scales = inverse_root(curvature.rows) ** 2 if counted else None
         noise = curvature.moments if counted else curvature.columns
-        if noise is not None and columns.kept is not None and task.keeps_zeros:
-            noise = noise[columns.kept]
+        if columns is not None and columns.kept is not None:
+            task = columns.of_task(task)
+            noise = noise if noise is None or len(noise) == 1 else noise[columns.kept]
+        self.task, self.rows = task, task.rows
         self._weights = scale_rows(shares, curvature.rows)
         self._added = self._outputs = None
         if least is not None:
             self._added = xp.maximum(scale_rows(shares, least) - self._weights, 0)
             self._weights = self._weights + self._added
-        if task.output_shape and not task.loss.quadratic:
+        if task.output_shape and not task.loss.by_output:
             self._outputs = RowHessians(task, curvature.scores, shares)
         if counted and curvature.entries is None:
             untilted = self._column_sums(self._weights, lambda x, at: x * task.noise.at(at).jump(x))
@@ -89,6 +91,7 @@ class Hessian:
 
         self.overstatement: Any = 1.0
         self.is_exact = task.noise is None or task.loss.quadratic or not task.keeps_zeros
+        self.is_exact |= task.loss.name in ("poisson", "gamma")
         if counted:
             noise = xp.maximum(noise - self.squares[:-1] / task.noise.max_count, 0)
             # φ″ keeps ẑ near 0, where it varies by no more than the logistic density's π²/3.
@@ -98,10 +101,9 @@ class Hessian:
         self.ridge = self.convexity = stack(Params(l2 if noise is None else l2 + noise))
         self._coupling = None
         if curvature.higher is not None and not task.keeps_zeros:
-            self._coupling, self.convexity = (
-                self._couple(shares, *curvature.higher),
-                stack(Params(l2)),
-            )
+            self._along = stack(Params(scale_rows(task.unit_variances(), coef)))
+            self._coupling = self._couple(*(scale_rows(shares, x) for x in curvature.higher))
+            self.convexity = stack(Params(l2))
 
     def centre(self, gradient: Array) -> Array:
         """A gradient by (θ, b), as one by (θ, b + μᵀθ)."""
@@ -137,8 +139,9 @@ class Hessian:
         product = self.centre(stack(Params(scale_rows(self._tilts, by_coef), by_intercept)))
         if self._coupling is None:
             return product
-        along, dot = stack(Params(self._coef)), task.backend.dot
-        return product + self._coupling * dot(along, vector) + along * dot(self._coupling, vector)
+        for a, b in ((self._coupling, self._along), (self._along, self._coupling)):
+            product = product + a * (b * vector).sum(axis=0, keepdims=True)
+        return product
 
     @functools.cached_property
     def gram(self) -> Array:
@@ -245,10 +248,12 @@ class Hessian:
             self.variances = stack(Params(variances, total if task.fits_intercept else None))
             self.mean = stack(Params(mean.ravel()))
 
-    def _couple(self, shares: Array, third: Array, fourth: Array) -> Array:
-        """c such that normal noise adds c·θᵀ + θ·cᵀ to H, as the scores' variance grows with θ."""
-        task, variance = self.task, self.task.unit_variance()
-        by_intercept = task.total((shares * third).sum()) if task.intercept else None
-        mixed = self.centre(stack(Params(self._column_sums(shares * third), by_intercept)))
-        own = variance / 2 * task.total((shares * fourth).sum()) * stack(Params(self._coef))
-        return variance * (mixed + own)
+    def _couple(self, third: Array, fourth: Array) -> Array:
+        """c such that normal noise adds c·aᵀ + a·cᵀ to each output's H, where a = V∘θ.
+
+        The scores' variance grows along a. The arguments are the rows' weighted E φ‴ and E φ⁗.
+        """
+        task = self.task
+        by_intercept = task.total(third.sum(axis=0)) if task.intercept else None
+        mixed = self.centre(stack(Params(self._column_sums(third), by_intercept)))
+        return mixed + task.total(fourth.sum(axis=0, keepdims=True)) / 2 * self._along

@@ -1,23 +1,24 @@
 """Derivatives of an optimum by the problem's settings and data.
 
 The gradient G is zero at the optimum whatever the inputs are, so a change t of them moves it by
-−H⁻¹·J·t, where J is G's derivative by the inputs.
+−H⁻¹·J·t, where J is G's derivative by the inputs. A bound also carries its coefficient along.
 
 See "Derivatives of the optimum" in `docs/derivations.md`.
 """
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from noisyvr_jax.problems import objective, sensitivities
+from noisyvr_jax.problems.differentiable import moves
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import DenseRows
 from noisyvr_jax.problems.stacked import stack, unstack
@@ -27,8 +28,10 @@ from noisyvr_jax.solver.inverse import InverseHessian
 T = TypeVar("T")
 Inputs = dict[str, Any]  # Some fields of a task, by name.
 
-_SETTINGS = ("l2", "noise_box", "penalty_box")
+_SETTINGS = ("l2", "noise_box", "penalty_box", "loss_family", "bounds")
+_WITHOUT_PASS = {"l2", "penalty_box"}
 _DATA = {
+    "offsets": sensitivities.by_offsets,
     "weights": sensitivities.by_weights,
     "targets": sensitivities.by_targets,
     "rows": sensitivities.by_entries,
@@ -38,9 +41,9 @@ _DATA = {
 def at_optimum(task: Task, params: Params, converged: Any = True) -> Params:
     """Returns `params`, which must minimise `task`, with the derivatives of the minimiser.
 
-    They are first derivatives, forward or reverse, by `l2`, the L1 weight, the noise's level, the
-    weights, dense rows and real targets. They are NaN unless `converged`, and where the linear
-    solve fails. Under L1, `params` must have exact zeros.
+    They are first derivatives, forward or reverse, by any setting, and by the weights, offsets,
+    dense rows and real targets. They are NaN unless `converged`, and where the linear solve fails.
+    `params` must lie exactly on its zeros under L1, and on its bounds.
     """
     return _at_optimum(task, params, _hidden_inputs(task), converged)
 
@@ -50,7 +53,7 @@ def _hidden_inputs(task: Task) -> list[Any]:
 
     def use(task: Task) -> Any:
         coef = task.zero_params().coef
-        variance = None if task.noise is None or task.custom_noise else task.unit_variance()
+        variance = None if task.noise is None or task.custom_noise else task.unit_variances()
         return task.loss.value(coef[0], task.targets[0]), task.regulariser.value(coef), variance
 
     return jax.closure_convert(use, task)[1]
@@ -61,25 +64,18 @@ def _at_optimum(task: Task, params: Params, hidden: list[Any], converged: Any) -
     return params
 
 
-def _moves(tangents: Any) -> bool:
-    return any(
-        not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0
-        for x in jax.tree.leaves(tangents)
-    )
-
-
 def _at_optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Params, Params]:
     (task, params, _, converged), (changes, _, hidden, _) = primals, tangents
-    names = [name for name in (*_SETTINGS, *_DATA) if _moves(getattr(changes, name))]
+    names = [name for name in (*_SETTINGS, *_DATA) if moves(getattr(changes, name))]
     if "targets" in names and task.loss.labels != "real":
         names.remove("targets")
-    if not names and not _moves(hidden):
+    if not names and not moves(hidden):
         return params, jax.tree.map(jnp.zeros_like, params)
-    if (reason := _why_undefined(task, names, _moves(hidden))) is not None:
+    if (reason := _why_undefined(task, names, moves(hidden))) is not None:
         raise TypeError(f"The optimum cannot be differentiated: {reason}.")
 
     def filled(x: Any) -> Array:
-        return jnp.zeros(x.shape, task.dtype) if not _moves(x) else x.astype(task.dtype)
+        return jnp.zeros(x.shape, task.dtype) if not moves(x) else x.astype(task.dtype)
 
     change = jax.tree.map(filled, _read(changes, names))
     move = _move_of_optimum(*_once((task, params)), change)
@@ -126,11 +122,26 @@ def _write(task: Task, inputs: Inputs) -> Task:
     return dataclasses.replace(task, **inputs)
 
 
-def _off_the_edge(task: Task, inputs: Inputs) -> Inputs:
+def _off_the_edge(task: Task, params: Params, names: Any) -> Task:
     """A count or a level of 0 has a one-sided derivative, which is that at a tiny one."""
-    edges = ["noise_box", *(["rows"] if task.noise is not None and task.noise.needs_counts else [])]
-    nudge = functools.partial(jax.tree.map, lambda x: jnp.where(x == 0, 1e-15, x))
-    return {name: nudge(x) if name in edges else x for name, x in inputs.items()}
+    if "rows" in names and task.noise is not None and task.noise.needs_counts:
+        task = _write(task, {"rows": jnp.where(task.rows.values == 0, 1e-15, task.rows.values)})
+    return sensitivities.off_the_edge(task, params) if "noise_box" in names else task
+
+
+def _placing(task: Task, params: Params) -> Callable[[Any], Array]:
+    """Maps other bounds to the parameters, with those that press on a bound still on it."""
+    coef, regulariser = params.coef, task.regulariser
+    slopes = objective.evaluate(task, params).gradient.coef + regulariser.ridge_gradient(coef)
+    slopes = regulariser._replace(bounds=None).least_slopes(coef, slopes)
+    lower, upper = regulariser.bounds_for(coef)
+    pressing = [(coef <= lower) & (slopes > 0), (coef >= upper) & (slopes < 0)]
+
+    def placed(bounds: Any) -> Array:
+        walls = regulariser._replace(bounds=bounds).bounds_for(coef)
+        return stack(params._replace(coef=jnp.select(pressing, walls, coef)))
+
+    return placed
 
 
 def _gradient(task: Task, params: Params, inputs: Inputs) -> Array:
@@ -138,7 +149,7 @@ def _gradient(task: Task, params: Params, inputs: Inputs) -> Array:
     task = _write(task, inputs)
     slope = task.regulariser.ridge_gradient(params.coef)
     slope += task.regulariser.l1_for(slope) * jnp.sign(params.coef)
-    if set(inputs) <= {"l2", "penalty_box"}:
+    if set(inputs) <= _WITHOUT_PASS:
         return stack(Params(slope))
     return stack(Params(slope)) + stack(objective.evaluate(task, params).gradient)
 
@@ -146,35 +157,50 @@ def _gradient(task: Task, params: Params, inputs: Inputs) -> Array:
 @jax.jit
 def _move_of_optimum(task: Task, params: Params, change: Inputs) -> Params:
     """−H⁻¹·J·change, in a form that JAX can transpose although its loops have no fixed length."""
-    inputs = jax.tree.map(lambda x: jnp.asarray(x, task.dtype), _read(task, change))
-    inputs = _off_the_edge(task, inputs)
-    task = _write(task, inputs)
+    task = _write(task, jax.tree.map(lambda x: jnp.asarray(x, task.dtype), _read(task, change)))
+    nudged, point = _off_the_edge(task, params, change), stack(params)
+    inputs = _read(nudged, change)
+    placed = _placing(task, params) if "bounds" in change else lambda bounds: point
 
     def solve(b: Array) -> Array:
         with jax.default_matmul_precision("highest"):
             return InverseHessian(task, params)(b)
 
+    def point_and_gradient(inputs: Inputs) -> tuple[Array, Array]:
+        at = placed(inputs.get("bounds"))
+        return at, _gradient(nudged, unstack(task, at), inputs)
+
     def forward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
-        pushed = jax.jvp(functools.partial(_gradient, task, params), (inputs,), (pair[0],))[1]
-        return jax.tree.map(jnp.zeros_like, inputs), -solve(pushed)
+        carried, pushed = jax.jvp(point_and_gradient, (inputs,), (pair[0],))[1]
+        return jax.tree.map(jnp.zeros_like, inputs), carried - solve(pushed)
 
     def backward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
         along = -solve(pair[1])
-        return {name: pull(name, along) for name in inputs}, jnp.zeros_like(along)
+        return {name: pull(name, along, pair[1]) for name in inputs}, jnp.zeros_like(along)
 
-    def pull(name: str, along: Array) -> Any:
-        """Jᵀ·along. For data, that is how the loss's slopes by them change along it."""
+    def pull(name: str, along: Array, cotangent: Array) -> Any:
+        """Jᵀ·along. For many inputs, that is how the loss's slopes by them change along it."""
+
+        def change_of(slopes: Callable[[Task, Params], Any]) -> Any:
+            return jax.jvp(functools.partial(slopes, nudged), (params,), (unstack(task, along),))[1]
+
         if name in _DATA:
-            slopes = functools.partial(_DATA[name], task)
-            return jax.jvp(slopes, (params,), (unstack(task, along),))[1]
-        return jax.jacfwd(lambda x: jnp.vdot(along, _gradient(task, params, {name: x})))(
+            return change_of(_DATA[name])
+        if name == "noise_box" and task.noise_by_column:
+            return change_of(sensitivities.by_levels)
+        if name == "bounds":
+            pushed = change_of(lambda *at: stack(objective.evaluate(*at).gradient))
+            return jax.vjp(placed, inputs[name])[1](cotangent + pushed)[0]
+        # Reverse mode cannot go through a pass over the rows. Those settings are single numbers.
+        derivative = jax.grad if name in _WITHOUT_PASS else jax.jacfwd
+        return derivative(lambda x: jnp.vdot(along, _gradient(nudged, params, {name: x})))(
             inputs[name]
         )
 
     # `custom_linear_solve` is how JAX is given a linear map with its transpose. It needs them
     # square, so both act on a pair (inputs, parameters), whose parts must all depend on `change`.
     nothing = jax.tree.leaves(change)[0].ravel()[:0].sum()
-    pair = change, jnp.broadcast_to(nothing, stack(params).shape)
+    pair = change, jnp.broadcast_to(nothing, point.shape)
     return unstack(task, lax.custom_linear_solve(lambda x: x, pair, forward, backward)[1])
 
 

@@ -19,7 +19,7 @@ from noisyvr_jax.problems.quadrature import digits_of
 from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import preconditioning
-from noisyvr_jax.solver.hessian import Hessian
+from noisyvr_jax.solver.output_hessians import hessian_at
 
 _MAX_STEPS = 40  # Enough for a preconditioner that is off by a factor of a hundred.
 _CHEAP_FACTOR = 100  # In products, of which an accurate solve by the diagonal takes more.
@@ -27,7 +27,7 @@ _MAX_PRODUCTS = 1000  # In one rough solve. The next step goes on from where it 
 
 
 class InverseHessian:
-    """H⁻¹ on the entries that an L1 penalty leaves free, as a symmetric map of stacked vectors.
+    """H⁻¹ on the entries that L1 and the bounds leave free, as a symmetric map of stacked vectors.
 
     Directions in which the objective is flat are left out.
     """
@@ -36,18 +36,22 @@ class InverseHessian:
         self._task, self._params = task, params
         point = stack(params)
         self._is_coef = spread(jnp.arange(len(point)) < task.width, point.shape)
-        self._smooth = ~self._is_coef | (task.regulariser.l1 == 0)
-        self._free = (self._smooth | (point != 0)) & (self._is_coef | task.fits_intercept)
+        regulariser, coef = task.regulariser, params.coef
+        held = regulariser.at_kink(coef)
+        self._free = ~stack(Params(held)) & (self._is_coef | task.fits_intercept)
+        # The columns in which a shift of all outputs meets neither L1 nor a bound.
+        kinked = (held | (regulariser.l1_for(coef) > 0)).reshape(len(coef), -1).any(axis=1)
+        self._smooth = ~stack(Params(kinked))[:, None]
         # The error that is allowed, in H's norm and squared: 0.1%, or six digits in float64.
         self._tolerance = 1e-6 if task.dtype == jnp.float32 else 1e-12
 
-        self._hessian = hessian = Hessian(task, params.coef, evaluate(task, params, 2).curvature)
+        self._hessian = hessian = hessian_at(task, params.coef, evaluate(task, params, 2).curvature)
         self._ridge = hessian.ridge
         _, build, cost = preconditioning.choose(hessian)
         few = build is preconditioning.by_gram and cost <= _CHEAP_FACTOR
         build = build if few else preconditioning.by_diagonal
         self._guess, self._floor, _ = build(hessian, self._ridge, self._free)
-        self._guess_inverts = few and (task.loss.quadratic or not task.output_shape)
+        self._guess_inverts = few and (task.loss.by_output or not task.output_shape)
 
     def __call__(self, b: Array) -> Array:
         """H⁻¹b, or NaN if that cannot be found to the tolerance."""

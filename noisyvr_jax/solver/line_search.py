@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax.problems.objective import Curvature, evaluate
-from noisyvr_jax.problems.stacked import stack, unstack
+from noisyvr_jax.problems.stacked import stack, unstack, within_bounds
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.state import Line
 
@@ -50,6 +50,7 @@ def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
 
     def at(length: Array) -> Trial:
         point = xp.where(length > 0, line.point + length * line.step, line.point)
+        point = within_bounds(task, point)
         loss, gradient, curvature = evaluate(task, params := unstack(task, point), 2, **options)
         gradient = gradient._replace(coef=gradient.coef + regulariser.ridge_gradient(params.coef))
         return Trial(length, point, loss, stack(gradient), curvature)

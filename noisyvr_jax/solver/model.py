@@ -42,7 +42,7 @@ class NewtonStep(NamedTuple):
 class Model:
     """The model with the gradient g. Its vectors are those of `Hessian`, with a centred intercept.
 
-    Under L1, `damping` is μ in H + μ·diag H, and `reaches` are those of `working_set`.
+    Under L1 or bounds, `damping` is μ in H + μ·diag H, and `reaches` are those of `working_set`.
     """
 
     def __init__(
@@ -138,7 +138,7 @@ class Model:
         """
         task, xp, scaled = self.task, self.task.xp, self._weights * residual
         bound = xp.where(self._is_proven, task.backend.dot(scaled, scaled) / 2, xp.inf)
-        if not task.has_l1:
+        if self._reaches is None:
             return bound
         by_l1 = task.backend.dot(abs(residual[:-1]), self._reaches)
         return xp.fmin(bound, by_l1 + (scaled[-1] ** 2).sum() / 2)

@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand
-from noisyvr_jax.problems.stacked import inverse_root, is_coef
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.stacked import inverse_root, is_coef, stack
 from noisyvr_jax.solver.hessian import Hessian
 
 _MAX_PASSES = 4  # Each resolves about five more digits of curvature, and float32 rows hold 14.
@@ -87,12 +88,15 @@ def by_diagonal(hessian: Hessian, ridge: Array, free: Any) -> Preconditioner:
     curvature would spread those out, and conjugate gradients would pay for each.
     """
     diagonal = hessian.variances + ridge
-    scale = free * inverse_root(
-        diagonal + _MORE_L2 * hessian.task.regulariser.convexity * is_coef(ridge)
-    )
+    l2 = hessian.task.regulariser.l2_for(ridge) + 0 * ridge[:-1]
+    scale = free * inverse_root(diagonal + _MORE_L2 * stack(Params(l2)))
     leverage = (hessian.squares * scale * scale).sum()
-    floor = max(float(np.finfo(ridge.dtype).eps), 1e-12)
-    return Preconditioner(lambda r: scale * (scale * r), floor, leverage)
+    return Preconditioner(lambda r: scale * (scale * r), least_share(ridge.dtype), leverage)
+
+
+def least_share(dtype: Any) -> float:
+    """No direction is presumed to have less than this share of the curvature of its columns."""
+    return max(float(np.finfo(dtype).eps), 1e-12)
 
 
 def by_sample(hessian: Hessian, ridge: Array, free: Any, count: int | None) -> Preconditioner:

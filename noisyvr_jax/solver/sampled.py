@@ -26,7 +26,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import perturb
 from noisyvr_jax.problems.smoothness import probe
-from noisyvr_jax.problems.stacked import is_coef, stack, unstack
+from noisyvr_jax.problems.stacked import is_coef, stack, unstack, within_bounds
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import steps
 from noisyvr_jax.solver.state import Controls, Goal
@@ -75,7 +75,7 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     curved, zero = _stand_in(task, params, seed), xp.zeros_like(claim)
     floors = row_floors(curved)
     excess = xp.abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
-    controls = Controls(zero + _DAMPING, zero + _DAMPING, task.regulariser.l1, np.int32(0))
+    controls = Controls(zero + _DAMPING, zero + _DAMPING, task.regulariser.l1.max(), np.int32(0))
     with jax.default_matmul_precision("highest"):
         curvature = _clean_curvature(curved, unstack(curved, point))
         if task.custom_noise:  # It may be dear, so the Hessian's products must not call it.
@@ -101,7 +101,9 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     # Earlier steps added their samples' noise to the answer, which a larger sample can remove.
     retry = ~falls & ~converged & ~imprecise & (descent.steps > 0) & (descent.retries < _RETRIES)
     new = Descent(
-        params=unstack(task, xp.where(falls, point + lengths[best] * step, point)),
+        params=unstack(
+            task, within_bounds(task, xp.where(falls, point + lengths[best] * step, point))
+        ),
         converged=converged,
         imprecise=imprecise,
         done=~falls & ~retry,

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax.problems import means
-from noisyvr_jax.problems.constant import best_constant, constant_loss, row_floors
+from noisyvr_jax.problems.constant import best_constant, constant_loss, first_guess, row_floors
 from noisyvr_jax.problems.expectation import is_counted, needs_quadrature
 from noisyvr_jax.problems.objective import largest_change
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.quadrature import digits_of
 from noisyvr_jax.problems.rows import squared
-from noisyvr_jax.problems.stacked import levelled, stack, unstack
+from noisyvr_jax.problems.stacked import levelled, stack, unstack, within_bounds
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import steps, verdict
 from noisyvr_jax.solver.line_search import Trial, search_line
@@ -47,10 +47,10 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
             params = _normal_optimum(task, target)
         elif task.loss.labels == "binary" and not task.loss.flat_tails:
             params = _softer_optimum(task, target, constant)
-    if not task.separable_penalty:
-        constant = constant._replace(coef=task.regulariser.prox(constant.coef, 1.0))
-    point = stack(constant)
-    step = xp.zeros_like(point) if params is None else levelled(task, stack(params)) - point
+    point = stack(first_guess(task, constant))
+    step = xp.zeros_like(point)
+    if params is not None:
+        step = within_bounds(task, levelled(task, stack(params))) - point
     step = xp.where(xp.isfinite(step).all(), step, 0)
     rise = task.regulariser.penalty_value((point + step)[:-1]) - task.regulariser.penalty_value(
         point[:-1]
@@ -89,14 +89,13 @@ def _softer_optimum(task: Task, target: Target, params: Params) -> Params:
     Only rows inside the margin have curvature, so far from the optimum a step finds few of those
     that will end there. A larger `l2` keeps more rows inside.
     """
-    rough = Target(target.dtype, share=_ROUGH_GAP)
+    rough, l2 = Target(target.dtype, share=_ROUGH_GAP), task.regulariser.l2.max()
     soft = _SOFT_MARGIN * means.column_means(task, squared).sum() / task.count
 
     def stage(carry: tuple[Array, Params]) -> tuple[Array, Params]:
-        softer = dataclasses.replace(task, l2=carry[0])
+        softer = dataclasses.replace(task, l2=task.regulariser.l2 / l2 * carry[0])
         return carry[0] / 10, answer(task, minimise(softer, rough, carry[1]))
 
-    l2 = task.regulariser.convexity
     first = task.xp.minimum(soft, 1e6 * l2), params
     return task.backend.while_loop(lambda carry: carry[0] > 3 * l2, stage, first)[1]
 
@@ -109,7 +108,8 @@ def minimise(task: Task, target: Target, params: Params | None) -> Search:
 def answer(task: Task, search: Search) -> Params:
     """The last iterate. Before there is one, the parameters that the search was to begin at."""
     line = search.line
-    return unstack(task, task.xp.where(search.steps < 0, line.point + line.step, line.point))
+    point = task.xp.where(search.steps < 0, line.point + line.step, line.point)
+    return unstack(task, within_bounds(task, point))
 
 
 def advance(task: Task, target: Target, old: Search) -> Search:
@@ -121,7 +121,7 @@ def advance(task: Task, target: Target, old: Search) -> Search:
         leaps = new.fading > old.fading
         new = task.backend.when(planned, lambda: _plan(task, new, trial, goal, leaps), new)
         checks_cheaply = not is_counted(task) or target.rough or target.polish
-        if not (checks_cheaply or task.has_l1 or target.tol is not None):
+        if not (checks_cheaply or task.has_kinks or target.tol is not None):
             new, settled = _end_early(task, new, settled, planned)
         new = verdict.judge(task, target, old, new, goal, settled, planned)
     return _with_enough_digits(task, target, new, goal) if needs_quadrature(task) else new
@@ -160,7 +160,7 @@ def _arrive(task: Task, target: Target, old: Search, trial: Trial) -> tuple[Sear
         moments=trial.curvature.moments,
         # `_plan` adds the model's gain. Under a penalty that covers only some of the coefficients,
         # and so is no estimate of the gap.
-        gap=xp.where(holds & (task.penalty is None), 0, xp.inf),
+        gap=xp.where(holds & task.is_smooth, 0, xp.inf),
         steps=old.steps + 1,
         fading=xp.where(forgotten, 0, fading),
     )

@@ -90,10 +90,10 @@ class Controls(NamedTuple):
     """What one step hands on to the next.
 
     Attributes:
-        damping: μ. Under L1 the Hessian is H + μ·diag H.
+        damping: μ. Under L1 or bounds the Hessian is H + μ·diag H.
         row_damping: ν. Where the loss has linear parts, each row has at least ν times the curvature
             of a parabola that falls to the row's floor.
-        weight: The L1 weight of the present stage.
+        weight: The largest L1 weight of the present stage.
         effort: How many products a solve takes, at least, with a cheap preconditioner.
     """
 

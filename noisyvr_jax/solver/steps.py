@@ -7,11 +7,12 @@ from jax import Array
 
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.problems.objective import Curvature
-from noisyvr_jax.problems.stacked import Columns, is_coef
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.stacked import Columns, is_coef, stack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import proximal, working_set
-from noisyvr_jax.solver.hessian import Hessian
 from noisyvr_jax.solver.model import Model, NewtonStep
+from noisyvr_jax.solver.output_hessians import hessian_at
 from noisyvr_jax.solver.state import Controls, Goal
 
 _FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at least the second.
@@ -27,7 +28,7 @@ class Proposal(NamedTuple):
         rise: How much the penalty rises along the step, at the stage's weight.
         gap: F − F* by the model, or infinity where it was damped or not solved.
         size: As in `Search`.
-        weight: The L1 weight that the step is for.
+        weight: As in `WorkingSet`.
     """
 
     step: NewtonStep
@@ -81,19 +82,21 @@ def propose(
     xp, (damping, row_damping, weight, effort), least = task.xp, controls, None
     if has_linear_parts(task):
         least = row_damping * _secants(task, curvature.scores, floors)
-    if task.has_l1:
+    if task.has_kinks:
         weight, signs = working_set.choose(task, point, gradient, weight)
         columns = Columns.covering(task, (signs[:-1] != 0).reshape(task.width, -1).any(axis=1))
         point, signs, gradient = map(columns.take, (point, signs, gradient))
-        hessian = Hessian(task, point[:-1], curvature, least, columns)
-        gradient = (gradient + weight * signs) * ((signs != 0) | ~is_coef(point))
-        model = Model(hessian, gradient, goal, damping, working_set.reaches(task, point, goal))
+        hessian = hessian_at(task, point[:-1], curvature, least, columns)
+        slopes = stack(Params(working_set.staged(hessian.task, weight).l1_for(signs) * signs[:-1]))
+        gradient = (gradient + slopes) * ((signs != 0) | ~is_coef(point))
+        reaches = working_set.reaches(hessian.task, point, goal)
+        model = Model(hessian, gradient, goal, damping, reaches)
         found = working_set.minimise(model, point, signs, effort)
-        rise = weight * (signs * found.step).sum()
-        rest = xp.where(weight > task.regulariser.l1, xp.inf, found.rest)
+        rise = (slopes * found.step).sum()
+        rest = xp.where(weight > task.regulariser.l1.max(), xp.inf, found.rest)
         found = found._replace(step=columns.put(found.step), rest=rest)
     else:
-        hessian = Hessian(task, point[:-1], curvature, least)
+        hessian = hessian_at(task, point[:-1], curvature, least)
         model, rise = Model(hessian, gradient, goal), 0.0
         if task.penalty is None:
             found = model.minimise(effort)
@@ -101,7 +104,7 @@ def propose(
             found = proximal.minimise(model, point, effort)
             rise = proximal.penalty_rise(task, point, found.step)
     gap = hessian.overstatement * found.gain + found.rest
-    applied = xp.maximum(damping * task.has_l1, row_damping * has_linear_parts(task))
+    applied = xp.maximum(damping * task.has_kinks, row_damping * has_linear_parts(task))
     gap = xp.where(applied > 2 * least_damping(task.dtype), xp.inf, gap)
     return Proposal(found, rise, gap, (hessian.squares * point * point).sum(), weight)
 
@@ -109,9 +112,10 @@ def propose(
 def has_linear_parts(task: Task) -> bool:
     """The logistic and softmax losses are nearly linear only where a row is far wrong.
 
-    A pair's loss is curved wherever it has a slope.
+    A pair's loss is curved wherever it has a slope, and a log link everywhere.
     """
-    return not (task.loss.quadratic or task.loss.flat_tails or task.loss.pairs)
+    loss = task.loss
+    return not (loss.quadratic or loss.flat_tails or loss.pairs) and loss.log_link is None
 
 
 def _secants(task: Task, scores: Array, floors: Any) -> Array:

@@ -36,6 +36,9 @@ def goal_at(task: Task, target: Target, old: Search, value: Array, excess: Array
     # of the scores, since more would double the products and change nothing.
     least = max(1e-20, eps**2) * (old.baseline - old.floor)
     least = least + eps**2 * old.size + eps * abs(old.floor)
+    if task.loss.log_link is not None:  # Even a constant model's exponential is rounded.
+        curvature = task.total(scale_rows(task.shares(), old.curvatures).sum(axis=0))
+        least = least + (4 * eps) ** 2 * (curvature * (1 + old.line.point[-1] ** 2)).sum()
     claim = aim = xp.maximum(_MARGIN * target.share * scale, 4 * least)
     if target.polish:
         aim = xp.minimum(claim, xp.maximum(float(np.finfo(target.dtype).eps) * scale, least))
@@ -82,29 +85,32 @@ def is_settled(
     if task.separable_penalty:
         # Strong convexity bounds the gap by ‖gradient‖²/(2λ), however the loss curves. That does
         # not cover an intercept or a change of signs, which must have settled.
-        coef, at_rest = trial.point[:-1], not (task.fits_intercept or task.has_l1 or target.polish)
-        l1, convexity = task.regulariser.l1_for(coef), task.regulariser.convexity
-        slopes = (trial.gradient[:-1] + l1 * task.xp.sign(coef)) * ((coef != 0) | (l1 == 0))
-        settled |= (old.near | at_rest) & ((slopes**2).sum() < 2 * convexity * goal.claim)
-    if task.has_l1:
-
-        def has_its_zeros() -> Array:
-            slopes = abs(trial.gradient[:-1]) + _slope_rounding(task, old, trial)
-            rest = working_set.rest_at_zeros(task, trial.point, slopes, goal, pass_eps(task, old))
-            return rest <= goal.claim
-
-        settled = task.backend.when(settled, has_its_zeros, np.False_)
+        coef, regulariser = trial.point[:-1], task.regulariser
+        at_rest, slopes = (
+            not (task.fits_intercept or task.has_kinks or target.polish),
+            trial.gradient[:-1],
+        )
+        if task.has_kinks:
+            slopes = regulariser.least_slopes(coef, slopes) * ~regulariser.at_kink(coef)
+        bound = (slopes**2 / regulariser.l2_for(coef)).sum() / 2
+        settled |= (old.near | at_rest) & (bound < goal.claim)
+    if task.has_kinks:
+        settled = task.backend.when(
+            settled, lambda: _rest_at_kinks(task, old, trial, goal) <= goal.claim, np.False_
+        )
         # The intercept is never damped, so a small gain shows that it has settled.
         rest = working_set.rest_by_slopes(task, trial.point, trial.gradient, goal)
         settled |= (rest <= goal.claim) & (old.gain <= goal.claim)
     return settled | (goal.excess <= goal.claim) | (old.verdict == Verdict.CONVERGED)
 
 
-def _slope_rounding(task: Task, old: Search, trial: Trial) -> Array:
-    """How far rounding of the scores may have moved each coefficient's slope."""
+def _rest_at_kinks(task: Task, old: Search, trial: Trial, goal: Goal) -> Array:
+    """It allows for how far rounding of the scores may have moved each coefficient's slope."""
     weights = scale_rows(task.shares(), trial.curvature.rows)
     squares = task.xp.maximum(means.combine_rows(task, weights, squared).coef, 0)
-    return np.finfo(task.dtype).eps * task.xp.sqrt(squares * (old.size / task.count))
+    rounding = np.finfo(task.dtype).eps * task.xp.sqrt(squares * (old.size / task.count))
+    slopes = trial.gradient[:-1] - rounding, trial.gradient[:-1] + rounding
+    return working_set.rest_at_kinks(task, trial.point, slopes, squares, goal, pass_eps(task, old))
 
 
 def judge(
@@ -114,13 +120,13 @@ def judge(
     xp, eps, last = task.xp, np.finfo(task.dtype).eps, new.steps >= target.most_steps
     moves = (new.value < old.least_value - 4 * eps * abs(new.value)) | (new.fading > old.fading)
     moves |= (new.gain < 0.7 * old.least_gain) | (new.controls.weight < old.controls.weight)
-    undamps = task.has_l1 & (new.controls.damping < old.controls.damping)
+    undamps = task.has_kinks & (new.controls.damping < old.controls.damping)
     idle = xp.where(moves, 0, old.idle + ~undamps)
     stuck = (idle >= _IDLE_STEPS) | ~xp.isfinite(new.value + new.gain + new.line.slope)
 
     converged = settled = settled & ~(planned & (_MARGIN * new.gain > goal.claim))
     if target.tol is not None:  # Under L1 a loose one would be met before the zeros are right.
-        due = settled | last | ((new.gain <= target.tol) & (not task.has_l1))
+        due = settled | last | ((new.gain <= target.tol) & (not task.has_kinks))
         converged = task.backend.when(due, lambda: _is_certified(task, target, new), np.False_)
     verdict: Any = Verdict.UNFINISHED.value
     for condition, kind in (  # The last that applies counts.
@@ -128,7 +134,7 @@ def judge(
         (stuck & (settled | new.near) & (target.tol is not None), Verdict.UNCERTIFIED),
         (converged, Verdict.CONVERGED),
         ((converged | stuck) & _is_imprecise(task, target, new, goal), Verdict.IMPRECISE),
-        (_is_unbounded(task, new, settled, stuck), Verdict.UNBOUNDED),
+        (_is_unbounded(task, new, goal, settled, stuck), Verdict.UNBOUNDED),
     ):
         verdict = xp.where(condition, kind.value, verdict)
 
@@ -136,7 +142,7 @@ def judge(
     polishes &= target.polish and target.tol is None
     if target.rough:  # Its Hessian is approximate too, so it stops once the gains stop halving.
         last |= (new.near | (2 * new.gain > old.gain)) & (
-            old.controls.weight <= task.regulariser.l1
+            old.controls.weight <= task.regulariser.l1.max()
         )
     return new._replace(
         least_gain=xp.fmin(new.gain, old.least_gain),
@@ -166,17 +172,29 @@ def _is_imprecise(task: Task, target: Target, search: Search, goal: Goal) -> Arr
     return lacks_digits(task, search.size, target.dtype, allowed)
 
 
-def _is_unbounded(task: Task, search: Search, settled: Array, stuck: Array) -> Any:
-    if not task.loss.flat_tails:
+def _is_unbounded(task: Task, search: Search, goal: Goal, settled: Array, stuck: Array) -> Any:
+    """Only a loss that falls for ever can be: that of a label, or of a count of zero."""
+    if not task.loss.flat_tails and task.loss.log_link is None:
         return np.False_
     xp, shares, found = task.xp, task.shares(), np.False_
-    if task.intercept:  # The intercept of a class with no weight falls for ever.
-        found = (label_means(task) == 0).any() & (search.near | settled | stuck)
+    if task.intercept:  # That of a class with no weight, or of an output with no counts.
+        totals = label_means(task)
+        if task.loss.log_link is not None:
+            totals = task.total(scale_rows(shares, task.targets).sum(axis=0))
+        found = (totals == 0).any() & (search.near | settled | stuck)
     if not task.separable_penalty:
         return found
-    # A misclassified row costs at least log 2 times its share, so a lower F proves separation.
-    lightest = -task.largest(-xp.where(shares > 0, shares, 1).min())
-    endless = search.value <= xp.minimum(RELATIVE_GAP * search.baseline, lightest / 2)
-    endless |= (search.fading >= _ENDLESS) | ((search.fading >= FADED) & settled)
-    endless |= (search.fading > 0) & stuck
-    return found | (endless & (task.regulariser.convexity == 0) & (task.regulariser.l1 == 0))
+    coef, regulariser = search.line.point[:-1], task.regulariser
+    lower, upper = regulariser.bounds_for(coef)
+    can_grow = xp.where(coef < 0, xp.isinf(lower), xp.isinf(upper)) & (coef != 0)
+    can_grow &= (regulariser.l2_for(coef) == 0) & (regulariser.l1_for(coef) == 0)
+    endless = (search.fading >= _ENDLESS) | ((search.fading >= FADED) & settled)
+    endless |= ((search.fading > 0) & stuck) | (goal.excess <= goal.claim)
+    if task.loss.flat_tails:
+        # A misclassified row costs at least log 2 times its share, so a lower F proves separation.
+        lightest = -task.largest(-xp.where(shares > 0, shares, 1).min())
+        separated = search.value <= xp.minimum(RELATIVE_GAP * search.baseline, lightest / 2)
+        endless |= separated & (can_grow | (coef == 0)).all() & (task.offsets is None)
+    else:
+        endless &= task.total(scale_rows(shares, task.targets == 0).sum()) > 0
+    return found | (endless & can_grow.any())

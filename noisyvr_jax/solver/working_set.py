@@ -1,17 +1,24 @@
-"""Steps under L1, on a working set of coefficients whose signs are fixed.
+"""Steps under L1 and bounds, on a working set of coefficients whose signs are fixed.
+
+Zero under L1, and a bound, are kinks of the objective. A step keeps each coefficient between two.
 
 See "Newton's method" in `docs/derivations.md`.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from noisyvr_jax.problems.stacked import is_coef
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.regulariser import Regulariser
+from noisyvr_jax.problems.stacked import stack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.model import Model, NewtonStep
+from noisyvr_jax.solver.preconditioning import least_share
 from noisyvr_jax.solver.state import Goal
 
 _MAX_ROUNDS = 6
@@ -21,7 +28,7 @@ class WorkingSet(NamedTuple):
     """The entries that a step may move.
 
     Attributes:
-        weight: The L1 weight that the step is for.
+        weight: The largest L1 weight of the stage that the step is for.
         signs: The sign that each coefficient has or is to take; 0 for the others and the intercept.
     """
 
@@ -30,37 +37,60 @@ class WorkingSet(NamedTuple):
 
 
 def choose(task: Task, point: Array, gradient: Array, weight: Any) -> WorkingSet:
-    """The non-zeros, and the zeros whose slopes most exceed the weight, up to half as many again.
+    """Those off a kink, and those that most want to leave one, up to half as many again.
 
-    The weight comes down in stages to the task's, at least by half from `weight`, the last step's.
-    Each stage then starts near its own optimum, with few signs to settle.
+    The L1 weights come down in stages to the task's, at least by half from `weight`, the last
+    step's. Each stage then starts near its own optimum, with few signs to settle.
     """
-    xp, coefs = task.xp, is_coef(point)
-    sizes = abs(gradient) * coefs
-    slopes = xp.sort((sizes * (point == 0)).ravel())
+    xp, regulariser, coef, slopes = task.xp, task.regulariser, point[:-1], gradient[:-1]
+    l1, top, zeros = regulariser.l1_for(coef), regulariser.l1.max(), coef == 0
+    held = regulariser.at_kink(coef)
+    # The stage at which each zero would leave its place.
+    sizes = abs(regulariser.unblocked(coef, slopes)) * xp.where(l1 > 0, top / l1, 1)
+    ranked = xp.sort(stack(Params(sizes * (zeros & held))).ravel())
     # Far fewer columns than rows are all but independent, so that many can enter at once.
     least = max(4, task.num_samples // 16) * math.prod(task.output_shape)
-    entering = xp.maximum(xp.count_nonzero(point[:-1]) // 2, least)
-    bar = slopes[xp.maximum(len(slopes) - 1 - entering, 0)]
-    weight = xp.maximum(xp.minimum(xp.minimum(weight, sizes.max()) / 2, bar), task.regulariser.l1)
-    enters = (sizes > weight) & (sizes >= bar)
-    return WorkingSet(
-        weight, xp.where(point == 0, -xp.sign(gradient) * enters, xp.sign(point) * coefs)
-    )
+    entering = xp.maximum(xp.count_nonzero(coef) // 2, least)
+    bar = ranked[xp.maximum(len(ranked) - 1 - entering, 0)]
+    weight = xp.maximum(xp.minimum(xp.minimum(weight, sizes.max()) / 2, bar) * (top > 0), top)
+    downhill = -staged(task, weight).least_slopes(coef, slopes)
+    moves = ~held | ((downhill != 0) & (~zeros | (sizes >= bar)))
+    negative = xp.where(zeros, downhill, coef) < 0
+    return WorkingSet(weight, stack(Params(moves * (1 - 2 * negative.astype(coef.dtype)))))
 
 
-def rest_at_zeros(task: Task, point: Array, slopes: Array, goal: Goal, eps: float) -> Array:
-    """The most that F could fall by the sizes of slopes that exceed the weight at zeros."""
-    l1, convexity = task.regulariser.l1, task.regulariser.convexity
-    over = task.xp.maximum(slopes - l1 * (1 + eps**0.5), 0) * (point[:-1] == 0)
-    bound = task.xp.fmin((over**2).sum() / (2 * convexity), 2 * goal.excess * (over / l1).max())
-    return task.xp.where(over.any(), bound, 0)
+def staged(task: Task, weight: Array) -> Regulariser:
+    """The task's, with L1 weights in the same proportions, of which `weight` is the largest."""
+    regulariser, top = task.regulariser, task.regulariser.l1.max()
+    return regulariser._replace(l1=regulariser.l1 * task.xp.where(top > 0, weight / top, 1))
+
+
+def rest_at_kinks(
+    task: Task, point: Array, slopes: Sequence[Array], squares: Array, goal: Goal, eps: float
+) -> Array:
+    """The most that F could fall by coefficients that would leave a kink under any of the `slopes`.
+
+    Where no setting limits a move, its curvature is presumed to be at least the share of its
+    column's, `squares`, that `by_diagonal` presumes.
+    """
+    xp, coef, regulariser = task.xp, point[:-1], task.regulariser
+    l1, l2 = regulariser.l1_for(coef), regulariser.l2_for(coef)
+    lenient = regulariser._replace(l1=l1 * (1 + eps**0.5 * (coef == 0)).astype(coef.dtype))
+    over = functools.reduce(xp.maximum, [abs(lenient.least_slopes(coef, x)) for x in slopes])
+    over = over * regulariser.at_kink(coef)
+    penalised, others = (over > 0) & (l1 > 0), (over > 0) & (l1 == 0)
+    by_l2 = xp.where(penalised, over**2 / (2 * l2), 0).sum()
+    by_l1 = 2 * goal.excess * xp.where(penalised, over / l1, 0).max()
+    curvature = l2 + least_share(coef.dtype) * squares
+    unaided = xp.fmin(over**2 / (2 * curvature), over * _widths(regulariser, coef))
+    return xp.fmin(by_l2, by_l1) + xp.where(others, unaided, 0).sum()
 
 
 def reaches(task: Task, point: Array, goal: Goal) -> Array:
-    """How far each coefficient may move: its size, and its share of the most that ‖θ‖₁ can be."""
-    count = task.xp.maximum(task.xp.count_nonzero(point[:-1]), 1)
-    return abs(point[:-1]) + goal.excess / (task.regulariser.l1 * count)
+    """How far each coefficient may move: its size, and its share of the most that L1 can be."""
+    xp, coef, regulariser = task.xp, point[:-1], task.regulariser
+    share = goal.excess / xp.maximum(xp.count_nonzero(coef), 1)
+    return xp.fmin(abs(coef) + share / regulariser.l1_for(coef), _widths(regulariser, coef))
 
 
 def rest_by_slopes(task: Task, point: Array, gradient: Array, goal: Goal) -> Array:
@@ -68,30 +98,52 @@ def rest_by_slopes(task: Task, point: Array, gradient: Array, goal: Goal) -> Arr
 
     It needs no Hessian, which is singular where columns of the working set depend on each other.
     """
-    xp, coef, slopes = task.xp, point[:-1], gradient[:-1]
-    at_zeros = xp.maximum(abs(slopes) - task.regulariser.l1, 0)
-    slopes = xp.where(coef == 0, at_zeros, abs(slopes + task.regulariser.l1 * xp.sign(coef)))
-    return task.backend.dot(slopes, reaches(task, point, goal))
+    xp, coef, regulariser = task.xp, point[:-1], task.regulariser
+    slopes = abs(regulariser.least_slopes(coef, gradient[:-1]))
+    moves = xp.fmin(reaches(task, point, goal), slopes / (2 * regulariser.l2_for(coef)))
+    return xp.where(slopes == 0, 0, slopes * moves).sum()
+
+
+def _widths(regulariser: Regulariser, coef: Array) -> Any:
+    lower, upper = regulariser.bounds_for(coef)
+    return upper - lower
+
+
+def _walls(task: Task, signs: Array) -> tuple[Array, Array]:
+    """The kinks below and above each entry, or infinity."""
+    xp, own = task.xp, signs[:-1] * (task.regulariser.l1_for(signs) > 0)
+    lower, upper = (0 * own + bound for bound in task.regulariser.bounds_for(signs))
+    lower, upper = (
+        xp.where(own > 0, lower.clip(0), lower),
+        xp.where(own < 0, upper.clip(max=0), upper),
+    )
+    endless = xp.full(signs.shape[1:], xp.inf, signs.dtype)
+    return stack(Params(lower, -endless)), stack(Params(upper, endless))
 
 
 def minimise(model: Model, point: Array, signs: Array, effort: Any) -> NewtonStep:
-    """Solves on the working set, puts what would cross zero at zero, and solves again.
+    """Solves on the working set, puts what would cross a kink on it, and solves again.
 
     The model's gradient includes the penalty's, with the `signs` fixed.
     """
     task, xp, dot = model.task, model.task.xp, model.task.backend.dot
-    walls = signs * (task.regulariser.l1 > 0)
+    walls, beyond = _walls(task, signs), 1 + 4 * float(np.finfo(point.dtype).eps)
+
+    def ahead(at: Array, step: Array) -> tuple[Array, Array]:
+        """The kink that each entry moves towards, and the length of step that reaches it."""
+        wall = xp.where(step < 0, *walls)
+        return wall, xp.where(abs(step) > 0, xp.maximum((wall - at) / step, 0), xp.inf)
 
     def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         rounds, last, downhill, free = carry
         at, found = point + last.step, model.solve(downhill, free, last.effort, gain=last.gain)
-        crossing = xp.where(walls * found.step < 0, -at / found.step, xp.inf)
+        wall, crossing = ahead(at, found.step)
         first = crossing.min()
 
         def shorten(trial: Any) -> Any:
             """Projects ever shorter moves. The one to the first crossing always gains."""
             length = xp.where(trial[0] < 2**-5, first, xp.maximum(trial[0] / 2, first))
-            move = xp.where(crossing <= length, -at, length * found.step)
+            move = xp.where(crossing <= length, wall - at, length * found.step)
             product = model.multiply(move)
             return length, move, product, dot(move, downhill - product / 2)
 
@@ -102,7 +154,9 @@ def minimise(model: Model, point: Array, signs: Array, effort: Any) -> NewtonSte
         whole = xp.ones_like(first), found.step, xp.zeros_like(at), found.gain
         length, move, product, more = task.backend.when(first < 1, project, whole)
         stopped = crossing <= length
-        step = xp.where(stopped, -point, last.step + move)
+        # Rounding must not leave it short of a bound. The line search clips it.
+        to_wall = xp.where(wall == 0, -point, beyond * (wall - point))
+        step = xp.where(stopped, to_wall, last.step + move)
         rest = xp.where(first < 1, xp.inf, found.rest)
         found = NewtonStep(step, last.gain + more, rest, found.effort, cut_short=first < 1)
         return rounds + 1, found, downhill - product, free & ~stopped
@@ -114,5 +168,5 @@ def minimise(model: Model, point: Array, signs: Array, effort: Any) -> NewtonSte
     none = NewtonStep(xp.zeros_like(point), zero, zero, effort, cut_short=np.True_)
     start = np.int32(0), none, -model.gradient, model.free & ((signs != 0) | ~model.is_coef)
     found = task.backend.while_loop(going, one_round, start)[1]
-    longest = xp.where(walls * found.step < 0, -point / found.step, xp.inf).min()
+    longest = ahead(point, found.step)[1].min()
     return found._replace(step=model.hessian.uncentre(found.step), longest=xp.maximum(longest, 1))

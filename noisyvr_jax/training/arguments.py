@@ -1,18 +1,39 @@
 """Checks those of `fit`'s arguments that the plan does not."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from noisyvr_jax._checks import all_finite, check_scalar, is_known_number, is_traced
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.boxes import Box, box
+from noisyvr_jax.problems.constant import best_constant, first_guess
+from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem, checked_params
+from noisyvr_jax.problems.problem import Problem, check_no_overflow, checked_params, exact_objective
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.result import FitResult
 
 MAX_STEPS = 2**31 - 1
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"`problem` must be a `Problem`, got {type(problem).__name__}.")
+
+
+def check_start(task: Task, init: Params | None) -> None:
+    """After a run under a log link has diverged: raises if it overflowed from the first."""
+    if why_inexact(task := task.separated()) is not None:
+        task = dataclasses.replace(task, noise_box=box(None))
+    params = hosting.computed(_start, task, init)
+    check_no_overflow(task, params, exact_objective(task, params), "where the run starts")
+
+
+def _start(task: Task, init: Params | None) -> Params:
+    return first_guess(task, best_constant(task)) if init is None else task.clipped(init)
 
 
 def checked_rate(rate: Any) -> Any:

@@ -1,5 +1,6 @@
 """Sizes up a stream's chunk before its steps: the columns' moments, and which rows are outlying."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from noisyvr_jax.problems import hosting, means
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import products
 from noisyvr_jax.problems.rows import squared, stored
-from noisyvr_jax.problems.smoothness import curvature_bound, probed_rows
+from noisyvr_jax.problems.smoothness import probed_rows, with_even_curvature
 from noisyvr_jax.problems.task import Task
 
 _POWER_STEPS = 6  # The step stays stable if they find half of the largest eigenvalue.
@@ -22,13 +23,15 @@ _GROUPS = 4  # Three huge entries in a column still leave one of them clean.
 class Moments(NamedTuple):
     """Of all the rows so far: their number, their weight, and each column's mean and variance.
 
-    The variance includes the noise's. Outlying rows count by their usual share.
+    The variance includes the noise's. Outlying rows count by their usual share. Under a log link,
+    rows also count by their curvature, whose mean is `curvature`.
     """
 
     rows: Any
     weight: Any
     mean: Any
     variance: Any
+    curvature: Any = 0.0
 
 
 class ChunkSurvey(NamedTuple):
@@ -55,18 +58,26 @@ class ChunkSurvey(NamedTuple):
     smoothness: Array
 
 
-def survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> ChunkSurvey:
+def survey(
+    task: Task, weight: Array, seen: Moments, params: Params, batch_size: int
+) -> ChunkSurvey:
     """`weight` is the mean of the chunk's own weights, and `seen` is of the rows before it."""
     if not hosting.can_assist_epochs(task):
-        return jax.jit(_survey, static_argnums=3)(task, weight, seen, batch_size)
+        return jax.jit(_survey, static_argnums=4)(task, weight, seen, params, batch_size)
     with hosting.on_host(task, task.dtype) as host:
-        return _survey(host, weight, seen, batch_size)
+        return _survey(host, weight, seen, params, batch_size)
 
 
-def _survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> ChunkSurvey:
-    xp, curvature = task.xp, curvature_bound(task)
+def _survey(
+    task: Task, weight: Array, seen: Moments, params: Params, batch_size: int
+) -> ChunkSurvey:
+    xp, plain, (task, curvature) = task.xp, task, with_even_curvature(task, params)
     rows, total = seen.rows + task.count, seen.weight + weight * task.count
     heaviness = weight * rows / total
+    if task.loss.log_link is not None:
+        running = seen.curvature + (curvature - seen.curvature) * (weight * task.count / total)
+        task = dataclasses.replace(task, weights=task.weights * (curvature / running))
+        curvature = running
     # An outlying row costs as much as a step, so there may be no more of them than steps.
     most = -(-task.rows.shape[0] // batch_size)
     usual = _usual_shares(task, seen, heaviness, task.regulariser.l2 / curvature, most)
@@ -76,7 +87,7 @@ def _survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> ChunkS
     kept = weight * task.count * shares.sum()
     part, step = kept / (seen.weight + kept), mean - seen.mean
     variance = (1 - part) * (seen.variance + part * step**2) + part * variance
-    moments = Moments(rows, total, seen.mean + part * step, variance)
+    moments = Moments(rows, total, seen.mean + part * step, variance, curvature)
 
     centre, squares = _centred(task, moments.mean, moments.variance)
     scales = curvature * squares + task.regulariser.l2
@@ -84,7 +95,7 @@ def _survey(task: Task, weight: Array, seen: Moments, batch_size: int) -> ChunkS
     whole = _top_eigenvalue(task, shares, centre, curvature / scales)
     row = task.count * xp.max(shares * _norms(task, centre, curvature / scales))
     smoothness = heaviness * (xp.minimum(task.count, batch_size) * (whole + 1) + row)
-    x_tilde = means.combine_rows(task, shares) if task.mean_is_known else None
+    x_tilde = means.combine_rows(plain, usual * plain.shares()) if task.mean_is_known else None
     chunk = ChunkSurvey(moments, heaviness, usual, x_tilde, curvature, centre, scales, smoothness)
     return in_dtype(chunk, task.dtype)
 

@@ -87,7 +87,7 @@ def draw_sample(
 
 def refitted(job: Job, result: FitResult, columns: Array | None, found: Refits) -> FitResult:
     """The epochs' result, with the refits' answer if that is better, and with their verdict."""
-    mean = resampling.with_columns(result.params, columns, found.mean)
+    mean = job.task.clipped(resampling.with_columns(result.params, columns, found.mean))
     params = select(found.better, mean, result.params)
     diverged = job.task.xp.where(
         found.better, ~stopping.is_sound(job.task, params), result.diverged

@@ -92,7 +92,7 @@ def fit(
     Returns:
         A `FitResult`. Called directly, `fit` warns if the run diverged, or was to converge and
         did not. When it is traced, read `diverged` and `converged`. A run to the optimum can be
-        differentiated by `l2`, the L1 weight, the noise's level, the weights, and dense data.
+        differentiated by any of the problem's settings, its weights and offsets, and dense data.
 
     Examples:
         >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
@@ -100,20 +100,9 @@ def fit(
         >>> bool(result.converged)
         True
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"`problem` must be a `Problem`, got {type(problem).__name__}.")
-    if tol is not None:
-        tol = check_scalar("tol", tol)
-        if (reason := why_uncertified(task_of(problem).separated())) is not None:
-            warnings.warn(f"`tol` is ignored, as there is no certificate: {reason}.", stacklevel=2)
-            tol = None
-    obstacle = why_not_implicit(problem, seeks_optimum(optimizer, epochs), monitor, mesh)
-    outcome = differentiable(
-        functools.partial(
-            solve, optimizer=optimizer, monitor=monitor, mesh=mesh, through_steps=bool(obstacle)
-        ),
+    outcome = solve_differentiably(
         problem,
-        obstacle,
+        optimizer,
         key=key,
         epochs=epochs,
         batch_size=batch_size,
@@ -123,18 +112,50 @@ def fit(
         tol=tol,
         init=init,
         resume=resume,
+        monitor=monitor,
         progress=progress,
+        mesh=mesh,
     )
-    message = shortfall(outcome, _ADVICE)
-    if not is_traced(outcome.result.diverged) and outcome.result.diverged:
-        message = (
-            "The run diverged: its parameters are not finite, or are far worse than at the start. "
-            "Lower the learning rate, or scale the data to moderate values."
-        )
-        message += " Check too that the noise is always finite." * task_of(problem).custom_noise
-    if message is not None:
+    if (message := complaint(problem, outcome)) is not None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return outcome.result
+
+
+def solve_differentiably(
+    problem: Problem,
+    optimizer: Any,
+    *,
+    tol: Any = None,
+    monitor: Any = None,
+    mesh: Any = None,
+    **others: Any,
+) -> Outcome:
+    """`solve`, with the derivatives of `fit`."""
+    arguments.check_problem(problem)
+    if tol is not None:
+        tol = check_scalar("tol", tol)
+        if (reason := why_uncertified(task_of(problem).separated())) is not None:
+            warnings.warn(f"`tol` is ignored, as there is no certificate: {reason}.", stacklevel=3)
+            tol = None
+    seeks = seeks_optimum(optimizer, others.get("epochs"))
+    obstacle = why_not_implicit(problem, seeks, monitor, mesh)
+    fixed = {"optimizer": optimizer, "monitor": monitor, "mesh": mesh}
+    run = functools.partial(solve, **fixed, through_steps=bool(obstacle))
+    return differentiable(run, problem, obstacle, tol=tol, **others)
+
+
+def complaint(problem: Problem, outcome: Outcome) -> str | None:
+    """What to warn of, if anything."""
+    if is_traced(outcome.result.diverged) or not outcome.result.diverged:
+        return shortfall(outcome, _ADVICE)
+    task = task_of(problem)
+    return (
+        "The run diverged: its parameters are not finite, or are far worse than at the start. "
+        "Lower the learning rate, or scale the data to moderate values."
+        + " Check too that the noise is always finite." * task.custom_noise
+        + " Under a log link, one long step makes exp(score) overflow."
+        * (task.loss.log_link is not None)
+    )
 
 
 def solve(
@@ -186,7 +207,10 @@ def solve(
         outcome = stage(call, outcome)
     if assess is not None and outcome.verdict is None:
         outcome = assess(call, outcome)
-    outcome = outcome._replace(tol=tol, has_set_length=epochs is not None)
+    has_counts = job.task.loss.log_link is not None
+    if has_counts and not is_traced(outcome.result) and outcome.result.diverged:
+        arguments.check_start(task_of(problem), init)
+    outcome = outcome._replace(tol=tol, has_set_length=epochs is not None, has_counts=has_counts)
     return outcome if mesh is None else outcome._replace(result=_on(mesh, outcome.result))
 
 

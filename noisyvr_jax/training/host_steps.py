@@ -56,7 +56,7 @@ def _hosted(whole: Task, start: Any) -> Iterator[tuple[Task, Columns]]:
     with hosting.on_host(whole) as task:
         columns, rows = Columns(None, task.width), task.rows
         if not rows.is_dense and task.separable_penalty and 0 < rows.num_entries < 8 * task.width:
-            used = used_columns(rows.columns[: rows.num_entries], task.width, start)  # type: ignore[union-attr]
+            used = used_columns(task, rows.columns[: rows.num_entries], start)  # type: ignore[union-attr]
             columns = Columns.covering(task, used)
         yield columns.of_task(task), columns
 

@@ -19,7 +19,7 @@ from noisyvr_jax.engines.base import Epoch, Snapshot, Tuning
 from noisyvr_jax.methods.chain import evaluation_params
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
 from noisyvr_jax.problems.casting import was_erased
-from noisyvr_jax.problems.constant import best_constant
+from noisyvr_jax.problems.constant import best_constant, first_guess
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.smoothness import smoothness
 from noisyvr_jax.training import stopping
@@ -53,10 +53,7 @@ def start(job: Job, init: Params | None, resume: FitResult | None) -> tuple[Tuni
     tuning, one = _tuning(job), xp.ones((), task.dtype)
     limit, damping, value = stopping.divergence_limit(task, init), one, xp.inf * one
     if resume is None:
-        if init is None:
-            init = (
-                in_dtype(best_constant(task), task.dtype) if job.converges else task.zero_params()
-            )
+        init = _first_params(job) if init is None else task.clipped(init)
         primed = not plan.default_steps and plan.method.starts_primed
         blank = Average(task.zero_params(), task.zero_params(), 0 * one)
         state = plan.engine.init(task, plan, tuning.scales, init, primed)
@@ -70,6 +67,15 @@ def start(job: Job, init: Params | None, resume: FitResult | None) -> tuple[Tuni
     window = stopping.Window(snapshot.params, unknown, unknown, unknown) if job.is_sampled else None
     numbers: Any = in_dtype((np.int32(0), np.False_, limit, damping, value, window), task.dtype)
     return tuning, Run(packed, job.blank_history(), *numbers)
+
+
+def _first_params(job: Job) -> Params:
+    """The default steps under a log link suit the curvature near the best constant."""
+    task = job.task
+    if not (job.converges or (job.plan.default_steps and task.loss.log_link is not None)):
+        return task.clipped(task.zero_params())
+    constant = best_constant(task)
+    return in_dtype(first_guess(task, constant) if task.separable_penalty else constant, task.dtype)
 
 
 def _tuning(job: Job) -> Tuning:
@@ -88,7 +94,7 @@ def _resumed(job: Job, tuning: Tuning, result: FitResult) -> Snapshot:
         state.weight < 0, tuning.weighting.total(job.step, job.task.dtype), state.weight
     )
     average = state.average and Average(state.average.average, state.average.residual, weight)
-    return Snapshot(result.last_params, state.optimizer, average)
+    return Snapshot(job.task.clipped(result.last_params), state.optimizer, average)
 
 
 def advance(job: Job, tuning: Tuning, run: Run, first: Array, stop: Array) -> Run:
@@ -142,7 +148,9 @@ def finish(job: Job, run: Run) -> FitResult:
         converged &= ~stopping.is_imprecise(task, params)
     elif job.tol is not None:  # The certificate is of the rows as they were cast.
         converged &= ~was_erased(task)
-    return FitResult(params, snapshot.params, state, run.history, run.epochs_run, ~sound, converged)
+    return FitResult(
+        params, task.clipped(snapshot.params), state, run.history, run.epochs_run, ~sound, converged
+    )
 
 
 def answer(job: Job, run: Run) -> Any:
@@ -152,10 +160,12 @@ def answer(job: Job, run: Run) -> Any:
 
 def _answer_in(job: Job, snapshot: Snapshot) -> Any:
     if job.plan.average == "chain":
-        return averaged_params(snapshot.optimizer)
-    if snapshot.average is None:
-        return evaluation_params(snapshot.optimizer, snapshot.params)
-    return select(snapshot.average.weight > 0, snapshot.average.mean, snapshot.params)
+        params = averaged_params(snapshot.optimizer)
+    elif snapshot.average is None:
+        params = evaluation_params(snapshot.optimizer, snapshot.params)
+    else:
+        params = select(snapshot.average.weight > 0, snapshot.average.mean, snapshot.params)
+    return job.task.clipped(params)  # Rounding may have left it just beyond a bound.
 
 
 def steps_taken(job: Job, run: Run) -> Array:

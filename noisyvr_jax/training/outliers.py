@@ -62,6 +62,7 @@ def implicit_step(
     shift = scale_rows(labels.signs, slopes(z)).sum(axis=0) if task.intercept else None
     grads = Params(batch.rmatvec(batch.noisy, slopes(z)), shift)
     slope = sizes.slope(grads)
+    slope = task.regulariser.unblocked(params.coef, slope)
     change = sizes.change(grads, -expand(sizes.columns, slope.ndim) * slope)
     rise = batch.matvec(batch.noisy, change.coef)
     rise += labels._replace(offsets=None).shifts(change.intercept)
@@ -77,5 +78,5 @@ def implicit_step(
     parts = sizes.columns * (slope**2).reshape(len(slope), -1).sum(axis=1)
     learnt = (1 - length) * jnp.minimum(parts / jnp.where(fall > 0, fall, 1), 1)
     curvatures = learnt / jnp.maximum(1 - learnt, length) / sizes.columns
-    params = jax.tree.map(lambda x, step: x + length * step, params, change)
+    params = task.clipped(jax.tree.map(lambda x, step: x + length * step, params, change))
     return params, slopes_at(task.loss, labels, z + length * rise), curvatures

@@ -17,7 +17,7 @@ from noisyvr_jax._pytrees import map_nodes
 from noisyvr_jax.methods.base import Method
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import TILE, SparseRows
-from noisyvr_jax.problems.stacked import Columns, used_columns
+from noisyvr_jax.problems.stacked import Columns, kept_from_zero, used_columns
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.job import Job
 
@@ -78,7 +78,7 @@ def padded(job: Job, start: Any) -> tuple[Job, Padding | None]:
     if not _can_pad(job, start):
         return job, None
     (n, width), columns = task.rows.shape, Columns(None, task.width)
-    if task.sparse_steps:
+    if task.sparse_steps and not kept_from_zero(task).any():
         columns = _columns_in_use(task, (start, plan.method))
         task = _with_columns(task, columns, width := rounded_up(columns.number))
     task = _with_capacity(task, _rounded_capacity(task))
@@ -164,7 +164,7 @@ def _columns_in_use(task: Task, start: Any) -> Columns:
     entries = int(np.asarray(rows.indptr)[-1])
     if task.width <= max(_SMALL, entries // 4):
         return Columns(None, task.width)
-    used = used_columns(np.asarray(rows.columns)[:entries], task.width, start)
+    used = used_columns(task, np.asarray(rows.columns)[:entries], start)
     return Columns(
         np.flatnonzero(used) if np.count_nonzero(used) <= task.width // 4 else None, task.width
     )
@@ -182,6 +182,12 @@ def _with_columns(task: Task, columns: Columns, width: int) -> Task:
         )
         renumbered, labels = (_placed(x, rows.columns) for x in arrays)
         rows = dataclasses.replace(rows, columns=renumbered, labels=labels)
+
+    def setting(x: Any) -> Any:
+        kept = np.asarray(x)[slice(None) if columns.kept is None else columns.kept]
+        return _placed(resized(kept, width, np.asarray(x)[0]), rows.columns)
+
+    task = task.with_column_settings(setting)
     # Only chains read `column_sizes`, and they are never padded.
     return dataclasses.replace(task, rows=dataclasses.replace(rows, width=width), column_sizes=None)
 

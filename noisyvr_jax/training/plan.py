@@ -115,7 +115,7 @@ def warn_if_idle(task: Task, plan: Plan, shards: int) -> None:
             "than a batch has entries, which is slow. Wrap the chain in `lazy`, or use a "
             "method's name or alias (with L1 or no penalty): their steps cost only the rows' "
             "entries. A larger `batch_size` helps too.",
-            stacklevel=6,
+            stacklevel=7,
         )
 
 
@@ -128,8 +128,8 @@ def _favours_products(task: Task) -> bool:
 
 def _dense_batch_size(task: Task, shards: int) -> int:
     """An epoch keeps 32 steps where it can, and a batch stays within 16 MiB."""
-    # Under L1 the metric has no factors, and without them a batch gains little.
-    most = _DENSE_BATCH if task.penalty is None else _DENSE_BATCH / 4
+    # Under L1 or bounds the metric has no factors, and without them a batch gains little.
+    most = _DENSE_BATCH if task.is_smooth else _DENSE_BATCH / 4
     size = min(max(task.num_samples / 32, _LEAST_DENSE_BATCH), most, 2**22 / task.width)
     return shards * _power_of_two(size / shards)
 

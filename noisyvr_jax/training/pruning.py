@@ -45,6 +45,7 @@ def _prune(problem: Problem, params: Params, key: Array) -> Params:
     curvature, before = _column_curvatures(task), problem.objective(params, key=key)
     for caution in 4.0 ** np.arange(8):
         coef = pruned(params.coef, slope, caution * curvature, task.regulariser.l1_for(slope))
+        coef = task.regulariser.clipped(coef)
         if problem.objective(params._replace(coef=coef), key=key) <= before:
             return params._replace(coef=coef)
     return params

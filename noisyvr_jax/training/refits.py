@@ -96,9 +96,9 @@ def _solve(sample: Sample, old: Refits, dtype: Any) -> _Solved:
     start = jax.tree.map(lambda a, b: xp.where(old.count == 0, a, b), sample.start, old.mean)
     search = newton.minimise(task, Target(dtype, share=RELATIVE_FALL / 3), start)
     optimum = newton.answer(task, search)
-    if is_traced(optimum) and hosting.is_built_in(task) and task.offsets is None:
+    if is_traced(optimum) and hosting.is_built_in(task):
         optimum = at_optimum(task, optimum)  # A derivative through the steps is often NaN.
-    baseline = baseline_loss(dataclasses.replace(task, offsets=None))
+    baseline = baseline_loss(dataclasses.replace(task, offsets=sample.offsets, offset_rest=None))
     claim = RELATIVE_FALL * abs(baseline - search.value - sample.rest)
     above = (value_at(x) - search.value for x in (sample.start, start))
     return _Solved(optimum, search.verdict, claim, *above)
@@ -145,6 +145,7 @@ def _on_host(sample: Sample, old: Refits) -> Refits:
     fields["weights"] = fields["weights"] / fields["weights"].mean(dtype=float)
     rows = DenseRows(np.asarray(task.rows.values)[kept])
     task = dataclasses.replace(task, rows=rows, num_samples=len(kept), **fields)
+    sample = sample._replace(offsets=jax.tree.map(lambda x: np.asarray(x)[kept], sample.offsets))
     with hosting.on_host(task) as hosted:
         sample, old = hosting.to_host((sample._replace(task=None), old))  # type: ignore[arg-type]
         return in_dtype(_advance(sample._replace(task=hosted), old, dtype), dtype)

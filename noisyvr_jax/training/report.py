@@ -18,6 +18,7 @@ class Outcome(NamedTuple):
         tol: The gap that was to be certified.
         has_set_length: Whether `epochs` was given.
         refitted: Whether a refit has just moved some of the columns, and not the others.
+        has_counts: Whether the loss has a log link.
     """
 
     result: FitResult
@@ -29,6 +30,7 @@ class Outcome(NamedTuple):
     tol: Any = None
     has_set_length: bool = False
     refitted: bool = False
+    has_counts: bool = False
 
 
 class Advice(NamedTuple):
@@ -54,6 +56,13 @@ def shortfall(outcome: Outcome, advice: Advice) -> str | None:
     work = " and ".join(f"{n} {unit}" for unit, n in counts.items() if n) or "0 epochs"
     remedy = advice.more if outcome.has_set_length else advice.further
     match outcome.verdict:
+        case Verdict.UNBOUNDED if outcome.has_counts:
+            return (
+                "The run did not converge, as there is no finite optimum: the model can send the "
+                "mean of some rows whose targets are all zero ever closer to zero. Give "
+                f"{advice.l2} a positive value in every column, and see that some target is not "
+                "zero."
+            )
         case Verdict.UNBOUNDED:
             return (
                 "The run did not converge, as there is no finite optimum: the classes are "

@@ -18,6 +18,7 @@ from noisyvr_jax.problems import estimates, means
 from noisyvr_jax.problems.casting import lacks_digits
 from noisyvr_jax.problems.constant import baseline_loss
 from noisyvr_jax.problems.expectation import needs_quadrature
+from noisyvr_jax.problems.losses import FAMILIES
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
@@ -163,12 +164,12 @@ def divergence_limit(task: Task, init: Params | None) -> Array:
     # Without the barrier XLA takes seconds to work out a softmax of these while it compiles.
     z = task.backend.barrier(task.xp.zeros((task.rows.shape[0], *task.output_shape), task.dtype))
     values = [clean_objective(task, zeros, z + task.shifts(None))]
-    if not task.separable_penalty:
+    if not task.separable_penalty or task.bounds is not None:
         values.append(
             clean_objective(task, zeros._replace(coef=task.regulariser.prox(zeros.coef, 1.0)))
         )
     if init is not None:
-        values.append(clean_objective(task, init))
+        values.append(clean_objective(task, task.clipped(init)))
     worst = task.xp.max(task.xp.asarray(values))
     # A user's loss may be zero or negative at the start, which gives no scale.
     return worst + 9 * task.xp.abs(worst) + task.loss.opaque + jnp.finfo(task.dtype).tiny
@@ -188,9 +189,11 @@ def is_imprecise(task: Task, params: Params) -> Array:
 def is_sound(task: Task, params: Params) -> Any:
     """Whether the parameters are finite, and the settings valid: traced ones go unchecked."""
     valid = task.regulariser.convexity >= 0
-    for setting in (task.noise, task.penalty):
-        if isinstance(setting, EntryNoise | L1):
-            valid &= setting.in_range()
+    for setting in (task.noise, task.penalty, task.loss_family):
+        if isinstance(setting, (EntryNoise, L1, *FAMILIES)):
+            valid &= task.xp.all(setting.in_range())
+    if task.bounds is not None:
+        valid &= task.xp.all(task.bounds[0] <= task.bounds[1])
     for x in jax.tree.leaves(params):
         valid &= task.xp.isfinite(x).all()
     return valid

@@ -18,7 +18,8 @@ from jax import Array, lax
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import expand, take
 from noisyvr_jax.optimizers.ssag import scale_by_ssag
-from noisyvr_jax.problems import gradients
+from noisyvr_jax.problems import gradients, hosting
+from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, checked_params, mean_weight_of, task_of
 from noisyvr_jax.problems.rows import Draws
@@ -63,7 +64,7 @@ def start(problem: Problem, init: Params | None, key: Array) -> Stream:
     task = task_of(problem)
     params = checked_params(task, _first_guess(task) if init is None else init)
     zero, columns = np.zeros((), task.dtype), np.zeros(task.width, task.dtype)
-    moments, slope = Moments(zero, zero, columns, columns), np.zeros_like(params.coef)
+    moments, slope = Moments(zero, zero, columns, columns, zero), np.zeros_like(params.coef)
     optimizer = scale_by_ssag(num_outputs=(task.output_shape or (None,))[0]).init(params)
     optimizer = optimizer._replace(mean=None) if task.mean_is_known else optimizer  # type: ignore[union-attr]
     return Stream(params, params, slope, optimizer, moments, zero, zero, hashing.seed_from(key))
@@ -72,10 +73,14 @@ def start(problem: Problem, init: Params | None, key: Array) -> Stream:
 def _first_guess(task: Task) -> Params:
     """A chunk may lack a class, so only real targets are a guide. Their median ignores outliers."""
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), task.params_outline())
-    if not (task.intercept and task.loss.quadratic):
+    if not task.intercept or not (task.loss.of_residual or task.loss.log_link):
         return zeros
+    if task.loss.log_link is not None:
+        best = np.asarray(hosting.computed(best_constant, task).intercept)
+        return zeros._replace(intercept=best * np.asarray(task.targets).any(axis=0))
     counted = slice(None) if task.weights is None else np.asarray(task.weights) > 0
-    return zeros._replace(intercept=np.median(np.asarray(task.targets)[counted], axis=0))
+    residuals = np.asarray(task.targets) - np.asarray(task.shifts(None))
+    return zeros._replace(intercept=np.median(residuals[counted], axis=0))
 
 
 def suits(problem: Problem, stream: Stream) -> bool:
@@ -104,7 +109,8 @@ def take_in(problem: Problem, stream: Stream) -> tuple[Stream, Params]:
     # On the host, a new stream has the types of a stored one.
     stream = jax.device_get(stream._replace(capacity=None, peaks=peaks))
     weight: Any = np.asarray(1 if mean_weight is None else mean_weight, task.dtype)
-    stream, params = _take_in(task, survey(task, weight, stream.moments, size), stream, size)
+    chunk = survey(task, weight, stream.moments, stream.params, size)
+    stream, params = _take_in(task, chunk, stream, size)
     return stream._replace(capacity=capacity), params
 
 
@@ -117,9 +123,11 @@ def _take_in(task: Task, chunk: ChunkSurvey, stream: Stream, size: int) -> tuple
     )
     stream = _take_outliers(task, chunk, _take_batches(task, chunk, stream, size))
     if task.penalty is None:
-        return stream, stream.average
+        return stream, task.clipped(stream.average)
     (coef, intercept), scales = stream.average, chunk.scales + stream.peaks / stream.samples
-    sparse = pruned(coef, stream.slope, scales, task.regulariser.l1_for(coef))
+    sparse = task.regulariser.clipped(
+        pruned(coef, stream.slope, scales, task.regulariser.l1_for(coef))
+    )
     intercept = intercept + chunk.centre @ (coef - sparse) if task.intercept else None
     return stream, Params(sparse, intercept)
 
@@ -152,7 +160,7 @@ def _take_batches(task: Task, chunk: ChunkSurvey, stream: Stream, size: int) -> 
         sizes = _step_sizes(chunk, stream, _rate(stream), samples)
         slope, rates = sizes.slope(grads), expand(sizes.columns, coef.ndim)
         new = coef - rates * slope
-        new = new if task.penalty is None else task.regulariser.prox(new, rates)
+        new = new if task.is_smooth else task.regulariser.prox(new, rates)
         if task.intercept:
             intercept += sizes.change(grads, new - coef).intercept
         params, total = Params(new, intercept), stream.samples + samples

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from noisyvr_jax._checks import check_name, is_known_number
+from noisyvr_jax._checks import check_name, has_zero
 from noisyvr_jax.methods.registry import IN_THE_PAPER, METHODS
 from noisyvr_jax.optimizers.schedules import InverseTime
 from noisyvr_jax.problems import smoothness as _smoothness
@@ -28,7 +28,7 @@ def smoothness(problem: Problem) -> Array:
 def theorem_schedule(
     problem: Problem, method: str, *, average: bool = False, constant_steps: Any = 0
 ) -> InverseTime:
-    """η = (2/μ)/(γ + t), with μ = `l2` and the largest first step that the theorem allows.
+    """η = (2/μ)/(γ + t), with μ the least `l2`, and the largest first step that the theorem allows.
 
     | method | last iterate | averaged |
     |---|---|---|
@@ -50,7 +50,7 @@ def theorem_schedule(
         0.6667
     """
     check_name("method", method, IN_THE_PAPER)
-    if is_known_number(problem.l2) and float(problem.l2) == 0:
+    if has_zero(problem.l2):
         raise ValueError("The theorems need strong convexity, so `l2` must be positive.")
     c, first = METHODS[method].theorem(task_of(problem), smoothness(problem), average)
     return InverseTime(c, c / first - 1, constant_steps)

@@ -7,7 +7,7 @@ It then offers each step two operations. `row_sums` reads the columns, and `upda
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,8 +37,17 @@ def at(array: Array, index: Array) -> Array:
     return lax.dynamic_index_in_dim(array, index.astype(jnp.uint32), keepdims=False)
 
 
-def _basis(task: Task, name: str, clean: Array, noisy: Array, theta: Any = None) -> Array:
+class _Entry(NamedTuple):
+    """An entry's column, x and x̂, or arrays of those."""
+
+    column: Array
+    clean: Array
+    noisy: Array
+
+
+def _basis(task: Task, name: str, entry: _Entry, theta: Any = None) -> Array:
     """What a sum's factors multiply. See `Factors`."""
+    column, clean, noisy = entry
     match name:
         case "noisy":
             return noisy
@@ -47,36 +56,34 @@ def _basis(task: Task, name: str, clean: Array, noisy: Array, theta: Any = None)
         case "square":
             return noisy * noisy
         case "variance":
-            return jnp.abs(clean) ** task.noise.variance_power
+            return task.relative_variance(clean, column)
         case "skew":
-            return _basis(task, "variance", clean, noisy) * (task.noise.skew(clean) * theta)
+            return _basis(task, "variance", entry) * (task.noise.at(column).skew(clean) * theta)
         case _:
             return (clean != 0).astype(clean.dtype)
 
 
-def _entry_sums(
-    task: Task, names: tuple[str, ...], theta: Array, clean: Array, noisy: Array
-) -> Fields:
+def _entry_sums(task: Task, names: tuple[str, ...], theta: Array, entry: _Entry) -> Fields:
     """One entry's share of its row's sums."""
 
     def share(name: str) -> Array:
-        basis, power = _basis(task, name, clean, noisy), _THETA_POWER[name]
-        if name == "noisy" and noisy.ndim:  # It has copies.
+        basis, power = _basis(task, name, entry), _THETA_POWER[name]
+        if name == "noisy" and basis.ndim:  # It has copies.
             return basis[:, None] * theta[None]
         return basis * theta**power if power else basis
 
     return {name: share(name) for name in names}
 
 
-def _entry_changes(task: Task, terms: Terms, clean: Array, noisy: Array, theta: Array) -> Fields:
+def _entry_changes(task: Task, terms: Terms, entry: _Entry, theta: Array) -> Fields:
     """One entry's share of its column's sums."""
 
     def share(name: str, factor: Array) -> Array:
         if name == "coupling":
-            return factor * -(_basis(task, "variance", clean, noisy) * jnp.sum(factor * theta))
-        if name == "noisy" and noisy.ndim:
-            return functools.reduce(jnp.add, jnp.unstack(scale_rows(noisy, factor)))
-        return factor * _basis(task, name, clean, noisy, theta)
+            return factor * -(_basis(task, "variance", entry) * jnp.sum(factor * theta))
+        if name == "noisy" and entry.noisy.ndim:
+            return functools.reduce(jnp.add, jnp.unstack(scale_rows(entry.noisy, factor)))
+        return factor * _basis(task, name, entry, theta)
 
     return {
         field: functools.reduce(jnp.add, [share(*item) for item in factors.items()])
@@ -96,22 +103,22 @@ class Dense:
         self.clean, self.noisy = read_dense(task, draws, copies)
         self.complete_steps: Any = len(draws.ids) // batch_size
 
-    def _rows(self, t: Array) -> tuple[Array, Array]:
+    def _rows(self, t: Array) -> _Entry:
         start = (t * self.batch_size).astype(jnp.uint32)
         clean, noisy = (
             lax.dynamic_slice_in_dim(x, start, self.batch_size) for x in (self.clean, self.noisy)
         )
-        return clean, noisy
+        return _Entry(jnp.arange(self.task.width, dtype=jnp.int32)[None], clean, noisy)
 
     def row_sums(self, t: Array, columns: Fields, coef: Coef, names: tuple[str, ...]) -> Fields:
         theta, rows = jax.vmap(coef)(columns), self._rows(t)
         if self.batch_size == 1:  # A product would call out to a library, and so split the loop.
             of_entry = functools.partial(_entry_sums, self.task, names)
-            shares = jax.vmap(of_entry)(theta, *(x[0] for x in rows))
+            shares = jax.vmap(of_entry)(theta, _Entry(*(x[0] for x in rows)))
             return {name: x.sum(axis=0)[None] for name, x in shares.items()}
 
         def row_sum(name: str) -> Array:
-            basis, power = _basis(self.task, name, *rows), _THETA_POWER[name]
+            basis, power = _basis(self.task, name, rows), _THETA_POWER[name]
             factors = theta**power if power else jnp.ones(len(theta), theta.dtype)
             return jnp.matmul(basis, factors, precision="highest")
 
@@ -121,15 +128,15 @@ class Dense:
         rows = self._rows(t)
 
         def column_sum(name: str, factors: Array) -> Array:
-            basis = _basis(self.task, name, *rows)
+            basis = _basis(self.task, name, rows)
             if basis.ndim > 2:
                 return jnp.sum(basis * factors[:, None], axis=0)
             return jnp.moveaxis(jnp.matmul(factors.T, basis, precision="highest"), -1, 0)
 
         if self.batch_size == 1:
-            own, (clean, noisy) = jax.tree.map(lambda x: x[0], (terms, rows))
+            own, entries = jax.tree.map(lambda x: x[0], (terms, rows))
             of_entry = functools.partial(_entry_changes, self.task, own)
-            sums = jax.vmap(of_entry)(clean, noisy, columns["coef"])
+            sums = jax.vmap(of_entry)(entries, columns["coef"])
         else:
             sums = {
                 field: functools.reduce(jnp.add, [column_sum(*item) for item in factors.items()])
@@ -183,7 +190,8 @@ class Serial(_Sparse):
             js, clean = (lax.dynamic_slice_in_dim(x, first, size) for x in self._flat())
             noisy = self.entries.read_block(first, size)["noisy"]
             theta = jax.vmap(coef)(columns.read(js))
-            terms = jax.vmap(functools.partial(_entry_sums, self.task, names))(theta, clean, noisy)
+            of_entry = functools.partial(_entry_sums, self.task, names)
+            terms = jax.vmap(of_entry)(theta, _Entry(js, clean, noisy))
             # Vector code runs along the tile, unless it can run along each field.
             return {name: sum_tiles(x[None]) if columns.wide else x for name, x in terms.items()}
 
@@ -214,11 +222,11 @@ class Serial(_Sparse):
 
         def visit(k: Array, columns: Table) -> Table:
             j, clean = (at(x, k) for x in self._flat())
-            noisy = self.entries.read(k)["noisy"]
-            amounts = {b: _basis(self.task, b, clean, noisy) for b in factors}
+            entry = _Entry(j, clean, self.entries.read(k)["noisy"])
+            amounts = {b: _basis(self.task, b, entry) for b in factors}
             if update.move is not None:
                 column = columns.read(j)
-                sums = _entry_changes(self.task, terms, clean, noisy, column["coef"])
+                sums = _entry_changes(self.task, terms, entry, column["coef"])
                 amounts["move"] = update.move(column, sums | known)
             return columns.add_at(j, [(amounts[name], v) for name, v in vectors.items()])
 
@@ -232,7 +240,7 @@ class Tiled(_Sparse):
     """
 
     def _for_windows(self, t: Array, visit: Callable[..., Any], carry: Any) -> Any:
-        """Calls `visit(carry, owners, columns, clean, noisy)`; entries out of the step are zero."""
+        """Calls `visit(carry, owners, entries)`; entries out of the step are zero."""
         first, stop = at(self.bounds, t), at(self.bounds, t + 1)
         usual = self.batch_size * self._mean_tiles(self.task)
         size = min(
@@ -249,7 +257,7 @@ class Tiled(_Sparse):
                 jnp.where(expand(inside, x.ndim), take(x, places), 0)
                 for x in (self.clean, self.noisy)
             )
-            return visit(carry, owners, take(self.tiles.columns, places), clean, noisy)
+            return visit(carry, owners, _Entry(take(self.tiles.columns, places), clean, noisy))
 
         axis = self.task.axis
         return lax.fori_loop(0, windows if axis is None else lax.pmax(windows, axis), step, carry)
@@ -258,23 +266,23 @@ class Tiled(_Sparse):
         return tree if self.task.axis is None else lax.all_gather(tree, self.task.axis, tiled=True)
 
     def row_sums(self, t: Array, columns: Table, coef: Coef, names: tuple[str, ...]) -> Fields:
-        def share(column: Fields, clean: Array, noisy: Array) -> Fields:
-            return _entry_sums(self.task, names, coef(column), clean, noisy)
+        def share(column: Fields, entry: _Entry) -> Fields:
+            return _entry_sums(self.task, names, coef(column), entry)
 
-        def visit(sums: Fields, owners: Array, js: Array, clean: Array, noisy: Array) -> Fields:
-            shares = _each_entry(share)(columns.read(js), clean, noisy)
+        def visit(sums: Fields, owners: Array, entries: _Entry) -> Fields:
+            shares = _each_entry(share)(columns.read(entries.column), entries)
             return jax.tree.map(lambda s, x: s.at[owners].add(sum_tiles(x)), sums, shares)
 
-        like = share(columns.read(t), self.clean[0, 0], self.noisy[0, 0])
+        like = share(columns.read(t), _Entry(t, self.clean[0, 0], self.noisy[0, 0]))
         zeros = jax.tree.map(lambda x: jnp.zeros((self.batch_size, *x.shape), x.dtype), like)
         return self._for_windows(t, visit, zeros)
 
     def update(self, t: Array, columns: Table, terms: Terms, update: Update) -> Table:
-        def add(columns: Table, owners: Array, js: Array, clean: Array, noisy: Array) -> Table:
-            tile_changes = jax.vmap(functools.partial(_entry_changes, self.task), (None, 0, 0, 0))
+        def add(columns: Table, owners: Array, entries: _Entry) -> Table:
+            tile_changes = jax.vmap(functools.partial(_entry_changes, self.task), (None, 0, 0))
             factors = jax.tree.map(lambda c: take(c, owners), terms)
-            changes = jax.vmap(tile_changes)(factors, clean, noisy, columns.read(js)["coef"])
-            js, changes = self._everyone((js, changes))
+            changes = jax.vmap(tile_changes)(factors, entries, columns.read(entries.column)["coef"])
+            js, changes = self._everyone((entries.column, changes))
             if update.move is not None:
                 return columns.add(js, {PENDING + name: x for name, x in changes.items()})
             return columns.add(js, _each_entry(update.changes)(changes))
@@ -283,8 +291,8 @@ class Tiled(_Sparse):
             settled = update.apply(column, {name: column[PENDING + name] for name in terms})
             return settled | {PENDING + name: jnp.zeros_like(column["coef"]) for name in terms}
 
-        def flush(columns: Table, owners: Array, js: Array, *values: Array) -> Table:
-            js = self._everyone(js)
+        def flush(columns: Table, owners: Array, entries: _Entry) -> Table:
+            js = self._everyone(entries.column)
             return columns.write(js, _each_entry(settle_pending)(columns.read(js)))
 
         columns = self._for_windows(t, add, columns)

@@ -62,11 +62,22 @@ def layout_of(task: Task, batch_size: int) -> type[Traversal]:
 
 
 def column_rule(task: Task, plan: Plan) -> Rule:
-    l2 = task.regulariser.l2
-    l1 = None if task.penalty is None else task.regulariser.l1
+    settings = _settings(task)
     if plan.method.keeps_vectors:
-        return MeanOfVectors(l2, l1)
-    return TouchedOnly(l2, l1) if _by_column(plan) or l1 is not None else LazyScaling(l2)
+        return MeanOfVectors(settings)
+    lazy = _only_scales(task) and not _by_column(plan)
+    return LazyScaling(settings["l2"]) if lazy else TouchedOnly(settings)
+
+
+def _settings(task: Task) -> dict[str, Any]:
+    regulariser = task.regulariser
+    settings = {"l2": regulariser.l2} | ({"l1": regulariser.l1} if task.has_l1 else {})
+    return settings | dict(zip(("lower", "upper"), regulariser.bounds or (), strict=False))
+
+
+def _only_scales(task: Task) -> bool:
+    """Whether a step's regulariser multiplies all columns by one number."""
+    return task.is_smooth and not np.ndim(task.l2)
 
 
 def _by_column(plan: Plan) -> bool:
@@ -76,11 +87,12 @@ def _by_column(plan: Plan) -> bool:
 def skips_zeros(task: Task, plan: Plan) -> bool:
     """Whether `TouchedOnly` leaves out a column in which the sample has a zero.
 
-    Dense rows do so too, to match sparse ones, except that under L1 they keep the paper's step.
+    Dense rows do so too, to match sparse ones, except where the paper's step would visit every
+    column of sparse rows, as under L1.
     """
     if plan.method.keeps_vectors or not task.keeps_zeros:
         return False
-    return _by_column(plan) or (task.penalty is not None and not task.rows.is_dense)
+    return _by_column(plan) or not (_only_scales(task) or task.rows.is_dense)
 
 
 def pack(task: Task, plan: Plan, scales: ColumnScales, snapshot: Snapshot, step: Array) -> Packed:
@@ -162,13 +174,15 @@ def _flushed(rule: Rule, ledger: Ledger, column: Fields) -> tuple[Fields, Array 
 def _columns(task: Task, plan: Plan, fields: Fields, rarity: Array | None) -> Table | Fields:
     """Adds the fields that only coefficients have, and puts them all in the layout's form."""
     zeros, layout = task.xp.zeros_like(fields["coef"]), layout_of(task, plan.batch_size)
+    fields |= {name: spread(x, zeros.shape) for name, x in _settings(task).items() if x.ndim}
     if (shrinkage := plan.method.shrinkage(task)) is not None:
         fields["shrink"] = spread(shrinkage, zeros.shape)
     if rarity is not None:
         fields["rarity"] = spread(rarity, zeros.shape)
         # No step will visit a column that has no entries, so it goes straight to its optimum.
         regularised = task.regulariser.l2_for(zeros) + task.regulariser.l1_for(zeros) > 0
-        fields["coef"] = task.xp.where(regularised & (fields["rarity"] == 0), 0, fields["coef"])
+        empty, best = regularised & (fields["rarity"] == 0), task.regulariser.clipped(zeros)
+        fields["coef"] = task.xp.where(empty, best, fields["coef"])
     if layout is Dense:
         return fields
     if layout is Tiled and not column_rule(task, plan).linear:

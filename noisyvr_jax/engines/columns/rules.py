@@ -119,10 +119,22 @@ class LazyScaling(NamedTuple):
 
 
 class _Eager:
-    """What the rules that store θ_j itself have in common."""
+    """What the rules that store θ_j itself have in common.
 
-    def __init__(self, l2: Any, l1: Any) -> None:
-        self.l2, self.l1 = l2, l1
+    `settings` has "l2", and "l1", "lower" and "upper" where the problem has those. Any that differs
+    by column is also a field of the columns, and is read from there.
+    """
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        self.settings = settings
+
+    def _setting(self, column: Fields, name: str) -> Any:
+        return column.get(name, self.settings.get(name))
+
+    def _clipped(self, column: Fields, theta: Array) -> Array:
+        if "lower" not in self.settings:
+            return theta
+        return jnp.clip(theta, self._setting(column, "lower"), self._setting(column, "upper"))
 
     def coef(self, column: Fields, shared: Fields) -> Array:
         return column["coef"]
@@ -154,9 +166,9 @@ class TouchedOnly(_Eager):
         return Update(effects, functools.partial(self._move, pace))
 
     def _move(self, pace: Pace, column: Fields, sums: Fields) -> Array:
-        theta = column["coef"]
+        theta, l2, l1 = column["coef"], self._setting(column, "l2"), self._setting(column, "l1")
         visits = sums["count"] * column["rarity"] if "rarity" in column else 1
-        shrink = self.l2 + column["shrink"] if "shrink" in column else self.l2
+        shrink = l2 + column["shrink"] if "shrink" in column else l2
         dense = shrink * theta
         if "mean" in column:
             dense += pace.kappa * column["mean"]
@@ -167,9 +179,11 @@ class TouchedOnly(_Eager):
         # Shrinkage beyond one step's worth is implicit, so that a rare column cannot overshoot.
         implicit = jnp.maximum(visits, 1) + (pace.decay - 1)
         step = pace.rate / (column.get("stiffness", 1) + implicit * (pace.rate * shrink))
-        threshold = None if self.l1 is None else step * visits * self.l1
+        threshold = None if l1 is None else step * visits * l1
         # The lag must see only what rounding leaves of the step.
-        return stepped(theta, -step * direction, threshold, pace.dither) - theta
+        return (
+            self._clipped(column, stepped(theta, -step * direction, threshold, pace.dither)) - theta
+        )
 
 
 class MeanOfVectors(_Eager):
@@ -177,7 +191,7 @@ class MeanOfVectors(_Eager):
 
     @property
     def linear(self) -> bool:
-        return self.l1 is None
+        return len(self.settings) == 1 and not jnp.ndim(self.settings["l2"])
 
     def update(self, shared: Fields, pace: Pace) -> Update:
         if self.linear:
@@ -185,9 +199,12 @@ class MeanOfVectors(_Eager):
         return Update({"move": self._moving(shared), "mean": {"mean": _ONE}}, self._move)
 
     def _move(self, column: Fields, sums: Fields) -> Array:
-        return soft_threshold(column["mean"] + sums["mean"], self.l1 / self.l2) - column["coef"]
+        l2, l1 = self._setting(column, "l2"), self._setting(column, "l1")
+        theta = (column["mean"] + sums["mean"]) / column.get("l2", 1)  # See `vector_unit`.
+        theta = theta if l1 is None else soft_threshold(theta, l1 / l2)
+        return self._clipped(column, theta) - column["coef"]
 
 
 Rule = LazyScaling | TouchedOnly | MeanOfVectors
 
-INTERCEPT_RULE = TouchedOnly(0.0, None)
+INTERCEPT_RULE = TouchedOnly({"l2": 0.0})

@@ -13,7 +13,7 @@ from jax import Array
 from noisyvr_jax._arrays import expand, scale_rows, take
 from noisyvr_jax.engines.base import Plan
 from noisyvr_jax.engines.columns.layouts import Dense, Traversal
-from noisyvr_jax.methods.base import Step
+from noisyvr_jax.methods.base import Step, vector_unit
 from noisyvr_jax.problems.rows import TILE
 from noisyvr_jax.problems.task import Task
 
@@ -53,7 +53,7 @@ class Entries:
         step = self.owners // steps.shares.shape[1]
         slopes = take(memory.read(self.ids)["a"], self.owners)
         gradients = expand(self.noisy, self.values.ndim) * slopes[:, None]
-        moves = scale_rows(take(steps.rate, step), self.values + gradients / task.regulariser.l2)
+        moves = scale_rows(take(steps.rate, step), self.values + gradients / vector_unit(task))
         taken = step < count
         if steps.last is not None:
             taken &= take(steps.last.ravel(), self.owners) > 0

@@ -17,7 +17,7 @@ from noisyvr_jax.engines.dense.survey import Survey, row_sizes, survey
 from noisyvr_jax.engines.scaling import binding_size, copies
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.sampling import Pool, make_pool
-from noisyvr_jax.problems.smoothness import curvature_bound
+from noisyvr_jax.problems.smoothness import with_even_curvature
 from noisyvr_jax.problems.task import Task
 
 _RANK = 16  # On Fashion-MNIST, 32 directions gain nothing more.
@@ -88,6 +88,7 @@ def measure(task: Task, batch_size: int, importance: bool) -> tuple[Pool, Metric
     The third result is the share of the metric that is owed to the batches' scatter. The rest is
     the Hessian of all the rows.
     """
+    task, curvature = with_even_curvature(task)
     xp, seen, samples = task.xp, survey(task), batch_size * task.shards
     batch = xp.minimum(samples, task.count).astype(task.dtype)
 
@@ -95,7 +96,7 @@ def measure(task: Task, batch_size: int, importance: bool) -> tuple[Pool, Metric
     half, roots = len(seen.rows) // 2, xp.sqrt(seen.scales)[None]
     rows = scale_rows(xp.sqrt(seen.weights / half), seen.rows)
     rank = min(_RANK, samples // 2, half // 4, task.width)
-    rank = rank if task.penalty is None else 0  # A column's threshold needs a step of its own.
+    rank = rank if task.is_smooth else 0  # A column's threshold or bound needs a step of its own.
     margin = _FLAT_TAILS_MARGIN if task.loss.flat_tails else _MARGIN
     factors, floor = _directions(task.backend, rows[:half] * roots, rank, margin / batch)
     shape = Metric(seen.mean, floor / seen.scales, factors / roots, xp.ones((), task.dtype))
@@ -109,7 +110,7 @@ def measure(task: Task, batch_size: int, importance: bool) -> tuple[Pool, Metric
     stiffness = xp.where(stiffness == 0, 1, stiffness) + 0 * rows.sum()
     mean = seen.mean * (task.sides == 1)  # Pairs leave the intercept where it is.
     metric = shape.times(stiffness)._replace(mean=mean, intercept=scatter + 1)
-    return pool, metric.times(curvature_bound(task)), scatter / stiffness
+    return pool, metric.times(curvature), scatter / stiffness
 
 
 def _sizes(task: Task, seen: Survey, inverse: Inverse) -> Array:

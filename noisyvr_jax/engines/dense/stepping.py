@@ -29,7 +29,7 @@ class Features:
         if task.noise is not None:  # XLA would otherwise draw the noise again for each product.
             self.rows["noisy"] = lax.optimization_barrier(noisy)
         if task.noise is not None and not task.custom_noise:
-            self.rows["variance"] = jnp.abs(clean) ** task.noise.variance_power
+            self.rows["variance"] = task.relative_variance(clean, jnp.arange(task.width)[None])
 
     def sums(self, params: Params, names: tuple[str, ...]) -> Sums:
         def of(name: str) -> Array:
@@ -92,7 +92,7 @@ def moved(task: Task, params: Params, gradient: Params, steps: Inverse, dither: 
     if task.penalty is not None:
         weight = task.regulariser.l1
         threshold = along_columns(weight * steps.diagonal, theta)
-    coef = stepped(theta, change, threshold, dither)
+    coef = task.regulariser.clipped(stepped(theta, change, threshold, dither).T).T
     if params.intercept is None:
         return Params(coef)
     shift = steps.intercept * gradient.intercept + inner(coef - theta, steps.mean)

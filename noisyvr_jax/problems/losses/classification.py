@@ -1,12 +1,7 @@
-"""Losses of a prediction z and a target y.
-
-Margin losses see the folded prediction, y·xᵀθ, and ignore their second argument. With K outputs,
-the last axis of z has length K. The built-in losses' exact parts also take NumPy's arrays.
-"""
+"""The losses of labels. Margin losses see the folded score, y·z, and ignore their target."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,69 +9,8 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._backend import namespace
-from noisyvr_jax._checks import check_name
-
-
-class Loss(NamedTuple):
-    """A loss, for one row.
-
-    Attributes:
-        name: What messages call it.
-        labels: "binary" (folded into the features), "classes" or "real".
-        value: φ(z, y).
-        slope: φ′(z, y).
-        curvature: An upper bound on φ″, if known.
-        smoothed: (E φ′, E φ″), roughly, given z's mean, its variance and y.
-        best_constant: The best intercept, from the classes' shares or the mean target.
-        quadratic: Whether φ is ½‖z − y‖², so that only z's mean and variance matter.
-        flat_tails: Whether φ′ is bounded, and φ falls towards 0 without ever reaching it.
-        shift_invariant: Whether adding one number to all outputs changes nothing.
-        pairs: Whether a sample is a positive row minus a negative one.
-        opaque: Whether it is a user's function, of which nothing else is known.
-        third: E φ‴/2, roughly, given z's mean and its variance.
-        diagonal: The diagonal of φ″, where that is cheaper than by differentiating.
-        expected: E φ for a normal z, given its mean, its variance and y. If φ is quadratic, that
-            holds under any noise.
-        spectrum: ∫ φ″(z)·cos ωz dz, for a margin loss with φ(−z) = φ(z) + z. It must fall as
-            fast as the logistic loss's, like exp(−πω), and so must φ, like exp(−z).
-        takes_rows: Whether `value`, `slope` and `diagonal` also take many rows at once, as JAX's
-            or as NumPy's arrays. If not, they are mapped over the rows and compiled.
-    """
-
-    name: str
-    labels: str
-    value: Callable[[Array, Array], Array]
-    slope: Callable[[Array, Array], Array]
-    curvature: float | None
-    smoothed: Callable[[Array, Array, Array], tuple[Array, Array]] | None
-    best_constant: Callable[[Array], Array] | None = None
-    quadratic: bool = False
-    flat_tails: bool = False
-    shift_invariant: bool = False
-    pairs: bool = False
-    opaque: bool = False
-    third: Callable[[Array, Array], Array] | None = None
-    diagonal: Callable[[Array, Array], Array] | None = None
-    expected: Callable[[Array, Array, Array], Array] | None = None
-    spectrum: Callable[[Array], Array] | None = None
-    takes_rows: bool = False
-
-    def curvature_at(self, z: Array, y: Array) -> Array:
-        """φ″(z, y), or with K outputs its diagonal."""
-        if self.diagonal is not None:
-            return self.diagonal(z, y)
-        hessian = jax.jacfwd(self.slope)(z, y)
-        return jnp.diagonal(hessian) if z.ndim else hessian
-
-
-def _sigmoid(z: Array) -> Array:
-    return 1 / (1 + np.exp(-z)) if namespace(z) is np else jax.nn.sigmoid(z)
-
-
-def _softplus(z: Array) -> Any:
-    if namespace(z) is np:  # NumPy's `logaddexp` is not vectorised.
-        return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
-    return jax.nn.softplus(z)
+from noisyvr_jax._special import sigmoid, softplus
+from noisyvr_jax.problems.losses.record import Loss
 
 
 def softmax(z: Array) -> Any:
@@ -93,7 +27,7 @@ def _log_shares(shares: Array) -> Array:
 
 
 def _logistic_diagonal(z: Array, y: Array) -> Array:
-    small = _sigmoid(-abs(z))
+    small = sigmoid(-abs(z))
     return small * (1 - small)
 
 
@@ -174,12 +108,12 @@ _SQUARED_HINGE = Loss(
     takes_rows=True,
 )
 
-_BUILT_IN = (
+CLASSIFICATION = (
     Loss(
         name="logistic",
         labels="binary",
-        value=lambda z, y: _softplus(-z),
-        slope=lambda z, y: -_sigmoid(-z),
+        value=lambda z, y: softplus(-z),
+        slope=lambda z, y: -sigmoid(-z),
         curvature=0.25,
         smoothed=_logistic_smoothed,
         third=_logistic_third,
@@ -188,18 +122,6 @@ _BUILT_IN = (
         diagonal=_logistic_diagonal,
         spectrum=lambda omega: math.pi * omega / namespace(omega).sinh(math.pi * omega),
         takes_rows=True,
-    ),
-    Loss(
-        name="squared",
-        labels="real",
-        value=lambda z, y: jnp.sum((z - y) ** 2) / 2,
-        slope=lambda z, y: z - y,
-        curvature=1.0,
-        smoothed=lambda z, variance, y: (z - y, jnp.ones_like(z)),
-        best_constant=lambda mean: mean,
-        quadratic=True,
-        diagonal=lambda z, y: jnp.ones_like(z),
-        expected=lambda z, variance, y: jnp.sum((z - y) ** 2 + variance) / 2,
     ),
     Loss(
         name="smooth_hinge",
@@ -228,18 +150,3 @@ _BUILT_IN = (
     ),
     _SQUARED_HINGE._replace(name="auc", smoothed=None, best_constant=None, pairs=True),
 )
-LOSSES = {loss.name: loss for loss in _BUILT_IN}
-
-
-def get_loss(loss: Any) -> Loss:
-    """A built-in loss by name, or a user's function of (z, y) with its slope by autodiff."""
-    if isinstance(loss, Loss):
-        return loss
-    if not callable(loss):
-        check_name("loss", loss, LOSSES)
-        return LOSSES[loss]
-
-    def value(z: Array, y: Array) -> Array:
-        return jnp.sum(loss(z, y)).astype(z.dtype)
-
-    return Loss("custom", "real", value, jax.grad(value), None, None, opaque=True)

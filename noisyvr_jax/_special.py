@@ -1,0 +1,52 @@
+"""Special functions that take JAX's arrays or NumPy's, and give back the same kind."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special
+import numpy as np
+import scipy.special
+from jax import Array
+
+from noisyvr_jax._backend import namespace
+
+
+def cast_like(number: Any, x: Array) -> Array:
+    """A setting in the dtype of `x`, as NumPy's if both are."""
+    return namespace(number, x).asarray(number, x.dtype)
+
+
+def sigmoid(z: Array) -> Array:
+    return 1 / (1 + np.exp(-z)) if namespace(z) is np else jax.nn.sigmoid(z)
+
+
+def softplus(z: Array) -> Any:
+    if namespace(z) is np:  # NumPy's `logaddexp` is not vectorised.
+        return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
+    return jax.nn.softplus(z)
+
+
+def logaddexp(a: Array, b: Array) -> Any:
+    if namespace(a, b) is not np:
+        return jnp.logaddexp(a, b)
+    larger = np.maximum(a, b)
+    return larger + np.log1p(np.exp(np.minimum(a, b) - larger))
+
+
+def exprel(x: Array) -> Array:
+    """(eˣ − 1)/x. Near 0 it is a series, so that its derivative keeps its digits too."""
+    xp, small = namespace(x), abs(x) < 0.02
+    near, far = xp.where(small, x, 0), xp.where(small, 1, x)
+    series = functools.reduce(lambda total, k: 1 + total * near / k, range(7, 1, -1), 1)
+    return xp.where(small, series, xp.expm1(far) / far)
+
+
+def normal_cdf(x: Array) -> Any:
+    return (scipy.special if namespace(x) is np else jax.scipy.special).ndtr(x)
+
+
+def normal_density(x: Array) -> Array:
+    return namespace(x).exp(-x * x / 2) / math.sqrt(2 * math.pi)

@@ -1,0 +1,152 @@
+"""What a classifier and a regressor each take as targets, and what they predict."""
+
+from typing import Any
+
+import numpy as np
+import scipy.special
+from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
+from sklearn.utils import Tags, column_or_1d
+from sklearn.utils import compute_class_weight as weights_by_class
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+
+from noisyvr_jax.estimators.base import Data, LinearModel
+from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems.losses import Loss, get_loss
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.task import Task
+
+
+def _kind(model: LinearModel) -> Loss | None:
+    """The model's loss, or None if it is unknown. That is for `fit` to refuse."""
+    try:
+        return get_loss(model.loss)
+    except (TypeError, ValueError):
+        return None
+
+
+def _has_probabilities(model: LinearModel) -> bool:
+    if (kind := _kind(model)) is None or not kind.flat_tails:
+        raise AttributeError(f"The loss {model.loss!r} has no probabilities, as 'logistic' has.")
+    return True
+
+
+class Classifier(ClassifierMixin, LinearModel):
+    """A loss of labels. For more than two classes, the logistic loss is softmax."""
+
+    loss: Any = "logistic"  # For pickles that do not have it.
+    class_weight: dict[Any, float] | str | None
+
+    def __sklearn_tags__(self) -> Tags:
+        tags, kind = super().__sklearn_tags__(), _kind(self)
+        tags.classifier_tags.multi_class = kind is None or kind.flat_tails
+        return tags
+
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The scores: shape (n,) for two classes, where positive means `classes_[1]`."""
+        logits = self._logits(X, offset)
+        return logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The label with the highest score in each row."""
+        best = self._logits(X, offset).argmax(axis=1)
+        return self.classes_[best]
+
+    @available_if(_has_probabilities)
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Each class's probability, in the order of `classes_`. Only for the logistic loss."""
+        return scipy.special.softmax(self._logits(X, offset), axis=1)
+
+    @available_if(_has_probabilities)
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The logarithm of `predict_proba`, without its underflow."""
+        return scipy.special.log_softmax(self._logits(X, offset), axis=1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The accuracy of `predict`."""
+        return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
+
+    def _logits(self, X: Any, offset: Any) -> np.ndarray:
+        scores = self._scores(X, offset)
+        return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
+
+    def _data(self, X: Any, y: Any, weights: Any, reset: bool = True, classes: Any = None) -> Data:
+        data = self._validated(X, y, weights, reset)
+        check_classification_targets(data.y)
+        classes = np.unique(data.y if classes is None else column_or_1d(classes))
+        if len(classes) < 2:
+            raise ValueError(f"`y` has only one class, {classes.tolist()[0]!r}; two are needed.")
+        if (unknown := np.setdiff1d(data.y, classes)).size:
+            raise ValueError(
+                f"`y` has the label {unknown.tolist()[0]!r}, which is not in `classes`."
+            )
+        return data._replace(y=np.searchsorted(classes, data.y), classes=classes)
+
+    def _loss(self, data: Data) -> Any:
+        kind, count = get_loss(self.loss), np.size(data.classes)  # type: ignore[arg-type]
+        if kind.labels == "real":
+            raise ValueError(f"The {kind.name} loss is for real targets. Use a regressor.")
+        if count > 2 and not kind.flat_tails:
+            raise ValueError(
+                f"Only binary classification is supported. The {kind.name} loss has two classes, "
+                f"and `y` has {count}: use the logistic loss, or `OneVsRestClassifier`."
+            )
+        return self.loss if count == 2 else "softmax"
+
+    def _weights(self, data: Data) -> np.ndarray | None:
+        if self.class_weight is None:
+            return data.weights
+        if self.class_weight == "balanced":
+            totals = np.bincount(data.y, data.weights)
+            by_class = 1 / np.where(totals > 0, totals, 1)
+        else:
+            by_class = weights_by_class(self.class_weight, classes=data.classes, y=data.classes)
+        return (1 if data.weights is None else data.weights) * by_class[data.y]
+
+    def _finished(self, problem: Problem, params: Params) -> Params:
+        """AUC ignores the intercept, which is put midway between the classes' mean scores."""
+        if not (self.fit_intercept and (task := task_of(problem)).loss.pairs):
+            return params
+        midway = hosting.computed(_midway, task.separated(), Params(params.coef))
+        return params._replace(intercept=-np.asarray(midway))
+
+    def _keep(self, params: Params, data: Data) -> None:
+        super()._keep(params, data)
+        self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
+        self.classes_ = np.asarray(data.classes)
+
+
+def _midway(task: Task, params: Params) -> Any:
+    shares = task.shares() * task.count * task.draw_chances()
+    return (shares * means.scores(task, params)).sum() / 2
+
+
+class Regressor(RegressorMixin, LinearModel):
+    """A loss of real targets, one or several."""
+
+    loss: Any = "squared"  # For pickles that do not have it.
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.target_tags.positive_only = getattr(_kind(self), "log_link", None) is not None
+        return tags
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The predicted targets. Under a log link they are the means, exp(score)."""
+        scores = self._scores(X, offset)
+        return scores if get_loss(self.loss).log_link is None else np.exp(scores)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """R² of `predict`, whatever the loss."""
+        return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
+
+    def _data(self, X: Any, y: Any, weights: Any, reset: bool = True, classes: Any = None) -> Data:
+        return self._validated(X, y, weights, reset, multi_output=True, y_numeric=True)
+
+    def _loss(self, data: Data) -> Any:
+        if (kind := get_loss(self.loss)).labels != "real":
+            raise ValueError(f"The {kind.name} loss is for labels. Use a classifier.")
+        return self.loss

@@ -1,0 +1,113 @@
+"""The weights of a regulariser that a path or a cross-validation goes through."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax._backend import namespace
+from noisyvr_jax._checks import check_count, check_sizes, is_traced
+from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems.boxes import box
+from noisyvr_jax.problems.constant import constant_scores
+from noisyvr_jax.problems.objective import evaluate, why_inexact
+from noisyvr_jax.problems.rows import is_entry, squared, stored
+from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver import search as newton
+from noisyvr_jax.solver.state import Target
+
+_MARGIN = 1 + 2e-5  # Over the slopes' rounding, so that the first model is exactly zero.
+
+
+def checked(name: str, grid: Any) -> Any:
+    """A count, or an array with a weight for each fit, or with one for each fit and column."""
+    if isinstance(grid, numbers.Integral):
+        return check_count(name, grid)
+    rule = f"`{name}` must be a count or a list of numbers, got {grid!r}."
+    try:
+        weights = check_sizes(name, grid)
+    except TypeError:
+        raise TypeError(rule) from None
+    if np.ndim(weights) not in (1, 2) or not len(weights):
+        raise TypeError(rule)
+    return weights if is_traced(weights) else np.asarray(weights, float)
+
+
+def factors(weight: Any) -> Any:
+    """What a grid's numbers are multiplied by: a problem's own weight, if it differs by column."""
+    if not np.ndim(weight):
+        return 1.0
+    return weight if is_traced(weight) else np.asarray(weight, float)
+
+
+def l1_grid(task: Task, count: int) -> Any:
+    """From the weight that zeroes every penalised coefficient, down to a thousandth of that.
+
+    With more columns than rows it ends at a hundredth, as glmnet's does: the rows are then soon
+    fitted exactly.
+    """
+    own = task.penalty.weight if task.has_l1 else 1.0
+    plain = dataclasses.replace(task.separated(), penalty_box=box(None))
+    if why_inexact(plain) is not None:  # At zero, the noise does not change the slopes.
+        plain = dataclasses.replace(plain, noise_box=box(None))
+    top = _known(_zeroing_weight, plain, np.ones(task.width) * factors(own))
+    least = 1e-2 if task.width > task.num_samples else 1e-3
+    return namespace(top).where(top > 0, top * _MARGIN, 1) * np.geomspace(1, least, count)
+
+
+def l2_grid(task: Task, count: int) -> Any:
+    """From an `l2` that leaves the model nearly constant, to one that spares every column.
+
+    The columns' total variance bounds the curvature in any direction, so ten times it shrinks
+    each to under a tenth. A thousandth of a column's variance takes 0.1% off its coefficient.
+    With a hundredth, or a millionth of the total, the best value for `housing` or `sms` is cut off.
+    """
+    (variances, densities), own = _known(_spreads, task), factors(task.l2)
+    xp = namespace(variances, own)
+    variances = xp.where(own > 0, variances / xp.where(own > 0, own, 1), 0)
+    # A rare column counts by the size of its entries: few rows set it, so it needs shrinking.
+    least = xp.where(variances > 0, variances / xp.where(variances > 0, densities, 1), np.inf).min()
+    total = variances.sum()
+    ends = xp.where(total > 0, 10 * total, 1), xp.minimum(1e-7 * total, 1e-3 * least)
+    return xp.geomspace(ends[0], xp.where(total > 0, ends[1], 1e-6), count)
+
+
+def _known(function: Any, task: Task, *arguments: Any) -> Any:
+    """In NumPy's float64 unless it is traced. A grid has no derivative."""
+    inputs = task, *arguments
+    found = hosting.computed(
+        function, *jax.lax.stop_gradient(inputs) if is_traced(inputs) else inputs
+    )
+    return found if is_traced(found) else np.asarray(found, float)
+
+
+def _zeroing_weight(task: Task, factors: Array) -> Array:
+    """The largest slope for its factor, once all that is not penalised has been fitted."""
+    xp, regulariser = task.xp, task.regulariser
+    zeros = xp.zeros(task.width, task.dtype)
+    pinned = (
+        xp.where(factors > 0, regulariser.clipped(zeros), x) for x in regulariser.bounds_for(zeros)
+    )
+    null = dataclasses.replace(task, bounds=tuple(pinned))
+    params = newton.answer(null, newton.minimise(null, Target(task.dtype, polish=True), None))
+    slopes = evaluate(task, params).gradient.coef + regulariser.ridge_gradient(params.coef)
+    sizes = abs(regulariser.unblocked(params.coef, slopes)).reshape(task.width, -1).max(axis=1)
+    return xp.where(factors > 0, sizes / factors, 0).max()
+
+
+def _spreads(task: Task) -> Any:
+    """Each column's variance, about zero if there is no intercept, and its share of non-zeros.
+
+    Under a log link, the variances are multiplied by the loss's mean curvature.
+    """
+    mean, square, density = (means.column_means(task, f) for f in (stored, squared, is_entry))
+    variance = square - mean**2 if task.intercept else square
+    variance = variance * (variance > 64 * np.finfo(task.dtype).eps * square)
+    if task.loss.log_link is not None:
+        curvatures = task.over_rows("curvature_at", constant_scores(task), task.targets)
+        variance = variance * scale_rows(task.shares(), curvatures).sum(axis=0).max()
+    return task.xp.stack([variance, density])

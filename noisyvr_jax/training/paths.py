@@ -1,0 +1,198 @@
+"""`path`: one fit for each weight of a regulariser, each starting from those before it."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from noisyvr_jax._arrays import select
+from noisyvr_jax._checks import is_in_trace, is_traced
+from noisyvr_jax._progress import progress_bar
+from noisyvr_jax.methods.registry import NEWTON, is_auto, needs_zero_start
+from noisyvr_jax.problems.objective import why_inexact
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.penalties import L1
+from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.training import arguments, grids
+from noisyvr_jax.training.fit import complaint, solve_differentiably
+from noisyvr_jax.training.pruning import with_exact_zeros
+from noisyvr_jax.training.report import Outcome
+
+_OPTIONS = ("epochs", "batch_size", "learning_rate", "average", "sampling", "tol", "mesh")
+
+
+class PathResult(NamedTuple):
+    """The outcome of `path`. Every array has a first axis for the fits, in the weights' order.
+
+    Attributes:
+        params: The models.
+        l1s: The L1 weights, or None on a path over `l2s`.
+        l2s: The values of `l2`, or None on a path over `l1s`.
+        converged: As in `FitResult`, and so are `diverged` and `epochs_run`.
+    """
+
+    params: Params
+    l1s: Array | None
+    l2s: Array | None
+    converged: Array
+    diverged: Array
+    epochs_run: Array
+
+
+def path(
+    problem: Problem,
+    optimizer: Any = "auto",
+    *,
+    key: Array,
+    l1s: Any = None,
+    l2s: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> PathResult:
+    """Fits a problem at many weights of L1 or of `l2`: from the largest down, with warm starts.
+
+    A weight takes the place of the problem's own. If that differs by column, the weight multiplies
+    it instead, so a column that is unpenalised stays so. `jit`, `vmap` and `jax.grad` work as they
+    do through `fit`.
+
+    Args:
+        problem: What to minimise.
+        optimizer: As for `fit`.
+        key: A JAX key.
+        l1s: The L1 weights, in any order, or a row of them by column for each fit. A count spaces
+            so many geometrically, from the weight that zeroes every penalised coefficient down to
+            a thousandth of it, or a hundredth if there are more columns than rows.
+        l2s: The same for `l2`. A count goes from a nearly constant model to a nearly free one.
+        progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
+        **options: `epochs`, `batch_size`, `learning_rate`, `average`, `sampling`, `tol` or `mesh`,
+            for each fit.
+
+    Returns:
+        A `PathResult`. Called directly, `path` warns once if any fit fell short.
+
+    Examples:
+        >>> result = nv.path(nv.Problem(X, y, intercept=True), l1s=10, key=key)
+        >>> result.params.coef.shape, bool(result.params.coef[0].any())
+        ((10, 5), False)
+    """
+    arguments.check_problem(problem)
+    if unknown := sorted(set(options) - set(_OPTIONS)):
+        raise TypeError(f"`path` takes no `{unknown[0]}`. Its options are {', '.join(_OPTIONS)}.")
+    if (l1s is None) == (l2s is None):
+        raise TypeError("Pass either `l1s` or `l2s`: a list of weights, or how many to choose.")
+    name = "l1s" if l2s is None else "l2s"
+    weights = grid_for(problem, name, l1s if l2s is None else l2s)
+    if is_in_trace() or is_traced((problem, weights, key, options)):
+        fits = _scanned(problem, name, weights, _fitter(problem, optimizer, key, options))
+    else:
+        with progress_bar(len(weights), show=progress, unit="fit", leave=False) as bar:
+            outcomes = follow(problem, name, weights, key, optimizer, bar.update, **options)
+        _warn(problem, outcomes)
+        fits = jax.tree.map(lambda *x: np.stack(x), *map(_kept, outcomes))
+    if not is_traced(weights):
+        weights = weights.astype(task_of(problem).dtype)
+    return jax.device_put(fits._replace(**{name: weights}))
+
+
+def grid_for(problem: Problem, name: str, grid: Any) -> Any:
+    """The weights for a user's "l1s" or "l2s"."""
+    task, grid = task_of(problem), grids.checked(name, grid)
+    if name == "l1s" and not task.separable_penalty:
+        raise ValueError(f"`l1s` would take the place of the problem's penalty, {task.penalty}.")
+    if isinstance(grid, int):
+        return (grids.l1_grid if name == "l1s" else grids.l2_grid)(task, grid)
+    if grid.shape[1:] not in ((), (task.width,)):
+        raise ValueError(f"Each row of `{name}` needs {task.width} weights, got {grid.shape[1]}.")
+    return grid
+
+
+def with_weight(problem: Problem, name: str, weight: Any) -> Problem:
+    """The problem at one of its "l1s" or "l2s"."""
+    own = problem.l2 if name == "l2s" else getattr(problem.penalty, "weight", 1)
+    weight = weight if np.ndim(weight) else weight * grids.factors(own)
+    return problem.replace(l2=weight) if name == "l2s" else problem.replace(penalty=L1(weight))
+
+
+def follow(
+    problem: Problem,
+    name: str,
+    weights: np.ndarray,
+    key: Array,
+    optimizer: Any = "auto",
+    after_fit: Callable[[], Any] = lambda: None,
+    **options: Any,
+) -> list[Outcome]:
+    """The outcome at each weight, in NumPy's arrays and without its state. Nothing is traced."""
+    fit, sizes = _fitter(problem, optimizer, key, options), _sizes(weights)
+    exact = why_inexact(task_of(problem).separated()) is None
+    outcomes = {}
+    found: list[tuple[float, Params]] = []
+    for k in np.argsort(-sizes, stable=True):
+        own = with_weight(problem, name, weights[k])
+        outcome = fit(own, _predicted(found[-2 if exact else -1 :], sizes[k]))
+        if jax.process_count() == 1:  # Each process would prune by its own rows.
+            outcome = with_exact_zeros(own, outcome, key)
+        result = jax.device_get(outcome.result._replace(state=None))  # type: ignore[arg-type]
+        outcomes[k] = outcome._replace(result=result)
+        found += [] if result.diverged else [(sizes[k], result.params)]
+        after_fit()
+    return [outcomes[k] for k in range(len(weights))]
+
+
+def _fitter(
+    problem: Problem, optimizer: Any, key: Array, options: dict[str, Any]
+) -> Callable[[Problem, Params | None], Outcome]:
+    """From a warm start, epochs before Newton's steps would gain nothing."""
+    task = task_of(problem)
+    asks_for_epochs = any(x is not None for k, x in options.items() if k not in ("tol", "mesh"))
+    if is_auto(optimizer) and not asks_for_epochs and why_inexact(task.separated()) is None:
+        optimizer = NEWTON
+    solve = functools.partial(solve_differentiably, key=key, progress=False, **options)
+    warm = not needs_zero_start(task, optimizer)
+    return lambda own, init: solve(own, optimizer, init=init if warm else None)
+
+
+def _scanned(problem: Problem, name: str, weights: Any, fit: Any) -> PathResult:
+    def step(init: Params, weight: Array) -> tuple[Params, PathResult]:
+        found = _kept(fit(with_weight(problem, name, weight), init))
+        return select(found.diverged, init, lax.stop_gradient(found.params)), found
+
+    order = jnp.argsort(-_sizes(weights := jnp.asarray(weights)))
+    fits = lax.scan(step, task_of(problem).zero_params(), weights[order])[1]
+    return jax.tree.map(lambda x: x[jnp.argsort(order)], fits)
+
+
+def _sizes(weights: Any) -> Any:
+    return weights.reshape(len(weights), -1).mean(axis=1)
+
+
+def _kept(outcome: Outcome) -> PathResult:
+    result = outcome.result
+    flags = result.converged, result.diverged, result.epochs_run
+    return PathResult(result.params, None, None, *flags)
+
+
+def _predicted(found: list[tuple[float, Params]], size: float) -> Params | None:
+    """The optimum, by a line through the last two against log weight. It spares a step in five."""
+    if len(found) < 2 or not 0 < size < found[-1][0] < found[-2][0]:
+        return found[-1][1] if found else None
+    (far_size, far), (near_size, near) = found
+    share = min(np.log(near_size / size) / np.log(far_size / near_size), 1)
+    return jax.tree.map(lambda a, b: b + share * (b - a) * (b != 0), far, near)
+
+
+def _warn(problem: Problem, outcomes: list[Outcome]) -> None:
+    messages = {k: text for k, x in enumerate(outcomes) if (text := complaint(problem, x))}
+    if messages:
+        first = min(messages)
+        warnings.warn(
+            f"{len(messages)} of the {len(outcomes)} fits fell short, the first at index {first}. "
+            + messages[first],
+            RuntimeWarning,
+            stacklevel=3,
+        )
