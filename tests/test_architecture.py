@@ -16,6 +16,7 @@ LAYERS = [
     "methods",
     "engines",
     "training",
+    "tuning",
     "estimators",
 ]
 

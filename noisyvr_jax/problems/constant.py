@@ -6,10 +6,10 @@ from collections.abc import Callable
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
-from noisyvr_jax.problems import means
 from noisyvr_jax.problems.losses import softmax
 from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.passes import products
 from noisyvr_jax.problems.task import Task
 
 _RESCALINGS = 20  # With offsets of deviation 3, they leave under 1e-6 of softmax's loss to gain.
@@ -48,7 +48,7 @@ def first_guess(task: Task, constant: Params) -> Params:
         return constant
     coef = task.regulariser.prox(constant.coef, 1.0)
     if task.loss.log_link is not None and task.intercept:  # The old one may now overflow.
-        shifted = dataclasses.replace(task, offsets=means.scores(task, Params(coef)))
+        shifted = dataclasses.replace(task, offsets=products(task.rows, coef) + task.shifts(None))
         return Params(coef, _log_link_intercept(shifted))
     return constant._replace(coef=coef)
 

@@ -14,11 +14,10 @@ from jax import Array
 from noisyvr_jax._arrays import reciprocal, scale_rows, take, with_own_slopes
 from noisyvr_jax.problems.expectation import Expectation, RowTerms, is_counted, is_tilted
 from noisyvr_jax.problems.losses.log_link import growth
-from noisyvr_jax.problems.means import scores
 from noisyvr_jax.problems.noises import Poisson
 from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import map_rows, sum_rows
+from noisyvr_jax.problems.passes import map_rows, products, sum_rows
 from noisyvr_jax.problems.rows import Block, DenseBlock
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.problems.tiles import Totals, TracedTiles
@@ -46,7 +45,7 @@ def off_the_edge(task: Task, params: Params) -> Task:
 def by_weights(task: Task, params: Params) -> Array:
     """By `task.weights`."""
     if task.sides == 2:
-        z = scores(task, params)
+        z = _pair_scores(task, params)
         slopes = jax.grad(lambda w: over_pairs(dataclasses.replace(task, weights=w), z).value)
         return slopes(task.weights)
     losses = _each_row(task, params, lambda *at: _terms(*at).value)
@@ -56,7 +55,7 @@ def by_weights(task: Task, params: Params) -> Array:
 def by_offsets(task: Task, params: Params) -> Array:
     """By `task.offsets`."""
     assert task.offsets is not None
-    slopes = _by_scores(task, params)
+    slopes = _by__pair_scores(task, params)
     return slopes if slopes.shape == task.offsets.shape else slopes.sum(axis=1, keepdims=True)
 
 
@@ -75,7 +74,7 @@ def by_targets(task: Task, params: Params) -> Array:
         return -growth(falling, task.spared(mean, ids) + falling * variance / 2)
 
     if task.loss.of_residual:
-        return -_by_scores(task, params)
+        return -_by__pair_scores(task, params)
     slopes = _each_row(task, params, of_own_loss if task.loss.log_link is None else of_log_link)
     return scale_rows(task.shares(), slopes)
 
@@ -83,7 +82,7 @@ def by_targets(task: Task, params: Params) -> Array:
 def by_entries(task: Task, params: Params) -> Array:
     """By the entries of dense rows."""
     if task.sides == 2:
-        return jnp.outer(over_pairs(task, scores(task, params)).slopes, params.coef)
+        return jnp.outer(over_pairs(task, _pair_scores(task, params)).slopes, params.coef)
 
     def slopes(expectation: Expectation, block: Any, ids: Array) -> Array:
         if is_tilted(task):
@@ -133,9 +132,14 @@ def by_levels(task: Task, params: Params) -> Any:
     return jax.tree.map(lambda _: total, task.noise_box)
 
 
+def _pair_scores(task: Task, params: Params) -> Array:
+    """The intercept cancels in a pair."""
+    return products(task.rows, params.coef) + task.shifts(None)
+
+
 def _by_scores(task: Task, params: Params) -> Array:
     if task.sides == 2:
-        return over_pairs(task, scores(task, params)).slopes
+        return over_pairs(task, _pair_scores(task, params)).slopes
     return scale_rows(task.shares(), _each_row(task, params, lambda *at: _terms(*at).slope))
 
 

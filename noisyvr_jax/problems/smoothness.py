@@ -17,7 +17,9 @@ from noisyvr_jax.problems.samples import read_dense
 from noisyvr_jax.problems.sampling import Pool, draw, make_pool
 from noisyvr_jax.problems.task import Task
 
-_HEADROOM = 2.0
+# A row's curvature overshoots on its way. At 1, epochs diverge on `randhie`. At 8, SGD and Taylor
+# steps under dropout end up to five times closer than at 2, and S-SAGA is as exact.
+_HEADROOM = 8.0
 
 
 def probe(task: Task, count: int, pool: Pool | None = None) -> Draws:
@@ -42,7 +44,7 @@ def curvature_bound(task: Task) -> Array:
 
 
 def row_curvatures(task: Task, start: Params | None = None) -> Array:
-    """Under a log link, a little over the φ″ that each row has at the start and at its target.
+    """Under a log link, a bound from the φ″ that each row has at the start and at its target.
 
     By default the start is the best constant.
     """

@@ -12,6 +12,7 @@ from jax import Array
 
 from noisyvr_jax._arrays import reciprocal, take, with_own_slopes
 from noisyvr_jax.problems.losses import Loss
+from noisyvr_jax.problems.losses.log_link import is_zero
 from noisyvr_jax.problems.noises import EntryNoise, Tilted
 from noisyvr_jax.problems.tiles import Tile, Tiles, Totals
 
@@ -47,7 +48,7 @@ class TiltedRows:
     def added(self, weights: Array, totals: Totals) -> Totals:
         """The totals with these rows. Here `moments` is E φ″·Var x̂, and `entries` E[φ″·x̂]/E φ″."""
         tiles, slopes = self._tiles, [weights * part for part in self._parts]
-        curved = [k for k, t in enumerate(self._link) if not _is_zero(t)]
+        curved = [k for k, t in enumerate(self._link) if not is_zero(t)]
         curvatures = [t * part for t, part in zip(self._link, self._parts, strict=True)]
         shares = [x * reciprocal(self.curvatures) * (weights > 0) for x in curvatures]
 
@@ -88,7 +89,7 @@ class TiltedRows:
     def _tilted(self, noise: EntryNoise, tile: Tile) -> list[Tilted]:
         x, coef = tile.x, take(self._coef, tile.columns)
         return [
-            Tilted(x * coef, x, None) if _is_zero(t) else noise.tilted(x, coef, t)
+            Tilted(x * coef, x, None) if is_zero(t) else noise.tilted(x, coef, t)
             for t in self._link
         ]
 
@@ -96,7 +97,3 @@ class TiltedRows:
         """The derivative of a row's E φ by that one of the `inputs` which belongs to each entry."""
         up, down = with_own_slopes(tilted, inputs)[1]
         return self._parts[0][None] * up.score + self._parts[1][None] * down.score
-
-
-def _is_zero(exponent: Any) -> bool:
-    return isinstance(exponent, int) and exponent == 0

@@ -117,13 +117,14 @@ class Hessian:
             return step
         return stack(Params(step[:-1], self._intercept_of(step)))
 
-    def loss_product(self, vector: Array) -> Array:
-        """H without its `ridge`, times a vector."""
+    def loss_product(self, vector: Array, leverage: Any = np.inf) -> Array:
+        """H without its `ridge`, times a vector. `leverage` bounds a `Preconditioner`'s."""
         task, coef = self.task, scale_rows(self._tilts, vector[:-1])
+        rows = self._quick_rows(leverage)
         if self._laplacian is not None:
-            change = products(self._quick_rows, coef)
+            change = products(rows, coef)
             change = self._laplacian.times(change)
-            return stack(Params(column_sums(self._quick_rows, change, rough=True)))
+            return stack(Params(column_sums(rows, change, rough=True)))
         intercept = None if self.mean is None else self._intercept_of(vector)[None]
 
         def visit(totals: Any, block: Any, ids: Array, fresh: Array) -> Any:
@@ -135,7 +136,7 @@ class Hessian:
             return block.add_rmatvec(totals[0], scale_rows(scales, change)), by_intercept
 
         zeros = task.xp.zeros(coef.shape, coef.dtype), task.xp.zeros(coef.shape[1:], coef.dtype)
-        by_coef, by_intercept = task.total(sum_rows(self._quick_rows, visit, zeros, rough=True))
+        by_coef, by_intercept = task.total(sum_rows(rows, visit, zeros, rough=True))
         product = self.centre(stack(Params(scale_rows(self._tilts, by_coef), by_intercept)))
         if self._coupling is None:
             return product
@@ -198,13 +199,12 @@ class Hessian:
         rows = self._centred(self.rows.dense(ids), ids)
         return task.gathered((rows, scale_rows(xp.sqrt(masses / lengths), changes)))
 
-    @functools.cached_property
-    def _quick_rows(self) -> Any:
-        """For products. The host takes those in float32, where `convexity` dwarfs its rounding."""
-        if not isinstance(self.rows, HostRows):
+    def _quick_rows(self, leverage: Any) -> Any:
+        """For products. The host takes those in float32, where H dwarfs its rounding."""
+        if not isinstance(self.rows, HostRows) or not self.rows.is_dense:
             return self.rows
-        rounding = np.finfo(np.float32).eps * (self.squares[:-1] / self.convexity[:-1]).sum()
-        return self.rows.in_float32 if rounding < 0.1 else self.rows
+        leverage = np.fmin(leverage, (self.squares[:-1] / self.convexity[:-1]).sum())
+        return self.rows.in_float32 if np.finfo(np.float32).eps * leverage < 0.1 else self.rows
 
     def _intercept_of(self, vector: Array) -> Array:
         assert self.mean is not None
@@ -233,12 +233,24 @@ class Hessian:
         """Sets the mean and the diagonals."""
         task, xp, info = self.task, self.task.xp, np.finfo(self.task.dtype)
         weights = scale_rows(self._scales, self._weights)
-        squares = self._column_sums(scale_rows(self._scales, weights), squared)
+        centres = task.intercept or task.sides == 2
+
+        def visit(sums: Any, block: Any, ids: Array, fresh: Array) -> Any:
+            own = scale_rows(fresh, take(weights, ids))
+            scaled = own if self._scales is None else own * take(self._scales, ids)
+            first = block.add_rmatvec(sums[0], own) if centres else None
+            return first, block.add_rmatvec(sums[1], scaled, squared)
+
+        zeros = xp.zeros((task.width, *weights.shape[1:]), weights.dtype)
+        start = zeros if centres else None, zeros
+        first, squares = task.total(
+            sum_rows(self.rows, visit, start, self.rows.is_dense, rough=True)
+        )
         squares = scale_rows(self._tilts, scale_rows(self._tilts, squares))
         self.squares = self.variances = stack(Params(squares))
         self.mean = None
-        if task.intercept or task.sides == 2:
-            first = scale_rows(self._tilts, self._column_sums(weights))
+        if centres:
+            first = scale_rows(self._tilts, first)
             total = task.total(self._weights.sum(axis=0))
             means = first.sum(axis=tuple(range(1, first.ndim)))
             mean = expand(means / xp.maximum(total.sum(), info.tiny), first.ndim)

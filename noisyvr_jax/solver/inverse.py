@@ -50,7 +50,7 @@ class InverseHessian:
         _, build, cost = preconditioning.choose(hessian)
         few = build is preconditioning.by_gram and cost <= _CHEAP_FACTOR
         build = build if few else preconditioning.by_diagonal
-        self._guess, self._floor, _ = build(hessian, self._ridge, self._free)
+        self._guess, self._floor, *_ = build(hessian, self._ridge, self._free)
         self._guess_inverts = few and (task.loss.by_output or not task.output_shape)
 
     def __call__(self, b: Array) -> Array:

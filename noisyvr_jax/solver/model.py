@@ -70,8 +70,9 @@ class Model:
         rest = xp.where(lost, xp.inf, found.rest)
         return found._replace(step=self.hessian.uncentre(found.step), rest=rest, longest=xp.inf)
 
-    def multiply(self, vector: Array) -> Array:
-        return levelled(self.task, self.hessian.loss_product(vector) + self.ridge * vector)
+    def multiply(self, vector: Array, leverage: Any = np.inf) -> Array:
+        product = self.hessian.loss_product(vector, leverage)
+        return levelled(self.task, product + self.ridge * vector)
 
     def solve(
         self,
@@ -94,11 +95,12 @@ class Model:
             ridge: See `multiply`.
             gain: What earlier solves have gained towards the same step.
         """
-        task, xp, product = self.task, self.task.xp, multiply or self.multiply
+        task, xp = self.task, self.task.xp
         ridge, b = self.ridge if ridge is None else ridge, free * b
 
         def attempt(build: Factoring, products: int) -> tuple[NewtonStep, Any]:
-            apply, floor, leverage = build(self.hessian, ridge, free)
+            apply, floor, leverage, most = build(self.hessian, ridge, free)
+            product = multiply or (lambda vector: self.multiply(vector, most))
 
             def rest(solve: Solve) -> Array:
                 return self.rest(solve.residual, solve.size / floor)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from noisyvr_jax.problems.objective import Curvature
@@ -44,8 +45,8 @@ class OutputHessians(Hessian):
     def uncentre(self, step: Array) -> Array:
         return self._by_output(Hessian.uncentre, step)
 
-    def loss_product(self, vector: Array) -> Array:
-        return self._by_output(Hessian.loss_product, vector)
+    def loss_product(self, vector: Array, leverage: Any = np.inf) -> Array:
+        return self._by_output(lambda part, x: part.loss_product(x, leverage), vector)
 
     def gram_in(self, bases: Any) -> Array:
         own = [None if bases is None else bases[k][None] for k in range(len(self._parts))]

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand
+from noisyvr_jax._backend import HOST
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.stacked import inverse_root, is_coef, stack
 from noisyvr_jax.solver.hessian import Hessian
@@ -32,11 +33,13 @@ class Preconditioner(NamedTuple):
         apply: The map.
         floor: The least eigenvalue that is presumed of `apply` ∘ H, where `l2` proves none.
         leverage: Σ_j `Hessian.squares`_j·H⁻¹_jj, which is how far H⁻¹ magnifies rounding.
+        most_leverage: A bound on that, where it was measured and not guessed from the diagonal.
     """
 
     apply: Callable[[Array], Array]
     floor: Any
     leverage: Array
+    most_leverage: Any = np.inf
 
 
 Factoring = Callable[[Hessian, Array, Array], Preconditioner]
@@ -144,6 +147,9 @@ def by_sampled_gram(hessian: Hessian, ridge: Array, free: Any, count: int) -> Pr
     # The sample may have missed a rare column. In these units, the whole diagonal is 1.
     seen, shift = xp.diagonal(gram) + own, 8 * np.finfo(ridge.dtype).eps * len(scale)
     factor = backend.cholesky(gram + xp.diag(own + shift + (seen < 0.5) * (1 - seen)))
+    if backend is HOST:  # The sample is within a factor of two, so one of a hundred is safe.
+        inverse = (backend.invert_lower(factor) ** 2).sum(axis=0) * scale * scale
+        plain = plain._replace(most_leverage=100 * (hessian.squares.ravel() * inverse).sum())
     return plain._replace(
         apply=lambda r: (scale * backend.cho_solve(factor, scale * r.ravel())).reshape(shape)
     )

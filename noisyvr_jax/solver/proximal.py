@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from noisyvr_jax._arrays import select
 from noisyvr_jax.problems.boxes import Box
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import Projection
@@ -131,7 +132,8 @@ def _newton(
     """Newton's step on the face of `target`, and a move from it that does not lose.
 
     If the step leaves its face and loses, it is solved again on the one that it was mapped to.
-    Shortening it is the last resort, as beside one long row only a minute part of it gains.
+    If that loses too, it is shortened until it gains, and solved on the face just beyond, as an
+    active-set method would. Beside one long row, the shortened step alone gains next to nothing.
     """
     backend, xp, stay = model.task.backend, model.task.xp, _stay(start, target)
 
@@ -145,18 +147,31 @@ def _newton(
         again = left & (found.gain > 0) & ~(move.gain > 0) & (faces < _MAX_FACES)
         return faces + 1, backend.when(faces == 1, lambda: found, first), move, again
 
-    carry = np.int32(1), so_far, stay, np.True_
-    _, found, move, _ = backend.while_loop(lambda carry: carry[3], solve, carry)
+    def shortened(found: NewtonStep, lost: _Move) -> tuple[_Move, _Move]:
+        """The shortest move that loses, and the one that is half as long."""
 
-    def shorten(carry: tuple[Array, _Move]) -> tuple[Array, _Move]:
-        length = carry[0] / 2
-        return length, _towards(model, start, target + length * found.step, rate)
+        def halve(carry: tuple[Array, _Move, _Move]) -> tuple[Array, _Move, _Move]:
+            length = carry[0] / 2
+            return length, carry[2], _towards(model, start, target + length * found.step, rate)
 
-    def fails(carry: tuple[Array, _Move]) -> Array:
-        return ~(carry[1].gain > 0) & (carry[0] > _SHORTEST) & (found.gain > 0)
+        def fails(carry: tuple[Array, _Move, _Move]) -> Array:
+            return ~(carry[2].gain > 0) & (carry[0] > _SHORTEST)
 
-    move = backend.while_loop(fails, shorten, (xp.ones_like(rate), move))[1]
-    return found, backend.when(move.gain > 0, lambda: move, stay)
+        return backend.while_loop(fails, halve, (2 * xp.ones_like(rate), lost, lost))[1:]
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        turn, first, origin, best, _ = carry
+        _, found, move, _ = backend.while_loop(
+            lambda carry: carry[3], solve, (np.int32(1), first, origin, np.True_)
+        )
+        again = (turn == 0) & ~(move.gain > 0) & (found.gain > 0)
+        origin, move = backend.when(again, lambda: shortened(found, move), (origin, move))
+        first, best = select(turn == 0, found, first), select(move.gain > best.gain, move, best)
+        return turn + 1, first, origin, best, again
+
+    carry = np.int32(0), so_far, stay, stay, np.True_
+    _, found, _, best, _ = backend.while_loop(lambda carry: carry[4], attempt, carry)
+    return found, best
 
 
 def _along_face(

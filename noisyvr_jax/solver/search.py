@@ -61,7 +61,7 @@ def begin(task: Task, target: Target, params: Params | None) -> Search:
     first = Line(point, step, value, zero - rise, zero + rise, error=zero, slack=zero, **lengths)
     return Search(
         line=first,
-        controls=steps.first_controls(task),
+        controls=steps.first_controls(task, params),
         value=baseline,
         baseline=baseline,
         floor=floor,
@@ -120,7 +120,9 @@ def advance(task: Task, target: Target, old: Search) -> Search:
         planned = ~settled | (target.tol is not None) | (target.polish & (old.gain > goal.aim))
         leaps = new.fading > old.fading
         new = task.backend.when(planned, lambda: _plan(task, new, trial, goal, leaps), new)
-        checks_cheaply = not is_counted(task) or target.rough or target.polish
+        checks_cheaply = (
+            not (is_counted(task) or task.loss.log_link) or target.rough or target.polish
+        )
         if not (checks_cheaply or task.has_kinks or target.tol is not None):
             new, settled = _end_early(task, new, settled, planned)
         new = verdict.judge(task, target, old, new, goal, settled, planned)
@@ -202,7 +204,7 @@ def _plan(task: Task, search: Search, trial: Trial, goal: Goal, leaps: Array) ->
 
 
 def _end_early(task: Task, search: Search, settled: Array, planned: Array) -> tuple[Search, Array]:
-    """Takes a last step without the quadrature that checks it, if it hardly moves any score."""
+    """Takes a last step without the dear pass that checks it, if it hardly moves any score."""
     line = search.line
 
     def is_short() -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.problems.objective import Curvature
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import Columns, is_coef, stack
+from noisyvr_jax.problems.stacked import Columns, is_coef
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import proximal, working_set
 from noisyvr_jax.solver.model import Model, NewtonStep
@@ -43,10 +43,16 @@ def least_damping(dtype: Any) -> float:
     return float(np.finfo(dtype).eps) ** 1.5
 
 
-def first_controls(task: Task) -> Controls:
+def first_controls(task: Task, start: Params | None) -> Controls:
+    """A `start` with few non-zeros needs no damping, which would cost a path a step in three."""
     zero = task.xp.zeros((), task.dtype)
     damping, weight = zero + _FIRST_DAMPING, zero + (np.inf if task.has_l1 else 0)
-    return Controls(damping, damping, weight, np.int32(0))
+    controls = Controls(damping, damping, weight, np.int32(0))
+    if start is None or not task.has_kinks:
+        return controls
+    count = task.xp.count_nonzero(start.coef)
+    few = (count > 0) & (count <= working_set.independent(task))
+    return controls._replace(damping=task.xp.where(few, zero + least_damping(task.dtype), damping))
 
 
 def after_line_search(task: Task, controls: Controls, length: Array) -> Controls:
@@ -83,11 +89,10 @@ def propose(
     if has_linear_parts(task):
         least = row_damping * _secants(task, curvature.scores, floors)
     if task.has_kinks:
-        weight, signs = working_set.choose(task, point, gradient, weight)
+        weight, signs, slopes = working_set.choose(task, point, gradient, weight)
         columns = Columns.covering(task, (signs[:-1] != 0).reshape(task.width, -1).any(axis=1))
-        point, signs, gradient = map(columns.take, (point, signs, gradient))
+        point, signs, slopes, gradient = map(columns.take, (point, signs, slopes, gradient))
         hessian = hessian_at(task, point[:-1], curvature, least, columns)
-        slopes = stack(Params(working_set.staged(hessian.task, weight).l1_for(signs) * signs[:-1]))
         gradient = (gradient + slopes) * ((signs != 0) | ~is_coef(point))
         reaches = working_set.reaches(hessian.task, point, goal)
         model = Model(hessian, gradient, goal, damping, reaches)

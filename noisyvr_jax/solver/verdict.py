@@ -184,17 +184,21 @@ def _is_unbounded(task: Task, search: Search, goal: Goal, settled: Array, stuck:
         found = (totals == 0).any() & (search.near | settled | stuck)
     if not task.separable_penalty:
         return found
-    coef, regulariser = search.line.point[:-1], task.regulariser
-    lower, upper = regulariser.bounds_for(coef)
-    can_grow = xp.where(coef < 0, xp.isinf(lower), xp.isinf(upper)) & (coef != 0)
-    can_grow &= (regulariser.l2_for(coef) == 0) & (regulariser.l1_for(coef) == 0)
     endless = (search.fading >= _ENDLESS) | ((search.fading >= FADED) & settled)
     endless |= ((search.fading > 0) & stuck) | (goal.excess <= goal.claim)
-    if task.loss.flat_tails:
+    separated: Any = np.False_
+    if task.loss.log_link is not None:
+        endless &= task.total(scale_rows(shares, task.targets == 0).sum()) > 0
+    elif task.offsets is None:
         # A misclassified row costs at least log 2 times its share, so a lower F proves separation.
         lightest = -task.largest(-xp.where(shares > 0, shares, 1).min())
         separated = search.value <= xp.minimum(RELATIVE_GAP * search.baseline, lightest / 2)
-        endless |= separated & (can_grow | (coef == 0)).all() & (task.offsets is None)
-    else:
-        endless &= task.total(scale_rows(shares, task.targets == 0).sum()) > 0
-    return found | (endless & can_grow.any())
+
+    def nothing_holds_it() -> Array:
+        coef, regulariser = search.line.point[:-1], task.regulariser
+        lower, upper = regulariser.bounds_for(coef)
+        can_grow = xp.where(coef < 0, xp.isinf(lower), xp.isinf(upper)) & (coef != 0)
+        can_grow &= (regulariser.l2_for(coef) == 0) & (regulariser.l1_for(coef) == 0)
+        return can_grow.any() & (endless | (can_grow | (coef == 0)).all())
+
+    return found | task.backend.when(endless | separated, nothing_holds_it, np.False_)

@@ -30,10 +30,17 @@ class WorkingSet(NamedTuple):
     Attributes:
         weight: The largest L1 weight of the stage that the step is for.
         signs: The sign that each coefficient has or is to take; 0 for the others and the intercept.
+        slopes: The penalty's at that stage, with those signs.
     """
 
     weight: Any
     signs: Any
+    slopes: Any
+
+
+def independent(task: Task) -> int:
+    """So many coefficients can enter at once: far fewer columns than rows are near independent."""
+    return max(4, task.num_samples // 16) * math.prod(task.output_shape)
 
 
 def choose(task: Task, point: Array, gradient: Array, weight: Any) -> WorkingSet:
@@ -45,24 +52,18 @@ def choose(task: Task, point: Array, gradient: Array, weight: Any) -> WorkingSet
     xp, regulariser, coef, slopes = task.xp, task.regulariser, point[:-1], gradient[:-1]
     l1, top, zeros = regulariser.l1_for(coef), regulariser.l1.max(), coef == 0
     held = regulariser.at_kink(coef)
-    # The stage at which each zero would leave its place.
-    sizes = abs(regulariser.unblocked(coef, slopes)) * xp.where(l1 > 0, top / l1, 1)
+    # The stage at which each zero would leave its place. One that only a bound holds always would.
+    sizes = abs(regulariser.unblocked(coef, slopes))
+    sizes = xp.where(l1 > 0, sizes * (top / l1), sizes + top * (sizes > 0))
     ranked = xp.sort(stack(Params(sizes * (zeros & held))).ravel())
-    # Far fewer columns than rows are all but independent, so that many can enter at once.
-    least = max(4, task.num_samples // 16) * math.prod(task.output_shape)
-    entering = xp.maximum(xp.count_nonzero(coef) // 2, least)
+    entering = xp.maximum(xp.count_nonzero(coef) // 2, independent(task))
     bar = ranked[xp.maximum(len(ranked) - 1 - entering, 0)]
     weight = xp.maximum(xp.minimum(xp.minimum(weight, sizes.max()) / 2, bar) * (top > 0), top)
-    downhill = -staged(task, weight).least_slopes(coef, slopes)
+    staged = l1 * xp.where(top > 0, weight / top, 1)
+    downhill = -regulariser._replace(l1=staged).least_slopes(coef, slopes)
     moves = ~held | ((downhill != 0) & (~zeros | (sizes >= bar)))
-    negative = xp.where(zeros, downhill, coef) < 0
-    return WorkingSet(weight, stack(Params(moves * (1 - 2 * negative.astype(coef.dtype)))))
-
-
-def staged(task: Task, weight: Array) -> Regulariser:
-    """The task's, with L1 weights in the same proportions, of which `weight` is the largest."""
-    regulariser, top = task.regulariser, task.regulariser.l1.max()
-    return regulariser._replace(l1=regulariser.l1 * task.xp.where(top > 0, weight / top, 1))
+    signs = moves * (1 - 2 * (xp.where(zeros, downhill, coef) < 0).astype(coef.dtype))
+    return WorkingSet(weight, stack(Params(signs)), stack(Params(staged * signs)))
 
 
 def rest_at_kinks(

@@ -121,7 +121,7 @@ class LazyScaling(NamedTuple):
 class _Eager:
     """What the rules that store θ_j itself have in common.
 
-    `settings` has "l2", and "l1", "lower" and "upper" where the problem has those. Any that differs
+    `settings` has "l2", and "l1", "lower", "upper" where the problem has those. Any that differs
     by column is also a field of the columns, and is read from there.
     """
 

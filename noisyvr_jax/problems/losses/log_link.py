@@ -37,14 +37,16 @@ class Exponents(NamedTuple):
     def value(self, up: Array, down: Array, y: Array) -> Array:
         """φ, by way of z − log y, so that it keeps its digits where the fit is close."""
         (a, b), xp, zero = self.like(up), namespace(up, y), y == 0
-        y = xp.where(zero, 1, y)
-        over, under = (xp.where(zero, 0, z - xp.log(y)) for z in (up, down))
+        log_y = xp.log(y := y + zero)
+        over, under = (xp.where(zero, 0, z - log_y) for z in (up, down))
         at_zero = xp.exp(a * up) / (a + (a == 0)) + cast_like(xp.where(a == 0, np.inf, 0), up)
         return xp.where(zero, at_zero, y**a * (growth(a, over) - growth(b, under)))
 
     def parts(self, up: Array, down: Array, y: Array) -> tuple[Array, Array]:
         """The two terms of φ′, with their signs."""
         (a, b), xp = self.like(up), namespace(up, y)
+        if is_zero(b):
+            return xp.exp(up), -y
         falling = xp.where(y == 0, xp.minimum(b * down, _SAFE_EXPONENT), b * down)
         return xp.exp(a * up), -y * xp.exp(falling)
 
@@ -62,6 +64,11 @@ class Exponents(NamedTuple):
         if is_known_number(self.rising) and np.all(np.asarray(self.rising) == 0):
             check_all(y > 0, f"The {name} loss needs positive targets, none zero or negative", y)
         check_all(y >= 0, f"The {name} loss needs targets that are not negative", y)
+
+
+def is_zero(exponent: Any) -> bool:
+    """Whether it is known to be."""
+    return isinstance(exponent, int) and exponent == 0
 
 
 def growth(t: Any, z: Array) -> Array:
