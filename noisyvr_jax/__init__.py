@@ -20,9 +20,9 @@ from noisyvr_jax.problems.penalties import L1, Projection
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.training.default_steps import adaptive_steps
 from noisyvr_jax.training.fit import fit
-from noisyvr_jax.tuning.paths import PathResult, path
 from noisyvr_jax.training.result import FitResult
 from noisyvr_jax.training.theory import smoothness, theorem_schedule
+from noisyvr_jax.tuning.paths import PathResult, path
 
 __all__ = [
     "L1",

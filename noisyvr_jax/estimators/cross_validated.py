@@ -22,8 +22,8 @@ from noisyvr_jax.estimators.predicting import Classifier, Regressor
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.solver.state import Verdict
 from noisyvr_jax.training import precision
-from noisyvr_jax.tuning import grids, paths
 from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.tuning import grids, paths
 
 
 class _Search(LinearModel):

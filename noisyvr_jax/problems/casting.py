@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-5  # Such a share of a direction's curvature changes F by less 
 
 
 def residual_rests(y: Any, targets: Array, offset: Any, offsets: Array | None) -> dict[str, Any]:
-    """What the cast took from y and the offsets, if that is more than a few digits of y − offset."""
+    """What the cast took from y and the offsets, if that is over a few digits of y − offset."""
     if is_traced((y, targets, offset, offsets)) or targets.dtype != np.float32:
         return {}
     pairs = {"target_rest": (y, targets)} | (

@@ -55,7 +55,7 @@ def by_weights(task: Task, params: Params) -> Array:
 def by_offsets(task: Task, params: Params) -> Array:
     """By `task.offsets`."""
     assert task.offsets is not None
-    slopes = _by__pair_scores(task, params)
+    slopes = _by_scores(task, params)
     return slopes if slopes.shape == task.offsets.shape else slopes.sum(axis=1, keepdims=True)
 
 
@@ -74,7 +74,7 @@ def by_targets(task: Task, params: Params) -> Array:
         return -growth(falling, task.spared(mean, ids) + falling * variance / 2)
 
     if task.loss.of_residual:
-        return -_by__pair_scores(task, params)
+        return -_by_scores(task, params)
     slopes = _each_row(task, params, of_own_loss if task.loss.log_link is None else of_log_link)
     return scale_rows(task.shares(), slopes)
 

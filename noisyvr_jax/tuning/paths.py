@@ -19,10 +19,10 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.training import arguments
-from noisyvr_jax.tuning import grids
 from noisyvr_jax.training.fit import complaint, solve_differentiably
 from noisyvr_jax.training.pruning import with_exact_zeros
 from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.tuning import grids
 
 _OPTIONS = ("epochs", "batch_size", "learning_rate", "average", "sampling", "tol", "mesh")
 
