@@ -12,7 +12,8 @@ import jax
 import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
-from sklearn.metrics import roc_auc_score
+from sklearn.linear_model import TweedieRegressor
+from sklearn.metrics import mean_tweedie_deviance, roc_auc_score
 
 import noisyvr_jax as nv
 from noisyvr_jax.__main__ import main
@@ -395,3 +396,42 @@ def test_a_truncated_entry_of_the_cache_is_repaired(folder, monkeypatch):
     entry.write_bytes(entry.read_bytes()[:100])
     assert re.search(f"^note: .* in {re.escape(str(entry.parent))} ", notes(), re.MULTILINE)
     assert entry.stat().st_size > 100
+
+
+@pytest.mark.parametrize(
+    ("flags", "power"), [("poisson", 1), ("gamma", 2), ("tweedie --power 1.25", 1.25)]
+)
+def test_a_log_link_is_scored_by_its_deviance(run, flags, power):
+    y = np.exp(TARGETS / 2).round(2) + 0.01
+    write("counts.svm", X, y)
+    command = f"counts.svm --loss {flags} --noise none --l2 0.01 --intercept --save model.npz"
+    status, out, _ = run(command)
+    theirs = TweedieRegressor(power=power, alpha=0.01, tol=1e-10).fit(X, y)
+    with np.load("model.npz") as model:
+        np.testing.assert_allclose(model["coef"], theirs.coef_, atol=1e-3)
+        assert model["loss"] == flags.split()[0] and model.get("power", power) == power
+    deviance = mean_tweedie_deviance(y, theirs.predict(X), power=power)
+    assert status == 0
+    assert float(re.search(r"deviance\D+([\d.]+)", out)[1]) == pytest.approx(deviance, abs=1e-3)
+
+
+def test_huber_takes_its_delta(run):
+    write("real.svm", X, TARGETS)
+    assert run("real.svm --loss huber --delta 0.2 --noise none --l2 0.01 --save model.npz")[0] == 0
+    with np.load("model.npz") as model:
+        slopes = X.T @ np.clip(X @ model["coef"] - TARGETS, -0.2, 0.2) / len(X)
+        np.testing.assert_allclose(slopes, -0.01 * model["coef"], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--loss poisson", "not negative"),
+        ("--loss tweedie --power 3", "must be in [1, 2]"),
+        ("--loss squared --delta 1", "--delta goes with --loss huber"),
+    ],
+)
+def test_a_loss_that_does_not_fit_gets_one_line(run, flags, message):
+    write("real.svm", X, TARGETS)
+    status, _, err = run(f"real.svm {flags}")
+    assert status != 0 and message in err and err.count("\n") == 1

@@ -99,7 +99,7 @@ class Listed:
 
         def params(u):
             coef = (u[:size] - u[size : 2 * size]).reshape(self.shape) / self.scale
-            return coef, u[2 * size :].reshape(self.outputs) - centre @ coef
+            return nv.Params(coef, u[2 * size :].reshape(self.outputs) - centre @ coef)
 
         def split(u):
             value, by_coef, by_intercept = self.smooth(*params(u))
