@@ -58,7 +58,8 @@ def score(problem: Problem, params: Params, data: SvmlightData) -> tuple[str, fl
     z = data.X @ params.coef + (0 if params.intercept is None else params.intercept)
     if (loss := task_of(problem).loss).log_link is not None:
         with np.errstate(over="ignore"):
-            return "deviance", float(2 * np.mean(loss.value(z.astype(float), data.y.astype(float))))
+            y: Any = data.y.astype(float)
+            return "deviance", float(2 * np.mean(loss.value(z.astype(float), y)))
     if problem.classes is None:
         return "RMSE", float(np.sqrt(np.mean((z - data.y) ** 2)))
     if loss.pairs:

@@ -13,10 +13,10 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from noisyvr_jax.estimators.base import Data, LinearModel
 from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.losses import Loss, get_loss
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.problems.task import Task
 
 
 def _kind(model: LinearModel) -> Loss | None:
@@ -25,6 +25,10 @@ def _kind(model: LinearModel) -> Loss | None:
         return get_loss(model.loss)
     except (TypeError, ValueError):
         return None
+
+
+def _has_log_link(model: LinearModel) -> bool:
+    return getattr(_kind(model), "log_link", None) is not None
 
 
 def _has_probabilities(model: LinearModel) -> bool:
@@ -106,21 +110,21 @@ class Classifier(ClassifierMixin, LinearModel):
         return (1 if data.weights is None else data.weights) * by_class[data.y]
 
     def _finished(self, problem: Problem, params: Params) -> Params:
-        """AUC ignores the intercept, which is put midway between the classes' mean scores."""
+        """AUC ignores the intercept. It gets that of the same hinge on single rows."""
         if not (self.fit_intercept and (task := task_of(problem)).loss.pairs):
             return params
-        midway = hosting.computed(_midway, task.separated(), Params(params.coef))
-        return params._replace(intercept=-np.asarray(midway))
+        scores = np.asarray(hosting.computed(means.scores, task, Params(params.coef)), float)
+        centre, plain = np.median(scores), dict.fromkeys(("noise", "penalty", "bounds"))
+        # A pair's margin of 1 is a half for each of its rows.
+        data = {"X": np.zeros((len(scores), 1), task.dtype), "offset": 2 * (scores - centre)}
+        single = problem.replace(loss="squared_hinge", l2=0.0, **data, **plain)
+        best = hosting.computed(best_constant, task_of(single))
+        return params._replace(intercept=np.asarray(best.intercept) / 2 - centre)
 
     def _keep(self, params: Params, data: Data) -> None:
         super()._keep(params, data)
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
         self.classes_ = np.asarray(data.classes)
-
-
-def _midway(task: Task, params: Params) -> Any:
-    shares = task.shares() * task.count * task.draw_chances()
-    return (shares * means.scores(task, params)).sum() / 2
 
 
 class Regressor(RegressorMixin, LinearModel):
@@ -130,21 +134,25 @@ class Regressor(RegressorMixin, LinearModel):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        tags.target_tags.positive_only = getattr(_kind(self), "log_link", None) is not None
+        tags.target_tags.positive_only = _has_log_link(self)
+        # A log link takes several outputs too, but scikit-learn would try it on negative ones.
+        tags.target_tags.multi_output = not _has_log_link(self)
         return tags
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The predicted targets. Under a log link they are the means, exp(score)."""
         scores = self._scores(X, offset)
-        return scores if get_loss(self.loss).log_link is None else np.exp(scores)
+        return np.exp(scores) if _has_log_link(self) else scores
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """R² of `predict`, whatever the loss."""
         return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
     def _data(self, X: Any, y: Any, weights: Any, reset: bool = True, classes: Any = None) -> Data:
-        return self._validated(X, y, weights, reset, multi_output=True, y_numeric=True)
+        data = self._validated(X, y, weights, reset, multi_output=True, y_numeric=True)
+        if _has_log_link(self) and data.y.shape[1:] == (1,):  # As `PoissonRegressor` does.
+            return data._replace(y=column_or_1d(data.y, warn=True))
+        return data
 
     def _loss(self, data: Data) -> Any:
         if (kind := get_loss(self.loss)).labels != "real":

@@ -231,4 +231,5 @@ def _idle_keywords(layout: Layout, zeros: Any, slots: int) -> dict[str, Any]:
         "indices": jnp.zeros(1, jnp.int32),
         "value": jnp.ones((), coef.dtype),
         "touched": layout.with_coefficients(zeros, touched, lambda _: None),
+        "penalised": layout.with_coefficients(zeros, True, lambda _: False),
     }

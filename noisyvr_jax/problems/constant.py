@@ -36,7 +36,7 @@ def best_constant(task: Task) -> Params:
     elif loss.best_constant is not None and task.offsets is None:
         intercept = loss.best_constant(label_means(task))
     elif loss.quadratic:
-        intercept = label_means(dataclasses.replace(task, targets=task.targets - task.offsets))
+        intercept = label_means(dataclasses.replace(task, targets=task.targets - task.shifts(None)))
     else:
         intercept = _softmax_intercepts(task) if loss.shift_invariant else _best_intercept(task)
     return task.zero_params()._replace(intercept=intercept)

@@ -109,7 +109,7 @@ def draw_sample(
     fields |= dict.fromkeys(("by_class", "column_sizes", "axis", "shard_size", "held", "origin"))
     fields["weights"] = weights / weights.mean()
     own = fields.get("offsets")
-    if offsets is not None:
+    if offsets is not None and columns is not None:
         fields["offsets"] = offsets if own is None else offsets + own
         fields |= task.with_column_settings(lambda x: take(_with_spare_row(x), columns)).settings()
     drawn = dataclasses.replace(

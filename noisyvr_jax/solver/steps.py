@@ -8,7 +8,7 @@ from jax import Array
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.problems.objective import Curvature
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import Columns, is_coef
+from noisyvr_jax.problems.stacked import Columns, is_coef, levelled
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import proximal, working_set
 from noisyvr_jax.solver.model import Model, NewtonStep
@@ -99,7 +99,7 @@ def propose(
         found = working_set.minimise(model, point, signs, effort)
         rise = (slopes * found.step).sum()
         rest = xp.where(weight > task.regulariser.l1.max(), xp.inf, found.rest)
-        found = found._replace(step=columns.put(found.step), rest=rest)
+        found = found._replace(step=levelled(task, columns.put(found.step)), rest=rest)
     else:
         hessian = hessian_at(task, point[:-1], curvature, least)
         model, rise = Model(hessian, gradient, goal), 0.0

@@ -138,8 +138,9 @@ def judge(
     ):
         verdict = xp.where(condition, kind.value, verdict)
 
-    polishes = (verdict == Verdict.CONVERGED) & planned & new.near & (new.gain < old.gain / 10)
-    polishes &= target.polish and target.tol is None
+    # Under L1 or bounds a run can converge while its steps are still damped, and so not `near`.
+    polishes = (verdict == Verdict.CONVERGED) & planned & (new.near | task.has_kinks)
+    polishes &= (new.gain < old.gain / 10) & (target.polish and target.tol is None)
     if target.rough:  # Its Hessian is approximate too, so it stops once the gains stop halving.
         last |= (new.near | (2 * new.gain > old.gain)) & (
             old.controls.weight <= task.regulariser.l1.max()

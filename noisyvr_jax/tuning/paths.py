@@ -1,6 +1,5 @@
 """`path`: one fit for each weight of a regulariser, each starting from those before it."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -153,9 +152,10 @@ def _fitter(
     asks_for_epochs = any(x is not None for k, x in options.items() if k not in ("tol", "mesh"))
     if is_auto(optimizer) and not asks_for_epochs and why_inexact(task.separated()) is None:
         optimizer = NEWTON
-    solve = functools.partial(solve_differentiably, key=key, progress=False, **options)
-    warm = not needs_zero_start(task, optimizer)
-    return lambda own, init: solve(own, optimizer, init=init if warm else None)
+    warm, options = not needs_zero_start(task, optimizer), options | {"key": key, "progress": False}
+    return lambda own, init: solve_differentiably(
+        own, optimizer, init=init if warm else None, **options
+    )
 
 
 def _scanned(problem: Problem, name: str, weights: Any, fit: Any) -> PathResult:

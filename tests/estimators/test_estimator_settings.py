@@ -70,14 +70,14 @@ def test_bounds_match_a_positive_linear_regression():
 @pytest.mark.parametrize("loss", ["squared_hinge", "smooth_hinge", "auc"])
 def test_only_the_logistic_loss_has_probabilities(kind, loss):
     assert hasattr(kind(), "predict_proba")
-    model = kind(loss=loss) if kind is NoisyClassifier else kind(loss=loss, l2s=[1e-3], cv=2)
+    model = kind(loss=loss, **{"l2": 1e-6} if kind is NoisyClassifier else {"l2s": [1e-6], "cv": 2})
     assert model.fit(X, SCORES > 0).score(X, SCORES > 0) > 0.9
     assert not hasattr(model, "predict_proba") and not hasattr(model, "predict_log_proba")
 
 
 def test_the_squared_hinge_matches_linear_svc():
     ours = NoisyClassifier(loss="squared_hinge", l2=0.1, fit_intercept=False).fit(UNIT, REAL > 0)
-    theirs = LinearSVC(C=1 / (0.2 * N), fit_intercept=False, tol=1e-10).fit(UNIT, REAL > 0)
+    theirs = LinearSVC(C=1 / (0.1 * N), fit_intercept=False, tol=1e-10).fit(UNIT, REAL > 0)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-4)
 
 
@@ -130,3 +130,12 @@ def test_a_stream_nears_the_optimum(loss):
         model.partial_fit(X[rows], y[rows], offset=OFFSET[rows])
     oracle = Listed(X, y, offset=OFFSET, intercept=True, **settings)
     assert oracle.gap(nv.Params(model.coef_, model.intercept_)) < 0.01
+
+
+@pytest.mark.parametrize("noise", [None, nv.Views()])
+def test_an_auc_classifier_gets_the_intercept_of_a_weighted_hinge(noise):
+    y, views = np.where(REAL > 1, 1, -1), np.stack([X + UNITS / 9, X - UNITS / 9], axis=1)
+    model = NoisyClassifier(loss="auc", noise=noise, class_weight={1: 2, -1: 1})
+    model.fit(X if noise is None else views, y, offset=OFFSET)
+    slopes = (1.5 * y + 0.5) * np.maximum(0.5 - y * model.decision_function(X, OFFSET), 0)
+    assert abs(slopes.sum()) < 1e-3 * abs(slopes).sum()

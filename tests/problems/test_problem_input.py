@@ -259,7 +259,7 @@ class ReshapingMean:
         ({"intercept": 1.0}, "True or False"),
         ({"noise": 0.3}, "`noise`.*sample"),
         ({"noise": nv.Dropout}, "`noise`.*sample"),
-        ({"noise": nv.Dropout(np.array([0.1, 0.2]))}, "one level"),
+        ({"noise": nv.Dropout(np.array([0.1, 0.2]))}, "level must be one number, or one for each"),
         ({"noise": Reshaping()}, "`sample` changes a row's shape"),
         ({"noise": ReshapingMean()}, "`mean` changes a row's shape"),
         ({"penalty": "l1"}, "`penalty`.*prox"),
@@ -273,9 +273,9 @@ def test_bad_input_is_refused(changes, message):
 @pytest.mark.parametrize(
     ("kind", "levels"),
     [
-        (nv.Dropout, [-0.1, 1, np.nan, jnp.float32(2), "0.3", None, (0.1, 0.2)]),
+        (nv.Dropout, [-0.1, 1, np.nan, jnp.float32(2), "0.3", None, (0.1, 1.2)]),
         (nv.Gaussian, [-1, np.inf]),
-        (nv.Poisson, [0, np.nan]),
+        (nv.Poisson, [-1, np.nan]),
         (nv.L1, [-1, np.inf]),
         (nv.Projection, [1.0]),
     ],

@@ -216,7 +216,7 @@ def least_with_bounds(X, y, low, high):
     return found.cost / len(y)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 15, 22])
 @pytest.mark.parametrize("kind", ["long row", "huge cell", "constant column"])
 def test_a_constraint_on_awkward_rows(kind, seed, x64):
     rng = np.random.default_rng(seed)

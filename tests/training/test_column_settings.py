@@ -2,6 +2,7 @@
 
 import chex
 import jax
+import jax.extend
 import numpy as np
 import optax
 import pytest
@@ -33,7 +34,7 @@ def share_left(oracle, params):
 
 
 def chain(rate):
-    return optax.chain(nv.scale_by_ssaga(N), optax.scale(-rate), nv.proximal(rate, nv.L1(L1)))
+    return optax.chain(nv.scale_by_ssaga(N), optax.scale(-rate), nv.proximal(nv.L1(L1), rate))
 
 
 NO_ZERO = {"l2": L2 + 0.02, "intercept": False}
@@ -146,8 +147,10 @@ def test_a_lazy_step_computes_no_array_as_wide_as_the_settings():
     levels = np.linspace(0, 0.5, width)
     problem = nv.Problem(rows, OFFSET > 0, noise=nv.Dropout(levels), l2=levels)
 
+    chances = problem.touch_chances(2)
+
     def step(problem, params):
-        return problem.sample_grad(params, KEY, 2, touch_chances=problem.touch_chances(2))[0].coef.data
+        return problem.sample_grad(params, KEY, 2, touch_chances=chances)[0].coef.data
 
     def shapes(jaxpr):
         for equation in jaxpr.eqns:
