@@ -38,25 +38,26 @@ def our_path(X: Any, y: np.ndarray, l1s: np.ndarray) -> nv.Params:
     return nv.path(problem, l1s=l1s, key=jax.random.key(0), progress=False).params
 
 
-def glum_path(model: Any, X: Any, y: np.ndarray) -> nv.Params:
-    model.fit(X, y)
+def glum_path(tol: float, X: Any, y: np.ndarray, l1s: np.ndarray) -> nv.Params:
+    from glum import GeneralizedLinearRegressor
+
+    settings = {"alphas": l1s, "alpha_search": True, "l1_ratio": 1, "gradient_tol": tol}
+    model = GeneralizedLinearRegressor(family="binomial", **settings).fit(X, y)
     return nv.Params(model.coef_path_, model.intercept_path_)
 
 
-def skglm_path(model: Any, X: Any, y: np.ndarray, l1s: np.ndarray) -> nv.Params:
-    from sklearn.base import clone
+def skglm_path(tol: float, X: Any, y: np.ndarray, l1s: np.ndarray) -> nv.Params:
+    from skglm import SparseLogisticRegression
 
-    model, found = clone(model), []
+    model, found = SparseLogisticRegression(tol=tol, max_iter=100, warm_start=True), []
     for l1 in l1s:
         model.set_params(alpha=l1).fit(X, y)
         found.append((model.coef_.ravel().copy(), np.ravel(model.intercept_)[0]))
     return nv.Params(*map(np.array, zip(*found, strict=True)))
 
 
-def timed(call: Callable[[], Any], warm: bool = False) -> float:
+def timed(call: Callable[[], Any]) -> float:
     with warnings.catch_warnings(action="ignore"):
-        if warm:
-            call()
         return seconds(call)
 
 
@@ -114,8 +115,6 @@ def poisson(folder: Path | None) -> Rows:
 
 def path(folder: Path | None) -> Rows:
     """A logistic path of 50 L1 weights on `polarity`: our first call, and the peers' second."""
-    from skglm import SparseLogisticRegression
-
     if folder is None:
         return
     counts, y = nv.load_svmlight(folder / "polarity.svm.gz")
@@ -130,22 +129,18 @@ def path(folder: Path | None) -> Rows:
             margins = (2 * y - 1)[:, None] * (X @ coef.T + intercept)
             return np.logaddexp(0, -margins).mean(axis=0) + l1s * np.abs(coef).sum(axis=1)
 
-        def call_at(tol: float) -> Any:
-            model = SparseLogisticRegression(tol=tol, max_iter=100, warm_start=True)
-            return functools.partial(skglm_path, model, X.tocsc(), y, l1s)
+        def peer_seconds(peer: Any) -> float:
+            def call_at(tol: float) -> Any:
+                return functools.partial(peer, tol, X.tocsc(), y, l1s)
+
+            call = loosest(call_at, lambda params: bool(np.all(values(params) <= goal)))
+            return min(timed(call) for _ in range(PROCESSES))
 
         ours = functools.partial(our_path, X, y, l1s)
         least = values(ours())
         goal = least + GAP * (least[0] - least) + 1e-9
-        peer = loosest(call_at, lambda params: bool(np.all(values(params) <= goal)))
-        time, own = min(timed(peer) for _ in range(PROCESSES)), first_seconds(ours)
-        return {
-            "Rows": name,
-            "skglm's tol": f"{peer.args[0].tol:g}",
-            "skglm, s": time,
-            "Ours, s": own,
-            "Ours / skglm": own / time,
-        }
+        times = {"glum, s": peer_seconds(glum_path), "skglm, s": peer_seconds(skglm_path)}
+        return {"Rows": name, **times, "Ours / faster": first_seconds(ours) / min(times.values())}
 
     yield row("counts", counts)
     yield row("unit norm", load("polarity", folder)[0])

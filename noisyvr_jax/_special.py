@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
@@ -27,13 +26,6 @@ def softplus(z: Array) -> Any:
     if namespace(z) is np:  # NumPy's `logaddexp` is not vectorised.
         return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
     return jax.nn.softplus(z)
-
-
-def logaddexp(a: Array, b: Array) -> Any:
-    if namespace(a, b) is not np:
-        return jnp.logaddexp(a, b)
-    larger = np.maximum(a, b)
-    return larger + np.log1p(np.exp(np.minimum(a, b) - larger))
 
 
 def exprel(x: Array) -> Array:

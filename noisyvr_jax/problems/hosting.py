@@ -63,6 +63,9 @@ def on_host(task: Task, dtype: Any = np.float64) -> Iterator[Task]:
     Whatever the `dtype`, sums over the rows are taken in float64. Inside the block NumPy is as
     silent of overflow as JAX is.
     """
+    # Until glibc has freed a large block, it hands NumPy's temporaries back to the system, and each
+    # new one costs page faults. Without this line, a first Poisson fit takes up to twice as long.
+    np.empty(2**24, np.uint8)
     rows, workers = in_numpy(task.rows), Workers()
     arrays: Any = rows.values, getattr(rows, "indptr", None), getattr(rows, "columns", None)
     if rows.is_dense:

@@ -22,7 +22,7 @@ from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_level
 from noisyvr_jax._complex import Complex, exp, inverse
 from noisyvr_jax._pytrees import EqualByValue, pytree
-from noisyvr_jax._special import cast_like, exprel, logaddexp
+from noisyvr_jax._special import cast_like, exprel
 
 _INVERSION_LIMIT = 16.0
 
@@ -174,9 +174,12 @@ class Dropout(EqualByValue, EntryNoise):
     def tilted(self, x: Array, coef: Array, t: Any) -> Tilted:
         xp, p, jump = namespace(x, self.p), cast_like(self.p, x), self.jump(x)
         exponent = jump * (t * coef)
-        if_kept = exponent + xp.log1p(-p)
-        whole = logaddexp(if_kept, xp.log(p))
-        mean = jump * xp.exp(if_kept - whole)
+        # Where the exponential would overflow or vanish, the logarithm goes on as a line.
+        limit = 0.7 * math.log(np.finfo(x.dtype).max)
+        near = exponent.clip(-limit, limit)
+        kept = (1 - p) * xp.exp(near)
+        chance = kept / (factor := p + kept)
+        whole, mean = xp.log(factor) + chance * (exponent - near), jump * chance
         if isinstance(t, int):
             return Tilted(whole / t, mean, mean * (jump - mean))
         # Dividing by a small t would magnify rounding. The series of a coin's cumulants does not.
