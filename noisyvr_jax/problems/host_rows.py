@@ -142,8 +142,15 @@ class HostRows:
         shape = self.shape[0], len(columns)
         if self.is_dense:
             return dataclasses.replace(self, values=self.values.take(columns, axis=1), shape=shape)
-        part = self._stored(0, self.shape[0])[:, columns]
-        arrays = {"values": part.data, "indptr": part.indptr, "columns": part.indices}
+        # SciPy's indexing branches at each entry, and takes up to twice as long.
+        numbers = np.full(self.shape[1], -1, self.columns.dtype)
+        numbers[columns] = np.arange(len(columns))
+        places = np.flatnonzero((numbers >= 0).take(self.columns[: self.num_entries]))
+        arrays = {
+            "values": self.values.take(places) if self.values.ndim else self.values,
+            "indptr": np.searchsorted(places, self.indptr).astype(self.indptr.dtype),
+            "columns": numbers.take(self.columns.take(places)),
+        }
         return dataclasses.replace(self, shape=shape, **arrays)
 
     def map(self, function: Callable[..., np.ndarray], densify: bool) -> np.ndarray:

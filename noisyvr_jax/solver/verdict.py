@@ -81,26 +81,29 @@ def is_settled(
     task: Task, target: Target, old: Search, trial: Trial, goal: Goal, holds: Any
 ) -> Array:
     """Whether the trial meets the target. `holds` says that the curvature lasted up to it."""
-    settled = old.near & (holds | (old.gain == 0))
-    if task.separable_penalty:
-        # Strong convexity bounds the gap by ‖gradient‖²/(2λ), however the loss curves. That does
-        # not cover an intercept or a change of signs, which must have settled.
-        coef, regulariser = trial.point[:-1], task.regulariser
-        at_rest, slopes = (
-            not (task.fits_intercept or task.has_kinks or target.polish),
-            trial.gradient[:-1],
-        )
+    coef, regulariser, when = trial.point[:-1], task.regulariser, task.backend.when
+
+    def by_convexity() -> Array:
+        """Strong convexity bounds the gap by ‖gradient‖²/(2λ), however the loss curves."""
+        slopes = trial.gradient[:-1]
         if task.has_kinks:
             slopes = regulariser.least_slopes(coef, slopes) * ~regulariser.at_kink(coef)
-        bound = (slopes**2 / regulariser.l2_for(coef)).sum() / 2
-        settled |= (old.near | at_rest) & (bound < goal.claim)
+        return (slopes**2 / regulariser.l2_for(coef)).sum() / 2 < goal.claim
+
+    def by_slopes() -> Array:
+        return working_set.rest_by_slopes(task, trial.point, trial.gradient, goal) <= goal.claim
+
+    settled = old.near & (holds | (old.gain == 0))
+    if task.separable_penalty:
+        # That bound does not cover an intercept or a change of signs, which must have settled.
+        at_rest = not (task.fits_intercept or task.has_kinks or target.polish)
+        settled = when(~settled & (old.near | at_rest), by_convexity, settled)
     if task.has_kinks:
-        settled = task.backend.when(
+        settled = when(
             settled, lambda: _rest_at_kinks(task, old, trial, goal) <= goal.claim, np.False_
         )
         # The intercept is never damped, so a small gain shows that it has settled.
-        rest = working_set.rest_by_slopes(task, trial.point, trial.gradient, goal)
-        settled |= (rest <= goal.claim) & (old.gain <= goal.claim)
+        settled = when(~settled & (old.gain <= goal.claim), by_slopes, settled)
     return settled | (goal.excess <= goal.claim) | (old.verdict == Verdict.CONVERGED)
 
 
@@ -177,14 +180,19 @@ def _is_unbounded(task: Task, search: Search, goal: Goal, settled: Array, stuck:
     """Only a loss that falls for ever can be: that of a label, or of a count of zero."""
     if not task.loss.flat_tails and task.loss.log_link is None:
         return np.False_
-    xp, shares, found = task.xp, task.shares(), np.False_
-    if task.intercept:  # That of a class with no weight, or of an output with no counts.
-        totals = label_means(task)
-        if task.loss.log_link is not None:
-            totals = task.total(scale_rows(shares, task.targets).sum(axis=0))
-        found = (totals == 0).any() & (search.near | settled | stuck)
+    xp, shares = task.xp, task.shares()
+
+    def intercept_falls() -> Array:
+        """That of a class with no weight, or of an output with no counts."""
+        if task.loss.log_link is None:
+            return (label_means(task) == 0).any()
+        return (task.total(scale_rows(shares, task.targets).sum(axis=0)) == 0).any()
+
+    found = task.intercept and task.backend.when(
+        search.near | settled | stuck, intercept_falls, np.False_
+    )
     if not task.separable_penalty:
-        return found
+        return xp.asarray(found)
     endless = (search.fading >= _ENDLESS) | ((search.fading >= FADED) & settled)
     endless |= ((search.fading > 0) & stuck) | (goal.excess <= goal.claim)
     separated: Any = np.False_

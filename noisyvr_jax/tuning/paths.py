@@ -1,5 +1,6 @@
 """`path`: one fit for each weight of a regulariser, each starting from those before it."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -183,7 +184,7 @@ def _predicted(found: list[tuple[float, Params]], size: float) -> Params | None:
     if len(found) < 2 or not 0 < size < found[-1][0] < found[-2][0]:
         return found[-1][1] if found else None
     (far_size, far), (near_size, near) = found
-    share = min(np.log(near_size / size) / np.log(far_size / near_size), 1)
+    share = min(math.log(near_size / size) / math.log(far_size / near_size), 1)
     return jax.tree.map(lambda a, b: b + share * (b - a) * (b != 0), far, near)
 
 

@@ -38,7 +38,8 @@ class Exponents(NamedTuple):
         """φ, by way of z − log y, so that it keeps its digits where the fit is close."""
         (a, b), xp, zero = self.like(up), namespace(up, y), y == 0
         log_y = xp.log(y := y + zero)
-        over, under = (xp.where(zero, 0, z - log_y) for z in (up, down))
+        over = xp.where(zero, 0, up - log_y)
+        under = over if down is up else xp.where(zero, 0, down - log_y)
         at_zero = xp.exp(a * up) / (a + (a == 0)) + cast_like(xp.where(a == 0, np.inf, 0), up)
         return xp.where(zero, at_zero, y**a * (growth(a, over) - growth(b, under)))
 
