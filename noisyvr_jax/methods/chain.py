@@ -60,6 +60,11 @@ class Chain(Method):
                 "the chain with `proximal(penalty, learning_rate)`, inside any `lazy`, or use a "
                 "method's name."
             )
+        if task.bounds is not None and self.needs.searches:
+            raise ValueError(
+                "`fit` clips a chain's steps to the `bounds`, but a line search does not know of "
+                "them, and L-BFGS then stalls short of the optimum. Use the default method."
+            )
         if applied:
             check_settings(self.chain, task, self.needs)
         proximals = find_nodes(state, ProximalState | optax.MaskedState)

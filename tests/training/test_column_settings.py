@@ -141,6 +141,12 @@ def test_smiso_refuses_an_unpenalised_column():
         nv.fit(problem, "smiso", key=KEY, epochs=1)
 
 
+def test_a_line_search_refuses_bounds():
+    problem, _ = arguments("squared", None, penalty=None)
+    with pytest.raises(ValueError, match="line search does not know"):
+        nv.fit(problem, optax.lbfgs(), key=KEY)
+
+
 def test_a_lazy_step_computes_no_array_as_wide_as_the_settings():
     width = 10_007
     rows = sp.csr_array((np.ones(N), np.arange(N), np.arange(N + 1)), (N, width))
