@@ -198,9 +198,10 @@ def _move_of_optimum(task: Task, params: Params, change: Inputs) -> Params:
         )
 
     # `custom_linear_solve` is how JAX is given a linear map with its transpose. It needs them
-    # square, so both act on a pair (inputs, parameters), whose parts must all depend on `change`.
-    nothing = jax.tree.leaves(change)[0].ravel()[:0].sum()
-    pair = change, jnp.broadcast_to(nothing, point.shape)
+    # square, so both act on a pair (inputs, parameters), whose leaves must all depend on `change`,
+    # even those of an input that stands still, such as one bound of the two.
+    nothing = sum(x.ravel()[:0].sum() for x in jax.tree.leaves(change))
+    pair = jax.tree.map(lambda x: x + nothing, (change, jnp.zeros_like(point)))
     return unstack(task, lax.custom_linear_solve(lambda x: x, pair, forward, backward)[1])
 
 

@@ -161,7 +161,8 @@ def test_a_lazy_step_computes_no_array_as_wide_as_the_settings():
     def shapes(jaxpr):
         for equation in jaxpr.eqns:
             yield from (x.aval.shape for x in equation.outvars)
-            for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                yield from shapes(inner)
+            for inner in jax.tree.leaves(equation.params):
+                if hasattr(inner, "eqns"):
+                    yield from shapes(inner)
 
     assert not any(width in x for x in shapes(jax.make_jaxpr(step)(problem, problem.init_params())))
