@@ -1,4 +1,4 @@
-"""`python -m noisyvr_jax`: trains on a LIBSVM file, or compares methods on synthetic data."""
+"""`python -m noisyvr_jax`: trains on a LIBSVM file, scores a saved model, or compares methods."""
 
 import argparse
 import functools
@@ -13,7 +13,8 @@ from typing import Any
 import jax
 
 from noisyvr_jax._checks import InputError
-from noisyvr_jax._cli import cache, data, epochs, flags, outputs
+from noisyvr_jax._cli import cache, data, epochs, flags, model, outputs
+from noisyvr_jax.datasets.svmlight import SvmlightData
 from noisyvr_jax.methods.registry import METHODS
 from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.objective import why_inexact
@@ -29,7 +30,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]
             warnings.filterwarnings("always", cache.FAULT)
-            return _run(flags.parse(argv))
+            outputs.check(args := flags.parse(argv))
+            return _run(args) if args.load is None else _run_saved(args)
     except KeyboardInterrupt:
         _tell("note", "interrupted")
         return _INTERRUPTED
@@ -47,8 +49,28 @@ def main(argv: Sequence[str] | None = None) -> int:
     return _FAILED
 
 
+def _run_saved(args: argparse.Namespace) -> int:
+    saved = model.load(args.load)
+    width, base = len(saved.coef), saved.zero_based if args.zero_based is None else args.zero_based
+    paths = {"": args.file} | ({} if args.test is None else {"test": args.test})
+    sets = {name: data.read_like(path, width, base, "the model") for name, path in paths.items()}
+    last = list(sets)[-1]
+    scored = {
+        name: rows
+        for name, rows in sets.items()
+        if data.can_score(
+            saved, rows.y, str(paths[name]), "the model", must=not args.predictions or name != last
+        )
+    }
+    print(f"{args.file}: {len(sets[''].y):,} rows")
+    print(f"{args.load}: {saved.loss.name} loss, {width:,} columns\n")
+    if args.predictions:
+        outputs.save_predictions(args.predictions, saved, sets[last].X)
+    _print_scores([saved], scored)
+    return 0
+
+
 def _run(args: argparse.Namespace) -> int:
-    outputs.check(args)
     sets = data.load(args)
     X, y, zero_based = sets["train"]
     problem_of = functools.partial(
@@ -61,11 +83,16 @@ def _run(args: argparse.Namespace) -> int:
         intercept=args.intercept,
     )
     problem = problem_of(X)
-    if "test" in sets:
-        data.check_test_labels(problem, sets["test"].y)
+    to_predict = sets.get("test", sets["train"]).X
+    blank = model.of(problem, problem.init_params(), zero_based)
+    if "test" in sets and not data.can_score(
+        blank, sets["test"].y, "the test file", "the training file", must=not args.predictions
+    ):
+        del sets["test"]
     if args.tol is not None and (reason := why_uncertified(task_of(problem))):
         reason = reason if args.l2 else "it needs --l2 above 0"
         raise ValueError(f"--tol needs a certificate, and this problem has none: {reason}")
+    data.note_missing_intercept(problem, y)
 
     exact = why_inexact(task_of(problem)) is None
     quantity = "objective" if exact else "sampled objective"
@@ -82,9 +109,11 @@ def _run(args: argparse.Namespace) -> int:
     if not runs:
         return _INTERRUPTED
     histories = {title: run.objectives for title, run in runs.items()}
+    models = [model.of(problem, run.params, zero_based) for run in runs.values()]
     if args.save:
-        (run,) = runs.values()
-        outputs.save_model(args.save, problem, run.params, run.objectives, zero_based)
+        outputs.save_model(args.save, models[0], problem, *histories.values())
+    if args.predictions:
+        outputs.save_predictions(args.predictions, models[0], to_predict)
     if args.plot:
         # Only their distances from the minimum tell good methods apart.
         compare = len(runs) > 1 and exact and not interrupted
@@ -92,10 +121,7 @@ def _run(args: argparse.Namespace) -> int:
         outputs.save_plot(args.plot, histories, quantity, optimum)
 
     print()
-    for name, rows in sets.items():
-        scores = [data.score(problem, run.params, rows) for run in runs.values()]
-        cells = ("undefined" if math.isnan(x) else f"{x:.4f}" for _, x in scores)
-        _print_row(f"{name} {scores[0][0]}", cells)
+    _print_scores(models, sets)
     if interrupted:
         return _INTERRUPTED
     if args.tol is not None:
@@ -139,6 +165,13 @@ def _train(
         for epoch, row in enumerate(itertools.zip_longest(*(x.objectives for x in runs.values()))):
             _print_row(epoch + 1, ("" if x is None else f"{x:#.7g}" for x in row))
     return runs, interrupted
+
+
+def _print_scores(models: list[model.TrainedModel], sets: dict[str, SvmlightData]) -> None:
+    for name, rows in sets.items():
+        scores = [data.score(x, rows) for x in models]
+        cells = ("undefined" if math.isnan(x) else f"{x:.4f}" for _, x in scores)
+        _print_row(f"{name} {scores[0][0]}".strip(), cells)
 
 
 def _print_row(label: object, cells: Iterable[str]) -> None:

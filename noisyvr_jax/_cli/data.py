@@ -1,15 +1,16 @@
-"""The command's training and test sets, and a model's score on them."""
+"""The command's data sets, and a model's score on them."""
 
 import argparse
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from noisyvr_jax._cli.model import TrainedModel
 from noisyvr_jax.datasets._parse import MAX_FEATURES
 from noisyvr_jax.datasets.svmlight import SvmlightData, read_svmlight
 from noisyvr_jax.datasets.synthetic import make_click_log
-from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 
 _DEMO_ROWS, _DEMO_TEST_ROWS, _DEMO_COLUMNS = 2_000, 5_000, 2_000
@@ -25,48 +26,78 @@ def load(args: argparse.Namespace) -> dict[str, SvmlightData]:
     train = read_svmlight(args.file, args.n_features, base)
     if args.test is None:
         return {"train": train}
-
-    # A CSR matrix takes no memory for its width, so any index can be read and then dropped.
-    test = read_svmlight(args.test, MAX_FEATURES, train.zero_based)
-    width = train.X.shape[1]
-    if beyond := np.count_nonzero(test.X.indices >= width):
-        message = f"ignoring entries beyond the training file's {width:,} columns ({beyond:,})"
-        warnings.warn(f"{args.test}: {message}", stacklevel=1)
-    test.X.resize(len(test.y), width)
+    test = read_like(args.test, train.X.shape[1], train.zero_based, "the training file")
     return {"train": train, "test": test}
 
 
-def check_test_labels(problem: Problem, y: np.ndarray) -> None:
+def read_like(path: Path, width: int, zero_based: bool, source: str) -> SvmlightData:
+    """A file with the columns of `source`."""
+    # A CSR matrix takes no memory for its width, so any index can be read and then dropped.
+    data = read_svmlight(path, MAX_FEATURES, zero_based)
+    if beyond := np.count_nonzero(data.X.indices >= width):
+        message = f"ignoring entries beyond {source}'s {width:,} columns ({beyond:,})"
+        warnings.warn(f"{path}: {message}", stacklevel=1)
+    data.X.resize(len(data.y), width)
+    return data
+
+
+def can_score(model: TrainedModel, y: np.ndarray, name: str, source: str, must: bool) -> bool:
+    """Whether the labels suit the model. Rows that are only to be predicted may have any."""
+    try:
+        _check_labels(model, y, name, source)
+    except ValueError as error:
+        if must:
+            raise
+        warnings.warn(f"no score, since {error}", stacklevel=1)
+        return False
+    return True
+
+
+def _check_labels(model: TrainedModel, y: np.ndarray, name: str, source: str) -> None:
     """A new class is a sure miss under softmax, and otherwise a sign of another encoding."""
-    if (loss := task_of(problem).loss).log_link is not None:
+    loss, classes = model.loss, model.classes
+    if loss.log_link is not None:
         try:
             loss.log_link.check_targets(loss.name, y)
         except ValueError as error:
-            raise ValueError(f"in the test file: {error}") from None
-    if problem.classes is None or not (unknown := np.setdiff1d(y, problem.classes)).size:
+            raise ValueError(f"in {name}: {error}") from None
+    if not classes.size or not (unknown := np.setdiff1d(y, classes)).size:
         return
-    message = f"the test file has the label {unknown[0]:g}, which the training file does not"
+    message = f"{name} has the label {unknown[0]:g}, which {source} does not"
     if loss.labels == "binary":
-        raise ValueError(
-            f"{message}: its labels are {problem.classes[0]:g} and {problem.classes[1]:g}"
-        )
+        raise ValueError(f"{message}: its labels are {classes[0]:g} and {classes[1]:g}")
     warnings.warn(f"{message}; such rows count as errors", stacklevel=1)
 
 
-def score(problem: Problem, params: Params, data: SvmlightData) -> tuple[str, float]:
+def note_missing_intercept(problem: Problem, y: Any) -> None:
+    """Real targets are far from zero if an intercept alone would halve their loss."""
+    loss, mean = task_of(problem).loss, y.mean()
+    if problem.intercept or loss.labels != "real" or (loss.log_link is not None and not mean):
+        return
+    best = np.full_like(y, mean if loss.log_link is None else np.log(mean))
+    with np.errstate(all="ignore"):
+        is_far = 2 * np.mean(loss.value(best, y)) < np.mean(loss.value(0 * best, y))
+    if is_far:
+        warnings.warn(
+            f"the targets' mean is {mean:,.6g}, and without an intercept the model is drawn "
+            f"towards {int(loss.log_link is not None)}; pass --intercept",
+            stacklevel=1,
+        )
+
+
+def score(model: TrainedModel, data: SvmlightData) -> tuple[str, float]:
     """The name and value of the loss's usual measure, on unperturbed rows."""
-    z = data.X @ params.coef + (0 if params.intercept is None else params.intercept)
-    if (loss := task_of(problem).loss).log_link is not None:
+    z: Any = model.scores(data.X)
+    y: Any = data.y.astype(float)
+    if model.loss.log_link is not None:
         with np.errstate(over="ignore"):
-            y: Any = data.y.astype(float)
-            return "deviance", float(2 * np.mean(loss.value(z.astype(float), y)))
-    if problem.classes is None:
-        return "RMSE", float(np.sqrt(np.mean((z - data.y) ** 2)))
-    if loss.pairs:
-        positive = data.y == problem.classes[1]
+            return "deviance", float(2 * np.mean(model.loss.value(z, y)))
+    if model.loss.labels == "real":
+        return "RMSE", float(np.sqrt(np.mean((z - y) ** 2)))
+    if model.loss.pairs:
+        positive = y == model.classes[1]
         return "AUC", _auc(z[positive], z[~positive])
-    best = z.argmax(axis=1) if z.ndim == 2 else (z > 0).astype(int)
-    return "accuracy", float(np.mean(np.asarray(problem.classes)[best] == data.y))
+    return "accuracy", float(np.mean(model.predictions(z) == y))
 
 
 def _auc(positives: np.ndarray, negatives: np.ndarray) -> float:

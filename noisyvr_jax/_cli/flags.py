@@ -6,13 +6,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from noisyvr_jax._cli.model import FAMILIES
 from noisyvr_jax.methods.registry import AUTO, names
-from noisyvr_jax.problems.losses import LOSSES, Huber, Tweedie
+from noisyvr_jax.problems.losses import LOSSES
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 
 _NOISES: dict[str, Any] = {"dropout": Dropout, "gaussian": Gaussian, "poisson": Poisson}
 _DEFAULT_LEVEL = 0.3
-_FAMILIES: dict[str, Any] = {"tweedie": (Tweedie, "power", 1.5), "huber": (Huber, "delta", 1.0)}
+_DEFAULT_SETTINGS = {"power": 1.5, "delta": 1.0}
+_WITH_LOAD = ("file", "load", "test", "zero_based", "predictions")
 _COMPARED = ("sgd", "ssag", "ssaga", AUTO)
 
 
@@ -27,7 +29,9 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The flags, with `loss` and `noise` as `Problem` takes them, and `methods` as names."""
-    args = _make_parser().parse_args(argv)
+    args = (parser := _make_parser()).parse_args(argv)
+    if args.load is not None:
+        _check_load(parser, argv, args)
     args.loss, args.noise = _make_loss(args), _make_noise(args)
     args.methods = (args.method or AUTO,) if args.method or args.file else _COMPARED
     if args.file is None:
@@ -36,15 +40,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
                 raise UsageError(f"--{name.replace('_', '-')} needs a training FILE")
     if args.save and len(args.methods) > 1:
         raise UsageError("--save keeps one model, so it needs a training FILE or a --method")
+    if args.predictions and len(args.methods) > 1:
+        raise UsageError("--predictions are those of one model, so they need a FILE or a --method")
     return args
+
+
+def _check_load(parser: _Parser, argv: Sequence[str] | None, args: argparse.Namespace) -> None:
+    if args.file is None:
+        raise UsageError("--load needs a FILE to score")
+    # Values that are already in the namespace keep the defaults out, so what was given shows.
+    given = parser.parse_args(argv, argparse.Namespace(**dict.fromkeys(vars(args))))
+    for name, value in vars(given).items():
+        if value is not None and name not in _WITH_LOAD:
+            raise UsageError(
+                f"--{name.replace('_', '-')} is for training, and --load does not train"
+            )
 
 
 def _make_parser() -> _Parser:
     parser = _Parser(
         prog="python -m noisyvr_jax",
         usage="%(prog)s [FILE] [flags]",
-        description="Trains a linear model on randomly perturbed rows. With no FILE, it compares "
-        "SGD, SSAG, S-SAGA and the default on a synthetic click log.",
+        description="Trains a linear model on randomly perturbed rows, or scores a saved one. With "
+        "no FILE, it compares SGD, SSAG, S-SAGA and the default on a synthetic click log.",
         allow_abbrev=False,
     )
     count = _checked(int, lambda x: 1 <= x < 2**31, "a whole number from 1 to 2**31 - 1")
@@ -54,15 +72,16 @@ def _make_parser() -> _Parser:
     add = parser.add_argument_group("data").add_argument
     add("file", nargs="?", type=Path, metavar="FILE", help="LIBSVM text: plain, gz, bz2 or xz")
     add("--test", type=Path, metavar="FILE", help="a file to score, with the same columns")
+    add("--load", type=Path, metavar="FILE.npz", help="score this saved model, and do not train")
     add("--n-features", type=count, metavar="D", help="columns (default: the largest index)")
     add(
         "--zero-based",
         action=argparse.BooleanOptionalAction,
-        help="whether indices start from 0 (default: if FILE has an index 0)",
+        help="whether indices start from 0 (default: if FILE has an index 0, or as in --load)",
     )
 
     add = parser.add_argument_group("problem").add_argument
-    add("--loss", choices=(*LOSSES, *_FAMILIES), default="logistic", help="(default: logistic)")
+    add("--loss", choices=(*LOSSES, *FAMILIES), default="logistic", help="(default: logistic)")
     add("--power", type=size, metavar="X", help="the tweedie loss's, from 1 to 2 (default: 1.5)")
     add("--delta", type=size, metavar="X", help="the huber loss's, in units of y (default: 1)")
     add("--noise", choices=("none", *_NOISES), default="dropout", help="(default: dropout)")
@@ -91,6 +110,13 @@ def _make_parser() -> _Parser:
 
     add = parser.add_argument_group("output").add_argument
     add("--save", type=Path, metavar="FILE.npz", help="save the model")
+    add(
+        "--predictions",
+        type=Path,
+        metavar="FILE",
+        help="write a line for each row of --test, or else of FILE: the label or value, and then "
+        "any probabilities",
+    )
     add("--plot", type=Path, metavar="FILE", help="draw the objective, as .png, .svg or .pdf")
     return parser
 
@@ -108,12 +134,13 @@ def _checked(kind: type, is_valid: Callable[[Any], bool], rule: str) -> Callable
 
 
 def _make_loss(args: argparse.Namespace) -> Any:
-    for name, (_, flag, _) in _FAMILIES.items():
+    for name, (_, flag) in FAMILIES.items():
         if getattr(args, flag) is not None and args.loss != name:
             raise UsageError(f"--{flag} goes with --loss {name}")
-    if args.loss not in _FAMILIES:
+    if args.loss not in FAMILIES:
         return args.loss
-    family, flag, default = _FAMILIES[args.loss]
+    family, flag = FAMILIES[args.loss]
+    default = _DEFAULT_SETTINGS[flag]
     try:
         return family(default if getattr(args, flag) is None else getattr(args, flag))
     except ValueError as error:

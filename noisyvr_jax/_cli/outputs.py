@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import functools
 import importlib
 import os
@@ -17,46 +16,46 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax._cli.model import TrainedModel, stored
+from noisyvr_jax.problems.problem import Problem
 
-_FORMAT_VERSION = 1
-_SUFFIXES = {"save": (".npz",), "plot": (".png", ".svg", ".pdf")}
+_SUFFIXES = {"save": (".npz",), "plot": (".png", ".svg", ".pdf"), "predictions": ()}
+_ROWS_A_WRITE = 2**14
 
 
 def check(args: argparse.Namespace) -> None:
     """Finds out before training whether the outputs can be written."""
+    taken: dict[str, str] = {}
     for flag, suffixes in _SUFFIXES.items():
-        path = getattr(args, flag)
-        if path and (fault := _fault(path, suffixes, inputs=(args.file, args.test))):
+        if (path := getattr(args, flag)) is None:
+            continue
+        if fault := _fault(path, suffixes, inputs=(args.file, args.test, args.load)):
             raise ValueError(f"--{flag} {path}: {fault}")
+        if (other := taken.setdefault(os.path.realpath(path), flag)) != flag:
+            raise ValueError(f"--{flag} {path}: --{other} writes there too")
     if args.plot is not None:
         importlib.import_module("noisyvr_jax.plotting")
 
 
 def save_model(
-    path: Path, problem: Problem, params: Params, objective: Sequence[float], zero_based: bool
+    path: Path, model: TrainedModel, problem: Problem, objective: Sequence[float]
 ) -> None:
-    """Writes the stable format of `docs/command-line.md`: keys may be added, but never changed."""
-    coef, intercept = params
-    noise = problem.noise
-    arrays: dict[str, Any] = {
-        "format_version": _FORMAT_VERSION,
-        "coef": coef,
-        "intercept": np.zeros(coef.shape[1:], coef.dtype) if intercept is None else intercept,
-        "classes": np.array(problem.classes or (), float),
-        "zero_based": zero_based,
-        "loss": task_of(problem).loss.name,
-        "noise": "none" if noise is None else type(noise).__name__.lower(),
-        "noise_level": 0.0 if noise is None else dataclasses.astuple(noise)[0],
-        "l2": problem.l2,
-        "l1": 0.0 if problem.penalty is None else problem.penalty.weight,
-        "objective": objective,
-    }
-    if not isinstance(problem.loss, str):
-        arrays |= dataclasses.asdict(problem.loss)
     with _replacing(path) as file:
-        np.savez_compressed(file, **arrays)
+        np.savez_compressed(file, **stored(model, problem, objective))
+
+
+def save_predictions(path: Path, model: TrainedModel, X: Any) -> None:
+    """A line a row: the label or value, and then any probabilities, in the classes' order."""
+    with _replacing(path) as file:
+        for first in range(0, X.shape[0], _ROWS_A_WRITE):
+            z = model.scores(X[first : first + _ROWS_A_WRITE])
+            rows = np.column_stack([model.predictions(z), model.probabilities(z)]).tolist()
+            file.write("".join(" ".join(map(_shortest, row)) + "\n" for row in rows).encode())
+
+
+def _shortest(number: float) -> str:
+    """Text that reads back as the same number."""
+    return repr(number).removesuffix(".0")
 
 
 def save_plot(
@@ -79,7 +78,7 @@ def _fault(path: Path, suffixes: Sequence[str], inputs: Sequence[Path | None]) -
             return "it is an input, and will not be overwritten"
         if not path.is_file():
             return "it is not a regular file"
-    if path.suffix.lower() not in suffixes:
+    if suffixes and path.suffix.lower() not in suffixes:
         return f"the name must end in {' or '.join(suffixes)}"
     folder = Path(os.path.realpath(path)).parent
     try:
