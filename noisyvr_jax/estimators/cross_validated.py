@@ -15,10 +15,11 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from noisyvr_jax.estimators import choosing, scoring
+from noisyvr_jax.estimators import choosing, held_out, scoring
 from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
 from noisyvr_jax.estimators.predicting import Classifier, Regressor
+from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.solver.state import Verdict
 from noisyvr_jax.training import precision
@@ -31,6 +32,7 @@ class _Search(LinearModel):
 
     _model: ClassVar[Any]
     l1s: Any = None  # For pickles that do not have it.
+    test_noise: Any = None  # Likewise.
     __metadata_request__fit: ClassVar[Any] = {"groups": False}  # The splitter asks for them.
 
     def __init__(
@@ -40,6 +42,7 @@ class _Search(LinearModel):
         l2s: Any = 10,
         l1s: Any = None,
         noises: Sequence[Any] = (None,),
+        test_noise: Any = None,
         cv: Any = None,
         scoring: Any = None,
         l1: Any = 0.0,
@@ -51,6 +54,7 @@ class _Search(LinearModel):
         self.l2s = l2s
         self.l1s = l1s
         self.noises = noises
+        self.test_noise = test_noise
         self.cv = cv
         self.scoring = scoring
         self.l1 = l1
@@ -95,6 +99,8 @@ class _Search(LinearModel):
         scorer = scoring.with_labels(scorer, data.classes)
         splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
         folds = list(splitter.split(data.X, data.y, metadata.groups, **metadata.split))
+        has_views = isinstance(noises[0], Views) and data.X.ndim == 3
+        scored = data._replace(X=held_out.rows_to_score(data.X, has_views, self.test_noise, key))
         found: dict[str, Any] = {}
 
         def attempt(data: Data) -> Outcome:
@@ -112,7 +118,7 @@ class _Search(LinearModel):
                     if not wide and (lost := [x for x in fits if x.verdict == Verdict.IMPRECISE]):
                         return lost[0]
                     score = functools.partial(scorer, **metadata.of_rows(test, len(data.y)))
-                    scores[i, :, :, fold].flat = self._scores_on(problem, data, test, fits, score)
+                    scores[i, :, :, fold].flat = self._scores_on(problem, scored, test, fits, score)
                     missed += sum(not x.result.converged for x in fits)
             i, j, k = choosing.best_place(
                 scores.mean(axis=3), l2s, np.zeros(1) if l1s is None else l1s
@@ -163,11 +169,12 @@ class _Search(LinearModel):
     def _scores_on(
         self, problem: Problem, data: Data, rows: np.ndarray, path: list[Outcome], score: Any
     ) -> list[float]:
-        X = data.X[rows].mean(axis=1, dtype=float) if task_of(problem).has_views else data.X[rows]
+        X = data.X[rows]
         if X.shape[1:] != problem.shape[1:]:
             raise ValueError(
-                "Folds are scored on rows as they are, and this noise maps them to other features. "
-                "Pass several views of each row's features, with `Views`."
+                f"Training gives {problem.shape[1]} features, but held-out rows have the shape "
+                f"{X.shape[1:]}. If the noise maps rows to other features, pass a `test_noise` "
+                "that maps them likewise, or several views of each row's features, with `Views`."
             )
         y = data.y[rows] if data.classes is None else data.classes[data.y[rows]]
         model, scores = self._model(loss=self.loss), []
@@ -192,6 +199,9 @@ class NoisyClassifierCV(_Search, Classifier):
             with a number for each column.
         l1s: The same for the L1 weight, as for `path`. None keeps `l1`.
         noises: The noises to try.
+        test_noise: A noise to score the held-out rows under. Each row is perturbed once, for all
+            the settings. `Dropout(q)` tunes for rows that lack a share q of their features, and
+            whose others have been divided by 1 − q.
         cv: A number of folds, a splitter or a list of splits. By default, five stratified folds.
         scoring: A scorer or its name. By default, accuracy. It gets any sample weights,
             unless it takes none or its `set_score_request` declines them.
@@ -227,6 +237,7 @@ class NoisyClassifierCV(_Search, Classifier):
         l2s: Any = 10,
         l1s: Any = None,
         noises: Sequence[Any] = (None,),
+        test_noise: Any = None,
         cv: Any = None,
         scoring: Any = None,
         l1: Any = 0.0,
@@ -240,6 +251,7 @@ class NoisyClassifierCV(_Search, Classifier):
             l2s=l2s,
             l1s=l1s,
             noises=noises,
+            test_noise=test_noise,
             cv=cv,
             scoring=scoring,
             l1=l1,

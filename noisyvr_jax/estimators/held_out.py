@@ -1,0 +1,57 @@
+"""The rows that a cross-validation scores: as they are, or perturbed by `test_noise`."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from noisyvr_jax._backend import in_float64
+from noisyvr_jax._memory import check_fits
+from noisyvr_jax.problems.augmentation import Views, draw_features
+from noisyvr_jax.problems.noises import EntryNoise
+from noisyvr_jax.problems.problem import Problem, task_of
+
+_BATCH = 128  # Rows a call of a user's noise, which bounds the memory of a network's activations.
+
+
+def rows_to_score(X: Any, has_views: bool, noise: Any, key: Array) -> Any:
+    """One copy of each row, so that all settings are scored on the same one."""
+    if has_views and not isinstance(noise, Views):
+        X = X.mean(axis=1, dtype=float)
+    if noise is None:
+        return X
+    try:
+        task = task_of(Problem(X, np.zeros(X.shape[0]), loss="squared", noise=noise))
+        if not (scipy.sparse.issparse(X) and task.keeps_zeros):
+            size = math.prod(task.rows.shape) * X.dtype.itemsize
+            check_fits(
+                "The perturbed rows, which are dense,", size, "Use a noise that keeps zeros."
+            )
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"`test_noise` cannot be used. {error}") from error
+    key = jax.random.fold_in(key, 1)
+    if isinstance(noise, EntryNoise):
+        return _by_entry(X, noise, key)
+
+    def draw(rows: Any, ids: Array, seeds: Array) -> Array:
+        return draw_features(noise, None, seeds, rows.sources(ids, rows.dense(ids)))
+
+    draw, seeds = jax.jit(draw), np.asarray(jax.random.bits(key, X.shape[:1], np.uint32))
+    batches = np.split(np.arange(len(seeds), dtype=np.uint32), range(_BATCH, len(seeds), _BATCH))
+    return np.concatenate([np.asarray(draw(task.rows, ids, seeds[ids])) for ids in batches])
+
+
+def _by_entry(X: Any, noise: EntryNoise, key: Array) -> Any:
+    """In the rows' own dtype. Sparse rows stay sparse if they can."""
+    is_sparse = scipy.sparse.issparse(X)
+    with in_float64():
+        if not (is_sparse and noise.keeps_zeros):
+            return np.asarray(noise.sample(key, X.toarray() if is_sparse else X))
+        X = X.copy()
+        X.sum_duplicates()
+        X.data = np.array(noise.at(X.indices).sample(key, X.data))
+        return X
