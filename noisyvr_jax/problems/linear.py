@@ -34,8 +34,9 @@ def linear_grad(
     of the folded rows. A label that is out of range is an error, or gives NaN if it is traced.
 
     Args:
-        params: `Params`, an array of coefficients, or a dictionary with a "kernel" and perhaps a
-            "bias", as a Flax `Dense` layer has. It may be nested. The bias is not penalised.
+        params: `Params`, an array of coefficients, or a "kernel" and perhaps a "bias", as in a
+            Linen `Dense`'s parameters or an NNX `Linear`'s state. They may be nested. The bias is
+            not penalised.
         features: The perturbed rows, of shape (batch, d).
         labels: 0 and 1, −1 and 1, or booleans under a binary loss; class numbers under softmax;
             otherwise real targets.
@@ -93,7 +94,7 @@ def _as_linear(params: Any) -> tuple[Params, Callable[[Any, Any], Any]]:
     leaves, structure = jax.tree.flatten_with_path(params)
     roles = {"": "coef", "coef": "coef", "kernel": "coef"}
     roles |= {"intercept": "intercept", "bias": "intercept"}
-    names = [roles.get(jax.tree_util.keystr(path[-1:], simple=True), "") for path, _ in leaves]
+    names = [roles.get(_last_name(path), "") for path, _ in leaves]
     if sorted(names) not in (["coef"], ["coef", "intercept"]):
         raise TypeError(
             '`params` must be `Params`, an array, or one layer\'s "kernel" and "bias"; '
@@ -113,6 +114,13 @@ def _as_linear(params: Any) -> tuple[Params, Callable[[Any, Any], Any]]:
         return jax.tree.unflatten(structure, [coef if x == "coef" else intercept for x in names])
 
     return linear, rebuild
+
+
+def _last_name(path: Any) -> str:
+    """A leaf's own name. Flax's variables keep their arrays in an attribute, which is not that."""
+    while path and getattr(path[-1], "name", None) in ("value", "raw_value"):
+        path = path[:-1]
+    return jax.tree_util.keystr(path[-1:], simple=True)
 
 
 def _as_rows(name: str, rows: Any, dtype: Any, shape: tuple[int | None, ...]) -> Array:
