@@ -18,6 +18,7 @@ from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1, Projection
 from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.summaries import Summary, summary
 from noisyvr_jax.training.default_steps import adaptive_steps
 from noisyvr_jax.training.fit import fit
 from noisyvr_jax.training.result import FitResult
@@ -35,6 +36,7 @@ __all__ = [
     "Poisson",
     "Problem",
     "Projection",
+    "Summary",
     "Tweedie",
     "Views",
     "adaptive_steps",
@@ -57,6 +59,7 @@ __all__ = [
     "smoothness",
     "ssag",
     "ssaga",
+    "summary",
     "taylor_saga",
     "theorem_schedule",
 ]

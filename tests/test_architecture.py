@@ -40,7 +40,7 @@ def layer(path):
     top = path.relative_to(ROOT).parts[0]
     if top in LAYERS:
         return LAYERS.index(top)
-    return len(LAYERS) if top in ("_cli", "__main__.py", "plotting.py") else -1
+    return len(LAYERS) if top in ("_cli", "__main__.py", "plotting.py", "summaries.py") else -1
 
 
 @functools.cache

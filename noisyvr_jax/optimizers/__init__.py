@@ -1,1 +1,1 @@
-"""Pure optax transformations. They know nothing of problems, engines or `fit`."""
+"""Pure optax transformations. Of the folders beside this one, they import only the penalties."""

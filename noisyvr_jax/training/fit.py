@@ -13,6 +13,7 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._checks import check_count, check_scalar, is_traced
 from noisyvr_jax.engines import shards
 from noisyvr_jax.methods.registry import (
+    NEWTON,
     check_newton,
     choose_method,
     is_auto,
@@ -24,8 +25,8 @@ from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.solver.state import MOST_STEPS
-from noisyvr_jax.training import arguments, programs, stages
+from noisyvr_jax.solver.state import MOST_STEPS, Target
+from noisyvr_jax.training import arguments, newton_stage, programs, stages
 from noisyvr_jax.training.call import Call, Observer, Stage
 from noisyvr_jax.training.derivatives import differentiable, why_not_implicit
 from noisyvr_jax.training.finishing import Found
@@ -68,8 +69,10 @@ def fit(
             transformation. On sparse data, a step of a name or of the library's own alias costs
             the row's entries; any other chain's costs O(d).
         key: A JAX key, the only source of randomness.
-        epochs: The most epochs to run. An epoch is n samples, rounded up to whole batches, or one
-            Newton step. By default "auto" and "newton" run until converged, and others for 20.
+        epochs: How many epochs to run, each of n samples, rounded up to whole batches. By default
+            "auto" and "newton" run until converged, and others for 20. Under "newton" it is the
+            most steps to take. With `tol` the run may stop sooner, and under "auto" it may go on
+            for up to `epochs`/2 Newton steps more.
         batch_size: Samples a step.
         learning_rate: For a name: a number or a schedule, shared by all columns. By default each
             column has its own step, derived from the data.
@@ -212,6 +215,13 @@ def solve(
         arguments.check_start(task_of(problem), init)
     outcome = outcome._replace(tol=tol, has_set_length=epochs is not None, has_counts=has_counts)
     return outcome if mesh is None else outcome._replace(result=_on(mesh, outcome.result))
+
+
+def optimum_from(problem: Problem, start: Params) -> Found:
+    """Where Newton's steps on an exact objective end, with a verdict even if they are traced."""
+    job = _job(problem, NEWTON, None, None, {}, None, start, None, None, None)
+    call = Call(job, start, None, MOST_STEPS, False, None, is_traced((job, start)), False)
+    return newton_stage.found_from(call, Target(job.task.dtype), start)
 
 
 def _job(

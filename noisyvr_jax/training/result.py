@@ -2,8 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
+from noisyvr_jax._checks import is_traced
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.problems.params import Params
 
@@ -50,3 +53,34 @@ class FitResult(NamedTuple):
     epochs_run: Array
     diverged: Array
     converged: Array
+
+    def __repr__(self) -> str:
+        return short_repr(self, ("converged", "diverged", "epochs_run"), ("params", "history"))
+
+
+def short_repr(result: Any, flags: tuple[str, ...], arrays: tuple[str, ...]) -> str:
+    """The values of some fields, the shapes of some more, and the names of the others."""
+
+    def shape(x: Any) -> str:
+        return f"{x.dtype}{list(x.shape)}" if hasattr(x, "dtype") else f"{x!r:.30}"
+
+    def value(x: Any) -> str:
+        is_known = isinstance(x, jax.Array | np.ndarray | np.generic) and not is_traced(x)
+        if not is_known or not getattr(x, "is_fully_replicated", True) or not x.size:
+            return shape(x)
+        if x.size <= 4:
+            return str(np.asarray(x).tolist())
+        x = np.asarray(x)
+        return f"<{x.sum()} of {x.size}>" if x.dtype == bool else f"<{x.min()} to {x.max()}>"
+
+    def outline(tree: Any) -> str:
+        if isinstance(tree, Params):
+            return f"Params(coef={shape(tree.coef)}, intercept={shape(tree.intercept)})"
+        return shape(tree) if tree is None or hasattr(tree, "dtype") else "..."
+
+    lines = [", ".join(f"{name}={value(getattr(result, name))}" for name in flags)]
+    lines += [f"{name}={outline(getattr(result, name))}" for name in arrays]
+    if others := [f"{name}=..." for name in result._fields if name not in flags + arrays]:
+        lines.append(", ".join(others))
+    start = f"{type(result).__name__}("
+    return start + f",\n{' ' * len(start)}".join(lines) + ")"

@@ -22,6 +22,7 @@ from noisyvr_jax.training import arguments
 from noisyvr_jax.training.fit import complaint, solve_differentiably
 from noisyvr_jax.training.pruning import with_exact_zeros
 from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.training.result import short_repr
 from noisyvr_jax.tuning import grids
 
 _OPTIONS = ("epochs", "batch_size", "learning_rate", "average", "sampling", "tol", "mesh")
@@ -43,6 +44,9 @@ class PathResult(NamedTuple):
     converged: Array
     diverged: Array
     epochs_run: Array
+
+    def __repr__(self) -> str:
+        return short_repr(self, ("converged", "diverged", "epochs_run"), ("params", "l1s", "l2s"))
 
 
 def path(
