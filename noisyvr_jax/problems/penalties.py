@@ -86,6 +86,7 @@ class Projection:
         """0 on the set, to rounding, and infinity off it."""
         x = jnp.asarray(x)
         fixed = jax.lax.stop_gradient(x)
-        slack = jnp.sqrt(jnp.finfo(x.dtype).eps) * jnp.linalg.norm(fixed.ravel())
+        # The host works in float64 on answers that were rounded to float32.
+        slack = max(math.sqrt(jnp.finfo(x.dtype).eps), 2.0**-21) * jnp.linalg.norm(fixed.ravel())
         outside = jnp.linalg.norm((self.fn(fixed) - fixed).ravel()) > slack
         return jnp.where(outside, jnp.inf, 0).astype(x.dtype)

@@ -90,7 +90,8 @@ def minimise(model: Model, point: Array, effort: Any) -> NewtonStep:
     none = NewtonStep(xp.zeros_like(point), zero, zero, effort)
     carry = np.int32(0), none, _Point(point, model.gradient), longest, np.False_
     found = model.task.backend.while_loop(going, one_round, carry)[1]
-    return found._replace(step=hessian.uncentre(found.step))
+    # At the optimum, rounding can make the gain negative. Zero says that there is no step to check.
+    return found._replace(step=hessian.uncentre(found.step), gain=xp.maximum(found.gain, 0))
 
 
 def _towards(model: Model, start: _Point, target: Array, rate: Array) -> _Move:

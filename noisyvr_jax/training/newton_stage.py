@@ -65,7 +65,8 @@ def found_from(call: Call, target: Target, start: Params) -> Found:
     """Where a search from `start` ends, with no bar or observer."""
     call = call._replace(progress=False, observer=None)
     run = _on_host if _is_direct(call) else _in_jax
-    return run(call, target, start, np.int32(0), None)[0]
+    found, result = run(call, target, start, np.int32(0), None)
+    return found._replace(params=result.params)  # The host's own may lack the empty columns.
 
 
 def _is_direct(call: Call) -> bool:

@@ -11,7 +11,7 @@ import optax
 import pytest
 import scipy.sparse
 from scikit_models import logistic_regression
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, load_wine
 from sklearn.metrics import log_loss
 
 import noisyvr_jax as nv
@@ -59,6 +59,7 @@ def test_the_gap_is_that_of_the_closed_form(share, status, compilations):
     [
         (X, LABELS, {"noise": nv.Dropout(0.3)}),
         (scipy.sparse.csr_array(X), LABELS, {"penalty": nv.L1(0.01)}),
+        (scipy.sparse.csr_array(np.c_[np.zeros((200, 999)), X]), LABELS, {}),
         (X, LABELS, {"loss": "auc"}),
         (X, np.digitize(TARGETS, [2, 4]), {"loss": "softmax", "sample_weight": 1 + LABELS}),
         (X, COUNTS, {"loss": "poisson", "offset": X[:, 3]}),
@@ -74,6 +75,24 @@ def test_what_the_default_fit_returns_has_converged(rows, y, settings):
     problem = nv.Problem(rows, y, **{"l2": 1e-3, "intercept": True} | settings)
     result = nv.fit(problem, key=KEY)
     assert result.converged and nv.summary(problem, result).status == "converged"
+
+
+@pytest.mark.parametrize(
+    ("data", "loss", "projection", "radius"),
+    [
+        (load_breast_cancer, "logistic", optax.projections.projection_l2_ball, 0.1),
+        (load_breast_cancer, "logistic", optax.projections.projection_l2_ball, 0.5),
+        (load_wine, "softmax", optax.projections.projection_l1_ball, 0.1),
+        (load_wine, "softmax", optax.projections.projection_simplex, 0.01),
+    ],
+)
+def test_an_answer_that_rounding_left_off_its_set_has_converged(data, loss, projection, radius):
+    settings = {"l2": 1e-4, "penalty": nv.Projection(lambda x: projection(x, radius))}
+    problem = nv.Problem(*data(return_X_y=True), loss=loss, intercept=True, **settings)
+    result = nv.fit(problem, key=KEY)
+    assert nv.summary(problem, result).status == "converged"
+    again = nv.fit(problem, key=KEY, init=result.params)
+    assert again.converged and np.isfinite(problem.objective(result.params))
 
 
 def test_the_flags_of_a_result_are_not_taken_on_trust():
