@@ -1,0 +1,1 @@
+"""The parts of `when_noise_helps.py`."""
