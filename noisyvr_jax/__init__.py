@@ -18,7 +18,7 @@ from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1, Projection
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.summaries import Summary, summary
+from noisyvr_jax.summaries import FitSummary, summary
 from noisyvr_jax.training.default_steps import adaptive_steps
 from noisyvr_jax.training.fit import fit
 from noisyvr_jax.training.result import FitResult
@@ -29,6 +29,7 @@ __all__ = [
     "L1",
     "Dropout",
     "FitResult",
+    "FitSummary",
     "Gaussian",
     "Huber",
     "Params",
@@ -36,7 +37,6 @@ __all__ = [
     "Poisson",
     "Problem",
     "Projection",
-    "Summary",
     "Tweedie",
     "Views",
     "adaptive_steps",

@@ -57,7 +57,7 @@ _MEANINGS = {
 }
 
 
-class Summary(NamedTuple):
+class FitSummary(NamedTuple):
     """The outcome of `summary`, a pytree of arrays. Print it, or read `status` and `meaning`.
 
     Attributes:
@@ -94,7 +94,7 @@ class Summary(NamedTuple):
     def __repr__(self) -> str:
         known = (isinstance(x, jax.Array | np.ndarray) and not is_traced(x) for x in self)
         if not all(known) or np.ndim(self.code):
-            return f"Summary({', '.join(f'{k}={x!r}' for k, x in self._asdict().items())})"
+            return f"FitSummary({', '.join(f'{k}={x!r}' for k, x in self._asdict().items())})"
         status = f"Status: {self.status}. {self.meaning}"
         return (
             f"{textwrap.fill(status, 88)}\n"
@@ -103,7 +103,9 @@ class Summary(NamedTuple):
         )
 
 
-def summary(problem: Problem, result: FitResult | Params, *, key: Array | None = None) -> Summary:
+def summary(
+    problem: Problem, result: FitResult | Params, *, key: Array | None = None
+) -> FitSummary:
     """Tells how near any result is to the optimum. `jit` and `vmap` can trace the call.
 
     It finds the optimum itself, so it costs up to a default `fit`. The gap is no certificate: for
@@ -115,7 +117,7 @@ def summary(problem: Problem, result: FitResult | Params, *, key: Array | None =
         key: For an objective that can only be sampled. Without it, the samples are always the same.
 
     Returns:
-        A `Summary`.
+        A `FitSummary`.
 
     Examples:
         >>> problem = nv.Problem(X, y, l2=1e-3)
@@ -156,7 +158,7 @@ def _sampled(problem: Problem, params: Params, key: Array) -> tuple[list[Array],
     return values, best.converged * np.int32(Verdict.CONVERGED)
 
 
-def _judged(exact: bool, value: Any, best: Any, baseline: Any, verdict: Any) -> Summary:
+def _judged(exact: bool, value: Any, best: Any, baseline: Any, verdict: Any) -> FitSummary:
     """The summary of an answer whose F is `value`, where a search ended at `best`."""
     xp, eps = namespace(value, best, baseline, verdict), np.finfo(value.dtype).eps
     least = xp.fmin(value, best)
@@ -180,4 +182,4 @@ def _judged(exact: bool, value: Any, best: Any, baseline: Any, verdict: Any) -> 
         (~xp.isfinite(value), _Status.DIVERGED),
     ):
         code = xp.where(condition, status.value, code)
-    return Summary(value, gap.astype(value.dtype), baseline, code.astype(np.int32))
+    return FitSummary(value, gap.astype(value.dtype), baseline, code.astype(np.int32))

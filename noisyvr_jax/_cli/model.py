@@ -1,6 +1,6 @@
 """The command's model: what it predicts, and its `.npz` file.
 
-"The saved model" in `docs/guides/command-line.md` has the format. Keys may be added, never changed.
+"The saved model" in `docs/command-line.md` has the format. Keys may be added, never changed.
 """
 
 import dataclasses

@@ -230,7 +230,8 @@ class NoisyClassifier(_Trainer, Classifier):
         l1: The weight of ‖θ‖₁.
         bounds: (lower, upper) on the coefficients, as for `Problem`.
         fit_intercept: Whether to fit an intercept, which is never penalised or perturbed.
-        epochs: The most passes over the data. None goes on until converged.
+        epochs: How many passes to make over the data. None goes on until converged. With `tol`,
+            the run may stop sooner, or go on for up to `epochs`/2 Newton steps more.
         tol: Stop once the objective is certified to be within this of its minimum, and give a
             `ConvergenceWarning` if it never is.
         class_weight: None, "balanced", or a dict from labels to weights. It multiplies
@@ -310,7 +311,8 @@ class NoisyRegressor(_Trainer, Regressor):
         l1: The weight of ‖θ‖₁, which is `Lasso`'s `alpha`.
         bounds: (lower, upper) on the coefficients, as for `Problem`.
         fit_intercept: Whether to fit an intercept, which is never penalised or perturbed.
-        epochs: The most passes over the data. None goes on until converged.
+        epochs: How many passes to make over the data. None goes on until converged. With `tol`,
+            the run may stop sooner, or go on for up to `epochs`/2 Newton steps more.
         tol: Stop once the objective is certified to be within this of its minimum, and give a
             `ConvergenceWarning` if it never is. Its unit is the loss's, such as that of y².
         random_state: None, an integer or a `numpy.random.RandomState`.

@@ -1,5 +1,8 @@
 """Loops over real Flax layers reach the optimum that Newton's method finds."""
 
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,3 +112,11 @@ def test_a_loop_over_a_linen_train_state():
         state.apply_gradients(grads=gradient(state.params, BATCHES[0])[0])
     state = jax.lax.scan(step, state, BATCHES)[0]
     assert_is_optimal(state.params["params"]["kernel"], state.params["params"]["bias"])
+
+
+@pytest.mark.medium
+def test_the_loops_in_the_docs_run(nnx):
+    page = (Path(__file__).parents[2] / "docs" / "transformations.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```py\w*\n(.*?)```", page[: page.index("## Any optimizer")], re.DOTALL)
+    exec("".join(blocks), names := {})
+    assert names["state"].step == names["optimizer"].step[...] == 500
