@@ -1,4 +1,4 @@
-"""`summary`: how good an answer is, judged by a fit of its own and not by the run's flags."""
+"""`summary`: how good an answer is, judged by a fit of its own."""
 
 import enum
 import math
@@ -45,8 +45,9 @@ _MEANINGS = {
     "`fit`.",
     _Status.WORSE_THAN_CONSTANT: "The answer is worse than the constant model, which ignores the "
     "features. Lower the learning rate, scale the columns, or use the default `fit`.",
-    _Status.DIVERGED: "The objective is not finite: the run diverged, or the answer breaks a "
-    "constraint. Lower the learning rate, scale the columns, or use the default `fit`.",
+    _Status.DIVERGED: "The run diverged: the answer is far worse than the constant model, is not "
+    "finite, or breaks a constraint. Lower the learning rate, scale the columns, or use the "
+    "default `fit`.",
     _Status.NO_OPTIMUM: "There is no finite optimum: the objective falls for ever as some "
     "parameters grow. Give `l2` a positive value in every column, and see that each class has "
     "some weight, and that not all counts are zero.",
@@ -140,7 +141,8 @@ def summary(
         values, verdict = [exact_objective(task, x) for x in (params, found.params)], found.verdict
     else:
         values, verdict = _sampled(problem, params, hashing.key_from(0) if key is None else key)
-    numbers = *values, hosting.computed(baseline_loss, task), verdict
+    diverged = result.diverged if isinstance(result, FitResult) else np.False_
+    numbers = *values, hosting.computed(baseline_loss, task), verdict, diverged
     if not (is_in_trace() or is_traced(numbers)):
         numbers = jax.device_get(numbers)  # JAX would compile each of the few steps that are left.
     with np.errstate(all="ignore"):
@@ -158,7 +160,9 @@ def _sampled(problem: Problem, params: Params, key: Array) -> tuple[list[Array],
     return values, best.converged * np.int32(Verdict.CONVERGED)
 
 
-def _judged(exact: bool, value: Any, best: Any, baseline: Any, verdict: Any) -> FitSummary:
+def _judged(
+    exact: bool, value: Any, best: Any, baseline: Any, verdict: Any, diverged: Any
+) -> FitSummary:
     """The summary of an answer whose F is `value`, where a search ended at `best`."""
     xp, eps = namespace(value, best, baseline, verdict), np.finfo(value.dtype).eps
     least = xp.fmin(value, best)
@@ -179,7 +183,7 @@ def _judged(exact: bool, value: Any, best: Any, baseline: Any, verdict: Any) -> 
         (verdict == Verdict.IMPRECISE, _Status.IMPRECISE),
         (verdict == Verdict.UNBOUNDED, _Status.NO_OPTIMUM),
         (is_worse, _Status.WORSE_THAN_CONSTANT),
-        (~xp.isfinite(value), _Status.DIVERGED),
+        (~xp.isfinite(value) | (is_worse & diverged), _Status.DIVERGED),
     ):
         code = xp.where(condition, status.value, code)
     return FitSummary(value, gap.astype(value.dtype), baseline, code.astype(np.int32))

@@ -125,6 +125,9 @@ def test_a_failure_is_named():
         "imprecise": nv.Problem(stamps, TARGETS, loss="squared", intercept=True),
     }.items():
         assert nv.summary(problem, quiet_fit(problem)).status == status
+    wild = quiet_fit(problem := nv.Problem(X, LABELS), "sgd", learning_rate=100.0, epochs=1)
+    assert nv.summary(problem, wild).status == "diverged"
+    assert nv.summary(problem, wild.params).status == "worse than constant"
     for problem, value in [
         (nv.Problem(X, LABELS, l2=1.0), np.nan),
         (nv.Problem(X, COUNTS, loss="poisson"), 1e3),
