@@ -14,6 +14,7 @@ from noise_experiments.nested import FOLDS, MISSING, Data, Scores, compare
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.preprocessing import StandardScaler
 from speed_measures.tables import Rows, print_table
+from tqdm import tqdm
 
 import noisyvr_jax as nv
 
@@ -80,7 +81,7 @@ def main() -> None:
     parser.add_argument("--sets", nargs="+", choices=SETS, default=list(SETS), metavar="NAME")
     parser.add_argument("--plot", type=Path, help="where to draw the gains")
     args = parser.parse_args()
-    found = {name: compare(load(name, args.data)) for name in args.sets}
+    found = {name: compare(load(name, args.data)) for name in tqdm(args.sets, unit="set")}
     for k, share in enumerate(SHARES):
         print(f"\n{share}\n")
         print_table(table(found, k))
