@@ -1,4 +1,4 @@
-"""Draws the README's plot: the defaults against the paper's methods, each with its best γ."""
+"""Draws the gap by epoch: the defaults against the paper's methods, each with its best γ."""
 
 import argparse
 from pathlib import Path
