@@ -65,6 +65,18 @@ def vectorising(x: Array) -> Array:
     return x.at[jnp.resize(x, (2,))].add(0, mode="drop")
 
 
+def after(earlier: Array, indices: Array) -> Array:
+    """`indices`, which now wait for `earlier` to be computed.
+
+    From JAX 0.12.2, a loop is not one native function if two of its operations on large arrays
+    could run side by side. That made steps on a click log four times slower.
+    """
+    if not FUSES_LOOPS or not is_traced(earlier):
+        return indices
+    never = lax.optimization_barrier(jnp.asarray(False))
+    return jnp.where(never, earlier[(0,) * earlier.ndim].astype(indices.dtype), indices)
+
+
 def settled(tree: T) -> T:
     """`tree`, all of which is computed before any of it is used.
 

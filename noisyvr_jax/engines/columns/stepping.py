@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax._xla import after
 from noisyvr_jax.engines.base import Plan
-from noisyvr_jax.engines.columns.layouts import Terms, Traversal, at
+from noisyvr_jax.engines.columns.layouts import Serial, Terms, Traversal, at
 from noisyvr_jax.engines.columns.packing import Packed, column_rule, skips_zeros
 from noisyvr_jax.engines.columns.rules import INTERCEPT_RULE, Pace
 from noisyvr_jax.engines.columns.tables import Fields, Table
@@ -60,11 +61,15 @@ def take_step(
         intercept = INTERCEPT_RULE.update(ledger.values, pace).apply(intercept, changes)
     if skips_zeros(task, plan):
         terms = terms | {"count": {"touched": per_output + 1 / (len(signs) * task.shards)}}
+    columns = chunk.layout.update(t, packed.columns, terms, rule.update(ledger.values, pace))
+    ids = at(chunk.ids, t)
+    if isinstance(chunk.layout, Serial):
+        ids = after(columns.data, ids)
     return packed._replace(
-        columns=chunk.layout.update(t, packed.columns, terms, rule.update(ledger.values, pace)),
+        columns=columns,
         intercept=intercept,
         ledger=ledger,
-        slopes=_remember(packed.slopes, at(chunk.ids, t), step.last, move.slopes),
+        slopes=_remember(packed.slopes, ids, step.last, move.slopes),
         stats=move.stats,
     )
 
