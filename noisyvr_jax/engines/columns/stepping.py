@@ -63,7 +63,7 @@ def take_step(
         terms = terms | {"count": {"touched": per_output + 1 / (len(signs) * task.shards)}}
     columns = chunk.layout.update(t, packed.columns, terms, rule.update(ledger.values, pace))
     ids = at(chunk.ids, t)
-    if isinstance(chunk.layout, Serial):
+    if isinstance(chunk.layout, Serial) and isinstance(columns, Table):
         ids = after(columns.data, ids)
     return packed._replace(
         columns=columns,
