@@ -64,12 +64,30 @@ FORMAT_2 = {
     "newton-views": (VIEWS, {"optimizer": nv.newton()}),
     "newton-lasso": ({"penalty": nv.L1(0.01)}, {"optimizer": "newton", "epochs": 1}),
 }
-RUNS = FORMAT_1 | FORMAT_2
+BY_COLUMN = {
+    "noise": nv.Dropout(np.array([0.25, 0, 0.5, 0.1])),
+    "l2": np.array([0.1, 0, 0.2, 0.1]),
+    "penalty": nv.L1(np.array([0.01, 0, 0, 0.02])),
+    "bounds": (np.array([0, -np.inf, -0.1, -1]), 0.5),
+    "offset": np.linspace(-1, 1, 12),
+    "sample_weight": np.arange(12.0) % 5,
+}
+STEPS = NAMED | {"learning_rate": nv.inverse_time(c=2.0, gamma=100.0)}
+FORMAT_3 = {
+    "default-columns": (BY_COLUMN, {}),
+    "default-poisson": ({"loss": "poisson", "y": Y, "offset": BY_COLUMN["offset"]}, {}),
+    "default-huber": ({"loss": nv.Huber(0.5), "y": Y, "noise": nv.Gaussian(0.1), "X": X}, {}),
+    "columns": (BY_COLUMN, STEPS | {"optimizer": "ssaga"}),
+    "gamma": ({"loss": "gamma", "y": Y + 1}, STEPS | {"optimizer": "taylor_saga"}),
+    "newton-tweedie": ({"loss": nv.Tweedie(1.5), "y": np.c_[Y, Y[::-1]]}, {"optimizer": "newton"}),
+}
+FORMATS = {1: FORMAT_1, 2: FORMAT_2, 3: FORMAT_3}
+RUNS = FORMAT_1 | FORMAT_2 | FORMAT_3
 
 
 def problem_of(name):
     settings = {"X": sp.csr_array(X), "noise": nv.Dropout(0.25), "l2": 0.1, "intercept": True}
-    return nv.Problem(y=Y > 0, **settings | RUNS[name][0])
+    return nv.Problem(**settings | {"y": Y > 0} | RUNS[name][0])
 
 
 def train(name, **changes):
@@ -112,15 +130,49 @@ def pickles_2():
     }
 
 
+def problems_3():
+    far = {"y": 1e9 + Y / 8, "offset": np.full(12, 1e9 + 0.3)}  # Float32 cannot hold these.
+    return {name: problem_of(name) for name in FORMAT_3} | {
+        "labels": nv.Problem(X, np.array(list("abc"))[Y], loss="softmax", classes=list("abcd")),
+        "far": nv.Problem(X, loss="squared", **far),
+        "auc": nv.Problem(X, Y > 0, loss="auc", sample_weight=BY_COLUMN["sample_weight"]),
+    }
+
+
+def warm_model():
+    settings = {"epochs": 5, "warm_start": True, "random_state": 0}
+    return NoisyRegressor(loss="poisson", noise=nv.Dropout(0.25), l2=0.1, **settings)
+
+
+def pickles_3():
+    columns = {name: BY_COLUMN[name] for name in ("noise", "l2", "bounds")}
+    models = {
+        "columns": NoisyClassifier(l1=BY_COLUMN["penalty"].weight, **columns).fit(X, Y > 0),
+        "auc": NoisyClassifier(loss="auc").fit(X, Y > 0),
+        "tweedie": NoisyRegressor(loss=nv.Tweedie(1.5)).fit(X, Y, offset=BY_COLUMN["offset"]),
+        "huber": NoisyRegressor(loss=nv.Huber(0.5)).fit(X, Y),
+        "lasso-search": NoisyRegressorCV(l2s=[0], l1s=3, cv=2).fit(X, Y),
+        "warm": warm_model().fit(X, Y),
+        "stream": NoisyRegressor(loss="poisson", random_state=0).partial_fit(X, Y),
+    }
+    offsets = {name: {"offset": np.zeros(12)} if name == "tweedie" else {} for name in models}
+    problem = problem_of("default-poisson")
+    return {
+        "estimators": {name: (x, x.predict(X, **offsets[name])) for name, x in models.items()},
+        "problem": jax.device_get(problems_3()),
+        "path": jax.device_get(nv.path(problem, l1s=3, key=jax.random.key(0))),
+        "summary": jax.device_get(nv.summary(problem, train("default-poisson"))),
+    }
+
+
 def chunk(name):
     """The second chunk of a stream."""
     return (VIEWS["X"] if name == "views" else X)[::-1], Y[::-1]
 
 
 def store(folder):
-    runs, pickles = {"format-1": (FORMAT_1, pickles_1), "format-2": (FORMAT_2, pickles_2)}[
-        folder.name
-    ]
+    version = int(folder.name.removeprefix("format-"))
+    runs, pickles = FORMATS[version], {1: pickles_1, 2: pickles_2, 3: pickles_3}[version]
     folder.mkdir()
     results = {name: train(name) for name in runs}
     with tempfile.TemporaryDirectory() as scratch:
