@@ -15,9 +15,9 @@ import jax
 from noisyvr_jax._checks import InputError
 from noisyvr_jax._cli import cache, data, epochs, flags, model, outputs
 from noisyvr_jax.datasets.svmlight import SvmlightData
+from noisyvr_jax.exact.certificate import why_uncertified
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.methods.registry import METHODS
-from noisyvr_jax.problems.certificate import why_uncertified
-from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem, task_of
 

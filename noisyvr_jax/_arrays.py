@@ -220,11 +220,6 @@ def reciprocal(x: Array) -> Array:
     return namespace(x).where(x > np.finfo(x.dtype).tiny, 1 / x, 0)
 
 
-def with_own_slopes(function: Callable[[Any], T], inputs: Any) -> tuple[T, T]:
-    """An element-wise function's values, and each one's derivative by its own input."""
-    return jax.jvp(function, (inputs,), (jax.tree.map(jnp.ones_like, inputs),))
-
-
 def top_eigenvalue(
     backend: Backend, multiply: Callable[[Array], Array], start: Array, steps: int = 8
 ) -> Array:

@@ -10,9 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.experimental
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
-import optax
 import scipy.linalg
 from jax import lax
 
@@ -27,26 +25,22 @@ class Backend(NamedTuple):
         while_loop: As `lax.while_loop`. The carry keeps the dtypes that it began with.
         when: `when(condition, function, otherwise)` is `function()` or else the value `otherwise`.
         call: `call(function, *arguments)` for a jitted function, which runs a user's JAX code.
-        blank: `blank(function)` holds a place in a loop's first carry for the function's result.
         barrier: Gives back an array, whose value the compiler may no longer take for a constant.
         dot: The sum of two arrays' products.
         top_k: `top_k(x, k)` gives the places of the k largest entries, largest first.
         cholesky: The lower factor of a matrix, or NaN if it is not positive definite.
         invert_lower: The inverse of a lower triangular matrix.
-        cho_solve: `cho_solve(factor, b)` solves with the matrix whose lower factor is given.
     """
 
     xp: Any
     while_loop: Callable[..., Any]
     when: Callable[..., Any]
     call: Callable[..., Any]
-    blank: Callable[..., Any]
     barrier: Callable[[Any], Any]
     dot: Callable[[Any, Any], Any]
     top_k: Callable[[Any, int], Any]
     cholesky: Callable[[Any], Any]
     invert_lower: Callable[[Any], Any]
-    cho_solve: Callable[[Any, Any], Any]
 
     def fori_loop(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
         def step(both: tuple[Any, T]) -> tuple[Any, T]:
@@ -89,7 +83,8 @@ def _host_loop(going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T
 
 
 def _host_call(function: Callable[..., T], *arguments: Any) -> T:
-    with jax.core.eval_context(), in_float64():
+    is_wide = any(getattr(x, "dtype", None) == np.float64 for x in jax.tree.leaves(arguments))
+    with jax.core.eval_context(), in_float64() if is_wide else contextlib.nullcontext():
         return jax.tree.map(np.asarray, function(*arguments))
 
 
@@ -116,11 +111,6 @@ def _host_invert_lower(factor: np.ndarray) -> np.ndarray:
     return scipy.linalg.lapack.dtrtri(factor.T)[0].T
 
 
-def _host_cho_solve(factor: np.ndarray, b: np.ndarray) -> np.ndarray:
-    halfway = scipy.linalg.blas.dtrsv(factor.T, b, trans=1)
-    return scipy.linalg.blas.dtrsv(factor.T, halfway)
-
-
 def _traced_invert_lower(factor: Any) -> Any:
     identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
@@ -131,24 +121,20 @@ HOST = Backend(
     while_loop=_host_loop,
     when=lambda condition, function, otherwise: function() if condition else otherwise,
     call=_host_call,
-    blank=lambda function: None,
     barrier=lambda x: x,
     dot=_host_dot,
     top_k=_host_top_k,
     cholesky=_host_cholesky,
     invert_lower=_host_invert_lower,
-    cho_solve=_host_cho_solve,
 )
 TRACED = Backend(
     xp=jnp,
     while_loop=_traced_loop,
     when=_traced_when,
     call=lambda function, *arguments: function(*arguments),
-    blank=lambda function: optax.tree.zeros_like(jax.eval_shape(function)),
     barrier=lax.optimization_barrier,
     dot=jnp.vdot,
     top_k=lambda x, k: lax.top_k(x, k)[1],
     cholesky=jnp.linalg.cholesky,
     invert_lower=_traced_invert_lower,
-    cho_solve=lambda factor, b: jax.scipy.linalg.cho_solve((factor, True), b),
 )

@@ -24,6 +24,14 @@ def is_in_trace() -> bool:
     return _trace_state() != outside
 
 
+def has_tangent(tangents: Any) -> bool:
+    """Whether any tangent of a `custom_jvp` with symbolic zeros is not zero."""
+    return any(
+        not isinstance(x, jax.custom_derivatives.SymbolicZero) and x.dtype != jax.dtypes.float0
+        for x in jax.tree.leaves(tangents)
+    )
+
+
 def is_known_number(value: Any) -> bool:
     """Whether `value` is a number or an array whose contents can be read now."""
     if isinstance(value, jax.Array) and (is_traced(value) or not value.is_fully_addressable):

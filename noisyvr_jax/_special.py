@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 import scipy.special
@@ -34,6 +35,16 @@ def exprel(x: Array) -> Array:
     near, far = xp.where(small, x, 0), xp.where(small, 1, x)
     series = functools.reduce(lambda total, k: 1 + total * near / k, range(7, 1, -1), 1)
     return xp.where(small, series, xp.expm1(far) / far)
+
+
+def sinc(x: Array) -> Array:
+    """(sin x)/x, likewise."""
+    small = abs(x) < 0.5
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series = functools.reduce(
+        lambda total, k: 1 - total * near**2 / (k * k + k), range(14, 0, -2), 1
+    )
+    return jnp.where(small, series, jnp.sin(far) / far)
 
 
 def normal_cdf(x: Array) -> Any:

@@ -13,15 +13,16 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._programs import run_compiled
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems import estimates, hosting
 from noisyvr_jax.problems.constant import baseline_loss
-from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, checked_params, exact_objective, task_of
+from noisyvr_jax.solver.goal import RELATIVE_GAP, Target, Verdict
 from noisyvr_jax.solver.sampled import RELATIVE_FALL
-from noisyvr_jax.solver.state import RELATIVE_GAP, Verdict
 from noisyvr_jax.training import arguments
-from noisyvr_jax.training.fit import optimum_from, solve
+from noisyvr_jax.training.fit import solve
+from noisyvr_jax.training.optimum import optimum
 from noisyvr_jax.training.result import FitResult
 
 # Two answers are compared on the same samples. With so many, the error of their difference is a
@@ -137,7 +138,7 @@ def summary(
     params = checked_params(task, given if is_traced(given) else jax.device_get(given))
 
     if exact := why_inexact(task) is None:
-        found = optimum_from(problem, params)
+        found = optimum(task, Target(task.dtype), params)
         values, verdict = [exact_objective(task, x) for x in (params, found.params)], found.verdict
     else:
         values, verdict = _sampled(problem, params, hashing.key_from(0) if key is None else key)
@@ -151,7 +152,7 @@ def summary(
 
 def _sampled(problem: Problem, params: Params, key: Array) -> tuple[list[Array], Any]:
     """F at the parameters and at the default fit's, on the same samples, and that fit's verdict."""
-    task, best = task_of(problem), solve(problem, key=key, through_steps=False).result
+    task, best = task_of(problem), solve(problem, key=key).result
     seed, copies = hashing.seed_from(jax.random.fold_in(key, 1)), _SAMPLES / task.num_samples
     values = [
         run_compiled(estimates.sampled_objective, task, x, seed, max(math.ceil(copies), 5))

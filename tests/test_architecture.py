@@ -10,6 +10,7 @@ import noisyvr_jax as nv
 ROOT = Path(nv.__file__).parent
 LAYERS = [
     "datasets",
+    "kernels",
     "problems",
     "optimizers",
     "solver",
@@ -38,6 +39,7 @@ IMPORTS = {path: list(imports(path)) for path in ROOT.rglob("*.py") if path.stem
 
 def layer(path):
     top = path.relative_to(ROOT).parts[0]
+    top = "problems" if top == "exact" else top  # A `Problem` has an exact objective.
     if top in LAYERS:
         return LAYERS.index(top)
     return len(LAYERS) if top in ("_cli", "__main__.py", "plotting.py", "summaries.py") else -1

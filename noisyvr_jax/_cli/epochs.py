@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from noisyvr_jax._hashing import key_from
-from noisyvr_jax.problems.objective import why_inexact
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.training import assessment

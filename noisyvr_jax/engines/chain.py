@@ -14,12 +14,12 @@ from noisyvr_jax._pytrees import map_nodes
 from noisyvr_jax.engines import rates
 from noisyvr_jax.engines.base import Engine, Epoch, Plan, Snapshot, Tuning
 from noisyvr_jax.engines.rounding import dithered, dithers
+from noisyvr_jax.exact.objective import objective as exact_objective
 from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.optimizers.features import prune
 from noisyvr_jax.optimizers.proximal import proximal
 from noisyvr_jax.optimizers.ssaga import SSAGAState
 from noisyvr_jax.problems.boxes import box
-from noisyvr_jax.problems.differentiable import traced_objective
 from noisyvr_jax.problems.gradients import (
     batch_objective,
     gradient_of,
@@ -78,7 +78,10 @@ def epoch_draws(task: Task, plan: Plan, tuning: Tuning, epoch: Epoch) -> tuple[A
 def _smooth_objective(task: Task) -> Callable[[Params], Array]:
     """The exact objective without the penalty and the bounds."""
     smooth = dataclasses.replace(task, penalty_box=box(None), bounds=None)
-    return lambda params: traced_objective(smooth, params)
+    if task.axis is None:
+        return jax.jit(functools.partial(exact_objective, smooth))
+    # A mean over the devices changes nothing, but its transpose sums the shards' gradients.
+    return jax.jit(lambda params: exact_objective(smooth, lax.pmean(params, task.axis)))
 
 
 def _epoch(

@@ -26,10 +26,7 @@ from noisyvr_jax.problems.rows import (
     SparseRows,
     ViewRows,
 )
-from noisyvr_jax.problems.task import ROW_ARRAYS, Task
-
-ROW_FIELDS = ("rows", "shard_size", *ROW_ARRAYS)
-"""The fields of a `Task` that differ from shard to shard."""
+from noisyvr_jax.problems.task import Task
 
 
 class _Facts(NamedTuple):
@@ -45,7 +42,7 @@ class _Facts(NamedTuple):
 
 
 def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
-    """The task of all processes. Its `ROW_FIELDS` hold the devices' shards end to end."""
+    """The task of all processes. Its `SHARDED_FIELDS` hold the devices' shards end to end."""
     devices = len(mesh.local_devices)
     if task.sides == 2:
         raise ValueError("AUC pairs any two rows, so its rows cannot be sharded. Leave out `mesh`.")

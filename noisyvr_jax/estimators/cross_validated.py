@@ -21,7 +21,7 @@ from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
 from noisyvr_jax.estimators.predicting import Classifier, Regressor
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.solver.state import Verdict
+from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.tuning import grids, paths

@@ -15,8 +15,8 @@ from noisyvr_jax._hashing import key_from
 from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset
 from noisyvr_jax.estimators.fingerprints import fingerprint
 from noisyvr_jax.estimators.predicting import Classifier, Regressor
+from noisyvr_jax.exact.certificate import why_uncertified
 from noisyvr_jax.problems.casting import was_erased
-from noisyvr_jax.problems.certificate import why_uncertified
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.problems.settings import checked_bounds

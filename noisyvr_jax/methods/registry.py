@@ -7,6 +7,7 @@ import optax
 
 from noisyvr_jax._checks import check_name
 from noisyvr_jax._pytrees import find_nodes
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.methods.base import Method
 from noisyvr_jax.methods.chain import Chain
 from noisyvr_jax.methods.sgd import SGD
@@ -16,7 +17,6 @@ from noisyvr_jax.methods.ssaga import SSAGA
 from noisyvr_jax.methods.taylor_saga import TaylorSAGA
 from noisyvr_jax.optimizers.alias import Alias
 from noisyvr_jax.optimizers.smiso import SMISOState
-from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.task import Task
 
 AUTO, NEWTON = "auto", "newton"

@@ -12,7 +12,6 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from noisyvr_jax._backend import TRACED, Backend
 from noisyvr_jax.optimizers.alias import alias
 
 _FEW_PARAMETERS = 128  # Forming the Hessian takes a product each, which is then about what CG does.
@@ -47,7 +46,6 @@ def conjugate_gradients(
     precondition: Preconditioning,
     enough: Callable[[Solve], Array],
     max_products: Any,
-    backend: Backend = TRACED,
     flexible: bool = False,
 ) -> Solve:
     """Solves H·x = b until `enough`. Unlike JAX's own, it lets the caller judge the residual.
@@ -55,7 +53,7 @@ def conjugate_gradients(
     The `flexible` form (Notay 2000) allows a preconditioner that changes from step to step, such as
     another solve, and a `size` that is only an upper bound.
     """
-    xp, dot = backend.xp, backend.dot
+    dot = jnp.vdot
 
     def iterate(carry: tuple[Solve, Array, Array, Array]) -> tuple[Solve, Array, Array, Array]:
         old, direction, product, _ = carry
@@ -65,27 +63,27 @@ def conjugate_gradients(
 
         def move() -> tuple[Solve, Array, Array, Array]:
             share = -dot(scaled, product) / dot(direction, product) if flexible else size / old.size
-            along = scaled + xp.where(first, 0, share) * direction
+            along = scaled + jnp.where(first, 0, share) * direction
             change, slope = multiply(along), dot(along, now.residual) if flexible else size
             curvature = dot(along, change)
-            length = xp.where(curvature > 0, slope / curvature, 0)
+            length = jnp.where(curvature > 0, slope / curvature, 0)
             x, residual = now.x + length * along, now.residual - length * change
             new = Solve(x, now.gain + length * slope / 2, residual, size, now.products + 1)
             return new, along, change, curvature > 0
 
-        return backend.when(going, move, (now, direction, product, np.False_))
+        return lax.cond(going, move, lambda: (now, direction, product, np.False_))
 
-    zeros, zero = xp.zeros_like(b), xp.zeros((), b.dtype)
+    zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
     start = Solve(zeros, zero, b, zero, np.int32(0)), zeros, zeros, np.True_
-    return backend.while_loop(lambda carry: carry[3], iterate, start)[0]
+    return lax.while_loop(lambda carry: carry[3], iterate, start)[0]
 
 
-def fixed(apply: Callable[[Array], Array], backend: Backend = TRACED) -> Preconditioning:
+def fixed(apply: Callable[[Array], Array]) -> Preconditioning:
     """For a preconditioner that is one linear map."""
 
     def precondition(solve: Solve) -> tuple[Array, Array]:
         scaled = apply(solve.residual)
-        return scaled, backend.dot(solve.residual, scaled)
+        return scaled, jnp.vdot(solve.residual, scaled)
 
     return precondition
 

@@ -2,17 +2,64 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax.exact.pairs import over_pairs
+from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.losses import softmax
-from noisyvr_jax.problems.pairs import over_pairs
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import products
+from noisyvr_jax.problems.stacked import stack
 from noisyvr_jax.problems.task import Task
 
 _RESCALINGS = 20  # With offsets of deviation 3, they leave under 1e-6 of softmax's loss to gain.
+
+
+class Baseline(NamedTuple):
+    """What progress is measured by.
+
+    Attributes:
+        guess: The best constant model, moved to where the penalty and the bounds allow.
+        value: F₀, the best constant model's objective.
+        floor: The mean of each row's least loss.
+        erased: Whether the cast to float32 took a direction from the rows.
+        runaway: Whether an intercept falls for ever: a class has no weight, or an output no counts.
+        has_zeros: Whether a target that counts is zero.
+        lightest: The least share of the weight that a row has, but for none.
+    """
+
+    guess: Any
+    value: Any
+    floor: Any
+    erased: Any
+    runaway: Any
+    has_zeros: Any
+    lightest: Any
+
+
+def survey(task: Task) -> tuple[Baseline, Any]:
+    """The baseline, and the `row_floors`."""
+    xp, shares, best = task.xp, task.shares(), best_constant(task)
+    floors, runaway, has_zeros = row_floors(task), np.False_, np.False_
+    if task.loss.log_link is not None:
+        runaway = (task.total(scale_rows(shares, task.targets).sum(axis=0)) == 0).any()
+        has_zeros = task.total(scale_rows(shares, task.targets == 0).sum()) > 0
+    elif task.loss.flat_tails:
+        runaway = (label_means(task) == 0).any()
+    baseline = Baseline(
+        guess=stack(first_guess(task, best)),
+        value=constant_loss(task, best.intercept),
+        floor=0.0 if floors is None else task.total((shares * floors).sum()),
+        erased=was_erased(task),
+        runaway=runaway & task.intercept,
+        has_zeros=has_zeros,
+        lightest=-task.largest(-xp.where(shares > 0, shares, 1).min()),
+    )
+    return baseline, floors
 
 
 def label_means(task: Task) -> Array:

@@ -1,59 +1,72 @@
-"""Decides whether NumPy can work on a task, and moves the task and its results there and back."""
+"""Decides where a task's passes run, and moves the task and its results to the host and back."""
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+from noisyvr_jax import kernels
 from noisyvr_jax._arrays import in_dtype, in_numpy
 from noisyvr_jax._backend import in_float64
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._programs import run_compiled
-from noisyvr_jax.problems.host_rows import HostRows, Workers
-from noisyvr_jax.problems.losses import Loss
+from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 from noisyvr_jax.problems.rows import decoded
 from noisyvr_jax.problems.task import ROW_ARRAYS, Task
 
 T = TypeVar("T")
 
-_MOST_ENTRIES = 2**24  # On a click log of twice as many, compiling is as quick, in less memory.
-
-
+_MOST_FETCHED_ENTRIES = 2**24  # Up to so many, the host ends before an accelerator has compiled.
 # Beside epochs on a click log of 15 million entries, NumPy's set-up takes 0.2 s longer than XLA's.
 _MOST_ASSISTED_ENTRIES = 2**22
 
 
-def suits_host(task: Task) -> bool:
-    """Whether the host is the quickest way to an exact optimum, wherever the arrays come from."""
-    return _is_moderate(task) and _has_built_in_noise(task)
+def suits_kernels(task: Task) -> bool:
+    """Whether the kernels, if they are built, can take this task's exact passes."""
+    is_narrow = task.rows.values.dtype.itemsize < 4
+    known = _has_built_in_noise(task) and isinstance(task.loss_spec, str) and not is_narrow
+    return task.axis is None and (task.noise is None or known)
 
 
 def is_built_in(task: Task) -> bool:
-    """Whether no code of the user's is part of the objective."""
-    return _has_built_in_noise(task) and isinstance(task.loss_spec, str) and task.separable_penalty
+    """Whether the loss and the penalty are."""
+    return isinstance(task.loss_spec, str) and task.separable_penalty
 
 
 def can_call_back(task: Task) -> bool:
-    """Whether a traced task that `is_built_in` may be handed to the host."""
-    return suits_host(task) and jax.sharding.get_abstract_mesh().empty
+    """Whether a trace may hand the task to the host, which must then run no JAX code of a user's."""
+    return kernels.extension is not None and suits_kernels(task) and is_built_in(task)
 
 
 def runs_on_host(task: Task, *others: Any) -> bool:
-    """Whether a task with an exact objective suits the host, and it and the others are concrete."""
-    return suits_host(task) and _is_at_hand(task, others)
+    """Whether all is concrete, and the rows are on a CPU or are few enough to fetch."""
+    known = task.axis is None and _has_built_in_noise(task)
+    return known and _is_at_hand(task, others) and _is_near(task)
 
 
 def can_assist_epochs(task: Task, *others: Any) -> bool:
     """Whether the host can do what surrounds the epochs, and all the arguments are concrete."""
     length = task.rows.mean_length if task.sparse_steps else task.width
-    fits = task.rows.shape[0] * length <= _MOST_ASSISTED_ENTRIES
+    fits = task.rows.shape[0] * length <= _MOST_ASSISTED_ENTRIES and task.axis is None
     # Rows that are views would have to be averaged first.
     known = (task.custom_noise and not task.has_views) or _has_built_in_noise(task)
-    return fits and known and _is_moderate(task) and _is_at_hand(task, others)
+    return fits and known and _is_at_hand(task, others)
+
+
+def working_dtype(task: Task) -> Any:
+    """The dtype for exact passes outside a trace: float64, if the device and a user's code take it.
+
+    It is None if that code closes over a traced value, so that the passes must be traced too.
+    """
+    for dtype in (np.float64, task.dtype)[jax.default_backend() == "tpu" :]:
+        with contextlib.suppress(TypeError):
+            return None if is_traced(_closed_over(task, dtype)) else np.dtype(dtype)
+    return task.dtype
 
 
 @contextlib.contextmanager
@@ -66,17 +79,36 @@ def on_host(task: Task, dtype: Any = np.float64) -> Iterator[Task]:
     # Until glibc has freed a large block, it hands NumPy's temporaries back to the system, and each
     # new one costs page faults. Without this line, a first Poisson fit takes up to twice as long.
     np.empty(2**24, np.uint8)
-    rows, workers = in_numpy(task.rows), Workers()
+    rows = in_numpy(task.rows)
     arrays: Any = rows.values, getattr(rows, "indptr", None), getattr(rows, "columns", None)
     if rows.is_dense:
         arrays = decoded(rows.values).reshape(rows.shape), None, None
-    host: Any = HostRows(*arrays, rows.shape, workers, np.dtype(dtype), rows.count)  # type: ignore[call-arg]
-    names = [*ROW_ARRAYS, "by_class", "lost_variance", "loss_family"]
-    fields = {name: getattr(task, name) for name in names} | task.settings()
-    # A coefficient that is on a bound must stay there when it is rounded to the task's dtype.
-    fields = to_host(fields | {"bounds": to_host(task.bounds, task.dtype)}, dtype)
-    with contextlib.closing(workers), np.errstate(all="ignore"):
+    host: Any = HostRows(*arrays, rows.shape, np.dtype(dtype), rows.count)  # type: ignore[call-arg]
+    fields = {name: getattr(task, name) for name in (*ROW_ARRAYS, "by_class")}
+    with np.errstate(all="ignore"):
+        fields = to_host(fields, dtype) | host_settings(task, dtype)
         yield dataclasses.replace(task, rows=host, origin=task, **fields)
+
+
+def host_settings(task: Task, dtype: Any) -> dict[str, Any]:
+    """The task's fields that are not data, in NumPy's arrays."""
+    fields = task.settings() | {
+        "lost_variance": task.lost_variance,
+        "loss_family": task.loss_family,
+    }
+    # A coefficient that is on a bound must stay there when it is rounded to the task's dtype.
+    return to_host(fields | {"bounds": to_host(task.bounds, task.dtype)}, dtype)
+
+
+def widened(task: Task, dtype: Any) -> Task:
+    """In a compiled program: the task in `dtype`. Its entries are cast as they are read."""
+    if dtype == task.dtype:
+        return task
+    rows = dataclasses.replace(task.rows, widened=np.dtype(dtype))
+    bounds = jax.tree.map(lambda x: x.astype(task.dtype), task.bounds)
+    return dataclasses.replace(
+        task, rows=rows, bounds=bounds, **in_dtype(task.row_arrays(lambda x: x), dtype)
+    )
 
 
 def computed(function: Callable[..., T], task: Task, *arguments: Any) -> T:
@@ -85,6 +117,16 @@ def computed(function: Callable[..., T], task: Task, *arguments: Any) -> T:
         return run_compiled(function, task, *arguments)
     with on_host(task) as host:
         return from_host(in_dtype(function(host, *to_host(arguments)), task.dtype), task)
+
+
+def exactly(function: Callable[..., T], task: Task, *arguments: Any) -> T:
+    """`computed`, for a function that takes exact passes. The host needs the kernels for those."""
+    if kernels.extension is not None and suits_kernels(task) and runs_on_host(task, arguments):
+        return computed(function, task, *arguments)
+    if not _is_at_hand(task, arguments) or jax.default_backend() == "tpu":
+        return run_compiled(function, task, *arguments)
+    with jax.core.eval_context(), in_float64():
+        return run_compiled(_in_float64(function), task, *arguments)
 
 
 def to_host(tree: T, dtype: Any = np.float64) -> T:
@@ -99,16 +141,30 @@ def from_host(tree: T, task: Task) -> T:
         return jax.device_put(tree, *devices if len(devices) == 1 else ())
 
 
-def _is_moderate(task: Task) -> bool:
-    small = task.rows.shape[0] * task.rows.mean_length <= _MOST_ENTRIES
-    return small and task.axis is None and jax.default_backend() == "cpu"
+@functools.cache
+def _in_float64(function: Callable[..., T]) -> Callable[..., T]:
+    @functools.wraps(function)
+    def wide(task: Task, *arguments: Any) -> T:
+        found = function(widened(task, np.float64), *in_dtype(arguments, np.float64))
+        return in_dtype(found, task.dtype)
+
+    return wide
+
+
+def _is_near(task: Task) -> bool:
+    values = task.rows.values
+    on_cpu = not isinstance(values, jax.Array) or {x.platform for x in values.devices()} == {"cpu"}
+    return on_cpu or task.rows.shape[0] * task.rows.mean_length <= _MOST_FETCHED_ENTRIES
 
 
 def _is_at_hand(task: Task, others: Any) -> bool:
     arrays = [x for x in jax.tree.leaves((task, others)) if isinstance(x, jax.Array)]
-    if is_traced(arrays):
+    if is_traced(arrays) or not all(x.is_fully_addressable for x in arrays):
         return False
-    return all(x.is_fully_addressable for x in arrays) and _takes_float64(task)
+    try:
+        return not is_traced(_closed_over(task, np.float64))
+    except TypeError:
+        return False
 
 
 def _has_built_in_noise(task: Task) -> bool:
@@ -116,12 +172,10 @@ def _has_built_in_noise(task: Task) -> bool:
     return task.noise is None or type(task.noise) in (Dropout, Gaussian, Poisson)
 
 
-def _takes_float64(task: Task) -> bool:
-    """Whether the user's loss and penalty work in float64, and close over nothing traced."""
-    if isinstance(task.loss_spec, str) and task.separable_penalty:
-        return True
-    if task.noise is not None and isinstance(task.loss_spec, Loss):  # Its formulas use JAX.
-        return False
+def _closed_over(task: Task, dtype: Any) -> list[Any]:
+    """The arrays that a user's loss and penalty hold. Raises TypeError if they refuse the dtype."""
+    if is_built_in(task):
+        return []
 
     def use(coef: Any, target: Any) -> Any:
         slope = task.loss.slope(coef[0], target)
@@ -129,11 +183,9 @@ def _takes_float64(task: Task) -> bool:
             return slope
         return slope, task.penalty.prox(coef, 1.0), task.penalty.value(coef)
 
-    coef = jax.ShapeDtypeStruct((task.width, *task.output_shape), np.float64)
-    kind = np.int32 if task.loss.labels == "classes" else np.float64
-    try:
-        with in_float64():
-            traced = jax.make_jaxpr(use)(coef, jax.ShapeDtypeStruct(task.targets.shape[1:], kind))
-    except TypeError:
-        return False
-    return not is_traced(traced.consts)
+    coef = jax.ShapeDtypeStruct((task.width, *task.output_shape), dtype)
+    kind = np.int32 if task.loss.labels == "classes" else dtype
+    with in_float64() if dtype == np.float64 else contextlib.nullcontext():
+        return list(
+            jax.make_jaxpr(use)(coef, jax.ShapeDtypeStruct(task.targets.shape[1:], kind)).consts
+        )

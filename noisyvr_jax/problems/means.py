@@ -7,7 +7,7 @@ from jax import Array
 from noisyvr_jax._arrays import in_dtype, scale_rows
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import column_sums, products
-from noisyvr_jax.problems.rows import Transform, squared
+from noisyvr_jax.problems.rows import Transform, magnitude, squared
 from noisyvr_jax.problems.task import Task
 
 
@@ -15,7 +15,8 @@ def combine_rows(task: Task, factors: Array, transform: Any = None) -> Params:
     """Σ_i factors_i·E[x̂_i] over the folded rows, or Σ_i factors_i·transform(x_i), unfolded."""
     if transform is None:
         factors = scale_rows(task.signs(task.xp.arange(len(factors))), factors)
-    transform = transform or (lambda x, _: task.mean_rows(x))
+    if transform is None and task.custom_noise:
+        transform = lambda x, _: task.mean_rows(x)  # noqa: E731
     factors = factors.astype(task.dtype)
     coef = column_sums(task.rows, factors, transform, densify=task.custom_noise)
     # NumPy adds one row after another, which would lose float32's digits.
@@ -59,5 +60,5 @@ def first_pass(task: Task, params: Params) -> tuple[Array, Params]:
 
 def column_sizes(task: Task) -> Array:
     """See `Task`. They give the noise's mean variance in each column, whatever its level."""
-    magnitudes, squares = (column_means(task, f) for f in (lambda x, _: abs(x), squared))
+    magnitudes, squares = (column_means(task, f) for f in (magnitude, squared))
     return task.xp.stack([magnitudes, task.xp.sqrt(squares)])

@@ -9,7 +9,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,25 +20,10 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import of_columns
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_level
-from noisyvr_jax._complex import Complex, exp, inverse
 from noisyvr_jax._pytrees import EqualByValue, pytree
-from noisyvr_jax._special import cast_like, exprel
+from noisyvr_jax._special import cast_like, exprel, sinc
 
 _INVERSION_LIMIT = 16.0
-
-
-class Tilted(NamedTuple):
-    """An entry x̂ whose law is weighted by exp(t·θ·x̂), as a log link needs it.
-
-    Attributes:
-        score: log E exp(t·θ·x̂)/t, which tends to θ·x with t.
-        mean: That of x̂ under the weights.
-        variance: Likewise.
-    """
-
-    score: Any
-    mean: Any
-    variance: Any
 
 
 class EntryNoise(abc.ABC):
@@ -48,11 +33,10 @@ class EntryNoise(abc.ABC):
         keeps_zeros: Whether a zero stays zero. If not, all entries have the same variance.
         variance_power: The variance is proportional to |x| to this power.
         is_normal: Whether x̂ is normal.
-        is_counted: Whether x̂ is `jump(x)` times a random count, whose law `generating` gives.
+        is_counted: Whether x̂ is `jump(x)` times a random count. It then has
+            `log_characteristic` and `tilted_score`, which make exact objectives.
         max_count: The largest such count.
-        counts_coins: Whether that count is a sum of independent coins, or a limit of such sums.
         needs_counts: Whether the data must not be negative.
-        can_tilt: Whether it has `tilted`.
     """
 
     keeps_zeros: ClassVar[bool] = True
@@ -60,13 +44,7 @@ class EntryNoise(abc.ABC):
     is_normal: ClassVar[bool] = False
     is_counted: ClassVar[bool] = False
     max_count: ClassVar[float] = math.inf
-    counts_coins: ClassVar[bool] = False
     needs_counts: ClassVar[bool] = False
-    can_tilt: ClassVar[bool] = False
-
-    def __init_subclass__(cls) -> None:
-        if "lean" in vars(cls):
-            cls.skew = cls.lean  # type: ignore[method-assign]
 
     def at(self, columns: Array) -> Self:
         """The noise of entries in these columns, whose levels may differ from column to column.
@@ -98,10 +76,6 @@ class EntryNoise(abc.ABC):
     def skew(self, x: Array) -> Array:
         """E[(x̂ − x)³]/Var[x̂] for each entry. The third moment itself could overflow."""
 
-    def lean(self, x: Array) -> Array:
-        """Another name of `skew`, which programs may call or override."""
-        return self.skew(x)
-
     @abc.abstractmethod
     def jump(self, x: Array) -> Array:
         """The largest single move of x̂, as Bernstein's inequality needs it."""
@@ -110,22 +84,13 @@ class EntryNoise(abc.ABC):
     def in_range(self) -> Any:
         """Whether the level is valid. A traced level cannot be refused up front."""
 
-    def generating(self, x: Array, step: Complex) -> Complex:
-        """G = E (1 + step)ᴺ for each entry's count N."""
-        raise NotImplementedError(f"{type(self).__name__} has no generating function.")
+    def log_characteristic(self, x: Array, t: Array) -> tuple[Array, Array]:
+        """The real and the imaginary part of log E exp(i·t·x̂), for each entry."""
+        raise NotImplementedError
 
-    def tilt(self, x: Array, step: Complex, factor: Complex) -> Complex:
-        """E[N·(1 + step)ᴺ]/(G·E N), where `factor` is G. A noise may know a shorter way."""
-        along = Complex(jnp.ones_like(step.real), jnp.zeros_like(step.imag))
-        slope = jax.jvp(lambda step: self.generating(x, step), (step,), (along,))[1]
-        # A derivative by x needs the limit at x = 0.
-        limit = jax.jvp(self.jump, (x,), (jnp.ones_like(x),))[1]
-        per_count = jnp.where(x == 0, limit, self.jump(x) / jnp.where(x == 0, 1, x))
-        return (1 + step) * slope * inverse(factor) * per_count
-
-    def tilted(self, x: Array, coef: Array, t: Any) -> Tilted:
-        """Each entry under the weights exp(t·coef·x̂). A `t` that is no Python integer may be 0."""
-        raise NotImplementedError(f"{type(self).__name__} cannot be tilted.")
+    def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
+        """log E exp(t·coef·x̂)/t, which tends to coef·x. A `t` that is no Python integer may be 0."""
+        raise NotImplementedError
 
 
 @pytree
@@ -144,8 +109,6 @@ class Dropout(EqualByValue, EntryNoise):
     variance_power: ClassVar[int] = 2
     is_counted: ClassVar[bool] = True
     max_count: ClassVar[float] = 1
-    counts_coins: ClassVar[bool] = True
-    can_tilt: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_level(self, "p", "Dropout's `p` must be in [0, 1)")
@@ -165,30 +128,31 @@ class Dropout(EqualByValue, EntryNoise):
     def jump(self, x: Array) -> Array:
         return x * cast_like(1 / (1 - self.p), x)
 
-    def generating(self, x: Array, step: Complex) -> Complex:
-        return 1 + step * cast_like(1 - self.p, x)
+    def log_characteristic(self, x: Array, t: Array) -> tuple[Array, Array]:
+        # p + (1 − p)·exp(2i·half) is exp(i·half)·(cos half + i·(1 − 2p)·sin half).
+        p, half = cast_like(self.p, x), t * self.jump(x) / 2
+        real, imaginary = jnp.cos(half), (1 - 2 * p) * (sine := jnp.sin(half))
+        square = real**2 + imaginary**2
+        # Near 1, the square has lost digits that the many entries of a long row would add up.
+        lost = jax.lax.stop_gradient(1 - square - 4 * p * (1 - p) * sine**2)
+        return (jnp.log(square) + lost) / 2, half + jnp.arctan2(imaginary, real)
 
-    def tilt(self, x: Array, step: Complex, factor: Complex) -> Complex:
-        return (1 + step) * inverse(factor)
-
-    def tilted(self, x: Array, coef: Array, t: Any) -> Tilted:
-        xp, p, jump = namespace(x, self.p), cast_like(self.p, x), self.jump(x)
+    def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
+        p, jump = cast_like(self.p, x), self.jump(x)
         exponent = jump * (t * coef)
         # Where the exponential would overflow or vanish, the logarithm goes on as a line.
         limit = 0.7 * math.log(np.finfo(x.dtype).max)
         near = exponent.clip(-limit, limit)
-        kept = (1 - p) * xp.exp(near)
-        chance = kept / (factor := p + kept)
-        whole, mean = xp.log(factor) + chance * (exponent - near), jump * chance
+        kept = (1 - p) * jnp.exp(near)
+        whole = jnp.log(p + kept) + jax.lax.stop_gradient(kept / (p + kept)) * (exponent - near)
         if isinstance(t, int):
-            return Tilted(whole / t, mean, mean * (jump - mean))
+            return whole / t
         # Dividing by a small t would magnify rounding. The series of a coin's cumulants does not.
         small = abs(exponent) < 0.02
-        s, spread = xp.where(small, exponent, 0), p * (1 - p)
+        s, spread = jnp.where(small, exponent, 0), p * (1 - p)
         tail = (1 - 6 * spread) / 24 + s * (2 * p - 1) * (1 - 12 * spread) / 120
         series = 1 + p * s * (1 / 2 + s * ((2 * p - 1) / 6 + s * tail))
-        score = xp.where(small, x * coef * series, whole / xp.where(small, 1, t))
-        return Tilted(score, mean, mean * (jump - mean))
+        return jnp.where(small, x * coef * series, whole / jnp.where(small, 1, t))
 
 
 @pytree
@@ -236,8 +200,6 @@ class Poisson(EqualByValue, EntryNoise):
     scale: Any = 1.0
     variance_power: ClassVar[int] = 1
     is_counted: ClassVar[bool] = True
-    counts_coins: ClassVar[bool] = True
-    can_tilt: ClassVar[bool] = True
     needs_counts: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -246,14 +208,9 @@ class Poisson(EqualByValue, EntryNoise):
     def in_range(self) -> Any:
         return (self.scale >= 0) & (self.scale < math.inf)
 
-    def rate(self, x: Array) -> Array:
-        """The mean count of each entry."""
-        scale = cast_like(self.scale, x)
-        rate = abs(x) / (scale + (scale == 0))
-        return self._or_at_zero(rate, lambda: abs(namespace(x).sign(x)) * _endless_rate(x))
-
     def perturb(self, bits: Array, x: Array) -> Array:
-        rate = self._or_at_zero(self.rate(x), lambda: 0)
+        scale = cast_like(self.scale, x)
+        rate = self._or_at_zero(abs(x) / (scale + (scale == 0)), lambda: 0)
         small = rate <= _INVERSION_LIMIT
         counts = _poisson_by_inversion(hashing.uniform(bits, x.dtype), jnp.where(small, rate, 0))
         counts = jax.lax.cond(
@@ -271,31 +228,22 @@ class Poisson(EqualByValue, EntryNoise):
 
     def jump(self, x: Array) -> Array:
         # Rows may have been multiplied by their labels.
-        jump = namespace(x).sign(x) * cast_like(self.scale, x)
-        return self._or_at_zero(jump, lambda: x / _endless_rate(x))
+        return namespace(x).sign(x) * cast_like(self.scale, x)
 
-    def generating(self, x: Array, step: Complex) -> Complex:
-        return exp(step * self.rate(x))
+    def log_characteristic(self, x: Array, t: Array) -> tuple[Array, Array]:
+        angle = t * cast_like(self.scale, x)
+        return -x * t * angle * sinc(angle / 2) ** 2 / 2, x * t * sinc(angle)
 
-    def tilt(self, x: Array, step: Complex, factor: Complex) -> Complex:
-        return 1 + step
-
-    def tilted(self, x: Array, coef: Array, t: Any) -> Tilted:
-        scale = cast_like(self.scale, x)
-        exponent = t * scale * coef
-        mean = x * namespace(exponent).exp(exponent)
-        return Tilted(x * (coef * exprel(exponent)), mean, mean * scale)
+    def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
+        exponent = t * cast_like(self.scale, x) * coef
+        # Where x is zero, the exponential must not overflow.
+        return x * (coef * exprel(jnp.where(x == 0, jnp.minimum(exponent, 40), exponent)))
 
     def _or_at_zero(self, value: Array, limit: Callable[[], Any]) -> Array:
         """`value`, or its `limit` in the columns whose scale is 0."""
         if namespace(self.scale) is np and np.all(self.scale):
             return value
         return namespace(self.scale, value).where(self.scale == 0, limit(), value)
-
-
-def _endless_rate(x: Array) -> float:
-    """So many counts, each of so small a jump, are the entry itself to any rounding."""
-    return float(np.finfo(x.dtype).eps) ** -2
 
 
 def _poisson_by_inversion(u: Array, rate: Array) -> Array:

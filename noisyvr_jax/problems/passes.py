@@ -8,25 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from noisyvr_jax import kernels
 from noisyvr_jax._arrays import scale_rows, take
 from noisyvr_jax._xla import FUSES_LOOPS
+from noisyvr_jax.exact.blocks import FlatMatrix
 from noisyvr_jax.problems.host_rows import HostRows
-from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Rows, SparseBlock, Transform
-from noisyvr_jax.problems.tiles import TracedTiles
+from noisyvr_jax.problems.rows import (
+    Block,
+    DenseBlock,
+    DenseRows,
+    Rows,
+    SparseBlock,
+    Transform,
+    magnitude,
+    squared,
+    stored,
+)
 
 T = TypeVar("T")
-U = TypeVar("U")
 # Gets the running sums, a block, its row numbers, and which of those are not repeats.
 Visit = Callable[[T, Block, Array, Array], T]
-# The same, which also gets and returns arrays that it writes each row's results into.
-Sweep = Callable[[T, U, Any, Array, Array], tuple[T, U]]
 
 _BLOCK_ROWS = 512
-_FUSED_ROWS = 128  # Where a block costs no calls. A quadrature then takes a third less time.
+_FUSED_ROWS = 128  # Where a block costs no calls.
 _BLOCK_ENTRIES = 2**18
 _CACHED_ENTRIES = 2**15  # A dense block this small stays in the cache while it is worked on.
-_NODES = 12  # Newton's passes mostly need one such group. Two of 8 take half as long again.
 _PARTIAL_ROWS = 2**20  # Float32 counts this many exactly.
+_POWERS: dict[Transform | None, int] = {None: 1, stored: 1, squared: 2, magnitude: -1}
 
 
 class _Blocks(NamedTuple):
@@ -68,8 +76,8 @@ class _Blocks(NamedTuple):
             return DenseBlock(self.rows.dense(ids))
         return SparseBlock(self.rows, *self.rows.spans(ids))
 
-    def sum(self, add_block: Any, number: Any, zeros: T, kept: U, rough: bool) -> tuple[T, U]:
-        """Adds up `number` blocks, by `add_block(k, (sums, kept))`.
+    def sum(self, add_block: Any, number: Any, zeros: T, rough: bool) -> T:
+        """Adds up `number` blocks, by `add_block(k, sums)`.
 
         Adding millions of terms one by one would lose most of float32's digits. So they go into a
         partial sum, which is added to the total as often as its O(d) cost allows.
@@ -78,12 +86,11 @@ class _Blocks(NamedTuple):
         group = self.rows.shape[1] * (16 if rough else 1) // (4 * block_entries)
         group = max(8 * _BLOCK_ROWS // self.size, min(group, _PARTIAL_ROWS // self.size))
 
-        def add_group(g: Array, carry: tuple[T, U]) -> tuple[T, U]:
-            stop = jnp.minimum((g + 1) * group, number)
-            part, kept = lax.fori_loop(g * group, stop, add_block, (zeros, carry[1]))
-            return jax.tree.map(jnp.add, carry[0], part), kept
+        def add_group(g: Array, total: T) -> T:
+            part = lax.fori_loop(g * group, jnp.minimum((g + 1) * group, number), add_block, zeros)
+            return jax.tree.map(jnp.add, total, part)
 
-        return lax.fori_loop(0, jnp.int32(-(-number // group)), add_group, (zeros, kept))
+        return lax.fori_loop(0, jnp.int32(-(-number // group)), add_group, zeros)
 
 
 def map_rows(rows: Rows, function: Callable[[Block, Array], Array], densify: bool = False) -> Array:
@@ -108,15 +115,19 @@ def sum_rows(
 
     `rough` sums are faster over many columns. Counts stay exact, and others may lose a digit.
     """
-
-    def add(sums: T, kept: None, block: Block, ids: Array, fresh: Array) -> tuple[T, None]:
-        return visit(sums, block, ids, fresh), None
-
-    return sweep_rows(rows, add, zeros, None, densify, rough)[0]
+    if isinstance(rows, HostRows):
+        return rows.sum(visit, zeros, densify)
+    blocks = _Blocks(rows, densify)
+    return blocks.sum(lambda k, sums: visit(sums, *blocks.get(k)), blocks.number, zeros, rough)
 
 
 def products(rows: Rows, vector: Array, transform: Transform | None = None) -> Array:
     """X·vector, for the entries or for a `transform` of them."""
+    if _has_kernel(rows, transform):
+        found = rows.matrix.times(vector, _POWERS[transform])  # type: ignore[union-attr]
+        return found.astype(vector.dtype, copy=False)
+    if _is_flat(rows, transform):
+        return FlatMatrix(rows).times(vector, _POWERS[transform])
     return map_rows(rows, lambda block, _: block.matvec(vector, transform))
 
 
@@ -128,6 +139,11 @@ def column_sums(
     rough: bool = False,
 ) -> Array:
     """Xᵀ·factors, likewise. The factors of rows that only pad must be zero."""
+    if _has_kernel(rows, transform):
+        found = rows.matrix.column_sums(factors, _POWERS[transform])  # type: ignore[union-attr]
+        return found.astype(factors.dtype, copy=False)
+    if _is_flat(rows, transform):
+        return FlatMatrix(rows).column_sums(factors, _POWERS[transform])
 
     def visit(total: Array, block: Block, ids: Array, fresh: Array) -> Array:
         return block.add_rmatvec(total, scale_rows(fresh, take(factors, ids)), transform)
@@ -136,35 +152,15 @@ def column_sums(
     return sum_rows(rows, visit, zeros, densify, rough)
 
 
-def sweep_rows(
-    rows: Rows, visit: Sweep[T, U], zeros: T, kept: U, densify: bool = False, rough: bool = False
-) -> tuple[T, U]:
-    """`sum_rows`, where `visit` also writes into `kept`."""
-    if isinstance(rows, HostRows):
-        return rows.sweep(visit, zeros, kept, densify)
-    blocks = _Blocks(rows, densify)
-
-    def add_block(k: Array, carry: tuple[T, U]) -> tuple[T, U]:
-        return visit(carry[0], carry[1], *blocks.get(k))
-
-    return blocks.sum(add_block, blocks.number, zeros, kept, rough)
+def _has_kernel(rows: Rows, transform: Transform | None) -> bool:
+    return isinstance(rows, HostRows) and kernels.extension is not None and transform in _POWERS
 
 
-def sweep_tiles(
-    rows: Rows, visit: Sweep[T, U], zeros: T, kept: U, dtype: Any, effort: Any
-) -> tuple[T, U]:
-    """`sweep_rows` over `Tiles`, for work on single entries in `dtype`.
-
-    The host puts rows of like `effort` together, since each costs as much as its block's dearest.
-    With None, all entries cost the same.
-    """
-    if isinstance(rows, HostRows):
-        return rows.sweep_tiles(visit, zeros, kept, dtype, effort)
-
-    def on_tiles(sums: T, kept: U, block: Block, ids: Array, fresh: Array) -> tuple[T, U]:
-        return visit(sums, kept, TracedTiles(block, ids, nodes=_NODES), ids, fresh)
-
-    return sweep_rows(rows, on_tiles, zeros, kept)
+def _is_flat(rows: Rows, transform: Transform | None) -> bool:
+    """An accelerator would launch thousands of kernels for the small blocks that suit a CPU."""
+    return (
+        not isinstance(rows, HostRows) and jax.default_backend() != "cpu" and transform in _POWERS
+    )
 
 
 def map_listed_rows(
@@ -197,9 +193,9 @@ def sum_listed_rows(rows: Rows, ids: Array, count: Array, visit: Visit[T], zeros
         return visit(zeros, rows.listed(ids[:count]), ids[:count], np.ones(count, bool))
     blocks = _Blocks(rows, densify=False)
 
-    def add_block(k: Array, carry: tuple[T, None]) -> tuple[T, None]:
+    def add_block(k: Array, sums: T) -> T:
         places = k * blocks.size + jnp.arange(blocks.size, dtype=jnp.int32)
         listed = take(ids, jnp.minimum(places, count - 1))
-        return visit(carry[0], blocks.of(listed), listed, places < count), None
+        return visit(sums, blocks.of(listed), listed, places < count)
 
-    return blocks.sum(add_block, -(-count // blocks.size), zeros, None, rough=True)[0]
+    return blocks.sum(add_block, -(-count // blocks.size), zeros, rough=True)

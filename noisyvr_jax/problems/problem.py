@@ -12,23 +12,21 @@ from jax import Array
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._checks import all_finite, check_count, is_traced
 from noisyvr_jax._programs import run_compiled
+from noisyvr_jax.exact import certificate, objective
+from noisyvr_jax.exact.kinds import digits_of, why_inexact
 from noisyvr_jax.problems import (
     casting,
-    certificate,
-    differentiable,
     estimates,
     gradients,
     hosting,
     inputs,
     matrices,
     means,
-    objective,
     settings,
 )
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.losses import FAMILIES, get_loss
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.quadrature import digits_of
 from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
 from noisyvr_jax.problems.sampling import draw, make_pool
 from noisyvr_jax.problems.task import Task
@@ -280,7 +278,7 @@ class Problem:
         of each row.
         """
         params, samples = checked_params(self._task, params), check_count("samples", samples)
-        if (reason := objective.why_inexact(task := self._task.separated())) is None:
+        if (reason := why_inexact(task := self._task.separated())) is None:
             value = exact_objective(task, params)
         elif key is None:
             raise ValueError(
@@ -305,9 +303,7 @@ class Problem:
 
 
 def exact_objective(task: Task, params: Params) -> Array:
-    if not hosting.runs_on_host(task, params):
-        return differentiable.traced_objective(task, params)
-    return hosting.computed(objective.objective, task, params, digits_of(task.dtype))
+    return hosting.exactly(objective.objective, task, params, digits_of(task.dtype))
 
 
 def check_no_overflow(task: Task, params: Params, value: Array, where: str) -> None:
@@ -324,7 +320,7 @@ def check_no_overflow(task: Task, params: Params, value: Array, where: str) -> N
 
 
 def certified_gap(task: Task, params: Params) -> Array:
-    return hosting.computed(certificate.gap_bound, task, params, digits_of(task.dtype))
+    return hosting.exactly(certificate.gap_bound, task, params, digits_of(task.dtype))
 
 
 def _column_sizes(task: Task) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import expand
+from noisyvr_jax._arrays import expand, of_columns
 from noisyvr_jax._backend import Backend
 
 
@@ -41,6 +41,25 @@ class Regulariser(NamedTuple):
         """The largest curvature in any direction, which bounds a step that all columns share."""
         return self.l2.max()
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether L1 or a bound can hold a coefficient in place."""
+        return self.has_l1 or self.bounds is not None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether there is neither a penalty nor a bound."""
+        return self.own is None and not self.has_kinks
+
+    def on(self, columns: Any) -> "Regulariser":
+        """That of some columns, or with None of all."""
+        if columns is None:
+            return self
+        l2, l1, bounds = jax.tree.map(
+            lambda x: of_columns(x, columns), (self.l2, self.l1, self.bounds)
+        )
+        return self._replace(l2=l2, l1=l1, bounds=bounds)
+
     def l2_for(self, x: Array) -> Array:
         """λ, in a shape that broadcasts against an array whose first axis is the columns."""
         return expand(self.l2, x.ndim)
@@ -65,7 +84,7 @@ class Regulariser(NamedTuple):
     def penalty_value(self, coef: Array) -> Any:
         """r(θ)."""
         if self.own is not None:
-            return self.backend.call(_penalty_value, self.own, coef)
+            return self.backend.call(_penalty_value, self.own, coef.astype(self.l2.dtype))
         return (self.l1_for(coef) * abs(coef)).sum() if self.has_l1 else 0
 
     def value(self, coef: Array) -> Array:
@@ -82,9 +101,15 @@ class Regulariser(NamedTuple):
         """The proximal map of r within the bounds."""
         step = self.backend.xp.asarray(step, coef.dtype)
         if self.own is not None:
-            return self.backend.call(_prox, self.own, coef, step)
+            arguments = (x.astype(self.l2.dtype) for x in (coef, step))
+            return self.backend.call(_prox, self.own, *arguments).astype(coef.dtype)
         threshold = step * self.l1_for(coef)
         return self.clipped(coef - coef.clip(-threshold, threshold))
+
+    def prox_jacobian(self, coef: Array, step: Any, change: Array) -> Array:
+        """How a user's `prox` moves with a change of `coef`."""
+        arguments = (self.backend.xp.asarray(x, self.l2.dtype) for x in (coef, step, change))
+        return self.backend.call(_prox_jvp, self.own, *arguments).astype(coef.dtype)
 
     def clipped(self, coef: Array) -> Array:
         """The nearest point within the bounds."""
@@ -105,6 +130,17 @@ class Regulariser(NamedTuple):
         zeros, (lower, upper) = (coef == 0) & (self.l1_for(coef) > 0), self.bounds_for(coef)
         return zeros if self.bounds is None else zeros | (coef <= lower) | (coef >= upper)
 
+    def walls(self, signs: Array) -> tuple[Array, Array]:
+        """The kinks below and above coefficients of these signs, or infinity."""
+        xp, own, (lower, upper) = (
+            self.backend.xp,
+            signs * (self.l1_for(signs) > 0),
+            self.bounds_for(signs),
+        )
+        return xp.where(own > 0, xp.maximum(lower, 0), lower), xp.where(
+            own < 0, xp.minimum(upper, 0), upper
+        )
+
     def unblocked(self, coef: Array, slopes: Array) -> Array:
         """The slopes, but for those that push a coefficient against its bound."""
         if self.bounds is None:
@@ -122,6 +158,13 @@ class Regulariser(NamedTuple):
 @jax.jit
 def _prox(own: Any, coef: Array, step: Array) -> Array:
     return own.open().prox(coef, step).astype(coef.dtype)
+
+
+@jax.jit
+def _prox_jvp(own: Any, coef: Array, step: Array, change: Array) -> Array:
+    moved = jax.jvp(lambda x: _prox(own, x, step), (coef,), (change,))[1]
+    # A norm has no derivative at zero, where a ball's projection is the identity.
+    return jnp.where(jnp.isfinite(moved), moved, change)
 
 
 @jax.jit

@@ -52,6 +52,10 @@ def squared(values: Array, columns: Any = None) -> Array:
     return values * values
 
 
+def magnitude(values: Array, columns: Any = None) -> Array:
+    return abs(values)
+
+
 def stored(values: Array, columns: Array) -> Array:
     return values
 
@@ -106,14 +110,6 @@ class DenseRows:
     def dense(self, ids: Array) -> Array:
         """The clean features of some rows."""
         return self._clean(take_slices(self._matrix(), ids, 1)[:, 0])
-
-    def blank_entries(self) -> Array:
-        """A zero for each entry."""
-        return jnp.zeros(self.shape, self.dtype)
-
-    def with_entries(self, entries: Array) -> "DenseRows":
-        """Rows of the same pattern, with other values."""
-        return DenseRows(entries, self.count)
 
     def span(self, first: Array, size: int) -> Array:
         return self._clean(lax.dynamic_slice_in_dim(self._matrix(), first, size))
@@ -173,7 +169,7 @@ class SparseRows:
     The arrays may have room to spare, and `longest` may be too large. `typical` is then the
     rows' mean length, roughly, and `count` is as in `DenseRows`. If empty columns were left out,
     `labels` has the numbers that the others had before, on which their noise depends. `values`
-    may be one number, which every entry has.
+    may be one number, which every entry has. `widened` is as in `DenseRows`.
     """
 
     indptr: Array
@@ -185,6 +181,7 @@ class SparseRows:
     typical: float | None = static(None)
     count: Any = None
     labels: Array | None = None
+    widened: Any = static(None)
     backend: ClassVar[Backend] = TRACED
     is_dense: ClassVar[bool] = False
 
@@ -194,7 +191,7 @@ class SparseRows:
 
     @property
     def dtype(self) -> Any:
-        return self.values.dtype
+        return self.values.dtype if self.widened is None else self.widened
 
     @property
     def mean_length(self) -> float:
@@ -207,12 +204,6 @@ class SparseRows:
     def sources(self, ids: Array, clean: Array) -> Array:
         return clean
 
-    def blank_entries(self) -> Array:
-        return jnp.zeros(self.columns.shape, self.dtype)
-
-    def with_entries(self, entries: Array) -> "SparseRows":
-        return dataclasses.replace(self, values=entries)
-
     def spans(self, ids: Array) -> tuple[Array, Array]:
         return take(self.indptr, ids), take(self.indptr, ids + 1)
 
@@ -223,12 +214,12 @@ class SparseRows:
         # As integers, these would be widened to 64 bits and compared half as fast.
         places, lengths = (x.astype(jnp.float32) for x in (jnp.arange(TILE), stops - starts))
         inside = places[None] < lengths[:, None]
-        return columns, jnp.where(inside, values, 0)
+        return columns, jnp.where(inside, values, 0).astype(self.dtype)
 
     def dense(self, ids: Array) -> Array:
         block = SparseBlock(self, *self.spans(ids))
         owners = jnp.arange(len(ids))[:, None]
-        zeros = jnp.zeros((len(ids), self.width), self.values.dtype)
+        zeros = jnp.zeros((len(ids), self.width), self.dtype)
         return block.scan_tiles(lambda out, columns, x: out.at[owners, columns].add(x), zeros)
 
 
@@ -270,15 +261,6 @@ class DenseBlock(NamedTuple):
             self.transformed(transform), weights, (0, 0), precision="highest"
         )
 
-    def blank_tile(self) -> tuple[Array, Array]:
-        """Columns and values with the shapes and dtypes of a tile's."""
-        shape = len(self.values), TILE
-        return jnp.zeros(shape, jnp.int32), jnp.zeros(shape, self.values.dtype)
-
-    def places(self, ids: Array, tile: Array, columns: Array) -> Any:
-        """Where a tile's entries are in `blank_entries`."""
-        return ids[:, None], columns
-
     def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
         """`add_rmatvec` with its own transform for each column of `weights` and of `total`."""
         sums = [self.add_rmatvec(total[:, k], weights[:, k], f) for k, f in enumerate(transforms)]
@@ -316,13 +298,6 @@ class SparseBlock(NamedTuple):
             return total.at[columns.astype(jnp.uint32)].add(terms, mode="promise_in_bounds")
 
         return self.scan_tiles(visit, total)
-
-    def blank_tile(self) -> tuple[Array, Array]:
-        return self.rows.tiles(self.starts, self.starts)
-
-    def places(self, ids: Array, tile: Array, columns: Array) -> Any:
-        starts = jnp.minimum(self.starts + tile * TILE, self.stops)
-        return starts[:, None] + jnp.arange(TILE, dtype=jnp.int32)[None]
 
     def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
         def together(x: Array, columns: Array) -> Array:

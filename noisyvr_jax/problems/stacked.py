@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import aligned_zeros, expand
-from noisyvr_jax._backend import HOST, namespace
+from noisyvr_jax._backend import namespace
 from noisyvr_jax._pytrees import find_nodes, map_nodes
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
@@ -20,8 +20,8 @@ def stack(params: Params) -> Array:
     return xp.concatenate([coef, xp.asarray(last)[None]])
 
 
-def unstack(task: Task, vector: Array) -> Params:
-    return Params(vector[:-1], vector[-1] if task.intercept else None)
+def unstack(vector: Array, intercept: bool) -> Params:
+    return Params(vector[:-1], vector[-1] if intercept else None)
 
 
 def is_coef(vector: Array) -> Array:
@@ -29,24 +29,10 @@ def is_coef(vector: Array) -> Array:
     return expand(namespace(vector).arange(len(vector)) < len(vector) - 1, vector.ndim)
 
 
-def within_bounds(task: Task, vector: Array) -> Array:
-    if task.bounds is None:
-        return vector
-    return stack(Params(task.regulariser.clipped(vector[:-1]), vector[-1]))
-
-
 def inverse_root(x: Array) -> Array:
     """1/√x, or 0 where x is nothing."""
     xp, tiny = namespace(x), np.finfo(x.dtype).tiny
     return (x > tiny) / xp.sqrt(xp.maximum(x, tiny))
-
-
-def levelled(task: Task, vector: Array) -> Array:
-    """Less its mean over the outputs, where neither the loss, a penalty nor a bound sees that."""
-    if not task.loss.shift_invariant:
-        return vector
-    mean = vector.mean(axis=1, keepdims=True)
-    return vector - (mean if task.is_smooth else mean * ~is_coef(vector))
 
 
 class Columns(NamedTuple):
@@ -56,12 +42,11 @@ class Columns(NamedTuple):
     width: int
 
     @classmethod
-    def covering(cls, task: Task, wanted: Any) -> "Columns":
-        """The `wanted` ones, and at least one. The host leaves out others that are the most."""
-        few = task.backend is HOST and 2 * np.count_nonzero(wanted) < task.width
-        if not few:
-            return cls(None, task.width)
-        return cls(np.flatnonzero(wanted) if wanted.any() else np.arange(1), task.width)
+    def covering(cls, wanted: np.ndarray) -> "Columns":
+        """The `wanted` ones, and at least one; or all, if under half could be left out."""
+        if 2 * np.count_nonzero(wanted) >= len(wanted):
+            return cls(None, len(wanted))
+        return cls(np.flatnonzero(wanted) if wanted.any() else np.arange(1), len(wanted))
 
     @property
     def number(self) -> int:

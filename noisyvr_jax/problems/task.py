@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from noisyvr_jax._arrays import in_dtype, in_numpy, take
 from noisyvr_jax._backend import Backend
@@ -26,6 +27,9 @@ from noisyvr_jax.problems.scores import shifts
 
 ROW_ARRAYS = ("targets", "weights", "target_rest", "offsets", "offset_rest")
 """The fields of a `Task` that have an entry for each row, beside the rows themselves."""
+
+SHARDED_FIELDS = ("rows", "shard_size", *ROW_ARRAYS)
+"""Those that differ from shard to shard."""
 
 
 @pytree
@@ -236,7 +240,11 @@ class Task:
 
     def shares(self) -> Array:
         """Each row's share of the whole weight."""
-        return self.row_weights(self.xp.arange(self.rows.shape[0])) / self.count
+        if self.weights is not None:
+            return self.weights / self.count
+        if self.rows.count is None:
+            return self.xp.full(self.rows.shape[0], 1 / self.count, self.dtype)
+        return self.real_rows() / self.count
 
     def over_rows(self, part: str, z: Array, targets: Array) -> Any:
         """The loss's "value", "slope" or "curvature_at" at each of many rows."""
@@ -261,13 +269,15 @@ class Task:
 
     @property
     def regulariser(self) -> Regulariser:
-        l2, l1 = (
-            self.xp.asarray(x, self.dtype)
-            for x in (self.l2, self.penalty.weight if self.has_l1 else 0)
+        return self.regulariser_in(self.backend, self.dtype)
+
+    def regulariser_in(self, backend: Backend, dtype: Any) -> Regulariser:
+        l1 = self.penalty.weight if self.has_l1 else 0
+        l2, l1, bounds = jax.tree.map(
+            lambda x: backend.xp.asarray(x, dtype), (self.l2, l1, self.bounds)
         )
         own = None if self.separable_penalty else self.penalty_box
-        bounds = self.bounds and tuple(self.xp.asarray(x, self.dtype) for x in self.bounds)
-        return Regulariser(l2, l1, self.has_l1, own, bounds, self.backend)
+        return Regulariser(l2, l1, self.has_l1, own, bounds, backend)
 
     def clipped(self, params: Any) -> Any:
         """The nearest parameters within the bounds."""
@@ -285,6 +295,11 @@ class Task:
         changed = jax.tree.map(lambda x: function(x) if np.ndim(x) else x, self.settings())
         return dataclasses.replace(self, **changed)
 
+    def specs(self, split: PartitionSpec) -> "Task":
+        """For `shard_map`: the rows are `split`, and every device has all the rest."""
+        whole = jax.tree.map(lambda _: PartitionSpec(), self)
+        return dataclasses.replace(whole, **dict.fromkeys(SHARDED_FIELDS, split))  # type: ignore[arg-type]
+
     def total(self, tree: Any) -> Any:
         """Sums over the shards."""
         return tree if self.axis is None else lax.psum(tree, self.axis)
@@ -292,6 +307,17 @@ class Task:
     def largest(self, x: Array) -> Array:
         """The maximum over the shards."""
         return x if self.axis is None else lax.pmax(x, self.axis)
+
+    def agreed(self, tree: Any) -> Any:
+        """The first shard's copy of what every shard has.
+
+        A GPU adds in any order, so the copies drift apart. Devices that branched on their own would
+        wait for ever in different collectives.
+        """
+        if self.axis is None:
+            return tree
+        first = lax.axis_index(self.axis) == 0
+        return self.total(jax.tree.map(lambda x: jnp.where(first, x, 0), tree))
 
     def gathered(self, tree: Any) -> Any:
         """The shards' arrays, end to end."""

@@ -14,38 +14,34 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
-from noisyvr_jax.problems import objective, sensitivities
-from noisyvr_jax.problems.differentiable import moves
+from noisyvr_jax._callback import call_back
+from noisyvr_jax._checks import has_tangent
+from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax.exact.objective import evaluate
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import DenseRows
 from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver.inverse import InverseHessian
+from noisyvr_jax.solver import inverse
 
 T = TypeVar("T")
 Inputs = dict[str, Any]  # Some fields of a task, by name.
 
 _SETTINGS = ("l2", "noise_box", "penalty_box", "loss_family", "bounds")
-_WITHOUT_PASS = {"l2", "penalty_box"}
-_DATA = {
-    "offsets": sensitivities.by_offsets,
-    "weights": sensitivities.by_weights,
-    "targets": sensitivities.by_targets,
-    "rows": sensitivities.by_entries,
-}
+_DATA = ("offsets", "weights", "targets", "rows")
 
 
-def at_optimum(task: Task, params: Params, converged: Any = True) -> Params:
+def at_optimum(task: Task, params: Params, converged: Any = True, backend: str = "auto") -> Params:
     """Returns `params`, which must minimise `task`, with the derivatives of the minimiser.
 
     They are first derivatives, forward or reverse, by any setting, and by the weights, offsets,
     dense rows and real targets. They are NaN unless `converged`, and where the linear solve fails.
     `params` must lie exactly on its zeros under L1, and on its bounds.
     """
-    return _at_optimum(task, params, _hidden_inputs(task), converged)
+    calls_back = backend == "auto" and hosting.can_call_back(task)
+    return _at_optimum(calls_back, task, params, _hidden_inputs(task), converged)
 
 
 def _hidden_inputs(task: Task) -> list[Any]:
@@ -59,26 +55,28 @@ def _hidden_inputs(task: Task) -> list[Any]:
     return jax.closure_convert(use, task)[1]
 
 
-@jax.custom_jvp
-def _at_optimum(task: Task, params: Params, hidden: list[Any], converged: Any) -> Params:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _at_optimum(
+    calls_back: bool, task: Task, params: Params, hidden: list[Any], converged: Any
+) -> Params:
     return params
 
 
-def _at_optimum_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Params, Params]:
+def _at_optimum_jvp(calls_back: bool, primals: Any, tangents: Any) -> tuple[Params, Params]:
     (task, params, _, converged), (changes, _, hidden, _) = primals, tangents
-    names = [name for name in (*_SETTINGS, *_DATA) if moves(getattr(changes, name))]
+    names = [name for name in (*_SETTINGS, *_DATA) if has_tangent(getattr(changes, name))]
     if "targets" in names and task.loss.labels != "real":
         names.remove("targets")
-    if not names and not moves(hidden):
+    if not names and not has_tangent(hidden):
         return params, jax.tree.map(jnp.zeros_like, params)
-    if (reason := _why_undefined(task, names, moves(hidden))) is not None:
+    if (reason := _why_undefined(task, names, has_tangent(hidden))) is not None:
         raise TypeError(f"The optimum cannot be differentiated: {reason}.")
 
     def filled(x: Any) -> Array:
-        return jnp.zeros(x.shape, task.dtype) if not moves(x) else x.astype(task.dtype)
+        return jnp.zeros(x.shape, task.dtype) if not has_tangent(x) else x.astype(task.dtype)
 
     change = jax.tree.map(filled, _read(changes, names))
-    move = _move_of_optimum(*_once((task, params)), change)
+    move = _move_of_optimum(*_once((task, params)), change, calls_back)
     return params, jax.tree.map(
         lambda x: x * jnp.where(converged, 1, jnp.nan).astype(x.dtype), move
     )
@@ -88,7 +86,7 @@ _at_optimum.defjvp(_at_optimum_jvp, symbolic_zeros=True)
 
 
 def _why_undefined(task: Task, names: list[str], by_hidden: bool) -> str | None:
-    if (reason := objective.why_inexact(task)) is not None:
+    if (reason := why_inexact(task)) is not None:
         return f"the objective can only be sampled, since {reason}"
     if not task.separable_penalty:
         return "the penalty is neither None nor L1"
@@ -122,17 +120,10 @@ def _write(task: Task, inputs: Inputs) -> Task:
     return dataclasses.replace(task, **inputs)
 
 
-def _off_the_edge(task: Task, params: Params, names: Any) -> Task:
-    """A count or a level of 0 has a one-sided derivative, which is that at a tiny one."""
-    if "rows" in names and task.noise is not None and task.noise.needs_counts:
-        task = _write(task, {"rows": jnp.where(task.rows.values == 0, 1e-15, task.rows.values)})
-    return sensitivities.off_the_edge(task, params) if "noise_box" in names else task
-
-
 def _placing(task: Task, params: Params) -> Callable[[Any], Array]:
     """Maps other bounds to the parameters, with those that press on a bound still on it."""
     coef, regulariser = params.coef, task.regulariser
-    slopes = objective.evaluate(task, params).gradient.coef + regulariser.ridge_gradient(coef)
+    slopes = evaluate(task, params).gradient[:-1] + regulariser.ridge_gradient(coef)
     slopes = regulariser._replace(bounds=None).least_slopes(coef, slopes)
     lower, upper = regulariser.bounds_for(coef)
     pressing = [(coef <= lower) & (slopes > 0), (coef >= upper) & (slopes < 0)]
@@ -144,96 +135,46 @@ def _placing(task: Task, params: Params) -> Callable[[Any], Array]:
     return placed
 
 
-def _gradient(task: Task, params: Params, inputs: Inputs) -> Array:
-    """G with the signs held fixed, less any terms that `inputs` cannot change."""
-    task = _write(task, inputs)
-    slope = task.regulariser.ridge_gradient(params.coef)
-    slope += task.regulariser.l1_for(slope) * jnp.sign(params.coef)
-    if set(inputs) <= _WITHOUT_PASS:
-        return stack(Params(slope))
-    return stack(Params(slope)) + stack(objective.evaluate(task, params).gradient)
-
-
-@jax.jit
-def _move_of_optimum(task: Task, params: Params, change: Inputs) -> Params:
+@functools.partial(jax.jit, static_argnums=3)
+def _move_of_optimum(task: Task, params: Params, change: Inputs, calls_back: bool) -> Params:
     """−H⁻¹·J·change, in a form that JAX can transpose although its loops have no fixed length."""
     task = _write(task, jax.tree.map(lambda x: jnp.asarray(x, task.dtype), _read(task, change)))
-    nudged, point = _off_the_edge(task, params, change), stack(params)
-    inputs = _read(nudged, change)
+    inputs, point = _read(task, change), stack(params)
     placed = _placing(task, params) if "bounds" in change else lambda bounds: point
+    zeros = jnp.zeros_like(point)
+
+    def place(inputs: Inputs) -> Array:
+        return placed(inputs.get("bounds"))
+
+    def objective(inputs: Inputs, move: Array) -> Array:
+        """F near the optimum, with the signs held fixed. J is its mixed second derivative."""
+        own, moved = _write(task, inputs), unstack(place(inputs) + move, task.intercept)
+        l1 = own.regulariser.l1_for(moved.coef) * jnp.sign(params.coef)
+        return (
+            evaluate(own, moved, 0).value
+            + own.regulariser.ridge(moved.coef)
+            + (l1 * moved.coef).sum()
+        )
 
     def solve(b: Array) -> Array:
+        if calls_back:
+            return call_back(inverse.on_host, jax.eval_shape(lambda: b), task, point, b)
         with jax.default_matmul_precision("highest"):
-            return InverseHessian(task, params)(b)
-
-    def point_and_gradient(inputs: Inputs) -> tuple[Array, Array]:
-        at = placed(inputs.get("bounds"))
-        return at, _gradient(nudged, unstack(task, at), inputs)
+            return inverse.in_trace(task, point, b)
 
     def forward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
-        carried, pushed = jax.jvp(point_and_gradient, (inputs,), (pair[0],))[1]
+        carried, pushed = jax.jvp(
+            lambda x: (place(x), jax.grad(objective, 1)(x, zeros)), (inputs,), pair[:1]
+        )[1]
         return jax.tree.map(jnp.zeros_like, inputs), carried - solve(pushed)
 
     def backward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
-        along = -solve(pair[1])
-        return {name: pull(name, along, pair[1]) for name in inputs}, jnp.zeros_like(along)
-
-    def pull(name: str, along: Array, cotangent: Array) -> Any:
-        """Jᵀ·along. For many inputs, that is how the loss's slopes by them change along it."""
-
-        def change_of(slopes: Callable[[Task, Params], Any]) -> Any:
-            return jax.jvp(functools.partial(slopes, nudged), (params,), (unstack(task, along),))[1]
-
-        if name in _DATA:
-            return change_of(_DATA[name])
-        if name == "noise_box" and task.noise_by_column:
-            return change_of(sensitivities.by_levels)
-        if name == "bounds":
-            pushed = change_of(lambda *at: stack(objective.evaluate(*at).gradient))
-            return jax.vjp(placed, inputs[name])[1](cotangent + pushed)[0]
-        # Reverse mode cannot go through a pass over the rows. Those settings are single numbers.
-        derivative = jax.grad if name in _WITHOUT_PASS else jax.jacfwd
-        return derivative(lambda x: jnp.vdot(along, _gradient(nudged, params, {name: x})))(
-            inputs[name]
-        )
+        pulled = jax.jvp(lambda x: jax.grad(objective)(inputs, x), (zeros,), (-solve(pair[1]),))[1]
+        return jax.tree.map(jnp.add, pulled, jax.vjp(place, inputs)[1](pair[1])[0]), zeros
 
     # `custom_linear_solve` is how JAX is given a linear map with its transpose. It needs them
     # square, so both act on a pair (inputs, parameters), whose leaves must all depend on `change`,
     # even those of an input that stands still, such as one bound of the two.
     nothing = sum(x.ravel()[:0].sum() for x in jax.tree.leaves(change))
-    pair = jax.tree.map(lambda x: x + nothing, (change, jnp.zeros_like(point)))
-    return unstack(task, lax.custom_linear_solve(lambda x: x, pair, forward, backward)[1])
-
-
-def forward_only(tree: T, reason: str) -> T:
-    """The identity. Forward derivatives pass through it; reverse ones raise TypeError(reason)."""
-
-    def guard(x: Any) -> Any:
-        traced = isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
-        return _forward_only(x, reason) if traced else x
-
-    return jax.tree.map(guard, tree)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _forward_only(x: Array, reason: str) -> Array:
-    return x
-
-
-@_forward_only.defjvp
-def _forward_only_jvp(reason: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _forward_only(primals[0], reason), _one_way.bind(tangents[0], reason=reason)
-
-
-def _refuse(*_: Any, reason: str) -> Any:
-    raise TypeError(reason)
-
-
-# The identity on tangents. Only a primitive can wait to raise until it is transposed, which it
-# never is behind a `stop_gradient`.
-_one_way = Primitive("forward_only")
-_one_way.def_impl(lambda x, reason: x)
-_one_way.def_abstract_eval(lambda x, reason: x)
-mlir.register_lowering(_one_way, lambda context, x, reason: [x])
-batching.defvectorized(_one_way)
-ad.deflinear2(_one_way, _refuse)
+    pair = jax.tree.map(lambda x: x + nothing, (change, zeros))
+    return unstack(lax.custom_linear_solve(lambda x: x, pair, forward, backward)[1], task.intercept)

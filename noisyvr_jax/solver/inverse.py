@@ -1,122 +1,164 @@
 """Solves with the true Hessian at an optimum, accurately or not at all.
 
-Under a quadrature a true product costs as much as dozens with `Hessian`. So conjugate gradients
-on the true Hessian take few steps, each preconditioned by a solve with `Hessian`.
+Under a quadrature a true product costs as much as dozens with the Hessian of Newton's steps. So
+conjugate gradients on the true one take few steps, each preconditioned by a solve with the other.
 See "Derivatives of the optimum" in `docs/derivations.md`.
 """
 
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import spread
+from noisyvr_jax._arrays import reciprocal
+from noisyvr_jax._backend import namespace
+from noisyvr_jax.exact.kinds import digits_of, has_exact_hessian
+from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed
-from noisyvr_jax.problems.objective import evaluate
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.quadrature import digits_of
-from noisyvr_jax.problems.stacked import stack, unstack
+from noisyvr_jax.problems.stacked import is_coef, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import preconditioning
-from noisyvr_jax.solver.output_hessians import hessian_at
+from noisyvr_jax.solver.goal import Goal
+from noisyvr_jax.solver.in_trace import Quadratic
+from noisyvr_jax.solver.model import Model, dot
+from noisyvr_jax.solver.passes import KernelPasses
 
 _MAX_STEPS = 40  # Enough for a preconditioner that is off by a factor of a hundred.
 _CHEAP_FACTOR = 100  # In products, of which an accurate solve by the diagonal takes more.
 _MAX_PRODUCTS = 1000  # In one rough solve. The next step goes on from where it stopped.
+_NUDGE = 1e-5  # How far a central difference moves the scores, as a root mean square.
 
 
-class InverseHessian:
-    """H⁻¹ on the entries that L1 and the bounds leave free, as a symmetric map of stacked vectors.
+class _Solving(Model):
+    """A model whose solves go on until the squared error is at most `accuracy`, relatively."""
 
-    Directions in which the objective is flat are left out.
+    accuracy: float
+
+    def is_enough(self, gain: float, likely: float, rest: float) -> bool:
+        return rest <= self.accuracy * gain
+
+
+def on_host(whole: Task, point: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """H⁻¹b on the entries that L1 and the bounds leave free, or NaN if it cannot be found.
+
+    Directions in which the objective is flat are left out. It runs no JAX.
     """
-
-    def __init__(self, task: Task, params: Params) -> None:
-        self._task, self._params = task, params
-        point = stack(params)
-        self._is_coef = spread(jnp.arange(len(point)) < task.width, point.shape)
-        regulariser, coef = task.regulariser, params.coef
-        held = regulariser.at_kink(coef)
-        self._free = ~stack(Params(held)) & (self._is_coef | task.fits_intercept)
-        # The columns in which a shift of all outputs meets neither L1 nor a bound.
-        kinked = (held | (regulariser.l1_for(coef) > 0)).reshape(len(coef), -1).any(axis=1)
-        self._smooth = ~stack(Params(kinked))[:, None]
-        # The error that is allowed, in H's norm and squared: 0.1%, or six digits in float64.
-        self._tolerance = 1e-6 if task.dtype == jnp.float32 else 1e-12
-
-        self._hessian = hessian = hessian_at(task, params.coef, evaluate(task, params, 2).curvature)
-        self._ridge = hessian.ridge
-        _, build, cost = preconditioning.choose(hessian)
-        few = build is preconditioning.by_gram and cost <= _CHEAP_FACTOR
-        build = build if few else preconditioning.by_diagonal
-        self._guess, self._floor, *_ = build(hessian, self._ridge, self._free)
-        self._guess_inverts = few and (task.loss.by_output or not task.output_shape)
-
-    def __call__(self, b: Array) -> Array:
-        """H⁻¹b, or NaN if that cannot be found to the tolerance."""
-        b = self._restrict(self._hessian.centre(self._restrict(b)))
-        size = jnp.abs(b).max()
-
-        def is_done(solve: Solve) -> Array:
-            return solve.size <= self._tolerance * 2 * solve.gain
-
-        def roughly(solve: Solve) -> tuple[Array, Array]:
-            return self._solve_roughly(solve.residual, self._tolerance * 2 * solve.gain)
-
-        b /= jnp.where(size > 0, size, 1)
-        found = conjugate_gradients(
-            self._true_product, b, roughly, is_done, _MAX_STEPS, flexible=True
+    with hosting.on_host(whole) as task:
+        passes, (point, b), tolerance = (
+            KernelPasses(task),
+            hosting.to_host((point, b)),
+            _tolerance(whole),
         )
-        x = self._hessian.uncentre(found.x)
-        # The squared error of the scores from rounding x. No residual shows it, and 1% is allowed.
-        rounding_error = jnp.sum(self._hessian.squares * x * x) * jnp.finfo(x.dtype).eps ** 2
-        sound = is_done(found) & (rounding_error <= 1e-4 * 2 * found.gain)
-        return jnp.where(sound, self._restrict(x) * size, jnp.nan)
+        regulariser, digits = passes.regulariser, digits_of(whole.dtype)
+        hessian = passes.hessian(point, at := passes.evaluate(point, digits), regulariser.l2)
+        free, zeros = _free(task, point), np.zeros_like(point)
+        model = _Solving(passes, regulariser, hessian, zeros, Goal(np.inf, np.inf, np.inf, 0, 0))
+        # An exact Hessian needs one solve. Any other is worth only a digit.
+        model.accuracy = tolerance / 4 if passes.has_exact_hessian else 0.1
+        if preconditioning.choose(hessian).cost <= _CHEAP_FACTOR:  # It also finds flat directions.
+            model.effort = _MAX_PRODUCTS + 1
 
-    def _solve_roughly(self, b: Array, negligible: Array) -> tuple[Array, Array]:
-        """A solution under `Hessian`, and an upper bound on bᵀH⁻¹b there."""
-        least = jnp.where(self._is_coef, self._hessian.convexity, self._hessian.variances)
-        # An exact Hessian needs one solve, or two in float64. Any other is worth only a digit.
-        accuracy = max(self._tolerance, 1e-8) / 4 if self._hessian.is_exact else 0.1
+        def true_product(v: np.ndarray) -> np.ndarray:
+            if passes.has_exact_hessian:
+                return model.multiply(v)
+            move, diagonal = hessian.uncentre(v), hessian.variances + hessian.ridge - hessian.l2
+            h = np.fmin(
+                _NUDGE * np.sqrt(at.columns.total.sum() / dot(v, diagonal * v)), 1 / abs(v).max()
+            )
+            up, down = (
+                passes.evaluate(point + x * move, digits, order=1).gradient for x in (h, -h)
+            )
+            return hessian.centre((up - down) / (2 * h)) + hessian.l2 * v
 
-        def rest(solve: Solve) -> Array:
-            proven = jnp.where(solve.residual == 0, 0, solve.residual**2 / least).sum()
-            return jnp.fmin(proven, solve.size / self._floor)
+        # Flexible conjugate gradients (Notay 2000), as the preconditioner changes at each step.
+        residual, x, gain = (
+            _restrict(task, point, hessian.centre(_restrict(task, point, b))),
+            zeros,
+            0.0,
+        )
+        direction, product, curvature = zeros, zeros, 1.0
+        for _ in range(_MAX_STEPS):
+            rough = model.solve(residual, free, gain * tolerance / model.accuracy)
+            if is_done := rough.gain + rough.rest <= tolerance * gain:
+                break
+            direction = rough.step - dot(rough.step, product) / curvature * direction
+            product = _restrict(task, point, true_product(direction))
+            slope, curvature = dot(direction, residual), dot(direction, product)
+            if not curvature > 0:
+                break
+            x, residual = x + slope / curvature * direction, residual - slope / curvature * product
+            gain += slope**2 / curvature / 2
+        return _checked(whole, hessian.squares, hessian.uncentre(x), gain, is_done)
 
+
+def in_trace(task: Task, point: Array, b: Array) -> Array:
+    """`on_host`, in JAX and in the rows' dtype."""
+    params, tolerance = unstack(point, task.intercept), _tolerance(task)
+    H = Quadratic(task, point, evaluate(task, params, 2))
+    inverse, accuracy = (
+        reciprocal(H.diagonal),
+        max(tolerance, 1e-8) / 4 if has_exact_hessian(task) else 0.1,
+    )
+
+    def restrict(v: Array) -> Array:
+        return _restrict(task, point, v)
+
+    def true_product(v: Array) -> Array:
+        if has_exact_hessian(task):
+            return restrict(H @ v)
+        gradient = jax.grad(
+            lambda x: (
+                evaluate(task, unstack(x, task.intercept), 0).value + task.regulariser.ridge(x[:-1])
+            )
+        )
+        return restrict(H.centre(jax.jvp(gradient, (point,), (H.uncentre(v),))[1]))
+
+    def roughly(outer: Solve) -> tuple[Array, Array]:
         def enough(solve: Solve) -> Array:
-            left = rest(solve)
-            return (left <= accuracy * 2 * solve.gain) | (2 * solve.gain + left <= negligible)
+            return (H.rest(solve) <= accuracy * solve.gain) | (
+                solve.gain + H.rest(solve) <= tolerance * outer.gain
+            )
 
+        precondition = fixed(lambda r: restrict(inverse * r))
         solve = conjugate_gradients(
-            self._product, b, fixed(self._precondition), enough, _MAX_PRODUCTS
+            lambda v: restrict(H @ v), outer.residual, precondition, enough, _MAX_PRODUCTS
         )
-        return solve.x, 2 * solve.gain + jnp.abs(rest(solve))
+        return solve.x, 2 * (solve.gain + abs(H.rest(solve)))
 
-    def _product(self, vector: Array) -> Array:
-        return self._restrict(self._hessian.loss_product(vector) + self._ridge * vector)
+    def is_done(solve: Solve) -> Array:
+        return solve.size <= tolerance * 2 * solve.gain
 
-    def _precondition(self, residual: Array) -> Array:
-        guess = self._restrict(self._guess(self._restrict(residual)))
-        # Where H is flat, its computed inverse P is all rounding, but P·H·P is zero.
-        return self._guess(self._product(guess)) if self._guess_inverts else guess
+    size = abs(b := restrict(H.centre(restrict(b)))).max()
+    found = conjugate_gradients(
+        true_product, b * reciprocal(size), roughly, is_done, _MAX_STEPS, flexible=True
+    )
+    return size * _checked(task, H.squares, H.uncentre(found.x), found.gain, is_done(found))
 
-    def _true_product(self, vector: Array) -> Array:
-        if self._task.sides == 2:  # That is exact too, and does not sort the scores again.
-            return self._product(vector)
-        task, move = self._task, unstack(self._task, self._hessian.uncentre(vector))
-        digits = 0.75 * digits_of(task.dtype)  # In float32, each row's φ″ is good to 3e-5.
 
-        def gradient(params: Params) -> Array:
-            return stack(evaluate(task, params, digits=digits).gradient)
+def _tolerance(task: Task) -> float:
+    """The error that is allowed, in H's norm and squared: 0.1%, or six digits in float64."""
+    return 1e-6 if task.dtype == np.float32 else 1e-12
 
-        product: Any = jax.jvp(gradient, (self._params,), (move,))[1]
-        product += stack(Params(task.regulariser.ridge_gradient(move.coef)))
-        return self._restrict(self._hessian.centre(product))
 
-    def _restrict(self, vector: Array) -> Array:
-        """The free entries, less their mean over the outputs where nothing sees that."""
-        vector = jnp.where(self._free, vector, 0)
-        if self._task.loss.shift_invariant:
-            vector -= jnp.where(self._smooth, vector.mean(axis=1, keepdims=True), 0)
+def _free(task: Task, point: Any) -> Any:
+    return ~stack(Params(task.regulariser.at_kink(point[:-1]))) & (
+        is_coef(point) | task.fits_intercept
+    )
+
+
+def _restrict(task: Task, point: Any, vector: Any) -> Any:
+    """The free entries, less their mean over the outputs where neither L1 nor a bound sees that."""
+    vector = task.xp.where(free := _free(task, point), vector, 0)
+    if not task.loss.shift_invariant:
         return vector
+    has_l1 = stack(Params(task.regulariser.l1_for(point) + 0 * point[:-1])) > 0
+    return vector - vector.mean(axis=1, keepdims=True) * (free & ~has_l1).all(axis=1, keepdims=True)
+
+
+def _checked(task: Task, squares: Any, x: Any, gain: Any, is_done: Any) -> Any:
+    """x, or NaN. Rounding it may move the scores by 1%, which no residual shows."""
+    rounding = (squares * x * x).sum() * float(np.finfo(task.dtype).eps) ** 2
+    return namespace(x).where(is_done & (rounding <= 1e-4 * 2 * gain), x, np.nan)

@@ -1,17 +1,13 @@
-"""Finds how far to go along a step.
+"""Finds how far to go along a step. See "Newton's method" in `docs/derivations.md`."""
 
-See "Newton's method" in `docs/derivations.md`.
-"""
-
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from noisyvr_jax.problems.objective import Curvature, evaluate
-from noisyvr_jax.problems.stacked import stack, unstack, within_bounds
-from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver.state import Line
+from noisyvr_jax.exact.evaluation import Evaluation
+from noisyvr_jax.solver.model import dot
 
 _MAX_TRIES = 60  # Enough to find, by halving, where one huge entry's loss sets in.
 _ARMIJO = 0.1  # At the usual 1e-4, steps can jump from side to side of a loss like |z| for ever.
@@ -20,83 +16,76 @@ _ARMIJO = 0.1  # At the usual 1e-4, steps can jump from side to side of a loss l
 _STEEP, _UNCHANGED = 0.25, 0.9
 
 
-class Trial(NamedTuple):
-    """A point on the line, with the mean loss there, and F's gradient without the penalty's."""
+class Iterate(NamedTuple):
+    """A point, with the pass that was made there.
 
-    length: Any
-    point: Any
-    loss: Any
-    gradient: Any
-    curvature: Curvature
-
-
-class _Bracket(NamedTuple):
-    """The best length so far with F's change and slope there, and a length that is too long."""
-
-    low: Any
-    change: Any
-    slope: Any
-    high: Any
-
-
-def search_line(task: Task, line: Line, once: Any, **options: Any) -> Trial:
-    """A point where F has fallen and is no longer steep; else the start.
-
-    Near the optimum rounding hides F's fall, so the slope decides: F is convex. With `once`, only
-    the first length is tried. `options` are those of `evaluate`.
+    Attributes:
+        smooth: F without the penalty.
+        gradient: That of `smooth`.
     """
-    xp, dot, regulariser = task.xp, task.backend.dot, task.regulariser
-    start = line.slope + line.rise
 
-    def at(length: Array) -> Trial:
-        point = xp.where(length > 0, line.point + length * line.step, line.point)
-        point = within_bounds(task, point)
-        loss, gradient, curvature = evaluate(task, params := unstack(task, point), 2, **options)
-        gradient = gradient._replace(coef=gradient.coef + regulariser.ridge_gradient(params.coef))
-        return Trial(length, point, loss, stack(gradient), curvature)
+    point: np.ndarray
+    smooth: float
+    gradient: np.ndarray
+    evaluation: Evaluation
 
-    def attempt(carry: Any) -> Any:
-        tries, length, old, _, _ = carry
-        trial = at(length)
-        change = trial.loss + regulariser.ridge(trial.point[:-1]) - line.value + length * line.rise
+
+class Line(NamedTuple):
+    """A step, and what is known of F along it.
+
+    Attributes:
+        rise: The penalty's rise over the whole step.
+        first: The length to try first.
+        longest: The largest length to try.
+        error: How far off a value of F may be.
+        slack: A rise of F that is no reason to go back, whatever the slope; or minus infinity.
+    """
+
+    step: np.ndarray
+    rise: float
+    first: float
+    longest: float
+    error: float
+    slack: float
+
+
+def search_line(
+    visit: Callable[[np.ndarray], Iterate], start: Iterate, line: Line
+) -> tuple[Iterate, float]:
+    """A point where F has fallen and is no longer steep, or else the start; and the step's length.
+
+    Near the optimum rounding hides F's fall, so the slope decides: F is convex.
+    """
+    first_slope, length = dot(start.gradient, line.step) + line.rise, line.first
+    # The best length so far, with F's change and slope there, and a length that is too long.
+    low, low_change, low_slope, high = 0.0, 0.0, first_slope, np.inf
+    for tries in itertools.count():
+        trial = visit(start.point + length * line.step if length > 0 else start.point)
+        change = trial.smooth - start.smooth + length * line.rise
         slope = dot(trial.gradient, line.step) + line.rise
-        fell = change <= xp.maximum(xp.minimum(_ARMIJO * length * start, old.change), line.slack)
+
+        fell = change <= max(min(_ARMIJO * length * first_slope, low_change), line.slack)
+        # F cannot have risen where it still falls, or where its whole change is within the error.
+        hidden = slope <= 0 or -length * first_slope <= 2 * line.error
         # After four failures, a huge entry's loss probably rises steeply just ahead. Any point that
         # is no worse is then taken, so that the next Hessian has that row's curvature.
-        blocked = (old.low == 0) & (tries >= 4)
-        # F cannot have risen where it still falls, or where its whole change is within the error.
-        hidden = (slope <= 0) | (-length * start <= 2 * line.error)
-        level = change <= old.change + hidden * line.error
-        level &= (blocked | (slope <= -0.8 * start)) & ~once
-        good = (fell | level) & xp.isfinite(change + slope)
-        steep = slope < xp.where(xp.isinf(old.high), _STEEP, _UNCHANGED) * start
-        goes_on = steep & (length < line.longest) & (tries < _MAX_TRIES)
-        done = (good & ~goes_on) | (length == old.low)
-
-        def further() -> tuple[Array, _Bracket]:
-            longer = length * xp.clip(xp.where(secant > 1, 1.2 * secant, 8), 1.5, 8)
-            longer = xp.where(xp.isinf(old.high), longer, (length + old.high) / 2)
-            best = _Bracket(length, xp.minimum(change, old.change), slope, old.high)
-            return xp.minimum(longer, line.longest), best
-
-        def back() -> tuple[Array, _Bracket]:
-            shorter = xp.where(length > 1, 1, length * xp.clip(secant, 0.1, 0.5))
-            shorter = xp.where(old.low > 0, (old.low + length) / 2, shorter)
-            gives_up = once | (tries >= _MAX_TRIES)
-            return xp.where(gives_up, old.low, shorter), old._replace(high=length)
+        blocked = low == 0 and tries >= 4
+        level = change <= low_change + hidden * line.error and (
+            blocked or slope <= -0.8 * first_slope
+        )
+        good = (fell or level) and np.isfinite(change + slope)
+        steep = slope < (_STEEP if np.isinf(high) else _UNCHANGED) * first_slope
+        if length == low or (good and not (steep and length < line.longest and tries < _MAX_TRIES)):
+            break
+        del trial  # Its arrays may be large.
 
         # Where the secant of the slope crosses zero, as a multiple of the way from the best length.
-        secant = old.slope / (old.slope - slope)
-        secant = xp.where(xp.isfinite(secant), secant, 0)
-        following = task.backend.when(
-            ~done, lambda: task.backend.when(good, further, back()), (length, old)
-        )
-        return tries + 1, *following, done, trial
-
-    zero = xp.zeros((), task.dtype)
-    bracket, blank = (
-        _Bracket(zero, zero, zero + start, zero + xp.inf),
-        task.backend.blank(lambda: at(zero)),
-    )
-    first = np.int32(0), zero + line.first, bracket, np.False_, blank
-    return task.backend.while_loop(lambda carry: ~carry[3], attempt, first)[4]
+        secant = np.nan_to_num(low_slope / (low_slope - slope), posinf=0, neginf=0)
+        if good:
+            low, low_change, low_slope = length, min(change, low_change), slope
+            longer = length * (np.clip(1.2 * secant, 1.5, 8) if secant > 1 else 8)
+            length = min(longer if np.isinf(high) else (length + high) / 2, line.longest)
+        else:
+            high, shorter = length, 1 if length > 1 else length * np.clip(secant, 0.1, 0.5)
+            length = low if tries >= _MAX_TRIES else (low + length) / 2 if low > 0 else shorter
+    return trial, length

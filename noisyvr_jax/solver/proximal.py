@@ -6,40 +6,34 @@ J there shows the face that the step has landed on, and a Newton step along that
 See "Newton's method" in `docs/derivations.md`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from noisyvr_jax._arrays import select
-from noisyvr_jax.problems.boxes import Box
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import Projection
+from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.problems.stacked import inverse_root, stack
-from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver.model import Model, NewtonStep
+from noisyvr_jax.solver.model import Model, NewtonStep, dot
 
-_MAX_ROUNDS, _MAX_FACES = 30, 10
-_SHORTEST = 2.0**-20
+_MAX_ROUNDS, _MAX_FACES, _MAX_HALVINGS = 30, 10, 21
 
 
-def penalty_rise(task: Task, point: Array, step: Array) -> Any:
+def penalty_rise(regulariser: Regulariser, point: np.ndarray, step: np.ndarray) -> float:
     """r(θ + Δ) − r(θ), where both are in the penalty's domain."""
-    if isinstance(task.penalty, Projection):  # Rounding may leave a point just off the set.
+    if isinstance(
+        regulariser.own.open(), Projection
+    ):  # Rounding may leave a point just off the set.
         return 0
-    rise = task.regulariser.penalty_value((point + step)[:-1]) - task.regulariser.penalty_value(
-        point[:-1]
-    )
-    return task.xp.where(task.xp.isfinite(rise), rise, 0)
+    rise = regulariser.penalty_value((point + step)[:-1]) - regulariser.penalty_value(point[:-1])
+    return rise if np.isfinite(rise) else 0
 
 
 class _Point(NamedTuple):
     """Where a round has come to, with the model's slope there."""
 
-    at: Any
-    slope: Any
+    at: np.ndarray
+    slope: np.ndarray
 
 
 class _Move(NamedTuple):
@@ -50,85 +44,66 @@ class _Move(NamedTuple):
         gain: The model's, with the penalty.
     """
 
-    target: Any
-    new: Any
-    product: Any
-    gain: Any
+    target: np.ndarray
+    new: np.ndarray
+    product: np.ndarray
+    gain: float
 
     @property
-    def push(self) -> Array:
+    def push(self) -> np.ndarray:
         """The rate times a subgradient of the penalty at `new`."""
         return self.target - self.new
 
 
-def minimise(model: Model, point: Array, effort: Any) -> NewtonStep:
+def minimise(model: Model, point: np.ndarray) -> NewtonStep:
     """Rounds of a proximal gradient step and a Newton step on its face."""
-    xp, hessian, eps = model.task.xp, model.hessian, np.finfo(point.dtype).eps
-    scales = inverse_root(hessian.variances + model.ridge)
+    hessian, diagonal = model.hessian, model.hessian.variances + model.ridge
     # With an intercept, a constant column has no variance to bound the rate by.
-    longest = inverse_root(hessian.variances + model.ridge + eps**0.5 * hessian.squares)[:-1].max()
-    longest = xp.where(longest > 0, longest**2, 1)
-
-    def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        rounds, last, start, rate, _ = carry
-        rate, first = _descend(model, start, xp.minimum(4 * rate, longest))
-        start = _Point(first.new, start.slope + first.product)
-        so_far = last._replace(gain=last.gain + first.gain)
-        found, second = _newton(model, start, first.target, rate, so_far)
+    rate = longest = (
+        inverse_root(diagonal + hessian.eps**0.5 * hessian.squares)[:-1].max() ** 2 or 1
+    )
+    here, gain, scales = _Point(point, model.gradient), 0.0, inverse_root(diagonal)
+    for _ in range(_MAX_ROUNDS):
+        rate, first = _descend(model, here, min(4 * rate, longest))
+        here = _Point(first.new, here.slope + first.product)
+        found, second = _newton(model, here, first.target, rate, gain + first.gain)
         # The face may be wrong. The residual is a subgradient, so its size would show that.
-        residual = (start.slope + first.push / rate) * model.free
+        residual = (here.slope + first.push / rate) * model.free
         likely = found.gain + ((scales * residual) ** 2 * ~_is_constant(model, residual)).sum() / 2
-        rest = xp.fmin(likely + found.rest, model.proven_rest(residual))
-        step = NewtonStep(second.new - point, so_far.gain + second.gain, rest, found.effort)
-        done = model.enough(step.gain, likely, rest) | ~(first.gain + second.gain > 0)
-        return rounds + 1, step, _Point(second.new, start.slope + second.product), rate, done
-
-    def going(carry: tuple[Any, ...]) -> Array:
-        return ~carry[4] & (carry[0] < _MAX_ROUNDS)
-
-    zero = xp.zeros((), point.dtype)
-    none = NewtonStep(xp.zeros_like(point), zero, zero, effort)
-    carry = np.int32(0), none, _Point(point, model.gradient), longest, np.False_
-    found = model.task.backend.while_loop(going, one_round, carry)[1]
+        rest = np.fmin(likely + found.rest, model.proven_rest(residual))
+        here, gain = (
+            _Point(second.new, here.slope + second.product),
+            gain + first.gain + second.gain,
+        )
+        if model.is_enough(gain, likely, rest) or not first.gain + second.gain > 0:
+            break
     # At the optimum, rounding can make the gain negative. Zero says that there is no step to check.
-    return found._replace(step=hessian.uncentre(found.step), gain=xp.maximum(found.gain, 0))
+    return NewtonStep(hessian.uncentre(here.at - point), np.maximum(gain, 0), rest)
 
 
-def _towards(model: Model, start: _Point, target: Array, rate: Array) -> _Move:
-    task = model.task
-    new = stack(Params(task.regulariser.prox(target[:-1], rate), target[-1]))
-    step = new - start.at
-    product = model.multiply(step)
-    fall = -task.backend.dot(step, start.slope + product / 2)
-    return _Move(target, new, product, fall - penalty_rise(task, start.at, step))
+def _towards(model: Model, start: _Point, target: np.ndarray, rate: float) -> _Move:
+    new = stack(Params(model.regulariser.prox(target[:-1], rate), target[-1]))
+    product = model.multiply(step := new - start.at)
+    fall = -dot(step, start.slope + product / 2)
+    return _Move(target, new, product, fall - penalty_rise(model.regulariser, start.at, step))
 
 
-def _stay(start: _Point, target: Array) -> _Move:
-    return _Move(target, start.at, 0 * start.at, 0 * start.at.sum())
-
-
-def _descend(model: Model, start: _Point, rate: Array) -> tuple[Array, _Move]:
+def _descend(model: Model, start: _Point, rate: float) -> tuple[float, _Move]:
     """A proximal gradient step, and its rate: the largest up to `rate` that does not overshoot.
 
     A negligible overshoot is allowed. Beside one huge column, a rate without any would be too small
     to change the other coefficients' last digit, and so to show their face.
     """
-    xp, dot = model.task.xp, model.task.backend.dot
-
-    def attempt(carry: tuple[Array, _Move, Array]) -> tuple[Array, _Move, Array]:
-        rate = carry[0]
+    while True:
         move = _towards(model, start, start.at - rate * start.slope * model.is_coef, rate)
-        step = move.new - start.at
-        curvature = dot(step, move.product)
-        too_long = (rate * curvature > dot(step, step)) & (curvature > model.goal.aim / 100)
-        return xp.where(too_long, rate / 4, rate), move, too_long
-
-    first = rate, _stay(start, start.at), np.True_
-    return model.task.backend.while_loop(lambda carry: carry[2], attempt, first)[:2]
+        curvature = dot(step := move.new - start.at, move.product)
+        if not (rate * curvature > dot(step, step) and curvature > model.goal.aim / 100):
+            return rate, move
+        rate /= 4
 
 
 def _newton(
-    model: Model, start: _Point, target: Array, rate: Array, so_far: NewtonStep
+    model: Model, start: _Point, target: np.ndarray, rate: float, gain: float
 ) -> tuple[NewtonStep, _Move]:
     """Newton's step on the face of `target`, and a move from it that does not lose.
 
@@ -136,82 +111,55 @@ def _newton(
     If that loses too, it is shortened until it gains, and solved on the face just beyond, as an
     active-set method would. Beside one long row, the shortened step alone gains next to nothing.
     """
-    backend, xp, stay = model.task.backend, model.task.xp, _stay(start, target)
 
-    def solve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        faces, first, old, _ = carry
-        residual = -(start.slope + old.product + old.push / rate) * model.free
-        found = _along_face(model, old.target, rate, residual, first.effort, so_far.gain)
-        move = _towards(model, start, old.target + found.step, rate)
-        rounding = np.finfo(rate.dtype).eps ** 0.5 * abs(found.step).max()
-        left = abs(move.push - old.push).max() > rounding
-        again = left & (found.gain > 0) & ~(move.gain > 0) & (faces < _MAX_FACES)
-        return faces + 1, backend.when(faces == 1, lambda: found, first), move, again
+    def across_faces(move: _Move) -> tuple[NewtonStep, _Move]:
+        """The step on the first face, and the move from the last."""
+        steps = []
+        for _ in range(_MAX_FACES):
+            residual = -(start.slope + move.product + move.push / rate) * model.free
+            steps.append(found := _along_face(model, move.target, rate, residual, gain))
+            old, move = move, _towards(model, start, move.target + found.step, rate)
+            left = abs(move.push - old.push).max() > model.hessian.eps**0.5 * abs(found.step).max()
+            if not (left and found.gain > 0) or move.gain > 0:
+                break
+        return steps[0], move
 
-    def shortened(found: NewtonStep, lost: _Move) -> tuple[_Move, _Move]:
-        """The shortest move that loses, and the one that is half as long."""
-
-        def halve(carry: tuple[Array, _Move, _Move]) -> tuple[Array, _Move, _Move]:
-            length = carry[0] / 2
-            return length, carry[2], _towards(model, start, target + length * found.step, rate)
-
-        def fails(carry: tuple[Array, _Move, _Move]) -> Array:
-            return ~(carry[2].gain > 0) & (carry[0] > _SHORTEST)
-
-        return backend.while_loop(fails, halve, (2 * xp.ones_like(rate), lost, lost))[1:]
-
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        turn, first, origin, best, _ = carry
-        _, found, move, _ = backend.while_loop(
-            lambda carry: carry[3], solve, (np.int32(1), first, origin, np.True_)
-        )
-        again = (turn == 0) & ~(move.gain > 0) & (found.gain > 0)
-        origin, move = backend.when(again, lambda: shortened(found, move), (origin, move))
-        first, best = select(turn == 0, found, first), select(move.gain > best.gain, move, best)
-        return turn + 1, first, origin, best, again
-
-    carry = np.int32(0), so_far, stay, stay, np.True_
-    _, found, _, best, _ = backend.while_loop(lambda carry: carry[4], attempt, carry)
-    return found, best
+    moves = [_Move(target, start.at, np.zeros_like(target), 0)]
+    found, move = across_faces(moves[0])
+    if found.gain > 0 and not move.gain > 0:
+        for halvings in range(_MAX_HALVINGS):
+            lost, move = move, _towards(model, start, target + 0.5**halvings * found.step, rate)
+            if move.gain > 0:
+                break
+        moves.append(across_faces(lost)[1])
+    return found, max([*moves, move], key=lambda x: x.gain)
 
 
 def _along_face(
-    model: Model, target: Array, rate: Array, residual: Array, effort: Any, gain: Array
+    model: Model, target: np.ndarray, rate: float, residual: np.ndarray, gain: float
 ) -> NewtonStep:
     """J·e, where (JHJ + J(I − J)/rate)·e = J·residual. The second term is for a curved face."""
-    task, xp, dot = model.task, model.task.xp, model.task.backend.dot
 
-    def jacobian(vector: Array) -> Array:
-        change = task.backend.call(_prox_jvp, task.penalty_box, target[:-1], rate, vector[:-1])
+    def jacobian(vector: np.ndarray) -> np.ndarray:
+        change = model.regulariser.prox_jacobian(target[:-1], rate, vector[:-1])
         return stack(Params(change, vector[-1]))
 
-    def multiply(vector: Array) -> Array:
+    def multiply(vector: np.ndarray) -> np.ndarray:
         along = jacobian(vector)
         return jacobian(model.multiply(along) + (vector - along) / rate)
 
     # J applied to a generic vector shows which entries can move, and how curved the face is.
-    probe = xp.sin(1 + xp.arange(target.size, dtype=target.dtype)).reshape(target.shape)
+    probe = np.sin(1 + np.arange(target.size)).reshape(target.shape)
     along = jacobian(probe * model.is_coef)
-    curved = xp.nan_to_num(dot(along, probe - along) / dot(along, along))
-    curved = xp.where(curved > 64 * np.finfo(target.dtype).eps, curved / rate, 0)
-    free, ridge = model.free & ((along != 0) | ~model.is_coef), model.ridge + curved * model.is_coef
-    free &= ~_is_constant(model, residual)
-    found = model.solve(jacobian(residual), free, effort, multiply, ridge, gain)
+    curved = dot(along, probe - along) / dot(along, along)
+    ridge = model.ridge + (curved / rate if curved > 64 * model.hessian.eps else 0) * model.is_coef
+    free = model.free & ((along != 0) | ~model.is_coef) & ~_is_constant(model, residual)
+    found = model.solve(jacobian(residual), free, gain, multiply, ridge)
     return found._replace(step=jacobian(found.step))
 
 
-def _is_constant(model: Model, slope: Array) -> Array:
+def _is_constant(model: Model, slope: np.ndarray) -> np.ndarray:
     """Columns whose variance and slope are only rounding, so that their ratio is no step."""
-    squares, eps = model.hessian.squares, np.finfo(slope.dtype).eps
-    flat = model.hessian.variances + model.ridge <= 8 * eps * squares
+    squares = model.hessian.squares
+    flat = model.hessian.variances + model.ridge <= 8 * model.hessian.eps * squares
     return flat & (slope**2 <= 30**2 * model.goal.rounding * squares)
-
-
-@jax.jit
-def _prox_jvp(penalty_box: Box, at: Array, rate: Array, change: Array) -> Array:
-    def prox(x: Array) -> Array:
-        return penalty_box.open().prox(x, rate).astype(x.dtype)
-
-    # A norm has no derivative at zero, where a ball's projection is the identity.
-    moved = jax.jvp(prox, (at,), (change,))[1]
-    return jnp.where(jnp.isfinite(moved), moved, change)

@@ -17,19 +17,22 @@ from jax import Array
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import in_dtype, scale_rows
+from noisyvr_jax.exact.blocks import FlatMatrix
+from noisyvr_jax.exact.evaluation import Evaluation
+from noisyvr_jax.exact.kinds import has_linear_parts
+from noisyvr_jax.exact.moments import noise_curvature
+from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import estimates, means
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.casting import lacks_digits
 from noisyvr_jax.problems.constant import baseline_loss, row_floors
-from noisyvr_jax.problems.objective import Curvature, evaluate
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import perturb
 from noisyvr_jax.problems.smoothness import probe
-from noisyvr_jax.problems.stacked import is_coef, stack, unstack, within_bounds
+from noisyvr_jax.problems.stacked import is_coef, stack, unstack
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver import steps
-from noisyvr_jax.solver.state import Controls, Goal
+from noisyvr_jax.solver import in_trace
 
 RELATIVE_FALL = 3e-4
 """A sampled objective has settled once it moves by under this share of all that it has fallen."""
@@ -72,37 +75,30 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     gained = xp.abs(baseline_loss(task) - value)
     claim = RELATIVE_FALL * gained
 
-    curved, zero = _stand_in(task, params, seed), xp.zeros_like(claim)
-    floors = row_floors(curved)
-    excess = xp.abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
-    controls = Controls(zero + _DAMPING, zero + _DAMPING, task.regulariser.l1.max(), np.int32(0))
-    with jax.default_matmul_precision("highest"):
-        curvature = _clean_curvature(curved, unstack(curved, point))
-        if task.custom_noise:  # It may be dear, so the Hessian's products must not call it.
-            curved = dataclasses.replace(curved, noise_box=box(None))
-        goal = Goal(gained, excess, claim, claim, zero)
-        found = steps.propose(curved, point, stack(gradient), curvature, floors, goal, controls)
-    step, gain, rest = found.step[:3]
-    # Pairs leave the intercept where it is.
-    step = (step * (is_coef(step) | (task.sides == 1))).astype(task.dtype)
+    step, gain, gap, size = task.in_jax(_newton_step, params, gradient, seed, value, claim)
     lengths = xp.asarray(estimates.LENGTHS, task.dtype)
     values = task.in_jax(
-        estimates.along, params, unstack(task, step), ~seed, copies, np.int32(len(lengths))
+        estimates.along,
+        params,
+        unstack(step, task.intercept),
+        ~seed,
+        copies,
+        np.int32(len(lengths)),
     )
     best = xp.where(xp.isnan(values), xp.inf, values).argmin()
     chance = _CHANCE * xp.abs(value) / task.count / copies
-    settled = descent.converged | (gain + rest <= claim)
+    settled = descent.converged | (gap <= claim)
     # A run that is known to be short of the goal takes smaller falls too, as little more is left.
     fall = values[0] - values[best]
     falls = fall > xp.maximum(xp.where(settled, claim, claim / 4), chance)
 
-    imprecise = lacks_digits(task, found.size, task.dtype, claim)
+    imprecise = lacks_digits(task, size, task.dtype, claim)
     converged = ~falls & ~imprecise & settled
     # Earlier steps added their samples' noise to the answer, which a larger sample can remove.
     retry = ~falls & ~converged & ~imprecise & (descent.steps > 0) & (descent.retries < _RETRIES)
     new = Descent(
-        params=unstack(
-            task, within_bounds(task, xp.where(falls, point + lengths[best] * step, point))
+        params=task.clipped(
+            unstack(xp.where(falls, point + lengths[best] * step, point), task.intercept)
         ),
         converged=converged,
         imprecise=imprecise,
@@ -115,21 +111,33 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     return in_dtype(new, task.dtype)
 
 
-def _clean_curvature(task: Task, params: Params) -> Curvature:
+def _newton_step(
+    task: Task, params: Params, gradient: Params, seed: Array, value: Array, claim: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The step, and the `gain`, `gap` and `size` of `in_trace.TracedStep`."""
+    curved, point = _stand_in(task, params, seed), stack(params)
+    floors = row_floors(curved)
+    excess = abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
+    with jax.default_matmul_precision("highest"):
+        at = _clean_curvature(curved, unstack(point, curved.intercept), floors)
+        curved = dataclasses.replace(
+            curved, noise_box=box(None)
+        )  # The products must not draw noise.
+        damping = _DAMPING if has_linear_parts(curved) or task.has_kinks else 0.0
+        found = in_trace.propose(curved, point, stack(gradient), at, damping, claim, excess)
+    # Pairs leave the intercept where it is.
+    step = (found.end - point) * (is_coef(point) | (task.sides == 1))
+    return step, jnp.maximum(found.gain, 0), found.gap, found.size
+
+
+def _clean_curvature(task: Task, params: Params, floors: Any) -> Evaluation:
     """With φ″ at the clean scores, where it also weighs the noise's variance."""
-    curvature = evaluate(dataclasses.replace(task, noise_box=box(None)), params, 2).curvature
-    if task.noise is None:
-        return curvature
-    weights = scale_rows(task.shares(), curvature.rows)
-    if task.keeps_zeros:
-        return curvature._replace(
-            columns=means.combine_rows(task, weights, task.noise_variance).coef
-        )
+    found = evaluate(dataclasses.replace(task, noise_box=box(None)), params, 2, floors=floors)
     if task.custom_noise:
-        variances = task.in_jax(_sampled_variances, probe(task, 256))
+        noise = scale_rows(_sampled_variances(task, probe(task, 256)), found.columns.total[None])
     else:
-        variances = means.mean_variance(task)
-    return curvature._replace(columns=scale_rows(variances, task.total(weights.sum(axis=0))[None]))
+        noise = noise_curvature(task, FlatMatrix(task.rows), found.rows.weights)
+    return found._replace(columns=found.columns._replace(noise=noise))
 
 
 def _sampled_variances(task: Task, draws: Draws) -> Array:

@@ -1,19 +1,16 @@
-"""Finds a Newton step, in the way that the penalty needs."""
+"""Finds Newton's steps, in the way that the penalty needs, and damps them after one has failed."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from noisyvr_jax._arrays import expand
-from noisyvr_jax.problems.objective import Curvature
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import Columns, is_coef, levelled
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.regulariser import Regulariser
+from noisyvr_jax.problems.stacked import is_coef
 from noisyvr_jax.solver import proximal, working_set
-from noisyvr_jax.solver.model import Model, NewtonStep
-from noisyvr_jax.solver.output_hessians import hessian_at
-from noisyvr_jax.solver.state import Controls, Goal
+from noisyvr_jax.solver.goal import Goal
+from noisyvr_jax.solver.line_search import Iterate
+from noisyvr_jax.solver.model import Model, NewtonStep, without_shift
+from noisyvr_jax.solver.passes import Passes
 
 _FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at least the second.
 # Under L1, an undamped solve on text can take thousands of products. It is put off until steps gain
@@ -22,111 +19,111 @@ _STALLED = 1e-4
 
 
 class Proposal(NamedTuple):
-    """A step, with what the Hessian showed on the way.
+    """A step, with what the model showed on the way.
 
     Attributes:
+        gain: As in `NewtonStep`, and so is `longest`.
         rise: How much the penalty rises along the step, at the stage's weight.
         gap: F − F* by the model, or infinity where it was damped or not solved.
-        size: As in `Search`.
-        weight: As in `WorkingSet`.
+        lowers_l1: Whether the step begins a stage with lower L1 weights.
+        undamps: Whether the next step will be damped less.
     """
 
-    step: NewtonStep
-    rise: Any
-    gap: Any
-    size: Any
-    weight: Any
+    step: np.ndarray
+    gain: float
+    longest: float
+    rise: float
+    gap: float
+    lowers_l1: bool
+    undamps: bool
 
 
-def least_damping(dtype: Any) -> float:
-    """Far less than any curvature that the dtype resolves, but enough to keep steps finite."""
-    return float(np.finfo(dtype).eps) ** 1.5
+class Stepper:
+    """What one step hands on to the next.
 
+    Attributes:
+        damping: μ. Under L1 or bounds the Hessian is H + μ·diag H.
+        row_damping: ν. Where the loss has linear parts, each row has at least ν times the curvature
+            of a parabola that falls to the row's floor.
+        weight: The largest L1 weight of the present stage.
+        effort: As in `Model`.
+    """
 
-def first_controls(task: Task, start: Params | None) -> Controls:
-    """A `start` with few non-zeros needs no damping, which would cost a path a step in three."""
-    zero = task.xp.zeros((), task.dtype)
-    damping, weight = zero + _FIRST_DAMPING, zero + (np.inf if task.has_l1 else 0)
-    controls = Controls(damping, damping, weight, np.int32(0))
-    if start is None or not task.has_kinks:
-        return controls
-    count = task.xp.count_nonzero(start.coef)
-    few = (count > 0) & (count <= working_set.independent(task))
-    return controls._replace(damping=task.xp.where(few, zero + least_damping(task.dtype), damping))
+    def __init__(self, passes: Passes, regulariser: Regulariser, start: np.ndarray | None) -> None:
+        self._passes, self._regulariser = passes, regulariser
+        # Far less than any curvature that the dtype resolves, but enough to keep steps finite.
+        self._least = passes.eps**1.5
+        self.damping = self.row_damping = _FIRST_DAMPING
+        self.weight, self.effort = np.inf if regulariser.has_l1 else 0.0, 0
+        # A start with few non-zeros needs no damping, which would cost a path a step in three.
+        if start is not None and 0 < np.count_nonzero(start[:-1]) <= working_set.independent(
+            passes.num_rows, start
+        ):
+            self.damping = self._least
 
-
-def after_line_search(task: Task, controls: Controls, length: Array) -> Controls:
-    """More damping if under half of the step was taken; by row, where the loss has linear parts."""
-    xp, name = task.xp, "row_damping" if has_linear_parts(task) else "damping"
-    old = getattr(controls, name)
-    raised = xp.minimum(xp.maximum(old, _RAISED_DAMPING) / xp.maximum(length, 1e-2), 1)
-    return controls._replace(**{name: xp.where(length < 0.5, raised, old)})
-
-
-def after_step(task: Task, controls: Controls, found: NewtonStep, goal: Goal) -> Controls:
-    """Less damping, and at the end none, since a damped model understates what is left."""
-    xp, least, (damping, row_damping, *_) = task.xp, least_damping(task.dtype), controls
-    lowered = (found.gain > _STALLED * goal.claim) * damping / 10
-    damping = xp.where(found.cut_short, 10 * xp.maximum(damping, _RAISED_DAMPING), lowered)
-    return controls._replace(
-        damping=xp.clip(damping, least, 1),
-        row_damping=xp.maximum((found.gain > goal.claim) * row_damping / 10, least),
-        effort=found.effort,
-    )
-
-
-def propose(
-    task: Task,
-    point: Array,
-    gradient: Array,
-    curvature: Curvature,
-    floors: Any,
-    goal: Goal,
-    controls: Controls,
-) -> Proposal:
-    """The step from `point`, where F without the penalty has this gradient and curvature."""
-    xp, (damping, row_damping, weight, effort), least = task.xp, controls, None
-    if has_linear_parts(task):
-        least = row_damping * _secants(task, curvature.scores, floors)
-    if task.has_kinks:
-        weight, signs, slopes = working_set.choose(task, point, gradient, weight)
-        columns = Columns.covering(task, (signs[:-1] != 0).reshape(task.width, -1).any(axis=1))
-        point, signs, slopes, gradient = map(columns.take, (point, signs, slopes, gradient))
-        hessian = hessian_at(task, point[:-1], curvature, least, columns)
-        gradient = (gradient + slopes) * ((signs != 0) | ~is_coef(point))
-        reaches = working_set.reaches(hessian.task, point, goal)
-        model = Model(hessian, gradient, goal, damping, reaches)
-        found = working_set.minimise(model, point, signs, effort)
-        rise = (slopes * found.step).sum()
-        rest = xp.where(weight > task.regulariser.l1.max(), xp.inf, found.rest)
-        found = found._replace(step=levelled(task, columns.put(found.step)), rest=rest)
-    else:
-        hessian = hessian_at(task, point[:-1], curvature, least)
-        model, rise = Model(hessian, gradient, goal), 0.0
-        if task.penalty is None:
-            found = model.minimise(effort)
+    def propose(self, here: Iterate, goal: Goal) -> Proposal:
+        passes, regulariser = self._passes, self._regulariser
+        weight, damping = self.weight, self.damping
+        if regulariser.has_kinks:
+            model, found, rise = self._on_working_set(here, goal)
         else:
-            found = proximal.minimise(model, point, effort)
-            rise = proximal.penalty_rise(task, point, found.step)
-    gap = hessian.overstatement * found.gain + found.rest
-    applied = xp.maximum(damping * task.has_kinks, row_damping * has_linear_parts(task))
-    gap = xp.where(applied > 2 * least_damping(task.dtype), xp.inf, gap)
-    return Proposal(found, rise, gap, (hessian.squares * point * point).sum(), weight)
+            hessian = passes.hessian(here.point, here.evaluation, regulariser.l2, self.row_damping)
+            model = Model(passes, regulariser, hessian, here.gradient, goal, self.effort)
+            found = (
+                model.minimise()
+                if regulariser.own is None
+                else proximal.minimise(model, here.point)
+            )
+            rise = (
+                0
+                if regulariser.own is None
+                else proximal.penalty_rise(regulariser, here.point, found.step)
+            )
 
+        gap = passes.overstatement(here.point, here.evaluation) * found.gain + found.rest
+        if (
+            max(damping * regulariser.has_kinks, self.row_damping * passes.has_linear_parts)
+            > 2 * self._least
+        ):
+            gap = np.inf
 
-def has_linear_parts(task: Task) -> bool:
-    """The logistic and softmax losses are nearly linear only where a row is far wrong.
+        # Damping falls, and at the end vanishes, since a damped model understates what is left.
+        lowered = damping / 10 if found.gain > _STALLED * goal.claim else 0
+        self.damping = np.clip(
+            10 * max(damping, _RAISED_DAMPING) if found.cut_short else lowered, self._least, 1
+        )
+        self.row_damping = max(self.row_damping / 10 if found.gain > goal.claim else 0, self._least)
+        self.effort = model.effort
+        undamps = regulariser.has_kinks and self.damping < damping
+        return Proposal(
+            found.step, found.gain, found.longest, rise, gap, self.weight < weight, undamps
+        )
 
-    A pair's loss is curved wherever it has a slope, and a log link everywhere.
-    """
-    loss = task.loss
-    return not (loss.quadratic or loss.flat_tails or loss.pairs) and loss.log_link is None
+    def after_short_step(self, length: float) -> None:
+        """More damping; by row, where the loss has linear parts."""
+        name = "row_damping" if self._passes.has_linear_parts else "damping"
+        setattr(self, name, min(max(getattr(self, name), _RAISED_DAMPING) / max(length, 1e-2), 1))
 
-
-def _secants(task: Task, scores: Array, floors: Any) -> Array:
-    """The curvature of the parabola that has each row's loss and slope, and its floor."""
-    xp, info = task.xp, np.finfo(task.dtype)
-    values, slopes = (task.over_rows(part, scores, task.targets) for part in ("value", "slope"))
-    excess = values if floors is None else values - floors
-    excess = xp.maximum(excess, 64 * info.eps * abs(values) + info.tiny)
-    return slopes**2 / expand(2 * excess, slopes.ndim)
+    def _on_working_set(self, here: Iterate, goal: Goal) -> tuple[Model, NewtonStep, float]:
+        passes, regulariser = self._passes, self._regulariser
+        self.weight, signs, slopes = working_set.choose(
+            regulariser, here.point, here.gradient, self.weight, passes.num_rows
+        )
+        wanted = signs[:-1].reshape(len(signs) - 1, -1).any(axis=1)
+        hessian = passes.hessian(
+            here.point, here.evaluation, regulariser.l2, self.row_damping, wanted
+        )
+        columns = hessian.rows.columns
+        point, signs, slopes, gradient = map(
+            columns.take, (here.point, signs, slopes, here.gradient)
+        )
+        gradient, own = (
+            (gradient + slopes) * ((signs != 0) | ~is_coef(point)),
+            regulariser.on(columns.kept),
+        )
+        reaches = working_set.reaches(own, point[:-1], goal)
+        model = Model(passes, own, hessian, gradient, goal, self.effort, self.damping, reaches)
+        found = working_set.minimise(model, point, signs)
+        rest = np.inf if self.weight > regulariser.l1.max() else found.rest
+        step = without_shift(passes, regulariser, columns.put(found.step))
+        return model, found._replace(step=step, rest=rest), (slopes * found.step).sum()

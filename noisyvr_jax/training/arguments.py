@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from noisyvr_jax._checks import all_finite, check_scalar, is_known_number, is_traced
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.boxes import Box, box
 from noisyvr_jax.problems.constant import best_constant, first_guess
-from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, check_no_overflow, checked_params, exact_objective
 from noisyvr_jax.problems.task import Task

@@ -1,10 +1,11 @@
 """Last stages for a run of set length, which `fit` leaves out and the front ends ask for."""
 
-from noisyvr_jax.problems.objective import why_inexact
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems.problem import exact_objective
-from noisyvr_jax.solver.state import Target, Verdict
-from noisyvr_jax.training import newton_stage, programs, sampled_stages
+from noisyvr_jax.solver.goal import Target, Verdict
+from noisyvr_jax.training import programs, sampled_stages
 from noisyvr_jax.training.call import Call, prepared
+from noisyvr_jax.training.optimum import optimum
 from noisyvr_jax.training.report import Outcome
 
 FAR_OFF = 1e-3
@@ -31,7 +32,7 @@ def of_gap(call: Call, outcome: Outcome) -> Outcome:
     if why_inexact(task) is not None:
         return _of_sampled_gap(call, outcome)
     # Newton's predicted gain can be far off, so the fall is measured. That is usually one step.
-    end = newton_stage.found_from(call, Target(task.dtype, share=FAR_OFF / 3), result.params)
+    end = optimum(task, Target(task.dtype, share=FAR_OFF / 3), result.params)
     value = float(exact_objective(task, result.params))
     left, whole = value - float(end.value), abs(float(end.baseline - end.value))
     return outcome._replace(share_left=left / max(whole, left) if left > 0 else 0.0)

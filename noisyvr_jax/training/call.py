@@ -27,7 +27,7 @@ class Call(NamedTuple):
     Attributes:
         newton_steps: The most that may be taken.
         traced: Whether any argument is traced.
-        through_steps: Whether a forward derivative would have to go through the steps.
+        backend: `fit`'s.
     """
 
     job: Job
@@ -37,7 +37,7 @@ class Call(NamedTuple):
     progress: bool | None
     observer: Observer | None
     traced: bool
-    through_steps: bool
+    backend: str
 
 
 Stage = Callable[[Call, Any], Outcome]

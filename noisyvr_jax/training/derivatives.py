@@ -1,15 +1,22 @@
 """Gives the result of `fit` its derivatives."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import linear_call
 
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax.problems.objective import why_inexact
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.solver.implicit import at_optimum, forward_only
+from noisyvr_jax.solver.implicit import at_optimum
 from noisyvr_jax.training.report import Outcome
+
+T = TypeVar("T")
 
 
 def why_not_implicit(problem: Problem, seeks_optimum: bool, monitor: Any, mesh: Any) -> str | None:
@@ -29,7 +36,11 @@ def why_not_implicit(problem: Problem, seeks_optimum: bool, monitor: Any, mesh: 
 
 
 def differentiable(
-    solve: Callable[..., Outcome], problem: Problem, obstacle: str | None, **arguments: Any
+    solve: Callable[..., Outcome],
+    problem: Problem,
+    obstacle: str | None,
+    backend: str,
+    **arguments: Any,
 ) -> Outcome:
     """`solve(problem, **arguments)`, with the optimum's derivatives unless there is an obstacle.
 
@@ -46,5 +57,39 @@ def differentiable(
     outcome = solve(fixed, **arguments)
     if not is_traced((problem, result := outcome.result)):
         return outcome
-    params = at_optimum(task_of(problem).separated(), result.params, result.converged)
+    params = at_optimum(task_of(problem).separated(), result.params, result.converged, backend)
     return outcome._replace(result=result._replace(params=params, last_params=params))
+
+
+def forward_only(tree: T, reason: str) -> T:
+    """The identity. Forward derivatives pass through it; reverse ones raise TypeError(reason)."""
+
+    def guard(x: Any) -> Any:
+        traced = isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
+        return _forward_only(x, reason) if traced else x
+
+    return jax.tree.map(guard, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _forward_only(x: Array, reason: str) -> Array:
+    return x
+
+
+@_forward_only.defjvp
+def _forward_only_jvp(reason: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def refuse(*_: Any) -> Any:
+        raise TypeError(reason)
+
+    # `refuse` runs only if this zero is transposed, which it never is behind a `stop_gradient`.
+    zero = linear_call(lambda _, x: x, refuse, (), _one_zero(jax.lax.stop_gradient(tangents[0])))
+    return _forward_only(primals[0], reason), tangents[0] + zero
+
+
+@custom_vmap
+def _one_zero(x: Array) -> Array:
+    """A zero that depends on `x`, and that a grid's runs share: `linear_call` cannot be batched."""
+    return jnp.zeros((), x.dtype)
+
+
+_one_zero.def_vmap(lambda size, batched, x: (_one_zero(x), False))

@@ -12,7 +12,7 @@ from noisyvr_jax._checks import all_finite, is_in_trace, is_traced
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax.engines.base import Tuning
 from noisyvr_jax.problems.rows import TILE
-from noisyvr_jax.solver.state import Verdict
+from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import checks, programs, stopping
 from noisyvr_jax.training.call import Call, in_strides
 from noisyvr_jax.training.job import Job

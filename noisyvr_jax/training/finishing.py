@@ -1,63 +1,23 @@
-"""The parts of a finish by Newton's method: `begin` it, `take_steps`, and `conclude`.
+"""What follows a run's last stage: the result of Newton's steps, of refits, or of sampled steps."""
 
-A sampled objective has only refits, and `descend`.
-"""
+from typing import Any
 
-from typing import Any, NamedTuple
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import select
-from noisyvr_jax._backend import TRACED
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import sampled
-from noisyvr_jax.solver import search as newton
-from noisyvr_jax.solver.state import Search, Target, Verdict
+from noisyvr_jax.solver.goal import Found, Verdict
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.refits import Refits
 from noisyvr_jax.training.result import FitResult, FitState
 
 _LEAST_SAMPLES = 2**15  # In a sampled step, whose sampling error is then within the tolerance.
-
-
-class Found(NamedTuple):
-    """What is kept of a `Search` that has ended."""
-
-    params: Params
-    value: Any
-    baseline: Any
-    gap: Any
-    steps: Any
-    verdict: Any
-
-    @classmethod
-    def outline(cls, task: Task) -> "Found":
-        number, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (task.dtype, np.int32))
-        return cls(task.params_outline(), number, number, number, count, count)
-
-    @classmethod
-    def by(cls, task: Task, search: Search) -> "Found":
-        params, steps = newton.answer(task, search), task.xp.maximum(search.steps, 0)
-        return cls(params, search.value, search.baseline, search.gap, steps, search.verdict)
-
-
-def take_steps(
-    job: Job, target: Target, search: Search, history: Any, stop: Array
-) -> tuple[Search, Any]:
-    """Goes on until `stop` steps have been taken. Each has an entry in a `history`."""
-
-    def step(carry: tuple[Search, Any]) -> tuple[Search, Any]:
-        search = newton.advance(job.task, target, carry[0])
-        return search, job.recorded(carry[1], search.steps, newton.answer(job.task, search))
-
-    return TRACED.while_loop(lambda c: ~c[0].done & (c[0].steps < stop), step, (search, history))
 
 
 def conclude(job: Job, found: Found, epochs_run: Any) -> FitResult:

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._checks import check_count, check_scalar, is_traced
+from noisyvr_jax._checks import check_count, check_name, check_scalar, is_traced
 from noisyvr_jax.engines import shards
+from noisyvr_jax.exact.certificate import why_uncertified
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.methods.registry import (
-    NEWTON,
     check_newton,
     choose_method,
     is_auto,
@@ -21,15 +22,12 @@ from noisyvr_jax.methods.registry import (
     seeks_optimum,
 )
 from noisyvr_jax.problems.boxes import box
-from noisyvr_jax.problems.certificate import why_uncertified
-from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.solver.state import MOST_STEPS, Target
-from noisyvr_jax.training import arguments, newton_stage, programs, stages
+from noisyvr_jax.solver.goal import MOST_STEPS, Found
+from noisyvr_jax.training import arguments, programs, stages
 from noisyvr_jax.training.call import Call, Observer, Stage
 from noisyvr_jax.training.derivatives import differentiable, why_not_implicit
-from noisyvr_jax.training.finishing import Found
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.plan import check_settings, make_plan
 from noisyvr_jax.training.report import Advice, Outcome, shortfall
@@ -58,6 +56,7 @@ def fit(
     monitor: Callable[[Params], Any] | None = None,
     progress: bool | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    backend: str = "auto",
 ) -> FitResult:
     """Minimises a problem. None always means "choose well". `jit` and `vmap` can trace the call.
 
@@ -91,6 +90,8 @@ def fit(
         progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
         mesh: Devices to shard the rows over. Under `jax.distributed`, each process passes a
             problem with its own rows.
+        backend: "auto" uses the compiled kernels where they are faster, and from a trace calls
+            them back. "jax" keeps all in JAX, so that the call can be exported.
 
     Returns:
         A `FitResult`. Called directly, `fit` warns if the run diverged, or was to converge and
@@ -118,6 +119,7 @@ def fit(
         monitor=monitor,
         progress=progress,
         mesh=mesh,
+        backend=backend,
     )
     if (message := complaint(problem, outcome)) is not None:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -131,10 +133,12 @@ def solve_differentiably(
     tol: Any = None,
     monitor: Any = None,
     mesh: Any = None,
+    backend: str = "auto",
     **others: Any,
 ) -> Outcome:
     """`solve`, with the derivatives of `fit`."""
     arguments.check_problem(problem)
+    check_name("backend", backend, ("auto", "jax"))
     if tol is not None:
         tol = check_scalar("tol", tol)
         if (reason := why_uncertified(task_of(problem).separated())) is not None:
@@ -142,9 +146,9 @@ def solve_differentiably(
             tol = None
     seeks = seeks_optimum(optimizer, others.get("epochs"))
     obstacle = why_not_implicit(problem, seeks, monitor, mesh)
-    fixed = {"optimizer": optimizer, "monitor": monitor, "mesh": mesh}
-    run = functools.partial(solve, **fixed, through_steps=bool(obstacle))
-    return differentiable(run, problem, obstacle, tol=tol, **others)
+    fixed = {"optimizer": optimizer, "monitor": monitor, "mesh": mesh, "backend": backend}
+    run = functools.partial(solve, **fixed)
+    return differentiable(run, problem, obstacle, backend, tol=tol, **others)
 
 
 def complaint(problem: Problem, outcome: Outcome) -> str | None:
@@ -179,7 +183,7 @@ def solve(
     mesh: Any = None,
     observer: Observer | None = None,
     assess: Stage | None = None,
-    through_steps: bool = True,
+    backend: str = "auto",
 ) -> Outcome:
     """`fit`, which reports and does not warn. `assess` judges a run that got no verdict."""
     hashing.check_key(key)
@@ -198,7 +202,7 @@ def solve(
         newton_steps = min(epochs // 2, MOST_STEPS)  # Each costs at least two epochs.
     resume = resume and resume._replace(history=None)
     traced = is_traced((job, key, init, resume))
-    call = Call(job, init, resume, newton_steps, progress, observer, traced, through_steps)
+    call = Call(job, init, resume, newton_steps, progress, observer, traced, backend)
     asks_for_epochs = any(x is not None for x in (monitor, learning_rate, *settings.values()))
     call, chosen = stages.choose(call, key, epochs, asks_for_epochs)
     if resume is not None:
@@ -215,13 +219,6 @@ def solve(
         arguments.check_start(task_of(problem), init)
     outcome = outcome._replace(tol=tol, has_set_length=epochs is not None, has_counts=has_counts)
     return outcome if mesh is None else outcome._replace(result=_on(mesh, outcome.result))
-
-
-def optimum_from(problem: Problem, start: Params) -> Found:
-    """Where Newton's steps on an exact objective end, with a verdict even if they are traced."""
-    job = _job(problem, NEWTON, None, None, {}, None, start, None, None, None)
-    call = Call(job, start, None, MOST_STEPS, False, None, is_traced((job, start)), False)
-    return newton_stage.found_from(call, Target(job.task.dtype), start)
 
 
 def _job(

@@ -13,9 +13,9 @@ from noisyvr_jax._arrays import in_numpy
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._programs import run_compiled
 from noisyvr_jax._pytrees import pytree, static
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.boxes import Box
-from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 

@@ -141,7 +141,8 @@ def finish(job: Job, run: Run) -> FitResult:
         epoch=job.epoch + run.epochs_run,
         shape=xp.asarray(job.shape),
     )
-    sound = stopping.is_sound(task, snapshot.params)
+    last_params = task.agreed(snapshot.params)
+    sound = stopping.is_sound(task, last_params)
     sound &= stopping.clean_objective(task, params) <= run.limit
     converged = run.converged & sound
     if job.converges and task.custom_noise:  # Its draws are rounded as the rows are.
@@ -149,7 +150,7 @@ def finish(job: Job, run: Run) -> FitResult:
     elif job.tol is not None:  # The certificate is of the rows as they were cast.
         converged &= ~was_erased(task)
     return FitResult(
-        params, task.clipped(snapshot.params), state, run.history, run.epochs_run, ~sound, converged
+        params, task.clipped(last_params), state, run.history, run.epochs_run, ~sound, converged
     )
 
 
@@ -165,7 +166,8 @@ def _answer_in(job: Job, snapshot: Snapshot) -> Any:
         params = evaluation_params(snapshot.optimizer, snapshot.params)
     else:
         params = select(snapshot.average.weight > 0, snapshot.average.mean, snapshot.params)
-    return job.task.clipped(params)  # Rounding may have left it just beyond a bound.
+    # Rounding may have left it just beyond a bound.
+    return job.task.clipped(job.task.agreed(params))
 
 
 def steps_taken(job: Job, run: Run) -> Array:

@@ -1,24 +1,23 @@
-"""The stage of Newton's steps: on the host, called back from a trace, or compiled."""
+"""The stage of Newton's steps."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from noisyvr_jax._arrays import in_dtype
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._progress import progress_bar
+from noisyvr_jax.exact.kinds import is_counted
 from noisyvr_jax.problems import hosting
-from noisyvr_jax.problems.expectation import is_counted
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver import search as newton
-from noisyvr_jax.solver.dispatch import on_host_if_possible
-from noisyvr_jax.solver.state import Target, Verdict
-from noisyvr_jax.training import host_steps, programs
-from noisyvr_jax.training.call import Call, in_strides
-from noisyvr_jax.training.finishing import Found
+from noisyvr_jax.solver.goal import Found, Target, Verdict
+from noisyvr_jax.training import finishing, optimum, programs
+from noisyvr_jax.training.call import Call
+from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
 
@@ -27,14 +26,9 @@ _TYPICAL_NODES = 32  # Of a quadrature, each of which costs as much as a pass.
 
 
 def is_small(task: Task) -> bool:
-    """Whether more digits are nearly free, and epochs could not repay their compiling."""
+    """Whether more digits are nearly free."""
     nodes = _TYPICAL_NODES if is_counted(task) else 1
     return task.num_samples * task.rows.mean_length * nodes <= _SMALL_ENTRIES
-
-
-def is_compiled(call: Call) -> bool:
-    """Whether the steps must be compiled, as the host cannot take them."""
-    return not _is_direct(call) and not _calls_back(call)
 
 
 def steps(call: Call, before: Outcome | None) -> Outcome:
@@ -45,13 +39,19 @@ def steps(call: Call, before: Outcome | None) -> Outcome:
     start = call.init if (earlier := ran or call.resume) is None else earlier.params
     small, epochs_run = is_small(job.task), np.int32(0) if ran is None else ran.epochs_run
     target = Target(job.task.dtype, job.tol, call.newton_steps, polish=small, warms=job.converges)
-
-    run = _on_host if _is_direct(call) and not is_traced(ran) else _in_jax
     history = job.blank_history() if job.plan is None else None  # Only "newton" counts its steps.
-    found, result = run(call, target, start, epochs_run, history)
+
+    if not (call.traced or is_traced(ran) or hosting.working_dtype(job.task) is None):
+        found, history = _directly(call, target, start, history)
+    elif history is None and optimum.calls_back(job.task, call.backend):
+        found = optimum.called_back(job.task, target, start)
+    else:
+        found, history = programs.minimise(job, target, start, history)
+    result = _result(job, found, epochs_run)
     if ran is not None and ran.history is not None:
         history = programs.record(job, ran.history, epochs_run, result.params)
-        result = result._replace(history=history)
+    result = result._replace(history=history)
+
     if not is_traced(found):
         gap = float(found.gap) if np.isfinite(found.gap) else None
         epochs = before.epochs if before else 0
@@ -61,66 +61,36 @@ def steps(call: Call, before: Outcome | None) -> Outcome:
     return Outcome(result)
 
 
-def found_from(call: Call, target: Target, start: Params) -> Found:
-    """Where a search from `start` ends, with no bar or observer."""
-    call = call._replace(progress=False, observer=None)
-    run = _on_host if _is_direct(call) else _in_jax
-    found, result = run(call, target, start, np.int32(0), None)
-    return found._replace(params=result.params)  # The host's own may lack the empty columns.
-
-
-def _is_direct(call: Call) -> bool:
-    return not call.traced and hosting.runs_on_host(call.job.task, call.init, call.resume)
-
-
-def _calls_back(call: Call) -> bool:
-    """A callback must not run JAX, as a user's loss or monitor does, and has no derivative."""
+def _directly(call: Call, target: Target, start: Any, history: Any) -> tuple[Found, Any]:
+    """Where the steps end, and the `history` with an entry for each."""
     job = call.job
-    plain = hosting.is_built_in(job.task) and job.monitor_box.open() is None
-    return call.traced and plain and hosting.can_call_back(job.task) and not call.through_steps
 
-
-def _on_host(
-    call: Call, target: Target, start: Any, epochs_run: Any, history: Any
-) -> tuple[Found, FitResult]:
-    """Where the steps end, and the result. Each step has an entry in a `history`."""
-
-    def watch(count: Any, answer: Callable[[], Params]) -> None:
+    def watch(count: int, params: Params) -> None:
         nonlocal history
         bar.update()
         if history is not None:
-            history = programs.record(call.job, history, count, answer())
+            history = programs.record(job, history, np.int32(count), in_dtype(params, target.dtype))
         if call.observer is not None:
-            call.observer(jax.device_get(answer()))
+            call.observer(in_dtype(params, target.dtype))
 
     with progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar:
-        found, result = host_steps.run(call.job, target, start, epochs_run, watch)
-    result = result or programs.conclude(call.job, found, epochs_run)
-    return found, result._replace(history=history)
+        is_watched = not bar.disable or history is not None or call.observer is not None
+        found = optimum.directly(
+            job.task, target, start, call.backend, job.mesh, watch if is_watched else None
+        )
+    return found, history
 
 
-def _traced(task: Task, target: Target, start: Any) -> Found:
-    return Found.by(task, newton.minimise(task, target, start))
-
-
-def _in_jax(
-    call: Call, target: Target, start: Any, epochs_run: Any, history: Any
-) -> tuple[Found, FitResult]:
-    """As `_on_host`."""
-    job, stride = call.job, None if call.observer else 1
-
-    def advance(carry: Any, first: int, stop: int) -> tuple[Any, Any]:
-        search, history = programs.take_steps(job, target, *carry, stop)
-        if call.observer is not None:
-            call.observer(jax.device_get(programs.found_by(job, search).params))
-        return (search, history), search.done
-
-    if _calls_back(call):
-        ways = host_steps.called_back, _traced
-        found = on_host_if_possible(*ways, Found.outline(job.task), job.task, target, start)
-    else:
-        with progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar:
-            carry = programs.begin(job, target, start), history
-            search, history = in_strides(advance, carry, target.most_steps, bar, stride)
-        found = programs.found_by(job, search)
-    return found, programs.conclude(job, found, epochs_run)._replace(history=history)
+def _result(job: Job, found: Found, epochs_run: Any) -> FitResult:
+    """The host makes it if it can. The state of an optax chain needs JAX."""
+    needs_jax = job.plan is not None and not job.plan.engine.row_fields
+    if needs_jax or not hosting.runs_on_host(job.task, found, job.step, epochs_run):
+        return programs.conclude(job, found, epochs_run)
+    with hosting.on_host(job.task, job.task.dtype) as task:
+        step, epoch, *arguments = hosting.to_host(
+            (job.step, job.epoch, found, epochs_run), task.dtype
+        )
+        result = finishing.conclude(
+            dataclasses.replace(job, task=task, step=step, epoch=epoch), *arguments
+        )
+        return hosting.from_host(in_dtype(result, task.dtype), job.task)

@@ -16,10 +16,10 @@ from noisyvr_jax.engines.chain import CHAIN, EXACT_CHAIN
 from noisyvr_jax.engines.columns.engine import COLUMNS
 from noisyvr_jax.engines.dense.engine import DENSE
 from noisyvr_jax.engines.lazy import LAZY
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.methods.base import Method
 from noisyvr_jax.methods.chain import Chain
 from noisyvr_jax.optimizers.schedules import InverseTime
-from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.task import Task
 
 _LEAST_STEPS = 2048  # Larger batches would leave an epoch too few steps.

@@ -9,7 +9,7 @@ import numpy as np
 from noisyvr_jax._backend import in_float64
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.noises import EntryNoise
-from noisyvr_jax.solver.state import Verdict
+from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training.report import Outcome
 
 

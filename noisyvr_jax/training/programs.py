@@ -15,11 +15,9 @@ from noisyvr_jax._arrays import in_numpy
 from noisyvr_jax._backend import HOST
 from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._programs import run_compiled
-from noisyvr_jax.engines import shards
 from noisyvr_jax.engines.base import Tuning
 from noisyvr_jax.problems import estimates, resampling
-from noisyvr_jax.solver import search
-from noisyvr_jax.solver.state import ROW_FIELDS, Search
+from noisyvr_jax.solver import in_trace
 from noisyvr_jax.training import finishing, loop, stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState
@@ -78,9 +76,7 @@ answer = Program(loop.answer)
 finish = Program(loop.finish, FitResult)
 is_imprecise = Program(lambda job, params: stopping.is_imprecise(job.task, params))
 spoilt_row = Program(lambda job, samples: job.task.in_jax(estimates.spoilt_row, samples))
-begin = Program(lambda job, target, start: search.begin(job.task, target, start), Search)
-take_steps = Program(finishing.take_steps, (Search, object))
-found_by = Program(lambda job, ended: finishing.Found.by(job.task, ended))
+minimise = Program(lambda job, *arguments: in_trace.minimise(job.task, *arguments, job.recorded))
 record = Program(Job.recorded)
 conclude = Program(finishing.conclude, FitResult)
 descend = Program(finishing.descend)
@@ -117,13 +113,9 @@ def _specs(job: Job, kind: type) -> Any:
         return kind(**dict.fromkeys(kind._fields, _WHOLE) | dict.fromkeys(split, _SPLIT) | fields)
 
     if kind is Job:
-        specs = jax.tree.map(lambda _: _WHOLE, job)
-        rows: dict[str, Any] = dict.fromkeys(shards.ROW_FIELDS, _SPLIT)
-        return dataclasses.replace(specs, task=dataclasses.replace(specs.task, **rows))
+        return dataclasses.replace(jax.tree.map(lambda _: _WHOLE, job), task=job.task.specs(_SPLIT))
     if kind is Tuning:
         return whole(Tuning, ["pool", "row_sizes"])
-    if kind is Search:
-        return whole(Search, ROW_FIELDS)
     if kind is loop.Run and row_fields:
         return whole(loop.Run, packed=whole(job.plan.engine.packed_type, row_fields))
     if kind is FitResult and row_fields and job.plan.method.row_fields:

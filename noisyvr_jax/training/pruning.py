@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand
-from noisyvr_jax.problems import means
-from noisyvr_jax.problems.objective import evaluate, why_inexact
+from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax.exact.objective import evaluate
+from noisyvr_jax.problems import hosting, means
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem, task_of
@@ -36,9 +37,7 @@ def _prune(problem: Problem, params: Params, key: Array) -> Params:
     """Sets to zero what a proximal step would. The step shrinks until F does not rise."""
     task = task_of(problem).separated()
     if why_inexact(task) is None:
-        slope = jax.jit(evaluate)(task, params).gradient.coef + task.regulariser.ridge_gradient(
-            params.coef
-        )
+        slope = hosting.exactly(_exact_slope, task, params)
     else:
         batches = max(_COPIES * task.num_samples, _LEAST_SAMPLES) // _BATCH
         slope = _sampled_slope(problem, params, key, batches)
@@ -54,6 +53,10 @@ def _prune(problem: Problem, params: Params, key: Array) -> Params:
 def pruned(coef: Any, slope: Any, curvature: Any, l1: Any) -> Array:
     """Zero where F, as a parabola along that one coefficient plus L1, is least at zero."""
     return jnp.where(jnp.abs(expand(curvature, coef.ndim) * coef - slope) <= l1, 0, coef)
+
+
+def _exact_slope(task: Task, params: Params) -> Array:
+    return evaluate(task, params).gradient[:-1] + task.regulariser.ridge_gradient(params.coef)
 
 
 @jax.jit

@@ -12,18 +12,18 @@ import jax
 import numpy as np
 
 from noisyvr_jax._arrays import in_dtype
+from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.constant import baseline_loss
-from noisyvr_jax.problems.objective import evaluate
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.resampling import Sample
-from noisyvr_jax.problems.rows import DenseRows
-from noisyvr_jax.solver import search as newton
-from noisyvr_jax.solver.dispatch import on_host_if_possible
+from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver.goal import Target, Verdict
 from noisyvr_jax.solver.implicit import at_optimum
 from noisyvr_jax.solver.sampled import RELATIVE_FALL
-from noisyvr_jax.solver.state import Target, Verdict
+from noisyvr_jax.training.optimum import optimum, without_weightless_rows
 
 MOST_REFITS = 12
 _ENOUGH = 4  # By then the samples have their full size, and c is roughly known.
@@ -60,13 +60,12 @@ def begin(blank: Params, trusted: Any, idle: Any) -> Refits:
     return Refits(blank, count, zero, zero, trusted, np.False_, zero, count, idle)
 
 
-def advance(sample: Sample, old: Refits) -> Refits:
-    """Solves one more sample, on the host if it can."""
-    if hosting.runs_on_host(sample.task, sample, old):
-        return _on_host(sample, old)
-    if hosting.is_built_in(sample.task) and hosting.can_call_back(sample.task):
-        return _called_back(sample, old)
-    return _compiled(sample, old)
+def advance(sample: Sample, old: Refits, backend: str) -> Refits:
+    """Solves one more sample."""
+    if not is_traced((sample, old)):  # JAX would compile each of the few steps on numbers.
+        sample, old = jax.device_get((sample, old))
+    with np.errstate(all="ignore"):
+        return in_dtype(_updated(sample, old, _solve(sample, old, backend)), sample.task.dtype)
 
 
 class _Solved(NamedTuple):
@@ -86,26 +85,39 @@ class _Solved(NamedTuple):
     mean_above: Any
 
 
-def _solve(sample: Sample, old: Refits, dtype: Any) -> _Solved:
-    task, xp = sample.task, sample.task.xp
-
-    def value_at(params: Params) -> Any:
-        value = evaluate(task, params, 0).value + task.regulariser.value_near_set(params.coef)
-        return xp.where(xp.isnan(value), xp.inf, value)
-
+def _solve(sample: Sample, old: Refits, backend: str) -> _Solved:
+    xp, task = namespace(old.count, sample.start.coef), sample.task
     start = jax.tree.map(lambda a, b: xp.where(old.count == 0, a, b), sample.start, old.mean)
-    search = newton.minimise(task, Target(dtype, share=RELATIVE_FALL / 3), start)
-    optimum = newton.answer(task, search)
-    if is_traced(optimum) and hosting.is_built_in(task):
-        optimum = at_optimum(task, optimum)  # A derivative through the steps is often NaN.
-    baseline = baseline_loss(dataclasses.replace(task, offsets=sample.offsets, offset_rest=None))
-    claim = RELATIVE_FALL * abs(baseline - search.value - sample.rest)
-    above = (value_at(x) - search.value for x in (sample.start, start))
-    return _Solved(optimum, search.verdict, claim, *above)
+    target = Target(task.dtype, share=RELATIVE_FALL / 3)
+    if is_traced((task, start)) and hosting.is_built_in(
+        task
+    ):  # A derivative through the steps is often NaN.
+        found = optimum(jax.lax.stop_gradient(task), target, jax.lax.stop_gradient(start), backend)
+        found = found._replace(params=at_optimum(task, found.params, backend=backend))
+    else:
+        found = optimum(task, target, start, backend)
+    plain = dataclasses.replace(task, offsets=sample.offsets, offset_rest=None)
+    if not is_traced(sample):
+        task, plain = map(without_weightless_rows, (task, plain))
+    numbers = (
+        hosting.computed(baseline_loss, plain),
+        hosting.exactly(_above, task, found.params, sample.start, start),
+    )
+    baseline, above = numbers if is_traced(numbers) else jax.device_get(numbers)
+    claim = RELATIVE_FALL * abs(baseline - found.value - sample.rest)
+    return _Solved(found.params, found.verdict, claim, *above)
 
 
-def _advance(sample: Sample, old: Refits, dtype: Any) -> Refits:
-    new, xp, first = _solve(sample, old, dtype), sample.task.xp, old.count == 0
+def _above(task: Task, *points: Params) -> list[Any]:
+    """How far F lies above its value at the first point, at each of the others."""
+    least, *values = (
+        evaluate(task, x, 0).value + task.regulariser.value_near_set(x.coef) for x in points
+    )
+    return [task.xp.where(task.xp.isnan(x), np.inf, x) - least for x in values]
+
+
+def _updated(sample: Sample, old: Refits, new: _Solved) -> Refits:
+    xp, first = namespace(old.count, new.claim), old.count == 0
     rows, count, claim = old.rows + sample.size, old.count + 1, new.claim
     mean = jax.tree.map(lambda a, b: a + (b - a) * (sample.size / rows), old.mean, new.optimum)
 
@@ -135,33 +147,3 @@ def _advance(sample: Sample, old: Refits, dtype: Any) -> Refits:
     done = shown | sample.exact | in_vain | (~solved & ~first) | ~sound | (count >= MOST_REFITS)
     gap = xp.where(better, mean_gap, own_gap)
     return Refits(mean, count, rows, scatter, old.trusted, better & sound, gap, verdict, done)
-
-
-def _on_host(sample: Sample, old: Refits) -> Refits:
-    """It leaves out the rows that have no weight, and runs no JAX but a user's own."""
-    task, dtype = sample.task, sample.task.dtype
-    (kept,) = np.nonzero(np.asarray(task.weights))
-    fields = task.row_arrays(lambda x: np.asarray(x)[kept])
-    fields["weights"] = fields["weights"] / fields["weights"].mean(dtype=float)
-    rows = DenseRows(np.asarray(task.rows.values)[kept])
-    task = dataclasses.replace(task, rows=rows, num_samples=len(kept), **fields)
-    sample = sample._replace(offsets=jax.tree.map(lambda x: np.asarray(x)[kept], sample.offsets))
-    with hosting.on_host(task) as hosted:
-        sample, old = hosting.to_host((sample._replace(task=None), old))  # type: ignore[arg-type]
-        return in_dtype(_advance(sample._replace(task=hosted), old, dtype), dtype)
-
-
-@jax.jit
-def _compiled(sample: Sample, old: Refits) -> Refits:
-    new = _advance(sample, old, sample.task.dtype)
-    return jax.tree.map(lambda x, like: x.astype(like.dtype), new, old)
-
-
-@jax.custom_jvp
-def _called_back(sample: Sample, old: Refits) -> Refits:
-    """A call to the host has no derivative, so under `jax.jvp` the compiled form runs."""
-    like = jax.eval_shape(lambda x: x, old)
-    return on_host_if_possible(_on_host, _compiled, like, sample, old)
-
-
-_called_back.defjvp(lambda primals, tangents: jax.jvp(_compiled, primals, tangents))

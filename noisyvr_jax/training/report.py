@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from noisyvr_jax.solver.state import Verdict
+from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training.result import FitResult
 
 

@@ -10,8 +10,8 @@ from noisyvr_jax._checks import is_traced
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.solver.goal import MOST_STEPS, Verdict
 from noisyvr_jax.solver.sampled import Descent
-from noisyvr_jax.solver.state import MOST_STEPS, Verdict
 from noisyvr_jax.training import programs, refits
 from noisyvr_jax.training.call import Call, in_strides
 from noisyvr_jax.training.job import Job
@@ -31,7 +31,9 @@ def refit(call: Call, before: Outcome) -> Outcome:
     found = refits.begin(Params(coef, coef[0] if task.intercept else None), result.converged, idle)
 
     def advance(old: Refits) -> Refits:
-        return refits.advance(programs.draw_sample(job, result.params, columns, old.count), old)
+        return refits.advance(
+            programs.draw_sample(job, result.params, columns, old.count), old, call.backend
+        )
 
     if is_traced(result):
         found = lax.while_loop(lambda at: ~at.done, advance, found)

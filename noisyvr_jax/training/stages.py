@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems import resampling
-from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.training import arguments, epoch_stage, newton_stage, sampled_stages, stopping
 from noisyvr_jax.training.call import Call, Stage, prepared
 from noisyvr_jax.training.plan import warn_if_idle
@@ -16,8 +16,6 @@ from noisyvr_jax.training.report import Outcome
 EPOCHS = 20
 """How many a run has if nothing else says."""
 
-_BEFORE_COMPILED_NEWTON = 6  # Epochs, after which one step is enough on the benchmarks' sets.
-_FEW_COLUMNS = 320  # With no more, a factor of the Hessian takes about a millisecond.
 _MOST_RESTARTS = 2
 
 
@@ -36,7 +34,6 @@ def choose(
     if plan is None:
         return call, [newton_stage.steps]
     stages: list[Stage] = [_epochs]
-    is_narrow = job.task.width <= _FEW_COLUMNS
     if not job.converges:
         epochs = EPOCHS if epochs is None else epochs
         stages += [newton_stage.steps] * (call.newton_steps > 0)
@@ -46,10 +43,7 @@ def choose(
         stages = [_sampled]
     elif asks_for_epochs:
         epochs, stages = EPOCHS, [*stages, newton_stage.steps]
-    elif newton_stage.is_compiled(call) and not (newton_stage.is_small(job.task) and is_narrow):
-        epochs = _BEFORE_COMPILED_NEWTON * plan.views  # A Newton step visits every view.
-        stages += [newton_stage.steps]
-    else:  # On the host, Newton's method alone ends before an epoch would have compiled.
+    else:
         return call, [newton_stage.steps]
     if job.converges:
         epochs = min(epochs, arguments.epochs_left(job.step, int(plan.steps)))

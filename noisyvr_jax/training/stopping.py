@@ -14,10 +14,10 @@ from jax import Array
 
 from noisyvr_jax._arrays import expand, in_dtype, reciprocal
 from noisyvr_jax.engines.base import Plan
+from noisyvr_jax.exact.kinds import needs_quadrature
 from noisyvr_jax.problems import estimates, means
 from noisyvr_jax.problems.casting import lacks_digits
 from noisyvr_jax.problems.constant import baseline_loss
-from noisyvr_jax.problems.expectation import needs_quadrature
 from noisyvr_jax.problems.losses import FAMILIES
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params

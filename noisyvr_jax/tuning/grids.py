@@ -5,20 +5,23 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_count, check_sizes, is_traced
+from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import hosting, means
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.constant import constant_scores
-from noisyvr_jax.problems.objective import evaluate, why_inexact
+from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import is_entry, squared, stored
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver import search as newton
-from noisyvr_jax.solver.state import Target
+from noisyvr_jax.solver.goal import Target
+from noisyvr_jax.training.optimum import optimum
 
 _MARGIN = 1 + 2e-5  # Over the slopes' rounding, so that the first model is exactly zero.
 
@@ -44,7 +47,7 @@ def factors(weight: Any) -> Any:
     return weight if is_traced(weight) else np.asarray(weight, float)
 
 
-def l1_grid(task: Task, count: int) -> Any:
+def l1_grid(task: Task, count: int, backend: str) -> Any:
     """From the weight that zeroes every penalised coefficient, down to a thousandth of that.
 
     With more columns than rows it ends at a hundredth, as glmnet's does: the rows are then soon
@@ -54,7 +57,9 @@ def l1_grid(task: Task, count: int) -> Any:
     plain = dataclasses.replace(task.separated(), penalty_box=box(None))
     if why_inexact(plain) is not None:  # At zero, the noise does not change the slopes.
         plain = dataclasses.replace(plain, noise_box=box(None))
-    top = _known(_zeroing_weight, plain, np.ones(task.width) * factors(own))
+    plain, scales = _fixed((plain, np.ones(task.width) * factors(own)))
+    null = optimum(_pinned(plain, scales > 0), Target(task.dtype, polish=True), None, backend)
+    top = _known(hosting.exactly(_zeroing_weight, plain, null.params, scales))
     least = 1e-2 if task.width > task.num_samples else 1e-3
     return namespace(top).where(top > 0, top * _MARGIN, 1) * np.geomspace(1, least, count)
 
@@ -66,7 +71,7 @@ def l2_grid(task: Task, count: int) -> Any:
     each to under a tenth. A thousandth of a column's variance takes 0.1% off its coefficient.
     With a hundredth, or a millionth of the total, the best value for `housing` or `sms` is cut off.
     """
-    (variances, densities), own = _known(_spreads, task), factors(task.l2)
+    (variances, densities), own = _known(hosting.computed(_spreads, _fixed(task))), factors(task.l2)
     xp = namespace(variances, own)
     variances = xp.where(own > 0, variances / xp.where(own > 0, own, 1), 0)
     # A rare column counts by the size of its entries: few rows set it, so it needs shrinking.
@@ -76,25 +81,29 @@ def l2_grid(task: Task, count: int) -> Any:
     return xp.geomspace(ends[0], xp.where(total > 0, ends[1], 1e-6), count)
 
 
-def _known(function: Any, task: Task, *arguments: Any) -> Any:
-    """In NumPy's float64 unless it is traced. A grid has no derivative."""
-    inputs = task, *arguments
-    found = hosting.computed(
-        function, *jax.lax.stop_gradient(inputs) if is_traced(inputs) else inputs
-    )
+def _fixed(tree: Any) -> Any:
+    """A grid has no derivative."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def _known(found: Array) -> Any:
+    """In NumPy's float64 unless it is traced."""
     return found if is_traced(found) else np.asarray(found, float)
 
 
-def _zeroing_weight(task: Task, factors: Array) -> Array:
-    """The largest slope for its factor, once all that is not penalised has been fitted."""
-    xp, regulariser = task.xp, task.regulariser
-    zeros = xp.zeros(task.width, task.dtype)
-    pinned = (
-        xp.where(factors > 0, regulariser.clipped(zeros), x) for x in regulariser.bounds_for(zeros)
+def _pinned(task: Task, columns: Array) -> Task:
+    """The task with some coefficients held as near to zero as their bounds allow."""
+    xp: Any = jnp if is_traced((task.bounds, columns)) else np
+    bounds = [xp.asarray(x) for x in task.bounds or (-np.inf, np.inf)]
+    return dataclasses.replace(
+        task, bounds=tuple(xp.where(columns, xp.clip(0, *bounds), x) for x in bounds)
     )
-    null = dataclasses.replace(task, bounds=tuple(pinned))
-    params = newton.answer(null, newton.minimise(null, Target(task.dtype, polish=True), None))
-    slopes = evaluate(task, params).gradient.coef + regulariser.ridge_gradient(params.coef)
+
+
+def _zeroing_weight(task: Task, params: Params, factors: Array) -> Array:
+    """The largest slope for its factor, at `params` that fit all that is not penalised."""
+    xp, regulariser = task.xp, task.regulariser
+    slopes = evaluate(task, params).gradient[:-1] + regulariser.ridge_gradient(params.coef)
     sizes = abs(regulariser.unblocked(params.coef, slopes)).reshape(task.width, -1).max(axis=1)
     return xp.where(factors > 0, sizes / factors, 0).max()
 

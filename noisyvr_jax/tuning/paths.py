@@ -13,8 +13,8 @@ from jax import Array, lax
 from noisyvr_jax._arrays import select
 from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._progress import progress_bar
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.methods.registry import NEWTON, is_auto, needs_zero_start
-from noisyvr_jax.problems.objective import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem, task_of
@@ -25,7 +25,16 @@ from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import short_repr
 from noisyvr_jax.tuning import grids
 
-_OPTIONS = ("epochs", "batch_size", "learning_rate", "average", "sampling", "tol", "mesh")
+_OPTIONS = (
+    "epochs",
+    "batch_size",
+    "learning_rate",
+    "average",
+    "sampling",
+    "tol",
+    "mesh",
+    "backend",
+)
 
 
 class PathResult(NamedTuple):
@@ -74,8 +83,8 @@ def path(
             a thousandth of it, or a hundredth if there are more columns than rows.
         l2s: The same for `l2`. A count goes from a nearly constant model to a nearly free one.
         progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
-        **options: `epochs`, `batch_size`, `learning_rate`, `average`, `sampling`, `tol` or `mesh`,
-            for each fit.
+        **options: `epochs`, `batch_size`, `learning_rate`, `average`, `sampling`, `tol`, `mesh`
+            or `backend`, for each fit.
 
     Returns:
         A `PathResult`. Called directly, `path` warns once if any fit fell short.
@@ -91,7 +100,7 @@ def path(
     if (l1s is None) == (l2s is None):
         raise TypeError("Pass either `l1s` or `l2s`: a list of weights, or how many to choose.")
     name = "l1s" if l2s is None else "l2s"
-    weights = grid_for(problem, name, l1s if l2s is None else l2s)
+    weights = grid_for(problem, name, l1s if l2s is None else l2s, options.get("backend", "auto"))
     if is_in_trace() or is_traced((problem, weights, key, options)):
         fits = _scanned(problem, name, weights, _fitter(problem, optimizer, key, options))
     else:
@@ -104,13 +113,13 @@ def path(
     return jax.device_put(fits._replace(**{name: weights}))
 
 
-def grid_for(problem: Problem, name: str, grid: Any) -> Any:
+def grid_for(problem: Problem, name: str, grid: Any, backend: str = "auto") -> Any:
     """The weights for a user's "l1s" or "l2s"."""
     task, grid = task_of(problem), grids.checked(name, grid)
     if name == "l1s" and not task.separable_penalty:
         raise ValueError(f"`l1s` would take the place of the problem's penalty, {task.penalty}.")
     if isinstance(grid, int):
-        return (grids.l1_grid if name == "l1s" else grids.l2_grid)(task, grid)
+        return grids.l1_grid(task, grid, backend) if name == "l1s" else grids.l2_grid(task, grid)
     if grid.shape[1:] not in ((), (task.width,)):
         raise ValueError(f"Each row of `{name}` needs {task.width} weights, got {grid.shape[1]}.")
     return grid
@@ -152,9 +161,11 @@ def follow(
 def _fitter(
     problem: Problem, optimizer: Any, key: Array, options: dict[str, Any]
 ) -> Callable[[Problem, Params | None], Outcome]:
-    """From a warm start, epochs before Newton's steps would gain nothing."""
+    """Under "newton" a result has no table to fill, which a path would throw away."""
     task = task_of(problem)
-    asks_for_epochs = any(x is not None for k, x in options.items() if k not in ("tol", "mesh"))
+    asks_for_epochs = any(
+        x is not None for k, x in options.items() if k not in ("tol", "mesh", "backend")
+    )
     if is_auto(optimizer) and not asks_for_epochs and why_inexact(task.separated()) is None:
         optimizer = NEWTON
     warm, options = not needs_zero_start(task, optimizer), options | {"key": key, "progress": False}

@@ -11,8 +11,9 @@ import scipy.sparse
 from scipy import special, stats
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems import quadrature
-from noisyvr_jax.problems.objective import evaluate
+from noisyvr_jax.exact.kinds import digits_of
+from noisyvr_jax.exact.objective import evaluate
+from noisyvr_jax.exact.quadrature import Grid
 from noisyvr_jax.problems.problem import task_of
 
 N, D, L2 = 6, 11, 0.01
@@ -86,8 +87,7 @@ def test_a_vanishing_factor_of_the_characteristic_function(dtype, x64):
     ones = np.zeros_like(X)
     ones[:, :3] = 1
     problem = make(ones.astype(dtype), nv.Dropout(0.5))
-    digits = quadrature.digits_of(dtype)
-    period = float(quadrature.choose_grid(jnp.asarray(4, dtype), digits)[1])
+    period = float(Grid.covering(*jnp.full(2, 4, dtype), digits_of(dtype)).period)
     for k, nudge in itertools.product([3, 4], [0, *np.logspace(-16, -4, 25)]):
         coef = np.zeros(D)
         coef[:3] = period / (4 * k) * (1 + nudge), 0.3, -0.2
@@ -265,7 +265,7 @@ def test_fewer_digits_are_as_good_as_they_say():
     for digits in (4, 7, 10):
         loss, gradient = rough(digits)
         assert abs(loss + task.regulariser.value(params.coef) - value) < np.exp(-digits)
-        np.testing.assert_allclose(gradient.coef + L2 * params.coef, coef, atol=np.exp(-digits))
+        np.testing.assert_allclose(gradient[:-1] + L2 * params.coef, coef, atol=np.exp(-digits))
 
 
 def minimise(problem, X):

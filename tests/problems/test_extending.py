@@ -28,10 +28,11 @@ EXPONENTIAL = Loss(
     slope=lambda z, y: -jnp.exp(-z),
     curvature=None,
     smoothed=None,
-    expected=lambda mean, variance, y: jnp.exp(variance / 2 - mean),
+    under_normal=lambda mean, variance, y: [(-1) ** k * jnp.exp(variance / 2 - mean) for k in range(5)],
 )
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class TwoCoins(EntryNoise):
     """Multiplies each entry by the number of heads in two tosses."""
@@ -55,8 +56,11 @@ class TwoCoins(EntryNoise):
     def in_range(self):
         return True
 
-    def generating(self, x, step):
-        return (1 + 0.5 * step) * (1 + 0.5 * step)
+    def log_characteristic(self, x, t):
+        return jnp.log(jnp.cos(t * x / 2) ** 2), t * x
+
+    def tilted_score(self, x, coef, t):
+        return 2 * (jax.nn.softplus(t * coef * x) - jnp.log(2)) / t
 
 
 def exponential_objective(coef):

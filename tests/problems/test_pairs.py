@@ -9,8 +9,8 @@ import scipy.sparse as sp
 
 import noisyvr_jax as nv
 from noisyvr_jax.problems import hosting
-from noisyvr_jax.problems.objective import evaluate
-from noisyvr_jax.problems.pairs import over_pairs
+from noisyvr_jax.exact.objective import evaluate
+from noisyvr_jax.exact.pairs import over_pairs
 from noisyvr_jax.problems.problem import task_of
 from noisyvr_jax.training.padding import padded_chunk
 
@@ -98,7 +98,7 @@ def test_padding_and_the_scale_of_a_class_change_nothing(weights):
     value, slopes, _ = listed(X @ COEF, weights=np.ones(N) if weights is None else weights)
     found = jax.jit(evaluate)(padded, nv.Params(COEF))
     np.testing.assert_allclose(found.value, value, rtol=1e-5)
-    np.testing.assert_allclose(found.gradient.coef, slopes @ X, rtol=1e-5)
+    np.testing.assert_allclose(found.gradient[:-1], slopes @ X, rtol=1e-5)
 
 
 def test_each_view_is_a_row():
@@ -116,4 +116,4 @@ def test_float32_keeps_its_digits_over_a_million_rows():
     found = jax.jit(evaluate)(task_of(problem), nv.Params(COEF))
     value, slopes, _ = listed(X @ COEF, weights=np.ones(N))
     np.testing.assert_allclose(found.value, value, rtol=1e-5)
-    np.testing.assert_allclose(found.gradient.coef, slopes @ X, rtol=1e-5)
+    np.testing.assert_allclose(found.gradient[:-1], slopes @ X, rtol=1e-5)

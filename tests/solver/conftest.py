@@ -1,4 +1,4 @@
-"""The two ways in which the solver runs."""
+"""The passes that the solver runs over."""
 
 import jax
 import pytest
@@ -6,13 +6,11 @@ import pytest
 import noisyvr_jax as nv
 
 
-@pytest.fixture(params=["host", pytest.param("compiled", marks=pytest.mark.slow)])
+@pytest.fixture(params=["auto", pytest.param("jax", marks=pytest.mark.slow)])
 def fit(request):
-    """The default call. On a mesh, even of one device, it is traced as for an accelerator."""
-    mesh = None if request.param == "host" else jax.make_mesh((1,), ("rows",))
+    """The default call: on the kernels, and on JAX's passes, as for an accelerator."""
 
     def fit(problem, **settings):
-        return nv.fit(problem, key=jax.random.key(0), mesh=mesh, **settings)
+        return nv.fit(problem, key=jax.random.key(0), backend=request.param, **settings)
 
-    fit.on_host = mesh is None
     return fit

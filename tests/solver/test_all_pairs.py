@@ -12,7 +12,6 @@ from oracles import PairObjective
 from test_properties import counts, huge_cells, table
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems import hosting
 from noisyvr_jax.training import newton_stage
 
 KEY = jax.random.key(0)
@@ -23,18 +22,16 @@ Y = X @ [1, -1, 0.5, 0] + RNG.normal(size=40) > 0.3
 W = np.float32(RNG.exponential(size=40) * (np.arange(40) % 7 > 0))
 
 
-@pytest.fixture(params=["host", "unpolished", pytest.param("compiled", marks=pytest.mark.slow)])
+@pytest.fixture(params=["host", "unpolished", pytest.param("jax", marks=pytest.mark.slow)])
 def fit(request, monkeypatch):
-    """The default call, also as it runs on more rows. A mesh would refuse pairs."""
+    """The default call, also as it runs on more rows."""
     if request.param != "host":
         monkeypatch.setattr(newton_stage, "_SMALL_ENTRIES", 0)
-    if request.param == "compiled":
-        monkeypatch.setattr(hosting, "_MOST_ENTRIES", 0)
+    backend = "jax" if request.param == "jax" else "auto"
 
     def fit(problem, **settings):
-        return nv.fit(problem, key=KEY, **settings)
+        return nv.fit(problem, key=KEY, backend=backend, **settings)
 
-    fit.on_host = request.param != "compiled"
     return fit
 
 
@@ -174,4 +171,4 @@ def test_a_run_is_right_or_warns(fit, kind):
         if result.converged:
             converged += 1
             PairObjective(rows, y, l2, weights=weights).assert_converged(result.params.coef, 1e-9)
-    assert converged >= (runs - 1 if fit.on_host else runs // 2)
+    assert converged >= runs - 1

@@ -17,9 +17,8 @@ from sklearn.preprocessing import normalize
 
 import noisyvr_jax as nv
 from noisyvr_jax.estimators import NoisyRegressor
-from noisyvr_jax.problems.problem import task_of
-from noisyvr_jax.solver import line_search
 from noisyvr_jax.solver.hessian import Hessian
+from noisyvr_jax.solver.passes import Passes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
@@ -60,12 +59,12 @@ def test_how_huge_the_cell_is_makes_no_difference(fit, noise):
 
 @pytest.mark.parametrize("l1", [0.0, 0.05])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-def test_a_hessian_with_no_room_for_its_entries(fit, monkeypatch, form, l1):
-    monkeypatch.setattr("noisyvr_jax.problems.objective._MOST_KEPT", 0)
+def test_a_hessian_with_no_room_for_its_entries(monkeypatch, form, l1):
+    monkeypatch.setattr("noisyvr_jax.exact.native._MOST_KEPT", 0)
     X, y = with_outlier(1e8)
-    X = np.c_[X, np.random.default_rng(0).lognormal(size=(30, 4))]  # No other test has this shape.
+    X = np.c_[X, np.random.default_rng(0).lognormal(size=(30, 4))]
     settings = {"noise": nv.Dropout(0.3), "l2": 1e-4, "penalty": nv.L1(l1) if l1 else None}
-    result = fit(nv.Problem(form(X), y, intercept=True, **settings))
+    result = nv.fit(nv.Problem(form(X), y, intercept=True, **settings), key=KEY)
     assert result.converged
     start = 10 * np.eye(5)[0], 0
     assert_converged(Objective(X, y, "logistic", 1e-4, l1, p=0.3), result.params, start)
@@ -274,13 +273,13 @@ def test_a_loose_tol_leaves_the_right_derivative():
 @pytest.fixture
 def passes(monkeypatch):
     """A list that grows by one for each pass with a quadrature."""
-    calls, evaluate = [], line_search.evaluate
+    calls, evaluate = [], Passes.evaluate
 
-    def counted(*arguments, rough, **options):
+    def counted(passes, point, digits, rough):
         calls.extend([None] * (not rough))
-        return evaluate(*arguments, rough=rough, **options)
+        return evaluate(passes, point, digits, rough)
 
-    monkeypatch.setattr(line_search, "evaluate", counted)
+    monkeypatch.setattr(Passes, "evaluate", counted)
     return calls
 
 
@@ -314,17 +313,12 @@ def test_rare_columns_with_a_tiny_l2_are_not_taken_for_a_lack_of_digits(raw_data
     assert wide.objective(params) <= wide.objective(best) + 1e-6
 
 
-@pytest.mark.optimised  # At the edge of float32: unoptimised code rounds otherwise, and warns.
 @pytest.mark.parametrize("spread", [1.0, 1e4])
 def test_a_users_huber_loss_far_from_zero(fit, spread):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(300, 5))
     y = np.float32(2e5 + spread * (X @ np.arange(5) + rng.normal(size=300))).astype(float)
     problem = nv.Problem(X, y, loss=huber, intercept=True)
-    if spread == 1 and not fit.on_host:  # Near 2e5, float32 counts in steps of 1/64.
-        with pytest.warns(RuntimeWarning, match="too few digits"):
-            assert not fit(problem).converged
-        return
     result = fit(problem)
     assert result.converged
     start = spread * np.arange(5.0), 2e5
@@ -345,7 +339,7 @@ def test_a_users_huber_loss_that_starts_linear_in_nearly_every_row(shape, l1, x6
 def test_a_users_huber_loss_on_raw_housing(raw_data):
     X, y = raw_data("housing")
     problem = nv.Problem(X, y, loss=huber, intercept=True)
-    assert task_of(problem).dtype == np.float32
+    assert problem.init_params().coef.dtype == np.float32
     result = nv.fit(problem, key=KEY)
     assert result.converged and result.epochs_run < 100
     assert_converged(Objective(X.toarray(), y, "huber"), result.params)

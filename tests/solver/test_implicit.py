@@ -15,7 +15,8 @@ from sklearn import datasets
 
 import noisyvr_jax as nv
 from noisyvr_jax.problems.problem import task_of
-from noisyvr_jax.solver.implicit import at_optimum, forward_only
+from noisyvr_jax.solver.implicit import at_optimum
+from noisyvr_jax.training.derivatives import forward_only
 
 N, D = 40, 3
 _rng = np.random.default_rng(0)

@@ -108,4 +108,4 @@ def test_a_run_is_right_or_warns(fit, kind):
             bounds = np.quantile(X, [0.05, 0.95], axis=0)
             tame = nv.fit(problem.replace(X=X.clip(*bounds), l2=1e-3), key=KEY).params
             assert_converged(objective, result.params, tame, rounding=1e-9)
-    assert converged >= (runs - 1 if fit.on_host else runs // 2)
+    assert converged >= runs - 1

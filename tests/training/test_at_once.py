@@ -5,7 +5,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -21,9 +20,8 @@ from tiny_problems import FORMATS, KEY, assert_close, labels, signs, slow, weigh
 import noisyvr_jax as nv
 from noisyvr_jax import __main__ as command
 from noisyvr_jax import estimators
-from noisyvr_jax.problems import host_rows
-from noisyvr_jax.solver import search
-from noisyvr_jax.solver.state import Verdict
+from noisyvr_jax.solver import newton
+from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.report import Outcome
 
@@ -94,7 +92,6 @@ def test_the_estimators_and_the_command_compile_nothing(compilations, tmp_path, 
 
 
 def traced_everywhere(function):
-    """An exported program cannot call back, so the solver is traced."""
     return lambda *arguments: export.export(jax.jit(function))(*arguments).call(*arguments)
 
 
@@ -103,7 +100,7 @@ def traced_everywhere(function):
 def test_the_traced_solver_agrees_with_the_host(loss, noise):
     problem = problem_of(loss, noise, "csr", intercept=True, sample_weight=weights(X))
     leaves, structure = jax.tree.flatten(nv.fit(problem, key=KEY))
-    found = traced_everywhere(lambda l2: jax.tree.leaves(nv.fit(problem.replace(l2=l2), key=KEY)))(
+    found = traced_everywhere(lambda l2: jax.tree.leaves(nv.fit(problem.replace(l2=l2), key=KEY, backend="jax")))(
         1e-3
     )
     assert [(x.shape, x.dtype) for x in found] == [(x.shape, x.dtype) for x in leaves]
@@ -152,19 +149,6 @@ def test_a_program_that_calls_the_host_needs_no_second_core():
     assert subprocess.run([sys.executable, "-c", ON_ONE_CORE], timeout=200).returncode == 0
 
 
-def test_threads_and_slabs_change_only_the_rounding(monkeypatch):
-    problems = [
-        problem_of("logistic", x, form, intercept=True)
-        for x in (None, NOISES[0])
-        for form in FORMATS
-    ]
-    whole = [nv.fit(problem, key=KEY).params for problem in problems]
-    sizes = {"_SHARED_ENTRIES": 1, "_SLAB_ENTRIES": 40, "_DENSE_ENTRIES": 50}
-    for name, size in (sizes | {"_TILE_ENTRIES": 32}).items():
-        monkeypatch.setattr(host_rows, name, size)
-    assert_close([nv.fit(problem, key=KEY).params for problem in problems], whole, 1e-4)
-
-
 @pytest.mark.parametrize(
     "settings", [{}, slow({"optimizer": "sgd", "epochs": 1, "batch_size": 32})]
 )
@@ -176,23 +160,17 @@ def test_without_jit(settings):
 
 
 def test_the_bar_counts_steps_and_ctrl_c_ends_them(capfd, monkeypatch, ctrl_c):
-    problem, advance, threads = (
-        problem_of("logistic", NOISES[0], "csr"),
-        search.advance,
-        threading.active_count(),
-    )
+    problem, search = problem_of("logistic", NOISES[0], "csr"), newton.search_line
     nv.fit(problem, key=KEY, progress=True)
     assert "Newton steps" in capfd.readouterr().err
 
     def interrupted(*arguments):
         os.kill(os.getpid(), signal.SIGINT)
-        return advance(*arguments)
+        return search(*arguments)
 
-    monkeypatch.setattr(search, "advance", interrupted)
-    monkeypatch.setattr(host_rows, "_SHARED_ENTRIES", 1)
+    monkeypatch.setattr(newton, "search_line", interrupted)
     with pytest.raises(KeyboardInterrupt):
         nv.fit(problem, key=KEY)
-    assert threading.active_count() <= threads + 1  # The bar has one of its own.
 
 
 def test_threads_leave_the_warning_filters_alone(monkeypatch):

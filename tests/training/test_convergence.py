@@ -135,8 +135,7 @@ def test_a_tiny_l2_acts_in_float32(optimizer, penalty):
 
 
 @pytest.mark.slow
-def test_under_jit_and_vmap_and_on_a_mesh(monkeypatch):
-    monkeypatch.setattr(newton_stage, "is_small", lambda task: False)  # A mesh then has epochs.
+def test_under_jit_and_vmap_and_on_a_mesh():
     X = well_posed() * [1, 100, 1, 0.01, 1, 1] + [50, 0, 0, 0, 0, 0]
     y, w, l2s = targets(X), weights(X), np.array([1e-5, 0.1])
     problem = nv.Problem(X, y, loss="squared", intercept=True, sample_weight=w)

@@ -109,7 +109,7 @@ def test_a_sparse_step_exchanges_entries_and_not_columns(mesh):
     width = 5003
     X, y, _ = make_data(width)
     problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=L2)
-    traced = jax.make_jaxpr(lambda key: nv.fit(problem, key=key, mesh=mesh).params)(KEY)
+    traced = jax.make_jaxpr(lambda key: nv.fit(problem, key=key, epochs=6, mesh=mesh).params)(KEY)
 
     def exchanged(jaxpr, inside=()):
         for equation in jaxpr.eqns:

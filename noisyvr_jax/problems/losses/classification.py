@@ -120,7 +120,6 @@ CLASSIFICATION = (
         best_constant=lambda shares: _log_shares(shares[1]) - _log_shares(shares[0]),
         flat_tails=True,
         diagonal=_logistic_diagonal,
-        spectrum=lambda omega: math.pi * omega / namespace(omega).sinh(math.pi * omega),
         takes_rows=True,
     ),
     Loss(

@@ -41,6 +41,8 @@ class Exponents(NamedTuple):
         over = xp.where(zero, 0, up - log_y)
         under = over if down is up else xp.where(zero, 0, down - log_y)
         at_zero = xp.exp(a * up) / (a + (a == 0)) + cast_like(xp.where(a == 0, np.inf, 0), up)
+        if xp is not np:  # This term is zero, but has the slope by a target of zero.
+            at_zero -= (y - 1) * growth(b, xp.clip(down, -_SAFE_EXPONENT, _SAFE_EXPONENT))
         return xp.where(zero, at_zero, y**a * (growth(a, over) - growth(b, under)))
 
     def parts(self, up: Array, down: Array, y: Array) -> tuple[Array, Array]:

@@ -26,10 +26,6 @@ class Loss(NamedTuple):
         opaque: Whether it is a user's function, of which nothing else is known.
         third: E φ‴/2, roughly, given z's mean and its variance.
         diagonal: The diagonal of φ″, where that is cheaper than by differentiating.
-        expected: E φ for a normal z, given its mean, its variance and y. If φ is quadratic, that
-            holds under any noise.
-        spectrum: ∫ φ″(z)·cos ωz dz, for a margin loss with φ(−z) = φ(z) + z. It must fall as
-            fast as the logistic loss's, like exp(−πω), and so must φ, like exp(−z).
         takes_rows: Whether `value`, `slope` and `diagonal` also take many rows at once, as JAX's
             or as NumPy's arrays. If not, they are mapped over the rows and compiled.
         by_output: Whether each output has a loss of its own. `value` then leaves them unsummed.
@@ -53,8 +49,6 @@ class Loss(NamedTuple):
     opaque: bool = False
     third: Callable[[Array, Array], Array] | None = None
     diagonal: Callable[[Array, Array], Array] | None = None
-    expected: Callable[[Array, Array, Array], Array] | None = None
-    spectrum: Callable[[Array], Array] | None = None
     takes_rows: bool = False
     by_output: bool = False
     of_residual: bool = False

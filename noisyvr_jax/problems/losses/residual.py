@@ -31,7 +31,6 @@ SQUARED = Loss(
     best_constant=lambda mean: mean,
     quadratic=True,
     diagonal=lambda z, y: namespace(z).ones_like(z),
-    expected=lambda z, variance, y: ((z - y) ** 2 + variance).sum() / 2,
     takes_rows=True,
     by_output=True,
     of_residual=True,

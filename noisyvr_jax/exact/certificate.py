@@ -11,11 +11,13 @@ from jax import Array
 
 from noisyvr_jax._arrays import scale_rows
 from noisyvr_jax._checks import has_zero
+from noisyvr_jax.exact import row_hessians
+from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems.means import scores
-from noisyvr_jax.problems.objective import evaluate, why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import Projection
-from noisyvr_jax.problems.row_hessians import RowHessians
+from noisyvr_jax.problems.stacked import unstack
 from noisyvr_jax.problems.task import Task
 
 _MAX_TRIES = 60
@@ -34,7 +36,7 @@ def gap_bound(task: Task, params: Params, digits: Any = None) -> Array:
     """The bound, or infinity where there is none. `digits` are those of a quadrature."""
     xp = task.xp
     if not task.fits_intercept:
-        gain, slope = 0, evaluate(task, params, digits=digits).gradient.coef
+        gain, slope = 0, evaluate(task, params, digits=digits).gradient[:-1]
     elif task.output_shape and (task.loss.quadratic or not task.loss.by_output):
         gain, slope = _minimise_intercepts(task, params)
     else:
@@ -107,7 +109,7 @@ def _bracket_intercept(task: Task, params: Params, digits: Any) -> tuple[Any, Ar
         distance = xp.where(tries == 1, xp.maximum(first, least), further)
         distance = xp.where((tries == 0) | search.same_side(), distance, search.distance)
         moved = params._replace(intercept=params.intercept - xp.sign(slope) * distance)
-        far = evaluate(task, moved, digits=digits).gradient
+        far = unstack(evaluate(task, moved, digits=digits).gradient, True)
         near = jax.tree.map(lambda *both: xp.where(tries == 0, *both), far, search.near)
         return _Search(tries + 1, distance, near, far)
 
@@ -145,17 +147,17 @@ def _minimise_intercepts(task: Task, params: Params) -> tuple[Any, Array]:
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, shift, radius = carry
-        slope, rows = slope_at(shift), RowHessians(task, z + shift[None], weights)
+        slope, rows = slope_at(shift), row_hessians.at(task, z + shift[None])
 
         def add_column(k: Array, hessian: Array) -> Array:
-            column = rows.times(xp.arange(len(z)), xp.broadcast_to(identity[k], z.shape))
+            column = row_hessians.times(task, rows, xp.broadcast_to(identity[k], z.shape))
             return hessian + xp.outer(task.total(column.sum(axis=0)), identity[k])
 
         hessian = task.backend.fori_loop(len(identity), add_column, 0 * identity)
         # Damping keeps the step within the radius. At 1, softmax's curvature holds that far.
         damping = xp.sqrt(eps) * xp.trace(hessian)
         damping += 0 if task.loss.quadratic else xp.linalg.norm(slope) / radius
-        step = -task.backend.cho_solve(task.backend.cholesky(hessian + damping * identity), slope)
+        step = -xp.linalg.solve(hessian + (damping + np.finfo(z.dtype).tiny) * identity, slope)
         downhill = xp.sum(slope_at(shift + step) * step) <= 0
         shift = xp.where(downhill | (radius == 1), shift + step, shift)
         return tries + 1, shift, xp.where(downhill, 2 * radius, xp.maximum(radius / 4, 1))
@@ -167,4 +169,4 @@ def _minimise_intercepts(task: Task, params: Params) -> tuple[Any, Array]:
     shift = task.backend.while_loop(going, newton, start)[1]
     moved = params._replace(intercept=params.intercept + shift)
     gain = xp.where(settled(shift), xp.abs(xp.sum(slope_at(start[1]) * shift)), xp.inf)
-    return gain, evaluate(task, moved).gradient.coef
+    return gain, evaluate(task, moved).gradient[:-1]

@@ -1,0 +1,45 @@
+"""Calls a NumPy function from a trace."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.buffer_callback import buffer_callback
+
+T = TypeVar("T")
+
+
+def call_back(function: Callable[..., T], like: T, *arguments: Any) -> T:
+    """`function(*arguments)` on the host. It gives a pytree with the shapes and dtypes of `like`.
+
+    The function must not run JAX, which would deadlock. It has no derivative. Under `vmap` it is
+    called for each run, and arguments that the runs share are not copied.
+    """
+    (leaves, inputs), (shapes, outputs) = jax.tree.flatten(arguments), jax.tree.flatten(like)
+    leaves = list(map(jnp.asarray, leaves))
+    rank = leaves[0].ndim
+
+    def fill(context: Any, results: Any, *arrays: Any) -> None:
+        results, arrays = ([np.asarray(x) for x in group] for group in (results, arrays))
+        for run in np.ndindex(results[0].shape[: arrays[0].ndim - rank]):
+            own = [x[(*np.minimum(run, np.subtract(x.shape[: len(run)], 1)), ...)] for x in arrays]
+            found = jax.tree.leaves(function(*inputs.unflatten(own)))
+            for whole, part in zip(results, found, strict=True):
+                whole[run] = part
+
+    def returning(*arrays: Any) -> list[np.ndarray]:
+        grid = np.broadcast_shapes(*(x.shape[: arrays[0].ndim - rank] for x in arrays))
+        results = [np.empty(grid + x.shape, x.dtype) for x in shapes]
+        fill(None, results, *arrays)
+        return results
+
+    # On a CPU, `pure_callback` waits for a free thread to copy its arguments, and can wait for ever.
+    found = lax.platform_dependent(
+        *leaves,
+        cpu=buffer_callback(fill, shapes, vmap_method="expand_dims"),
+        default=lambda *x: jax.pure_callback(returning, shapes, *x, vmap_method="expand_dims"),
+    )
+    return outputs.unflatten(found)

@@ -1,0 +1,157 @@
+"""Products with Σ h·u uᵀ, and its Gram matrices, from what a pass has kept of each row.
+
+It is straight-line code. `matrices` has the u, as one `FlatMatrix` or `KernelMatrix`, or as one for
+each output. Vectors are stacked, and u ends in a 1 for the intercept.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from noisyvr_jax._arrays import matmul, reciprocal, scale_rows
+from noisyvr_jax.exact import row_hessians
+from noisyvr_jax.exact.evaluation import ColumnCurvature, RowCurvature
+from noisyvr_jax.exact.kinds import is_counted
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.stacked import stack
+from noisyvr_jax.problems.task import Task
+
+
+def matrices_of(matrix: Any, rows: RowCurvature) -> list[Any]:
+    """The u, for the task's own `matrix`."""
+    return [matrix] if rows.entries is None else list(map(matrix.with_entries, rows.entries))
+
+
+def product(
+    task: Task, matrices: list[Any], rows: RowCurvature, v: Array, quick: Any = False
+) -> Any:
+    """(Σ h·u uᵀ)·v. A `quick` one may be taken in float32."""
+    xp, matrix = task.xp, matrices[0]
+    if task.output_shape and rows.entries is not None:
+        parts = zip(matrices, rows.weights.T, v.T, strict=True)
+        return task.total(xp.stack([x.hessian_product(h, own) for x, h, own in parts], axis=1))
+    if rows.laplacian is not None:
+        return stack(Params(matrix.column_sums(rows.laplacian.times(matrix.times(v[:-1])))))
+    if rows.coupled is not None:
+        change = _by_scores(task, rows, matrix.times(v[:-1], quick=quick) + v[-1:])
+        return task.total(
+            stack(Params(matrix.column_sums(change, quick=quick), change.sum(axis=0)))
+        )
+    if rows.tilts is not None:
+        tilts = xp.append(rows.tilts, 1)
+        return tilts * matrix.hessian_product(rows.weights, tilts * v)
+    return task.total(matrix.hessian_product(rows.weights, v, quick))
+
+
+def damped(task: Task, matrix: Any, rows: RowCurvature, share: Any) -> tuple[Any, RowCurvature]:
+    """Gives each row at least a share of its secant curvature. Returns Σ h, Σ h·u and Σ h·u² too."""
+    h = task.xp.maximum(rows.weights, share * rows.secants)
+    sums = task.total((h.sum(axis=0), *matrix.moments(h, h)[1:]))
+    return sums, rows._replace(weights=h, added=h - rows.weights)
+
+
+def has_faded(task: Task, old: RowCurvature, new: RowCurvature, share: Any, least: Any) -> Any:
+    """Whether a row whose E φ″ was over `least` has kept less than `share` of it.
+
+    A row that is leaving its pairs behind may keep most of them at each step, but it then loses
+    most of its slope. So for pairs, the product of the two is watched.
+    """
+    before, after = (
+        x.weights if x.slopes is None else x.weights * abs(x.slopes) for x in (old, new)
+    )
+    lost = (after < share * before) & (before.T > least * task.shares()).T
+    return task.total(lost.sum(dtype=np.int32)) > 0
+
+
+def overstatement(task: Task, sums: ColumnCurvature, coef: Array) -> Any:
+    """How many times too large H may be along θ, after a quadrature over the entries.
+
+    φ″ keeps ẑ near 0, where it varies by no more than the logistic density's π²/3.
+    """
+    if not is_counted(task):
+        return 1.0
+    return 1 + (sums.noise * coef**2).sum() * reciprocal(np.pi**2 / 3 * sums.total)
+
+
+def gram(task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, bases: Any) -> Array:
+    """Σ h·c cᵀ for each output's own h, where c = Bᵀ(u − mean), and B is its basis or None.
+
+    The rows are multiplied by B first, so that directions in which they nearly cancel keep their
+    digits.
+    """
+    xp, roots = task.xp, task.xp.sqrt(rows.weights).reshape(len(rows.weights), -1)
+
+    def of_outputs(matrix: Any, own: slice) -> Array:
+        def term(dense: Array, ids: Array, real: Array) -> Array:
+            centred = _centred(task, rows, dense, mean)[None]
+            centred = centred if bases is None else matmul(centred, bases[own])
+            factors = scale_rows(real, roots[ids][:, own]).T[:, :, None]
+            centred = centred * factors
+            grams = matmul(centred.swapaxes(1, 2), centred)
+            if rows.laplacian is None:
+                return grams
+            return xp.concatenate([grams, matmul(factors.swapaxes(1, 2), centred)], axis=1)
+
+        return matrix.sum_dense(term)
+
+    parts = [slice(k, k + 1) for k in range(len(matrices))] if len(matrices) > 1 else [slice(None)]
+    grams = task.total(xp.concatenate(list(map(of_outputs, matrices, parts))))
+    if rows.laplacian is None:
+        return grams
+    # Pairs have no intercept, so the rows are centred again. The mean's rounding error would look
+    # like curvature along a constant column, or along the sum of one-hot ones.
+    sums = grams[:, -1:] * xp.sqrt(reciprocal(rows.weights.sum()))
+    return grams[:, :-1] - matmul(sums.swapaxes(1, 2), sums)
+
+
+def sampled_gram(
+    task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, marks: Array
+) -> Any:
+    """About `gram` for one output, from the rows that `_draw` gives."""
+    ids, masses = _draw(task, rows.weights.ravel(), marks)
+    if rows.tilts is None:
+        return task.total(matrices[0].gram(ids, masses, mean))
+    tilts = task.xp.append(rows.tilts, 1)
+    return tilts[:, None] * matrices[0].gram(ids, masses, mean * reciprocal(tilts)) * tilts
+
+
+def sample(task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, marks: Any) -> Any:
+    """Rows c = u − mean and changes of their scores a, so that Σ (c ⊗ a)(c ⊗ a)ᵀ ≈ Σ h·c cᵀ.
+
+    Pairs of a row and an output are drawn by `_draw`, or without `marks` each is taken once.
+    """
+    xp, masses, outputs = task.xp, rows.weights.ravel(), rows.weights[0].size
+    places, masses = (
+        (xp.arange(len(masses)), masses) if marks is None else _draw(task, masses, marks)
+    )
+    ids = places // outputs
+    changes = picked = (places[:, None] % outputs == xp.arange(outputs)[None]).astype(masses.dtype)
+    if rows.coupled is not None:
+        changes = _by_scores(task, jax.tree.map(lambda x: x[ids], rows), picked)
+        changes = xp.nan_to_num(changes / abs(changes).max(axis=1, keepdims=True))
+    dense = matrices[0].dense(ids)
+    for k, matrix in enumerate(matrices[1:], 1):
+        dense = xp.where(picked[:, k : k + 1] > 0, matrix.dense(ids), dense)
+    changes = scale_rows(xp.sqrt(masses / xp.maximum((changes**2).sum(axis=1), 1)), changes)
+    return task.gathered((_centred(task, rows, dense, mean), changes))
+
+
+def _draw(task: Task, masses: Array, marks: Array) -> tuple[Array, Array]:
+    """The places at which the running sum passes each of the `marks`, as shares of the whole."""
+    xp, stops = task.xp, masses.cumsum()
+    places = xp.minimum(xp.searchsorted(stops, marks * stops[-1]), len(stops) - 1)
+    return places, xp.full(len(marks), stops[-1] / len(marks))
+
+
+def _by_scores(task: Task, rows: RowCurvature, change: Array) -> Array:
+    """Each row's weighted Hessian times a change of its coupled scores."""
+    found = row_hessians.times(task, rows.coupled, change)
+    return found if rows.added is None else found + rows.added * change
+
+
+def _centred(task: Task, rows: RowCurvature, dense: Array, mean: Array) -> Array:
+    dense = dense if rows.tilts is None else dense * rows.tilts
+    last = task.xp.ones((len(dense), 1), dense.dtype)
+    return task.xp.concatenate([dense, last], axis=1) - mean[None]

@@ -1,0 +1,203 @@
+"""The expected logistic loss, by a Fourier integral:
+
+    E softplus(−ẑ) = log 2 − E ẑ/2 + ∫₀^∞ (1 − Re ψ(ω))/(ω·sinh πω) dω,    ψ(ω) = E exp(iωẑ).
+
+ψ is a product over the row's entries. Each row has its own grid, so an outlier costs the others no
+digits. See "The exact objective" in `docs/derivations.md`.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from noisyvr_jax._checks import has_tangent
+from noisyvr_jax.exact.blocks import RowBlock
+from noisyvr_jax.problems.noises import EntryNoise
+
+_MAX_REACH = 2.0**17  # The nodes grow in number with the range of ẑ. Past this, φ is only bounded.
+_FALL = 3.4  # The integrand falls about as exp(−this·ω).
+_GROUP = 8  # Nodes that are worked on at once.
+
+
+class Grid(NamedTuple):
+    """Each row's trapezoid rule, which errs by about exp(−digits).
+
+    Attributes:
+        groups: How many groups of nodes it has. A row whose loss is linear has none.
+        period: Node k lies at ω = 2πk/period.
+        stretch: An s ≥ 1 such that s·φ(z/s) stands in for φ(z). It is larger by at most s·φ(0).
+    """
+
+    groups: Array
+    period: Array
+    stretch: Array
+
+    @classmethod
+    def covering(cls, up: Array, down: Array, digits: Any) -> "Grid":
+        """For a ẑ such that E softplus(ẑ − up − t) ≲ exp(−t), and likewise −ẑ and `down`."""
+        reach = jnp.maximum(jnp.maximum(up, down), 0)
+        needed = (jnp.minimum(up, down) >= -digits) & jnp.isfinite(reach)
+        reach, per_group = jnp.where(needed, reach, 0), 2 * math.pi * _GROUP * _FALL / digits
+        stretch = jnp.maximum(reach / _MAX_REACH, 1)
+        groups = jnp.ceil((digits + reach / stretch) / per_group)
+        return cls(groups.astype(jnp.int32) * needed, groups * per_group * stretch, stretch)
+
+
+def under_normal_noise(margin: Array, variance: Array, weights: Array, digits: Any) -> Array:
+    """Σ weights·E softplus(−ẑ), for normal ẑ of these means and variances."""
+    mean, spread = lax.stop_gradient((margin, variance))
+    spread = jnp.minimum(spread / 2, _radius(spread, 0, digits))
+    grid, side = Grid.covering(spread + mean, spread - mean, digits), jnp.where(mean < 0, -1, 1)
+
+    def log_psi(omega: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return -(omega**2) * variance[:, None] / 2, omega * mean[:, None]
+
+    moments = tuple(jnp.where(grid.groups > 0, x, 0) for x in (margin, variance))
+    linear = (weights * (side - 1) / 2 * margin).sum()
+    return linear + _integral(grid, side, *moments, weights, log_psi, moments)
+
+
+def under_counts(
+    block: RowBlock,
+    noise: EntryNoise,
+    coef: Array,
+    shift: Array,
+    labels: Array,
+    weights: Array,
+    digits: Any,
+) -> Array:
+    """Σ weights·E softplus(−label·ẑ), under a noise that multiplies each jump by a random count.
+
+    `noise` and `coef` are those of each entry, and `shift` is the rest of each row's score.
+
+    For either side σ = ±1, φ(label·z) = φ(σz) + (σ − label)·z/2. A jump that carries σz far past 0,
+    whatever the other entries do, is cut short: φ(σz) is 0 either way, and the grid stays small.
+    """
+    fixed = lax.stop_gradient((block, noise, coef, shift))
+    side, limit, top, depth = _extremes(*fixed, digits)
+    towards = block.of_rows(side) * noise.jump(block.x)
+    is_cut = towards * coef > block.of_rows(limit)
+    cut = jnp.where(is_cut, block.of_rows(limit) / jnp.where(is_cut, towards, 1), coef)
+
+    up, down = _likely_range(*fixed[:2], lax.stop_gradient(cut), fixed[3], digits)
+    up, down = jnp.minimum(up, top), jnp.minimum(down, depth)
+    grid = Grid.covering(up, down, digits)
+    grid = grid._replace(groups=grid.groups * block.real)
+    is_curved = grid.groups > 0
+    side = jnp.where(is_curved, side, jnp.where(up < down, -1, 1))
+    linear = (weights * (side - labels) / 2 * (block.row_sums(block.x * coef) + shift)).sum()
+
+    cut, shift = jnp.where(block.of_rows(is_curved), cut, 0), jnp.where(is_curved, shift, 0)
+    moments = _moments(block, noise, cut, shift)
+    return linear + _integral(grid, side, *moments, weights, _log_psi, (block, noise, cut, shift))
+
+
+def _log_psi(
+    omega: Array, block: RowBlock, noise: EntryNoise, coef: Array, shift: Array
+) -> tuple[Array, Array]:
+    noise = jax.tree.map(lambda level: jnp.asarray(level)[..., None], noise)
+    parts = noise.log_characteristic(block.x[..., None], block.of_rows(omega) * coef[..., None])
+    return block.row_sums(parts[0]), block.row_sums(parts[1]) + omega * shift[:, None]
+
+
+def _moments(block: RowBlock, noise: EntryNoise, coef: Array, shift: Array) -> tuple[Array, Array]:
+    mean = block.row_sums(block.x * coef) + shift
+    return mean, block.row_sums(noise.variance(block.x) * coef**2)
+
+
+def _extremes(
+    block: RowBlock, noise: EntryNoise, coef: Array, shift: Array, digits: Any
+) -> tuple[Array, ...]:
+    """The side on which σẑ can fall less far, the longest jump that matters, and ẑ's range."""
+    x, jump = block.x, noise.jump(block.x)
+    if math.isinf(noise.max_count):
+        most = (x + jnp.sign(jump) * _radius(noise.variance(x), abs(jump), digits)) * coef
+    else:
+        most = noise.max_count * jump * coef
+    top = block.row_sums(jnp.maximum(most, 0)) + shift
+    depth = block.row_sums(jnp.maximum(-most, 0)) - shift
+    limit = jnp.maximum(jnp.minimum(top, depth), 0) + digits
+    return jnp.where(depth > top, -1, 1).astype(x.dtype), limit, top, depth
+
+
+def _likely_range(
+    block: RowBlock, noise: EntryNoise, coef: Array, shift: Array, digits: Any
+) -> tuple[Array, ...]:
+    """How far ẑ gets above 0 and below, by the better of Chernoff's bound and Bernstein's."""
+    x, (mean, variance) = block.x, _moments(block, noise, coef, shift)
+    largest = block.row_maxima(abs(noise.jump(x) * coef) * (noise.variance(x) > 0))
+    radius = _radius(variance, largest, digits)
+    return tuple(
+        jnp.fmin(t * (block.row_sums(noise.tilted_score(x, coef, t)) + shift), radius + t * mean)
+        for t in (1, -1)
+    )
+
+
+def _radius(variance: Array, largest: Any, digits: Any) -> Array:
+    """Bernstein's bound on how far a sum strays from its mean, if no term strays by `largest`."""
+    linear = largest * digits / 3
+    return linear + jnp.sqrt(linear**2 + 2 * digits * variance)
+
+
+def _integral(
+    grid: Grid,
+    side: Array,
+    mean: Array,
+    variance: Array,
+    weights: Array,
+    log_psi: Callable[..., tuple[Array, Array]],
+    inputs: tuple[Any, ...],
+) -> Array:
+    """Σ weights·E softplus(−side·ẑ) over the rows that have nodes.
+
+    `log_psi(ω, *inputs)` gives the real and the imaginary part, for ω of shape (rows, nodes).
+    """
+
+    def of_group(group: Array, grid: Grid, weights: Array, inputs: Any) -> Array:
+        k = (1 + group * _GROUP + jnp.arange(_GROUP)).astype(weights.dtype)[None]
+        omega, stretch = 2 * math.pi * k / grid.period[:, None], grid.stretch[:, None]
+        size, phase = log_psi(omega, *inputs)
+        # 1 − Re ψ, in a form that keeps its digits where ψ is near 1.
+        deficit = 2 * jnp.exp(size) * jnp.sin(phase / 2) ** 2 - jnp.expm1(size)
+        terms = deficit * stretch / (k * jnp.sinh(math.pi * omega * stretch))
+        return jnp.where(group < grid.groups, weights * terms.sum(axis=1), 0).sum()
+
+    # The last term is the half node at ω = 0.
+    terms = grid.stretch * math.log(2) - side * mean / 2 + (mean**2 + variance) / (2 * grid.period)
+    nodes = _series(of_group, grid.groups.max(), (grid, weights, inputs))
+    return nodes + jnp.where(grid.groups > 0, weights * terms, 0).sum()
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _series(term: Callable[..., Array], count: Array, inputs: tuple[Any, ...]) -> Array:
+    """Σ term(k, *inputs) for k under `count`.
+
+    Reverse mode cannot go through a loop of unknown length, so the loop sums the gradients too.
+    """
+    return _sum_over(lambda k: term(k, *inputs), count)
+
+
+def _series_jvp(term: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (leaves, structure), changes = jax.tree.flatten(primals[1]), jax.tree.leaves(tangents[1])
+    moving = {place: leaves[place] for place, x in enumerate(changes) if has_tangent(x)}
+
+    def of_moving(moving: dict[int, Array], k: Array) -> Array:
+        return term(k, *structure.unflatten([moving.get(*pair) for pair in enumerate(leaves)]))
+
+    value, slopes = _sum_over(lambda k: jax.value_and_grad(of_moving)(moving, k), primals[0])
+    change = sum(jnp.sum(slopes[place] * changes[place]) for place in moving)
+    return value, jnp.asarray(change, value.dtype)
+
+
+_series.defjvp(_series_jvp, symbolic_zeros=True)
+
+
+def _sum_over(term: Callable[[Array], Any], count: Array) -> Any:
+    term, first = jax.jit(term), jnp.zeros_like(count)  # It is traced only once.
+    zeros = jax.tree.map(jnp.zeros_like, term.eval_shape(first))
+    return lax.fori_loop(first, count, lambda k, x: jax.tree.map(jnp.add, x, term(k)), zeros)

@@ -1,0 +1,244 @@
+// Checks NumPy's arrays, and hands them to the kernels without the GIL. The caller makes the
+// outputs.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+
+#include "quadrature.h"
+#include "tilting.h"
+
+namespace nb = nanobind;
+using namespace nb::literals;
+
+namespace NOISYVR_WIDTH {
+
+template <class T> using In = nb::ndarray<const T, nb::c_contig, nb::device::cpu>;
+template <class T> using Out = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+template <class T> using Maybe = std::optional<T>;
+
+void require(bool holds, const char *message) {
+  if (!holds) throw std::invalid_argument(message);
+}
+
+template <class Array> auto *sized(const Array &array, int64_t size) {
+  require(int64_t(array.size()) == size, "An array has the wrong size for these rows.");
+  return array.data();
+}
+
+template <class Array> auto *sized(const Maybe<Array> &array, int64_t size) {
+  return array ? sized(*array, size) : nullptr;
+}
+
+// `Rows` that keep their arrays alive.
+template <class T> struct HeldRows : Rows<T> {
+  In<T> held_values;
+  Maybe<In<int32_t>> held_starts, held_columns;
+  std::vector<T> repeated;
+
+  HeldRows(Team &team, int64_t count, int64_t width, In<T> values, Maybe<In<int32_t>> starts,
+           Maybe<In<int32_t>> columns)
+      : Rows<T>{count,   width,         width, sized(starts, count + 1),
+                nullptr, values.data(), false, &team},
+        held_values(values),
+        held_starts(starts),
+        held_columns(columns) {
+    require(count >= 0 && width > 0 && bool(starts) == bool(columns), "The rows are malformed.");
+    if (!starts) {
+      sized(values, count * width);
+      return;
+    }
+    const int32_t *start = this->starts, *column = this->columns = columns->data();
+    int64_t shortest = 0, longest = 0, entries = start[count];
+    for (int64_t i = 0; i < count; i++) {
+      int64_t length = int64_t(start[i + 1]) - start[i];
+      shortest = std::min(shortest, length), longest = std::max(longest, length);
+    }
+    require(start[0] == 0 && shortest == 0 && entries <= int64_t(columns->size()),
+            "The rows are not valid CSR.");
+    uint32_t largest = 0;
+    for (int64_t e = 0; e < entries; e++) largest = std::max(largest, uint32_t(column[e]));
+    require(largest < width, "The rows have column indices outside their columns.");
+    this->longest = longest, this->repeats_values = values.ndim() == 0;
+    if (this->repeats_values)
+      repeated.assign(longest, *values.data()), this->values = repeated.data();
+    else require(entries <= int64_t(values.size()), "The rows are not valid CSR.");
+  }
+};
+
+// The arrays of a `Pass`.
+struct HeldPass {
+  In<double> coef, targets, levels;
+  Maybe<In<double>> weights, offsets;
+  double intercept, share;
+  Out<double> curvatures, sums;
+
+  template <class T> Pass over(const Rows<T> &rows) const {
+    int64_t n = rows.count, d = rows.width, stride = levels.size() != 1;
+    return {sized(coef, d),
+            sized(targets, n),
+            sized(weights, n),
+            sized(offsets, n),
+            intercept,
+            share,
+            sized(levels, stride ? d : 1),
+            stride,
+            sized(curvatures, n),
+            sized(sums, 4 * (d + 1))};
+  }
+};
+
+template <class Call> void with_power(int power, Call call) {
+  require(power == 1 || power == 2 || power == -1, "The power must be 1, 2, or −1 for |x|.");
+  if (power == 1) call(std::integral_constant<int, 1>{});
+  else if (power == 2) call(std::integral_constant<int, 2>{});
+  else call(std::integral_constant<int, -1>{});
+}
+
+template <class Call> void with_noise(const std::string &noise, Call call) {
+  require(noise == "Dropout" || noise == "Poisson", "The noise must be Dropout or Poisson.");
+  if (noise == "Dropout") call(Dropout{});
+  else call(Poisson{});
+}
+
+void check_digits(double digits) {
+  require(digits >= 1 && digits <= 64, "The digits must be from 1 to 64.");
+}
+
+template <class T> void bind_rows(nb::module_ &module, const char *name) {
+  using X = const HeldRows<T> &;
+  nb::class_<HeldRows<T>> rows(module, name);
+  rows.def(nb::init<Team &, int64_t, int64_t, In<T>, Maybe<In<int32_t>>, Maybe<In<int32_t>>>(),
+           "team"_a, "count"_a, "width"_a, "values"_a, "starts"_a.none(), "columns"_a.none(),
+           nb::keep_alive<1, 2>());
+  // A converted copy of an output would take the results with it.
+  auto def = [&](const char *name, auto function, auto... arguments) {
+    rows.def(name, function, arguments..., nb::call_guard<nb::gil_scoped_release>());
+  };
+  auto out = "out"_a.noconvert();
+  auto entries = "entries"_a.noconvert().none();
+
+  def(
+      "times",
+      [](X x, In<double> v, int power, Out<double> out) {
+        int64_t k = v.size() / x.width;
+        with_power(power, [&](auto p) {
+          times<p()>(x, sized(v, x.width * k), k, sized(out, x.count * k));
+        });
+      },
+      "v"_a, "power"_a, out);
+  def(
+      "column_sums",
+      [](X x, In<double> a, int power, Out<double> out) {
+        int64_t k = out.size() / x.width;
+        with_power(power, [&](auto p) {
+          column_sums<p()>(x, sized(a, x.count * k), k, sized(out, x.width * k));
+        });
+      },
+      "a"_a, "power"_a, out);
+  def(
+      "moments",
+      [](X x, In<double> slopes, In<double> h, Out<double> out) {
+        moments(x, sized(slopes, x.count), sized(h, x.count), sized(out, 4 * x.width));
+      },
+      "slopes"_a, "h"_a, out);
+  def(
+      "hessian_product",
+      [](X x, In<double> h, In<double> v, Out<double> out) {
+        hessian_product(x, sized(h, x.count), sized(v, x.width + 1), sized(out, x.width + 1));
+      },
+      "h"_a, "v"_a, out);
+  def(
+      "gram",
+      [](X x, In<double> h, Out<double> out) {
+        require(x.starts, "The rows must be sparse.");
+        gram(x, sized(h, x.count), sized(out, (x.width + 1) * (x.width + 1)));
+      },
+      "h"_a, out);
+  def(
+      "select",
+      [](X x, In<int32_t> numbers, Out<int32_t> starts, Out<int32_t> columns, Out<T> out) {
+        require(x.starts, "The rows must be sparse.");
+        int64_t size = x.start(x.count);
+        select(x, sized(numbers, x.width), sized(starts, x.count + 1), sized(columns, size),
+               sized(out, size));
+      },
+      "numbers"_a, "starts"_a.noconvert(), "columns"_a.noconvert(), out);
+
+  def("logistic",
+      [](X x, const HeldPass &pass) { pass_by_moments<0>(x, pass.over(x), Logistic{}, nullptr); });
+  def("log_link", [](X x, const HeldPass &pass, double power) {
+    pass_by_moments<0>(x, pass.over(x), LogLink(power), nullptr);
+  });
+  def("smoothed_logistic", [](X x, const HeldPass &pass, const std::string &noise,
+                              In<double> spreads) {
+    with_noise(noise, [&](auto kind) {
+      pass_by_moments<kind.kIsCoin ? 2 : 1>(x, pass.over(x), Logistic{}, sized(spreads, x.width));
+    });
+  });
+  def(
+      "counted_logistic",
+      [](X x, const HeldPass &pass, const std::string &noise, double digits, bool in_float32,
+         double l2, Maybe<Out<T>> u) {
+        check_digits(digits);
+        with_noise(noise, [&](auto kind) {
+          pass_by_quadrature<decltype(kind)>(x, pass.over(x), digits, in_float32, l2,
+                                             sized(u, x.start(x.count)));
+        });
+      },
+      "pass"_a, "noise"_a, "digits"_a, "in_float32"_a, "l2"_a, entries);
+  def(
+      "tilted_log_link",
+      [](X x, const HeldPass &pass, const std::string &noise, double power, Maybe<Out<T>> u) {
+        with_noise(noise, [&](auto kind) {
+          pass_by_tilting<decltype(kind)>(x, pass.over(x), LogLink(power),
+                                          sized(u, x.start(x.count)));
+        });
+      },
+      "pass"_a, "noise"_a, "power"_a, entries);
+  def(
+      "normal_logistic",
+      [](X x, In<double> means, In<double> variances, double digits, bool in_float32,
+         Out<double> out) {
+        check_digits(digits);
+        const double *mean = sized(means, x.count), *variance = sized(variances, x.count);
+        double *terms = sized(out, 5 * x.count);
+        x.map(8, [=](int64_t first, int64_t stop) {
+          for (int64_t i = first; i < stop; i++)
+            if (in_float32 && variance[i] < 1000)
+              under_normal_noise<Floats>(mean[i], variance[i], digits, terms + 5 * i);
+            else under_normal_noise<Doubles>(mean[i], variance[i], digits, terms + 5 * i);
+        });
+      },
+      "means"_a, "variances"_a, "digits"_a, "in_float32"_a, out);
+}
+
+// The names of the modules that this processor can run, widest first.
+nb::list runnable_widths() {
+  nb::list names;
+#ifdef __x86_64__
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+      __builtin_cpu_supports("avx512vl"))
+    names.append("avx512");
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) names.append("avx2");
+#endif
+  names.append("baseline");
+  return names;
+}
+
+void bind(nb::module_ &module) {
+  module.attr("source_digest") = NOISYVR_DIGEST;
+  module.def("runnable_widths", runnable_widths);
+  nb::class_<Team>(module, "Team").def(nb::init<int>());
+  nb::class_<HeldPass>(module, "Pass")
+      .def(nb::init<In<double>, In<double>, In<double>, Maybe<In<double>>, Maybe<In<double>>,
+                    double, double, Out<double>, Out<double>>(),
+           "coef"_a, "targets"_a, "levels"_a, "weights"_a.none(), "offsets"_a.none(), "intercept"_a,
+           "share"_a, "curvatures"_a.noconvert(), "sums"_a.noconvert());
+  bind_rows<float>(module, "Rows32");
+  bind_rows<double>(module, "Rows64");
+}
+
+}  // namespace NOISYVR_WIDTH
+
+NB_MODULE(NOISYVR_WIDTH, module) { NOISYVR_WIDTH::bind(module); }

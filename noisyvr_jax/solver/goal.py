@@ -1,0 +1,96 @@
+"""What a run is to reach, and how it ended."""
+
+import dataclasses
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from noisyvr_jax._pytrees import pytree, static
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.task import Task
+
+RELATIVE_GAP = 1e-5
+"""Converged means F − F* ≤ this·min(F₀ − F*, F* − floor), with F₀ the best constant model's F."""
+
+MARGIN = 0.4
+"""The share of that which the model may still gain. In an exponential tail, the gap is twice it."""
+
+FADED = 16
+"""Without a regulariser, rows that lose curvature over so many full steps have no optimum."""
+
+MOST_STEPS = 200  # Raw tables take 10 to 40.
+
+
+class Verdict(enum.IntEnum):
+    UNFINISHED = 0
+    CONVERGED = 1
+    UNBOUNDED = 2  # There is no finite optimum.
+    IMPRECISE = 3  # The dtype cannot hold the optimum, or cannot tell that it does.
+    UNCERTIFIED = 4  # The optimum was reached, but rounding keeps the certificate above `tol`.
+
+
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """What a run is to reach.
+
+    Attributes:
+        dtype: That of the answer, which may be narrower than the one that it is found in.
+        tol: A gap to certify, or None.
+        most_steps: After so many it stops.
+        share: The relative gap that counts as converged.
+        polish: Whether to go on past that, for as long as each step gains a digit.
+        warms: Whether it may start from the optimum of an easier problem, and not count that.
+        rough: Whether the objective is the normal approximation of the task's.
+    """
+
+    dtype: Any = static()
+    tol: Any = None
+    most_steps: Any = MOST_STEPS
+    share: float = static(RELATIVE_GAP)
+    polish: bool = static(False)
+    warms: bool = static(False)
+    rough: bool = static(False)
+
+
+class Goal(NamedTuple):
+    """How well to solve for one step, in units of the objective.
+
+    Attributes:
+        gained: How far the objective has fallen so far.
+        excess: How far it is above the loss's floor, which is the most that it can still fall.
+        claim: A gap that counts as converged, and so must not be reported falsely.
+        aim: The gap to go for, which is no larger.
+        rounding: The variance of the gradient's rounding error, over `Hessian.squares`.
+    """
+
+    gained: float
+    excess: float
+    claim: float
+    aim: float
+    rounding: float
+
+
+class Found(NamedTuple):
+    """Where a run ended.
+
+    Attributes:
+        value: F there.
+        baseline: F₀.
+        gap: An estimate of F − F*, good to a small factor; infinite if there is none.
+        verdict: A `Verdict`.
+    """
+
+    params: Params
+    value: Any
+    baseline: Any
+    gap: Any
+    steps: Any
+    verdict: Any
+
+    @classmethod
+    def outline(cls, task: Task) -> "Found":
+        number, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (task.dtype, np.int32))
+        return cls(task.params_outline(), number, number, number, count, count)

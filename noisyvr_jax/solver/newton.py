@@ -1,0 +1,139 @@
+"""Newton's method: a start, and then steps with a line search until the verdict is in.
+
+See "Newton's method" in `docs/derivations.md`.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.regulariser import Regulariser
+from noisyvr_jax.problems.stacked import stack, unstack
+from noisyvr_jax.solver.convergence import Progress
+from noisyvr_jax.solver.goal import Found, Target
+from noisyvr_jax.solver.line_search import Iterate, Line, search_line
+from noisyvr_jax.solver.model import dot, without_shift
+from noisyvr_jax.solver.passes import Passes
+from noisyvr_jax.solver.steps import Proposal, Stepper
+
+Watch = Callable[[int, Params], None]
+"""Gets the number of each step, and the parameters after it."""
+
+# An easier problem that only gives a starting point is solved to this relative gap. At 0.05, a
+# third of the real sets then took one more exact pass.
+_ROUGH_GAP = 0.01
+_SOFT_MARGIN = 0.05  # With `l2` over this times ‖x‖²/n, a hinge on text takes under 20 steps.
+# A row with a huge entry can hold most of the curvature and lose it with every step, so that the
+# steps look converged while F could still fall far. A step this many times as long shows that.
+_LEAP = 8
+
+
+def minimise(
+    passes: Passes,
+    target: Target,
+    start: Params | None,
+    watch: Watch | None = None,
+    regulariser: Regulariser | None = None,
+) -> Found:
+    """Steps from `start`, or from the best constant model if that is better or there is none."""
+    regulariser = regulariser or passes.regulariser
+    if start is None and target.warms:
+        start = _easier_optimum(passes, target)
+    progress = Progress(passes, regulariser, target)
+    stepper = Stepper(passes, regulariser, start and stack(start))
+
+    def visit(point: np.ndarray) -> Iterate:
+        point = _within_bounds(regulariser, point)
+        found, coef = passes.evaluate(point, progress.digits, target.rough), point[:-1]
+        ridge_gradient, gradient = regulariser.ridge_gradient(coef), found.gradient
+        gradient[:-1] += ridge_gradient
+        return Iterate(point, found.value + dot(coef, ridge_gradient) / 2, gradient, found)
+
+    here, length = _first_iterate(passes, regulariser, visit, start, target.most_steps > 0), 1.0
+    previous: Iterate | None = None
+    for steps in itertools.count():
+        progress.arrive(here, previous, length)
+        if length < 0.5 and progress.gain > progress.goal.claim:
+            stepper.after_short_step(length)
+        previous = None  # Its arrays may be large.
+        proposal = stepper.propose(here, progress.goal) if progress.wants_step else None
+        is_over = progress.judge(here, proposal, is_last=steps >= target.most_steps)
+        if watch is not None and (steps > 0 or (is_over and target.most_steps > 0)):
+            watch(steps, unstack(here.point, passes.intercept))
+        if is_over or proposal is None:
+            break
+        previous, (here, length) = (
+            here,
+            search_line(visit, here, _line(passes, progress, here, proposal)),
+        )
+
+    point = here.point
+    if target.rough and proposal is not None:  # A start needs no check of its last step.
+        point = point + min(_line(passes, progress, here, proposal).first, 1) * proposal.step
+    params, baseline = unstack(point, passes.intercept), passes.baseline.value
+    return Found(params, progress.value, baseline, progress.gap, steps, progress.verdict.value)
+
+
+def _within_bounds(regulariser: Regulariser, point: np.ndarray) -> np.ndarray:
+    if regulariser.bounds is None:
+        return point
+    return stack(Params(regulariser.clipped(point[:-1]), point[-1]))
+
+
+def _first_iterate(
+    passes: Passes,
+    regulariser: Regulariser,
+    visit: Callable[[np.ndarray], Iterate],
+    start: Params | None,
+    may_move: bool,
+) -> Iterate:
+    guess = passes.baseline.guess.copy()
+    if start is None or not np.isfinite(point := stack(start)).all():
+        return visit(guess)
+    if not passes.fits_intercept:  # AUC ignores it, so it keeps its start.
+        guess[-1] = point[-1]
+    here = visit(without_shift(passes, regulariser, point))
+    value = here.smooth + regulariser.penalty_value(here.point[:-1])
+    # Under a constraint that excludes zero, the guess has no known value, so any other is taken.
+    is_better = value <= (np.finfo(float).max if guess[:-1].any() else passes.baseline.value)
+    return (
+        here if (is_better and np.isfinite(here.gradient).all()) or not may_move else visit(guess)
+    )
+
+
+def _easier_optimum(passes: Passes, target: Target) -> Params | None:
+    """A start that spares dear steps, if there is one."""
+    if (
+        passes.is_counted and not target.polish
+    ):  # If each score were normal, there is no quadrature.
+        return minimise(passes, Target(target.dtype, share=_ROUGH_GAP, rough=True), None).params
+    if passes.loss.labels != "binary" or passes.loss.flat_tails:
+        return None
+    # Under a hinge only rows inside the margin have curvature, so far from the optimum a step finds
+    # few of those that will end there. A larger `l2` keeps more rows inside.
+    regulariser, start, l2 = passes.regulariser, None, passes.regulariser.l2.max()
+    softer = min(_SOFT_MARGIN * passes.mean_square_norm() / passes.num_rows, 1e6 * l2)
+    while softer > 3 * l2:
+        stage = regulariser._replace(l2=regulariser.l2 / l2 * softer)
+        start = minimise(passes, Target(target.dtype, share=_ROUGH_GAP), start, None, stage).params
+        softer /= 10
+    return start
+
+
+def _line(passes: Passes, progress: Progress, here: Iterate, proposal: Proposal) -> Line:
+    goal, eps, value, near = progress.goal, passes.eps, abs(progress.value), progress.is_near
+    slope, error = dot(here.gradient, proposal.step) + proposal.rise, 0.0
+    if passes.needs_quadrature:
+        error = np.exp(-progress.digits) + 16 * passes.quadrature_eps(progress.digits)
+    # A step that promises far more than there is to gain is too long.
+    first = min(4 * goal.excess / -slope, 1) if slope < 0 else float(near)
+    return Line(
+        step=proposal.step,
+        rise=proposal.rise,
+        first=min(_LEAP, proposal.longest) if near and progress.is_fading else first,
+        longest=1 if near else proposal.longest,
+        error=error + 256 * eps * (value + np.sqrt(progress.size * goal.excess)),
+        slack=min(error + 16 * eps * value, goal.claim / 4) if near else -np.inf,
+    )
