@@ -48,8 +48,9 @@ def by_moments(
         return _over_pairs(task, matrix, params.coef, order)
     signs = task.targets if task.loss.labels == "binary" else None
     shifts, targets = task.shifts(params.intercept), task.targets
-    if task.loss.of_residual:  # A large intercept cancels against the targets before it rounds z.
-        shifts, targets = shifts - targets, task.xp.zeros_like(targets)
+    if task.loss.of_residual:  # Large offsets and intercepts cancel before they can round z.
+        shifts = task.shifts(None) - targets + (params.intercept[None] if task.intercept else 0)
+        targets = task.xp.zeros_like(targets)
         targets = targets if task.target_rest is None else targets + task.target_rest
         targets = targets if task.offset_rest is None else targets - task.offset_rest
     z = task.spared(scale_rows(signs, matrix.times(params.coef) + shifts))

@@ -65,6 +65,8 @@ class Progress:
         fading = self._fading + (self.is_near and fades) * length
         if self.value < before - self.goal.claim or (holds and fading < FADED):
             fading = 0
+        if self._fading == 0:
+            self._before_fading = (previous or here).point
         self.is_fading, self._fading = fading > self._fading, fading
         # `judge` adds the model's gain. Under a penalty that covers only some of the coefficients.
         self.gap = 0 if holds and regulariser.is_smooth else np.inf
@@ -117,6 +119,10 @@ class Progress:
         )
         return is_last or proposal is None or (self.verdict != Verdict.UNFINISHED and not polishes)
 
+    def answer(self, here: Iterate) -> np.ndarray:
+        """The last point. Where F falls for ever, it is the first that came near the infimum."""
+        return self._before_fading if self.verdict == Verdict.UNBOUNDED and self._fading else here.point
+
     def _goal_at(self, here: Iterate, excess: float) -> Goal:
         passes, target, eps, baseline = (
             self._passes,
@@ -147,7 +153,7 @@ class Progress:
         # the gap that rounding hid was up to 16 times this guess.
         unit = 1 if passes.loss.flat_tails else 2 * excess / here.point[0].size
         rounding = 8 * passes.quadrature_eps(self.digits) ** 2 * unit / passes.num_rows
-        return Goal(*map(np.float64, (gained, excess, claim, aim, rounding)))
+        return Goal(*map(np.float64, (gained, excess, claim, aim, rounding, eps**1.6 * unit)))
 
     def _fades(self, previous: Iterate, here: Iterate, length: float) -> bool:
         """Whether a row, or under noise a column, lost half of its curvature over a whole step."""

@@ -64,6 +64,7 @@ class Goal(NamedTuple):
         claim: A gap that counts as converged, and so must not be reported falsely.
         aim: The gap to go for, which is no larger.
         rounding: The variance of the gradient's rounding error, over `Hessian.squares`.
+        flat: A squared slope that rounding is sure to stay under, likewise.
     """
 
     gained: float
@@ -71,6 +72,7 @@ class Goal(NamedTuple):
     claim: float
     aim: float
     rounding: float
+    flat: float
 
 
 class Found(NamedTuple):

@@ -55,7 +55,7 @@ def on_host(whole: Task, point: np.ndarray, b: np.ndarray) -> np.ndarray:
         regulariser, digits = passes.regulariser, digits_of(whole.dtype)
         hessian = passes.hessian(point, at := passes.evaluate(point, digits), regulariser.l2)
         free, zeros = _free(task, point), np.zeros_like(point)
-        model = _Solving(passes, regulariser, hessian, zeros, Goal(np.inf, np.inf, np.inf, 0, 0))
+        model = _Solving(passes, regulariser, hessian, zeros, Goal(np.inf, np.inf, np.inf, 0, 0, 0))
         # An exact Hessian needs one solve. Any other is worth only a digit.
         model.accuracy = tolerance / 4 if passes.has_exact_hessian else 0.1
         if preconditioning.choose(hessian).cost <= _CHEAP_FACTOR:  # It also finds flat directions.

@@ -1,6 +1,5 @@
 """Finds how far to go along a step. See "Newton's method" in `docs/derivations.md`."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -30,19 +29,38 @@ class Iterate(NamedTuple):
     evaluation: Evaluation
 
 
+class Move(NamedTuple):
+    """Where a step of some length leads.
+
+    Attributes:
+        change: That of the parameters.
+        tangent: Its derivative by the length.
+        rise: The penalty's.
+        rise_rate: Its derivative by the length.
+    """
+
+    change: np.ndarray
+    tangent: np.ndarray
+    rise: float
+    rise_rate: float
+
+    def slope(self, gradient: np.ndarray) -> float:
+        """F's derivative by the length, given the gradient of its smooth part."""
+        return dot(gradient, self.tangent) + self.rise_rate
+
+
 class Line(NamedTuple):
     """A step, and what is known of F along it.
 
     Attributes:
-        rise: The penalty's rise over the whole step.
+        move: The move for each length.
         first: The length to try first.
         longest: The largest length to try.
         error: How far off a value of F may be.
         slack: A rise of F that is no reason to go back, whatever the slope; or minus infinity.
     """
 
-    step: np.ndarray
-    rise: float
+    move: Callable[[float], Move]
     first: float
     longest: float
     error: float
@@ -56,13 +74,14 @@ def search_line(
 
     Near the optimum rounding hides F's fall, so the slope decides: F is convex.
     """
-    first_slope, length = dot(start.gradient, line.step) + line.rise, line.first
+    first_slope, length = line.move(0).slope(start.gradient), line.first
     # The best length so far, with F's change and slope there, and a length that is too long.
     low, low_change, low_slope, high = 0.0, 0.0, first_slope, np.inf
-    for tries in itertools.count():
-        trial = visit(start.point + length * line.step if length > 0 else start.point)
-        change = trial.smooth - start.smooth + length * line.rise
-        slope = dot(trial.gradient, line.step) + line.rise
+    tries = 0
+    while True:
+        move = line.move(length)
+        trial = visit(start.point + move.change if length > 0 else start.point)
+        change, slope = trial.smooth - start.smooth + move.rise, move.slope(trial.gradient)
 
         fell = change <= max(min(_ARMIJO * length * first_slope, low_change), line.slack)
         # F cannot have risen where it still falls, or where its whole change is within the error.
@@ -76,7 +95,7 @@ def search_line(
         good = (fell or level) and np.isfinite(change + slope)
         steep = slope < (_STEEP if np.isinf(high) else _UNCHANGED) * first_slope
         if length == low or (good and not (steep and length < line.longest and tries < _MAX_TRIES)):
-            break
+            return trial, length
         del trial  # Its arrays may be large.
 
         # Where the secant of the slope crosses zero, as a multiple of the way from the best length.
@@ -88,4 +107,4 @@ def search_line(
         else:
             high, shorter = length, 1 if length > 1 else length * np.clip(secant, 0.1, 0.5)
             length = low if tries >= _MAX_TRIES else (low + length) / 2 if low > 0 else shorter
-    return trial, length
+        tries += 1

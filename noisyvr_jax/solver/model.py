@@ -72,14 +72,21 @@ class Model:
     ) -> None:
         self._passes, self.regulariser, self.hessian, self.goal = passes, regulariser, hessian, goal
         self.effort, self.damping, self.reaches = effort, damping, reaches
-        self.gradient, self.is_coef = self._project(hessian.centre(gradient)), is_coef(gradient)
+        diagonal = hessian.variances + hessian.ridge
+        self._shares = None
+        if passes.loss.shift_invariant:  # Each output's share of a column's curvature.
+            self._shares = np.nan_to_num(diagonal / diagonal.sum(axis=1, keepdims=True))
+            self._shares *= regulariser.is_smooth | ~is_coef(gradient)
+        self.gradient, self.is_coef = self._balanced(hessian.centre(gradient)), is_coef(gradient)
         self.free = np.broadcast_to(self.is_coef | hessian.fits_intercept, gradient.shape)
+        self._is_proven = hessian.convexity[:-1].min() > 0
+        if not self._is_proven and regulariser.own is None:
+            self.free = self.free & ~self.is_constant(self.gradient)
         # Where the loss is linear, a coefficient has no curvature and its step no bound. It gets
         # enough that the gain g²/(2h) stays within twice of what F can still fall.
-        diagonal, least = hessian.variances + hessian.ridge, self.gradient**2 / (4 * goal.excess)
+        least = self.gradient**2 / (4 * goal.excess)
         self.ridge = hessian.ridge + np.fmax(least - diagonal, damping * self.is_coef * diagonal)
         self._proof = inverse_root(np.concatenate([hessian.convexity[:-1], diagonal[-1:]]))
-        self._is_proven = hessian.convexity[:-1].min() > 0
 
     def minimise(self) -> NewtonStep:
         """The step of (θ, b) without a penalty."""
@@ -93,7 +100,7 @@ class Model:
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         product = self.hessian.loss_product(vector)
         product += self.ridge * vector
-        return self._project(product)
+        return self._balanced(product)
 
     def solve(
         self,
@@ -136,6 +143,12 @@ class Model:
         self.effort = max(self.effort, 2 * budget)
         return attempt(best, _MAX_PRODUCTS)._replace(cut_short=False)
 
+    def is_constant(self, slope: np.ndarray) -> np.ndarray:
+        """Columns whose variance and slope are only rounding, so that their ratio is no step."""
+        hessian = self.hessian
+        is_flat = hessian.variances + hessian.ridge < hessian.eps**0.8 * hessian.squares
+        return is_flat & (slope**2 <= self.goal.flat * hessian.squares)
+
     def proven_rest(self, residual: np.ndarray) -> float:
         """The most that a residual could still gain, by the regulariser; infinite without one.
 
@@ -177,6 +190,10 @@ class Model:
 
         products = 0
         while size > 0 and products < most:
+            # Once only rounding is left, it leads along directions in which F is flat, and far.
+            if not self._is_proven and size**2 <= self.goal.flat * dot(direction, self.hessian.squares * direction):
+                size = 0
+                break
             product, products = multiply(direction), products + 1
             if not (curvature := dot(direction, product)) > 0:
                 break
@@ -197,3 +214,10 @@ class Model:
 
     def _project(self, vector: np.ndarray) -> np.ndarray:
         return without_shift(self._passes, self.regulariser, vector)
+
+    def _balanced(self, slopes: np.ndarray) -> np.ndarray:
+        """Without the sum over softmax's outputs that rounding has left.
+
+        An equal part for each would drown the slope of a class whose curvature has faded.
+        """
+        return slopes if self._shares is None else slopes - self._shares * slopes.sum(axis=1, keepdims=True)

@@ -69,7 +69,7 @@ def minimise(
             search_line(visit, here, _line(passes, progress, here, proposal)),
         )
 
-    point = here.point
+    point = progress.answer(here)
     if target.rough and proposal is not None:  # A start needs no check of its last step.
         point = point + min(_line(passes, progress, here, proposal).first, 1) * proposal.step
     params, baseline = unstack(point, passes.intercept), passes.baseline.value
@@ -124,14 +124,13 @@ def _easier_optimum(passes: Passes, target: Target) -> Params | None:
 
 def _line(passes: Passes, progress: Progress, here: Iterate, proposal: Proposal) -> Line:
     goal, eps, value, near = progress.goal, passes.eps, abs(progress.value), progress.is_near
-    slope, error = dot(here.gradient, proposal.step) + proposal.rise, 0.0
+    slope, error = proposal.move(0).slope(here.gradient), 0.0
     if passes.needs_quadrature:
         error = np.exp(-progress.digits) + 16 * passes.quadrature_eps(progress.digits)
     # A step that promises far more than there is to gain is too long.
     first = min(4 * goal.excess / -slope, 1) if slope < 0 else float(near)
     return Line(
-        step=proposal.step,
-        rise=proposal.rise,
+        move=proposal.move,
         first=min(_LEAP, proposal.longest) if near and progress.is_fading else first,
         longest=1 if near else proposal.longest,
         error=error + 256 * eps * (value + np.sqrt(progress.size * goal.excess)),

@@ -20,6 +20,7 @@ from noisyvr_jax.exact.evaluation import Evaluation, RowCurvature
 from noisyvr_jax.exact.native import FLOAT32_DIGITS
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.constant import Baseline, survey
+from noisyvr_jax.problems.noises import Poisson
 from noisyvr_jax.problems.stacked import Columns, unstack
 from noisyvr_jax.problems.task import SHARDED_FIELDS, Task
 from noisyvr_jax.solver.hessian import Hessian, RowProducts
@@ -31,6 +32,7 @@ class Passes(abc.ABC):
     Attributes:
         regulariser: The task's, in NumPy's arrays.
         eps: The rounding of a pass's sums.
+        tilt_rates: Under a log link and Poisson noise, c such that log E exp(ẑ) is linear in exp(c·θ).
         is_counted: As in `kinds`, and so are `needs_quadrature`, `has_linear_parts` and
             `has_exact_hessian`.
     """
@@ -53,6 +55,9 @@ class Passes(abc.ABC):
         settings = dataclasses.replace(task, **hosting.host_settings(task, dtype))
         self.regulariser = settings.regulariser_in(HOST, dtype)
         self._unit_variances = None if task.noise is None else settings.unit_variances()
+        self.tilt_rates = None
+        if kinds.is_tilted(task) and isinstance(task.noise, Poisson):
+            self.tilt_rates = settings.loss.log_link.rising * self._unit_variances
 
     @functools.cached_property
     def baseline(self) -> Baseline:

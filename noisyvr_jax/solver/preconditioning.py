@@ -149,8 +149,9 @@ def by_sampled_gram(
     )
     gram, own = scale[:, None] * hessian.sampled_gram(count) * scale, ridge.ravel() * scale * scale
     # The sample may have missed a rare column. In these units, the whole diagonal is 1.
-    seen, rounding = gram.diagonal() + own, 8 * hessian.eps * (len(scale) + plain.leverage)
-    gram.flat[:: len(gram) + 1] += own + rounding + (seen < 0.5) * (1 - seen)
+    # A direction in which F is flat gets enough curvature that rounding cannot lead far along it.
+    seen, least = gram.diagonal() + own, max(hessian.eps**0.6, 8 * hessian.eps * plain.leverage)
+    gram.flat[:: len(gram) + 1] += own + least + (seen < 0.5) * (1 - seen)
     factor = _cholesky(gram)
     return plain._replace(
         apply=lambda r: (scale * _solve(factor, scale * r.ravel())).reshape(r.shape)

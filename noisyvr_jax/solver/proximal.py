@@ -69,7 +69,7 @@ def minimise(model: Model, point: np.ndarray) -> NewtonStep:
         found, second = _newton(model, here, first.target, rate, gain + first.gain)
         # The face may be wrong. The residual is a subgradient, so its size would show that.
         residual = (here.slope + first.push / rate) * model.free
-        likely = found.gain + ((scales * residual) ** 2 * ~_is_constant(model, residual)).sum() / 2
+        likely = found.gain + ((scales * residual) ** 2 * ~model.is_constant(residual)).sum() / 2
         rest = np.fmin(likely + found.rest, model.proven_rest(residual))
         here, gain = (
             _Point(second.new, here.slope + second.product),
@@ -153,13 +153,6 @@ def _along_face(
     along = jacobian(probe * model.is_coef)
     curved = dot(along, probe - along) / dot(along, along)
     ridge = model.ridge + (curved / rate if curved > 64 * model.hessian.eps else 0) * model.is_coef
-    free = model.free & ((along != 0) | ~model.is_coef) & ~_is_constant(model, residual)
+    free = model.free & ((along != 0) | ~model.is_coef) & ~model.is_constant(residual)
     found = model.solve(jacobian(residual), free, gain, multiply, ridge)
     return found._replace(step=jacobian(found.step))
-
-
-def _is_constant(model: Model, slope: np.ndarray) -> np.ndarray:
-    """Columns whose variance and slope are only rounding, so that their ratio is no step."""
-    squares = model.hessian.squares
-    flat = model.hessian.variances + model.ridge <= 8 * model.hessian.eps * squares
-    return flat & (slope**2 <= 30**2 * model.goal.rounding * squares)

@@ -1,15 +1,19 @@
 """Finds Newton's steps, in the way that the penalty needs, and damps them after one has failed."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from noisyvr_jax.problems.regulariser import Regulariser
-from noisyvr_jax.problems.stacked import is_coef
+from noisyvr_jax.problems.stacked import is_coef, stack
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax._arrays import expand
 from noisyvr_jax.solver import proximal, working_set
 from noisyvr_jax.solver.goal import Goal
-from noisyvr_jax.solver.line_search import Iterate
-from noisyvr_jax.solver.model import Model, NewtonStep, without_shift
+from noisyvr_jax.solver.line_search import Iterate, Move
+from noisyvr_jax.solver.model import Model, NewtonStep, dot, without_shift
 from noisyvr_jax.solver.passes import Passes
 
 _FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at least the second.
@@ -23,7 +27,7 @@ class Proposal(NamedTuple):
 
     Attributes:
         gain: As in `NewtonStep`, and so is `longest`.
-        rise: How much the penalty rises along the step, at the stage's weight.
+        move: The move for each length, with the penalty at the stage's weight.
         gap: F − F* by the model, or infinity where it was damped or not solved.
         lowers_l1: Whether the step begins a stage with lower L1 weights.
         undamps: Whether the next step will be damped less.
@@ -32,7 +36,7 @@ class Proposal(NamedTuple):
     step: np.ndarray
     gain: float
     longest: float
-    rise: float
+    move: Callable[[float], Move]
     gap: float
     lowers_l1: bool
     undamps: bool
@@ -65,20 +69,12 @@ class Stepper:
         passes, regulariser = self._passes, self._regulariser
         weight, damping = self.weight, self.damping
         if regulariser.has_kinks:
-            model, found, rise = self._on_working_set(here, goal)
+            model, found, slopes = self._on_working_set(here, goal)
         else:
             hessian = passes.hessian(here.point, here.evaluation, regulariser.l2, self.row_damping)
-            model = Model(passes, regulariser, hessian, here.gradient, goal, self.effort)
-            found = (
-                model.minimise()
-                if regulariser.own is None
-                else proximal.minimise(model, here.point)
-            )
-            rise = (
-                0
-                if regulariser.own is None
-                else proximal.penalty_rise(regulariser, here.point, found.step)
-            )
+            model, slopes = Model(passes, regulariser, hessian, here.gradient, goal, self.effort), None
+            found = model.minimise() if regulariser.own is None else proximal.minimise(model, here.point)
+        move = self._path(here.point, found.step, slopes)
 
         gap = passes.overstatement(here.point, here.evaluation) * found.gain + found.rest
         if (
@@ -96,7 +92,7 @@ class Stepper:
         self.effort = model.effort
         undamps = regulariser.has_kinks and self.damping < damping
         return Proposal(
-            found.step, found.gain, found.longest, rise, gap, self.weight < weight, undamps
+            found.step, found.gain, found.longest, move, gap, self.weight < weight, undamps
         )
 
     def after_short_step(self, length: float) -> None:
@@ -104,7 +100,7 @@ class Stepper:
         name = "row_damping" if self._passes.has_linear_parts else "damping"
         setattr(self, name, min(max(getattr(self, name), _RAISED_DAMPING) / max(length, 1e-2), 1))
 
-    def _on_working_set(self, here: Iterate, goal: Goal) -> tuple[Model, NewtonStep, float]:
+    def _on_working_set(self, here: Iterate, goal: Goal) -> tuple[Model, NewtonStep, np.ndarray]:
         passes, regulariser = self._passes, self._regulariser
         self.weight, signs, slopes = working_set.choose(
             regulariser, here.point, here.gradient, self.weight, passes.num_rows
@@ -126,4 +122,34 @@ class Stepper:
         found = working_set.minimise(model, point, signs)
         rest = np.inf if self.weight > regulariser.l1.max() else found.rest
         step = without_shift(passes, regulariser, columns.put(found.step))
-        return model, found._replace(step=step, rest=rest), (slopes * found.step).sum()
+        return model, found._replace(step=step, rest=rest), columns.put(slopes)
+
+    def _path(self, point: np.ndarray, step: np.ndarray, slopes: Any) -> Callable[[float], Move]:
+        """`slopes` are L1's on a working set, and otherwise None."""
+        regulariser, rates = self._regulariser, self._passes.tilt_rates
+        if regulariser.own is not None:
+            return functools.partial(_straight, step, proximal.penalty_rise(regulariser, point, step))
+        if rates is None:
+            return functools.partial(_straight, step, 0 if slopes is None else dot(slopes, step))
+        slopes = np.zeros_like(step) if slopes is None else slopes
+        lower, upper = regulariser.walls(np.sign(slopes[:-1]))
+        end = (point + step)[:-1]  # What ends on a kink goes there straight.
+        rates = expand(rates, step.ndim) * ((end > lower) & (end < upper))
+        return functools.partial(_curved, step, slopes, stack(Params(rates)), stack(Params(lower - point[:-1], np.full(step.shape[1:], -np.inf))))
+
+
+def _straight(step: np.ndarray, rise: float, length: float) -> Move:
+    return Move(length * step, step, length * rise, rise)
+
+
+def _curved(step: np.ndarray, slopes: np.ndarray, rates: np.ndarray, least: np.ndarray, length: float) -> Move:
+    """A move that is straight in exp(rate·θ), until that has halved. It falls by no more than `least`.
+
+    Under a log link and Poisson noise, the scores are linear in those. On a straight line, the score
+    of a long row would curve away from the model, and allow only tiny steps.
+    """
+    straight = length * step
+    near = np.maximum(rates * straight, -0.5)
+    change = np.maximum(straight + np.where(rates > 0, (np.log1p(near) - near) / rates, 0), least)
+    tangent = np.where(near > -0.5, step / (1 + near), step) * ((change > least) | (rates == 0) | (length == 0))
+    return Move(change, tangent, dot(slopes, change), dot(slopes, tangent))
