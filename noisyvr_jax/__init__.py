@@ -1,5 +1,6 @@
 """Variance-reduced optax optimizers for linear models on randomly perturbed data."""
 
+from noisyvr_jax import _migrations
 from noisyvr_jax.datasets.svmlight import load_svmlight
 from noisyvr_jax.optimizers.averaging import average_iterates, averaged_params
 from noisyvr_jax.optimizers.lazy import apply_lazy_updates, lazy
@@ -24,6 +25,8 @@ from noisyvr_jax.training.fit import fit
 from noisyvr_jax.training.result import FitResult
 from noisyvr_jax.training.theory import smoothness, theorem_schedule
 from noisyvr_jax.tuning.paths import PathResult, path
+
+_migrations.redirect(_migrations.MOVED)
 
 __all__ = [
     "L1",

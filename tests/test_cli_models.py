@@ -66,11 +66,12 @@ def test_a_loaded_model_scores_and_predicts_as_the_trained_one_did(run, flags, c
     assert Path("a.txt").read_text() == Path("out.txt").read_text()
 
 
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("loss", STORED)
-def test_the_models_of_earlier_releases_load(run, version, loss):
-    write("train.svm", X, y := TARGETS_OF.get(loss, LABELS))
-    Path("model.npz").write_bytes((FIXTURES / f"format-{version}" / f"{loss}.npz").read_bytes())
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("format-*/*.npz")), ids=lambda x: f"{x.parent.name}-{x.stem}"
+)
+def test_the_models_of_earlier_releases_load(run, path):
+    write("train.svm", X, y := TARGETS_OF.get(path.stem, LABELS))
+    Path("model.npz").write_bytes(path.read_bytes())
     status, out, err = run("train.svm --load model.npz --predictions out.txt")
     assert (status, err) == (0, "")
     check(out, saved(), y)

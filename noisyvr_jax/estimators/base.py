@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from noisyvr_jax._checks import check_sizes, check_width
 from noisyvr_jax._hashing import key_from
+from noisyvr_jax._migrations import upgrade_estimator
 from noisyvr_jax.problems.conversion import check_unmasked
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
@@ -61,6 +62,10 @@ class LinearModel(BaseEstimator, abc.ABC):
     intercept_: np.ndarray
     _row_shape: tuple[int, ...]
     _held_out_offset: Any = None  # A scorer cannot pass one to `predict`.
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        upgrade_estimator(self)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

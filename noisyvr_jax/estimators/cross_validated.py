@@ -62,11 +62,6 @@ class _Search(LinearModel):
         self.fit_intercept = fit_intercept
         self.random_state = random_state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "l2_" in state and "l1_" not in state:  # A pickle of format 2.
-            self.l1_, self.l1s_ = self.l1, None
-
     def get_metadata_routing(self) -> MetadataRouter:
         """Which keywords of `fit` go to `cv` and to the scorer, under scikit-learn's routing."""
         return scoring.router(self, self._scorer())

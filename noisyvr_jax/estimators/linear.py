@@ -73,11 +73,6 @@ class _Trainer(LinearModel):
         self.random_state = random_state
         self.warm_start = warm_start
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "_stream" in state and "_answer" not in state:  # A pickle of format 2.
-            self._answer = self._fingerprint()
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Trains on dense or sparse rows. Under `Views`, `X` has shape (n, K, d).
 

@@ -197,7 +197,9 @@ def _dense_blocks(
     return -(-n // size), block
 
 
-def _sparse_blocks(rows: SparseRows, size: int, order: Array) -> tuple[int, Callable[..., RowBlock]]:
+def _sparse_blocks(
+    rows: SparseRows, size: int, order: Array
+) -> tuple[int, Callable[..., RowBlock]]:
     """A block ends after every `size` entries, and after four times as many rows as those fill."""
     n, lengths = rows.shape[0], jnp.diff(rows.indptr)
     # The arrays may have room to spare. The rows' mean length is exact unless they are padded.

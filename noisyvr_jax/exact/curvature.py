@@ -61,7 +61,7 @@ def has_faded(task: Task, old: RowCurvature, new: RowCurvature, share: Any, leas
     before, after = (
         x.weights if x.slopes is None else x.weights * abs(x.slopes) for x in (old, new)
     )
-    lost = (after < share * before) & (before.T > least * task.shares()).T
+    lost = (after < share * before) & (least * task.shares() < before.T).T
     return task.total(lost.sum(dtype=np.int32)) > 0
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from noisyvr_jax.exact import quadrature
-from noisyvr_jax.exact.blocks import RowBlock, FlatMatrix, block_entries
+from noisyvr_jax.exact.blocks import FlatMatrix, RowBlock, block_entries
 from noisyvr_jax.exact.evaluation import ColumnCurvature, Evaluation, RowCurvature, joined
 from noisyvr_jax.exact.kinds import is_counted, is_tilted, least_curvature
 from noisyvr_jax.exact.moments import by_moments, score_variances

@@ -13,7 +13,7 @@ from noisyvr_jax._arrays import flat_bcoo, rounded_up
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._memory import check_fits
 from noisyvr_jax.problems.conversion import check_real, in_pieces, numeric, to_device
-from noisyvr_jax.problems.rows import MAX_INDEX, TILE, DenseRows, Rows, SparseRows
+from noisyvr_jax.problems.rows import MAX_INDEX, TILE, DenseRows, Rows, SparseRows, decoded
 
 _NARROW = (np.uint8, np.int8, np.float16, jnp.bfloat16)
 
@@ -54,6 +54,15 @@ def as_rows(X: Any, any_shape: bool = False) -> Rows:
     if stored == jnp.bfloat16:  # See `rows.decoded`.
         values = jax.device_put(np.asarray(values).view(np.uint16))
     return DenseRows(values, widened=None if stored == dtype else dtype)
+
+
+def as_matrix(rows: Rows) -> Any:
+    """Undoes `as_rows`: an array of NumPy's, or SciPy's CSR."""
+    if isinstance(rows, DenseRows):
+        return decoded(np.asarray(rows.values))
+    indptr, columns, values = (np.asarray(x) for x in (rows.indptr, rows.columns, rows.values))
+    values = np.broadcast_to(values, columns.shape)[: indptr[-1]]
+    return scipy.sparse.csr_array((values, columns[: indptr[-1]], indptr), shape=rows.shape)
 
 
 def _check_shape(shape: tuple[int, ...], any_shape: bool) -> None:

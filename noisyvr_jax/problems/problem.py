@@ -15,6 +15,7 @@ from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.exact import certificate, objective
 from noisyvr_jax.exact.kinds import digits_of, why_inexact
 from noisyvr_jax.problems import (
+    augmentation,
     casting,
     estimates,
     gradients,
@@ -180,7 +181,6 @@ class Problem:
             settings.check_together(task)
             return self.tree_unflatten(self._classes, (task, self._mean_weight))
 
-        kept: dict[str, Any] = {name: getattr(self, name) for name in ("loss", *settings.NAMES)}
         # Labels that stay are passed by number: traced code could not hold strings.
         numbered = (
             self._classes is not None
@@ -188,21 +188,45 @@ class Problem:
             and get_loss(changes.get("loss", self.loss)).labels != "real"
         )
         classes = range(len(self._classes or ())) if numbered else self._classes
-        with jax.ensure_compile_time_eval():
-            weights = inputs.original_weights(task.weights, self._mean_weight, task.targets)
-            if "y" not in changes:
-                y = inputs.original_labels(task.targets, task.loss, classes)
-                kept["y"] = casting.restored(y, task.target_rest)
-        kept["offset"] = casting.restored(task.offsets, task.offset_rest)
-        if "y" not in changes or (is_traced(changes["y"]) and task.loss.labels == "classes"):
+        kept = self._arguments(None if "y" in changes else classes)
+        if is_traced(changes.get("y")) and task.loss.labels == "classes":
             kept["classes"] = classes
-        kept.update(X=task.rows, sample_weight=weights)
         problem = Problem(**kept | changes)
         if numbered:
             problem._classes = self._classes
         if "X" not in changes:
             problem._task = dataclasses.replace(problem._task, lost_variance=task.lost_variance)
         return problem
+
+    def _arguments(self, classes: Any) -> dict[str, Any]:
+        """The constructor's arguments, with the labels named by `classes` and `X` as it is kept."""
+        task = self._task
+        with jax.ensure_compile_time_eval():
+            weights = inputs.original_weights(task.weights, self._mean_weight, task.targets)
+            y = inputs.original_labels(task.targets, task.loss, classes)
+        return {name: getattr(self, name) for name in ("loss", *settings.NAMES)} | {
+            "X": task.rows,
+            "y": casting.restored(y, task.target_rest),
+            "sample_weight": weights,
+            "offset": casting.restored(task.offsets, task.offset_rest),
+            "classes": classes,
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the public arguments, so that it does not depend on the inner layout."""
+        lost = self._task.lost_variance
+        if np.ndim(lost):
+            raise TypeError("A stack of problems cannot be pickled. Pickle each problem in it.")
+        X = matrices.as_matrix(augmentation.raw_rows(self._task.rows))
+        return {"arguments": self._arguments(self._classes) | {"X": X}, "lost_variance": lost}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "arguments" not in state:  # Formats 1 to 3 hold the attributes.
+            vars(self).update(state)
+            return
+        Problem.__init__(self, **state["arguments"])
+        lost = max(state["lost_variance"], self._task.lost_variance)
+        self._task = dataclasses.replace(self._task, lost_variance=lost)
 
     def init_params(self) -> Params:
         """Zeros, of the right shape and dtype."""

@@ -6,10 +6,9 @@ from noisyvr_jax.exact.kinds import digits_of, least_curvature
 from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.solver import working_set
 from noisyvr_jax.solver.goal import FADED, MARGIN, RELATIVE_GAP, Goal, Target, Verdict
-from noisyvr_jax.solver.line_search import Iterate
+from noisyvr_jax.solver.line_search import Iterate, Proposal
 from noisyvr_jax.solver.passes import Passes
 from noisyvr_jax.solver.preconditioning import least_share
-from noisyvr_jax.solver.steps import Proposal
 
 _ENDLESS = 90  # After so many, even the largest entry that float32 can square has faded.
 _IDLE_STEPS = 5
@@ -121,7 +120,11 @@ class Progress:
 
     def answer(self, here: Iterate) -> np.ndarray:
         """The last point. Where F falls for ever, it is the first that came near the infimum."""
-        return self._before_fading if self.verdict == Verdict.UNBOUNDED and self._fading else here.point
+        return (
+            self._before_fading
+            if self.verdict == Verdict.UNBOUNDED and self._fading
+            else here.point
+        )
 
     def _goal_at(self, here: Iterate, excess: float) -> Goal:
         passes, target, eps, baseline = (

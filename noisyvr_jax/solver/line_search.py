@@ -49,6 +49,26 @@ class Move(NamedTuple):
         return dot(gradient, self.tangent) + self.rise_rate
 
 
+class Proposal(NamedTuple):
+    """A step, with what the model showed on the way.
+
+    Attributes:
+        gain: As in `NewtonStep`, and so is `longest`.
+        move: The move for each length, with the penalty at the stage's weight.
+        gap: F − F* by the model, or infinity where it was damped or not solved.
+        lowers_l1: Whether the step begins a stage with lower L1 weights.
+        undamps: Whether the next step will be damped less.
+    """
+
+    step: np.ndarray
+    gain: float
+    longest: float
+    move: Callable[[float], Move]
+    gap: float
+    lowers_l1: bool
+    undamps: bool
+
+
 class Line(NamedTuple):
     """A step, and what is known of F along it.
 

@@ -191,7 +191,9 @@ class Model:
         products = 0
         while size > 0 and products < most:
             # Once only rounding is left, it leads along directions in which F is flat, and far.
-            if not self._is_proven and size**2 <= self.goal.flat * dot(direction, self.hessian.squares * direction):
+            if not self._is_proven and size**2 <= self.goal.flat * dot(
+                direction, self.hessian.squares * direction
+            ):
                 size = 0
                 break
             product, products = multiply(direction), products + 1
@@ -220,4 +222,8 @@ class Model:
 
         An equal part for each would drown the slope of a class whose curvature has faded.
         """
-        return slopes if self._shares is None else slopes - self._shares * slopes.sum(axis=1, keepdims=True)
+        return (
+            slopes
+            if self._shares is None
+            else slopes - self._shares * slopes.sum(axis=1, keepdims=True)
+        )

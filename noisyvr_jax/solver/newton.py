@@ -13,10 +13,10 @@ from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.solver.convergence import Progress
 from noisyvr_jax.solver.goal import Found, Target
-from noisyvr_jax.solver.line_search import Iterate, Line, search_line
+from noisyvr_jax.solver.line_search import Iterate, Line, Proposal, search_line
 from noisyvr_jax.solver.model import dot, without_shift
 from noisyvr_jax.solver.passes import Passes
-from noisyvr_jax.solver.steps import Proposal, Stepper
+from noisyvr_jax.solver.steps import Stepper
 
 Watch = Callable[[int, Params], None]
 """Gets the number of each step, and the parameters after it."""

@@ -2,17 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from noisyvr_jax._arrays import expand
+from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.problems.stacked import is_coef, stack
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax._arrays import expand
 from noisyvr_jax.solver import proximal, working_set
 from noisyvr_jax.solver.goal import Goal
-from noisyvr_jax.solver.line_search import Iterate, Move
+from noisyvr_jax.solver.line_search import Iterate, Move, Proposal
 from noisyvr_jax.solver.model import Model, NewtonStep, dot, without_shift
 from noisyvr_jax.solver.passes import Passes
 
@@ -20,26 +20,6 @@ _FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at lea
 # Under L1, an undamped solve on text can take thousands of products. It is put off until steps gain
 # under this share of the goal, by when the slopes alone have mostly shown convergence.
 _STALLED = 1e-4
-
-
-class Proposal(NamedTuple):
-    """A step, with what the model showed on the way.
-
-    Attributes:
-        gain: As in `NewtonStep`, and so is `longest`.
-        move: The move for each length, with the penalty at the stage's weight.
-        gap: F − F* by the model, or infinity where it was damped or not solved.
-        lowers_l1: Whether the step begins a stage with lower L1 weights.
-        undamps: Whether the next step will be damped less.
-    """
-
-    step: np.ndarray
-    gain: float
-    longest: float
-    move: Callable[[float], Move]
-    gap: float
-    lowers_l1: bool
-    undamps: bool
 
 
 class Stepper:
@@ -72,8 +52,15 @@ class Stepper:
             model, found, slopes = self._on_working_set(here, goal)
         else:
             hessian = passes.hessian(here.point, here.evaluation, regulariser.l2, self.row_damping)
-            model, slopes = Model(passes, regulariser, hessian, here.gradient, goal, self.effort), None
-            found = model.minimise() if regulariser.own is None else proximal.minimise(model, here.point)
+            model, slopes = (
+                Model(passes, regulariser, hessian, here.gradient, goal, self.effort),
+                None,
+            )
+            found = (
+                model.minimise()
+                if regulariser.own is None
+                else proximal.minimise(model, here.point)
+            )
         move = self._path(here.point, found.step, slopes)
 
         gap = passes.overstatement(here.point, here.evaluation) * found.gain + found.rest
@@ -128,21 +115,31 @@ class Stepper:
         """`slopes` are L1's on a working set, and otherwise None."""
         regulariser, rates = self._regulariser, self._passes.tilt_rates
         if regulariser.own is not None:
-            return functools.partial(_straight, step, proximal.penalty_rise(regulariser, point, step))
+            return functools.partial(
+                _straight, step, proximal.penalty_rise(regulariser, point, step)
+            )
         if rates is None:
             return functools.partial(_straight, step, 0 if slopes is None else dot(slopes, step))
         slopes = np.zeros_like(step) if slopes is None else slopes
         lower, upper = regulariser.walls(np.sign(slopes[:-1]))
         end = (point + step)[:-1]  # What ends on a kink goes there straight.
         rates = expand(rates, step.ndim) * ((end > lower) & (end < upper))
-        return functools.partial(_curved, step, slopes, stack(Params(rates)), stack(Params(lower - point[:-1], np.full(step.shape[1:], -np.inf))))
+        return functools.partial(
+            _curved,
+            step,
+            slopes,
+            stack(Params(rates)),
+            stack(Params(lower - point[:-1], np.full(step.shape[1:], -np.inf))),
+        )
 
 
 def _straight(step: np.ndarray, rise: float, length: float) -> Move:
     return Move(length * step, step, length * rise, rise)
 
 
-def _curved(step: np.ndarray, slopes: np.ndarray, rates: np.ndarray, least: np.ndarray, length: float) -> Move:
+def _curved(
+    step: np.ndarray, slopes: np.ndarray, rates: np.ndarray, least: np.ndarray, length: float
+) -> Move:
     """A move that is straight in exp(rate·θ), until that has halved. It falls by no more than `least`.
 
     Under a log link and Poisson noise, the scores are linear in those. On a straight line, the score
@@ -151,5 +148,7 @@ def _curved(step: np.ndarray, slopes: np.ndarray, rates: np.ndarray, least: np.n
     straight = length * step
     near = np.maximum(rates * straight, -0.5)
     change = np.maximum(straight + np.where(rates > 0, (np.log1p(near) - near) / rates, 0), least)
-    tangent = np.where(near > -0.5, step / (1 + near), step) * ((change > least) | (rates == 0) | (length == 0))
+    tangent = np.where(near > -0.5, step / (1 + near), step) * (
+        (change > least) | (rates == 0) | (length == 0)
+    )
     return Move(change, tangent, dot(slopes, change), dot(slopes, tangent))

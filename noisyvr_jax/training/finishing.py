@@ -14,7 +14,6 @@ from noisyvr_jax.solver import sampled
 from noisyvr_jax.solver.goal import Found, Verdict
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.job import Job
-from noisyvr_jax.training.refits import Refits
 from noisyvr_jax.training.result import FitResult, FitState
 
 _LEAST_SAMPLES = 2**15  # In a sampled step, whose sampling error is then within the tolerance.
@@ -45,16 +44,16 @@ def draw_sample(
     return resampling.draw_sample(job.task, params, columns, job.seed, number)
 
 
-def refitted(job: Job, result: FitResult, columns: Array | None, found: Refits) -> FitResult:
-    """The epochs' result, with the refits' answer if that is better, and with their verdict."""
-    mean = job.task.clipped(resampling.with_columns(result.params, columns, found.mean))
-    params = select(found.better, mean, result.params)
-    diverged = job.task.xp.where(
-        found.better, ~stopping.is_sound(job.task, params), result.diverged
-    )
-    converged = found.verdict == np.int32(Verdict.CONVERGED)
+def refitted(
+    job: Job, result: FitResult, columns: Array | None, mean: Params, better: Array, verdict: Array
+) -> FitResult:
+    """The epochs' result, with the refits' `mean` if that is `better`, and with their verdict."""
+    mean = job.task.clipped(resampling.with_columns(result.params, columns, mean))
+    params = select(better, mean, result.params)
+    diverged = job.task.xp.where(better, ~stopping.is_sound(job.task, params), result.diverged)
+    converged = verdict == np.int32(Verdict.CONVERGED)
     if columns is not None:  # Refits of a few columns can refute convergence, but not show it.
-        converged = result.converged & ~found.better
+        converged = result.converged & ~better
     return result._replace(
         params=params,
         last_params=select(result.diverged, params, result.last_params),

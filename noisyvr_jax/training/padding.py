@@ -35,10 +35,6 @@ class Capacity(NamedTuple):
     typical: float
 
 
-Room = Capacity
-"""The name under which pickles of format 2 hold it."""
-
-
 class Padding(NamedTuple):
     """How the padded arrays differ from the true ones.
 

@@ -17,6 +17,7 @@ from noisyvr_jax.training.call import Call, in_strides
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.refits import Refits
 from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.training.result import FitResult
 
 
 def refit(call: Call, before: Outcome) -> Outcome:
@@ -37,7 +38,7 @@ def refit(call: Call, before: Outcome) -> Outcome:
 
     if is_traced(result):
         found = lax.while_loop(lambda at: ~at.done, advance, found)
-        return Outcome(programs.refitted(job, result, columns, found))
+        return Outcome(_refitted(job, result, columns, found))
     with progress_bar(refits.MOST_REFITS, show=call.progress, unit="refit", leave=False) as bar:
         while not found.done:
             found = advance(found)
@@ -76,12 +77,16 @@ def _heavy_columns(job: Job) -> tuple[Any, Any]:
     return columns[: 1 << int(count).bit_length()], np.bool_(count == 0)
 
 
+def _refitted(job: Job, result: FitResult, columns: Any, found: Refits) -> FitResult:
+    return programs.refitted(job, result, columns, found.mean, found.better, found.verdict)
+
+
 def _outcome(call: Call, before: Outcome, columns: Any, found: Refits) -> Outcome:
     if columns is not None and not found.better:
         return before
     result, verdict = before.result, Verdict(int(found.verdict))
     if found.better or result.converged != (verdict == Verdict.CONVERGED):
-        result = programs.refitted(call.job, result, columns, found)
+        result = _refitted(call.job, result, columns, found)
     if columns is not None:  # The other columns have yet to follow.
         return before._replace(result=result, verdict=Verdict.UNFINISHED, gap=None, refitted=True)
     gap = float(found.gap) if found.better and found.gap > 0 else before.gap

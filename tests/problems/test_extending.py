@@ -28,7 +28,9 @@ EXPONENTIAL = Loss(
     slope=lambda z, y: -jnp.exp(-z),
     curvature=None,
     smoothed=None,
-    under_normal=lambda mean, variance, y: [(-1) ** k * jnp.exp(variance / 2 - mean) for k in range(5)],
+    under_normal=lambda mean, variance, y: [
+        (-1) ** k * jnp.exp(variance / 2 - mean) for k in range(5)
+    ],
 )
 
 

@@ -8,9 +8,9 @@ import pytest
 import scipy.sparse as sp
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems import hosting
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.exact.pairs import over_pairs
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.problem import task_of
 from noisyvr_jax.training.padding import padded_chunk
 

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from masks import Masked
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems import resampling
 from noisyvr_jax.exact.objective import evaluate
+from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.problem import task_of
 
 pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]

@@ -100,9 +100,9 @@ def traced_everywhere(function):
 def test_the_traced_solver_agrees_with_the_host(loss, noise):
     problem = problem_of(loss, noise, "csr", intercept=True, sample_weight=weights(X))
     leaves, structure = jax.tree.flatten(nv.fit(problem, key=KEY))
-    found = traced_everywhere(lambda l2: jax.tree.leaves(nv.fit(problem.replace(l2=l2), key=KEY, backend="jax")))(
-        1e-3
-    )
+    found = traced_everywhere(
+        lambda l2: jax.tree.leaves(nv.fit(problem.replace(l2=l2), key=KEY, backend="jax"))
+    )(1e-3)
     assert [(x.shape, x.dtype) for x in found] == [(x.shape, x.dtype) for x in leaves]
     host, traced = (jax.tree.unflatten(structure, x) for x in (leaves, found))
     assert traced.converged

@@ -51,7 +51,9 @@ def test_path_lowers(name, dense, batch_size):
     settings = {"noise": nv.Dropout(0.3), "l2": 1e-2} | settings
     problem = nv.Problem(X.toarray() if dense else X, LABELS, **settings)
     lowered(
-        lambda key: nv.fit(problem, key=key, batch_size=batch_size, backend="jax", **arguments).params.coef,
+        lambda key: (
+            nv.fit(problem, key=key, batch_size=batch_size, backend="jax", **arguments).params.coef
+        ),
         jax.random.key(0),
     )
 
@@ -60,7 +62,10 @@ def test_path_lowers(name, dense, batch_size):
 def test_grid_lowers():
     problem = nv.Problem(X, LABELS, noise=nv.Dropout(0.3))
     key = jax.random.key(0)
-    lowered(jax.vmap(lambda l2: nv.fit(problem.replace(l2=l2), key=key, backend="jax").params.coef), jnp.ones(3))
+    lowered(
+        jax.vmap(lambda l2: nv.fit(problem.replace(l2=l2), key=key, backend="jax").params.coef),
+        jnp.ones(3),
+    )
 
 
 def test_mesh_lowers():

@@ -105,6 +105,21 @@ def test_jit_and_vmap_trace_a_sharded_fit(mesh):
     assert_optimal(jax.tree.map(lambda x: x[0], grid), optimum(X, y, weights))
 
 
+@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=slow)])
+def test_devices_whose_copies_differ_take_the_same_branches(mesh, wrap):
+    """A GPU's scatter adds in any order, so copies drift apart. Here they are far apart."""
+    X, y, _ = make_data()
+    problem = nv.Problem(X, y, l2=L2, penalty=nv.L1(5e-3))
+    best = np.asarray(nv.fit(problem, key=KEY).params.coef)
+    copies = [jax.device_put(best * (1 - k), x) for k, x in enumerate(mesh.devices.flat)]
+    whole = NamedSharding(mesh, PartitionSpec())
+    start = nv.Params(jax.make_array_from_single_device_arrays(best.shape, whole, copies))
+    result = wrap(lambda x: nv.fit(problem, "newton", key=KEY, init=x, mesh=mesh))(start)
+    assert result.converged
+    for copy in result.params.coef.addressable_shards:
+        np.testing.assert_allclose(copy.data, best, atol=2e-3)
+
+
 def test_a_sparse_step_exchanges_entries_and_not_columns(mesh):
     width = 5003
     X, y, _ = make_data(width)
@@ -141,6 +156,21 @@ def test_a_grid_can_be_sharded(how):
     coefs = jax.jit(grid)(jax.device_put(l2s, NamedSharding(mesh, split)))
     assert coefs.addressable_shards[0].data.shape == (2, 40)
     np.testing.assert_allclose(np.asarray(coefs)[5], solve(l2s[5]), atol=1e-5)
+
+
+@pytest.mark.parametrize("how", ["jit", "shard_map"])
+def test_a_grid_of_default_fits_can_be_sharded(how):
+    problem = nv.Problem(*make_data()[:2], noise=nv.Dropout(0.3))
+    mesh, split = Mesh(np.array(jax.devices()), ("grid",)), PartitionSpec("grid")
+
+    def solve(l2):
+        return nv.fit(problem.replace(l2=l2), key=KEY).params.coef
+
+    grid, l2s = jax.vmap(solve), np.float32(np.logspace(-3, -1, 8))
+    if how == "shard_map":
+        grid = jax.shard_map(grid, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    coefs = jax.jit(grid)(jax.device_put(l2s, NamedSharding(mesh, split)))
+    np.testing.assert_allclose(coefs, [solve(l2) for l2 in l2s], atol=1e-5)
 
 
 def test_refusals(mesh):

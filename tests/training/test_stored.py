@@ -1,10 +1,14 @@
 """What the released main stored still opens, and its runs go on."""
 
+import importlib
+import io
 import pickle
 import shutil
+import sys
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
@@ -13,6 +17,7 @@ from sklearn.metrics import log_loss
 from tiny_problems import assert_close, slow
 
 import noisyvr_jax as nv
+from noisyvr_jax import _migrations
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -25,7 +30,7 @@ def unpickled(name, version=1):
 
 @pytest.mark.parametrize("name", [n if n == "default" else slow(n) for n in stored_runs.RUNS])
 def test_a_checkpoint_opens_and_resumes(name, tmp_path):
-    version = 1 if name in stored_runs.FORMAT_1 else 2
+    version = next(k for k, runs in stored_runs.FORMATS.items() if name in runs)
     shutil.unpack_archive(FIXTURES / f"format-{version}" / "checkpoints.zip", tmp_path)
     with ocp.StandardCheckpointer() as checkpointer:
         stored = checkpointer.restore(tmp_path / name, stored_runs.train(name, epochs=0))
@@ -106,3 +111,100 @@ def test_a_pickled_stream_goes_on(name):
     assert model._stream.moments.rows == old.moments.rows + len(y)
     assert model._stream.optimizer.count > old.optimizer.count
     assert not np.allclose(model.partial_fit(X, y).coef_, coef, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["columns", "auc", "tweedie", "huber", "lasso-search"])
+def test_an_estimator_of_format_3_predicts_and_fits_again(name):
+    (model, predictions), X, y = unpickled("estimators", 3)[name], stored_runs.X, stored_runs.Y
+    offset = {"offset": np.zeros(12)} if name == "tweedie" else {}
+    np.testing.assert_allclose(model.predict(X, **offset), predictions, rtol=1e-12)
+    coef, offset = model.coef_, dict.fromkeys(offset, stored_runs.BY_COLUMN["offset"])
+    model.fit(X, y > 0 if name in ("columns", "auc") else y, **offset)
+    np.testing.assert_allclose(model.coef_, coef, rtol=1e-2, atol=1e-3)
+
+
+def test_a_pickled_warm_run_goes_on_where_it_stopped():
+    model, X, y = unpickled("estimators", 3)["warm"][0], stored_runs.X, stored_runs.Y
+    twice = stored_runs.warm_model().fit(X, y).fit(X, y)
+    np.testing.assert_allclose(model.fit(X, y).coef_, twice.coef_, atol=1e-5)
+
+
+def test_a_pickled_stream_of_counts_goes_on():
+    (model, predictions), X, y = unpickled("estimators", 3)["stream"], stored_runs.X, stored_runs.Y
+    np.testing.assert_allclose(model.predict(X), predictions, rtol=1e-12)
+    assert model.partial_fit(X, y)._stream.moments.rows == 2 * len(y)
+
+
+def test_a_pickled_path_and_summary_open():
+    problem, path = stored_runs.problem_of("default-poisson"), unpickled("path", 3)
+    assert_close(path.params, nv.path(problem, l1s=3, key=jax.random.key(0)).params, 2e-3)
+    summary = nv.summary(problem, unpickled("results", 3)["default-poisson"])
+    assert str(unpickled("summary", 3)) == str(summary)
+
+
+def flipped(key, image):
+    return jax.numpy.where(jax.random.bernoulli(key), image, image[::-1]).mean(axis=0)
+
+
+def kinds_of_problem():
+    images = (20 * abs(stored_runs.VIEWS["X"])).astype(np.uint8)
+    return stored_runs.problems_3() | {
+        "views": stored_runs.problem_of("views"),
+        "bfloat16": nv.Problem(
+            images.astype(jax.numpy.bfloat16), stored_runs.Y > 0, noise=nv.Views()
+        ),
+        "images": nv.Problem(images, stored_runs.Y > 0, noise=flipped),
+        "rounded": nv.Problem(1e9 + stored_runs.X, stored_runs.Y > 0),
+    }
+
+
+def assert_same_problem(found, expected):
+    assert repr(found) == repr(expected) and found.classes == expected.classes
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert np.asarray(a).dtype == np.asarray(b).dtype
+        np.testing.assert_allclose(np.asarray(a, float), np.asarray(b, float), rtol=3e-7)
+
+
+def test_the_problems_of_format_3_open_and_can_be_pickled_again():
+    stored = unpickled("problem", 3)
+    for name, expected in stored_runs.problems_3().items():
+        assert_same_problem(pickle.loads(pickle.dumps(stored[name])), expected)
+
+
+def classes_in(data):
+    """Those of the package that a pickle names."""
+    found = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith("noisyvr_jax."):
+                found.add((module.removeprefix("noisyvr_jax."), name))
+            return super().find_class(module, name)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        Reader(io.BytesIO(data)).load()
+    return found
+
+
+def test_a_problem_is_pickled_by_its_public_arguments():
+    for problem in kinds_of_problem().values():
+        data = pickle.dumps(problem)
+        assert {name for _, name in classes_in(data)} <= set(nv.__all__)
+        assert_same_problem(pickle.loads(data), problem)
+    stack = jax.vmap(lambda l2: problem.replace(l2=l2))(np.ones(2))
+    with pytest.raises(TypeError, match="stack of problems"):
+        pickle.dumps(stack)
+
+
+def test_every_class_that_is_stored_is_listed_and_can_be_found():
+    listed = {(module, name) for module, names in _migrations.STORED.items() for name in names}
+    assert set().union(*(classes_in(x.read_bytes()) for x in FIXTURES.glob("*/*.pickle"))) <= listed
+    for module, name in listed:
+        assert isinstance(getattr(importlib.import_module(f"noisyvr_jax.{module}"), name), type)
+
+
+def test_a_class_is_found_after_its_folder_is_gone():
+    _migrations.redirect({"gone.away.Old": "problems.params.Params"})
+    assert pickle.loads(b"cnoisyvr_jax.gone.away\nOld\n.") is nv.Params
+    del sys.modules["noisyvr_jax.gone"], sys.modules["noisyvr_jax.gone.away"]

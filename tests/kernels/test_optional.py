@@ -1,0 +1,59 @@
+"""A call gives one answer with the kernels, without them, and with `backend="jax"`."""
+
+import jax
+import numpy as np
+import pytest
+from glm import Listed
+
+import noisyvr_jax as nv
+from noisyvr_jax import kernels
+from noisyvr_jax.training import optimum
+
+KEY = jax.random.key(0)
+X = np.float32(np.random.default_rng(0).exponential(size=(40, 4)) * [1, 10, 0.1, 1])
+SETTINGS = {"noise": nv.Dropout(0.3), "l2": 0.01, "penalty": nv.L1(0.01), "intercept": True}
+Y = np.where(X[:, 0] + np.sin(np.arange(40)) > 1, 1.0, -1.0)
+
+needs_kernels = pytest.mark.skipif(kernels.extension is None, reason="the kernels are not built")
+
+
+def assert_optimal(result):
+    assert result.converged and Listed(X, Y, **SETTINGS).gap(result.params) < 1e-5
+
+
+def test_without_the_kernels_calls_work_and_the_first_says_how_to_get_them(monkeypatch, caplog):
+    monkeypatch.setattr(kernels, "extension", None)
+    optimum._say_how_to_build.cache_clear()
+    problem = nv.Problem(X, Y, **SETTINGS)
+    assert_optimal(nv.fit(problem, key=KEY, backend="jax"))
+    assert not caplog.messages
+    assert_optimal(result := nv.fit(problem, key=KEY))
+    assert_optimal(jax.jit(lambda problem: nv.fit(problem, key=KEY))(problem))
+    expected = Listed(X, Y, **SETTINGS)(result.params)
+    assert problem.objective(result.params) == pytest.approx(expected, rel=1e-6)
+    assert len(caplog.messages) == 1 and "C++17 compiler" in caplog.text
+
+
+@needs_kernels
+def test_a_trace_calls_back_once_unless_it_is_kept_in_jax():
+    problem = nv.Problem(X, Y, **SETTINGS)
+    auto, kept = (jax.jit(lambda x, b=b: nv.fit(x, key=KEY, backend=b)) for b in ("auto", "jax"))
+    texts = [call.lower(problem).as_text() for call in (auto, kept)]
+    assert [sum("custom_call" in x and "callback" in x for x in t.splitlines()) for t in texts] == [
+        1,
+        0,
+    ]
+    assert_optimal(auto(problem))
+    assert_optimal(kept(problem))
+
+
+@needs_kernels
+def test_kernels_that_were_built_from_other_sources_are_not_used(monkeypatch):
+    assert kernels._load() is kernels.extension
+    monkeypatch.setattr(kernels.extension, "source_digest", "0")
+    assert kernels._load() is None
+
+
+def test_an_unknown_backend_is_refused():
+    with pytest.raises(ValueError, match=r"backend 'gpu'.*auto, jax"):
+        nv.fit(nv.Problem(X, Y), key=KEY, backend="gpu")
