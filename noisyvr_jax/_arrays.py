@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,8 @@ from noisyvr_jax._checks import is_traced
 from noisyvr_jax._xla import FUSES_LOOPS, GATHER_LIMIT
 
 T = TypeVar("T")
+AnyArray: TypeAlias = Any
+"""An array of JAX or of NumPy, for a formula that serves both."""
 
 _ALIGNMENT = 64
 
@@ -52,7 +54,7 @@ def take_slices(array: Array, starts: Array, size: int) -> Array:
     return lax.platform_dependent(starts, cpu=lambda x: lax.map(read, x), default=jax.vmap(read))
 
 
-def expand(x: Any, ndim: int) -> Array:
+def expand(x: Any, ndim: int) -> AnyArray:
     """Appends axes of length one, up to `ndim`."""
     x = x if hasattr(x, "shape") else jnp.asarray(x)
     return x if x.ndim >= ndim else x.reshape(x.shape + (1,) * (ndim - x.ndim))
@@ -63,7 +65,7 @@ def spread(x: Any, shape: tuple[int, ...]) -> Array:
     return namespace(x).broadcast_to(expand(x, len(shape)), shape)
 
 
-def scale_rows(factors: Any, x: Array) -> Array:
+def scale_rows(factors: Any, x: AnyArray) -> AnyArray:
     """Multiplies along the leading axes. None stands for ones."""
     return x if factors is None else expand(factors, x.ndim) * x
 

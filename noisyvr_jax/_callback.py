@@ -22,11 +22,11 @@ def call_back(function: Callable[..., T], like: T, *arguments: Any) -> T:
     leaves = list(map(jnp.asarray, leaves))
     rank = leaves[0].ndim
 
-    def fill(context: Any, results: Any, *arrays: Any) -> None:
-        results, arrays = ([np.asarray(x) for x in group] for group in (results, arrays))
+    def fill(context: Any, targets: Any, *buffers: Any) -> None:
+        results, arrays = ([np.asarray(x) for x in group] for group in (targets, buffers))
         for run in np.ndindex(results[0].shape[: arrays[0].ndim - rank]):
             own = [x[(*np.minimum(run, np.subtract(x.shape[: len(run)], 1)), ...)] for x in arrays]
-            found = jax.tree.leaves(function(*inputs.unflatten(own)))
+            found = jax.tree.leaves(function(*jax.tree.unflatten(inputs, own)))
             for whole, part in zip(results, found, strict=True):
                 whole[run] = part
 
@@ -36,10 +36,10 @@ def call_back(function: Callable[..., T], like: T, *arguments: Any) -> T:
         fill(None, results, *arrays)
         return results
 
-    # On a CPU, `pure_callback` waits for a free thread to copy its arguments, and can wait for ever.
+    # On a CPU, `pure_callback` needs a free thread to copy its arguments, and can wait for ever.
     found = lax.platform_dependent(
         *leaves,
         cpu=buffer_callback(fill, shapes, vmap_method="expand_dims"),
         default=lambda *x: jax.pure_callback(returning, shapes, *x, vmap_method="expand_dims"),
     )
-    return outputs.unflatten(found)
+    return jax.tree.unflatten(outputs, found)

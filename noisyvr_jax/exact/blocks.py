@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, matmul
+from noisyvr_jax._arrays import expand, matmul, running_sums, take
 from noisyvr_jax.problems.rows import DenseRows, Rows, SparseRows
 
 T = TypeVar("T")
@@ -45,7 +45,7 @@ class RowBlock(NamedTuple):
 
     def of_rows(self, values: Array) -> Array:
         """Each entry's row's value."""
-        return values[:, None] if self.owners is None else values[self.owners]
+        return values[:, None] if self.owners is None else take(values, self.owners)
 
     def row_sums(self, terms: Array) -> Array:
         if self.owners is None:
@@ -84,8 +84,8 @@ class FlatMatrix:
         The rows are taken in the given `order`. Reverse mode computes each block again.
         """
         order = jnp.arange(self.rows.shape[0], dtype=jnp.int32) if order is None else order
-        cut = _dense_blocks if isinstance(self.rows, DenseRows) else _sparse_blocks
-        count, block = cut(self.rows, size, order)  # type: ignore[operator]
+        cut: Any = _dense_blocks if isinstance(self.rows, DenseRows) else _sparse_blocks
+        count, block = cut(self.rows, size, order)
         step = jax.checkpoint(lambda carry, k: (visit(carry, block(k)), None), prevent_cse=False)
         return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))[0]
 
@@ -96,7 +96,7 @@ class FlatMatrix:
             x = _raised(block.x, power)
             if block.owners is None:
                 return block.add_by_row(out, matmul(x, v))
-            return block.add_by_row(out, block.row_sums(expand(x, v.ndim) * v[block.columns]))
+            return block.add_by_row(out, block.row_sums(expand(x, v.ndim) * take(v, block.columns)))
 
         zeros = jnp.zeros((self.rows.shape[0], *v.shape[1:]), self.rows.dtype)
         return self.scan(visit, zeros, self._size(v))
@@ -206,7 +206,7 @@ def _sparse_blocks(
     total = max(rows.num_entries if rows.count is not None else round(n * rows.mean_length), 1)
     most_rows = min(-(-4 * size * n // total), n, max(size, n * (total <= size)))
     room, count = min(size + rows.longest, total), total // (size + 1) + (n - 1) // most_rows + 1
-    before = jnp.cumsum(lengths[order], dtype=jnp.int32) - lengths[order]
+    before = running_sums(lengths[order]) - lengths[order]
     numbers = before // (size + 1) + jnp.arange(n, dtype=jnp.int32) // most_rows
     edges = jnp.searchsorted(numbers, jnp.arange(count + 1, dtype=jnp.int32)).astype(jnp.int32)
 
@@ -214,11 +214,9 @@ def _sparse_blocks(
         local = jnp.arange(most_rows, dtype=jnp.int32)
         ids, real = order[jnp.minimum(edges[k] + local, n - 1)], edges[k] + local < edges[k + 1]
         own, slots = lengths[ids] * real, jnp.arange(room, dtype=jnp.int32)
-        stops, owners = (
-            jnp.cumsum(own, dtype=jnp.int32),
-            jnp.repeat(local, own, total_repeat_length=room),
-        )
-        places, inside = slots + (rows.indptr[ids + 1] - stops)[owners], slots < stops[-1]
+        stops = running_sums(own)
+        owners = running_sums(jnp.zeros_like(slots).at[stops[:-1]].add(1, mode="drop"))
+        places, inside = slots + take(rows.indptr[ids + 1] - stops, owners), slots < stops[-1]
         places = jnp.where(inside, places, len(rows.columns))
         return RowBlock(*_read(rows, places, inside), owners, places, ids, real)
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import matmul, reciprocal, scale_rows
+from noisyvr_jax._arrays import AnyArray, matmul, reciprocal, scale_rows
 from noisyvr_jax.exact import row_hessians
 from noisyvr_jax.exact.evaluation import ColumnCurvature, RowCurvature
 from noisyvr_jax.exact.kinds import is_counted
@@ -46,7 +46,7 @@ def product(
 
 
 def damped(task: Task, matrix: Any, rows: RowCurvature, share: Any) -> tuple[Any, RowCurvature]:
-    """Gives each row at least a share of its secant curvature. Returns Σ h, Σ h·u and Σ h·u² too."""
+    """Σ h, Σ h·u, Σ h·u² and the rows, once each has at least a share of its secant curvature."""
     h = task.xp.maximum(rows.weights, share * rows.secants)
     sums = task.total((h.sum(axis=0), *matrix.moments(h, h)[1:]))
     return sums, rows._replace(weights=h, added=h - rows.weights)
@@ -65,7 +65,7 @@ def has_faded(task: Task, old: RowCurvature, new: RowCurvature, share: Any, leas
     return task.total(lost.sum(dtype=np.int32)) > 0
 
 
-def overstatement(task: Task, sums: ColumnCurvature, coef: Array) -> Any:
+def overstatement(task: Task, sums: ColumnCurvature, coef: AnyArray) -> Any:
     """How many times too large H may be along θ, after a quadrature over the entries.
 
     φ″ keeps ẑ near 0, where it varies by no more than the logistic density's π²/3.

@@ -69,7 +69,8 @@ def by_moments(
     if order == 1:
         return Evaluation(value, gradient)
 
-    columns, rows = ColumnCurvature(task.total(h.sum(axis=0)), *sums, noise), RowCurvature(h)
+    columns = ColumnCurvature(task.total(h.sum(axis=0)), sums[0], sums[1], noise)
+    rows = RowCurvature(h)
     if terms.third is not None:
         third = scale_rows(signs, terms.third)
         third = stack(Params(matrix.column_sums(third), third.sum(axis=0) * task.intercept))

@@ -15,9 +15,8 @@ from noisyvr_jax.problems.task import Task
 FLOAT32_DIGITS = 13
 """Up to so many, a quadrature is taken in float32. On long rows it rounds by over exp(−this)."""
 
-_MOST_KEPT = (
-    2**26
-)  # At the paper's shapes, a second array of entries would add a fifth to the peak.
+# At the paper's shapes, a second array of entries would add a fifth to the peak memory.
+_MOST_KEPT = 2**26
 
 
 def evaluate(
@@ -80,5 +79,5 @@ def _in_one_kernel(
         _, first, untilted = matrix.moments(h, h)
         rows = rows._replace(tilts=np.sqrt(squares / np.maximum(untilted, np.finfo(float).tiny)))
         first = first * rows.tilts
-    spreads = None if task.noise is None else spreads
-    return Evaluation(value, gradient, ColumnCurvature(total, first, squares, spreads), rows)
+    found = ColumnCurvature(total, first, squares, None if task.noise is None else spreads)
+    return Evaluation(value, gradient, found, rows)

@@ -59,7 +59,7 @@ def under_normal_noise(margin: Array, variance: Array, weights: Array, digits: A
 
     moments = tuple(jnp.where(grid.groups > 0, x, 0) for x in (margin, variance))
     linear = (weights * (side - 1) / 2 * margin).sum()
-    return linear + _integral(grid, side, *moments, weights, log_psi, moments)
+    return linear + _integral(grid, side, moments[0], moments[1], weights, log_psi, moments)
 
 
 def under_counts(
@@ -187,7 +187,8 @@ def _series_jvp(term: Callable[..., Array], primals: Any, tangents: Any) -> tupl
     moving = {place: leaves[place] for place, x in enumerate(changes) if has_tangent(x)}
 
     def of_moving(moving: dict[int, Array], k: Array) -> Array:
-        return term(k, *structure.unflatten([moving.get(*pair) for pair in enumerate(leaves)]))
+        own = [moving.get(*pair) for pair in enumerate(leaves)]
+        return term(k, *jax.tree.unflatten(structure, own))
 
     value, slopes = _sum_over(lambda k: jax.value_and_grad(of_moving)(moving, k), primals[0])
     change = sum(jnp.sum(slopes[place] * changes[place]) for place in moving)

@@ -34,7 +34,5 @@ extension = _load()
 def thread_count() -> int:
     """The cores that this process may use, or `OMP_NUM_THREADS` if that is fewer."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = (
-        os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    )  # It may list nested levels.
+    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()  # The outermost level's.
     return min(cores or 1, int(limit)) if limit.isdecimal() and int(limit) else cores or 1

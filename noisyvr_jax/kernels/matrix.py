@@ -1,6 +1,5 @@
 """Rows in NumPy's arrays, whose products the kernels and BLAS take."""
 
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -31,7 +30,7 @@ class KernelMatrix:
         self.indptr, self.columns, self.is_dense = indptr, columns, indptr is None
         self.num_entries = values.size if indptr is None else int(indptr[-1])
         kinds = {4: kernels.extension.Rows32, 8: kernels.extension.Rows64}
-        self.native = None
+        self.native: Any = None
         """The kernels' view of the rows. None for narrow values, which only BLAS gets."""
         if values.itemsize in kinds:
             self.native = kinds[values.itemsize](team, *shape, values, indptr, columns)
@@ -126,6 +125,6 @@ class KernelMatrix:
     def _blocks(self, power: int, quick: Any) -> Iterator[tuple[slice, np.ndarray]]:
         dtype = np.float32 if quick and self.values.itemsize <= 4 else np.float64
         is_ready = power == 1 and self.values.dtype == dtype
-        raised = functools.partial({1: np.asarray, 2: np.square, -1: np.abs}[power], dtype=dtype)
+        raised: Any = {1: np.asarray, 2: np.square, -1: np.abs}[power]
         for rows in [slice(None)] if is_ready else self._spans():
-            yield rows, raised(self.values[rows])
+            yield rows, raised(self.values[rows], dtype=dtype)

@@ -74,7 +74,7 @@ def conjugate_gradients(
         return lax.cond(going, move, lambda: (now, direction, product, np.False_))
 
     zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-    start = Solve(zeros, zero, b, zero, np.int32(0)), zeros, zeros, np.True_
+    start: Any = Solve(zeros, zero, b, zero, np.int32(0)), zeros, zeros, np.True_
     return lax.while_loop(lambda carry: carry[3], iterate, start)[0]
 
 

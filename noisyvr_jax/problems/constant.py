@@ -44,7 +44,9 @@ class Baseline(NamedTuple):
 def survey(task: Task) -> tuple[Baseline, Any]:
     """The baseline, and the `row_floors`."""
     xp, shares, best = task.xp, task.shares(), best_constant(task)
-    floors, runaway, has_zeros = row_floors(task), np.False_, np.False_
+    floors = row_floors(task)
+    runaway: Any = np.False_
+    has_zeros: Any = np.False_
     if task.loss.log_link is not None:
         runaway = (task.total(scale_rows(shares, task.targets).sum(axis=0)) == 0).any()
         has_zeros = task.total(scale_rows(shares, task.targets == 0).sum()) > 0

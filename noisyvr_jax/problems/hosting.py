@@ -39,7 +39,7 @@ def is_built_in(task: Task) -> bool:
 
 
 def can_call_back(task: Task) -> bool:
-    """Whether a trace may hand the task to the host, which must then run no JAX code of a user's."""
+    """Whether a trace may hand the task to the host, which then cannot run a user's JAX code."""
     return kernels.extension is not None and suits_kernels(task) and is_built_in(task)
 
 

@@ -21,7 +21,7 @@ from noisyvr_jax._arrays import of_columns
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._checks import check_level
 from noisyvr_jax._pytrees import EqualByValue, pytree
-from noisyvr_jax._special import cast_like, exprel, sinc
+from noisyvr_jax._special import angle, cast_like, exprel, sinc
 
 _INVERSION_LIMIT = 16.0
 
@@ -89,7 +89,7 @@ class EntryNoise(abc.ABC):
         raise NotImplementedError
 
     def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
-        """log E exp(t·coef·x̂)/t, which tends to coef·x. A `t` that is no Python integer may be 0."""
+        """log E exp(t·coef·x̂)/t, which tends to coef·x. Unless it is an `int`, `t` may be 0."""
         raise NotImplementedError
 
 
@@ -135,7 +135,7 @@ class Dropout(EqualByValue, EntryNoise):
         square = real**2 + imaginary**2
         # Near 1, the square has lost digits that the many entries of a long row would add up.
         lost = jax.lax.stop_gradient(1 - square - 4 * p * (1 - p) * sine**2)
-        return (jnp.log(square) + lost) / 2, half + jnp.arctan2(imaginary, real)
+        return (jnp.log(square) + lost) / 2, half + angle(real, imaginary)
 
     def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
         p, jump = cast_like(self.p, x), self.jump(x)
@@ -231,8 +231,8 @@ class Poisson(EqualByValue, EntryNoise):
         return namespace(x).sign(x) * cast_like(self.scale, x)
 
     def log_characteristic(self, x: Array, t: Array) -> tuple[Array, Array]:
-        angle = t * cast_like(self.scale, x)
-        return -x * t * angle * sinc(angle / 2) ** 2 / 2, x * t * sinc(angle)
+        turn = t * cast_like(self.scale, x)
+        return -x * t * turn * sinc(turn / 2) ** 2 / 2, x * t * sinc(turn)
 
     def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
         exponent = t * cast_like(self.scale, x) * coef

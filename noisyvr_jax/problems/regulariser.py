@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from noisyvr_jax._arrays import expand, of_columns
+from noisyvr_jax._arrays import AnyArray, expand, of_columns
 from noisyvr_jax._backend import Backend
 
 
@@ -60,44 +59,44 @@ class Regulariser(NamedTuple):
         )
         return self._replace(l2=l2, l1=l1, bounds=bounds)
 
-    def l2_for(self, x: Array) -> Array:
+    def l2_for(self, x: AnyArray) -> AnyArray:
         """λ, in a shape that broadcasts against an array whose first axis is the columns."""
         return expand(self.l2, x.ndim)
 
-    def l1_for(self, x: Array) -> Array:
+    def l1_for(self, x: AnyArray) -> AnyArray:
         """The same for the L1 weight."""
         return expand(self.l1, x.ndim)
 
-    def bounds_for(self, x: Array) -> tuple[Any, Any]:
+    def bounds_for(self, x: AnyArray) -> tuple[Any, Any]:
         """The same for the bounds, which are infinite if there are none."""
         if self.bounds is None:
             return -np.inf, np.inf
         return expand(self.bounds[0], x.ndim), expand(self.bounds[1], x.ndim)
 
-    def ridge(self, coef: Array) -> Array:
+    def ridge(self, coef: AnyArray) -> AnyArray:
         """(λ/2)·‖θ‖²."""
         return (coef * self.ridge_gradient(coef)).sum() / 2
 
-    def ridge_gradient(self, coef: Array) -> Array:
+    def ridge_gradient(self, coef: AnyArray) -> AnyArray:
         return self.l2_for(coef) * coef
 
-    def penalty_value(self, coef: Array) -> Any:
+    def penalty_value(self, coef: AnyArray) -> Any:
         """r(θ)."""
         if self.own is not None:
             return self.backend.call(_penalty_value, self.own, coef.astype(self.l2.dtype))
         return (self.l1_for(coef) * abs(coef)).sum() if self.has_l1 else 0
 
-    def value(self, coef: Array) -> Array:
+    def value(self, coef: AnyArray) -> AnyArray:
         return self.ridge(coef) + self.penalty_value(coef)
 
-    def value_near_set(self, coef: Array) -> Array:
+    def value_near_set(self, coef: AnyArray) -> AnyArray:
         """`value` at a projected point, which rounding may leave just off its set."""
         penalty = self.penalty_value(coef)
         if self.own is None:
             return self.ridge(coef) + penalty
         return self.ridge(coef) + self.backend.xp.where(self.backend.xp.isinf(penalty), 0, penalty)
 
-    def prox(self, coef: Array, step: Any) -> Array:
+    def prox(self, coef: AnyArray, step: Any) -> AnyArray:
         """The proximal map of r within the bounds."""
         step = self.backend.xp.asarray(step, coef.dtype)
         if self.own is not None:
@@ -106,16 +105,16 @@ class Regulariser(NamedTuple):
         threshold = step * self.l1_for(coef)
         return self.clipped(coef - coef.clip(-threshold, threshold))
 
-    def prox_jacobian(self, coef: Array, step: Any, change: Array) -> Array:
+    def prox_jacobian(self, coef: AnyArray, step: Any, change: AnyArray) -> AnyArray:
         """How a user's `prox` moves with a change of `coef`."""
         arguments = (self.backend.xp.asarray(x, self.l2.dtype) for x in (coef, step, change))
         return self.backend.call(_prox_jvp, self.own, *arguments).astype(coef.dtype)
 
-    def clipped(self, coef: Array) -> Array:
+    def clipped(self, coef: AnyArray) -> AnyArray:
         """The nearest point within the bounds."""
         return coef if self.bounds is None else self.backend.xp.clip(coef, *self.bounds_for(coef))
 
-    def barrier(self, coef: Array) -> Any:
+    def barrier(self, coef: AnyArray) -> Any:
         """Infinity beyond the bounds, by more than float32 rounds, and otherwise 0.
 
         `value` leaves it out, as the solvers stay within the bounds.
@@ -125,12 +124,12 @@ class Regulariser(NamedTuple):
         beyond = abs(coef - self.clipped(coef)).max() > 2.0**-21 * abs(coef).max()
         return self.backend.xp.where(beyond, np.inf, 0).astype(coef.dtype)
 
-    def at_kink(self, coef: Array) -> Array:
+    def at_kink(self, coef: AnyArray) -> AnyArray:
         """Whether each coefficient is on a bound, or at a zero of L1."""
         zeros, (lower, upper) = (coef == 0) & (self.l1_for(coef) > 0), self.bounds_for(coef)
         return zeros if self.bounds is None else zeros | (coef <= lower) | (coef >= upper)
 
-    def walls(self, signs: Array) -> tuple[Array, Array]:
+    def walls(self, signs: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The kinks below and above coefficients of these signs, or infinity."""
         xp, own, (lower, upper) = (
             self.backend.xp,
@@ -141,14 +140,14 @@ class Regulariser(NamedTuple):
             own < 0, xp.minimum(upper, 0), upper
         )
 
-    def unblocked(self, coef: Array, slopes: Array) -> Array:
+    def unblocked(self, coef: AnyArray, slopes: AnyArray) -> AnyArray:
         """The slopes, but for those that push a coefficient against its bound."""
         if self.bounds is None:
             return slopes
         lower, upper = self.bounds_for(coef)
         return slopes * self.backend.xp.where(slopes > 0, coef > lower, coef < upper)
 
-    def least_slopes(self, coef: Array, gradient: Array) -> Array:
+    def least_slopes(self, coef: AnyArray, gradient: AnyArray) -> AnyArray:
         """The subgradient of F that is nearest to zero, given the `gradient` of its smooth part."""
         xp, l1 = self.backend.xp, self.l1_for(coef)
         penalty = l1 * xp.sign(coef) - (coef == 0) * xp.clip(gradient, -l1, l1)
@@ -156,17 +155,17 @@ class Regulariser(NamedTuple):
 
 
 @jax.jit
-def _prox(own: Any, coef: Array, step: Array) -> Array:
+def _prox(own: Any, coef: AnyArray, step: AnyArray) -> AnyArray:
     return own.open().prox(coef, step).astype(coef.dtype)
 
 
 @jax.jit
-def _prox_jvp(own: Any, coef: Array, step: Array, change: Array) -> Array:
+def _prox_jvp(own: Any, coef: AnyArray, step: AnyArray, change: AnyArray) -> AnyArray:
     moved = jax.jvp(lambda x: _prox(own, x, step), (coef,), (change,))[1]
     # A norm has no derivative at zero, where a ball's projection is the identity.
     return jnp.where(jnp.isfinite(moved), moved, change)
 
 
 @jax.jit
-def _penalty_value(own: Any, coef: Array) -> Array:
+def _penalty_value(own: Any, coef: AnyArray) -> AnyArray:
     return jnp.asarray(own.open().value(coef), coef.dtype)

@@ -4,32 +4,31 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
-from noisyvr_jax._arrays import aligned_zeros, expand
+from noisyvr_jax._arrays import AnyArray, aligned_zeros, expand
 from noisyvr_jax._backend import namespace
 from noisyvr_jax._pytrees import find_nodes, map_nodes
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 
 
-def stack(params: Params) -> Array:
+def stack(params: Params) -> AnyArray:
     """The coefficients and then the intercept, or zeros in its place."""
     coef, xp = params.coef, namespace(*(x for x in params if x is not None))
     last = xp.zeros(coef.shape[1:], coef.dtype) if params.intercept is None else params.intercept
     return xp.concatenate([coef, xp.asarray(last)[None]])
 
 
-def unstack(vector: Array, intercept: bool) -> Params:
+def unstack(vector: AnyArray, intercept: bool) -> Params:
     return Params(vector[:-1], vector[-1] if intercept else None)
 
 
-def is_coef(vector: Array) -> Array:
+def is_coef(vector: AnyArray) -> AnyArray:
     """False at the intercept, in a shape that broadcasts against the vector."""
     return expand(namespace(vector).arange(len(vector)) < len(vector) - 1, vector.ndim)
 
 
-def inverse_root(x: Array) -> Array:
+def inverse_root(x: AnyArray) -> AnyArray:
     """1/√x, or 0 where x is nothing."""
     xp, tiny = namespace(x), np.finfo(x.dtype).tiny
     return (x > tiny) / xp.sqrt(xp.maximum(x, tiny))

@@ -135,8 +135,8 @@ class Progress:
         )
         gained = abs(baseline.value - self.value) + eps * abs(baseline.value)
         scale = min(gained, excess)
-        # Where the data can be fitted exactly, only rounding ends the fall. float64 stops at ten digits
-        # of the scores, since more would double the products and change nothing.
+        # Where the data can be fitted exactly, only rounding ends the fall. float64 stops at ten
+        # digits of the scores, since more would double the products and change nothing.
         least = (
             max(1e-20, eps**2) * (baseline.value - baseline.floor)
             + eps**2 * self.size
@@ -151,9 +151,9 @@ class Progress:
             aim = min(claim, max(float(np.finfo(target.dtype).eps) * scale, least))
         if target.tol is not None:  # The certificate may need a far smaller gap than it proves.
             aim = np.fmin(min(aim, target.tol / 16), self.gain / 100)
-        # Each row's term of the gradient is off by about eps. A squared slope is on average about the
-        # curvature, times twice the loss where that has a unit. On random ill-conditioned problems,
-        # the gap that rounding hid was up to 16 times this guess.
+        # Each row's term of the gradient is off by about eps. A squared slope is on average about
+        # the curvature, times twice the loss where that has a unit. On random ill-conditioned
+        # problems, the gap that rounding hid was up to 16 times this guess.
         unit = 1 if passes.loss.flat_tails else 2 * excess / here.point[0].size
         rounding = 8 * passes.quadrature_eps(self.digits) ** 2 * unit / passes.num_rows
         return Goal(*map(np.float64, (gained, excess, claim, aim, rounding, eps**1.6 * unit)))
@@ -191,8 +191,8 @@ class Progress:
         if goal.excess <= goal.claim or self.verdict == Verdict.CONVERGED:
             return True
         settled = self.is_near and (holds or self.gain == 0)
-        # Strong convexity bounds the gap by ‖gradient‖²/(2λ), however the loss curves. That does not
-        # cover an intercept or a change of signs, which must have settled.
+        # Strong convexity bounds the gap by ‖gradient‖²/(2λ), however the loss curves. That does
+        # not cover an intercept or a change of signs, which must have settled.
         at_rest = not (self._passes.fits_intercept or regulariser.has_kinks or self._target.polish)
         if not settled and regulariser.own is None and (self.is_near or at_rest):
             if regulariser.has_kinks:
@@ -235,7 +235,7 @@ class Progress:
     def _rest_by_slopes(self, here: Iterate) -> float:
         """The most that F could fall, by convexity, if no coefficient moves beyond its reach.
 
-        It needs no Hessian, which is singular where columns of the working set depend on each other.
+        It needs no Hessian, which is singular where the working set's columns are dependent.
         """
         regulariser, coef = self._regulariser, here.point[:-1]
         slopes = abs(regulariser.least_slopes(coef, here.gradient[:-1]))
@@ -257,7 +257,7 @@ class Progress:
         return Verdict.IMPRECISE if stuck else Verdict.UNFINISHED
 
     def _is_imprecise(self, point: np.ndarray) -> bool:
-        """Whether the answer, in the dtype that it is returned in, may be too far from the optimum."""
+        """Whether the answer, once it is cast to its dtype, may be too far from the optimum."""
         passes, target, goal = self._passes, self._target, self.goal
         if passes.baseline.erased or target.tol is not None:
             return bool(passes.baseline.erased)

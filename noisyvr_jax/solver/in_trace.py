@@ -77,9 +77,9 @@ class Quadratic:
         return product + self.ridge * v
 
     def rest(self, solve: Solve) -> Array:
-        """The most that a residual could gain: by `l2`, or if H is no flatter than rounding shows."""
+        """The most that a residual could gain, by `l2` or by the curvature that rounding shows."""
         proven = jnp.where(solve.residual == 0, 0, solve.residual**2 / self.convexity).sum()
-        return jnp.fmin(proven, solve.size / max(jnp.finfo(proven.dtype).eps, 1e-12)) / 2
+        return jnp.fmin(proven, solve.size / max(float(jnp.finfo(proven.dtype).eps), 1e-12)) / 2
 
 
 class TracedStep(NamedTuple):
@@ -109,8 +109,8 @@ def propose(
     """The step from a point where F without the penalty has this `gradient`.
 
     A proximal gradient step finds a face of the penalty. The step along it is J·e, where J is the
-    proximal map's Jacobian and (JHJ + J(I − J)/rate)·e = −J·(a subgradient). If that leaves the face,
-    it is solved again on the next.
+    proximal map's Jacobian and (JHJ + J(I − J)/rate)·e = −J·(a subgradient). If that leaves the
+    face, it is solved again on the next.
     """
     H, regulariser, coef = Quadratic(task, point, at, damping), task.regulariser, point[:-1]
     gradient, eps = H.centre(gradient), jnp.finfo(task.dtype).eps
@@ -122,7 +122,8 @@ def propose(
         signs = jnp.sign(jnp.where(coef == 0, downhill, coef))
         gradient += stack(Params(regulariser.l1_for(coef) * signs))
         held, walls = regulariser.at_kink(coef) & (downhill == 0), regulariser.walls(signs)
-        walls, rate = [jnp.where(held, coef, wall) for wall in walls], inverse[:-1]
+        walls = jnp.where(held, coef, walls[0]), jnp.where(held, coef, walls[1])
+        rate = inverse[:-1]
     else:
         usable = inverse[:-1] > 0
         rate = jnp.sqrt(inverse[:-1].max()) * jnp.sqrt(inverse[:-1].min(where=usable, initial=1e30))
@@ -229,7 +230,7 @@ def minimise(
     history: Any = None,
     record: Callable[[Any, Array, Params], Any] = lambda history, *_: history,
 ) -> tuple[Found, Any]:
-    """As `newton.minimise`. After each step, `record(history, its number, params)` is the history."""
+    """As `newton.minimise`. After a step, the history is `record(history, number, params)`."""
     (baseline, floors), regulariser = survey(task), task.regulariser
     eps, zero, count = jnp.finfo(task.dtype).eps, jnp.zeros((), task.dtype), jnp.int32(0)
 
@@ -273,9 +274,19 @@ def minimise(
     )
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, guess)[1])
     first = _State(
-        guess, value, blank, TracedStep(end, zero, zero + jnp.inf, zero), zero + (start is not None), zero + 1e-2,
-        jnp.asarray(False), count, count, count - 1, count, history,
-    )  # fmt: skip
+        point=guess,
+        value=value,
+        at=blank,
+        step=TracedStep(end, zero, zero + jnp.inf, zero),
+        length=zero + (start is not None),
+        damping=zero + 1e-2,
+        near=jnp.asarray(False),
+        fading=count,
+        idle=count,
+        steps=count - 1,
+        verdict=count,
+        history=history,
+    )
 
     def going(state: _State) -> Array:
         return (state.verdict == Verdict.UNFINISHED) & (state.steps < target.most_steps)
@@ -358,7 +369,10 @@ def _arrive(
         target.share * jnp.clip(excess, gained / 100, gained),
     )
     if target.tol is not None:
-        due, allowed = settled | near | (step.gap <= target.tol) & (not task.has_kinks), jnp.inf
+        due, allowed = (
+            settled | near | (step.gap <= target.tol) & (not task.has_kinks),
+            jnp.asarray(jnp.inf),
+        )
         converged = lax.cond(
             due, lambda: certificate.gap_bound(task, params) <= target.tol, lambda: False
         )

@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
     evaluation: Evaluation
 
 
-class Move(NamedTuple):
+class Displacement(NamedTuple):
     """Where a step of some length leads.
 
     Attributes:
@@ -63,7 +63,7 @@ class Proposal(NamedTuple):
     step: np.ndarray
     gain: float
     longest: float
-    move: Callable[[float], Move]
+    move: Callable[[float], Displacement]
     gap: float
     lowers_l1: bool
     undamps: bool
@@ -80,7 +80,7 @@ class Line(NamedTuple):
         slack: A rise of F that is no reason to go back, whatever the slope; or minus infinity.
     """
 
-    move: Callable[[float], Move]
+    move: Callable[[float], Displacement]
     first: float
     longest: float
     error: float

@@ -137,9 +137,9 @@ class Model:
         if cheap is None or math.isinf(cost):
             return attempt(cheap or best, _MAX_PRODUCTS)._replace(cut_short=False)
         budget = min(math.ceil(cost), _MAX_PRODUCTS)
-        if self.effort <= budget or self.proven_rest(b) <= self.goal.aim:
-            if not (found := attempt(cheap, budget)).cut_short:
-                return found
+        may_suffice = self.effort <= budget or self.proven_rest(b) <= self.goal.aim
+        if may_suffice and not (found := attempt(cheap, budget)).cut_short:
+            return found
         self.effort = max(self.effort, 2 * budget)
         return attempt(best, _MAX_PRODUCTS)._replace(cut_short=False)
 
@@ -178,7 +178,7 @@ class Model:
     def _conjugate_gradients(
         self, multiply: Product, inverse: Preconditioner, b: np.ndarray, earlier: float, most: int
     ) -> NewtonStep:
-        """It is `cut_short` if it has taken the `most` products, or the preconditioner has failed."""
+        """It is `cut_short` after the `most` products, or if the preconditioner has failed."""
         x, residual, gain = np.zeros_like(b), b.copy(), np.float64(0)
         direction = self._project(inverse.apply(residual))
         size = dot(

@@ -32,7 +32,7 @@ class Passes(abc.ABC):
     Attributes:
         regulariser: The task's, in NumPy's arrays.
         eps: The rounding of a pass's sums.
-        tilt_rates: Under a log link and Poisson noise, c such that log E exp(ẑ) is linear in exp(c·θ).
+        tilt_rates: Under a log link and Poisson noise, log E exp(ẑ) is linear in exp(these·θ).
         is_counted: As in `kinds`, and so are `needs_quadrature`, `has_linear_parts` and
             `has_exact_hessian`.
     """
@@ -75,7 +75,7 @@ class Passes(abc.ABC):
     ) -> Hessian:
         """The Hessian where a pass was made. It may leave out columns that are not `wanted`.
 
-        Where the loss has linear parts, a row has at least `row_damping` times its secant curvature.
+        Under a loss with linear parts, a row has at least `row_damping` times its secant curvature.
         """
         sums, rows = at.columns, at.rows
         if self.has_linear_parts:
@@ -110,7 +110,7 @@ class Passes(abc.ABC):
         return self._run_keeping(_survey, None)
 
     def _run(self, function: Callable[..., Any], rows: Any, *arguments: Any) -> Any:
-        """`function(task, rows, *arguments)`, where `rows` are arrays with an entry for each row."""
+        """`function(task, rows, *arguments)`, where `rows` have an entry for each row."""
         return self._run_keeping(_keeping_nothing(function), rows, *arguments)[0]
 
     @abc.abstractmethod

@@ -12,7 +12,7 @@ from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.problems.stacked import is_coef, stack
 from noisyvr_jax.solver import proximal, working_set
 from noisyvr_jax.solver.goal import Goal
-from noisyvr_jax.solver.line_search import Iterate, Move, Proposal
+from noisyvr_jax.solver.line_search import Displacement, Iterate, Proposal
 from noisyvr_jax.solver.model import Model, NewtonStep, dot, without_shift
 from noisyvr_jax.solver.passes import Passes
 
@@ -111,7 +111,9 @@ class Stepper:
         step = without_shift(passes, regulariser, columns.put(found.step))
         return model, found._replace(step=step, rest=rest), columns.put(slopes)
 
-    def _path(self, point: np.ndarray, step: np.ndarray, slopes: Any) -> Callable[[float], Move]:
+    def _path(
+        self, point: np.ndarray, step: np.ndarray, slopes: Any
+    ) -> Callable[[float], Displacement]:
         """`slopes` are L1's on a working set, and otherwise None."""
         regulariser, rates = self._regulariser, self._passes.tilt_rates
         if regulariser.own is not None:
@@ -133,17 +135,17 @@ class Stepper:
         )
 
 
-def _straight(step: np.ndarray, rise: float, length: float) -> Move:
-    return Move(length * step, step, length * rise, rise)
+def _straight(step: np.ndarray, rise: float, length: float) -> Displacement:
+    return Displacement(length * step, step, length * rise, rise)
 
 
 def _curved(
     step: np.ndarray, slopes: np.ndarray, rates: np.ndarray, least: np.ndarray, length: float
-) -> Move:
-    """A move that is straight in exp(rate·θ), until that has halved. It falls by no more than `least`.
+) -> Displacement:
+    """A move that is straight in exp(rate·θ), until that has halved. It stays above `least`.
 
-    Under a log link and Poisson noise, the scores are linear in those. On a straight line, the score
-    of a long row would curve away from the model, and allow only tiny steps.
+    Under a log link and Poisson noise, the scores are linear in those. On a straight line, the
+    score of a long row would curve away from the model, and allow only tiny steps.
     """
     straight = length * step
     near = np.maximum(rates * straight, -0.5)
@@ -151,4 +153,4 @@ def _curved(
     tangent = np.where(near > -0.5, step / (1 + near), step) * (
         (change > least) | (rates == 0) | (length == 0)
     )
-    return Move(change, tangent, dot(slopes, change), dot(slopes, tangent))
+    return Displacement(change, tangent, dot(slopes, change), dot(slopes, tangent))

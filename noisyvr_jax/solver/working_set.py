@@ -52,7 +52,7 @@ def choose(
     sizes = abs(regulariser.unblocked(coef, slopes))
     sizes = np.where(l1 > 0, sizes * (top / l1), sizes + top * (sizes > 0))
     waiting = sizes[zeros & held & (sizes > top)]
-    entering = max(np.count_nonzero(coef) // 2, independent(num_rows, coef))
+    entering = max(int(np.count_nonzero(coef)) // 2, independent(num_rows, coef))
     bar = np.partition(waiting, -1 - entering)[-1 - entering] if len(waiting) > entering else 0
     weight = max(min(min(weight, sizes.max()) / 2, bar), top) if top > 0 else 0
     staged = l1 * (weight / top if top > 0 else 1)
@@ -64,7 +64,7 @@ def choose(
 
 def reaches(regulariser: Regulariser, coef: np.ndarray, goal: Goal) -> np.ndarray:
     """How far each coefficient may move: its size, and its share of the most that L1 can be."""
-    share = goal.excess / max(np.count_nonzero(coef), 1)
+    share = goal.excess / max(int(np.count_nonzero(coef)), 1)
     return np.fmin(abs(coef) + share / regulariser.l1_for(coef), widths(regulariser, coef))
 
 

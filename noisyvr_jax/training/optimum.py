@@ -1,4 +1,4 @@
-"""Runs Newton's method on a task: over the kernels or JAX's passes, by a callback, or in a trace."""
+"""Runs Newton's method: over the kernels or JAX's passes, by a callback, or in a trace."""
 
 import dataclasses
 import functools
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from noisyvr_jax import kernels
-from noisyvr_jax._arrays import in_dtype
+from noisyvr_jax._arrays import in_dtype, in_numpy
 from noisyvr_jax._callback import call_back
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._programs import run_compiled
@@ -74,7 +74,7 @@ def without_weightless_rows(task: Task) -> Task:
         return task
     fields = task.row_arrays(lambda x: np.asarray(x)[kept])
     fields["weights"] = fields["weights"] * (len(kept) / task.num_samples)
-    rows = dataclasses.replace(task.rows, values=np.asarray(task.rows.values)[kept])
+    rows = dataclasses.replace(task.rows, values=in_numpy(task.rows.values)[kept])
     return dataclasses.replace(task, rows=rows, num_samples=len(kept), by_class=None, **fields)
 
 

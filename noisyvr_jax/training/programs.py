@@ -76,7 +76,11 @@ answer = Program(loop.answer)
 finish = Program(loop.finish, FitResult)
 is_imprecise = Program(lambda job, params: stopping.is_imprecise(job.task, params))
 spoilt_row = Program(lambda job, samples: job.task.in_jax(estimates.spoilt_row, samples))
-minimise = Program(lambda job, *arguments: in_trace.minimise(job.task, *arguments, job.recorded))
+minimise = Program(
+    lambda job, target, start, history: in_trace.minimise(
+        job.task, target, start, history, job.recorded
+    )
+)
 record = Program(Job.recorded)
 conclude = Program(finishing.conclude, FitResult)
 descend = Program(finishing.descend)

@@ -1,4 +1,4 @@
-"""The C++ kernels give the results of JAX and SciPy, at every width and on any number of threads."""
+"""The kernels give the results of JAX and SciPy, at every width and on any number of threads."""
 
 import importlib
 import multiprocessing

@@ -268,21 +268,6 @@ def test_fewer_digits_are_as_good_as_they_say():
         np.testing.assert_allclose(gradient[:-1] + L2 * params.coef, coef, atol=np.exp(-digits))
 
 
-def minimise(problem, X):
-    """SciPy's L-BFGS from zero. It needs fewer steps on columns of like curvature."""
-    scale = (0.1 * X.power(2).mean(axis=0) + problem.l2) ** -0.5
-    value_and_grad = jax.jit(jax.value_and_grad(lambda x, on: on.objective(nv.Params(x, None))))
-
-    def scaled(x):
-        value, grad = value_and_grad(scale * x, problem)
-        return float(value), scale * np.asarray(grad)
-
-    options = {"maxcor": 30, "ftol": 1e-11, "gtol": 0, "maxiter": 300}
-    return scipy.optimize.minimize(
-        scaled, np.zeros(len(scale)), jac=True, method="L-BFGS-B", options=options
-    ).fun
-
-
 @pytest.mark.parametrize(
     ("name", "optimum"),
     [
@@ -295,11 +280,14 @@ def minimise(problem, X):
     ],
 )
 @pytest.mark.slow
-def test_lbfgs_finds_the_reference_optimum(name, optimum, reference_data, x64):
+def test_the_formula_has_its_minimum_at_the_reference_optimum(name, optimum, reference_data, x64):
     X, y = reference_data(name)
     X = X[:, np.unique(X.indices)].astype(np.float64)
     problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-5)
-    assert minimise(problem, scipy.sparse.csr_array(X)) == pytest.approx(optimum, abs=2e-9)
+    params = nv.fit(problem, key=KEY, tol=1e-10).params
+    value, slopes = jax.jit(jax.value_and_grad(lambda x, on: on.objective(x)))(params, problem)
+    assert value == pytest.approx(optimum, abs=2e-9)
+    assert slopes.coef @ slopes.coef / (2 * problem.l2) < 1e-9  # This bounds the gap.
 
 
 class OwnDropout:
