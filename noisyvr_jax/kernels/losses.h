@@ -67,6 +67,7 @@ void pass_by_moments(const Rows<T> &rows, const Pass &pass, Loss loss, const dou
   constexpr int kTile = 32, kStep = kLanes<Doubles>;
   auto add = [&](int64_t first, int64_t stop, int, double *sums) {
     CompensatedSum totals;
+    Moments columns(rows, sums);
     for (; first < stop; first += kTile) {
       int count = std::min<int64_t>(kTile, stop - first);
       double z[kTile] = {}, variance[kTile] = {}, y[kTile] = {}, weight[kTile] = {};
@@ -90,7 +91,7 @@ void pass_by_moments(const Rows<T> &rows, const Pass &pass, Loss loss, const dou
       for (int k = 0; k < count; k++) {
         pass.curvatures[first + k] = weight[k] == 0 ? 0 : h[k];
         if (weight[k] == 0) continue;
-        add_moments<power>(rows[first + k], slope[k], h[k], pull[k], (Quad *)sums);
+        columns.add<power>(rows[first + k], slope[k], h[k], pull[k]);
         totals.add(Quad{slope[k], h[k], value[k], 0});
       }
     }

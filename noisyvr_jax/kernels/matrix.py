@@ -60,8 +60,13 @@ class KernelMatrix:
         if h.ndim == 1 and self.native is not None:
             self.native.moments(slopes, h, out := np.empty((self.shape[1], 4)))
             return tuple(np.ascontiguousarray(out.T[:3]))
-        both = self.column_sums(np.stack([slopes, h], axis=1).reshape(len(h), -1))
-        return *both.reshape(len(both), 2, *h.shape[1:]).swapaxes(0, 1), self.column_sums(h, 2)
+        both, sums, squares = np.stack([slopes, h], axis=1).reshape(len(h), -1), 0, 0
+        if not self.is_dense:
+            sums, squares = self.column_sums(both), self.column_sums(h, 2)
+        for rows in self._spans() if self.is_dense else ():  # Each block is cast only once.
+            sums += (both[rows].T @ (block := self.values[rows].astype(np.float64))).T
+            squares += (h[rows].T @ np.square(block, out=block)).T
+        return *sums.reshape(len(sums), 2, *h.shape[1:]).swapaxes(0, 1), squares
 
     def hessian_product(self, h: np.ndarray, v: np.ndarray, quick: Any = False) -> np.ndarray:
         """Aᵀ·diag(h)·A·v, where A is X and then a column of ones."""

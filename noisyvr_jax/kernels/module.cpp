@@ -229,6 +229,13 @@ nb::list runnable_widths() {
 void bind(nb::module_ &module) {
   module.attr("source_digest") = NOISYVR_DIGEST;
   module.def("runnable_widths", runnable_widths);
+  module.def(
+      "cholesky",
+      [](Out<double> a) {
+        int64_t size = a.ndim() == 2 ? a.shape(0) : 0;
+        cholesky(sized(a, size * size), size);
+      },
+      "matrix"_a.noconvert(), nb::call_guard<nb::gil_scoped_release>());
   nb::class_<Team>(module, "Team").def(nb::init<int>());
   nb::class_<HeldPass>(module, "Pass")
       .def(nb::init<In<double>, In<double>, In<double>, Maybe<In<double>>, Maybe<In<double>>,

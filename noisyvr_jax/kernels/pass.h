@@ -30,8 +30,10 @@ struct CompensatedSum {
   Quad total = {}, lost = {};
 
   void add(Quad terms) {
-    Quad next = total + (terms += lost);
-    lost = terms - (next - total), total = next;
+    for (int k = 0; k < 4; k++) {
+      double term = terms[k] + lost[k], next = total[k] + term;
+      lost[k] = term - (next - total[k]), total[k] = next;
+    }
   }
 };
 

@@ -42,19 +42,50 @@ void column_sums(const Rows<T> &rows, const double *a, int64_t outputs, double *
   rows.reduce(outputs, out, rows.width * outputs, add);
 }
 
-// Adds (slope·x, h·x, h·x², pull·raised(x)) to the sums of each of a row's columns.
-template <int power, class T>
-void add_moments(Row<T> row, double slope, double h, double pull, Quad *sums) {
-  Quad plain = {slope, h, 0, power == 2 ? 0 : pull}, squared = {0, 0, h, power == 2 ? pull : 0};
-  row.each([&](int64_t j, double x) { sums[j] += x * (plain + x * squared); });
-}
+// Adds each row's (slope·x, h·x, h·x², pull·raised(x)) to the sums of its columns. Dense rows add
+// to four long arrays instead, which is twice as fast, and those are added at the end.
+class Moments {
+ public:
+  template <class T>
+  Moments(const Rows<T> &rows, double *sums)
+      : sums_((Quad *)sums), width_(rows.starts ? 0 : rows.width), planes_(4 * width_) {}
+
+  ~Moments() {
+    for (int64_t j = 0; j < width_; j++)
+      for (int k = 0; k < 4; k++) sums_[j][k] += planes_[k * width_ + j];
+  }
+
+  template <int power, class T> void add(Row<T> row, double slope, double h, double pull) {
+    if (row.columns) {
+      Quad plain = {slope, h, 0, power == 2 ? 0 : pull}, squared = {0, 0, h, power == 2 ? pull : 0};
+      row.each([&, sums = sums_](int64_t j, double x) {
+#pragma omp simd
+        for (int k = 0; k < 4; k++) sums[j][k] += x * (plain[k] + x * squared[k]);
+      });
+      return;
+    }
+    double *planes = planes_.data();
+    const int64_t width = width_;
+#pragma omp simd
+    for (int64_t j = 0; j < width; j++) {
+      double x = row.x[j];
+      planes[j] += slope * x, planes[width + j] += h * x, planes[2 * width + j] += h * x * x;
+      if constexpr (power > 0) planes[3 * width + j] += pull * raised<power>(x);
+    }
+  }
+
+ private:
+  Quad *sums_;
+  int64_t width_;
+  std::vector<double> planes_;
+};
 
 // For each column, Σ slope·x, Σ h·x and Σ h·x², and a zero.
 template <class T>
 void moments(const Rows<T> &rows, const double *slopes, const double *h, double *out) {
   rows.reduce(2, out, 4 * rows.width, [=](int64_t first, int64_t stop, int, double *sums) {
-    for (int64_t i = first; i < stop; i++)
-      add_moments<1>(rows[i], slopes[i], h[i], 0, (Quad *)sums);
+    Moments columns(rows, sums);
+    for (int64_t i = first; i < stop; i++) columns.add<0>(rows[i], slopes[i], h[i], 0);
   });
 }
 
@@ -91,6 +122,19 @@ template <class T> void gram(const Rows<T> &rows, const double *h, double *out) 
       sums[size * size - 1] += h[i];
     }
   });
+}
+
+// Overwrites a symmetric matrix's lower triangle with its Cholesky factor, or with some NaN.
+inline void cholesky(double *a, int64_t size) {
+  for (int64_t j = 0; j < size; j++) {
+    Row<double> pivot = {j, nullptr, a + j * size};
+    double inverse = 0;
+    for (int64_t i = j; i < size; i++) {
+      double rest = a[i * size + j] - pivot.dot(a + i * size);
+      if (i == j) inverse = 1 / std::sqrt(rest);
+      a[i * size + j] = rest * inverse;
+    }
+  }
 }
 
 // Copies sparse rows with each column's new number. Those whose number is negative are left out.

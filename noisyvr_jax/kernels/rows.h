@@ -9,7 +9,15 @@
 namespace NOISYVR_WIDTH {
 
 // Four sums that belong to one column, so that an entry adds to them all at once.
-typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+struct Quad {
+  double sums[4];
+
+  double &operator[](int k) { return sums[k]; }
+  void operator+=(Quad terms) {
+#pragma omp simd
+    for (int k = 0; k < 4; k++) sums[k] += terms[k];
+  }
+};
 
 // |x| for the power −1, and otherwise x or x².
 template <int power> double raised(double x) {
@@ -25,13 +33,9 @@ template <class T> struct Row {
 
   // Σ_j raised(x_j)·v_j.
   template <int power = 1> double dot(const double *v) const {
-    int64_t e = 0;
     double total = 0;
     if (columns) {
-      auto term = [&](int64_t e) { return raised<power>(x[e]) * v[columns[e]]; };
-      for (; e + 4 <= length; e += 4)
-        total += (term(e) + term(e + 1)) + (term(e + 2) + term(e + 3));
-      for (; e < length; e++) total += term(e);
+      for (int64_t e = 0; e < length; e++) total += raised<power>(x[e]) * v[columns[e]];
       return total;
     }
 #pragma omp simd reduction(+ : total)
@@ -42,7 +46,6 @@ template <class T> struct Row {
   // Calls `visit(column, x)` on each entry.
   template <class Visit> void each(Visit visit) const {
     if (columns) {
-#pragma GCC unroll 4
       for (int64_t e = 0; e < length; e++) visit(columns[e], double(x[e]));
     } else {
       for (int64_t j = 0; j < length; j++) visit(j, double(x[j]));
@@ -96,7 +99,7 @@ template <class T> struct Rows {
 
   // Each chunk has work enough to repay its `size` sums, and the handing over to a thread.
   int chunk_count(double cost, int64_t size) const {
-    double affordable = cost * work_before(count) / std::max<int64_t>(6 * size, 1 << 15);
+    double affordable = cost * work_before(count) / std::max<int64_t>(16 * size, 1 << 15);
     int chunks = 1;
     while (2 * chunks <= affordable && chunks < 64) chunks *= 2;
     return chunks;

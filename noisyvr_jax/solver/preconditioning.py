@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from noisyvr_jax import kernels
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.problems.stacked import inverse_root, is_coef
 from noisyvr_jax.solver.hessian import Hessian
@@ -152,7 +153,10 @@ def by_sampled_gram(
     # A direction in which F is flat gets enough curvature that rounding cannot lead far along it.
     seen, least = gram.diagonal() + own, max(hessian.eps**0.6, 8 * hessian.eps * plain.leverage)
     gram.flat[:: len(gram) + 1] += own + least + (seen < 0.5) * (1 - seen)
-    factor = _cholesky(gram)
+    if kernels.extension is None:
+        factor = _cholesky(gram)
+    else:  # LAPACK's threads would go on spinning, and slow the passes on `w8a` by a third.
+        kernels.extension.cholesky(factor := gram)
     return plain._replace(
         apply=lambda r: (scale * _solve(factor, scale * r.ravel())).reshape(r.shape)
     )
