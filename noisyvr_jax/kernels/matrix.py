@@ -8,14 +8,19 @@ import numpy as np
 from noisyvr_jax import kernels
 
 _BLOCK_ENTRIES = 2**17  # A dense block of so many stays in the cache.
+_FEW_VECTORS = 32  # With more, BLAS repays its copy of dense rows.
 _MOST_WIDENED = 2**26  # Up to so many narrow values are widened once, and not at each product.
+
+SMALL_ORDER = 512
+"""Up to this order, the kernels form and factor a square matrix. BLAS would be faster, but its
+threads go on spinning afterwards, which slows the passes on `w8a` and Fashion-MNIST by a third."""
 
 
 class KernelMatrix:
     """The operations of `FlatMatrix`, in float64, on arrays that are read where they lie.
 
     Args:
-        team: The kernels' threads.
+        team: The kernels' threads. Without them, the rows must be dense.
         shape: (rows, columns).
         values: A dense array, or CSR's entries. These may be one number that every entry has.
         indptr: None for dense rows, and so is `columns`.
@@ -29,17 +34,17 @@ class KernelMatrix:
         self.team, self.shape, self.values = team, shape, values
         self.indptr, self.columns, self.is_dense = indptr, columns, indptr is None
         self.num_entries = values.size if indptr is None else int(indptr[-1])
-        kinds = {4: kernels.extension.Rows32, 8: kernels.extension.Rows64}
         self.native: Any = None
         """The kernels' view of the rows. None for narrow values, which only BLAS gets."""
-        if values.itemsize in kinds:
-            self.native = kinds[values.itemsize](team, *shape, values, indptr, columns)
+        if team is not None and values.itemsize >= 4:
+            kind = kernels.extension.Rows32 if values.itemsize == 4 else kernels.extension.Rows64
+            self.native = kind(team, *shape, values, indptr, columns)
 
     def times(self, v: np.ndarray, power: int = 1, quick: Any = False) -> np.ndarray:
         """X·v, with the entries raised to the `power`. A `quick` one may be taken in float32."""
         out = np.empty((self.shape[0], *v.shape[1:]))
         if not self._is_for_blas(v):
-            self.native.times(v, power, out)
+            self.native.times(v, power, bool(quick), out)
             return out
         for rows, block in self._blocks(power, quick):  # BLAS is faster with the outputs first.
             out[rows] = (v.astype(block.dtype, copy=False).T @ block.T).T
@@ -49,8 +54,8 @@ class KernelMatrix:
         """Xᵀ·a, likewise."""
         out = np.zeros((self.shape[1], *a.shape[1:]))
         if not self._is_for_blas(a):
-            self.native.column_sums(a, power, out)
-            return out
+            self.native.column_sums(a, power, bool(quick), out)
+            return np.ascontiguousarray(out.reshape(out.shape[::-1]).T) if self.is_dense else out
         for rows, block in self._blocks(power, quick):
             out += (a[rows].astype(block.dtype, copy=False).T @ block).T
         return out
@@ -60,13 +65,7 @@ class KernelMatrix:
         if h.ndim == 1 and self.native is not None:
             self.native.moments(slopes, h, out := np.empty((self.shape[1], 4)))
             return tuple(np.ascontiguousarray(out.T[:3]))
-        both, sums, squares = np.stack([slopes, h], axis=1).reshape(len(h), -1), 0, 0
-        if not self.is_dense:
-            sums, squares = self.column_sums(both), self.column_sums(h, 2)
-        for rows in self._spans() if self.is_dense else ():  # Each block is cast only once.
-            sums += (both[rows].T @ (block := self.values[rows].astype(np.float64))).T
-            squares += (h[rows].T @ np.square(block, out=block)).T
-        return *sums.reshape(len(sums), 2, *h.shape[1:]).swapaxes(0, 1), squares
+        return self.column_sums(slopes), self.column_sums(h), self.column_sums(h, 2)
 
     def hessian_product(self, h: np.ndarray, v: np.ndarray, quick: Any = False) -> np.ndarray:
         """Aᵀ·diag(h)·A·v, where A is X and then a column of ones."""
@@ -102,6 +101,13 @@ class KernelMatrix:
         shift = np.outer(gram[-1] - gram[-1, -1] / 2 * mean, mean)
         return gram - shift - shift.T
 
+    def inner_products(self) -> np.ndarray:
+        """X·Xᵀ, for dense rows in float64."""
+        if (count := self.shape[0]) > SMALL_ORDER:
+            return self.values @ self.values.T
+        parts = np.array_split(self.values, -(-count // _FEW_VECTORS))
+        return np.hstack([self.times(part.T) for part in parts])
+
     def with_entries(self, entries: np.ndarray) -> "KernelMatrix":
         """Rows of the same pattern, with other values."""
         values = entries.reshape(self.shape) if self.is_dense else entries
@@ -120,8 +126,7 @@ class KernelMatrix:
         return KernelMatrix(self.team, shape, values, indptr, kept)
 
     def _is_for_blas(self, vectors: np.ndarray) -> bool:
-        """With one vector, BLAS would first need a copy of float32 rows in float64."""
-        return self.native is None or (self.is_dense and vectors.size > len(vectors))
+        return self.native is None or (self.is_dense and vectors[0].size > _FEW_VECTORS)
 
     def _spans(self) -> list[slice]:
         n, size = self.shape[0], max(_BLOCK_ENTRIES // self.shape[1], 256)

@@ -5,6 +5,7 @@
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
 
+#include "dense.h"
 #include "quadrature.h"
 #include "tilting.h"
 
@@ -15,6 +16,7 @@ namespace NOISYVR_WIDTH {
 
 template <class T> using In = nb::ndarray<const T, nb::c_contig, nb::device::cpu>;
 template <class T> using Out = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
+template <class T> using Narrowest = std::conditional_t<sizeof(T) == 4, Floats, Doubles>;
 template <class T> using Maybe = std::optional<T>;
 
 void require(bool holds, const char *message) {
@@ -120,22 +122,30 @@ template <class T> void bind_rows(nb::module_ &module, const char *name) {
 
   def(
       "times",
-      [](X x, In<double> v, int power, Out<double> out) {
+      [](X x, In<double> v, int power, bool quick, Out<double> out) {
         int64_t k = v.size() / x.width;
+        auto *from = sized(v, x.width * k);
+        auto *to = sized(out, x.count * k);
         with_power(power, [&](auto p) {
-          times<p()>(x, sized(v, x.width * k), k, sized(out, x.count * k));
+          if (x.starts || k == 1) times<p()>(x, from, k, to);
+          else if (quick && power == 1) dense_times<1, Narrowest<T>>(x, from, k, to);
+          else dense_times<p(), Doubles>(x, from, k, to);
         });
       },
-      "v"_a, "power"_a, out);
+      "v"_a, "power"_a, "quick"_a, out);
   def(
       "column_sums",
-      [](X x, In<double> a, int power, Out<double> out) {
+      [](X x, In<double> a, int power, bool quick, Out<double> out) {
         int64_t k = out.size() / x.width;
+        auto *from = sized(a, x.count * k);
+        auto *to = sized(out, x.width * k);
         with_power(power, [&](auto p) {
-          column_sums<p()>(x, sized(a, x.count * k), k, sized(out, x.width * k));
+          if (x.starts || k == 1) column_sums<p()>(x, from, k, to);
+          else if (quick && power == 1) dense_column_sums<1, Narrowest<T>>(x, from, k, to);
+          else dense_column_sums<p(), Doubles>(x, from, k, to);
         });
       },
-      "a"_a, "power"_a, out);
+      "a"_a, "power"_a, "quick"_a, out);
   def(
       "moments",
       [](X x, In<double> slopes, In<double> h, Out<double> out) {

@@ -99,7 +99,7 @@ template <class T> struct Rows {
 
   // Each chunk has work enough to repay its `size` sums, and the handing over to a thread.
   int chunk_count(double cost, int64_t size) const {
-    double affordable = cost * work_before(count) / std::max<int64_t>(16 * size, 1 << 15);
+    double affordable = cost * work_before(count) / std::max<int64_t>(12 * size, 1 << 15);
     int chunks = 1;
     while (2 * chunks <= affordable && chunks < 64) chunks *= 2;
     return chunks;

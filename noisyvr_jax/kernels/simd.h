@@ -31,9 +31,10 @@ constexpr double kInfinity = std::numeric_limits<double>::infinity();
 template <class V> V splat(double x) { return Scalar<V>(x) - V{}; }
 
 template <class V, class T> V load(const T *from) {
-  V v;
-  for (int k = 0; k < kLanes<V>; k++) v[k] = from[k];
-  return v;
+  typedef T Stored __attribute__((vector_size(sizeof(T) * kLanes<V>)));
+  Stored v;
+  __builtin_memcpy(&v, from, sizeof v);
+  return __builtin_convertvector(v, V);
 }
 
 template <class V> void store(V v, Scalar<V> *to) { __builtin_memcpy(to, &v, sizeof v); }

@@ -31,6 +31,7 @@ class RowProducts(NamedTuple):
         columns: Those of the problem's columns that they have.
         eps: The rounding of a product.
         shards: How many devices share them.
+        team: The kernels' threads, if those take the products.
     """
 
     run: Callable[..., Any]
@@ -40,6 +41,7 @@ class RowProducts(NamedTuple):
     is_dense: bool
     eps: float
     shards: int = 1
+    team: Any = None
 
 
 class Hessian:

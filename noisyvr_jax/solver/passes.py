@@ -147,7 +147,14 @@ class KernelPasses(Passes):
 
         matrix = matrices[0]
         return RowProducts(
-            run, columns, matrix.shape[0], matrix.num_entries, matrix.is_dense, self.eps
+            run,
+            columns,
+            matrix.shape[0],
+            matrix.num_entries,
+            matrix.is_dense,
+            self.eps,
+            1,
+            matrix.team,
         )
 
 

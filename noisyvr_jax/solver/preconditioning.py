@@ -13,6 +13,7 @@ from scipy.linalg import blas, lapack
 
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import expand
+from noisyvr_jax.kernels.matrix import SMALL_ORDER, KernelMatrix
 from noisyvr_jax.problems.stacked import inverse_root, is_coef
 from noisyvr_jax.solver.hessian import Hessian
 
@@ -130,12 +131,15 @@ def by_sample(
     diagonal = ridge + np.where(apart, 1, missed) * (variances + ridge) + rounding
     scale = (live > 0) * inverse_root(diagonal)
     rows, scale = rows * (scale * ~apart), free * expand(scale, len(shape))
-    factor = _cholesky(np.eye(len(rows)) + (rows @ rows.T) * (changes @ changes.T))
+    matrix, by_outputs = (
+        KernelMatrix(hessian.rows.team, x.shape, np.ascontiguousarray(x)) for x in (rows, changes)
+    )
+    factor = _cholesky(np.eye(len(rows)) + matrix.inner_products() * by_outputs.inner_products())
 
     def apply(r: np.ndarray) -> np.ndarray:
-        scaled = (scale * r).reshape(len(r), -1).T
-        weights = _solve(factor, (scaled @ rows.T * changes.T).sum(axis=0))
-        return scale * (scaled - (changes.T * weights) @ rows).T.reshape(shape)
+        scaled = (scale * r).reshape(len(r), -1)
+        weights = _solve(factor, (matrix.times(scaled) * changes).sum(axis=1))
+        return scale * (scaled - matrix.column_sums(changes * weights[:, None])).reshape(shape)
 
     return plain._replace(apply=apply, floor=plain.floor / max(missed, 1))
 
@@ -153,10 +157,7 @@ def by_sampled_gram(
     # A direction in which F is flat gets enough curvature that rounding cannot lead far along it.
     seen, least = gram.diagonal() + own, max(hessian.eps**0.6, 8 * hessian.eps * plain.leverage)
     gram.flat[:: len(gram) + 1] += own + least + (seen < 0.5) * (1 - seen)
-    if kernels.extension is None:
-        factor = _cholesky(gram)
-    else:  # LAPACK's threads would go on spinning, and slow the passes on `w8a` by a third.
-        kernels.extension.cholesky(factor := gram)
+    factor = _cholesky(gram)
     return plain._replace(
         apply=lambda r: (scale * _solve(factor, scale * r.ravel())).reshape(r.shape)
     )
@@ -209,6 +210,9 @@ def by_gram(hessian: Hessian, ridge: np.ndarray, free: np.ndarray) -> Preconditi
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower factor, or NaN if the matrix is not positive definite."""
+    if kernels.extension is not None and matrix.ndim == 2 and len(matrix) <= SMALL_ORDER:
+        kernels.extension.cholesky(factor := matrix.copy())
+        return factor  # Only its lower triangle is read.
     try:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:

@@ -104,20 +104,33 @@ def test_products_are_those_of_numpy(widths, dtype, form, shape):
     A, h = np.c_[X, np.ones(len(X))], rng.random(len(X)) * (np.arange(len(X)) % 5 > 0)
     kept, mean = np.arange(0, shape[1], 3), A.mean(axis=0)
 
-    def check(found, expected):
-        np.testing.assert_allclose(found, expected, atol=1e-12 * (1 + np.abs(expected).max()))
+    def check(found, expected, error=1e-12):
+        np.testing.assert_allclose(found, expected, atol=error * (1 + np.abs(expected).max()))
 
     for _ in widths():
         matrix = matrix_of(form(X.astype(dtype)))
         for power, raised in {1: X, 2: X**2, -1: abs(X)}.items():
-            for outputs in ((), (3,), (19,)):
+            for outputs in ((), (3,), (19,), (40,)):
                 v, a = (rng.normal(size=(size, *outputs)) for size in shape[::-1])
                 check(matrix.times(v, power), raised @ v)
                 check(matrix.column_sums(a, power), raised.T @ a)
+                check(matrix.times(v, power, quick=True), raised @ v, 1e-5)
+                check(matrix.column_sums(a, power, quick=True), raised.T @ a, 1e-5)
         check(matrix.moments(-h, h), [-h @ X, h @ X, h @ X**2])
         check(matrix.hessian_product(h, mean), h * (A @ mean) @ A)
         check(matrix.gram(np.arange(len(X)), h, mean), h * (A - mean).T @ (A - mean))
         check(matrix.only(kept).dense(np.arange(len(X))), X[:, kept])
+
+
+@pytest.mark.parametrize("size", [1, 7, 70])
+def test_inner_products_and_their_factor_are_those_of_numpy(widths, size):
+    X = np.random.default_rng(0).normal(size=(size, 75))
+    for _ in widths():
+        np.testing.assert_allclose(square := matrix_of(X).inner_products(), X @ X.T, atol=1e-12)
+        kernels.extension.cholesky(square)
+        np.testing.assert_allclose(np.tril(square), np.linalg.cholesky(X @ X.T), atol=1e-10)
+        kernels.extension.cholesky(square := -X @ X.T)
+        assert np.isnan(square[-1, -1])
 
 
 def test_entries_that_are_all_equal_may_be_kept_as_one(widths):
