@@ -68,9 +68,8 @@ def label_means(task: Task) -> Array:
     """The weighted mean of the targets, or each class's share of the weight."""
     shares = task.shares()
     if task.loss.labels != "real":
-        binary = task.loss.labels == "binary"
-        labels = task.xp.asarray([-1, 1]) if binary else task.xp.arange(task.output_shape[0])
-        return task.total((shares[None] * (labels[:, None] == task.targets[None])).sum(axis=1))
+        is_own = _labels(task)[:, None] == task.targets[None]
+        return task.total((shares[None] * is_own).sum(axis=1))
     origin = task.largest(task.targets[0])  # Keeps the digits of targets that are far from zero.
     return origin + task.total(scale_rows(shares, task.targets - origin[None]).sum(axis=0))
 
@@ -108,6 +107,12 @@ def constant_loss(task: Task, intercept: Array | None) -> Array:
         return over_pairs(task, task.offsets).value
     if task.sides == 2:  # Every pair is short of the whole margin.
         return task.xp.ones((), task.dtype)
+    if task.loss.labels != "real" and task.offsets is None:  # A class's rows have one loss.
+        labels = _labels(task)
+        scores = task.xp.zeros(task.output_shape, task.dtype) if intercept is None else intercept
+        signs = labels if task.loss.labels == "binary" else task.xp.ones_like(labels)
+        losses = task.over_rows("value", scale_rows(signs.astype(task.dtype), scores[None]), labels)
+        return (label_means(task) * losses).sum()
     scores = _folded(task, intercept)
     return task.total((task.shares() * task.over_rows("value", scores, task.targets)).sum())
 
@@ -135,6 +140,11 @@ def row_floors(task: Task) -> Array | None:
     best = best_scores(task)
     floors, at_zero = (task.over_rows("value", z, task.targets) for z in (best, 0 * best))
     return task.xp.where(task.xp.isfinite(floors) & (floors < at_zero), floors, at_zero)
+
+
+def _labels(task: Task) -> Array:
+    binary = task.loss.labels == "binary"
+    return task.xp.asarray([-1, 1]) if binary else task.xp.arange(task.output_shape[0])
 
 
 def _folded(task: Task, intercept: Array | None) -> Array:

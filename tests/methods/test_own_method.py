@@ -63,7 +63,7 @@ def test_sharded_it_minimises_the_huber_loss():
     def huber(z, y):
         return optax.huber_loss(z, y, delta=LIMIT)
 
-    mesh = jax.make_mesh((4,), ("rows",))
+    mesh = jax.make_mesh((jax.device_count(),), ("rows",))
     actual = nv.fit(problem(sp.csr_array(X)), "clipped", key=KEY, epochs=1000, mesh=mesh).params
     robust = problem(X).replace(loss=huber)
     best = nv.fit(robust, key=KEY).params

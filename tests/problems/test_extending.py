@@ -113,7 +113,7 @@ def test_fit_finds_the_optimum(settings, objective, layout):
     problem = nv.Problem(
         X if layout == "dense" else scipy.sparse.csr_array(X), Y, l2=L2, **settings
     )
-    mesh = jax.make_mesh((4,), ("data",)) if layout == "mesh" else None
+    mesh = jax.make_mesh((jax.device_count(),), ("data",)) if layout == "mesh" else None
     result = nv.fit(problem, key=jax.random.key(0), epochs=200, mesh=mesh)
     best = scipy.optimize.minimize(objective, np.zeros(D), jac=True).fun
     assert objective(np.asarray(result.params.coef, float))[0] - best < 2e-4

@@ -155,7 +155,7 @@ def test_a_traced_or_sharded_call_is_refitted_too(how):
     noise = OwnDropout if "own" in how else nv.Dropout
     problem, objective = problem_of(line(1e5), THIRDS, "softmax", 0.3, noise)
     if how == "mesh":
-        result = nv.fit(problem, key=KEY, mesh=jax.make_mesh((4,), ("rows",)))
+        result = nv.fit(problem, key=KEY, mesh=jax.make_mesh((jax.device_count(),), ("rows",)))
     elif how == "vmap":
         grid = jax.vmap(lambda l2: nv.fit(problem.replace(l2=l2), key=KEY))(np.array([1, L2]))
         result = jax.tree.map(lambda x: x[1], grid)

@@ -51,7 +51,7 @@ def test_random_raw_problems_are_solved():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_raw_problems_are_solved_on_a_mesh(seed):
-    mesh = jax.make_mesh((3,), ("rows",))
+    mesh = jax.make_mesh((min(jax.device_count(), 3),), ("rows",))
     assert check_random_problem(seed, lambda x: nv.fit(x, key=KEY, mesh=mesh))
 
 

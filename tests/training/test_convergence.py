@@ -148,7 +148,7 @@ def test_under_jit_and_vmap_and_on_a_mesh():
     grid = jax.jit(jax.vmap(lambda l2: nv.fit(problem.replace(l2=l2), key=KEY)))(l2s)
     assert grid.converged.all()
     chex.assert_trees_all_close(grid.params.coef, best, rtol=1e-2, atol=1e-3)
-    sharded = optimum(problem.replace(l2=0.1), mesh=jax.make_mesh((4,), ("rows",)))
+    sharded = optimum(problem.replace(l2=0.1), mesh=jax.make_mesh((jax.device_count(),), ("rows",)))
     chex.assert_trees_all_close(sharded.coef, best[1], rtol=1e-2, atol=1e-3)
 
 

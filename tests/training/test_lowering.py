@@ -1,4 +1,4 @@
-"""Every training path lowers for CUDA and TPU. None is run there."""
+"""Every training path lowers for CUDA and TPU."""
 
 import jax
 import jax.numpy as jnp

@@ -20,6 +20,7 @@ import noisyvr_jax as nv
 ROWS, L2 = 203, 1e-2  # Neither two nor four devices divide the rows.
 KEY = jax.random.key(0)
 slow = pytest.mark.slow
+pytestmark = pytest.mark.skipif(jax.device_count() != 4, reason="it needs four devices")
 
 
 def make_data(width=40):
