@@ -66,10 +66,8 @@ def _by_entries(task: Task, params: Params, order: int, digits: Any) -> Evaluati
         terms = jax.value_and_grad(functools.partial(_block_loss, task, block, digits), (0, 1))
         # The slopes change with a row's shift by E[φ″·x̂] for each entry, and by E φ″.
         found, changes = jax.jvp(lambda x: terms(coef, x), (shift,), (jnp.ones_like(shift),))
-        (value, (gradient, slopes)), (h, u, spread) = (
-            found,
-            _curvature(task, block, digits, *changes[1]),
-        )
+        (value, (gradient, slopes)) = found
+        (h, u, spread) = _curvature(task, block, digits, *changes[1])
         own = block.of_rows(h)
         parts = jnp.stack([gradient, own * u, own * u * u, own * spread], axis=-1)
         return (
@@ -104,11 +102,9 @@ def _scan(task: Task, params: Params, visit: Callable[[T, RowBlock], T], carry: 
 
 def _block_loss(task: Task, block: RowBlock, digits: Any, coef: Array, shift: Array) -> Array:
     """The block's share of the mean loss, from each entry's coefficient and each row's shift."""
-    noise, targets, weights = (
-        task.noise.at(block.columns),
-        task.targets[block.ids],
-        _shares(task, block),
-    )
+    noise = task.noise.at(block.columns)
+    targets = task.targets[block.ids]
+    weights = _shares(task, block)
     if is_counted(task):
         return quadrature.under_counts(block, noise, coef, shift, targets, weights, digits)
 

@@ -109,10 +109,8 @@ class Problem:
             weights = inputs.as_weights(sample_weight, rows)
             weights, self._mean_weight = inputs.normalise_weights(weights, targets, kind)
             shape = (len(self._classes or ()),) if kind.labels == "classes" else targets.shape[1:]
-            offsets, has_setting = (
-                inputs.as_offsets(offset, rows, shape),
-                isinstance(loss, FAMILIES),
-            )
+            offsets = inputs.as_offsets(offset, rows, shape)
+            has_setting = isinstance(loss, FAMILIES)
             if kind.of_residual:
                 fields |= casting.residual_rests(y, targets, offset, offsets)
             self._task = Task(

@@ -131,11 +131,9 @@ class Regulariser(NamedTuple):
 
     def walls(self, signs: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The kinks below and above coefficients of these signs, or infinity."""
-        xp, own, (lower, upper) = (
-            self.backend.xp,
-            signs * (self.l1_for(signs) > 0),
-            self.bounds_for(signs),
-        )
+        xp = self.backend.xp
+        own = signs * (self.l1_for(signs) > 0)
+        (lower, upper) = self.bounds_for(signs)
         return xp.where(own > 0, xp.maximum(lower, 0), lower), xp.where(
             own < 0, xp.minimum(upper, 0), upper
         )

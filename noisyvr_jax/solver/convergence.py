@@ -34,10 +34,8 @@ class Progress:
 
     def __init__(self, passes: Passes, regulariser: Regulariser, target: Target) -> None:
         self._passes, self._regulariser, self._target = passes, regulariser, target
-        self.value, self.digits = (
-            passes.baseline.value,
-            self._digits_for(abs(passes.baseline.value) / 4),
-        )
+        self.value = passes.baseline.value
+        self.digits = self._digits_for(abs(passes.baseline.value) / 4)
         self.gain = self.gap = self._least_gain = self._least_value = np.inf
         self.is_settled = self.is_fading = self.is_near = False
         self.verdict, self.size = Verdict.UNFINISHED, 0.0
@@ -84,10 +82,8 @@ class Progress:
             moves = moves or self.gain < 0.7 * self._least_gain or proposal.lowers_l1
             settled = settled and not MARGIN * self.gain > goal.claim
         self._idle = 0 if moves else self._idle + (proposal is None or not proposal.undamps)
-        self._least_gain, self._least_value = (
-            np.fmin(self.gain, self._least_gain),
-            np.fmin(self.value, self._least_value),
-        )
+        self._least_gain = np.fmin(self.gain, self._least_gain)
+        self._least_value = np.fmin(self.value, self._least_value)
         is_sound = np.isfinite(self.value) and (
             proposal is None or np.isfinite(self.gain + proposal.step.sum())
         )
@@ -127,12 +123,8 @@ class Progress:
         )
 
     def _goal_at(self, here: Iterate, excess: float) -> Goal:
-        passes, target, eps, baseline = (
-            self._passes,
-            self._target,
-            self._passes.eps,
-            self._passes.baseline,
-        )
+        passes, target, eps = self._passes, self._target, self._passes.eps
+        baseline = self._passes.baseline
         gained = abs(baseline.value - self.value) + eps * abs(baseline.value)
         scale = min(gained, excess)
         # Where the data can be fitted exactly, only rounding ends the fall. float64 stops at ten
@@ -160,12 +152,9 @@ class Progress:
 
     def _fades(self, previous: Iterate, here: Iterate, length: float) -> bool:
         """Whether a row, or under noise a column, lost half of its curvature over a whole step."""
-        passes, share, old, new = (
-            self._passes,
-            0.5 ** min(length, 1),
-            previous.evaluation,
-            here.evaluation,
-        )
+        passes = self._passes
+        share = 0.5 ** min(length, 1)
+        old, new = previous.evaluation, here.evaluation
         least = (
             least_curvature(self.digits)
             if passes.needs_quadrature
@@ -182,12 +171,8 @@ class Progress:
 
     def _meets_goal(self, here: Iterate, holds: bool) -> bool:
         """`holds` says that the curvature has lasted over the step."""
-        regulariser, goal, coef, slopes = (
-            self._regulariser,
-            self.goal,
-            here.point[:-1],
-            here.gradient[:-1],
-        )
+        regulariser, goal, coef = self._regulariser, self.goal, here.point[:-1]
+        slopes = here.gradient[:-1]
         if goal.excess <= goal.claim or self.verdict == Verdict.CONVERGED:
             return True
         settled = self.is_near and (holds or self.gain == 0)
@@ -209,12 +194,8 @@ class Progress:
         Each slope counts with what rounding of the scores may have taken from it. Where no setting
         limits a move, its curvature is presumed to be at least the `least_share` of its column's.
         """
-        passes, regulariser, coef, sums = (
-            self._passes,
-            self._regulariser,
-            here.point[:-1],
-            here.evaluation.columns,
-        )
+        passes, regulariser, coef = self._passes, self._regulariser, here.point[:-1]
+        sums = here.evaluation.columns
         l1, l2 = regulariser.l1_for(coef), regulariser.l2_for(coef)
         squares = sums.squares if sums.noise is None else sums.squares + sums.noise
         rounding = passes.eps * np.sqrt(squares * (self.size / passes.num_rows))
@@ -271,12 +252,8 @@ class Progress:
 
     def _is_unbounded(self, coef: np.ndarray, settled: bool, stuck: bool) -> bool:
         """Only a loss that falls for ever can be: that of a label, or of a count of zero."""
-        passes, regulariser, baseline, goal = (
-            self._passes,
-            self._regulariser,
-            self._passes.baseline,
-            self.goal,
-        )
+        passes, regulariser, baseline = self._passes, self._regulariser, self._passes.baseline
+        goal = self.goal
         if baseline.runaway and (self.is_near or settled or stuck):
             return True
         if regulariser.own is not None or not (passes.loss.flat_tails or baseline.has_zeros):

@@ -315,12 +315,9 @@ def _arrive(
     record: Callable[..., Any],
 ) -> _State:
     """Judges a new iterate by the rules of `convergence.py`, and finds the step from there."""
-    regulariser, coef, info, whole = (
-        task.regulariser,
-        point[:-1],
-        jnp.finfo(task.dtype),
-        old.length == 1,
-    )
+    regulariser, coef = task.regulariser, point[:-1]
+    info = jnp.finfo(task.dtype)
+    whole = old.length == 1
     excess = abs(at.value - baseline.floor) + abs(value - at.value)
     gained = abs(baseline.value - value) + info.eps * abs(baseline.value)
     rounding = (
@@ -332,10 +329,8 @@ def _arrive(
     )
 
     # Damping falls after a whole step, and at the end vanishes, as it understates what is left.
-    least, matters = (
-        info.eps**1.5,
-        (old.steps < 0) | ~(abs(old.step.gain) <= claim) | (old.step.gap > 100 * claim),
-    )
+    least = info.eps**1.5
+    matters = (old.steps < 0) | ~(abs(old.step.gain) <= claim) | (old.step.gap > 100 * claim)
     raised = jnp.maximum(old.damping, 1e-5) / jnp.clip(old.length, 1e-2, 0.3)
     damping = jnp.where(whole | (old.steps < 0), old.damping / 10, raised)
     damping = jnp.clip(jnp.where(matters, damping, 0), least, 1e6).astype(task.dtype)
@@ -364,15 +359,11 @@ def _arrive(
 
     is_fitted = excess <= claim
     converged = settled = (old.near & near & whole & ~fades) | is_fitted
-    params, allowed = (
-        unstack(point, task.intercept),
-        target.share * jnp.clip(excess, gained / 100, gained),
-    )
+    params = unstack(point, task.intercept)
+    allowed = target.share * jnp.clip(excess, gained / 100, gained)
     if target.tol is not None:
-        due, allowed = (
-            settled | near | (step.gap <= target.tol) & (not task.has_kinks),
-            jnp.asarray(jnp.inf),
-        )
+        due = settled | near | (step.gap <= target.tol) & (not task.has_kinks)
+        allowed = jnp.asarray(jnp.inf)
         converged = lax.cond(
             due, lambda: certificate.gap_bound(task, params) <= target.tol, lambda: False
         )

@@ -47,11 +47,9 @@ def on_host(whole: Task, point: np.ndarray, b: np.ndarray) -> np.ndarray:
     Directions in which the objective is flat are left out. It runs no JAX.
     """
     with hosting.on_host(whole) as task:
-        passes, (point, b), tolerance = (
-            KernelPasses(task),
-            hosting.to_host((point, b)),
-            _tolerance(whole),
-        )
+        passes = KernelPasses(task)
+        (point, b) = hosting.to_host((point, b))
+        tolerance = _tolerance(whole)
         regulariser, digits = passes.regulariser, digits_of(whole.dtype)
         hessian = passes.hessian(point, at := passes.evaluate(point, digits), regulariser.l2)
         free, zeros = _free(task, point), np.zeros_like(point)
@@ -74,11 +72,8 @@ def on_host(whole: Task, point: np.ndarray, b: np.ndarray) -> np.ndarray:
             return hessian.centre((up - down) / (2 * h)) + hessian.l2 * v
 
         # Flexible conjugate gradients (Notay 2000), as the preconditioner changes at each step.
-        residual, x, gain = (
-            _restrict(task, point, hessian.centre(_restrict(task, point, b))),
-            zeros,
-            0.0,
-        )
+        residual = _restrict(task, point, hessian.centre(_restrict(task, point, b)))
+        x, gain = zeros, 0.0
         direction, product, curvature = zeros, zeros, 1.0
         for _ in range(_MAX_STEPS):
             rough = model.solve(residual, free, gain * tolerance / model.accuracy)
@@ -98,10 +93,8 @@ def in_trace(task: Task, point: Array, b: Array) -> Array:
     """`on_host`, in JAX and in the rows' dtype."""
     params, tolerance = unstack(point, task.intercept), _tolerance(task)
     H = Quadratic(task, point, evaluate(task, params, 2))
-    inverse, accuracy = (
-        reciprocal(H.diagonal),
-        max(tolerance, 1e-8) / 4 if has_exact_hessian(task) else 0.1,
-    )
+    inverse = reciprocal(H.diagonal)
+    accuracy = max(tolerance, 1e-8) / 4 if has_exact_hessian(task) else 0.1
 
     def restrict(v: Array) -> Array:
         return _restrict(task, point, v)

@@ -122,11 +122,9 @@ class Model:
             ridge: See `multiply`.
         """
         cheap, best, cost = preconditioning.choose(self.hessian)
-        ridge, b, whole = (
-            self.ridge if ridge is None else ridge,
-            free * b,
-            multiply or self.multiply,
-        )
+        ridge = self.ridge if ridge is None else ridge
+        b = free * b
+        whole = multiply or self.multiply
         product = whole if free[:-1].all() else lambda vector: free * whole(vector)
 
         def attempt(build: Any, products: int) -> NewtonStep:

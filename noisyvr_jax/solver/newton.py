@@ -64,10 +64,8 @@ def minimise(
             watch(steps, unstack(here.point, passes.intercept))
         if is_over or proposal is None:
             break
-        previous, (here, length) = (
-            here,
-            search_line(visit, here, _line(passes, progress, here, proposal)),
-        )
+        previous = here
+        (here, length) = search_line(visit, here, _line(passes, progress, here, proposal))
 
     point = progress.answer(here)
     if target.rough and proposal is not None:  # A start needs no check of its last step.

@@ -39,17 +39,12 @@ class Passes(abc.ABC):
 
     def __init__(self, task: Task, dtype: Any) -> None:
         self._task, self.dtype, self.eps = task, dtype, float(np.finfo(dtype).eps)
-        self.loss, self.intercept, self.fits_intercept = (
-            task.loss,
-            task.intercept,
-            task.fits_intercept,
-        )
+        self.loss, self.intercept = task.loss, task.intercept
+        self.fits_intercept = task.fits_intercept
         self.num_rows = task.num_samples if task.rows.count is None else int(task.rows.count)
         self.has_offsets = task.offsets is not None
-        self.is_counted, self.needs_quadrature = (
-            kinds.is_counted(task),
-            kinds.needs_quadrature(task),
-        )
+        self.is_counted = kinds.is_counted(task)
+        self.needs_quadrature = kinds.needs_quadrature(task)
         self.has_linear_parts = kinds.has_linear_parts(task)
         self.has_exact_hessian = kinds.has_exact_hessian(task)
         settings = dataclasses.replace(task, **hosting.host_settings(task, dtype))

@@ -111,11 +111,9 @@ def by_sample(
     Dense rows point the same way, which no diagonal shows. A diagonal of about one row's term
     stands in for the directions that a sample misses.
     """
-    plain, (rows, changes), shape = (
-        by_diagonal(hessian, ridge, free),
-        hessian.sample(count),
-        ridge.shape,
-    )
+    plain = by_diagonal(hessian, ridge, free)
+    (rows, changes) = hessian.sample(count)
+    shape = ridge.shape
     variances, squares, ridge, live = (
         x.reshape(len(x), -1).mean(axis=1)
         for x in (hessian.variances, hessian.squares, ridge, free)
@@ -148,10 +146,8 @@ def by_sampled_gram(
     hessian: Hessian, ridge: np.ndarray, free: np.ndarray, count: int
 ) -> Preconditioner:
     """Inverts the Hessian of `count` rows, for one output and far fewer columns than rows."""
-    plain, scale = (
-        by_diagonal(hessian, ridge, free),
-        (free * inverse_root(hessian.variances + ridge)).ravel(),
-    )
+    plain = by_diagonal(hessian, ridge, free)
+    scale = (free * inverse_root(hessian.variances + ridge)).ravel()
     gram, own = scale[:, None] * hessian.sampled_gram(count) * scale, ridge.ravel() * scale * scale
     # The sample may have missed a rare column. In these units, the whole diagonal is 1.
     # A direction in which F is flat gets enough curvature that rounding cannot lead far along it.

@@ -71,10 +71,8 @@ def minimise(model: Model, point: np.ndarray) -> NewtonStep:
         residual = (here.slope + first.push / rate) * model.free
         likely = found.gain + ((scales * residual) ** 2 * ~model.is_constant(residual)).sum() / 2
         rest = np.fmin(likely + found.rest, model.proven_rest(residual))
-        here, gain = (
-            _Point(second.new, here.slope + second.product),
-            gain + first.gain + second.gain,
-        )
+        here = _Point(second.new, here.slope + second.product)
+        gain = gain + first.gain + second.gain
         if model.is_enough(gain, likely, rest) or not first.gain + second.gain > 0:
             break
     # At the optimum, rounding can make the gain negative. Zero says that there is no step to check.

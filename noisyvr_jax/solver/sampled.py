@@ -65,11 +65,8 @@ class Descent(NamedTuple):
 
 def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent:
     """Tries one step, from `copies` perturbed copies of each row or more."""
-    xp, params, seed = (
-        task.xp,
-        descent.params,
-        hashing.stream(seed, descent.steps + descent.retries),
-    )
+    xp, params = task.xp, descent.params
+    seed = hashing.stream(seed, descent.steps + descent.retries)
     point, copies = stack(params), copies << 2 * descent.retries
     value, gradient = task.in_jax(estimates.with_gradient, params, seed, copies)
     gained = xp.abs(baseline_loss(task) - value)

@@ -52,10 +52,8 @@ class Stepper:
             model, found, slopes = self._on_working_set(here, goal)
         else:
             hessian = passes.hessian(here.point, here.evaluation, regulariser.l2, self.row_damping)
-            model, slopes = (
-                Model(passes, regulariser, hessian, here.gradient, goal, self.effort),
-                None,
-            )
+            model = Model(passes, regulariser, hessian, here.gradient, goal, self.effort)
+            slopes = None
             found = (
                 model.minimise()
                 if regulariser.own is None
@@ -100,10 +98,8 @@ class Stepper:
         point, signs, slopes, gradient = map(
             columns.take, (here.point, signs, slopes, here.gradient)
         )
-        gradient, own = (
-            (gradient + slopes) * ((signs != 0) | ~is_coef(point)),
-            regulariser.on(columns.kept),
-        )
+        gradient = (gradient + slopes) * ((signs != 0) | ~is_coef(point))
+        own = regulariser.on(columns.kept)
         reaches = working_set.reaches(own, point[:-1], goal)
         model = Model(passes, own, hessian, gradient, goal, self.effort, self.damping, reaches)
         found = working_set.minimise(model, point, signs)

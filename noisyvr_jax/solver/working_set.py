@@ -79,10 +79,8 @@ def minimise(model: Model, point: np.ndarray, signs: np.ndarray) -> NewtonStep:
     The model's gradient includes the penalty's, with the `signs` fixed.
     """
     (lower, upper), endless = model.regulariser.walls(signs[:-1]), np.full(signs.shape[1:], np.inf)
-    walls, beyond = (
-        (stack(Params(lower, -endless)), stack(Params(upper, endless))),
-        1 + 4 * model.hessian.eps,
-    )
+    walls = (stack(Params(lower, -endless)), stack(Params(upper, endless)))
+    beyond = 1 + 4 * model.hessian.eps
     step, gain, rest = np.zeros_like(point), 0.0, np.inf
     downhill, free = -model.gradient, model.free & ((signs != 0) | ~model.is_coef)
     for _ in range(_MAX_ROUNDS):
