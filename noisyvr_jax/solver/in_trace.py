@@ -78,8 +78,11 @@ class Quadratic:
 
     def rest(self, solve: Solve) -> Array:
         """The most that a residual could gain, by `l2` or by the curvature that rounding shows."""
-        proven = jnp.where(solve.residual == 0, 0, solve.residual**2 / self.convexity).sum()
-        return jnp.fmin(proven, solve.size / max(float(jnp.finfo(proven.dtype).eps), 1e-12)) / 2
+        presumed = solve.size / max(float(jnp.finfo(solve.size.dtype).eps), 1e-12) / 2
+        return jnp.fmin(self.proven_rest(solve), presumed)
+
+    def proven_rest(self, solve: Solve) -> Array:
+        return jnp.where(solve.residual == 0, 0, solve.residual**2 / self.convexity).sum() / 2
 
 
 class TracedStep(NamedTuple):
@@ -163,6 +166,18 @@ def propose(
             multiply, jacobian(residual), fixed(lambda r: inverse * r), enough, _MAX_PRODUCTS
         )
         along = jacobian(solve.x)
+
+        # `rest` presumes that H has no direction much flatter than its diagonal. A solve for a
+        # generic vector checks that: twice its gain is about the sum of the inverse eigenvalues.
+        is_due = (solve.gain <= claim) & (damping <= eps) & (H.proven_rest(solve) > claim / 10)
+        unseen = solve.size + rounding / point.size
+        probe = conjugate_gradients(
+            multiply,
+            is_due * jacobian(generic),
+            fixed(lambda r: inverse * r),
+            lambda x: (x.size <= 1e-4) | (unseen * x.gain > claim),
+            _MAX_PRODUCTS,
+        )
         left = (
             abs(prox(target + along) - new - along).max()
             > eps**0.5 * abs(along).max() + 4 * eps * abs(new).max()
@@ -171,11 +186,15 @@ def propose(
         gap = (
             abs(jnp.vdot(move, H.diagonal * move))
             + solve.gain
-            + H.rest(solve)
+            + jnp.maximum(H.rest(solve), unseen * probe.gain)
             + jnp.vdot(residual, inverse * residual) / 2
         )
         return faces + 1, target + along, left, jnp.where(faces == 0, gap, first_gap)
 
+    unit = 1 if task.loss.flat_tails else 2 * excess  # As for `Goal.rounding`.
+    rounding = 4 * eps**2 * unit / task.count * jnp.vdot(H.squares, inverse)
+    generic = jnp.sin(jnp.arange(1, point.size + 1, dtype=point.dtype) ** 1.5).reshape(point.shape)
+    generic = H.centre(generic * jnp.sqrt(H.diagonal) * is_coef(point))
     per_rate = stack(Params(reciprocal(rate) + jnp.zeros_like(coef)))
     target = point if task.is_smooth else point - stack(Params(rate * gradient[:-1]))
     start = jnp.int32(0), target, jnp.asarray(True), jnp.zeros((), task.dtype)
@@ -188,8 +207,7 @@ def propose(
             posinf=0,
             neginf=0,
         )
-    unit = 1 if task.loss.flat_tails else 2 * excess  # As for `Goal.rounding`.
-    gap = jnp.maximum(gap, gain) + 4 * eps**2 * unit / task.count * jnp.vdot(H.squares, inverse)
+    gap = jnp.maximum(gap, gain) + rounding
     end = stack(Params(end[:-1], point[-1] + H.uncentre(move)[-1]))
     return TracedStep(
         end,
