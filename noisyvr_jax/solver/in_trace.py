@@ -209,6 +209,8 @@ def propose(
         )
     gap = jnp.maximum(gap, gain) + rounding
     end = stack(Params(end[:-1], point[-1] + H.uncentre(move)[-1]))
+    if task.loss.shift_invariant and task.is_smooth:  # Only `l2` sees the outputs' mean.
+        end -= end.mean(axis=1, keepdims=True)
     return TracedStep(
         end,
         gain,

@@ -29,6 +29,7 @@ def raw_tables(loss):
         ("logistic", {"l2": 1e-4}),
         ("squared", {}),
         pytest.param("poisson", {"penalty": nv.L1(0.01)}, marks=pytest.mark.slow),
+        pytest.param("softmax", {"l2": 1e-3}, marks=pytest.mark.slow),
         pytest.param("softmax", {"l2": 1e-3, "bounds": (-1, 1)}, marks=pytest.mark.slow),
     ],
 )
