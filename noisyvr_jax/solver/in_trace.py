@@ -394,10 +394,12 @@ def _arrive(
     endless = (baseline.runaway & (near | stuck | is_fitted)) | (
         is_free & (is_fitted | (settled & (fading >= FADED)))
     )
+    # The scores are rounded too, which was seen to cost up to eight times the answer's rounding.
+    is_rough = lacks_digits(task, 16 * step.size, task.dtype, allowed)
     verdict = jnp.select(
         [
             endless,
-            converged & ~lacks_digits(task, step.size, task.dtype, allowed),
+            converged & ~is_rough,
             converged | stuck,
         ],
         [jnp.int32(x) for x in (Verdict.UNBOUNDED, Verdict.CONVERGED, Verdict.IMPRECISE)],
