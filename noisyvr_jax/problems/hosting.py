@@ -21,7 +21,8 @@ from noisyvr_jax.problems.task import ROW_ARRAYS, Task
 
 T = TypeVar("T")
 
-_MOST_FETCHED_ENTRIES = 2**24  # Up to so many, the host ends before an accelerator has compiled.
+# The kernels fit so many in a few seconds, which is about what the passes take to compile.
+_MOST_FETCHED_ENTRIES = 2**24
 # Beside epochs on a click log of 15 million entries, NumPy's set-up takes 0.2 s longer than XLA's.
 _MOST_ASSISTED_ENTRIES = 2**22
 

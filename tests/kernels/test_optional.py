@@ -3,10 +3,12 @@
 import jax
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from glm import Listed
 
 import noisyvr_jax as nv
 from noisyvr_jax import kernels
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.training import optimum
 
 KEY = jax.random.key(0)
@@ -52,6 +54,22 @@ def test_kernels_that_were_built_from_other_sources_are_not_used(monkeypatch):
     assert kernels._load() is kernels.extension
     monkeypatch.setattr(kernels.extension, "source_digest", "0")
     assert kernels._load() is None
+
+
+@pytest.mark.slow
+def test_the_choices_for_an_accelerator_give_the_same_answer(monkeypatch):
+    """On this device, with rows that count as too many to fetch."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(hosting, "_is_near", lambda task: False)
+    monkeypatch.setattr(optimum, "_on_kernels", None)
+    problem, listed = (
+        nv.Problem(sp.csr_array(X[1:]), Y[1:], **SETTINGS),
+        Listed(X[1:], Y[1:], **SETTINGS),
+    )
+    result = nv.fit(problem, key=KEY)
+    assert result.converged and listed.gap(result.params) < 1e-5
+    assert problem.objective(result.params) == pytest.approx(listed(result.params), rel=1e-6)
+    assert listed.gap(nv.fit(problem, key=KEY, epochs=20, resume=result).params) < 1e-2
 
 
 def test_an_unknown_backend_is_refused():

@@ -1,4 +1,4 @@
-"""Every training path lowers for CUDA and TPU."""
+"""Every training path lowers for CUDA and TPU. None is run there."""
 
 import jax
 import jax.numpy as jnp
