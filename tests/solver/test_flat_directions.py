@@ -23,7 +23,7 @@ def test_softmax_without_l2_where_a_rare_column_excludes_classes(fit, intercept)
         with pytest.warns(match="no finite optimum"):
             result = fit(problem)
         assert not result.converged and abs(np.asarray(result.params.coef)).max() < 20
-        peer = logistic_regression(0, tol=1e-10, max_iter=10_000, fit_intercept=intercept)
+        peer = logistic_regression(1e-12, tol=1e-10, max_iter=10_000, fit_intercept=intercept)
         least = log_loss(y, peer.fit(X, y).predict_proba(X))
         assert Listed(X, y, loss="softmax", intercept=intercept)(result.params) < least + 1e-5
 

@@ -3,9 +3,7 @@
 import jax
 import numpy as np
 import pytest
-import scipy.optimize
 import scipy.sparse
-from jax.flatten_util import ravel_pytree
 
 import noisyvr_jax as nv
 
@@ -32,13 +30,11 @@ def fit_in_float32(X, y, arguments=None, **settings):
     return nv.Problem(X.astype("float64"), y, **settings).objective, result.params
 
 
-def minimum(objective, start):
-    flat, unflatten = ravel_pytree(jax.tree.map(lambda x: x.astype("float64"), start))
-    value_and_grad = jax.jit(jax.value_and_grad(lambda x: objective(unflatten(x))))
-    options = {"ftol": 1e-15, "gtol": 1e-11, "maxiter": 300}
-    return scipy.optimize.minimize(
-        value_and_grad, flat, jac=True, method="L-BFGS-B", options=options
-    ).fun
+def minimum(objective):
+    """By Newton's method in float64, which shares no code with the epochs."""
+    result = nv.fit(objective.__self__, key=KEY)
+    assert result.converged
+    return objective(result.params)
 
 
 def share_of_gap_left(objective, params, optimum):
@@ -104,7 +100,7 @@ def test_awkward_data(kind, x64):
     X, y, settings = awkward(kind)
     settings = {"noise": nv.Dropout(0.3), "l2": 1e-4, "intercept": True} | settings
     objective, params = fit_in_float32(X, y, **settings)
-    assert share_of_gap_left(objective, params, minimum(objective, params)) < 1e-3
+    assert share_of_gap_left(objective, params, minimum(objective)) < 1e-3
 
 
 @slow
@@ -116,6 +112,6 @@ def test_close_to_the_best_step_of_a_grid(l2, p, reference_data, x64):
     objective, params = fit_in_float32(X, y, **settings)
     rates = [nv.inverse_time(2 / l2, 2 / (l2 * first)) if p else first for first in (1, 3, 10, 30)]
     grid = [fit_in_float32(X, y, {"learning_rate": rate}, **settings)[1] for rate in rates]
-    optimum = minimum(objective, params)
+    optimum = min(minimum(objective), *map(objective, [params, *grid]))
     best = min(objective(tried) for tried in grid) - optimum
     assert objective(params) - optimum < max(3 * best, 1e-6)
