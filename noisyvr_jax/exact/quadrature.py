@@ -163,7 +163,9 @@ def _integral(
         omega, stretch = 2 * math.pi * k / grid.period[:, None], grid.stretch[:, None]
         size, phase = log_psi(omega, *inputs)
         # 1 − Re ψ, in a form that keeps its digits where ψ is near 1.
-        deficit = 2 * jnp.exp(size) * jnp.sin(phase / 2) ** 2 - jnp.expm1(size)
+        # Where ψ is near 0, the derivative of `expm1` would lose them.
+        shrinkage = jnp.where(size > -1, jnp.expm1(size), jnp.exp(size) - 1)
+        deficit = 2 * jnp.exp(size) * jnp.sin(phase / 2) ** 2 - shrinkage
         terms = deficit * stretch / (k * jnp.sinh(math.pi * omega * stretch))
         return jnp.where(group < grid.groups, weights * terms.sum(axis=1), 0).sum()
 
@@ -183,19 +185,46 @@ def _series(term: Callable[..., Array], count: Array, inputs: tuple[Any, ...]) -
 
 
 def _series_jvp(term: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (leaves, structure), changes = jax.tree.flatten(primals[1]), jax.tree.leaves(tangents[1])
-    moving = {place: leaves[place] for place, x in enumerate(changes) if has_tangent(x)}
+    (count, inputs), changes = primals, _changes(tangents[1])
+    places = list(changes)
 
-    def of_moving(moving: dict[int, Array], k: Array) -> Array:
-        own = [moving.get(*pair) for pair in enumerate(leaves)]
-        return term(k, *jax.tree.unflatten(structure, own))
+    def with_slopes(k: Array, *inputs: Any) -> Any:
+        moving, rebuild = _picked(inputs, places)
+        return jax.value_and_grad(lambda x: term(k, *rebuild(x)))(moving)
 
-    value, slopes = _sum_over(lambda k: jax.value_and_grad(of_moving)(moving, k), primals[0])
-    change = sum(jnp.sum(slopes[place] * changes[place]) for place in moving)
+    value, slopes = _forward_series(with_slopes, count, inputs)
+    change = sum(jnp.sum(slopes[place] * changes[place]) for place in changes)
     return value, jnp.asarray(change, value.dtype)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _forward_series(term: Callable[..., Any], count: Array, inputs: tuple[Any, ...]) -> Any:
+    """The same sum. JAX 0.7 cannot differentiate a bare loop once `checkpoint` has split it."""
+    return _sum_over(lambda k: term(k, *inputs), count)
+
+
+def _forward_series_jvp(term: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+    moving, rebuild = _picked(primals[1], changes := _changes(tangents[1]))
+    return jax.jvp(lambda x: _forward_series.fun(term, primals[0], rebuild(x)), [moving], [changes])
+
+
 _series.defjvp(_series_jvp, symbolic_zeros=True)
+_forward_series.defjvp(_forward_series_jvp, symbolic_zeros=True)
+
+
+def _changes(tangents: Any) -> dict[int, Array]:
+    """The leaves that are not zero, by their places."""
+    return {place: x for place, x in enumerate(jax.tree.leaves(tangents)) if has_tangent(x)}
+
+
+def _picked(tree: Any, places: Any) -> tuple[dict[int, Array], Callable[[Any], Any]]:
+    """The leaves at some places, and a function that puts others there."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def rebuild(picked: dict[int, Array]) -> Any:
+        return jax.tree.unflatten(structure, [picked.get(*pair) for pair in enumerate(leaves)])
+
+    return {place: leaves[place] for place in places}, rebuild
 
 
 def _sum_over(term: Callable[[Array], Any], count: Array) -> Any:
