@@ -108,12 +108,13 @@ def propose(
     damping: Any,
     claim: Array,
     excess: Array,
+    probes: bool = True,
 ) -> TracedStep:
     """The step from a point where F without the penalty has this `gradient`.
 
     A proximal gradient step finds a face of the penalty. The step along it is J·e, where J is the
     proximal map's Jacobian and (JHJ + J(I − J)/rate)·e = −J·(a subgradient). If that leaves the
-    face, it is solved again on the next.
+    face, it is solved again on the next. If it `probes`, the gap counts what is `hidden`.
     """
     H, regulariser, coef = Quadratic(task, point, at, damping), task.regulariser, point[:-1]
     gradient, eps = H.centre(gradient), jnp.finfo(task.dtype).eps
@@ -139,6 +140,22 @@ def propose(
             else regulariser.prox(target[:-1], rate)
         )
         return stack(Params(own, target[-1]))
+
+    def hidden(multiply: Callable[[Array], Array], b: Array, solve: Solve) -> Array:
+        """What a direction much flatter than H's diagonal could gain, which `rest` presumes away.
+
+        For a generic b, twice the gain of a solve is about the sum of the inverse eigenvalues.
+        """
+        is_due = (solve.gain <= claim) & (damping <= eps) & (H.proven_rest(solve) > claim / 10)
+        unseen = solve.size + rounding / point.size
+
+        def enough(probe: Solve) -> Array:
+            return (probe.size <= 1e-4) | (unseen * probe.gain > claim)
+
+        scaling = fixed(lambda r: inverse * r)
+        return (
+            unseen * conjugate_gradients(multiply, is_due * b, scaling, enough, _MAX_PRODUCTS).gain
+        )
 
     def on_face(carry: Any) -> Any:
         faces, target, _, first_gap = carry
@@ -167,17 +184,6 @@ def propose(
         )
         along = jacobian(solve.x)
 
-        # `rest` presumes that H has no direction much flatter than its diagonal. A solve for a
-        # generic vector checks that: twice its gain is about the sum of the inverse eigenvalues.
-        is_due = (solve.gain <= claim) & (damping <= eps) & (H.proven_rest(solve) > claim / 10)
-        unseen = solve.size + rounding / point.size
-        probe = conjugate_gradients(
-            multiply,
-            is_due * jacobian(generic),
-            fixed(lambda r: inverse * r),
-            lambda x: (x.size <= 1e-4) | (unseen * x.gain > claim),
-            _MAX_PRODUCTS,
-        )
         left = (
             abs(prox(target + along) - new - along).max()
             > eps**0.5 * abs(along).max() + 4 * eps * abs(new).max()
@@ -186,7 +192,9 @@ def propose(
         gap = (
             abs(jnp.vdot(move, H.diagonal * move))
             + solve.gain
-            + jnp.maximum(H.rest(solve), unseen * probe.gain)
+            + jnp.maximum(
+                H.rest(solve), hidden(multiply, jacobian(generic), solve) if probes else 0
+            )
             + jnp.vdot(residual, inverse * residual) / 2
         )
         return faces + 1, target + along, left, jnp.where(faces == 0, gap, first_gap)

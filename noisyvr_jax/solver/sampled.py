@@ -117,11 +117,11 @@ def _newton_step(
     excess = abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
     with jax.default_matmul_precision("highest"):
         at = _clean_curvature(curved, unstack(point, curved.intercept), floors)
-        curved = dataclasses.replace(
-            curved, noise_box=box(None)
-        )  # The products must not draw noise.
+        curved = dataclasses.replace(curved, noise_box=box(None))  # Products must draw no noise.
         damping = _DAMPING if has_linear_parts(curved) or task.has_kinks else 0.0
-        found = in_trace.propose(curved, point, stack(gradient), at, damping, claim, excess)
+        found = in_trace.propose(
+            curved, point, stack(gradient), at, damping, claim, excess, probes=False
+        )
     # Pairs leave the intercept where it is.
     step = (found.end - point) * (is_coef(point) | (task.sides == 1))
     return step, jnp.maximum(found.gain, 0), found.gap, found.size
