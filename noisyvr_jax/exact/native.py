@@ -51,8 +51,10 @@ def _in_one_kernel(
     h, sums = np.empty(matrix.shape[0]), np.empty((task.width + 1, 4))
     levels = np.zeros(1) if task.noise is None else np.atleast_1d(task.noise_box.traced[0])
     intercept = float(params.intercept) if task.intercept else 0.0
+    is_padded = task.rows.count is not None
+    weights = task.row_weights(np.arange(len(h))) if is_padded else task.weights
     arrays = kernels.extension.Pass(
-        coef, task.targets, levels, task.weights, task.offsets, intercept, 1 / task.count, h, sums
+        coef, task.targets, levels, weights, task.offsets, intercept, 1 / task.count, h, sums
     )
     has_tilts = order == 2 and task.noise is not None and not rough
     has_room = is_tilted(task) or matrix.num_entries <= _MOST_KEPT

@@ -79,6 +79,15 @@ def test_tol_is_reached_with_l1():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("noise", [None, nv.Dropout(0.3)])
+@pytest.mark.parametrize("loss", ["logistic", "poisson"])
+def test_rows_that_only_pad_do_not_enter_the_certificate(loss, noise):
+    problem = nv.Problem(X, 1.0 * (signs(X) > 0), loss=loss, noise=noise, l2=L2, intercept=True)
+    result = nv.fit(problem, "taylor_saga", key=KEY, epochs=2000, tol=1e-4)
+    assert result.epochs_run < 2000 and problem.gap_bound(result.params) <= 1e-4
+
+
+@pytest.mark.slow
 def test_the_defaults_reach_tol_under_dropout_in_float32():
     settings = {"noise": nv.Dropout(0.3), "l2": L2, "penalty": nv.L1(0.01), "intercept": True}
     result = nv.fit(nv.Problem(np.float32(X), signs(X), **settings), key=KEY, epochs=2000, tol=1e-5)
