@@ -60,7 +60,8 @@ def chain(problem: nv.Problem) -> nv.Params:
 @functools.partial(jax.jit, static_argnames="epochs")
 def grid(problem: nv.Problem, epochs: int | None = None) -> nv.Params:
     """The run with the problem's own `l2`, of eight."""
-    runs = jax.vmap(lambda l2: fit(problem.replace(l2=l2), epochs=epochs, batch_size=64))(L2S)
+    settings = {} if epochs is None else {"epochs": epochs, "batch_size": 64}
+    runs = jax.vmap(lambda l2: fit(problem.replace(l2=l2), **settings))(L2S)
     return jax.tree.map(lambda x: x[-1], runs)
 
 

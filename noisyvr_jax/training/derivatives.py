@@ -46,6 +46,8 @@ def differentiable(
 
     Otherwise forward derivatives go through the steps, and reverse ones raise an error.
     """
+    # Under `jit`, JAX 0.12 refuses a custom derivative of what `vmap` took from a NumPy array.
+    problem = jax.tree.map(lambda x: x.copy() if _is_float_tracer(x) else x, problem)
     if obstacle is not None:
         reason = f"`jax.grad` works through `fit` only at an optimum, but {obstacle}."
         problem, arguments = forward_only((problem, arguments), reason)
@@ -63,12 +65,11 @@ def differentiable(
 
 def forward_only(tree: T, reason: str) -> T:
     """The identity. Forward derivatives pass through it; reverse ones raise TypeError(reason)."""
+    return jax.tree.map(lambda x: _forward_only(x, reason) if _is_float_tracer(x) else x, tree)
 
-    def guard(x: Any) -> Any:
-        traced = isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
-        return _forward_only(x, reason) if traced else x
 
-    return jax.tree.map(guard, tree)
+def _is_float_tracer(x: Any) -> bool:
+    return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

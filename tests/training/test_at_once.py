@@ -112,6 +112,16 @@ def test_the_traced_solver_agrees_with_the_host(loss, noise):
     assert_close(traced.state.optimizer, host.state.optimizer, 1e-2)
 
 
+@pytest.mark.parametrize("epochs", [None, slow(2)])
+def test_a_grid_under_jit_may_be_a_numpy_array(epochs):
+    problem, l2s = problem_of("logistic", None, "csr"), np.float32([0.1, 0.01])
+
+    def coef(l2):
+        return nv.fit(problem.replace(l2=l2), key=KEY, epochs=epochs).params.coef
+
+    assert_close(jax.jit(lambda: jax.vmap(coef)(l2s))()[1], coef(l2s[1]), 1e-4)
+
+
 @pytest.mark.parametrize("wide", [False, slow(True)])
 @pytest.mark.medium
 def test_grids_agree_with_single_runs(wide, request):
