@@ -1,7 +1,8 @@
 """Times default fits, epochs, a chain and a grid on JAX's default device, and on the CPU.
 
 It needs no data file and no install, and ends within eight minutes. Each answer is checked on the
-CPU against a certified optimum. The exit status is 1 if one is wrong or has run out of time.
+CPU against a certified optimum. The exit status is 1 if one is wrong or missing.
+Without the kernels the CPU may run out of time, which shows as NaN and is no failure.
 """
 
 import argparse
@@ -54,7 +55,7 @@ def lazy_chain(rows: int) -> Any:
 
 
 def chain(problem: nv.Problem) -> nv.Params:
-    return fit(problem, lazy_chain(problem.shape[0]), epochs=5, batch_size=64)
+    return fit(problem, lazy_chain(problem.shape[0]), epochs=5, batch_size=64, average=True)
 
 
 @functools.partial(jax.jit, static_argnames="epochs")
@@ -78,15 +79,15 @@ WORKS = {
     'Default fit, small, `backend="jax"`': Work(
         "small", functools.partial(fit, backend="jax"), 1e-5
     ),
-    "Default fit, large": Work("large", fit, 1e-5),
     "Default fit, dense": Work("dense", fit, 1e-5),
-    "Three epochs, small": Work("small", functools.partial(fit, epochs=3), 0.2),
+    "Three epochs, small": Work("small", functools.partial(fit, epochs=3), 1e-2),
     "Five epochs at batch 256, dense": Work(
-        "dense", functools.partial(fit, epochs=5, batch_size=256), 0.2
+        "dense", functools.partial(fit, epochs=5, batch_size=256), 1e-2
     ),
-    "Five epochs of a `lazy` chain, small": Work("small", chain, 0.2),
+    "Five epochs of a `lazy` chain, small": Work("small", chain, 0.1),
     "Eight default fits under `vmap`, small": Work("small", grid, 1e-5),
-    "Eight runs of five epochs, small": Work("small", functools.partial(grid, epochs=5), 0.2),
+    "Eight runs of five epochs, small": Work("small", functools.partial(grid, epochs=5), 1e-2),
+    "Default fit, large": Work("large", fit, 1e-5),
 }
 
 
@@ -135,11 +136,10 @@ def main() -> None:
             (params, times), left = run.get(number, (None, [np.nan] * 2)), np.nan
             if params is not None:
                 left = share_left(problem_of(work.data, args.scale), params, best(work.data))
-            failed |= not left <= work.allowed
+            is_excused = params is None and place == "CPU" and kernels.extension is None
+            failed |= (fails := not (left <= work.allowed or is_excused))
             rows[-1] |= {f"{place}, first, s": times[0], f"{place}, later, s": times[1]}
-            rows[-1][f"{place}, left"] = f"{left:.0e}" + (
-                "" if left <= work.allowed else ": failed"
-            )
+            rows[-1][f"{place}, left"] = f"{left:.0e}" + ": failed" * fails
     print_table(rows)
     sys.exit(int(failed))
 

@@ -52,7 +52,7 @@ def _in_one_kernel(
     levels = np.zeros(1) if task.noise is None else np.atleast_1d(task.noise_box.traced[0])
     intercept = float(params.intercept) if task.intercept else 0.0
     is_padded = task.rows.count is not None
-    weights = task.row_weights(np.arange(len(h))) if is_padded else task.weights
+    weights = task.row_weights(task.xp.arange(len(h))) if is_padded else task.weights
     arrays = kernels.extension.Pass(
         coef, task.targets, levels, weights, task.offsets, intercept, 1 / task.count, h, sums
     )
