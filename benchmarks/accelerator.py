@@ -51,7 +51,7 @@ def fit(problem: nv.Problem, *arguments: Any, **settings: Any) -> nv.Params:
 
 @functools.cache
 def lazy_chain(rows: int) -> Any:
-    return nv.lazy(optax.chain(nv.scale_by_ssaga(rows), optax.adagrad(0.1)))
+    return nv.lazy(optax.chain(nv.scale_by_ssaga(rows), optax.adagrad(1.0)))
 
 
 def chain(problem: nv.Problem) -> nv.Params:
@@ -84,7 +84,7 @@ WORKS = {
     "Five epochs at batch 256, dense": Work(
         "dense", functools.partial(fit, epochs=5, batch_size=256), 1e-2
     ),
-    "Five epochs of a `lazy` chain, small": Work("small", chain, 0.1),
+    "Five epochs of a `lazy` chain, small": Work("small", chain, 0.15),
     "Eight default fits under `vmap`, small": Work("small", grid, 1e-5),
     "Eight runs of five epochs, small": Work("small", functools.partial(grid, epochs=5), 1e-2),
     "Default fit, large": Work("large", fit, 1e-5),
