@@ -24,6 +24,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.stacked import is_coef, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.goal import FADED, MARGIN, Found, Target, Verdict
+from noisyvr_jax.solver.preconditioning import least_share
 
 _MAX_PRODUCTS, _MAX_FACES, _MAX_HALVINGS, _IDLE_STEPS = 500, 8, 40, 8
 
@@ -78,7 +79,7 @@ class Quadratic:
 
     def rest(self, solve: Solve) -> Array:
         """The most that a residual could gain, by `l2` or by the curvature that rounding shows."""
-        presumed = solve.size / max(float(jnp.finfo(solve.size.dtype).eps), 1e-12) / 2
+        presumed = solve.size / least_share(float(jnp.finfo(solve.size.dtype).eps)) / 2
         return jnp.fmin(self.proven_rest(solve), presumed)
 
     def proven_rest(self, solve: Solve) -> Array:
