@@ -85,7 +85,7 @@ def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
         return jax.make_array_from_single_device_arrays(shape, sharding, placed)
 
     with jax.ensure_compile_time_eval():
-        fields = jax.tree.map(join, *map(shard, edges[:-1], edges[1:]))
+        fields = jax.tree.map(join, *map(shard, edges[:-1].tolist(), edges[1:].tolist()))
     return dataclasses.replace(
         task,
         **fields,

@@ -285,7 +285,7 @@ class Progress:
     def _digits_for(self, scale: float) -> float:
         """As many as keep a quadrature's error, exp(−digits)/8, within the gap to be claimed."""
         target = self._target
-        wanted = -np.log(8 * target.share * scale)
+        wanted = float(-np.log(8 * target.share * scale))
         if target.polish or target.tol is not None:
             wanted = digits_of(target.dtype) + 4 * target.polish
         return float(np.fmin(np.maximum(wanted, 8), digits_of(self._passes.dtype)))
