@@ -121,6 +121,16 @@ class KernelPasses(Passes):
 
     def __init__(self, task: Task) -> None:
         super().__init__(task, np.dtype(np.float64))
+        self._curvature: dict[str, Any] = {}
+
+    def evaluate(
+        self, point: np.ndarray, digits: float, rough: bool = False, order: int = 2
+    ) -> Evaluation:
+        """The squared loss has the same curvature everywhere, so only its first pass sums that."""
+        found = super().evaluate(point, digits, rough, 1 if self._curvature else order)
+        if self.loss.quadratic and found.columns is not None:
+            self._curvature = {"columns": found.columns, "rows": found.rows}
+        return found._replace(**self._curvature)
 
     def quadrature_eps(self, digits: float) -> float:
         narrow = self.needs_quadrature and digits <= FLOAT32_DIGITS
