@@ -95,7 +95,8 @@ def _bracket_intercept(task: Task, params: Params, digits: Any) -> tuple[Any, Ar
     least = 4 * np.finfo(task.dtype).eps * xp.abs(params.intercept)
     stride = 1.01 if task.loss.quadratic else 8 / (task.loss.curvature or 1)
     if task.loss.log_link is not None:  # Near the optimum, E φ″ is about that without noise.
-        curvatures = task.over_rows("curvature_at", task.spared(scores(task, params)), task.targets)
+        z = task.clip_zero_weight_scores(scores(task, params))
+        curvatures = task.over_rows("curvature_at", z, task.targets)
         stride = 2 / task.total(scale_rows(task.shares(), curvatures).sum(axis=0))
 
     # The first try is at distance zero, so that the gradient is compiled only once.

@@ -66,8 +66,8 @@ def _by_entries(task: Task, params: Params, order: int, digits: Any) -> Evaluati
         terms = jax.value_and_grad(functools.partial(_block_loss, task, block, digits), (0, 1))
         # The slopes change with a row's shift by E[φ″·x̂] for each entry, and by E φ″.
         found, changes = jax.jvp(lambda x: terms(coef, x), (shift,), (jnp.ones_like(shift),))
-        (value, (gradient, slopes)) = found
-        (h, u, spread) = _curvature(task, block, digits, *changes[1])
+        value, (gradient, slopes) = found
+        h, u, spread = _curvature(task, block, digits, *changes[1])
         own = block.of_rows(h)
         parts = jnp.stack([gradient, own * u, own * u * u, own * spread], axis=-1)
         return (
@@ -111,7 +111,8 @@ def _block_loss(task: Task, block: RowBlock, digits: Any, coef: Array, shift: Ar
     def score(t: Any) -> Array:
         """z such that E exp(t·ẑ) = exp(t·z). In a row without weight it must not overflow."""
         terms = block.x * coef if is_zero(t) else noise.tilted_score(block.x, coef, t)
-        return task.spared(jnp.where(block.real, block.row_sums(terms) + shift, 0), block.ids)
+        z = jnp.where(block.real, block.row_sums(terms) + shift, 0)
+        return task.clip_zero_weight_scores(z, block.ids)
 
     link = task.loss.log_link.like(coef)
     return (weights * link.value(*map(score, link), targets)).sum()
@@ -139,8 +140,7 @@ def _curvature(
     u = jnp.where(mixed * jnp.sign(x) > block.of_rows(least) * abs(x), u, 0)
     u = jnp.where(block.of_rows(is_curved) | (mixed == 0), u, x)
     jump, is_noisy = noise.jump(x), noise.variance(x) > 0
-    u = jnp.where(
-        is_noisy, jnp.where(abs(u) > noise.max_count * abs(jump), noise.max_count * jump, u), x
-    )
+    u = jnp.where(abs(u) > noise.max_count * abs(jump), noise.max_count * jump, u)
+    u = jnp.where(is_noisy, u, x)
     spread = jnp.where(is_noisy, jnp.maximum(u * (jump - u / noise.max_count), 0), 0)
     return jnp.where(is_curved, h, floor), u, spread

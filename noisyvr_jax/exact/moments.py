@@ -53,7 +53,7 @@ def by_moments(
         targets = task.xp.zeros_like(targets)
         targets = targets if task.target_rest is None else targets + task.target_rest
         targets = targets if task.offset_rest is None else targets - task.offset_rest
-    z = task.spared(scale_rows(signs, matrix.times(params.coef) + shifts))
+    z = task.clip_zero_weight_scores(scale_rows(signs, matrix.times(params.coef) + shifts))
     variance = None if task.noise is None else score_variances(task, matrix, params.coef)
     terms = _row_terms(task, z, variance, targets, order, digits, normal_logistic)
     value = task.total(terms.value.sum())

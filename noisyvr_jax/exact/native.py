@@ -27,11 +27,8 @@ def evaluate(
         return joined([evaluate(*output, order, digits) for output in task.outputs(params)])
     matrix = task.rows.matrix  # type: ignore[union-attr]
     is_plain = task.noise is None and (task.loss.name == "logistic" or task.loss.log_link)
-    if (
-        is_tilted(task)
-        or is_counted(task)
-        or (is_plain and not task.output_shape and matrix.native)
-    ):
+    is_plain = is_plain and not task.output_shape and matrix.native
+    if is_plain or is_tilted(task) or is_counted(task):
         return _in_one_kernel(task, matrix, params, order, digits, rough)
     normal = functools.partial(_normal_logistic, task, matrix, digits)
     return by_moments(task, matrix, params, order, digits, normal, floors)

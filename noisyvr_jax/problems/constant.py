@@ -153,7 +153,7 @@ def _folded(task: Task, intercept: Array | None) -> Array:
         intercept = task.backend.barrier(task.xp.zeros(task.output_shape, task.dtype))
     ids = task.xp.arange(len(task.targets))
     scores = task.xp.broadcast_to(task.shifts(intercept), (len(ids), *intercept.shape))
-    return task.spared(scale_rows(task.signs(ids), scores))
+    return task.clip_zero_weight_scores(scale_rows(task.signs(ids), scores))
 
 
 def _log_link_intercept(task: Task) -> Array:

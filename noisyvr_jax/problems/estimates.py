@@ -36,7 +36,7 @@ def mean_loss(task: Task, z: Array, seed: Array, part: str = "value") -> Array:
     weights: Array | None
     if task.sides == 1:
         targets, weights = task.targets, task.row_weights(ids)
-        folded = task.spared(scale_rows(task.signs(ids), z))
+        folded = task.clip_zero_weight_scores(scale_rows(task.signs(ids), z))
     else:
         draws = draw(task, make_pool(task), seed, ids, 1)
         targets, weights, *_ = read_labels(task, draws)

@@ -53,7 +53,7 @@ def scores(task: Task, params: Params) -> Array:
 def first_pass(task: Task, params: Params) -> tuple[Array, Params]:
     """S-SAGA's first table and its m (Algorithm 2, line 2), from the clean rows."""
     ids = task.xp.arange(task.rows.shape[0])
-    z = task.spared(scale_rows(task.signs(ids), scores(task, params)))
+    z = task.clip_zero_weight_scores(scale_rows(task.signs(ids), scores(task, params)))
     a = scale_rows(task.row_weights(ids), task.over_rows("slope", z, task.targets))
     return in_dtype((a, combine_rows(task, a / task.count)), task.dtype)
 

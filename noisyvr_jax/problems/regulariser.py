@@ -133,10 +133,9 @@ class Regulariser(NamedTuple):
         """The kinks below and above coefficients of these signs, or infinity."""
         xp = self.backend.xp
         own = signs * (self.l1_for(signs) > 0)
-        (lower, upper) = self.bounds_for(signs)
-        return xp.where(own > 0, xp.maximum(lower, 0), lower), xp.where(
-            own < 0, xp.minimum(upper, 0), upper
-        )
+        lower, upper = self.bounds_for(signs)
+        below = xp.where(own > 0, xp.maximum(lower, 0), lower)
+        return below, xp.where(own < 0, xp.minimum(upper, 0), upper)
 
     def unblocked(self, coef: AnyArray, slopes: AnyArray) -> AnyArray:
         """The slopes, but for those that push a coefficient against its bound."""

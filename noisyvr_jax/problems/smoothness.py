@@ -49,7 +49,10 @@ def row_curvatures(task: Task, start: Params | None = None) -> Array:
     By default the start is the best constant.
     """
     xp = task.xp
-    z = constant_scores(task) if start is None else task.spared(means.scores(task, start))
+    if start is None:
+        z = constant_scores(task)
+    else:
+        z = task.clip_zero_weight_scores(means.scores(task, start))
     at_target = task.targets ** task.loss.log_link.like(z).rising
     found = xp.maximum(task.over_rows("curvature_at", z, task.targets), at_target)
     return _HEADROOM * found.reshape(len(z), -1).max(axis=1) * (task.shares() > 0)

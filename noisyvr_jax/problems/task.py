@@ -231,8 +231,8 @@ class Task:
             return function(self, *arguments)
         return in_numpy(run_compiled(function, self.origin, *arguments))
 
-    def spared(self, z: Array, ids: Array | None = None) -> Array:
-        """`finite_if_weightless` for the scores of the rows `ids`, or of all."""
+    def clip_zero_weight_scores(self, z: Array, ids: Array | None = None) -> Array:
+        """So that exp(z) cannot overflow and give 0·inf. z is of the rows `ids`, or of all."""
         if self.loss.log_link is None or (self.weights is None and self.rows.count is None):
             return z
         weights = self.row_weights(self.xp.arange(len(z)) if ids is None else ids)

@@ -72,9 +72,8 @@ class Progress:
     def judge(self, here: Iterate, proposal: Proposal | None, is_last: bool) -> bool:
         """Sets the verdict on the iterate, and returns whether the run is over."""
         target, goal, last_gain = self._target, self.goal, self.gain
-        moves = self.is_fading or self.value < self._least_value - 4 * self._passes.eps * abs(
-            self.value
-        )
+        has_fallen = self.value < self._least_value - 4 * self._passes.eps * abs(self.value)
+        moves = self.is_fading or has_fallen
         settled = self.is_settled
         if proposal is not None:
             self.gain, self.is_near = proposal.gain, proposal.gap <= goal.claim
@@ -84,20 +83,13 @@ class Progress:
         self._idle = 0 if moves else self._idle + (proposal is None or not proposal.undamps)
         self._least_gain = np.fmin(self.gain, self._least_gain)
         self._least_value = np.fmin(self.value, self._least_value)
-        is_sound = np.isfinite(self.value) and (
-            proposal is None or np.isfinite(self.gain + proposal.step.sum())
-        )
-        stuck = self._idle >= _IDLE_STEPS or not is_sound
+        step_is_finite = proposal is None or np.isfinite(self.gain + proposal.step.sum())
+        stuck = self._idle >= _IDLE_STEPS or not (np.isfinite(self.value) and step_is_finite)
 
         converged = settled
         if target.tol is not None:  # Under L1 a loose one would be met before the zeros are right.
-            due = (
-                settled or is_last or (self.gain <= target.tol and not self._regulariser.has_kinks)
-            )
-            rounded = here.point.astype(target.dtype).astype(float)
-            converged = (
-                due and self._passes.gap_bound(rounded, digits_of(target.dtype)) <= target.tol
-            )
+            may_meet = self.gain <= target.tol and not self._regulariser.has_kinks
+            converged = (settled or is_last or may_meet) and self._is_certified(here.point)
         self.verdict = self._verdict(here, converged, settled, stuck)
         if self._passes.needs_quadrature:
             self._raise_digits()
@@ -106,21 +98,21 @@ class Progress:
             # Its Hessian is approximate too, so it stops once the gains stop halving.
             is_last = is_last or proposal is None or not proposal.lowers_l1
         # Under L1 or bounds a run can converge while its steps are still damped, and so not near.
-        polishes = self.verdict == Verdict.CONVERGED and target.polish and target.tol is None
-        polishes = (
-            polishes
-            and (self.is_near or self._regulariser.has_kinks)
-            and self.gain < last_gain / 10
-        )
+        gains_digit = (self.is_near or self._regulariser.has_kinks) and self.gain < last_gain / 10
+        may_polish = self.verdict == Verdict.CONVERGED and target.polish and target.tol is None
+        polishes = may_polish and gains_digit
         return is_last or proposal is None or (self.verdict != Verdict.UNFINISHED and not polishes)
 
     def answer(self, here: Iterate) -> np.ndarray:
         """The last point. Where F falls for ever, it is the first that came near the infimum."""
-        return (
-            self._before_fading
-            if self.verdict == Verdict.UNBOUNDED and self._fading
-            else here.point
-        )
+        if self.verdict == Verdict.UNBOUNDED and self._fading:
+            return self._before_fading
+        return here.point
+
+    def _is_certified(self, point: np.ndarray) -> bool:
+        """Whether the answer, once it is cast to its dtype, is proven to be within `tol`."""
+        dtype, tol = self._target.dtype, self._target.tol
+        return self._passes.gap_bound(point.astype(dtype).astype(float), digits_of(dtype)) <= tol
 
     def _goal_at(self, here: Iterate, excess: float) -> Goal:
         passes, target, eps = self._passes, self._target, self._passes.eps
@@ -129,15 +121,11 @@ class Progress:
         scale = min(gained, excess)
         # Where the data can be fitted exactly, only rounding ends the fall. float64 stops at ten
         # digits of the scores, since more would double the products and change nothing.
-        least = (
-            max(1e-20, eps**2) * (baseline.value - baseline.floor)
-            + eps**2 * self.size
-            + eps * abs(baseline.floor)
-        )
+        least = max(1e-20, eps**2) * (baseline.value - baseline.floor) + eps**2 * self.size
+        least += eps * abs(baseline.floor)
         if passes.loss.log_link is not None:  # Even a constant model's exponential is rounded.
-            least += (4 * eps) ** 2 * (
-                here.evaluation.columns.total * (1 + here.point[-1] ** 2)
-            ).sum()
+            curvature, intercept = here.evaluation.columns.total, here.point[-1]
+            least += (4 * eps) ** 2 * (curvature * (1 + intercept**2)).sum()
         claim = aim = np.maximum(MARGIN * target.share * scale, 4 * least)
         if target.polish:
             aim = min(claim, max(float(np.finfo(target.dtype).eps) * scale, least))
@@ -155,18 +143,15 @@ class Progress:
         passes = self._passes
         share = 0.5 ** min(length, 1)
         old, new = previous.evaluation, here.evaluation
-        least = (
-            least_curvature(self.digits)
-            if passes.needs_quadrature
-            else np.finfo(passes.dtype).tiny ** 0.5
-        )
+        least = np.finfo(passes.dtype).tiny ** 0.5
+        if passes.needs_quadrature:
+            least = least_curvature(self.digits)
         if passes.has_faded(old, new, share, least):
             return True
         if not passes.is_counted or self._target.rough:
             return False
-        before, after = (
-            x.columns.squares + x.columns.noise + self._regulariser.l2 for x in (old, new)
-        )
+        l2 = self._regulariser.l2
+        before, after = (x.columns.squares + x.columns.noise + l2 for x in (old, new))
         return (after < share * before).any()
 
     def _meets_goal(self, here: Iterate, holds: bool) -> bool:
@@ -199,12 +184,9 @@ class Progress:
         l1, l2 = regulariser.l1_for(coef), regulariser.l2_for(coef)
         squares = sums.squares if sums.noise is None else sums.squares + sums.noise
         rounding = passes.eps * np.sqrt(squares * (self.size / passes.num_rows))
-        lenient = regulariser._replace(
-            l1=l1 * (1 + passes.quadrature_eps(self.digits) ** 0.5 * (coef == 0))
-        )
-        sizes = (
-            abs(lenient.least_slopes(coef, here.gradient[:-1] + x)) for x in (-rounding, rounding)
-        )
+        slack = passes.quadrature_eps(self.digits) ** 0.5 * (coef == 0)
+        lenient, slopes = regulariser._replace(l1=l1 * (1 + slack)), here.gradient[:-1]
+        sizes = (abs(lenient.least_slopes(coef, slopes + x)) for x in (-rounding, rounding))
         over = np.maximum(*sizes) * regulariser.at_kink(coef)
         penalised, others = (over > 0) & (l1 > 0), (over > 0) & (l1 == 0)
         by_l2 = (over**2 / (2 * l2)).sum(where=penalised)
@@ -261,10 +243,8 @@ class Progress:
         endless = self._fading >= (FADED if settled else _ENDLESS) or (self._fading > 0 and stuck)
         endless = endless or goal.excess <= goal.claim
         # A misclassified row costs at least log 2 times its share, so a lower F proves separation.
-        separated = passes.loss.flat_tails and not passes.has_offsets
-        separated = separated and self.value <= min(
-            RELATIVE_GAP * baseline.value, baseline.lightest / 2
-        )
+        is_tiny = self.value <= min(RELATIVE_GAP * baseline.value, baseline.lightest / 2)
+        separated = passes.loss.flat_tails and not passes.has_offsets and is_tiny
         if not (endless or separated):
             return False
         lower, upper = regulariser.bounds_for(coef)

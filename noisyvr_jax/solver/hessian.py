@@ -88,18 +88,14 @@ class Hessian:
             self.mean[:-1] = first.reshape(len(first), -1).sum(axis=1) / max(total.sum(), 1e-300)
             mean = expand(self.mean[:-1], first.ndim)
             # For a column far from zero this cancels, and is then only a guess at the scale.
-            variances = np.maximum(
-                squares - mean * (2 * first - mean * total), 4 * self.eps * squares
-            )
+            variances = squares - mean * (2 * first - mean * total)
+            variances = np.maximum(variances, 4 * self.eps * squares)
             self.variances = stack(Params(variances, total * fits_intercept))
 
         self._coupling = None
         if along is not None:  # Normal noise adds c·aᵀ + a·cᵀ to each output's H, for a = `along`.
-            along = stack(Params(along[kept]))
-            self._coupling = (
-                along,
-                self.centre(rows.columns.take(sums.third)) + sums.fourth / 2 * along,
-            )
+            along, third = stack(Params(along[kept])), self.centre(rows.columns.take(sums.third))
+            self._coupling = along, third + sums.fourth / 2 * along
 
     def centre(self, gradient: np.ndarray) -> np.ndarray:
         """A gradient by (θ, b), as one by (θ, b + μᵀθ)."""

@@ -150,11 +150,8 @@ def _move_of_optimum(task: Task, params: Params, change: Inputs, calls_back: boo
         """F near the optimum, with the signs held fixed. J is its mixed second derivative."""
         own, moved = _write(task, inputs), unstack(place(inputs) + move, task.intercept)
         l1 = own.regulariser.l1_for(moved.coef) * jnp.sign(params.coef)
-        return (
-            evaluate(own, moved, 0).value
-            + own.regulariser.ridge(moved.coef)
-            + (l1 * moved.coef).sum()
-        )
+        smooth = evaluate(own, moved, 0).value + own.regulariser.ridge(moved.coef)
+        return smooth + (l1 * moved.coef).sum()
 
     def solve(b: Array) -> Array:
         if calls_back:

@@ -1,8 +1,8 @@
 """Newton's steps as one `lax.while_loop`, for a trace that cannot call the host.
 
 That is a trace with a user's code, a mesh or `backend="jax"`, or without the kernels. The steps are
-those of `nv.newton`, damped, and kept to a face of the penalty. They work in the rows' dtype with a
-diagonal preconditioner, so they may give up where `newton.py` succeeds, and then say so.
+those of `traced_step.py`. They work in the rows' dtype with a diagonal preconditioner, so they may
+give up where `newton.py` succeeds, and then say so.
 """
 
 from collections.abc import Callable
@@ -12,220 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, reciprocal, scale_rows, select
+from noisyvr_jax._arrays import select
 from noisyvr_jax.exact import certificate, curvature, kinds
-from noisyvr_jax.exact.blocks import FlatMatrix
 from noisyvr_jax.exact.evaluation import Evaluation
 from noisyvr_jax.exact.objective import evaluate
-from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed
 from noisyvr_jax.problems.casting import lacks_digits
 from noisyvr_jax.problems.constant import Baseline, survey
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import is_coef, stack, unstack
+from noisyvr_jax.problems.stacked import stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.goal import FADED, MARGIN, Found, Target, Verdict
-from noisyvr_jax.solver.preconditioning import least_share
+from noisyvr_jax.solver.traced_step import TracedStep, propose
 
-_MAX_PRODUCTS, _MAX_FACES, _MAX_HALVINGS, _IDLE_STEPS = 500, 8, 40, 8
-
-
-class Quadratic:
-    """`Hessian` in JAX, with a `damping` times its diagonal added. Its intercept is centred too."""
-
-    def __init__(self, task: Task, point: Array, at: Evaluation, damping: Any = 0.0) -> None:
-        self._task, sums, rows, matrix = task, at.columns, at.rows, FlatMatrix(task.rows)
-        total, first, squares = sums[:3]
-        if rows.secants is not None:
-            (total, first, squares), rows = curvature.damped(task, matrix, rows, damping)
-        self._rows, self._matrices = rows, curvature.matrices_of(matrix, rows)
-        mean = expand(
-            first.reshape(len(first), -1).sum(axis=1) * reciprocal(total.sum()), first.ndim
-        )
-        mean *= task.fits_intercept or task.sides == 2
-        variances = squares - mean * (2 * first - mean * total[None])
-        variances = jnp.maximum(variances, 4 * jnp.finfo(task.dtype).eps * squares)
-        l2 = task.regulariser.l2_for(first) + jnp.zeros_like(first)
-        self._mean, self.squares = stack(Params(mean)), stack(Params(squares))
-        self.ridge = stack(Params(l2 if sums.noise is None else l2 + sums.noise))
-        self.diagonal = self.ridge + stack(Params(variances, total * task.fits_intercept))
-        self.convexity = stack(Params(l2, total))
-        self.ridge += damping * is_coef(point) * self.diagonal
-        self._coupling = None
-        if sums.third is not None:
-            along = stack(Params(scale_rows(task.unit_variances(), point[:-1])))
-            self._coupling = along, self.centre(sums.third) + sums.fourth[None] / 2 * along
-
-    def centre(self, gradient: Array) -> Array:
-        task = self._task
-        gradient = (gradient - self._mean * gradient[-1:]) * (
-            is_coef(gradient) | task.fits_intercept
-        )
-        if not task.loss.shift_invariant:
-            return gradient
-        return gradient - gradient.mean(axis=1, keepdims=True) * (
-            task.is_smooth | ~is_coef(gradient)
-        )
-
-    def uncentre(self, step: Array) -> Array:
-        return step.at[-1].add(-(self._mean * step).sum(axis=0) * self._task.fits_intercept)
-
-    def __matmul__(self, v: Array) -> Array:
-        product = self.centre(
-            curvature.product(self._task, self._matrices, self._rows, self.uncentre(v))
-        )
-        for a, b in () if self._coupling is None else (self._coupling, self._coupling[::-1]):
-            product += a * (b * v).sum(axis=0, keepdims=True)
-        return product + self.ridge * v
-
-    def rest(self, solve: Solve) -> Array:
-        """The most that a residual could gain, by `l2` or by the curvature that rounding shows."""
-        presumed = solve.size / least_share(float(jnp.finfo(solve.size.dtype).eps)) / 2
-        return jnp.fmin(self.proven_rest(solve), presumed)
-
-    def proven_rest(self, solve: Solve) -> Array:
-        return jnp.where(solve.residual == 0, 0, solve.residual**2 / self.convexity).sum() / 2
-
-
-class TracedStep(NamedTuple):
-    """A step to `end`, which the penalty allows.
-
-    Attributes:
-        gain: What the damped model gains by it.
-        gap: A bound on what that model could gain.
-        size: Σ_j θ_j²·H_jj, as `lacks_digits` takes it.
-    """
-
-    end: Array
-    gain: Array
-    gap: Array
-    size: Array
-
-
-def propose(
-    task: Task,
-    point: Array,
-    gradient: Array,
-    at: Evaluation,
-    damping: Any,
-    claim: Array,
-    excess: Array,
-    probes: bool = True,
-) -> TracedStep:
-    """The step from a point where F without the penalty has this `gradient`.
-
-    A proximal gradient step finds a face of the penalty. The step along it is J·e, where J is the
-    proximal map's Jacobian and (JHJ + J(I − J)/rate)·e = −J·(a subgradient). If that leaves the
-    face, it is solved again on the next. If it `probes`, the gap counts what is `hidden`.
-    """
-    H, regulariser, coef = Quadratic(task, point, at, damping), task.regulariser, point[:-1]
-    gradient, eps = H.centre(gradient), jnp.finfo(task.dtype).eps
-    # Where the loss is linear, a coefficient gets enough curvature to keep its gain within reach.
-    extra = jnp.maximum(gradient**2 * reciprocal(4 * excess) - H.diagonal, 0)
-    H.ridge, inverse = H.ridge + extra, reciprocal((1 + damping) * H.diagonal + extra)
-    if regulariser.own is None:  # With the signs fixed, L1 is linear, and its kinks are bounds.
-        downhill = -regulariser.least_slopes(coef, gradient[:-1])
-        signs = jnp.sign(jnp.where(coef == 0, downhill, coef))
-        gradient += stack(Params(regulariser.l1_for(coef) * signs))
-        held, walls = regulariser.at_kink(coef) & (downhill == 0), regulariser.walls(signs)
-        walls = jnp.where(held, coef, walls[0]), jnp.where(held, coef, walls[1])
-        rate = inverse[:-1]
-    else:
-        usable = inverse[:-1] > 0
-        rate = jnp.sqrt(inverse[:-1].max()) * jnp.sqrt(inverse[:-1].min(where=usable, initial=1e30))
-        rate = jnp.where(usable.any(), rate, 1)
-
-    def prox(target: Array) -> Array:
-        own = (
-            jnp.clip(target[:-1], *walls)
-            if regulariser.own is None
-            else regulariser.prox(target[:-1], rate)
-        )
-        return stack(Params(own, target[-1]))
-
-    def hidden(multiply: Callable[[Array], Array], b: Array, solve: Solve) -> Array:
-        """What a direction much flatter than H's diagonal could gain, which `rest` presumes away.
-
-        For a generic b, twice the gain of a solve is about the sum of the inverse eigenvalues.
-        """
-        is_due = (solve.gain <= claim) & (damping <= eps) & (H.proven_rest(solve) > claim / 10)
-        unseen = solve.size + rounding / point.size
-
-        def enough(probe: Solve) -> Array:
-            return (probe.size <= 1e-4) | (unseen * probe.gain > claim)
-
-        scaling = fixed(lambda r: inverse * r)
-        return (
-            unseen * conjugate_gradients(multiply, is_due * b, scaling, enough, _MAX_PRODUCTS).gain
-        )
-
-    def on_face(carry: Any) -> Any:
-        faces, target, _, first_gap = carry
-
-        def jacobian(v: Array) -> Array:
-            if regulariser.own is None:
-                inside = (target[:-1] >= walls[0]) & (target[:-1] <= walls[1]) & ~held
-                return stack(Params(inside * v[:-1], v[-1]))
-            return stack(Params(regulariser.prox_jacobian(target[:-1], rate, v[:-1]), v[-1]))
-
-        def multiply(v: Array) -> Array:
-            along = jacobian(v)
-            return jacobian(H @ along + (v - along) * per_rate)
-
-        def enough(solve: Solve) -> Array:
-            rough = solve.size / 2 <= 1e-3 * solve.gain
-            # Without `l2`, more products could only follow rounding along a flat direction.
-            sharp = (H.rest(solve) <= claim / 10) & (rough | (regulariser.convexity == 0))
-            return sharp | (rough & ((solve.gain > claim) | (damping > eps)))
-
-        new = prox(target)
-        slope = gradient + H @ (move := new - point)
-        residual = -(slope + (target - new) * per_rate)
-        solve = conjugate_gradients(
-            multiply, jacobian(residual), fixed(lambda r: inverse * r), enough, _MAX_PRODUCTS
-        )
-        along = jacobian(solve.x)
-
-        left = (
-            abs(prox(target + along) - new - along).max()
-            > eps**0.5 * abs(along).max() + 4 * eps * abs(new).max()
-        )
-        # The face may be wrong. The residual is a subgradient, so its size would show that.
-        gap = (
-            abs(jnp.vdot(move, H.diagonal * move))
-            + solve.gain
-            + jnp.maximum(
-                H.rest(solve), hidden(multiply, jacobian(generic), solve) if probes else 0
-            )
-            + jnp.vdot(residual, inverse * residual) / 2
-        )
-        return faces + 1, target + along, left, jnp.where(faces == 0, gap, first_gap)
-
-    unit = 1 if task.loss.flat_tails else 2 * excess  # As for `Goal.rounding`.
-    rounding = 4 * eps**2 * unit / task.count * jnp.vdot(H.squares, inverse)
-    generic = jnp.sin(jnp.arange(1, point.size + 1, dtype=point.dtype) ** 1.5).reshape(point.shape)
-    generic = H.centre(generic * jnp.sqrt(H.diagonal) * is_coef(point))
-    per_rate = stack(Params(reciprocal(rate) + jnp.zeros_like(coef)))
-    target = point if task.is_smooth else point - stack(Params(rate * gradient[:-1]))
-    start = jnp.int32(0), target, jnp.asarray(True), jnp.zeros((), task.dtype)
-    _, target, _, gap = lax.while_loop(lambda x: x[2] & (x[0] < _MAX_FACES), on_face, start)
-    end = prox(target)
-    gain = -jnp.vdot(move := end - point, gradient + H @ move / 2)
-    if regulariser.own is not None:
-        gain -= jnp.nan_to_num(
-            regulariser.penalty_value(end[:-1]) - regulariser.penalty_value(coef),
-            posinf=0,
-            neginf=0,
-        )
-    gap = jnp.maximum(gap, gain) + rounding
-    end = stack(Params(end[:-1], point[-1] + H.uncentre(move)[-1]))
-    if task.loss.shift_invariant and task.is_smooth:  # Only `l2` sees the outputs' mean.
-        end -= end.mean(axis=1, keepdims=True)
-    return TracedStep(
-        end,
-        gain,
-        gap * curvature.overstatement(task, at.columns, coef),
-        jnp.vdot(H.squares, point**2),
-    )
+_MAX_HALVINGS, _IDLE_STEPS = 40, 8
 
 
 class _State(NamedTuple):
@@ -236,6 +35,7 @@ class _State(NamedTuple):
         near: Whether the undamped model puts the iterate within the goal.
         fading: How many steps looked converged but for a row that lost its curvature, since F fell.
         idle: How many in a row gained nothing.
+        steps: How many were taken. Before the first iterate it is −1.
     """
 
     point: Array
@@ -261,51 +61,41 @@ def minimise(
 ) -> tuple[Found, Any]:
     """As `newton.minimise`. After a step, the history is `record(history, number, params)`."""
     (baseline, floors), regulariser = survey(task), task.regulariser
-    eps, zero, count = jnp.finfo(task.dtype).eps, jnp.zeros((), task.dtype), jnp.int32(0)
+    info, zero, count = jnp.finfo(task.dtype), jnp.zeros((), task.dtype), jnp.int32(0)
 
     def visit(point: Array) -> tuple[Array, Evaluation]:
         at = evaluate(task, unstack(point, task.intercept), 2, floors=floors)
         return at.value + regulariser.value_near_set(point[:-1]), at
 
-    def attempt(old: _State) -> _State:
-        point = jnp.where(
-            old.length == 1, old.step.end, old.point + old.length * (old.step.end - old.point)
-        )
-        value, at = visit(point := jnp.where(old.length == 0, old.point, point))
+    def try_length(old: _State) -> _State:
+        """One turn of a backtracking line search."""
+        step, length = old.step, old.length
+        point = jnp.where(length == 1, step.end, old.point + length * (step.end - old.point))
+        point = jnp.where(length == 0, old.point, point)
+        value, at = visit(point)
         # Near the optimum, rounding hides F's fall.
-        error = (
-            16
-            * eps
-            * (
-                abs(old.value)
-                + kinds.needs_quadrature(task)
-                + jnp.sqrt(old.step.size * abs(old.value))
-            )
-        )
-        fell = value <= old.value - 0.1 * old.length * old.step.gain + error
+        scale = abs(old.value) + kinds.needs_quadrature(task) + jnp.sqrt(step.size * abs(old.value))
+        fell = value <= old.value - 0.1 * length * step.gain + 16 * info.eps * scale
         # A start that is worse than the guess is not shortened, but dropped.
-        shorter = jnp.where((old.steps >= 0) & (old.length > 0.5**_MAX_HALVINGS), old.length / 2, 0)
-        arrives = task.agreed(fell * 1) > 0
+        shorter = jnp.where((old.steps >= 0) & (length > 0.5**_MAX_HALVINGS), length / 2, 0)
         return lax.cond(
-            arrives | (old.length == 0),
+            (task.agreed(fell * 1) > 0) | (length == 0),
             lambda: _arrive(task, target, baseline, old, point, value, at, record),
             lambda: old._replace(length=shorter),
         )
 
+    # The start is tried as a step from the best constant model.
     guess = end = baseline.guess.astype(task.dtype)
     if start is not None:
         end = task.agreed(stack(task.clipped(start)))
         guess = guess if task.fits_intercept else guess.at[-1].set(end[-1])
         end = jnp.where(jnp.isfinite(regulariser.penalty_value(end[:-1])), end, guess)
-    # Under a constraint that excludes zero, the guess has no known value, so any other is taken.
-    value = jnp.where(guess[:-1].any(), jnp.finfo(task.dtype).max / 2, baseline.value).astype(
-        task.dtype
-    )
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, guess)[1])
+    constant = baseline.value.astype(task.dtype)
     first = _State(
         point=guess,
-        value=value,
-        at=blank,
+        # Under a constraint that excludes zero, the guess has no known value: any other is taken.
+        value=jnp.where(guess[:-1].any(), info.max / 2, constant).astype(task.dtype),
+        at=jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, guess)[1]),
         step=TracedStep(end, zero, zero + jnp.inf, zero),
         length=zero + (start is not None),
         damping=zero + 1e-2,
@@ -321,16 +111,10 @@ def minimise(
         return (state.verdict == Verdict.UNFINISHED) & (state.steps < target.most_steps)
 
     with jax.default_matmul_precision("highest"):
-        last = lax.while_loop(going, attempt, first)
+        last = lax.while_loop(going, try_length, first)
     params = unstack(jnp.where(target.most_steps > 0, last.point, end), task.intercept)
-    numbers = (
-        last.value,
-        baseline.value.astype(task.dtype),
-        zero + jnp.inf,
-        last.steps,
-        last.verdict,
-    )
-    return Found(params, *numbers), last.history
+    found = Found(params, last.value, constant, zero + jnp.inf, last.steps, last.verdict)
+    return found, last.history
 
 
 def _arrive(
@@ -344,51 +128,30 @@ def _arrive(
     record: Callable[..., Any],
 ) -> _State:
     """Judges a new iterate by the rules of `convergence.py`, and finds the step from there."""
-    regulariser, coef = task.regulariser, point[:-1]
+    regulariser, coef, params = task.regulariser, point[:-1], unstack(point, task.intercept)
     info = jnp.finfo(task.dtype)
-    whole = old.length == 1
-    excess = abs(at.value - baseline.floor) + abs(value - at.value)
-    gained = abs(baseline.value - value) + info.eps * abs(baseline.value)
-    rounding = (
-        max(1e-20, info.eps**2) * (baseline.value - baseline.floor) + info.eps**2 * old.step.size
-    )
-    claim = jnp.maximum(
-        MARGIN * target.share * jnp.minimum(gained, excess),
-        4 * (rounding + info.eps * abs(baseline.floor)),
-    )
+    eps = info.eps
 
-    # Damping falls after a whole step, and at the end vanishes, as it understates what is left.
-    least = info.eps**1.5
-    matters = (old.steps < 0) | ~(abs(old.step.gain) <= claim) | (old.step.gap > 100 * claim)
-    raised = jnp.maximum(old.damping, 1e-5) / jnp.clip(old.length, 1e-2, 0.3)
-    damping = jnp.where(whole | (old.steps < 0), old.damping / 10, raised)
-    damping = jnp.clip(jnp.where(matters, damping, 0), least, 1e6).astype(task.dtype)
+    # These three are as in `Goal`.
+    excess = abs(at.value - baseline.floor) + abs(value - at.value)
+    gained = abs(baseline.value - value) + eps * abs(baseline.value)
+    rounding = max(1e-20, eps**2) * (baseline.value - baseline.floor) + eps**2 * old.step.size
+    rounding += eps * abs(baseline.floor)
+    claim = jnp.maximum(MARGIN * target.share * jnp.minimum(gained, excess), 4 * rounding)
+
+    damping = _next_damping(old, claim, least=eps**1.5).astype(task.dtype)
     gradient = at.gradient + stack(Params(regulariser.ridge_gradient(coef)))
     step = propose(task, point, gradient, at, damping, claim, excess)
-    near = (step.gap <= claim) & (damping <= 2 * least)
+    near = (step.gap <= claim) & (damping <= 2 * eps**1.5)
 
-    floor = (
-        kinds.least_curvature(kinds.digits_of(task.dtype))
-        if kinds.needs_quadrature(task)
-        else info.tiny**0.5
-    )
-    fades = curvature.has_faded(task, old.at.rows, at.rows, 0.5, floor)
-    if kinds.is_counted(task):
-        before, after = (x.columns.squares + x.columns.noise + regulariser.l2 for x in (old.at, at))
-        fades |= (after < before / 2).any()
-    fell = value < old.value - claim
-    fading = jnp.where(fell, 0, old.fading + (old.near & fades))
-    moves = (
-        (value < old.value - 4 * info.eps * abs(value))
-        | (fading > old.fading)
-        | (step.gap < 0.7 * old.step.gap)
-    )
-    idle = jnp.where(moves, 0, old.idle + 1)
+    fades = _fades(task, old.at, at)
+    fading = jnp.where(value < old.value - claim, 0, old.fading + (old.near & fades))
+    moves = (value < old.value - 4 * eps * abs(value)) | (fading > old.fading)
+    idle = jnp.where(moves | (step.gap < 0.7 * old.step.gap), 0, old.idle + 1)
     stuck = (idle >= _IDLE_STEPS) | ~jnp.isfinite(value + step.gain)
 
     is_fitted = excess <= claim
-    converged = settled = (old.near & near & whole & ~fades) | is_fitted
-    params = unstack(point, task.intercept)
+    converged = settled = (old.near & near & (old.length == 1) & ~fades) | is_fitted
     allowed = target.share * jnp.clip(excess, gained / 100, gained)
     if target.tol is not None:
         due = settled | near | (step.gap <= target.tol) & (not task.has_kinks)
@@ -396,31 +159,44 @@ def _arrive(
         converged = lax.cond(
             due, lambda: certificate.gap_bound(task, params) <= target.tol, lambda: False
         )
-    is_free = (
-        (regulariser.l2_for(coef) == 0) & (regulariser.l1_for(coef) == 0) & (coef != 0)
-    ).any()
-    is_free &= (task.loss.flat_tails | baseline.has_zeros) & (regulariser.own is None)
-    endless = (baseline.runaway & (near | stuck | is_fitted)) | (
-        is_free & (is_fitted | (settled & (fading >= FADED)))
-    )
     # The scores are rounded too, which was seen to cost up to eight times the answer's rounding.
     is_rough = lacks_digits(task, 16 * step.size, task.dtype, allowed)
+
+    is_free = (regulariser.l2_for(coef) == 0) & (regulariser.l1_for(coef) == 0) & (coef != 0)
+    can_grow = is_free.any() & (task.loss.flat_tails | baseline.has_zeros)
+    endless = can_grow & (regulariser.own is None) & (is_fitted | (settled & (fading >= FADED)))
+    endless |= baseline.runaway & (near | stuck | is_fitted)
     verdict = jnp.select(
-        [
-            endless,
-            converged & ~is_rough,
-            converged | stuck,
-        ],
+        [endless, converged & ~is_rough, converged | stuck],
         [jnp.int32(x) for x in (Verdict.UNBOUNDED, Verdict.CONVERGED, Verdict.IMPRECISE)],
         jnp.int32(Verdict.UNFINISHED),
     )
-    length = jnp.where(
-        step.gain > -claim, jnp.minimum(2 * excess / jnp.maximum(step.gain, info.tiny), 1), 0
-    )
-    history = select(
-        (old.steps >= 0) | (verdict > 0), record(old.history, old.steps + 1, params), old.history
-    )
+
+    # A step that promises far more than there is to gain is too long.
+    length = jnp.minimum(2 * excess / jnp.maximum(step.gain, info.tiny), 1)
+    length = jnp.where(step.gain > -claim, length, 0).astype(task.dtype)
+    is_recorded = (old.steps >= 0) | (verdict > 0)
+    history = select(is_recorded, record(old.history, old.steps + 1, params), old.history)
     counts = fading, idle, old.steps + 1, task.agreed(verdict)
-    return _State(
-        point, value, at, step, length.astype(task.dtype), damping, near, *counts, history
-    )
+    return _State(point, value, at, step, length, damping, near, *counts, history)
+
+
+def _next_damping(old: _State, claim: Array, least: Any) -> Array:
+    """It falls after a whole step, and at the end vanishes, as it understates what is left."""
+    is_first = old.steps < 0
+    matters = is_first | ~(abs(old.step.gain) <= claim) | (old.step.gap > 100 * claim)
+    raised = jnp.maximum(old.damping, 1e-5) / jnp.clip(old.length, 1e-2, 0.3)
+    damping = jnp.where((old.length == 1) | is_first, old.damping / 10, raised)
+    return jnp.clip(jnp.where(matters, damping, 0), least, 1e6)
+
+
+def _fades(task: Task, old: Evaluation, new: Evaluation) -> Array:
+    """Whether a row, or under noise a column, has lost half of its curvature."""
+    least = jnp.finfo(task.dtype).tiny ** 0.5
+    if kinds.needs_quadrature(task):
+        least = kinds.least_curvature(kinds.digits_of(task.dtype))
+    fades = curvature.has_faded(task, old.rows, new.rows, 0.5, least)
+    if not kinds.is_counted(task):
+        return fades
+    before, after = (x.columns.squares + x.columns.noise + task.regulariser.l2 for x in (old, new))
+    return fades | (after < before / 2).any()

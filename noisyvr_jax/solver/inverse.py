@@ -22,9 +22,9 @@ from noisyvr_jax.problems.stacked import is_coef, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import preconditioning
 from noisyvr_jax.solver.goal import Goal
-from noisyvr_jax.solver.in_trace import Quadratic
 from noisyvr_jax.solver.model import Model, dot
 from noisyvr_jax.solver.passes import KernelPasses
+from noisyvr_jax.solver.traced_step import Quadratic
 
 _MAX_STEPS = 40  # Enough for a preconditioner that is off by a factor of a hundred.
 _CHEAP_FACTOR = 100  # In products, of which an accurate solve by the diagonal takes more.
@@ -48,7 +48,7 @@ def on_host(whole: Task, point: np.ndarray, b: np.ndarray) -> np.ndarray:
     """
     with hosting.on_host(whole) as task:
         passes = KernelPasses(task)
-        (point, b) = hosting.to_host((point, b))
+        point, b = hosting.to_host((point, b))
         tolerance = _tolerance(whole)
         regulariser, digits = passes.regulariser, digits_of(whole.dtype)
         hessian = passes.hessian(point, at := passes.evaluate(point, digits), regulariser.l2)
@@ -63,9 +63,8 @@ def on_host(whole: Task, point: np.ndarray, b: np.ndarray) -> np.ndarray:
             if passes.has_exact_hessian:
                 return model.multiply(v)
             move, diagonal = hessian.uncentre(v), hessian.variances + hessian.ridge - hessian.l2
-            h = np.fmin(
-                _NUDGE * np.sqrt(at.columns.total.sum() / dot(v, diagonal * v)), 1 / abs(v).max()
-            )
+            h = _NUDGE * np.sqrt(at.columns.total.sum() / dot(v, diagonal * v))
+            h = np.fmin(h, 1 / abs(v).max())
             up, down = (
                 passes.evaluate(point + x * move, digits, order=1).gradient for x in (h, -h)
             )
@@ -99,21 +98,18 @@ def in_trace(task: Task, point: Array, b: Array) -> Array:
     def restrict(v: Array) -> Array:
         return _restrict(task, point, v)
 
+    def smooth(x: Array) -> Array:
+        return evaluate(task, unstack(x, task.intercept), 0).value + task.regulariser.ridge(x[:-1])
+
     def true_product(v: Array) -> Array:
         if has_exact_hessian(task):
             return restrict(H @ v)
-        gradient = jax.grad(
-            lambda x: (
-                evaluate(task, unstack(x, task.intercept), 0).value + task.regulariser.ridge(x[:-1])
-            )
-        )
-        return restrict(H.centre(jax.jvp(gradient, (point,), (H.uncentre(v),))[1]))
+        return restrict(H.centre(jax.jvp(jax.grad(smooth), (point,), (H.uncentre(v),))[1]))
 
     def roughly(outer: Solve) -> tuple[Array, Array]:
         def enough(solve: Solve) -> Array:
-            return (H.rest(solve) <= accuracy * solve.gain) | (
-                solve.gain + H.rest(solve) <= tolerance * outer.gain
-            )
+            rest = H.rest(solve)
+            return (rest <= accuracy * solve.gain) | (solve.gain + rest <= tolerance * outer.gain)
 
         precondition = fixed(lambda r: restrict(inverse * r))
         solve = conjugate_gradients(
@@ -137,9 +133,8 @@ def _tolerance(task: Task) -> float:
 
 
 def _free(task: Task, point: Any) -> Any:
-    return ~stack(Params(task.regulariser.at_kink(point[:-1]))) & (
-        is_coef(point) | task.fits_intercept
-    )
+    held = stack(Params(task.regulariser.at_kink(point[:-1])))
+    return ~held & (is_coef(point) | task.fits_intercept)
 
 
 def _restrict(task: Task, point: Any, vector: Any) -> Any:

@@ -179,19 +179,18 @@ class Model:
         """It is `cut_short` after the `most` products, or if the preconditioner has failed."""
         x, residual, gain = np.zeros_like(b), b.copy(), np.float64(0)
         direction = self._project(inverse.apply(residual))
-        size = dot(
-            residual, direction
-        )  # The residual's squared norm in the preconditioner's metric.
+        size = dot(residual, direction)  # Its squared norm in the preconditioner's metric.
 
         def rest() -> float:
             return np.fmin(self.proven_rest(residual), abs(size) / inverse.floor / 2)
 
+        def is_rounding() -> bool:
+            return size**2 <= self.goal.flat * dot(direction, self.hessian.squares * direction)
+
         products = 0
         while size > 0 and products < most:
             # Once only rounding is left, it leads along directions in which F is flat, and far.
-            if not self._is_proven and size**2 <= self.goal.flat * dot(
-                direction, self.hessian.squares * direction
-            ):
+            if not self._is_proven and is_rounding():
                 size = 0
                 break
             product, products = multiply(direction), products + 1
@@ -203,9 +202,8 @@ class Model:
             gain += length * size / 2
             scaled, previous = self._project(inverse.apply(residual)), size
             size = dot(residual, scaled)
-            if self.is_enough(
-                earlier + gain, size / 2, rest() if size / 2 <= self.goal.claim else np.inf
-            ):
+            bound = rest() if size / 2 <= self.goal.claim else np.inf
+            if self.is_enough(earlier + gain, size / 2, bound):
                 break
             direction *= size / previous
             direction += scaled
@@ -220,8 +218,6 @@ class Model:
 
         An equal part for each would drown the slope of a class whose curvature has faded.
         """
-        return (
-            slopes
-            if self._shares is None
-            else slopes - self._shares * slopes.sum(axis=1, keepdims=True)
-        )
+        if self._shares is None:
+            return slopes
+        return slopes - self._shares * slopes.sum(axis=1, keepdims=True)

@@ -65,7 +65,7 @@ def minimise(
         if is_over or proposal is None:
             break
         previous = here
-        (here, length) = search_line(visit, here, _line(passes, progress, here, proposal))
+        here, length = search_line(visit, here, _line(passes, progress, here, proposal))
 
     point = progress.answer(here)
     if target.rough and proposal is not None:  # A start needs no check of its last step.
@@ -96,16 +96,14 @@ def _first_iterate(
     value = here.smooth + regulariser.penalty_value(here.point[:-1])
     # Under a constraint that excludes zero, the guess has no known value, so any other is taken.
     is_better = value <= (np.finfo(float).max if guess[:-1].any() else passes.baseline.value)
-    return (
-        here if (is_better and np.isfinite(here.gradient).all()) or not may_move else visit(guess)
-    )
+    if not may_move or (is_better and np.isfinite(here.gradient).all()):
+        return here
+    return visit(guess)
 
 
 def _easier_optimum(passes: Passes, target: Target) -> Params | None:
     """A start that spares dear steps, if there is one."""
-    if (
-        passes.is_counted and not target.polish
-    ):  # If each score were normal, there is no quadrature.
+    if passes.is_counted and not target.polish:  # Normal scores would need no quadrature.
         return minimise(passes, Target(target.dtype, share=_ROUGH_GAP, rough=True), None).params
     if passes.loss.labels != "binary" or passes.loss.flat_tails:
         return None

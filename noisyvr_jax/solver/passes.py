@@ -151,16 +151,8 @@ class KernelPasses(Passes):
             return function(task, matrices, rows, *arguments)
 
         matrix = matrices[0]
-        return RowProducts(
-            run,
-            columns,
-            matrix.shape[0],
-            matrix.num_entries,
-            matrix.is_dense,
-            self.eps,
-            1,
-            matrix.team,
-        )
+        sizes = matrix.shape[0], matrix.num_entries
+        return RowProducts(run, columns, *sizes, matrix.is_dense, self.eps, team=matrix.team)
 
 
 class JaxPasses(Passes):

@@ -113,7 +113,7 @@ def by_sample(
     stands in for the directions that a sample misses.
     """
     plain = by_diagonal(hessian, ridge, free)
-    (rows, changes) = hessian.sample(count)
+    rows, changes = hessian.sample(count)
     shape = ridge.shape
     variances, squares, ridge, live = (
         x.reshape(len(x), -1).mean(axis=1)

@@ -32,7 +32,7 @@ from noisyvr_jax.problems.samples import perturb
 from noisyvr_jax.problems.smoothness import probe
 from noisyvr_jax.problems.stacked import is_coef, stack, unstack
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver import in_trace
+from noisyvr_jax.solver import traced_step
 
 RELATIVE_FALL = 3e-4
 """A sampled objective has settled once it moves by under this share of all that it has fallen."""
@@ -111,7 +111,7 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
 def _newton_step(
     task: Task, params: Params, gradient: Params, seed: Array, value: Array, claim: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """The step, and the `gain`, `gap` and `size` of `in_trace.TracedStep`."""
+    """The step, and the `gain`, `gap` and `size` of `TracedStep`."""
     curved, point = _stand_in(task, params, seed), stack(params)
     floors = row_floors(curved)
     excess = abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
@@ -119,7 +119,7 @@ def _newton_step(
         at = _clean_curvature(curved, unstack(point, curved.intercept), floors)
         curved = dataclasses.replace(curved, noise_box=box(None))  # Products must draw no noise.
         damping = _DAMPING if has_linear_parts(curved) or task.has_kinks else 0.0
-        found = in_trace.propose(
+        found = traced_step.propose(
             curved, point, stack(gradient), at, damping, claim, excess, probes=False
         )
     # Pairs leave the intercept where it is.

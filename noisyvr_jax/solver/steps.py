@@ -40,9 +40,8 @@ class Stepper:
         self.damping = self.row_damping = _FIRST_DAMPING
         self.weight, self.effort = np.inf if regulariser.has_l1 else 0.0, 0
         # A start with few non-zeros needs no damping, which would cost a path a step in three.
-        if start is not None and 0 < np.count_nonzero(start[:-1]) <= working_set.independent(
-            passes.num_rows, start
-        ):
+        few = 0 if start is None else working_set.independent(passes.num_rows, start)
+        if start is not None and 0 < np.count_nonzero(start[:-1]) <= few:
             self.damping = self._least
 
     def propose(self, here: Iterate, goal: Goal) -> Proposal:
@@ -53,26 +52,19 @@ class Stepper:
         else:
             hessian = passes.hessian(here.point, here.evaluation, regulariser.l2, self.row_damping)
             model = Model(passes, regulariser, hessian, here.gradient, goal, self.effort)
-            slopes = None
-            found = (
-                model.minimise()
-                if regulariser.own is None
-                else proximal.minimise(model, here.point)
-            )
+            is_smooth, slopes = regulariser.is_smooth, None
+            found = model.minimise() if is_smooth else proximal.minimise(model, here.point)
         move = self._path(here.point, found.step, slopes)
 
         gap = passes.overstatement(here.point, here.evaluation) * found.gain + found.rest
-        if (
-            max(damping * regulariser.has_kinks, self.row_damping * passes.has_linear_parts)
-            > 2 * self._least
-        ):
+        in_use = max(damping * regulariser.has_kinks, self.row_damping * passes.has_linear_parts)
+        if in_use > 2 * self._least:
             gap = np.inf
 
         # Damping falls, and at the end vanishes, since a damped model understates what is left.
         lowered = damping / 10 if found.gain > _STALLED * goal.claim else 0
-        self.damping = np.clip(
-            10 * max(damping, _RAISED_DAMPING) if found.cut_short else lowered, self._least, 1
-        )
+        raised = 10 * max(damping, _RAISED_DAMPING)
+        self.damping = np.clip(raised if found.cut_short else lowered, self._least, 1)
         self.row_damping = max(self.row_damping / 10 if found.gain > goal.claim else 0, self._least)
         self.effort = model.effort
         undamps = regulariser.has_kinks and self.damping < damping
@@ -113,22 +105,16 @@ class Stepper:
         """`slopes` are L1's on a working set, and otherwise None."""
         regulariser, rates = self._regulariser, self._passes.tilt_rates
         if regulariser.own is not None:
-            return functools.partial(
-                _straight, step, proximal.penalty_rise(regulariser, point, step)
-            )
+            rise = proximal.penalty_rise(regulariser, point, step)
+            return functools.partial(_straight, step, rise)
         if rates is None:
             return functools.partial(_straight, step, 0 if slopes is None else dot(slopes, step))
         slopes = np.zeros_like(step) if slopes is None else slopes
         lower, upper = regulariser.walls(np.sign(slopes[:-1]))
         end = (point + step)[:-1]  # What ends on a kink goes there straight.
         rates = expand(rates, step.ndim) * ((end > lower) & (end < upper))
-        return functools.partial(
-            _curved,
-            step,
-            slopes,
-            stack(Params(rates)),
-            stack(Params(lower - point[:-1], np.full(step.shape[1:], -np.inf))),
-        )
+        least = stack(Params(lower - point[:-1], np.full(step.shape[1:], -np.inf)))
+        return functools.partial(_curved, step, slopes, stack(Params(rates)), least)
 
 
 def _straight(step: np.ndarray, rise: float, length: float) -> Displacement:
@@ -146,7 +132,6 @@ def _curved(
     straight = length * step
     near = np.maximum(rates * straight, -0.5)
     change = np.maximum(straight + np.where(rates > 0, (np.log1p(near) - near) / rates, 0), least)
-    tangent = np.where(near > -0.5, step / (1 + near), step) * (
-        (change > least) | (rates == 0) | (length == 0)
-    )
+    moves = (change > least) | (rates == 0) | (length == 0)
+    tangent = np.where(near > -0.5, step / (1 + near), step) * moves
     return Displacement(change, tangent, dot(slopes, change), dot(slopes, tangent))
