@@ -16,11 +16,15 @@ from noisyvr_jax.problems.stacked import is_coef, stack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.preconditioning import least_share
 
-_MAX_PRODUCTS, _MAX_FACES = 500, 8
+_LEAST_PRODUCTS, _MAX_PRODUCTS, _MAX_FACES = 8, 500, 8
 
 
 class Quadratic:
-    """`Hessian` in JAX, with a `damping` times its diagonal added. Its intercept is centred too."""
+    """`Hessian` in JAX, with a `damping` as in `Stepper`. Its intercept is centred too.
+
+    Attributes:
+        damping: The share of its diagonal that is added to it.
+    """
 
     def __init__(self, task: Task, point: Array, at: Evaluation, damping: Any = 0.0) -> None:
         self._task, sums, rows, matrix = task, at.columns, at.rows, FlatMatrix(task.rows)
@@ -39,7 +43,9 @@ class Quadratic:
         self.ridge = stack(Params(l2 if sums.noise is None else l2 + sums.noise))
         self.diagonal = self.ridge + stack(Params(variances, total * task.fits_intercept))
         self.convexity = stack(Params(l2, total))
-        self.ridge += damping * is_coef(point) * self.diagonal
+        # Where damping by row will do, a long row's share of the diagonal would freeze the step.
+        self.damping = 0 if rows.secants is not None and task.is_smooth else damping
+        self.ridge += self.damping * is_coef(point) * self.diagonal
 
         self._coupling = None
         if sums.third is not None:
@@ -126,7 +132,7 @@ def propose(
     gradient, eps = H.centre(gradient), jnp.finfo(task.dtype).eps
     # Where the loss is linear, a coefficient gets enough curvature to keep its gain within reach.
     extra = jnp.maximum(gradient**2 * reciprocal(4 * excess) - H.diagonal, 0)
-    H.ridge, inverse = H.ridge + extra, reciprocal((1 + damping) * H.diagonal + extra)
+    H.ridge, inverse = H.ridge + extra, reciprocal((1 + H.damping) * H.diagonal + extra)
     jacobi = fixed(lambda r: inverse * r)
 
     if regulariser.own is None:
@@ -157,6 +163,9 @@ def propose(
 
     def is_solved(solve: Solve) -> Array:
         rough = solve.size / 2 <= 1e-3 * solve.gain
+        # A long row swells the diagonal, so the residual looks small once that row is solved for.
+        # Stopping there left one such Huber fit in six far from its optimum.
+        rough &= (solve.products >= _LEAST_PRODUCTS) | (H.rest(solve) <= solve.gain)
         # Without `l2`, more products could only follow rounding along a flat direction.
         sharp = (H.rest(solve) <= claim / 10) & (rough | (regulariser.convexity == 0))
         return sharp | (rough & ((solve.gain > claim) | (damping > eps)))

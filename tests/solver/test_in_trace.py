@@ -40,9 +40,25 @@ def test_converged_is_true_only_at_the_optimum(loss, settings):
         result = fit(nv.Problem(X, y, **settings))
         assert result.converged or size > 1
         if result.converged:
-            listed, best = (
-                Listed(X, y, **settings),
-                nv.fit(nv.Problem(X, y, **settings), "newton", key=jax.random.key(0), epochs=200),
-            )
+            listed = Listed(X, y, **settings)
+            best = nv.fit(nv.Problem(X, y, **settings), "newton", key=jax.random.key(0), epochs=200)
             assert listed.gap(result.params) < 1e-5
             assert listed(result.params) < (1 + 1e-5) * listed(best.params)
+
+
+@pytest.mark.parametrize(
+    ("loss", "l2"),
+    [("squared_hinge", 1e-2), pytest.param(nv.Huber(1.0), 0.0, marks=pytest.mark.medium)],
+)
+def test_one_long_row_does_not_stall_the_steps(loss, l2):
+    fit = jax.jit(lambda problem: nv.fit(problem, key=jax.random.key(0), backend="jax"))
+    for seed in (16, 17, 23, 46, 53):
+        rng = np.random.default_rng(seed)
+        X = np.float32(rng.standard_t(2, (200, 6)))
+        y = X[:, :3].clip(-3, 3).sum(axis=1) + rng.logistic(size=200)
+        X[1] *= 10 ** (seed % 6)
+        y = y > 0 if loss == "squared_hinge" else y
+        problem = nv.Problem(X, y, loss=loss, l2=l2, intercept=True)
+        best = nv.fit(problem, key=jax.random.key(0))
+        assert best.converged
+        assert problem.objective(fit(problem).params) < 1.0001 * problem.objective(best.params)
