@@ -21,9 +21,7 @@ _MAX_ROUNDS, _MAX_FACES, _MAX_HALVINGS = 30, 10, 21
 
 def penalty_rise(regulariser: Regulariser, point: np.ndarray, step: np.ndarray) -> float:
     """r(θ + Δ) − r(θ), where both are in the penalty's domain."""
-    if isinstance(
-        regulariser.own.open(), Projection
-    ):  # Rounding may leave a point just off the set.
+    if isinstance(regulariser.own.open(), Projection):  # Rounding may leave a point off the set.
         return 0
     rise = regulariser.penalty_value((point + step)[:-1]) - regulariser.penalty_value(point[:-1])
     return rise if np.isfinite(rise) else 0

@@ -12,6 +12,7 @@ from noisyvr_jax.exact.blocks import FlatMatrix
 from noisyvr_jax.exact.evaluation import Evaluation
 from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.problems.stacked import is_coef, stack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.preconditioning import least_share
@@ -100,13 +101,11 @@ class _Prox(NamedTuple):
 
     Attributes:
         rate: Its step size.
-        linear: The slopes of the part of the penalty that it leaves to the gradient.
         apply: The map.
         jacobian: `jacobian(at, v)` is its derivative along v.
     """
 
     rate: Array
-    linear: Any
     apply: Callable[[Array], Array]
     jacobian: Callable[[Array, Array], Array]
 
@@ -130,16 +129,20 @@ def propose(
     """
     H, regulariser, coef = Quadratic(task, point, at, damping), task.regulariser, point[:-1]
     gradient, eps = H.centre(gradient), jnp.finfo(task.dtype).eps
-    # Where the loss is linear, a coefficient gets enough curvature to keep its gain within reach.
+    if regulariser.own is None:  # With the signs fixed, L1 is linear, and its kinks are bounds.
+        downhill = -regulariser.least_slopes(coef, gradient[:-1])
+        signs = jnp.sign(jnp.where(coef == 0, downhill, coef))
+        gradient += stack(Params(regulariser.l1_for(coef) * signs))
+    # Where F is linear, a coefficient gets enough curvature to keep its gain within reach.
     extra = jnp.maximum(gradient**2 * reciprocal(4 * excess) - H.diagonal, 0)
     H.ridge, inverse = H.ridge + extra, reciprocal((1 + H.damping) * H.diagonal + extra)
     jacobi = fixed(lambda r: inverse * r)
 
     if regulariser.own is None:
-        prox = _between_kinks(task, coef, gradient[:-1], inverse[:-1])
+        held = regulariser.at_kink(coef) & (downhill == 0)
+        prox = _clipping(regulariser.walls(signs), held, coef, inverse[:-1])
     else:
-        prox = _own_prox(task, inverse[:-1])
-    gradient += prox.linear
+        prox = _own_prox(regulariser, inverse[:-1])
     per_rate = stack(Params(reciprocal(prox.rate) + jnp.zeros_like(coef)))
 
     unit = 1 if task.loss.flat_tails else 2 * excess  # As for `Goal.rounding`.
@@ -190,6 +193,8 @@ def propose(
         gap = abs(jnp.vdot(move, H.diagonal * move)) + solve.gain + jnp.maximum(H.rest(solve), flat)
         # The face may be wrong. The residual is a subgradient, so its size would show that.
         gap += jnp.vdot(residual, inverse * residual) / 2
+        # A user's penalty may still pull on a coefficient that has neither a slope nor curvature.
+        gap += abs(residual * new).sum(where=inverse == 0)
         return faces + 1, target + along, has_left, jnp.where(faces == 0, gap, first_gap)
 
     target = point if task.is_smooth else point - stack(Params(prox.rate * gradient[:-1]))
@@ -204,18 +209,29 @@ def propose(
         gain -= jnp.nan_to_num(rise, posinf=0, neginf=0)
     gap = (jnp.maximum(gap, gain) + rounding) * curvature.overstatement(task, at.columns, coef)
     end = stack(Params(end[:-1], point[-1] + H.uncentre(move)[-1]))
-    if task.loss.shift_invariant and task.is_smooth:  # Only `l2` sees the outputs' mean.
-        end -= end.mean(axis=1, keepdims=True)
+    if task.loss.shift_invariant and regulariser.own is None:
+        end = stack(Params(_best_shift(regulariser, end[:-1]), end[-1] - end[-1].mean()))
     return TracedStep(end, gain, gap, jnp.vdot(H.squares, point**2))
 
 
-def _between_kinks(task: Task, coef: Array, slopes: Array, rates: Array) -> _Prox:
-    """With the signs fixed, L1 is linear, and its kinks are bounds."""
-    regulariser = task.regulariser
-    downhill = -regulariser.least_slopes(coef, slopes)
-    signs = jnp.sign(jnp.where(coef == 0, downhill, coef))
-    held = regulariser.at_kink(coef) & (downhill == 0)
-    lower, upper = (jnp.where(held, coef, wall) for wall in regulariser.walls(signs))
+def _best_shift(regulariser: Regulariser, coef: Array) -> Array:
+    """Adds to each column's outputs the amount at which the regulariser is least.
+
+    Softmax does not see it, so beside a huge column's curvature a solve would miss it. The
+    minimum of a parabola plus K kinks is a median of 2K + 1 points (Li and Osher, 2009).
+    """
+    outputs, (lower, upper) = coef.shape[1], regulariser.bounds_for(coef)
+    pulls = regulariser.l1_for(coef) * jnp.arange(-outputs, outputs + 1, 2)[None] / outputs
+    moves = jnp.where(pulls == 0, 0, pulls / regulariser.l2_for(coef))
+    vertices = coef.mean(axis=1, keepdims=True) + moves
+    centre = jnp.sort(jnp.concatenate([coef, vertices], axis=1), axis=1)[:, outputs, None]
+    least, most = coef.max(axis=1, keepdims=True) - upper, coef.min(axis=1, keepdims=True) - lower
+    return regulariser.clipped(coef - jnp.clip(centre, least, most))
+
+
+def _clipping(walls: tuple[Array, Array], held: Array, coef: Array, rates: Array) -> _Prox:
+    """It keeps each coefficient between its `walls`, and where it is if it is `held`."""
+    lower, upper = (jnp.where(held, coef, wall) for wall in walls)
 
     def apply(x: Array) -> Array:
         return stack(Params(jnp.clip(x[:-1], lower, upper), x[-1]))
@@ -224,12 +240,12 @@ def _between_kinks(task: Task, coef: Array, slopes: Array, rates: Array) -> _Pro
         inside = (at[:-1] >= lower) & (at[:-1] <= upper) & ~held
         return stack(Params(inside * v[:-1], v[-1]))
 
-    return _Prox(rates, stack(Params(regulariser.l1_for(coef) * signs)), apply, jacobian)
+    return _Prox(rates, apply, jacobian)
 
 
-def _own_prox(task: Task, rates: Array) -> _Prox:
+def _own_prox(regulariser: Regulariser, rates: Array) -> _Prox:
     """A user's penalty takes one rate: the geometric mean of the columns' largest and least."""
-    regulariser, usable = task.regulariser, rates > 0
+    usable = rates > 0
     rate = jnp.sqrt(rates.max()) * jnp.sqrt(rates.min(where=usable, initial=1e30))
     rate = jnp.where(usable.any(), rate, 1)
 
@@ -239,4 +255,4 @@ def _own_prox(task: Task, rates: Array) -> _Prox:
     def jacobian(at: Array, v: Array) -> Array:
         return stack(Params(regulariser.prox_jacobian(at[:-1], rate, v[:-1]), v[-1]))
 
-    return _Prox(rate, 0, apply, jacobian)
+    return _Prox(rate, apply, jacobian)

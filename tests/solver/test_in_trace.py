@@ -62,3 +62,46 @@ def test_one_long_row_does_not_stall_the_steps(loss, l2):
         best = nv.fit(problem, key=jax.random.key(0))
         assert best.converged
         assert problem.objective(fit(problem).params) < 1.0001 * problem.objective(best.params)
+
+
+class OwnL1:
+    def prox(self, x, step):
+        return x - x.clip(-1e-4 * step, 1e-4 * step)
+
+    def value(self, x):
+        return 1e-4 * abs(x).sum()
+
+
+@pytest.mark.parametrize("penalty", [nv.L1(1e-4), pytest.param(OwnL1(), marks=pytest.mark.medium)])
+def test_l1_pulls_on_a_column_whose_rows_are_beyond_the_margin(penalty):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(200, 2)), np.arange(200) == 0]
+    y = np.r_[True, X[1:, 0] > rng.logistic(size=199)]
+    problem = nv.Problem(X, y, loss="squared_hinge", penalty=nv.L1(1e-4))
+    best = nv.fit(problem, key=jax.random.key(0)).params
+    start = best._replace(coef=best.coef.at[2].set(50))
+
+    @jax.jit
+    def fit(problem):
+        return nv.fit(problem, key=jax.random.key(0), init=start, backend="jax")
+
+    result = fit(problem.replace(penalty=penalty))
+    assert result.converged or isinstance(penalty, OwnL1)
+    if result.converged:
+        assert problem.objective(result.params) < (1 + 1e-5) * problem.objective(best)
+
+
+@pytest.mark.medium
+def test_no_shift_of_a_huge_columns_classes_lowers_the_regulariser():
+    fit = jax.jit(lambda problem: nv.fit(problem, key=jax.random.key(0), backend="jax"))
+    rng, shifts = np.random.default_rng(0), np.linspace(-1, 1, 2001)[:, None, None]
+    for l1, l2 in [(0.0, 1e-3), (1e-3, 0.0), (1e-4, 1e-3), (1e-3, 1e-3)] * 3:
+        X = rng.normal(size=(60, 4))
+        y = np.r_[0:4, (X @ rng.normal(size=(4, 4)) + rng.gumbel(size=(60, 4))).argmax(axis=1)[4:]]
+        X[0, 0] *= 1e5
+        settings = {"penalty": nv.L1(l1), "l2": l2, "bounds": (-1, 2)}
+        coef = np.float64(fit(nv.Problem(X, y, loss="softmax", **settings)).params.coef)
+        moved = coef + shifts
+        values = (l1 * abs(moved) + l2 / 2 * moved**2).sum(axis=2)
+        allowed = ((moved >= -1) & (moved <= 2)).all(axis=2)
+        assert (values[1000] <= values.min(axis=0, where=allowed, initial=np.inf) + 1e-8).all()
