@@ -87,7 +87,7 @@ class TracedStep(NamedTuple):
     Attributes:
         gain: What the damped model gains by it.
         gap: A bound on what that model could gain.
-        size: Σ_j θ_j²·H_jj, as `lacks_digits` takes it.
+        size: Σ_j θ_j²·H_jj without the damping, as `lacks_digits` takes it.
     """
 
     end: Array
@@ -211,7 +211,7 @@ def propose(
     end = stack(Params(end[:-1], point[-1] + H.uncentre(move)[-1]))
     if task.loss.shift_invariant and regulariser.own is None:
         end = stack(Params(_best_shift(regulariser, end[:-1]), end[-1] - end[-1].mean()))
-    return TracedStep(end, gain, gap, jnp.vdot(H.squares, point**2))
+    return TracedStep(end, gain, gap, jnp.vdot(at.columns.squares, coef**2))
 
 
 def _best_shift(regulariser: Regulariser, coef: Array) -> Array:

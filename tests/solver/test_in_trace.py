@@ -105,3 +105,17 @@ def test_no_shift_of_a_huge_columns_classes_lowers_the_regulariser():
         values = (l1 * abs(moved) + l2 / 2 * moved**2).sum(axis=2)
         allowed = ((moved >= -1) & (moved <= 2)).all(axis=2)
         assert (values[1000] <= values.min(axis=0, where=allowed, initial=np.inf) + 1e-8).all()
+
+
+@pytest.mark.medium
+def test_heavy_damping_does_not_pass_for_rounding():
+    fit = jax.jit(lambda problem: nv.fit(problem, key=jax.random.key(0), backend="jax"))
+    rng, claims = np.random.default_rng(0), 0
+    for _ in range(60):
+        X = np.float32(rng.poisson(rng.gamma(0.3, 2, 40), (30, 40)))
+        X[1] *= 1e3
+        problem = nv.Problem(X, np.arange(30) % 2, loss="smooth_hinge", l2=1e-6, intercept=True)
+        if (result := fit(problem)).converged:
+            best, claims = nv.fit(problem, key=jax.random.key(0)).params, claims + 1
+            assert problem.objective(result.params) < 1.01 * problem.objective(best)
+    assert claims
