@@ -275,9 +275,9 @@ def passes(monkeypatch):
     """A list that grows by one for each pass with a quadrature."""
     calls, evaluate = [], Passes.evaluate
 
-    def counted(passes, point, digits, rough):
+    def counted(passes, point, digits, rough, *others):
         calls.extend([None] * (not rough))
-        return evaluate(passes, point, digits, rough)
+        return evaluate(passes, point, digits, rough, *others)
 
     monkeypatch.setattr(Passes, "evaluate", counted)
     return calls
