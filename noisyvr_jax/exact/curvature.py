@@ -65,6 +65,12 @@ def has_faded(task: Task, old: RowCurvature, new: RowCurvature, share: Any, leas
     return task.total(lost.sum(dtype=np.int32)) > 0
 
 
+def has_column_faded(old: ColumnCurvature, new: ColumnCurvature, l2: Any, share: Any) -> Any:
+    """Whether, under noise, an entry of H's diagonal has kept less than `share` of its size."""
+    before, after = (x.squares + x.noise + l2 for x in (old, new))
+    return (after < share * before).any()
+
+
 def overstatement(task: Task, sums: ColumnCurvature, coef: AnyArray) -> Any:
     """How many times too large H may be along θ, after a quadrature over the entries.
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from noisyvr_jax.exact.curvature import has_column_faded
 from noisyvr_jax.exact.kinds import digits_of, least_curvature
 from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.solver import working_set
@@ -150,9 +151,7 @@ class Progress:
             return True
         if not passes.is_counted or self._target.rough:
             return False
-        l2 = self._regulariser.l2
-        before, after = (x.columns.squares + x.columns.noise + l2 for x in (old, new))
-        return (after < share * before).any()
+        return has_column_faded(old.columns, new.columns, self._regulariser.l2, share)
 
     def _meets_goal(self, here: Iterate, holds: bool) -> bool:
         """`holds` says that the curvature has lasted over the step."""

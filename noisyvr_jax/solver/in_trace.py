@@ -198,5 +198,4 @@ def _fades(task: Task, old: Evaluation, new: Evaluation) -> Array:
     fades = curvature.has_faded(task, old.rows, new.rows, 0.5, least)
     if not kinds.is_counted(task):
         return fades
-    before, after = (x.columns.squares + x.columns.noise + task.regulariser.l2 for x in (old, new))
-    return fades | (after < before / 2).any()
+    return fades | curvature.has_column_faded(old.columns, new.columns, task.regulariser.l2, 0.5)

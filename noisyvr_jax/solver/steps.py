@@ -40,9 +40,10 @@ class Stepper:
         self.damping = self.row_damping = _FIRST_DAMPING
         self.weight, self.effort = np.inf if regulariser.has_l1 else 0.0, 0
         # A start with few non-zeros needs no damping, which would cost a path a step in three.
-        few = 0 if start is None else working_set.independent(passes.num_rows, start)
-        if start is not None and 0 < np.count_nonzero(start[:-1]) <= few:
-            self.damping = self._least
+        if start is not None:
+            few = working_set.independent(passes.num_rows, start)
+            if 0 < np.count_nonzero(start[:-1]) <= few:
+                self.damping = self._least
 
     def propose(self, here: Iterate, goal: Goal) -> Proposal:
         passes, regulariser = self._passes, self._regulariser

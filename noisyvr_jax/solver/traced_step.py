@@ -165,12 +165,12 @@ def propose(
         return unseen * probe.gain
 
     def is_solved(solve: Solve) -> Array:
-        rough = solve.size / 2 <= 1e-3 * solve.gain
+        rough, rest = solve.size / 2 <= 1e-3 * solve.gain, H.rest(solve)
         # A long row swells the diagonal, so the residual looks small once that row is solved for.
         # Stopping there left one such Huber fit in six far from its optimum.
-        rough &= (solve.products >= _LEAST_PRODUCTS) | (H.rest(solve) <= solve.gain)
+        rough &= (solve.products >= _LEAST_PRODUCTS) | (rest <= solve.gain)
         # Without `l2`, more products could only follow rounding along a flat direction.
-        sharp = (H.rest(solve) <= claim / 10) & (rough | (regulariser.convexity == 0))
+        sharp = (rest <= claim / 10) & (rough | (regulariser.convexity == 0))
         return sharp | (rough & ((solve.gain > claim) | (damping > eps)))
 
     def on_face(carry: Any) -> Any:
