@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import os
 import zlib
@@ -70,9 +71,10 @@ class TextFile:
         for name, (offset, signature) in _UNSUPPORTED_SIGNATURES.items():
             if head.startswith(signature, offset):
                 raise ValueError(f"{self._path}: this is a {name} archive; extract it first")
+        # As in JSON, the first character is ASCII or a byte-order mark, and so tells the encoding.
         # Only comments may hold more than ASCII, so undecodable bytes can be replaced.
         # The wrapper closes the stream when it is dropped, so it has to outlive this generator.
-        self._text = io.TextIOWrapper(self._stream, _detect_encoding(head), errors="replace")
+        self._text = io.TextIOWrapper(self._stream, json.detect_encoding(head), errors="replace")
         while block := self._text.read(BLOCK_SIZE):
             block += self._text.readline()
             yield self._line, block
@@ -88,19 +90,6 @@ class TextFile:
         except _ARCHIVE_ERRORS as error:
             return error
         return None
-
-
-def _detect_encoding(head: bytes) -> str:
-    """Tells the encoding from the first character, which is a byte-order mark or ASCII."""
-    if head[2:4] == b"\0\0":
-        return "utf-32-le"
-    if head.startswith(b"\0\0"):
-        return "utf-32-be"
-    if head.startswith(b"\xff\xfe") or head[1:2] == b"\0":
-        return "utf-16-le"
-    if head.startswith((b"\xfe\xff", b"\0")):
-        return "utf-16-be"
-    return "utf-8"
 
 
 def _decompress(file: io.BufferedReader) -> io.BufferedReader | gzip.GzipFile:
