@@ -59,6 +59,11 @@ def as_numbers(value: Any, rule: str) -> Any:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
+def labels_of(value: Any) -> tuple[Any, ...] | None:
+    """The index of a pandas Series, or the columns of a DataFrame."""
+    return tuple(value.axes[-1]) if hasattr(value, "iloc") else None
+
+
 def check_all(valid: Any, rule: str, values: Any) -> None:
     """Raises unless all are `valid`, and names the first of the `values` that is not."""
     if not np.all(valid):
@@ -68,7 +73,12 @@ def check_all(valid: Any, rule: str, values: Any) -> None:
 
 
 def check_level(owner: Any, field: str, rule: str) -> None:
-    """Checks the setting of a noise, a loss or a penalty with its `in_range`."""
+    """Checks the setting of a noise, a loss or a penalty with its `in_range`.
+
+    The owner keeps the index of a Series as its `labels`.
+    """
+    if (labels := labels_of(getattr(owner, field))) is not None:
+        object.__setattr__(owner, "labels", labels)
     object.__setattr__(owner, field, value := as_numbers(getattr(owner, field), rule))
     if is_known_number(value):
         with jax.ensure_compile_time_eval():  # NumPy has nothing to compile.

@@ -48,7 +48,9 @@ class EqualByValue:
     """For a dataclass with `eq=False` whose fields may be arrays, which its own `==` fails on."""
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and all(
+        if type(other) is not type(self) or vars(other).keys() != vars(self).keys():
+            return False
+        return all(
             x is vars(other)[name] or np.array_equal(x, vars(other)[name])
             for name, x in vars(self).items()
         )

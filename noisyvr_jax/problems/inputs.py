@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from noisyvr_jax._arrays import expand
 from noisyvr_jax._checks import InputError, is_traced
 from noisyvr_jax.problems.conversion import check_unmasked, numeric, to_device
 from noisyvr_jax.problems.losses import Loss
 from noisyvr_jax.problems.rows import Rows
+
+_NO_EXPOSURE = -(2.0**-100)  # Stands for an offset of −∞ at weight 0, since 0·∞ would be NaN.
 
 
 def as_targets(
@@ -28,7 +31,7 @@ def as_targets(
     if len(y) != n:
         raise ValueError(f"Mismatched lengths: `X` has {n} rows but `y` has {len(y)}.")
     if loss.labels == "real":
-        targets = _as_floats("y", y, dtype)
+        targets = as_floats("y", y, dtype)
         if loss.log_link is not None and not is_traced(targets):
             loss.log_link.check_targets(loss.name, np.asarray(targets))
         return targets, None
@@ -56,8 +59,10 @@ def as_targets(
     return jax.device_put(targets), tuple(known.tolist())
 
 
-def as_offsets(offset: Any, rows: Rows, outputs: tuple[int, ...]) -> Array | None:
-    """One for each row. K outputs have a column each, or share a single one."""
+def checked_offsets(
+    offset: Any, rows: Rows, outputs: tuple[int, ...], weights: Array | None
+) -> Any:
+    """One for each row, not yet cast. K outputs have a column each, or share a single one."""
     if offset is None:
         return None
     n, offset = rows.shape[0], offset if is_traced(offset) else numeric("offset", offset)
@@ -67,10 +72,41 @@ def as_offsets(offset: Any, rows: Rows, outputs: tuple[int, ...]) -> Array | Non
             f"Mismatched lengths: `offset` needs one number for each of the {n} rows{each}, but "
             f"has shape {offset.shape}."
         )
-    return _as_floats("offset", offset.reshape((n, -1) if outputs else n), rows.dtype)
+    offset = offset.reshape((n, -1) if outputs else n)
+    return finite_offsets(offset, weights)
 
 
-def _as_floats(name: str, values: Any, dtype: Any) -> Array:
+def finite_offsets(offset: Any, weights: Any) -> Any:
+    """The offsets, where −∞ is let through in the rows of zero weight, as a number next to zero."""
+    if weights is not None and (is_traced(offset) or np.any(offset == -np.inf)):
+        xp: Any = jnp if is_traced((offset, weights)) else np
+        is_ignored = (offset == -np.inf) & expand(xp.asarray(weights) == 0, offset.ndim)
+        offset = xp.where(is_ignored, _NO_EXPOSURE, offset)
+    if not is_traced(offset):
+        rule = "`offset` must be finite, but is NaN or infinity"
+        _refuse_rows(~(offset < np.inf), rule, "A negative exposure has no logarithm.")
+        remedy = "Drop those rows, or give them a `sample_weight` of 0."
+        _refuse_rows(
+            offset == -np.inf, "`offset` is −infinity, the log of a zero exposure,", remedy
+        )
+    return offset
+
+
+def original_offsets(offsets: Any) -> Any:
+    """Undoes `finite_offsets`, so that other weights cannot make an ignored row count."""
+    if offsets is None:
+        return None
+    xp: Any = jnp if is_traced(offsets) else np
+    return xp.where(xp.asarray(offsets) == _NO_EXPOSURE, -np.inf, offsets)
+
+
+def _refuse_rows(is_bad: np.ndarray, fault: str, remedy: str) -> None:
+    if (rows := np.flatnonzero(is_bad.reshape(len(is_bad), -1).any(axis=1))).size:
+        listed = ", ".join(map(str, rows[:5])) + f" and {rows.size - 5:,} more" * (rows.size > 5)
+        raise ValueError(f"{fault} in row{'s' * (rows.size > 1)} {listed}. {remedy}")
+
+
+def as_floats(name: str, values: Any, dtype: Any) -> Array:
     if is_traced(values):
         return values.astype(dtype)
     return to_device(name, numeric(name, values), dtype)

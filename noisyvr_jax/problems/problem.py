@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._checks import all_finite, check_count, is_traced
+from noisyvr_jax._checks import all_finite, check_count, is_traced, labels_of
 from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.exact import certificate, objective
 from noisyvr_jax.exact.kinds import digits_of, why_inexact
@@ -25,8 +25,8 @@ from noisyvr_jax.problems import (
     means,
     settings,
 )
-from noisyvr_jax.problems.boxes import box
-from noisyvr_jax.problems.losses import FAMILIES, get_loss
+from noisyvr_jax.problems.losses import FAMILIES, Huber, get_loss
+from noisyvr_jax.problems.names import Names, settings_by_name
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
 from noisyvr_jax.problems.sampling import draw, make_pool
@@ -43,7 +43,8 @@ class Problem:
         F(θ, b) = Σ_i w_i·E φ(x̂_iᵀθ + b + o_i, y_i) / Σ_i w_i + Σ_j (l2_j/2)·θ_j² + r(θ)
 
     `l2`, the noise's level, the L1 weight and the bounds are each one number, or one for each
-    column. A problem is a pytree, so they can be traced, and so can a loss's setting.
+    column. A pandas Series is matched to a DataFrame's columns by name. A problem is a pytree, so
+    these settings can be traced, and so can a loss's.
 
     Args:
         X: The rows: a NumPy or JAX array, any SciPy sparse format, or BCOO/BCSR. They are worked
@@ -63,7 +64,8 @@ class Problem:
         sample_weight: w, one non-negative number a row.
         classes: All the labels, where `y` does not show them: when it is traced, or is one
             process's share.
-        offset: o, one number a row, or a row and output. For counts it is the log of the exposure.
+        offset: o, one number a row, or a row and output. For counts it is the log of the exposure,
+            which may be −∞ in a row of weight 0.
         bounds: (lower, upper) on the coefficients, with None or infinity for no bound. They go
             with `L1` or no penalty.
 
@@ -76,6 +78,7 @@ class Problem:
     _task: Task
     _classes: tuple[Any, ...] | None
     _mean_weight: Array | None
+    _names: Names = None
 
     def __init__(
         self,
@@ -92,6 +95,7 @@ class Problem:
         offset: Any = None,
         bounds: Any = None,
     ) -> None:
+        loss = loss.settled() if isinstance(loss, Huber) else loss
         kind = get_loss(loss)
         settings.check_noise(noise)
         with jax.ensure_compile_time_eval():
@@ -100,8 +104,10 @@ class Problem:
                 if isinstance(X, Rows)
                 else matrices.as_rows(X, any_shape=settings.is_custom(noise))
             )
+        self._names = labels_of(X)
+        given = {"l2": l2, "noise": noise, "penalty": penalty, "bounds": bounds}
         fields = settings.checked_fields(
-            raw, l2=l2, noise=noise, penalty=penalty, bounds=bounds, intercept=intercept
+            raw, intercept=intercept, **settings_by_name(given, self._names)
         )
         rows = fields["rows"]
         with jax.ensure_compile_time_eval():
@@ -109,7 +115,8 @@ class Problem:
             weights = inputs.as_weights(sample_weight, rows)
             weights, self._mean_weight = inputs.normalise_weights(weights, targets, kind)
             shape = (len(self._classes or ()),) if kind.labels == "classes" else targets.shape[1:]
-            offsets = inputs.as_offsets(offset, rows, shape)
+            offset = inputs.checked_offsets(offset, rows, shape, weights)
+            offsets = None if offset is None else inputs.as_floats("offset", offset, rows.dtype)
             has_setting = isinstance(loss, FAMILIES)
             if kind.of_residual:
                 fields |= casting.residual_rests(y, targets, offset, offsets)
@@ -132,12 +139,12 @@ class Problem:
                 self._task = dataclasses.replace(self._task, column_sizes=sizes)
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (self._task, self._mean_weight), self._classes
+        return (self._task, self._mean_weight), (self._classes, self._names)
 
     @classmethod
-    def tree_unflatten(cls, classes: Any, children: tuple[Any, ...]) -> "Problem":
+    def tree_unflatten(cls, labels: Any, children: tuple[Any, ...]) -> "Problem":
         problem = object.__new__(cls)
-        (problem._task, problem._mean_weight), problem._classes = children, classes
+        (problem._task, problem._mean_weight), (problem._classes, problem._names) = children, labels
         return problem
 
     def __repr__(self) -> str:
@@ -173,11 +180,13 @@ class Problem:
             known = ", ".join((*_DATA, *settings.NAMES))
             raise TypeError(f"Cannot replace {', '.join(unknown)}. The arguments are {known}.")
         task = self._task
+        names = labels_of(changes["X"]) if "X" in changes else self._names
+        changes |= settings_by_name({x: changes[x] for x in settings.NAMES if x in changes}, names)
         if set(changes) <= set(settings.NAMES):
             settings.check_noise(changes.get("noise"))
             task = dataclasses.replace(task, **settings.checked_fields(task.rows, **changes))
             settings.check_together(task)
-            return self.tree_unflatten(self._classes, (task, self._mean_weight))
+            return self.tree_unflatten((self._classes, names), (task, self._mean_weight))
 
         # Labels that stay are passed by number: traced code could not hold strings.
         numbered = (
@@ -190,6 +199,7 @@ class Problem:
         if is_traced(changes.get("y")) and task.loss.labels == "classes":
             kept["classes"] = classes
         problem = Problem(**kept | changes)
+        problem._names = names
         if numbered:
             problem._classes = self._classes
         if "X" not in changes:
@@ -202,11 +212,12 @@ class Problem:
         with jax.ensure_compile_time_eval():
             weights = inputs.original_weights(task.weights, self._mean_weight, task.targets)
             y = inputs.original_labels(task.targets, task.loss, classes)
+            offset = inputs.original_offsets(casting.restored(task.offsets, task.offset_rest))
         return {name: getattr(self, name) for name in ("loss", *settings.NAMES)} | {
             "X": task.rows,
             "y": casting.restored(y, task.target_rest),
             "sample_weight": weights,
-            "offset": casting.restored(task.offsets, task.offset_rest),
+            "offset": offset,
             "classes": classes,
         }
 
@@ -216,13 +227,15 @@ class Problem:
         if np.ndim(lost):
             raise TypeError("A stack of problems cannot be pickled. Pickle each problem in it.")
         X = matrices.as_matrix(augmentation.raw_rows(self._task.rows))
-        return {"arguments": self._arguments(self._classes) | {"X": X}, "lost_variance": lost}
+        arguments = self._arguments(self._classes) | {"X": X}
+        return {"arguments": arguments, "lost_variance": lost, "names": self._names}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "arguments" not in state:  # Formats 1 to 3 hold the attributes.
             vars(self).update(state)
             return
         Problem.__init__(self, **state["arguments"])
+        self._names = state.get("names")
         lost = max(state["lost_variance"], self._task.lost_variance)
         self._task = dataclasses.replace(self._task, lost_variance=lost)
 
@@ -346,7 +359,7 @@ def certified_gap(task: Task, params: Params) -> Array:
 
 
 def _column_sizes(task: Task) -> Array:
-    data = dataclasses.replace(task.without_regulariser(), noise_box=box(None), held=None)
+    data = task.without_regulariser().without_noise()
     return hosting.computed(
         means.column_sizes, jax.lax.stop_gradient(data) if is_traced(data) else data
     )
@@ -376,6 +389,11 @@ def checked_params(task: Task, params: Any) -> Params:
 def task_of(problem: Problem) -> Task:
     """The contents, for the rest of the library."""
     return problem._task
+
+
+def names_of(problem: Problem) -> Names:
+    """Those of the columns, if `X` was a DataFrame."""
+    return problem._names
 
 
 def mean_weight_of(problem: Problem) -> Array | None:

@@ -187,6 +187,10 @@ class Task:
 
         return [of(k) for k in range(self.output_shape[0])]
 
+    def without_noise(self) -> "Task":
+        """The task on its clean rows, with each view as a row."""
+        return dataclasses.replace(self.separated(), noise_box=box(None), held=None)
+
     def without_regulariser(self) -> "Task":
         return dataclasses.replace(self, l2=0.0, penalty_box=box(None), bounds=None)
 

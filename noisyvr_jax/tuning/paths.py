@@ -15,9 +15,10 @@ from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.methods.registry import NEWTON, is_auto, needs_zero_start
+from noisyvr_jax.problems.names import rows_by_name
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.problem import Problem, names_of, task_of
 from noisyvr_jax.training import arguments
 from noisyvr_jax.training.fit import complaint, solve_differentiably
 from noisyvr_jax.training.pruning import with_exact_zeros
@@ -115,7 +116,7 @@ def path(
 
 def grid_for(problem: Problem, name: str, grid: Any, backend: str = "auto") -> Any:
     """The weights for a user's "l1s" or "l2s"."""
-    task, grid = task_of(problem), grids.checked(name, grid)
+    task, grid = task_of(problem), grids.checked(name, rows_by_name(name, grid, names_of(problem)))
     if name == "l1s" and not task.separable_penalty:
         raise ValueError(f"`l1s` would take the place of the problem's penalty, {task.penalty}.")
     if isinstance(grid, int):
@@ -139,6 +140,7 @@ def follow(
     key: Array,
     optimizer: Any = "auto",
     after_fit: Callable[[], Any] = lambda: None,
+    start: Params | None = None,
     **options: Any,
 ) -> list[Outcome]:
     """The outcome at each weight, in NumPy's arrays and without its state. Nothing is traced."""
@@ -148,7 +150,7 @@ def follow(
     found: list[tuple[float, Params]] = []
     for k in np.argsort(-sizes, stable=True):
         own = with_weight(problem, name, weights[k])
-        outcome = fit(own, _predicted(found[-2 if exact else -1 :], sizes[k]))
+        outcome = fit(own, _predicted(found[-2 if exact else -1 :], sizes[k]) or start)
         if jax.process_count() == 1:  # Each process would prune by its own rows.
             outcome = with_exact_zeros(own, outcome, key)
         result = jax.device_get(outcome.result._replace(state=None))  # type: ignore[arg-type]

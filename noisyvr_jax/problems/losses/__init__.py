@@ -39,7 +39,7 @@ def get_loss(loss: Any) -> Loss:
     if isinstance(loss, Loss):
         return loss
     if isinstance(loss, FAMILIES):
-        return loss.record()
+        return (loss.settled() if isinstance(loss, Huber) else loss).record()
     if isinstance(loss, str) and loss in LOSSES:
         return LOSSES[loss]
     if hasattr(loss, "perturb"):

@@ -43,7 +43,8 @@ class Huber(EqualByValue):
     """The loss ½r² of a residual r up to `delta`, and delta·(|r| − delta/2) beyond.
 
     An outlier in the targets pulls on the model no harder than a residual of `delta`, which is in
-    the targets' units.
+    the targets' units. Without one, the estimators take it from a robust scale of the residuals,
+    and a `Problem` takes 1.
 
     Examples:
         >>> problem = nv.Problem([[1.0]], [3.0], loss=nv.Huber(1.0))
@@ -51,13 +52,18 @@ class Huber(EqualByValue):
         2.5
     """
 
-    delta: Any = 1.0
+    delta: Any = None
 
     def __post_init__(self) -> None:
-        check_level(self, "delta", "Huber's `delta` must be finite and positive")
+        if self.delta is not None:
+            check_level(self, "delta", "Huber's `delta` must be finite and positive")
 
     def in_range(self) -> Any:
         return (self.delta > 0) & (self.delta < math.inf)
+
+    def settled(self) -> "Huber":
+        """The loss with a `delta`, which is 1 if none was given."""
+        return Huber(1.0) if self.delta is None else self
 
     def record(self) -> Loss:
         def slope(z: Array, y: Array) -> Array:
