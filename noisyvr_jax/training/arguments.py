@@ -1,12 +1,12 @@
 """Checks those of `fit`'s arguments that the plan does not."""
 
-import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
 from noisyvr_jax._checks import all_finite, check_scalar, is_known_number, is_traced
+from noisyvr_jax._memory import check_fits
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.boxes import Box, box
@@ -24,10 +24,24 @@ def check_problem(problem: Any) -> None:
         raise TypeError(f"`problem` must be a `Problem`, got {type(problem).__name__}.")
 
 
+def check_classes_fit(task: Task) -> None:
+    """A run to the optimum keeps several float64 numbers for each class, in each row and column.
+
+    Its measured peak is 6 to 9 a row, and 18 to 20 for a column that has entries.
+    """
+    if task.loss.labels == "classes":
+        (count,), (n, d) = task.output_shape, task.rows.shape
+        check_fits(
+            f"Softmax over {count:,} classes, with {n:,} rows and {d:,} columns,",
+            8 * count * int(3 * n + d + 7 * min(d, n * task.rows.mean_length)),  # About half of it.
+            "If the labels are amounts, use the squared loss. Otherwise merge the rare classes.",
+        )
+
+
 def check_start(task: Task, init: Params | None) -> None:
     """After a run under a log link has diverged: raises if it overflowed from the first."""
     if why_inexact(task := task.separated()) is not None:
-        task = dataclasses.replace(task, noise_box=box(None))
+        task = task.without_noise()
     params = hosting.computed(_start, task, init)
     check_no_overflow(task, params, exact_objective(task, params), "where the run starts")
 

@@ -195,6 +195,9 @@ def solve(
         problem, optimizer, epochs, learning_rate, settings, tol, init, resume, monitor, mesh
     )
 
+    if mesh is None and (job.converges or assess is not None):
+        arguments.check_classes_fit(job.task)
+
     newton_steps = MOST_STEPS if job.converges else 0
     if epochs is not None and job.plan is None:
         newton_steps = min(epochs, arguments.MAX_STEPS)
