@@ -132,7 +132,7 @@ def entry(name: str, module: str, node: Definition, level: int = 3) -> Iterator[
     ]
     if properties:
         yield f"These arguments are also read-only attributes: {', '.join(properties)}."
-    for member in methods(module, node):
+    for member in {x.name: x for x in methods(module, node)}.values():  # A base may come twice.
         yield from entry(f"{name}.{member.name}", module, member, level + 1)
 
 

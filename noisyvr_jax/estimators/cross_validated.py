@@ -5,7 +5,7 @@ A fold is a set of weights on one copy of the data, so sampled fits share their 
 
 import functools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -20,11 +20,14 @@ from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
 from noisyvr_jax.estimators.predicting import Classifier, Regressor
 from noisyvr_jax.problems.augmentation import Views
+from noisyvr_jax.problems.losses import Huber
+from noisyvr_jax.problems.names import by_name, rows_by_name
+from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.report import Outcome
-from noisyvr_jax.tuning import grids, paths
+from noisyvr_jax.tuning import delta, grids, paths
 
 
 class _Search(LinearModel):
@@ -67,7 +70,8 @@ class _Search(LinearModel):
         return scoring.router(self, self._scorer())
 
     def _scorer(self) -> Any:
-        return check_scoring(self._model(loss=self.loss), self.scoring)
+        """None stands for the held-out loss."""
+        return None if self.scoring is None else check_scoring(self._model(), self.scoring)
 
     def fit(
         self,
@@ -83,59 +87,57 @@ class _Search(LinearModel):
         `groups` go to `cv`, and held-out rows are scored with their `offset`. Other `params` go to
         `cv` or to the scorer, by metadata routing.
         """
-        noises, l2_grid = self.noises, grids.checked("l2s", self.l2s)
-        l1_grid = None if self.l1s is None else grids.checked("l1s", self.l1s)
-        if not isinstance(noises, Sequence | np.ndarray) or not len(noises):
-            raise TypeError(f"`noises` must be a list of noises, got {noises!r}.")
+        if not isinstance(self.noises, Sequence | np.ndarray) or not len(self.noises):
+            raise TypeError(f"`noises` must be a list of noises, got {self.noises!r}.")
         data, key, scorer = self._data(X, y, sample_weight), self._key(), self._scorer()
-        data = data._replace(offset=checked_offset(offset))
-        metadata = scoring.routed(self, scorer, sample_weight, groups, params)
-        data = data._replace(weights=None) if metadata.weights is None else data
+        offset = checked_offset(offset, len(data.y))
+        own = {"sample_weight": sample_weight, "offset": offset, "groups": groups}
+        metadata = scoring.routed(self, scorer, own, params)
+        data = data._replace(
+            weights=None if "sample_weight" in metadata.declined else data.weights,
+            offset=None if "offset" in metadata.declined else offset,
+        )
+        noises = [by_name("noises", noise, data.names) for noise in self.noises]
         scorer = scoring.with_labels(scorer, data.classes)
         splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-        folds = list(splitter.split(data.X, data.y, metadata.groups, **metadata.split))
+        splits = list(splitter.split(data.X, data.y, metadata.groups, **metadata.split))
         has_views = isinstance(noises[0], Views) and data.X.ndim == 3
-        scored = data._replace(X=held_out.rows_to_score(data.X, has_views, self.test_noise, key))
+        test_noise = by_name("test_noise", self.test_noise, data.names)
+        scored = data._replace(X=held_out.rows_to_score(data.X, has_views, test_noise, key))
         found: dict[str, Any] = {}
 
         def attempt(data: Data) -> Outcome:
-            whole = self._problem(data, noises[0], 1.0)
-            l2s = paths.grid_for(whole, "l2s", l2_grid)
-            l1s = None if l1_grid is None else paths.grid_for(whole.replace(l2=0.0), "l1s", l1_grid)
-            shape = len(noises), len(l2s), 1 if l1s is None else len(l1s), len(folds)
-            scores, missed = np.empty(shape), 0
+            whole, search = self._start(data, noises[0])
+            folds, missed = self._folds(whole, data, splits), 0
+            starts: dict[tuple[int, int], Params] = {}
             wide = task_of(whole).dtype == np.float64 or not widens
-            for i, noise in enumerate(noises):
-                whole = whole.replace(noise=noise)
-                for fold, (train, test) in enumerate(folds):
-                    problem = self._on_rows(whole, data, train)
-                    fits = self._fits(problem, l2s, l1s, key)
-                    if not wide and (lost := [x for x in fits if x.verdict == Verdict.IMPRECISE]):
-                        return lost[0]
-                    score = functools.partial(scorer, **metadata.of_rows(test, len(data.y)))
-                    scores[i, :, :, fold].flat = self._scores_on(problem, scored, test, fits, score)
-                    missed += sum(not x.result.converged for x in fits)
-            i, j, k = choosing.best_place(
-                scores.mean(axis=3), l2s, np.zeros(1) if l1s is None else l1s
-            )
-            found.update(l2s=l2s, l1s=l1s, scores=scores, missed=missed, place=(i, j, k))
+            while search.wanted is not None:
+                scores = np.empty((len(noises), *map(len, search.wanted), len(folds)))
+                for i, noise in enumerate(noises):
+                    whole = whole.replace(noise=noise)
+                    for k, (train, test) in enumerate(folds):
+                        problem = self._on_rows(whole, data, train)
+                        fits = self._fits(problem, search.wanted, key, starts.get((i, k)))
+                        lost = [x for x in fits if x.verdict == Verdict.IMPRECISE]
+                        if lost and not wide:
+                            return lost[0]
+                        values = self._scores_on(problem, scored, test, fits, scorer, metadata)
+                        scores[i, :, :, k].flat = values
+                        missed += sum(not x.result.converged for x in fits)
+                        if not np.isnan(values).all():  # The next weight will be near the best.
+                            starts[i, k] = fits[np.nanargmax(values)].result.params
+                search.record(scores)
+            found.update(search=search, missed=missed, loss=whole.loss)
+            (i, j, k), (l2s, l1s) = search.best(), search.weights
             problem = self._on_rows(whole.replace(noise=noises[i]), data, np.arange(len(data.y)))
-            return self._fits(
-                problem, l2s[j : j + 1], None if l1s is None else l1s[k : k + 1], key
-            )[0]
+            return self._fits(problem, [l2s[j : j + 1], l1s[k : k + 1]], key, None)[0]
 
         narrow = [noise for noise in noises if not precision.can_widen(noise)]
         widens = not narrow
         self._learn(attempt, data, None if widens else narrow[0], converges=True)
-        (i, j, k), l2s, l1s, scores = (found[name] for name in ("place", "l2s", "l1s", "scores"))
-        self.noises_, self.l2s_, self.l1s_ = list(noises), l2s, l1s
-        self.noise_, self.l2_ = noises[i], _plain(l2s[j])
-        self.l1_ = self.l1 if l1s is None else _plain(l1s[k])
-        self.scores_, means = scores[:, :, 0] if l1s is None else scores, scores[i].mean(axis=2)
-        self.best_score_ = float(means[j, k])
-        choosing.warn_at_edge("l2", means[:, k], l2s, j)
-        if l1s is not None:
-            choosing.warn_at_edge("l1", means[j], l1s, k)
+        self._keep_delta(found["loss"])
+        self._keep_choice(found["search"])
+        found["search"].warn_at_edge()
         if found["missed"]:
             warnings.warn(
                 f"{found['missed']} of the {self.scores_.size} fits on folds did not converge, so "
@@ -146,38 +148,101 @@ class _Search(LinearModel):
             )
         return self
 
-    def _fits(self, problem: Problem, l2s: Any, l1s: Any, key: Any) -> list[Outcome]:
+    def _start(self, data: Data, noise: Any) -> tuple[Problem, choosing.Search]:
+        """The problem on all the rows, and a search that has tried nothing yet."""
+
+        def grid(
+            problem: Problem, name: str, of_count: Callable[..., grids.FirstGrid]
+        ) -> grids.FirstGrid:
+            given = grids.checked(name, rows_by_name(name, getattr(self, name), data.names))
+            if isinstance(given, int):
+                return of_count(task_of(problem), given)
+            return grids.FirstGrid(paths.grid_for(problem, name, given))
+
+        whole = self._problem(data, noise, 1.0)
+        l2s = grid(whole, "l2s", grids.l2_search)
+        if delta.is_wanted(self.loss):  # All the fits have one δ, so that their losses compare.
+            lightest = whole.replace(l2=min(l2s.weights, key=np.sum))
+            lightest = lightest if self.l1s is None else lightest.replace(penalty=None)
+            whole = whole.replace(loss=Huber(delta.of_problem(lightest)))
+        if self.l1s is None:
+            return whole, choosing.Search(l2s, grids.FirstGrid(np.zeros(1)))
+        return whole, choosing.Search(l2s, grid(whole.replace(l2=0.0), "l1s", grids.l1_search))
+
+    def _folds(self, problem: Problem, data: Data, splits: list[Any]) -> list[Any]:
+        """The splits, without the held-out rows and the folds that cannot be scored."""
+        rows, weights, folds = np.arange(len(data.y)), self._row_weights(data), []
+        offsets = np.zeros(len(rows)) if data.offset is None else data.offset
+        has_exposure = np.isfinite(offsets).reshape(len(rows), -1).all(axis=1)
+        for train, test in ((rows[a], rows[b]) for a, b in splits):
+            test = test[has_exposure[test]]  # `Problem` has checked that the others have no weight.
+            if self.scoring is None:
+                test = test[weights[test] > 0]
+                if data.classes is not None:  # The loss of an unseen class tells nothing.
+                    test = test[np.isin(data.y[test], data.y[train][weights[train] > 0])]
+                if task_of(problem).loss.pairs and len(np.unique(data.y[test])) < 2:
+                    continue
+            folds += [(train, test)] if len(test) else []
+        if not folds:
+            raise ValueError(
+                "No fold can be scored. One must hold out a row that has weight, of a class that "
+                "it trains on, and under AUC a row of each class. Check `cv`."
+            )
+        return folds
+
+    def _fits(self, problem: Problem, weights: Any, key: Any, start: Any) -> list[Outcome]:
         """One for each `l2`, or for each of those and then each L1 weight."""
-        if l1s is None:
-            fits = paths.follow(problem, "l2s", l2s, key)
+        (l2s, l1s), follow = weights, functools.partial(paths.follow, key=key, start=start)
+        if self.l1s is None:
+            fits = follow(problem, "l2s", l2s)
         else:
-            fits = [x for l2 in l2s for x in paths.follow(problem.replace(l2=l2), "l1s", l1s, key)]
+            fits = [x for l2 in l2s for x in follow(problem.replace(l2=l2), "l1s", l1s)]
         results = (x.result._replace(params=self._finished(problem, x.result.params)) for x in fits)
         return [x._replace(result=result) for x, result in zip(fits, results, strict=True)]
 
+    def _row_weights(self, data: Data) -> np.ndarray:
+        return np.ones(len(data.y)) if (weights := self._weights(data)) is None else weights
+
     def _on_rows(self, problem: Problem, data: Data, rows: np.ndarray) -> Problem:
         """The problem with no weight on any other rows."""
-        counts = np.bincount(np.arange(len(data.y))[rows], minlength=len(data.y))
+        counts = np.bincount(rows, minlength=len(data.y))
         weights = counts * (1.0 if data.weights is None else data.weights)
         return problem.replace(sample_weight=self._weights(data._replace(weights=weights)))
 
     def _scores_on(
-        self, problem: Problem, data: Data, rows: np.ndarray, path: list[Outcome], score: Any
+        self,
+        problem: Problem,
+        data: Data,
+        rows: np.ndarray,
+        fits: list[Outcome],
+        scorer: Any,
+        metadata: scoring.Metadata,
     ) -> list[float]:
-        X = data.X[rows]
+        X, y, weights = data.X[rows], data.y[rows], self._row_weights(data)[rows]
         if X.shape[1:] != problem.shape[1:]:
             raise ValueError(
                 f"Training gives {problem.shape[1]} features, but held-out rows have the shape "
                 f"{X.shape[1:]}. If the noise maps rows to other features, pass a `test_noise` "
                 "that maps them likewise, or several views of each row's features, with `Views`."
             )
-        y = data.y[rows] if data.classes is None else data.classes[data.y[rows]]
-        model, scores = self._model(loss=self.loss), []
+        model, keywords = self._model(loss=problem.loss), metadata.of_rows(rows, len(data.y))
         model._held_out_offset = None if data.offset is None else data.offset[rows]
-        for outcome in path:
-            model._keep(outcome.result.params, data)
-            scores.append(np.nan if outcome.result.diverged else score(model, X, y))
-        return scores
+
+        def score(params: Params) -> float:
+            model._keep(params, data)
+            if scorer is None:
+                return -held_out.mean_loss(problem, model._scores(X, None), y, weights)
+            return scorer(model, X, y if data.classes is None else data.classes[y], **keywords)
+
+        return [np.nan if x.result.diverged else score(x.result.params) for x in fits]
+
+    def _keep_choice(self, search: choosing.Search) -> None:
+        (i, j, k), (l2s, l1s), has_l1s = search.best(), search.weights, self.l1s is not None
+        self.noises_, self.l2s_, self.l1s_ = list(self.noises), l2s, l1s if has_l1s else None
+        self.noise_, self.l2_ = self.noises[i], _plain(l2s[j])
+        self.l1_ = _plain(l1s[k]) if has_l1s else self.l1
+        self.scores_ = search.scores if has_l1s else search.scores[:, :, 0]
+        self.best_score_ = float(search.scores[i, j, k].mean())
 
 
 def _plain(weight: np.ndarray) -> Any:
@@ -189,17 +254,18 @@ class NoisyClassifierCV(_Search, Classifier):
 
     Args:
         loss: As for `NoisyClassifier`.
-        l2s: The values of `l2` to try, or how many to space geometrically over a range that suits
-            the columns' units. A best value at either end gives a warning. Each value may be a row
-            with a number for each column.
-        l1s: The same for the L1 weight, as for `path`. None keeps `l1`.
+        l2s: The values of `l2` to try, each of which may be a row with a number for each column.
+            A best value at either end gives a warning. Or how many to start with, over a range that
+            suits the columns' units. More are added while the score still rises at an edge.
+        l1s: The same for the L1 weight, from the one that zeroes all. None keeps `l1`.
         noises: The noises to try.
         test_noise: A noise to score the held-out rows under. Each row is perturbed once, for all
             the settings. `Dropout(q)` tunes for rows that lack a share q of their features, and
             whose others have been divided by 1 − q.
         cv: A number of folds, a splitter or a list of splits. By default, five stratified folds.
-        scoring: A scorer or its name. By default, accuracy. It gets any sample weights,
-            unless it takes none or its `set_score_request` declines them.
+        scoring: A scorer or its name. It gets any sample weights, unless it takes none or its
+            `set_score_request` declines them. By default the score is minus the mean of the
+            trained loss over the held-out rows, with their sample and class weights.
         l1: The weight of ‖θ‖₁. If it differs by column, the numbers of `l1s` multiply it.
         bounds: (lower, upper) on the coefficients.
         fit_intercept: Whether to fit an intercept.
@@ -261,7 +327,8 @@ class NoisyRegressorCV(_Search, Regressor):
     """`NoisyRegressor`, with `l2`, the noise and perhaps the L1 weight chosen by cross-validation.
 
     Its arguments and attributes are those of `NoisyClassifierCV`, without the classes. By default
-    the loss is "squared", the folds are not stratified, and the score is R².
+    the loss is "squared", and the folds are not stratified. Under `Huber`, all the fits have one δ,
+    which is `delta_`.
 
     Examples:
         >>> from noisyvr_jax.estimators import NoisyRegressorCV

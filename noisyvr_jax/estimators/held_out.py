@@ -1,5 +1,7 @@
-"""The rows that a cross-validation scores: as they are, or perturbed by `test_noise`."""
+"""The rows that a cross-validation scores, perhaps perturbed by `test_noise`, and their loss."""
 
+import contextlib
+import dataclasses
 import math
 from typing import Any
 
@@ -10,11 +12,15 @@ from jax import Array
 
 from noisyvr_jax._backend import in_float64
 from noisyvr_jax._memory import check_fits
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.augmentation import Views, draw_features
+from noisyvr_jax.problems.constant import constant_loss
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.training.precision import can_widen
 
 _BATCH = 128  # Rows a call of a user's noise, which bounds the memory of a network's activations.
+_SUREST = -np.log(np.finfo(float).eps)  # The largest log loss of a row, as in scikit-learn.
 
 
 def rows_to_score(X: Any, has_views: bool, noise: Any, key: Array) -> Any:
@@ -45,10 +51,25 @@ def rows_to_score(X: Any, has_views: bool, noise: Any, key: Array) -> Any:
     return np.concatenate([np.asarray(draw(task.rows, ids, seeds[ids])) for ids in batches])
 
 
+def mean_loss(problem: Problem, scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
+    """The problem's loss at other rows' scores, in float64. `y` holds the classes' numbers."""
+    kept = {"loss": problem.loss, "classes": problem.classes}
+    rows = task_of(Problem(np.zeros((len(y), 1)), y, sample_weight=weights, **kept))
+    if rows.loss.flat_tails:  # One row with a huge entry must not outweigh all the others.
+        relative = scores - scores.max(axis=1, keepdims=True) if rows.output_shape else scores
+        scores = relative.clip(-_SUREST, _SUREST)
+    with hosting.on_host(rows) as task:  # A model without coefficients scores by its offsets.
+        offsets: Any = scores.reshape(len(y), *task.output_shape).astype(float)
+        targets: Any = task.targets if problem.classes else y.astype(float)
+        return float(
+            constant_loss(dataclasses.replace(task, offsets=offsets, targets=targets), None)
+        )
+
+
 def _by_entry(X: Any, noise: EntryNoise, key: Array) -> Any:
-    """In the rows' own dtype. Sparse rows stay sparse if they can."""
+    """In the rows' own dtype, if the device has it. Sparse rows stay sparse if they can."""
     is_sparse = scipy.sparse.issparse(X)
-    with in_float64():
+    with in_float64() if can_widen(noise) else contextlib.nullcontext():
         if not (is_sparse and noise.keeps_zeros):
             return np.asarray(noise.sample(key, X.toarray() if is_sparse else X))
         X = X.copy()

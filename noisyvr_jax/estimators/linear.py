@@ -17,6 +17,7 @@ from noisyvr_jax.estimators.fingerprints import fingerprint
 from noisyvr_jax.estimators.predicting import Classifier, Regressor
 from noisyvr_jax.exact.certificate import why_uncertified
 from noisyvr_jax.problems.casting import was_erased
+from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.problems.settings import checked_bounds
@@ -25,6 +26,7 @@ from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.pruning import with_exact_zeros
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
+from noisyvr_jax.tuning import delta, intercepts
 
 _PARAMETERS = ("coef_", "intercept_")
 
@@ -47,6 +49,7 @@ class _Trainer(LinearModel):
 
     warm_start = False  # For pickles that do not have it.
     _answer = b""  # The fingerprint of the model as training left it.
+    _log_terms: Any = None  # A stream's, which set its intercept on clean rows.
 
     def __init__(
         self,
@@ -76,23 +79,26 @@ class _Trainer(LinearModel):
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Trains on dense or sparse rows. Under `Views`, `X` has shape (n, K, d).
 
-        `offset` is added to the scores, as in `Problem`. Predictions take their own.
+        `offset` is added to the scores, as in `Problem`. Predictions then need their own.
         """
         epochs = None if self.epochs is None else check_count("epochs", self.epochs)
         warm = self.warm_start and hasattr(self, "coef_")
-        data = self._data(X, y, sample_weight, reset=not warm)._replace(
-            offset=checked_offset(offset)
-        )
+        data = self._data(X, y, sample_weight, reset=not warm)
+        data = data._replace(offset=checked_offset(offset, len(data.y)))
         if warm and not np.array_equal(data.classes, getattr(self, "classes_", None)):  # type: ignore[arg-type]
             raise ValueError("`warm_start` needs the classes that the model was fitted on.")
         mark = self._problem_fingerprint(data) if self.warm_start and epochs is not None else None
         run = self._run_so_far(mark)
         seed = self._seed() if run is None else run.seed
         key, dtype = key_from(seed), run and run.result.last_params.coef.dtype
-        last: dict[str, FitResult] = {}
+        last: dict[str, Any] = {}
 
         def attempt(data: Data) -> Outcome:
             problem = self._problem(data, self.noise, self.l2)
+            if delta.is_wanted(self.loss):
+                problem = problem.replace(
+                    loss=Huber(self.delta_ if run else delta.of_problem(problem))
+                )
             resume = run.result if run and task_of(problem).dtype == dtype else None
             init = self._fitted_params(problem) if warm and resume is None else None
             if not warm and epochs is not None and self.fit_intercept:
@@ -100,23 +106,26 @@ class _Trainer(LinearModel):
             tol = self._usable_tol(problem)
             start: dict[str, Any] = {"init": init, "resume": resume, "assess": assessment.of_gap}
             outcome = solve(problem, key=key, epochs=epochs, tol=tol, **start)
-            last["result"] = outcome.result  # Before pruning, which `resume` must not see.
+            # The result is from before pruning, which `resume` must not see.
+            last.update(result=outcome.result, loss=problem.loss)
             result = (outcome := with_exact_zeros(problem, outcome, key)).result
             result = result._replace(params=self._finished(problem, result.params))
             return outcome._replace(result=result)
 
         self._learn(attempt, data, self.noise, epochs is None, wide=dtype == np.float64)
+        self._keep_delta(last["loss"])
         if mark is not None:
             self._run = _Run(mark, self.noise, seed, jax.device_get(last["result"]))
             self._answer = self._fingerprint()
         return self
 
     def _problem_fingerprint(self, data: Data) -> bytes:
-        settings = [check_sizes(name, getattr(self, name)) for name in ("l2", "l1")]
+        given = self._settings(data, l2=self.l2)
+        settings = [check_sizes(name, given[name]) for name in ("l2", "l1")]
         settings.append((bool(self.fit_intercept), self.tol is None))
         # Without these, it is the fingerprint that a pickle of format 2 holds.
         if self.bounds is not None or data.offset is not None or self.loss != type(self).loss:
-            settings += [*(checked_bounds(self.bounds) or ()), data.offset, repr(self.loss)]
+            settings += [*(checked_bounds(given["bounds"]) or ()), data.offset, repr(self.loss)]
         return fingerprint(data.X, data.y, self._weights(data), *settings)
 
     def _run_so_far(self, problem: bytes | None) -> _Run | None:
@@ -131,7 +140,7 @@ class _Trainer(LinearModel):
     def _keep(self, params: Params, data: Data) -> None:
         """A new model also ends the run or the stream that led to the old one."""
         super()._keep(params, data)
-        for name in ("_run", "_stream"):
+        for name in ("_run", "_stream", "_log_terms"):
             self.__dict__.pop(name, None)
 
     def _usable_tol(self, problem: Problem) -> float | None:
@@ -147,7 +156,7 @@ class _Trainer(LinearModel):
         """`coef_` and `intercept_`, which the user may have set."""
         task = task_of(problem)
         shape = (task.width, *task.output_shape)
-        coef, intercept = (np.asarray(getattr(self, x, 0), task.dtype) for x in _PARAMETERS)
+        coef, intercept = (np.asarray(x, task.dtype) for x in self._outputs())
         if coef.T.squeeze().shape != tuple(size for size in shape if size > 1):
             raise ValueError(
                 f"The model has coefficients of shape {coef.shape}, which do not fit this "
@@ -173,7 +182,7 @@ class _Trainer(LinearModel):
     ) -> Self:
         fitted = hasattr(self, "coef_")
         data = self._data(X, y, sample_weight, reset=not fitted, classes=classes)
-        data = data._replace(offset=checked_offset(offset))
+        data = data._replace(offset=self._known_offset(offset, len(data.y)))
         if fitted and data.weights is not None and not data.weights.any():
             return self
         # Running sums over an endless stream need the digits.
@@ -181,7 +190,16 @@ class _Trainer(LinearModel):
         with in_float64() if wide else contextlib.nullcontext():
             rows = data.X.astype(np.float64, copy=False) if wide else data.X
             problem = self._problem(data._replace(X=rows), self.noise, self.l2)
-            stream, params = jax.device_get(streaming.take_in(problem, self._stream_for(problem)))
+            stream, terms = self._stream_for(problem), None
+            last = self._log_terms if stream is getattr(self, "_stream", None) else None
+            share = streaming.share_of(problem, stream)
+            if delta.is_wanted(self.loss):
+                size = delta.of_chunk(problem, stream.average, getattr(self, "delta_", 1.0), share)
+                problem = problem.replace(loss=Huber(size))
+            stream, params = jax.device_get(streaming.take_in(problem, stream))
+            if intercepts.is_wanted(problem):
+                centre = stream.moments.mean
+                params, terms = intercepts.for_stream(problem, params, centre, last, share)
         if not wide and was_erased(task_of(problem)):
             message = (
                 "float32 has too few digits for this chunk, so the model may be far off. Centre "
@@ -191,7 +209,9 @@ class _Trainer(LinearModel):
         if not all_finite(params):
             raise ValueError("Training diverged. Scale `X` and `y` to moderate values.")
         self._keep(params, data)
-        self._stream, self._answer, self.n_iter_ = stream, self._fingerprint(), 1
+        self._keep_delta(problem.loss)
+        self._stream, self._log_terms = stream, terms
+        self._answer, self.n_iter_ = self._fingerprint(), 1
         return self
 
 
@@ -300,7 +320,8 @@ class NoisyRegressor(_Trainer, Regressor):
 
     Args:
         loss: "squared", which is ½‖y − ŷ‖², `Huber`, or with a log link "poisson", "gamma" or
-            `Tweedie`.
+            `Tweedie`. `Huber()` takes its δ from a robust scale of the residuals. Under a log link
+            with noise, the intercept is the best one for the rows without noise.
         noise: None, `Dropout`, `Gaussian`, `Poisson`, `Views`, or your own, as for `Problem`.
         l2: The weight of (1/2)·‖θ‖². `Ridge`'s `alpha` is n·l2.
         l1: The weight of ‖θ‖₁, which is `Lasso`'s `alpha`.
@@ -317,6 +338,7 @@ class NoisyRegressor(_Trainer, Regressor):
     Attributes:
         coef_: Shape (d,), or (targets, d) where `y` has two dimensions.
         intercept_: Shape () or (targets,).
+        delta_: Under `Huber`, the δ that was used.
         n_iter_: The number of epochs and Newton steps, together.
 
     Examples:

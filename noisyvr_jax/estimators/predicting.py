@@ -14,25 +14,14 @@ from sklearn.utils.multiclass import check_classification_targets
 from noisyvr_jax.estimators.base import Data, LinearModel
 from noisyvr_jax.problems import hosting, means
 from noisyvr_jax.problems.constant import best_constant
-from noisyvr_jax.problems.losses import Loss, get_loss
+from noisyvr_jax.problems.losses import get_loss
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
-
-
-def _kind(model: LinearModel) -> Loss | None:
-    """The model's loss, or None if it is unknown. That is for `fit` to refuse."""
-    try:
-        return get_loss(model.loss)
-    except (TypeError, ValueError):
-        return None
-
-
-def _has_log_link(model: LinearModel) -> bool:
-    return getattr(_kind(model), "log_link", None) is not None
+from noisyvr_jax.tuning import intercepts
 
 
 def _has_probabilities(model: LinearModel) -> bool:
-    if (kind := _kind(model)) is None or not kind.flat_tails:
+    if (kind := model._kind()) is None or not kind.flat_tails:
         raise AttributeError(f"The loss {model.loss!r} has no probabilities, as 'logistic' has.")
     return True
 
@@ -44,7 +33,7 @@ class Classifier(ClassifierMixin, LinearModel):
     class_weight: dict[Any, float] | str | None
 
     def __sklearn_tags__(self) -> Tags:
-        tags, kind = super().__sklearn_tags__(), _kind(self)
+        tags, kind = super().__sklearn_tags__(), self._kind()
         tags.classifier_tags.multi_class = kind is None or kind.flat_tails
         return tags
 
@@ -55,8 +44,7 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The label with the highest score in each row."""
-        best = self._logits(X, offset).argmax(axis=1)
-        return self.classes_[best]
+        return self._predictions(X, offset)
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
@@ -70,10 +58,15 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The accuracy of `predict`."""
-        return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
+        labels = self._predictions(X, offset, sample_weight)
+        return accuracy_score(y, labels, sample_weight=sample_weight)
 
-    def _logits(self, X: Any, offset: Any) -> np.ndarray:
-        scores = self._scores(X, offset)
+    def _predictions(self, X: Any, offset: Any, weights: Any = None) -> np.ndarray:
+        best = self._logits(X, offset, weights).argmax(axis=1)
+        return self.classes_[best]
+
+    def _logits(self, X: Any, offset: Any, weights: Any = None) -> np.ndarray:
+        scores = self._scores(X, offset, weights)
         return np.hstack([np.zeros_like(scores), scores]) if scores.shape[1] == 1 else scores
 
     def _data(self, X: Any, y: Any, weights: Any, reset: bool = True, classes: Any = None) -> Data:
@@ -125,6 +118,15 @@ class Classifier(ClassifierMixin, LinearModel):
         super()._keep(params, data)
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
         self.classes_ = np.asarray(data.classes)
+        if len(self.coef_) == 2:  # Of softmax's two outputs, only the difference matters.
+            self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
+
+    def _outputs(self) -> tuple[Any, Any]:
+        coef, intercept = super()._outputs()
+        if self.loss != "softmax" or len(np.atleast_2d(coef)) > 1:
+            return coef, intercept
+        halves = np.array([-0.5, 0.5], np.result_type(np.asarray(coef), np.float32))
+        return np.outer(halves, coef), halves * intercept
 
 
 class Regressor(RegressorMixin, LinearModel):
@@ -134,23 +136,29 @@ class Regressor(RegressorMixin, LinearModel):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = _has_log_link(self)
+        tags.target_tags.positive_only = self._has_log_link()
         # A log link takes several outputs too, but scikit-learn would try it on negative ones.
-        tags.target_tags.multi_output = not _has_log_link(self)
+        tags.target_tags.multi_output = not self._has_log_link()
         return tags
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The predicted targets. Under a log link they are the means, exp(score)."""
-        scores = self._scores(X, offset)
-        return np.exp(scores) if _has_log_link(self) else scores
+        return self._predictions(X, offset)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """R² of `predict`, whatever the loss."""
-        return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
+        return r2_score(y, self._predictions(X, offset, sample_weight), sample_weight=sample_weight)
+
+    def _predictions(self, X: Any, offset: Any, weights: Any = None) -> np.ndarray:
+        scores = self._scores(X, offset, weights)
+        return np.exp(scores) if self._has_log_link() else scores
+
+    def _finished(self, problem: Problem, params: Params) -> Params:
+        return intercepts.for_clean_rows(problem, params)
 
     def _data(self, X: Any, y: Any, weights: Any, reset: bool = True, classes: Any = None) -> Data:
         data = self._validated(X, y, weights, reset, multi_output=True, y_numeric=True)
-        if _has_log_link(self) and data.y.shape[1:] == (1,):  # As `PoissonRegressor` does.
+        if self._has_log_link() and data.y.shape[1:] == (1,):  # As `PoissonRegressor` does.
             return data._replace(y=column_or_1d(data.y, warn=True))
         return data
 

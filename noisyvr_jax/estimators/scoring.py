@@ -20,9 +20,9 @@ from sklearn.utils.metadata_routing import (
 
 
 class Metadata(NamedTuple):
-    """The weights to train with, the splitter's groups and other keywords, and the scorer's."""
+    """Which of `fit`'s keywords are not for training, and those of the splitter and the scorer."""
 
-    weights: Any
+    declined: set[str]
     groups: Any
     split: dict[str, Any]
     score: dict[str, Any]
@@ -38,7 +38,7 @@ class Metadata(NamedTuple):
 def router(search: Any, scorer: Any) -> MetadataRouter:
     """What `search.fit` asks for. A scorer that says nothing of the weights gets those of `fit`."""
     asks = get_routing_for_object(scorer)
-    if _is_silent_on_weights(scorer):
+    if scorer is not None and _is_silent_on(scorer, "sample_weight"):
         asks.score.add_request(param="sample_weight", alias=False)
     return (
         MetadataRouter(owner=type(search).__name__)
@@ -48,31 +48,42 @@ def router(search: Any, scorer: Any) -> MetadataRouter:
     )
 
 
-def routed(search: Any, scorer: Any, weights: Any, groups: Any, others: dict[str, Any]) -> Metadata:
-    """Shares out the keywords of `search.fit`, whether metadata routing is on or off."""
+def routed(search: Any, scorer: Any, own: dict[str, Any], others: dict[str, Any]) -> Metadata:
+    """Shares out the keywords of `search.fit`, whether metadata routing is on or off.
+
+    Args:
+        search: The estimator.
+        scorer: None for the held-out loss, which needs only what training has.
+        own: `sample_weight`, `offset` and `groups`.
+        others: Any further keywords.
+    """
     split: dict[str, Any] = {}
     score: dict[str, Any] = {}
+    declined: set[str] = set()
+    given = {x: own[x] for x in ("sample_weight", "offset") if own[x] is not None}
+    silent = {x for x in given if _is_silent_on(scorer, x)}
     if get_config()["enable_metadata_routing"]:
-        given = others if weights is None else others | {"sample_weight": weights}
-        found = process_routing(search, "fit", **given)
+        asked = {x: value for x, value in given.items() if x not in silent}
+        found = process_routing(search, "fit", **others, **asked)
         split, score = dict(found.splitter.split), dict(found.scorer.score)
-        own = search._get_metadata_request().fit.requests
-        if "sample_weight" in score and own["sample_weight"] is False:
-            weights = None  # They have come for the scorer alone.
+        requests = search._get_metadata_request().fit.requests
+        declined = {x for x in given if x in score and requests[x] is False}
     elif others:
         raise TypeError(
             f"`fit` got the keyword `{next(iter(others))}`. To route it to the scorer or to `cv`, "
             "call `sklearn.set_config(enable_metadata_routing=True)`."
         )
-    if weights is not None and _is_silent_on_weights(scorer):
-        if _takes(scorer, "sample_weight"):
-            score["sample_weight"] = weights
-        else:
-            message = f"The scorer {scorer!r} takes no `sample_weight`, so scores are unweighted."
-            warnings.warn(message, stacklevel=3)
+    # A plain function asks by its signature. A metric's predictions have the offset in them.
+    if "offset" in silent and not hasattr(scorer, "_score_func") and _takes(scorer, "offset"):
+        score["offset"] = given["offset"]
+    if "sample_weight" in silent and _takes(scorer, "sample_weight"):
+        score["sample_weight"] = given["sample_weight"]
+    elif "sample_weight" in silent and scorer is not None:
+        message = f"The scorer {scorer!r} takes no `sample_weight`, so scores are unweighted."
+        warnings.warn(message, stacklevel=3)
     if score.get("sample_weight") is not None:
         score["sample_weight"] = np.asarray(score["sample_weight"], float)
-    return Metadata(weights, split.pop("groups", groups), split, score)
+    return Metadata(declined, split.pop("groups", own["groups"]), split, score)
 
 
 def with_labels(scorer: Any, classes: np.ndarray | None) -> Any:
@@ -85,14 +96,16 @@ def with_labels(scorer: Any, classes: np.ndarray | None) -> Any:
     return scorer
 
 
-def _is_silent_on_weights(scorer: Any) -> bool:
+def _is_silent_on(scorer: Any, keyword: str) -> bool:
     if not get_config()["enable_metadata_routing"]:
         return True
-    return get_routing_for_object(scorer).score.requests.get("sample_weight") is None
+    return get_routing_for_object(scorer).score.requests.get(keyword) is None
 
 
 def _takes(scorer: Any, keyword: str) -> bool:
     """Whether a scorer's metric, or a plain function, accepts the keyword."""
+    if scorer is None:
+        return False
     parameters = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters
     takes_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
     return keyword in parameters or (takes_any and keyword == "sample_weight")

@@ -99,6 +99,13 @@ def moved(problem: Problem, stream: Stream, params: Params, key: Array) -> Strea
     return start(problem, params, key)._replace(**{name: getattr(stream, name) for name in kept})
 
 
+def share_of(problem: Problem, stream: Stream) -> float:
+    """A new chunk's share in a running mean that favours recent rows, as the average does."""
+    mean_weight = mean_weight_of(problem)
+    weight = problem.shape[0] * float(1 if mean_weight is None else mean_weight)
+    return min(1.0, _RECENCY * weight / (weight + float(stream.moments.weight)))
+
+
 def take_in(problem: Problem, stream: Stream) -> tuple[Stream, Params]:
     """Takes each of the chunk's rows once, in random order. Returns the stream and its answer."""
     task, capacity = padded_chunk(task_of(problem), stream.capacity)

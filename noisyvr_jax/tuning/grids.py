@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,21 @@ from noisyvr_jax.solver.goal import Target
 from noisyvr_jax.training.optimum import optimum
 
 _MARGIN = 1 + 2e-5  # Over the slopes' rounding, so that the first model is exactly zero.
+
+_L2_SPAN = 1e5  # Of a search's first `l2s`, on columns of like size.
+
+
+class FirstGrid(NamedTuple):
+    """The weights that a search starts with.
+
+    Attributes:
+        step: If the search may add weights, the ratio that neighbours should have.
+        largest: A limit on those.
+    """
+
+    weights: np.ndarray
+    step: float | None = None
+    largest: float = np.inf
 
 
 def checked(name: str, grid: Any) -> Any:
@@ -56,7 +71,7 @@ def l1_grid(task: Task, count: int, backend: str) -> Any:
     own = task.penalty.weight if task.has_l1 else 1.0
     plain = dataclasses.replace(task.separated(), penalty_box=box(None))
     if why_inexact(plain) is not None:  # At zero, the noise does not change the slopes.
-        plain = dataclasses.replace(plain, noise_box=box(None))
+        plain = plain.without_noise()
     plain, scales = _fixed((plain, np.ones(task.width) * factors(own)))
     null = optimum(_pinned(plain, scales > 0), Target(task.dtype, polish=True), None, backend)
     top = _known(hosting.exactly(_zeroing_weight, plain, null.params, scales))
@@ -71,14 +86,53 @@ def l2_grid(task: Task, count: int) -> Any:
     each to under a tenth. A thousandth of a column's variance takes 0.1% off its coefficient.
     With a hundredth, or a millionth of the total, the best value for `housing` or `sms` is cut off.
     """
-    (variances, densities), own = _known(hosting.computed(_spreads, _fixed(task))), factors(task.l2)
-    xp = namespace(variances, own)
-    variances = xp.where(own > 0, variances / xp.where(own > 0, own, 1), 0)
-    # A rare column counts by the size of its entries: few rows set it, so it needs shrinking.
-    least = xp.where(variances > 0, variances / xp.where(variances > 0, densities, 1), np.inf).min()
-    total = variances.sum()
+    variances, sizes = _column_sizes(task, factors(task.l2))
+    xp = namespace(variances)
+    total, least = variances.sum(), xp.where(sizes > 0, sizes, np.inf).min()
     ends = xp.where(total > 0, 10 * total, 1), xp.minimum(1e-7 * total, 1e-3 * least)
     return xp.geomspace(ends[0], xp.where(total > 0, ends[1], 1e-6), count)
+
+
+def l2_search(task: Task, count: int) -> FirstGrid:
+    """From an `l2` that shrinks the median column to a tenth, to one that spares every column.
+
+    No few large columns can move the median, as they do the total.
+    """
+    sizes = _known_sizes(task, 1.0)
+    top = 10 * np.median(sizes)
+    weights = np.geomspace(top, min(top / _L2_SPAN, 1e-3 * sizes.min()), count)
+    return FirstGrid(weights, _L2_SPAN ** (1 / max(count - 1, 1)))
+
+
+def l1_search(task: Task, count: int) -> FirstGrid:
+    """A path's grid, which goes on further if some columns are over ten times the size of others.
+
+    A column enters the model at a weight that is in proportion to its size. Only the n largest
+    count: they can fit n rows exactly, before any other has entered.
+    """
+    top, end = l1_grid(task, 2, "auto")
+    own = factors(task.penalty.weight) if task.has_l1 else 1.0
+    sizes = np.sqrt(np.sort(_known_sizes(task, own**2))[-task.num_samples :])
+    weights = np.geomspace(top, end * min(1, 10 * sizes[0] / sizes[-1]), count)
+    return FirstGrid(weights, (top / end) ** (1 / max(count - 1, 1)), top)
+
+
+def _known_sizes(task: Task, own: Any) -> np.ndarray:
+    """The sizes of the penalised columns that vary, or a single 1 if there are none."""
+    sizes = _column_sizes(task, own)[1]
+    return sizes[sizes > 0] if sizes.any() else np.ones(1)
+
+
+def _column_sizes(task: Task, own: Any) -> tuple[Any, Any]:
+    """Each column's variance over its `own` weight, and that over its share of non-zeros.
+
+    By the second, a rare column counts by the size of its entries: few rows set its coefficient,
+    so it needs shrinking. Both are zero in a column that is not penalised.
+    """
+    variances, densities = _known(hosting.computed(_spreads, _fixed(task)))
+    xp = namespace(variances, own)
+    variances = xp.where(own > 0, variances / xp.where(own > 0, own, 1), 0)
+    return variances, variances / xp.where(variances > 0, densities, 1)
 
 
 def _fixed(tree: Any) -> Any:

@@ -54,7 +54,7 @@ def test_gaussian_noise_scores_as_ridge_with_weights_and_groups(compilations):
     NoisyRegressorCV(l2s=[1.0], noises=[nv.Gaussian(1.0)], cv=2).fit(rows, TARGETS, weights)
     compilations.clear()
     sigmas, cv = [0.0, 0.7], GroupKFold(3)
-    search = NoisyRegressorCV(l2s=L2S, noises=[nv.Gaussian(s) for s in sigmas], cv=cv)
+    search = NoisyRegressorCV(l2s=L2S, noises=[nv.Gaussian(s) for s in sigmas], cv=cv, scoring="r2")
     search.fit(rows, TARGETS, weights, groups)
     assert not compilations
 
@@ -107,7 +107,7 @@ def test_a_fold_may_lack_a_class(y):
 def test_the_default_grid_follows_the_columns_units():
     rng = np.random.default_rng(2)
     x, noise = rng.normal(size=(20, 12)), rng.normal(size=20)
-    plain, large = (NoisyRegressorCV().fit(unit * x + 1e3, noise) for unit in (1, 100))
+    plain, large = (NoisyRegressorCV(scoring="r2").fit(unit * x + 1e3, noise) for unit in (1, 100))
     np.testing.assert_allclose(large.l2s_, 1e4 * plain.l2s_)
     np.testing.assert_allclose(large.scores_, plain.scores_, rtol=1e-3)
     constant = cross_val_score(Ridge(1e12), x, noise).mean()
@@ -116,7 +116,7 @@ def test_the_default_grid_follows_the_columns_units():
 
 def test_the_default_grid_spares_the_smallest_column():
     x = np.c_[X[:, :2] * [1e-4, 1e3], np.ones(90), np.zeros(90)]
-    search = NoisyRegressorCV(cv=3).fit(scipy.sparse.csr_array(x), X[:, 0] + X[:, 1])
+    search = NoisyRegressorCV(cv=3, scoring="r2").fit(scipy.sparse.csr_array(x), X[:, 0] + X[:, 1])
     assert search.best_score_ > 0.999
 
 
@@ -158,7 +158,7 @@ def test_a_scorer_gets_its_own_metadata_or_else_the_weights_of_fit(routing):
 
     named = make_scorer(r2_score).set_score_request(sample_weight="importance")
     expected = scores(named, sample_weight=WEIGHTS, importance=WEIGHTS)
-    for scoring in (None, "r2", make_scorer(r2_score)):
+    for scoring in ("r2", make_scorer(r2_score)):
         np.testing.assert_array_equal(scores(scoring, sample_weight=WEIGHTS), expected)
     assert not np.allclose(scores(named, sample_weight=WEIGHTS), expected)
     with pytest.raises(TypeError, match="importnace"):

@@ -14,6 +14,7 @@ from scikit_models import logistic_regression
 from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import ElasticNet, Lasso, Ridge, SGDRegressor
 from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV
@@ -67,6 +68,7 @@ def failures_by_chance(estimator):
         NoisyClassifier(loss="squared_hinge"),
         NoisyClassifier(bounds=(-5, 5)),
         NoisyRegressor(loss="poisson"),
+        NoisyRegressor(loss=nv.Huber()),
         NoisyRegressorCV(loss=nv.Huber(1), l2s=[1e-2], l1s=[1e-2, 1e-3], bounds=(-99, 99), cv=2),
     ],
     expected_failed_checks=failures_by_chance,
@@ -286,6 +288,38 @@ def test_a_warm_run_starts_its_steps_anew_after_a_change(change):
     fresh = clone(model)
     fresh.coef_, fresh.intercept_, fresh.classes_ = model.coef_, model.intercept_, model.classes_
     assert_same_model(model.fit(rows, y), fresh.fit(rows, y), atol=0)
+
+
+def test_select_from_model_keeps_what_the_lasso_keeps():
+    y = X @ [10, 1, 0.5, 0, 0]
+    models = Lasso(0.05), NoisyRegressor(l1=0.05, l2=0), NoisyRegressorCV(l2s=[0], l1s=[0.05])
+    for model in models:
+        assert SelectFromModel(model).fit(X, y).get_support().tolist() == [1, 1, 1, 0, 0]
+    assert SelectFromModel(NoisyRegressor()).fit(X, y).get_support().sum() == 1
+    model = NoisyClassifier(l1=0.02).fit(X, y > 0)
+    np.testing.assert_array_equal(
+        SelectFromModel(model, prefit=True).get_support(), model.coef_[0] != 0
+    )
+
+
+def test_softmax_on_two_classes_has_one_row_of_coefficients():
+    """Each output takes half of it, so that the penalty is half of the logistic loss's."""
+    offset = np.c_[X[:, 3], X[:, 4]]
+    model = NoisyClassifier(loss="softmax", l2=0.1, warm_start=True).fit(X, LABELS, offset=offset)
+    logistic = NoisyClassifier(l2=0.05).fit(X, LABELS, offset=X[:, 4] - X[:, 3])
+    assert_same_model(model, logistic)
+    assert model.intercept_.shape == (1,)
+    expected = logistic.predict_proba(X, X[:, 4] - X[:, 3])
+    np.testing.assert_allclose(model.predict_proba(X, offset), expected, atol=1e-3)
+    assert model.fit(X, LABELS, offset=offset).n_iter_ == 1
+    search = NoisyClassifierCV(loss="softmax", l2s=[0.1], cv=2).fit(X, LABELS)
+    assert_same_model(search, NoisyClassifier(l2=0.05).fit(X, LABELS))
+
+
+def test_too_many_classes_are_named_before_memory_runs_out():
+    labels = np.arange(400_000) // 2
+    with pytest.raises(ValueError, match=r"200,000 classes.* GiB"):
+        NoisyClassifier().fit(np.ones((len(labels), 1)), labels)
 
 
 def test_a_column_of_targets_keeps_its_axis():

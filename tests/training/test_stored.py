@@ -94,6 +94,7 @@ def test_a_pickled_search_predicts_and_fits_again(name):
     (model, predictions), X, y = unpickled("searches", 2)[name], stored_runs.X, stored_runs.Y
     np.testing.assert_allclose(model.predict(X), predictions, rtol=1e-12)
     chosen, scores = (model.l2_, model.noise_), model.scores_
+    model.scoring = model.scoring or "r2"  # The stored scores are by that.
     np.testing.assert_allclose(model.fit(X, y).scores_, scores, rtol=1e-2)  # Softmax is sampled.
     assert (model.l2_, model.noise_) == chosen
 
@@ -118,6 +119,7 @@ def test_an_estimator_of_format_3_predicts_and_fits_again(name):
     (model, predictions), X, y = unpickled("estimators", 3)[name], stored_runs.X, stored_runs.Y
     offset = {"offset": np.zeros(12)} if name == "tweedie" else {}
     np.testing.assert_allclose(model.predict(X, **offset), predictions, rtol=1e-12)
+    np.testing.assert_allclose(model.predict(X), predictions, rtol=1e-12)
     coef, offset = model.coef_, dict.fromkeys(offset, stored_runs.BY_COLUMN["offset"])
     model.fit(X, y > 0 if name in ("columns", "auc") else y, **offset)
     np.testing.assert_allclose(model.coef_, coef, rtol=1e-2, atol=1e-3)
