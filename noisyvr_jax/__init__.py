@@ -1,6 +1,6 @@
 """Variance-reduced optax optimizers for linear models on randomly perturbed data."""
 
-from noisyvr_jax import _migrations
+from noisyvr_jax import _migrations, _startup  # noqa: F401  # Before all that imports JAX.
 from noisyvr_jax.datasets.svmlight import load_svmlight
 from noisyvr_jax.optimizers.averaging import average_iterates, averaged_params
 from noisyvr_jax.optimizers.lazy import apply_lazy_updates, lazy

@@ -12,24 +12,28 @@ from typing import Any
 
 import jax
 
+from noisyvr_jax import _startup
 from noisyvr_jax._checks import InputError
 from noisyvr_jax._cli import cache, data, epochs, flags, model, outputs
 from noisyvr_jax.datasets.svmlight import SvmlightData
 from noisyvr_jax.exact.certificate import why_uncertified
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.methods.registry import METHODS
+from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.training.arguments import check_classes_fit
+from noisyvr_jax.tuning import delta
 
-_FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, 130
+_FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, _startup.INTERRUPTED
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs the command, and returns its exit status."""
     try:
+        _startup.finish()
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning  # type: ignore[assignment]
-            warnings.filterwarnings("always", cache.FAULT)
             outputs.check(args := flags.parse(argv))
             return _run(args) if args.load is None else _run_saved(args)
     except KeyboardInterrupt:
@@ -76,13 +80,16 @@ def _run(args: argparse.Namespace) -> int:
     problem_of = functools.partial(
         Problem,
         y=y,
-        loss=args.loss,
+        loss=args.loss or data.loss_for(y),
         noise=args.noise,
         l2=args.l2,
         penalty=L1(args.l1) if args.l1 else None,
         intercept=args.intercept,
     )
     problem = problem_of(X)
+    check_classes_fit(task_of(problem))
+    if delta.is_wanted(args.loss):
+        problem = problem.replace(loss=Huber(delta.of_problem(problem)))
     to_predict = sets.get("test", sets["train"]).X
     blank = model.of(problem, problem.init_params(), zero_based)
     if "test" in sets and not data.can_score(
@@ -92,26 +99,27 @@ def _run(args: argparse.Namespace) -> int:
     if args.tol is not None and (reason := why_uncertified(task_of(problem))):
         reason = reason if args.l2 else "it needs --l2 above 0"
         raise ValueError(f"--tol needs a certificate, and this problem has none: {reason}")
-    data.note_missing_intercept(problem, y)
 
     exact = why_inexact(task_of(problem)) is None
     quantity = "objective" if exact else "sampled objective"
     print(f"{args.file or 'Synthetic click log'}: {len(y):,} rows, {X.shape[1]:,} columns")
-    print(f"{args.loss} loss, noise={args.noise}, l2={args.l2:g}, l1={args.l1:g}\n")
+    print(f"{problem.loss} loss, noise={args.noise}, l2={args.l2:g}, l1={args.l1:g}\n")
 
     def problem_in_force(X: Any) -> Problem:
         if jax.dtypes.canonicalize_dtype(float) == task_of(problem).dtype:
             return problem
         _tell("note", "float32 has too few digits for this data; starting again in float64")
-        return problem_of(X)
+        return problem_of(X, loss=problem.loss)
 
     runs, interrupted = _train(problem_in_force, X, args, quantity)
     if not runs:
         return _INTERRUPTED
     histories = {title: run.objectives for title, run in runs.items()}
+    for run in runs.values():
+        run.finish()
     models = [model.of(problem, run.params, zero_based) for run in runs.values()]
     if args.save:
-        outputs.save_model(args.save, models[0], problem, *histories.values())
+        outputs.save_model(args.save, models[0], problem, *(x.objectives for x in runs.values()))
     if args.predictions:
         outputs.save_predictions(args.predictions, models[0], to_predict)
     if args.plot:
@@ -184,7 +192,7 @@ def _tell(kind: str, message: object) -> None:
 
 
 def _show_warning(message: Warning | str, *ignored: Any) -> None:
-    _tell("note", cache.repair(str(message)) or message)
+    _tell("note", message)
 
 
 if __name__ == "__main__":

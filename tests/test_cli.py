@@ -60,7 +60,8 @@ def saved():
 
 
 def fitted(epochs, seed=0):
-    problem = nv.Problem(*nv.load_svmlight("train.svm"), noise=nv.Dropout(0.3), l2=1e-4)
+    settings = {"noise": nv.Dropout(0.3), "l2": 1e-4, "intercept": True}
+    problem = nv.Problem(*nv.load_svmlight("train.svm"), **settings)
     return problem, nv.fit(problem, key=jax.random.key(seed), epochs=epochs).params
 
 
@@ -73,10 +74,11 @@ def test_prints_and_saves_what_fit_gives(run, folder):
     np.testing.assert_allclose(model["objective"], objectives(out), rtol=1e-6)
     assert objectives(out)[5] == pytest.approx(float(problem.objective(params)), abs=1e-5)
     assert "sampled" not in out
-    assert printed(out, "train accuracy") == np.mean((X @ model["coef"] > 0) == (LABELS == 7))
+    scores = X @ model["coef"] + model["intercept"]
+    assert printed(out, "train accuracy") == np.mean((scores > 0) == (LABELS == 7))
     assert {k: v.tolist() for k, v in model.items() if k not in ("coef", "objective")} == {
         "format_version": 1,
-        "intercept": 0.0,
+        "intercept": pytest.approx(float(params.intercept), abs=1e-4),
         "classes": [2.0, 7.0],
         "zero_based": False,
         "loss": "logistic",
@@ -97,7 +99,7 @@ def test_the_test_file_has_the_training_files_columns(run, zero_based, width):
     write("train.svm", X, LABELS, zero_based)
     write("test.svm", rows, np.full(len(rows), 7), zero_based)
     status, out, err = run("train.svm --test test.svm --epochs 3 --save model.npz")
-    expected = np.mean(rows[:, :6] @ saved()["coef"][:width] > 0)
+    expected = np.mean(rows[:, :6] @ saved()["coef"][:width] + saved()["intercept"] > 0)
     assert status == 0
     assert printed(out, "test accuracy") == pytest.approx(expected, abs=1e-4)
     assert ("ignoring entries beyond the training file's 6 columns" in err) == (width > 6)
@@ -266,7 +268,8 @@ def test_a_diverged_run_fails_and_saves_nothing(run):
         ("train.svm --test zero.svm", 1, "--zero-based"),
         ("zero.svm --no-zero-based", 1, "--zero-based"),
         ("train.svm --test three.svm", 1, "label 1"),
-        ("three.svm", 1, "--loss softmax"),
+        ("three.svm --loss logistic", 1, "--loss softmax"),
+        ("prices.svm", 1, "--loss squared"),
         ("train.svm --noise poisson", 1, "negative"),
         ("train.svm --tol 1e-3 --l2 0", 1, "--l2 above 0"),
         ("train.svm --tol 1e-3 --loss auc", 1, "certificate"),
@@ -285,6 +288,7 @@ def test_a_mistake_gives_one_line_before_training(run, command, status, message)
     Path("huge.svm").write_text("1 900000000:1\n")
     Path("zero.svm").write_text("2 0:1\n7 1:1\n")
     Path("three.svm").write_text("1 1:1\n2 1:2\n3 2:1\n")
+    write("prices.svm", X, (1000 * TARGETS).round())
     Path("link.npz").symlink_to("train.svm")
     actual, out, err = run(command)
     assert (actual, objectives(out)) == (status, [])
@@ -307,6 +311,11 @@ def test_a_missing_extra_is_found_before_training(run, monkeypatch):
         ("--noise gaussian --noise-level 2", nv.Gaussian(2.0)),
         ("--noise poisson", nv.Poisson(0.3)),
         ("--noise none", None),
+        ("--loss softmax", nv.Dropout(0.3)),
+        *((f"--loss {x}", None) for x in ("squared", "huber", "poisson", "gamma", "tweedie")),
+        ("--loss squared --noise dropout", nv.Dropout(0.3)),
+        ("--loss squared --noise-level 0.1", nv.Dropout(0.1)),
+        ("--loss poisson --dropout 0.1", nv.Dropout(0.1)),
     ],
 )
 def test_noise_flags(command, noise):
@@ -326,14 +335,10 @@ def test_with_no_file_it_compares_four_methods(run):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
-def test_a_real_interrupt():
+def test_a_real_interrupt(ctrl_c):
     command = "-m noisyvr_jax train.svm --epochs 1000000 --save model.npz"
     with subprocess.Popen(
-        [sys.executable, *command.split()],
-        stdout=subprocess.PIPE,
-        text=True,
-        # A shell starts its background jobs with the signal ignored.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        [sys.executable, *command.split()], stdout=subprocess.PIPE, text=True
     ) as process:
         try:
             next(line for line in process.stdout if line.startswith("3 "))
@@ -385,7 +390,7 @@ main(["train.svm", "--save", "model.npz"])
 
 
 @pytest.mark.medium
-def test_a_truncated_entry_of_the_cache_is_repaired(folder, monkeypatch):
+def test_a_truncated_entry_of_the_cache_only_costs_a_note(folder, monkeypatch):
     def notes():
         command = [sys.executable, "-m", "noisyvr_jax", "train.svm", "--method=sgd", "--epochs=1"]
         return subprocess.run(command, check=True, capture_output=True, text=True).stderr
@@ -393,11 +398,10 @@ def test_a_truncated_entry_of_the_cache_is_repaired(folder, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
     for name in ("JAX_COMPILATION_CACHE_DIR", "JAX_ENABLE_COMPILATION_CACHE"):
         monkeypatch.delenv(name, raising=False)
-    assert "cached" not in notes()
+    assert "cache" not in notes()
     entry = max((folder / "noisyvr_jax").iterdir(), key=lambda x: x.stat().st_size)
     entry.write_bytes(entry.read_bytes()[:100])
-    assert re.search(f"^note: .* in {re.escape(str(entry.parent))} ", notes(), re.MULTILINE)
-    assert entry.stat().st_size > 100
+    assert re.search("^note: .*cache", notes(), re.MULTILINE)
 
 
 @pytest.mark.parametrize(
@@ -421,7 +425,8 @@ def test_huber_takes_its_delta(run):
     write("real.svm", X, TARGETS)
     assert run("real.svm --loss huber --delta 0.2 --noise none --l2 0.01 --save model.npz")[0] == 0
     with np.load("model.npz") as model:
-        slopes = X.T @ np.clip(X @ model["coef"] - TARGETS, -0.2, 0.2) / len(X)
+        residuals = X @ model["coef"] + model["intercept"] - TARGETS
+        slopes = X.T @ np.clip(residuals, -0.2, 0.2) / len(X)
         np.testing.assert_allclose(slopes, -0.01 * model["coef"], atol=1e-4)
 
 

@@ -86,7 +86,7 @@ def test_labels_are_written_as_they_were_read(run):
 
 def test_a_file_is_read_with_the_models_columns_and_index_base(run):
     write("train.svm", X, LABELS, zero_based=True)
-    run("train.svm --loss squared --noise none --save model.npz")
+    run("train.svm --loss squared --no-intercept --save model.npz")
     Path("new.svm").write_text("0 1:2 99:5\n0\n")
     status, _, err = run("new.svm --load model.npz --predictions out.txt")
     assert status == 0 and "beyond the model's 6 columns (1)" in err
@@ -164,25 +164,6 @@ def test_bad_commands_lose_nothing(run, trained, folder, command, status, cause)
     code, out, err = run(command)
     assert (code, out, err.count("\n")) == (status, "", 1) and cause in err
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
-
-
-@pytest.mark.parametrize(
-    ("flags", "y", "notes"),
-    [
-        ("squared", TARGETS + 1000, True),
-        ("huber", TARGETS - 1000, True),
-        ("poisson", 100 * AMOUNTS, True),
-        ("squared --intercept", TARGETS + 1000, False),
-        ("squared", 1000 * TARGETS, False),
-        ("squared", 0 * TARGETS, False),
-        ("gamma", AMOUNTS, False),
-        ("logistic", LABELS + 1000, False),
-    ],
-)
-def test_targets_far_from_zero_without_an_intercept_get_a_note(run, flags, y, notes):
-    write("train.svm", X, y)
-    status, _, err = run(f"train.svm --noise none --loss {flags}")
-    assert status == 0 and ("pass --intercept" in err) == notes
 
 
 if __name__ == "__main__":  # Run in the folder of a release, it stores the models of that one.

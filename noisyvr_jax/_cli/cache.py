@@ -1,15 +1,10 @@
 """The folder in which the command keeps compiled code between runs."""
 
 import contextlib
-import glob
 import os
-import re
 from pathlib import Path
 
 import jax
-
-FAULT = r"Error (reading|writing) persistent compilation cache entry for '(.+?)': (.*)"
-"""JAX's warning, which names neither the folder nor the file."""
 
 
 def turn_on() -> None:
@@ -21,22 +16,3 @@ def turn_on() -> None:
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
                 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-
-
-def repair(warning: str) -> str | None:
-    """Acts on a `FAULT`, and returns a note for the user; None for any other warning.
-
-    JAX never writes over an entry, so one that was cut short would stay. Once the program's
-    entries are gone, it writes the one that it is about to compile.
-    """
-    if (match := re.match(FAULT, warning)) is None:
-        return None
-    action, program, cause = match.groups()
-    folder = Path(jax.config.values["jax_compilation_cache_dir"])
-    note = f"error {action} the cached code of {program} in {folder} ({cause})"
-    try:
-        for entry in folder.glob(f"{glob.escape(program)}-*"):
-            entry.unlink(missing_ok=True)
-    except OSError as error:
-        return f"{note}; cannot remove {error.filename}: {error.strerror}"
-    return f"{note}; it is removed, and the run goes on"

@@ -11,9 +11,9 @@ from noisyvr_jax._cli.model import TrainedModel
 from noisyvr_jax.datasets._parse import MAX_FEATURES
 from noisyvr_jax.datasets.svmlight import SvmlightData, read_svmlight
 from noisyvr_jax.datasets.synthetic import make_click_log
-from noisyvr_jax.problems.problem import Problem, task_of
 
 _DEMO_ROWS, _DEMO_TEST_ROWS, _DEMO_COLUMNS = 2_000, 5_000, 2_000
+_FEW = 10  # Classes, or rows to a class. House prices have 5 rows to a label.
 
 
 def load(args: argparse.Namespace) -> dict[str, SvmlightData]:
@@ -69,20 +69,16 @@ def _check_labels(model: TrainedModel, y: np.ndarray, name: str, source: str) ->
     warnings.warn(f"{message}; such rows count as errors", stacklevel=1)
 
 
-def note_missing_intercept(problem: Problem, y: Any) -> None:
-    """Real targets are far from zero if an intercept alone would halve their loss."""
-    loss, mean = task_of(problem).loss, y.mean()
-    if problem.intercept or loss.labels != "real" or (loss.log_link is not None and not mean):
-        return
-    best = np.full_like(y, mean if loss.log_link is None else np.log(mean))
-    with np.errstate(all="ignore"):
-        is_far = 2 * np.mean(loss.value(best, y)) < np.mean(loss.value(0 * best, y))
-    if is_far:
-        warnings.warn(
-            f"the targets' mean is {mean:,.6g}, and without an intercept the model is drawn "
-            f"towards {int(loss.log_link is not None)}; pass --intercept",
-            stacklevel=1,
+def loss_for(y: np.ndarray) -> str:
+    """The loss where none is named. Amounts taken for classes would give a useless model."""
+    labels = np.unique(y)
+    are_numbered = not np.any(labels % 1) and np.ptp(labels) < 2 * len(labels)
+    if len(labels) > max(_FEW, len(y) / _FEW) and not are_numbered:
+        raise ValueError(
+            f"the file has {len(labels):,} different labels in {len(y):,} rows, so they look like "
+            "real targets. Pass --loss squared for those, or --loss softmax if they are classes."
         )
+    return "softmax" if len(labels) > 2 else "logistic"
 
 
 def score(model: TrainedModel, data: SvmlightData) -> tuple[str, float]:

@@ -17,6 +17,7 @@ from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.precision import with_enough_digits
 from noisyvr_jax.training.pruning import with_exact_zeros
 from noisyvr_jax.training.report import Advice, Outcome, shortfall
+from noisyvr_jax.tuning import intercepts
 
 # A certificate can cost several epochs, so the next waits until the run is this much longer.
 _CHECK_GROWTH = 1.25
@@ -52,9 +53,16 @@ class Watch:
         self.params = jax.device_get(outcome.result.params)
         self.shortfall = shortfall(outcome, _ADVICE)
 
+    def finish(self) -> None:
+        """Makes `params` the model to predict with. Its objective may be a little higher."""
+        if intercepts.is_wanted(self._problem):
+            self.params = intercepts.for_clean_rows(self._problem, self.params)
+            self.objectives = [*self.objectives[:-1], float(self._problem.objective(self.params))]
+            self._show("final", self.objectives[-1])
+
     def _attempt(self, problem: Problem) -> Outcome:
         args, key = self._args, key_from(self._args.seed)
-        self.objectives, next_check = [], 1
+        self._problem, self.objectives, next_check = problem, [], 1
         exact = why_inexact(task_of(problem)) is None
         sampling_key = None if exact else jax.random.fold_in(key, 1)
 

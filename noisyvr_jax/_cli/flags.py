@@ -8,12 +8,12 @@ from typing import Any, NoReturn
 
 from noisyvr_jax._cli.model import FAMILIES
 from noisyvr_jax.methods.registry import AUTO, names
-from noisyvr_jax.problems.losses import LOSSES
+from noisyvr_jax.problems.losses import LOSSES, get_loss
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 
 _NOISES: dict[str, Any] = {"dropout": Dropout, "gaussian": Gaussian, "poisson": Poisson}
 _DEFAULT_LEVEL = 0.3
-_DEFAULT_SETTINGS = {"power": 1.5, "delta": 1.0}
+_DEFAULT_SETTINGS = {"power": 1.5, "delta": None}
 _WITH_LOAD = ("file", "load", "test", "zero_based", "predictions")
 _COMPARED = ("sgd", "ssag", "ssaga", AUTO)
 
@@ -28,11 +28,17 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The flags, with `loss` and `noise` as `Problem` takes them, and `methods` as names."""
+    """The flags, with `loss` and `noise` as `Problem` takes them, and `methods` as names.
+
+    Where the labels are to decide the loss, it is None.
+    """
     args = (parser := _make_parser()).parse_args(argv)
     if args.load is not None:
         _check_load(parser, argv, args)
-    args.loss, args.noise = _make_loss(args), _make_noise(args)
+    args.loss = _make_loss(args)
+    args.noise = _make_noise(args)
+    if args.intercept is None:
+        args.intercept = args.method != "smiso"  # That one regularises every parameter.
     args.methods = (args.method or AUTO,) if args.method or args.file else _COMPARED
     if args.file is None:
         for name in ("test", "n_features", "zero_based"):
@@ -81,10 +87,17 @@ def _make_parser() -> _Parser:
     )
 
     add = parser.add_argument_group("problem").add_argument
-    add("--loss", choices=(*LOSSES, *FAMILIES), default="logistic", help="(default: logistic)")
+    add(
+        "--loss", choices=(*LOSSES, *FAMILIES), help="(default: logistic, or softmax for 3+ labels)"
+    )
     add("--power", type=size, metavar="X", help="the tweedie loss's, from 1 to 2 (default: 1.5)")
-    add("--delta", type=size, metavar="X", help="the huber loss's, in units of y (default: 1)")
-    add("--noise", choices=("none", *_NOISES), default="dropout", help="(default: dropout)")
+    add(
+        "--delta",
+        type=size,
+        metavar="X",
+        help="the huber loss's, in units of y (default: from the residuals)",
+    )
+    add("--noise", choices=("none", *_NOISES), help="(default: dropout, or none for real targets)")
     add(
         "--noise-level",
         type=size,
@@ -94,7 +107,11 @@ def _make_parser() -> _Parser:
     add("--dropout", type=size, metavar="P", help="short for --noise dropout --noise-level P")
     add("--l2", type=size, default=1e-4, metavar="X", help="the ridge weight (default: 1e-4)")
     add("--l1", type=size, default=0.0, metavar="X", help="the lasso weight (default: 0)")
-    add("--intercept", action="store_true", help="fit an intercept")
+    add(
+        "--intercept",
+        action=argparse.BooleanOptionalAction,
+        help="whether to fit an intercept (default: yes, but under smiso)",
+    )
 
     add = parser.add_argument_group("training").add_argument
     add("--method", choices=names(), help="(default: auto)")
@@ -150,14 +167,16 @@ def _make_loss(args: argparse.Namespace) -> Any:
 def _make_noise(args: argparse.Namespace) -> Any:
     flag, level = "--noise-level", args.noise_level
     if args.dropout is not None:
-        if args.noise != "dropout" or level is not None:
+        if args.noise not in (None, "dropout") or level is not None:
             raise UsageError("--dropout goes with neither --noise-level nor another --noise")
         flag, level = "--dropout", args.dropout
-    if args.noise == "none":
+    has_real_targets = args.loss is not None and get_loss(args.loss).labels == "real"
+    name = args.noise or ("none" if has_real_targets and level is None else "dropout")
+    if name == "none":
         if level is not None:
             raise UsageError("--noise none has no --noise-level")
         return None
     try:
-        return _NOISES[args.noise](_DEFAULT_LEVEL if level is None else level)
+        return _NOISES[name](_DEFAULT_LEVEL if level is None else level)
     except ValueError as error:
         raise UsageError(f"argument {flag}: {error}") from None
