@@ -20,7 +20,7 @@ class Search:
     """
 
     def __init__(self, l2s: FirstGrid, l1s: FirstGrid) -> None:
-        self._grids, self._added = (l2s, l1s), 0
+        self._grids = l2s, l1s
         self._slot: tuple[int, int] | None = None  # The axis and the place of the weight to add.
         self.weights = [l2s.weights, l1s.weights]
         self.wanted: list[np.ndarray] | None = self.weights
@@ -32,10 +32,11 @@ class Search:
             axis, place = self._slot
             self.weights[axis] = np.insert(self.weights[axis], place, self.wanted[axis])
             scores = np.insert(self.scores, [place], scores, axis=axis + 1)
-            self._added += 1
         self.scores: np.ndarray = scores
         self.wanted = None
-        for axis in (0, 1) if self._added < _MOST_ADDED else ():
+        if sum(map(len, self.weights)) - sum(len(x.weights) for x in self._grids) >= _MOST_ADDED:
+            return
+        for axis in (0, 1):
             if (weight := self._next_weight(axis)) is not None:
                 self._slot = axis, int(np.sum(self.weights[axis] > weight))
                 self.wanted = [*self.weights]
