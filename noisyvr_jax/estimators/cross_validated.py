@@ -227,11 +227,12 @@ class _Search(LinearModel):
             )
         model, keywords = self._model(loss=problem.loss), metadata.of_rows(rows, len(data.y))
         model._held_out_offset = None if data.offset is None else data.offset[rows]
+        task = held_out.loss_task(problem, y, weights) if scorer is None else None
 
         def score(params: Params) -> float:
             model._keep(params, data)
-            if scorer is None:
-                return -held_out.mean_loss(problem, model._scores(X, None), y, weights)
+            if task is not None:
+                return -held_out.mean_loss(task, model._scores(X, None), y)
             return scorer(model, X, y if data.classes is None else data.classes[y], **keywords)
 
         return [np.nan if x.result.diverged else score(x.result.params) for x in fits]

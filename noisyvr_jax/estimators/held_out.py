@@ -17,6 +17,7 @@ from noisyvr_jax.problems.augmentation import Views, draw_features
 from noisyvr_jax.problems.constant import constant_loss
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.task import Task
 from noisyvr_jax.training.precision import can_widen
 
 _BATCH = 128  # Rows a call of a user's noise, which bounds the memory of a network's activations.
@@ -51,16 +52,20 @@ def rows_to_score(X: Any, has_views: bool, noise: Any, key: Array) -> Any:
     return np.concatenate([np.asarray(draw(task.rows, ids, seeds[ids])) for ids in batches])
 
 
-def mean_loss(problem: Problem, scores: np.ndarray, y: np.ndarray, weights: np.ndarray) -> float:
-    """The problem's loss at other rows' scores, in float64. `y` holds the classes' numbers."""
+def loss_task(problem: Problem, y: np.ndarray, weights: np.ndarray) -> Task:
+    """The problem's loss on other targets, with no features. `y` holds the classes' numbers."""
     kept = {"loss": problem.loss, "classes": problem.classes}
-    rows = task_of(Problem(np.zeros((len(y), 1)), y, sample_weight=weights, **kept))
+    return task_of(Problem(np.zeros((len(y), 1)), y, sample_weight=weights, **kept))
+
+
+def mean_loss(rows: Task, scores: np.ndarray, y: np.ndarray) -> float:
+    """That of a `loss_task` at these scores, in float64. `y` has the targets' own digits."""
     if rows.loss.flat_tails:  # One row with a huge entry must not outweigh all the others.
         relative = scores - scores.max(axis=1, keepdims=True) if rows.output_shape else scores
         scores = relative.clip(-_SUREST, _SUREST)
     with hosting.on_host(rows) as task:  # A model without coefficients scores by its offsets.
         offsets: Any = scores.reshape(len(y), *task.output_shape).astype(float)
-        targets: Any = task.targets if problem.classes else y.astype(float)
+        targets: Any = y.astype(float) if task.loss.labels == "real" else task.targets
         return float(
             constant_loss(dataclasses.replace(task, offsets=offsets, targets=targets), None)
         )
