@@ -1,6 +1,7 @@
 """The optional C++ extension: loops over entries, with vector instructions and threads.
 
-The kernels give the results of the JAX code in `exact/`, and are tested against it.
+The kernels give the results of the JAX code in `exact/` and `epochs/scan.py`, and are tested
+against it.
 """
 
 import hashlib

@@ -14,7 +14,8 @@ template <int power, class V, class T> V entries(const T *x, int64_t count = kLa
   T padded[kLanes<V>] = {};
   if (count < kLanes<V>) std::copy_n(x, count, padded), x = padded;
   V v = load<V>(x);
-  return power == -1 ? (v < 0 ? -v : v) : power == 2 ? v * v : v;
+  if (power == 0) return v != 0 ? splat<V>(1) : V{};
+  return power == -1 ? magnitude(v) : power == 2 ? v * v : v;
 }
 
 // X·v.
@@ -86,6 +87,37 @@ void dense_column_sums(const Rows<T> &rows, const double *a, int64_t outputs, do
               totals[(output + k) * width + j + e] += found[k][e];
         }
       }
+    }
+  });
+}
+
+// For each column, Σ_i weights_i·(x − centre)^power, for the powers 2 and then 4.
+template <class T>
+void centred_moments(const Rows<T> &rows, const double *centre, const double *weights,
+                     double *out) {
+  const int64_t width = rows.width;
+  rows.reduce(1, out, 2 * width, [=](int64_t first, int64_t stop, int, double *sums) {
+    for (int64_t i = first; i < stop; i++) {
+      const T *x = rows[i].x;
+#pragma omp simd
+      for (int64_t j = 0; j < width; j++) {
+        double square = raised<2>(x[j] - centre[j]), term = weights[i] * square;
+        sums[j] += term, sums[width + j] += term * square;
+      }
+    }
+  });
+}
+
+// For each row, Σ_j scales_j·(x − centre)².
+template <class T>
+void centred_squares(const Rows<T> &rows, const double *centre, const double *scales, double *out) {
+  rows.map(1, [=, width = rows.width](int64_t first, int64_t stop) {
+    for (int64_t i = first; i < stop; i++) {
+      const T *x = rows[i].x;
+      double total = 0;
+#pragma omp simd reduction(+ : total)
+      for (int64_t j = 0; j < width; j++) total += scales[j] * raised<2>(x[j] - centre[j]);
+      out[i] = total;
     }
   });
 }

@@ -21,9 +21,7 @@ struct Logistic {
 
   // s·φ(z/s) with s² = 1 + π·variance/8, which is about the expectation under normal noise.
   Terms smoothed(Doubles z, Doubles variance, Doubles label) const {
-    Doubles s = 1 + kPi / 8 * variance;
-    for (int k = 0; k < kLanes<Doubles>; k++) s[k] = std::sqrt(s[k]);
-    Doubles shrink = 1 / s;
+    Doubles s = root(1 + kPi / 8 * variance), shrink = 1 / s;
     Terms at = (*this)(z * shrink, label);
     return {s * at.value, at.slope, at.curvature * shrink,
             (at.value - at.slope * z * shrink) * shrink * (kPi / 16)};

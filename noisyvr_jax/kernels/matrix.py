@@ -9,7 +9,9 @@ from noisyvr_jax import kernels
 
 _BLOCK_ENTRIES = 2**17  # A dense block of so many stays in the cache.
 _FEW_VECTORS = 32  # With more, BLAS repays its copy of dense rows.
-_MOST_WIDENED = 2**26  # Up to so many narrow values are widened once, and not at each product.
+
+MOST_WIDENED = 2**26
+"""Up to so many narrow values are widened once, and not at each product."""
 
 SMALL_ORDER = 512
 """Up to this order, the kernels form and factor a square matrix. BLAS would be faster, but its
@@ -29,7 +31,7 @@ class KernelMatrix:
     def __init__(
         self, team: Any, shape: Any, values: np.ndarray, indptr: Any = None, columns: Any = None
     ) -> None:
-        if values.itemsize < 4 and values.size <= _MOST_WIDENED:
+        if values.itemsize < 4 and values.size <= MOST_WIDENED:
             values = values.astype(np.float32)
         self.team, self.shape, self.values = team, shape, values
         self.indptr, self.columns, self.is_dense = indptr, columns, indptr is None
@@ -108,6 +110,11 @@ class KernelMatrix:
         parts = np.array_split(self.values, -(-count // _FEW_VECTORS))
         return np.hstack([self.times(part.T) for part in parts])
 
+    def perturbed(self, noise: dict[str, Any], seeds: np.ndarray) -> "KernelMatrix":
+        """The rows under a noise, from `noise_arguments`, with a seed for each row."""
+        self.native.perturb(noise, seeds, entries := np.empty(self.num_entries, self.values.dtype))
+        return self.with_entries(entries)
+
     def with_entries(self, entries: np.ndarray) -> "KernelMatrix":
         """Rows of the same pattern, with other values."""
         values = entries.reshape(self.shape) if self.is_dense else entries
@@ -135,6 +142,10 @@ class KernelMatrix:
     def _blocks(self, power: int, quick: Any) -> Iterator[tuple[slice, np.ndarray]]:
         dtype = np.float32 if quick and self.values.itemsize <= 4 else np.float64
         is_ready = power == 1 and self.values.dtype == dtype
-        raised: Any = {1: np.asarray, 2: np.square, -1: np.abs}[power]
+        raised: Any = {0: _is_entry, 1: np.asarray, 2: np.square, -1: np.abs}[power]
         for rows in [slice(None)] if is_ready else self._spans():
             yield rows, raised(self.values[rows], dtype=dtype)
+
+
+def _is_entry(values: np.ndarray, dtype: Any) -> np.ndarray:
+    return (values != 0).astype(dtype)

@@ -1,72 +1,11 @@
 // Checks NumPy's arrays, and hands them to the kernels without the GIL. The caller makes the
 // outputs.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/string.h>
-
+#include "bind_epochs.h"
 #include "dense.h"
 #include "quadrature.h"
 #include "tilting.h"
 
-namespace nb = nanobind;
-using namespace nb::literals;
-
 namespace NOISYVR_WIDTH {
-
-template <class T> using In = nb::ndarray<const T, nb::c_contig, nb::device::cpu>;
-template <class T> using Out = nb::ndarray<T, nb::c_contig, nb::device::cpu>;
-template <class T> using Narrowest = std::conditional_t<sizeof(T) == 4, Floats, Doubles>;
-template <class T> using Maybe = std::optional<T>;
-
-void require(bool holds, const char *message) {
-  if (!holds) throw std::invalid_argument(message);
-}
-
-template <class Array> auto *sized(const Array &array, int64_t size) {
-  require(int64_t(array.size()) == size, "An array has the wrong size for these rows.");
-  return array.data();
-}
-
-template <class Array> auto *sized(const Maybe<Array> &array, int64_t size) {
-  return array ? sized(*array, size) : nullptr;
-}
-
-// `Rows` that keep their arrays alive.
-template <class T> struct HeldRows : Rows<T> {
-  In<T> held_values;
-  Maybe<In<int32_t>> held_starts, held_columns;
-  std::vector<T> repeated;
-
-  HeldRows(Team &team, int64_t count, int64_t width, In<T> values, Maybe<In<int32_t>> starts,
-           Maybe<In<int32_t>> columns)
-      : Rows<T>{count,   width,         width, sized(starts, count + 1),
-                nullptr, values.data(), false, &team},
-        held_values(values),
-        held_starts(starts),
-        held_columns(columns) {
-    require(count >= 0 && width > 0 && bool(starts) == bool(columns), "The rows are malformed.");
-    if (!starts) {
-      sized(values, count * width);
-      return;
-    }
-    const int32_t *start = this->starts, *column = this->columns = columns->data();
-    int64_t shortest = 0, longest = 0, entries = start[count];
-    for (int64_t i = 0; i < count; i++) {
-      int64_t length = int64_t(start[i + 1]) - start[i];
-      shortest = std::min(shortest, length), longest = std::max(longest, length);
-    }
-    require(start[0] == 0 && shortest == 0 && entries <= int64_t(columns->size()),
-            "The rows are not valid CSR.");
-    uint32_t largest = 0;
-    for (int64_t e = 0; e < entries; e++) largest = std::max(largest, uint32_t(column[e]));
-    require(largest < width, "The rows have column indices outside their columns.");
-    this->longest = longest, this->repeats_values = values.ndim() == 0;
-    if (this->repeats_values)
-      repeated.assign(longest, *values.data()), this->values = repeated.data();
-    else require(entries <= int64_t(values.size()), "The rows are not valid CSR.");
-  }
-};
 
 // The arrays of a `Pass`.
 struct HeldPass {
@@ -91,9 +30,10 @@ struct HeldPass {
 };
 
 template <class Call> void with_power(int power, Call call) {
-  require(power == 1 || power == 2 || power == -1, "The power must be 1, 2, or −1 for |x|.");
+  require(power >= -1 && power <= 2, "The power must be 0, 1, 2, or −1 for |x|.");
   if (power == 1) call(std::integral_constant<int, 1>{});
   else if (power == 2) call(std::integral_constant<int, 2>{});
+  else if (power == 0) call(std::integral_constant<int, 0>{});
   else call(std::integral_constant<int, -1>{});
 }
 
@@ -175,6 +115,31 @@ template <class T> void bind_rows(nb::module_ &module, const char *name) {
       },
       "numbers"_a, "starts"_a.noconvert(), "columns"_a.noconvert(), out);
 
+  def(
+      "centred_moments",
+      [](X x, In<double> centre, In<double> weights, Out<double> out) {
+        require(!x.starts, "The rows must be dense.");
+        centred_moments(x, sized(centre, x.width), sized(weights, x.count),
+                        sized(out, 2 * x.width));
+      },
+      "centre"_a, "weights"_a, out);
+  def(
+      "centred_squares",
+      [](X x, In<double> centre, In<double> scales, Out<double> out) {
+        require(!x.starts, "The rows must be dense.");
+        centred_squares(x, sized(centre, x.width), sized(scales, x.width), sized(out, x.count));
+      },
+      "centre"_a, "scales"_a, out);
+  rows.def(
+      "perturb",
+      [](X x, nb::dict noise, In<uint32_t> seeds, Out<T> out) {
+        Arguments arguments(noise);
+        Noise<T> own = noise_of<T>(arguments, x.width);
+        nb::gil_scoped_release release;
+        perturb(x, own, sized(seeds, x.count), sized(out, x.start(x.count)));
+      },
+      "noise"_a, "seeds"_a, out);
+
   def("logistic",
       [](X x, const HeldPass &pass) { pass_by_moments<0>(x, pass.over(x), Logistic{}, nullptr); });
   def("log_link", [](X x, const HeldPass &pass, double power) {
@@ -254,6 +219,9 @@ void bind(nb::module_ &module) {
            "share"_a, "curvatures"_a.noconvert(), "sums"_a.noconvert());
   bind_rows<float>(module, "Rows32");
   bind_rows<double>(module, "Rows64");
+  module.def("seed_from", seed_from);
+  bind_run<float>(module, "Run32");
+  bind_run<double>(module, "Run64");
 }
 
 }  // namespace NOISYVR_WIDTH

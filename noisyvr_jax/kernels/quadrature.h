@@ -42,9 +42,8 @@ template <class V> struct Grid {
   // The numbers of a group's nodes, with their ω and their weights.
   V nodes(int group, V &omega, V &weight) const {
     using T = Scalar<V>;
-    V k;
-    for (int lane = 0; lane < kLanes<V>; lane++) k[lane] = lane + 1;
-    k += T(group * kLanes<V>), omega = k * T(2 * kPi / period);
+    V k = iota<V>() + T(group * kLanes<V> + 1);
+    omega = k * T(2 * kPi / period);
     auto fall = exponential(omega * T(-kPi * stretch));
     weight = T(2 * stretch) * fall.exp / (k * -fall.expm1 * (1 + fall.exp));
     return k;

@@ -19,9 +19,9 @@ struct Quad {
   }
 };
 
-// |x| for the power −1, and otherwise x or x².
+// x or x²; |x| for the power −1; and for the power 0, whether x is not zero.
 template <int power> double raised(double x) {
-  return power == -1 ? std::abs(x) : power == 2 ? x * x : x;
+  return power == -1 ? std::abs(x) : power == 0 ? x != 0 : power == 2 ? x * x : x;
 }
 
 template <class T> struct Row {
