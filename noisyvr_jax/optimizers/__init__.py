@@ -1,1 +1,1 @@
-"""Pure optax transformations. Of the folders beside this one, they import only the penalties."""
+"""Pure optax transformations."""

@@ -9,7 +9,7 @@ from jax import Array
 from jax.experimental import sparse
 
 from noisyvr_jax._arrays import expand
-from noisyvr_jax._xla import settled_values
+from noisyvr_jax._xla import settled
 
 PyTree = Any
 
@@ -113,7 +113,7 @@ def swap_rows(table: Array, indices: Array, new_rows: Any) -> tuple[Array, Array
     """
     table, last = jnp.asarray(table), last_occurrence(indices)
 
-    places, old = settled_values((jnp.where(last, indices, len(table)), table[indices]))
+    places, old = settled((jnp.where(last, indices, len(table)), table[indices]))
     table = table.at[places].set(new_rows(old), mode="drop")
     return table, old, jnp.where(expand(last, old.ndim), new_rows(old) - old, 0)
 

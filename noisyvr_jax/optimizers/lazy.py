@@ -11,10 +11,12 @@ from jax.experimental import sparse
 
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._checks import check_width, is_traced
-from noisyvr_jax._xla import settled_values
+from noisyvr_jax._pytrees import map_nodes
+from noisyvr_jax._xla import settled
 from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.adaptive import AdaptiveState
 from noisyvr_jax.optimizers.probing import Findings, probe
-from noisyvr_jax.optimizers.slices import Layout, find_layout, gather, scatter, slot_columns
+from noisyvr_jax.optimizers.slices import Layout, claim_slots, find_layout, gather, scatter
 from noisyvr_jax.optimizers.touched import Touched, weighted
 
 
@@ -65,7 +67,11 @@ def lazy(transformation: optax.GradientTransformation) -> optax.GradientTransfor
         >>> updates, state = opt.update(grads, opt.init(params), params, **extras)
         >>> params = nv.apply_lazy_updates(params, updates)
     """
-    chain = optax.with_extra_args_support(transformation)
+    given = optax.with_extra_args_support(transformation)
+    chain = optax.GradientTransformationExtraArgs(
+        lambda params: map_nodes(AdaptiveState, AdaptiveState.for_slices, given.init(params)),
+        given.update,
+    )
     known: dict[Any, tuple[Layout, Findings]] = {}
 
     def examine(params: optax.Params) -> tuple[Layout, Findings]:
@@ -149,11 +155,9 @@ def _sparse_update(
     if "features" in extras and not ft.is_sparse(layout.coefficients(extras["features"])):
         raise TypeError("With a sparse gradient, `lazy` needs sparse `features` too.")
 
-    slots = scatter(state.slots, listed, jnp.arange(len(listed), dtype=jnp.int32))
-    homes = jnp.where(listed < width, gather(slots, listed), len(listed))
-    columns = slot_columns(listed, homes, width)
+    slots, homes, columns = claim_slots(state.slots, listed)
     whole = [touch_chances, coef, *layout.columns_of(state.inner_state)]
-    columns, terms, (chances, theta, *rows) = settled_values(
+    columns, terms, (chances, theta, *rows) = settled(
         (columns, gradient.data, [gather(x, columns) for x in whole])
     )
     touched = Touched(columns, jnp.where(columns < width, 1 / chances, 0))

@@ -10,6 +10,7 @@ from jax import Array, export, lax
 
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._pytrees import find_nodes
+from noisyvr_jax.optimizers.adaptive import AdaptiveState
 from noisyvr_jax.optimizers.slices import Layout, failure, refusal
 from noisyvr_jax.optimizers.touched import Touched
 
@@ -82,7 +83,13 @@ def probe(chain: optax.GradientTransformationExtraArgs, layout: Layout, params: 
         raise refusal(failure(error, shapes)) from error
     if _counts_columns(chain, layout, shapes):
         raise refusal(_COUPLED)
-    run = jax.jit(lambda consts: jax.core.eval_jaxpr(program.jaxpr, consts))
+    is_implicit = bool(find_nodes(state, AdaptiveState))  # Such steps cannot overshoot.
+
+    @jax.jit
+    def run(consts: Any) -> Any:
+        coordinate_wise, leaps, gain = jax.core.eval_jaxpr(program.jaxpr, consts)
+        return coordinate_wise, leaps, gain * (not is_implicit)
+
     if is_traced(program.consts):
         coordinate_wise, leaps, gain = run(lax.stop_gradient(program.consts))
         return Findings(coordinate_wise & ~leaps, gain)

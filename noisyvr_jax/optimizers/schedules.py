@@ -11,7 +11,9 @@ import numpy as np
 import optax
 from jax import Array
 
+from noisyvr_jax._arrays import call_jitted, namespace
 from noisyvr_jax._pytrees import pytree
+from noisyvr_jax.problems.boxes import Box, box
 
 
 @pytree
@@ -24,8 +26,21 @@ class InverseTime:
     constant_steps: Any
 
     def __call__(self, count: Any) -> Array:
-        t = jnp.maximum(jnp.asarray(count - self.constant_steps).astype(float) + 1, 1)
+        xp = np if isinstance(count, np.ndarray) and namespace(*vars(self).values()) is np else jnp
+        t = xp.maximum(xp.asarray(count - self.constant_steps).astype(float) + 1, 1)
         return self.c / (self.gamma + t)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A schedule's `values` from the step `first` on, for code that cannot run JAX."""
+
+    first: Any
+    values: Any
+
+    def __call__(self, count: Any) -> Array:
+        return self.values[count - self.first]
 
 
 def inverse_time(c: Any, gamma: Any, constant_steps: Any = 0) -> InverseTime:
@@ -64,6 +79,21 @@ def as_count(steps: Any) -> Any:
 def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: Any) -> Array:
     """The value of a number or a schedule at one step."""
     return jnp.asarray(learning_rate(count) if callable(learning_rate) else learning_rate, dtype)
+
+
+def rates_at(learning_rate: optax.ScalarOrSchedule, counts: Array, dtype: Any) -> Array:
+    """`rate_at` many steps. NumPy's counts give NumPy's rates, and only a user's schedule compiles."""
+    xp = namespace(counts)
+    if not callable(learning_rate):
+        return xp.full(counts.shape, learning_rate, dtype)
+    if isinstance(learning_rate, InverseTime | Tabulated):
+        return learning_rate(counts).astype(dtype)
+    return call_jitted(xp, _scheduled, box(learning_rate), counts).astype(dtype)
+
+
+@jax.jit
+def _scheduled(schedule: Box, counts: Array) -> Array:
+    return jax.vmap(lambda count: jnp.asarray(schedule.open()(count), float))(counts)
 
 
 def first_rate(learning_rate: optax.ScalarOrSchedule) -> Any:

@@ -87,13 +87,17 @@ def find_layout(chain: optax.GradientTransformation, params: optax.Params) -> La
     return Layout(leaf, tuple(x.shape == shape for x in jax.tree.leaves(state)))
 
 
-def slot_columns(listed: Array, homes: Array, width: int) -> Array:
-    """The column in each slot, or `width` in a blank one.
+def claim_slots(scratch: Array, listed: Array) -> tuple[Array, Array, Array]:
+    """The `scratch` space, each `listed` entry's slot, and each slot's column.
 
-    A step has a slot for each `listed` entry, and each entry writes its own slot's number into its
-    column. The write that wins makes that slot the column's home, and the other slots stay blank.
+    A step has a slot for each entry, and each entry writes its own slot's number into its column.
+    The write that wins makes that slot the column's home. The other slots stay blank, and have a
+    column that is out of range, as padding does.
     """
-    return jnp.where(homes == jnp.arange(len(listed), dtype=homes.dtype), listed, width)
+    places, width = jnp.arange(len(listed), dtype=jnp.int32), len(scratch)
+    scratch = scatter(scratch, listed, places)
+    homes = jnp.where(listed < width, gather(scratch, listed), len(listed))
+    return scratch, homes, jnp.where(homes == places, listed, width)
 
 
 def gather(array: Array, columns: Array) -> Array:

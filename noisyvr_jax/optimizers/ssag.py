@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, export
 
-from noisyvr_jax._arrays import expand
+from noisyvr_jax._arrays import expand, namespace
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
 from noisyvr_jax.optimizers.schedules import rate_at
@@ -32,8 +32,8 @@ def coefficient(a_tilde: Array, s: Array) -> Array:
 def beta_at(beta: optax.ScalarOrSchedule | None, count: Array, dtype: Any) -> Array:
     """β_t for t = count + 1."""
     if beta is None:
-        root = jax.lax.rsqrt(count.astype(dtype) + 1)
-        return root * jnp.sqrt(root)  # t^−0.75, without a call to `pow`.
+        root = 1 / namespace(count).sqrt(count.astype(dtype) + 1)
+        return root * namespace(count).sqrt(root)  # t^−0.75, without a call to `pow`.
     return rate_at(beta, count, dtype)
 
 

@@ -93,7 +93,7 @@ def scale_by_ssaga(
             optax.tree.sub(updates, control), map_touched(weighted, touched, state.m)
         )
         # Line 9.
-        m_change = ft.weighted_sum(mean_features, change / len(a), state.m)
+        m_change = ft.weighted_sum(mean_features, change / num_samples, state.m)
         return v, SSAGAState(a, optax.tree.add(state.m, m_change))
 
     return optax.GradientTransformationExtraArgs(init, update)
