@@ -16,9 +16,9 @@ from noisyvr_jax import _startup
 from noisyvr_jax._checks import InputError
 from noisyvr_jax._cli import cache, data, epochs, flags, model, outputs
 from noisyvr_jax.datasets.svmlight import SvmlightData
+from noisyvr_jax.epochs.methods import TITLES
 from noisyvr_jax.exact.certificate import why_uncertified
 from noisyvr_jax.exact.kinds import why_inexact
-from noisyvr_jax.methods.registry import METHODS
 from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem, task_of
@@ -152,10 +152,7 @@ def _train(
         if alone:
             _print_row(label, [f"{objective:#.7g}"])
 
-    runs = {
-        METHODS[name].title if name in METHODS else name: epochs.Watch(name, args, show)
-        for name in args.methods
-    }
+    runs = {TITLES.get(name, name): epochs.Watch(name, args, show) for name in args.methods}
     if not alone:
         print(f"The {quantity} of each method:")
     _print_row("epoch", [quantity] if alone else runs)

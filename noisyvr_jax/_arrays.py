@@ -1,24 +1,74 @@
 """Small array helpers for the problems and the training loops."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import sparse
 
-from noisyvr_jax._backend import Backend, namespace
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax._xla import FUSES_LOOPS, GATHER_LIMIT
 
 T = TypeVar("T")
 AnyArray: TypeAlias = Any
 """An array of JAX or of NumPy, for a formula that serves both."""
 
 _ALIGNMENT = 64
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of the values is JAX's, and otherwise NumPy."""
+    for value in values:
+        if not isinstance(value, np.ndarray | np.generic | float | int):
+            return jnp
+    return np
+
+
+def in_float64() -> contextlib.AbstractContextManager[Any]:
+    """Turns on x64 for this thread, until the block ends."""
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(True)
+
+
+def call_jitted(xp: Any, function: Callable[..., T], *arguments: Any) -> T:
+    """For a function that runs a user's JAX code. NumPy's code gets NumPy's arrays back."""
+    if xp is not np:
+        return function(*arguments)
+    is_wide = any(getattr(x, "dtype", None) == np.float64 for x in jax.tree.leaves(arguments))
+    with jax.core.eval_context(), in_float64() if is_wide else contextlib.nullcontext():
+        return jax.tree.map(np.asarray, function(*arguments))
+
+
+def while_loop(xp: Any, going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`, or for NumPy a plain one. JAX's carry keeps the dtypes that it began with."""
+    if xp is np:
+        while going(carry):
+            carry = body(carry)
+        return carry
+
+    def like(old: T, new: T) -> T:
+        return jax.tree.map(lambda a, b: jnp.asarray(b, jnp.result_type(a)), old, new)
+
+    return lax.while_loop(going, lambda old: like(old, body(old)), like(carry, carry))
+
+
+def fori_loop(xp: Any, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
+    """`while_loop` over the numbers below `count`."""
+
+    def step(both: tuple[Any, T]) -> tuple[Any, T]:
+        return both[0] + 1, body(*both)
+
+    return while_loop(xp, lambda both: both[0] < count, step, (np.int32(0), carry))[1]
+
+
+def barrier(x: Array) -> Array:
+    """`x`, which the compiler may no longer take for a constant, nor work out again at each use."""
+    return x if namespace(x) is np else lax.optimization_barrier(x)
 
 
 def take(array: Array, indices: Array) -> Array:
@@ -45,18 +95,13 @@ def put(array: Array, indices: Any, values: Any) -> Array:
 
 def take_slices(array: Array, starts: Array, size: int) -> Array:
     """`array[start : start + size]` for each start, known to be in bounds."""
-
-    def read(start: Array) -> Array:
-        return lax.dynamic_slice_in_dim(array, start.astype(jnp.uint32), size)
-
-    if not FUSES_LOOPS or array.nbytes <= GATHER_LIMIT // 2:  # CSR has two such arrays.
-        return jax.vmap(read)(starts)
-    return lax.platform_dependent(starts, cpu=lambda x: lax.map(read, x), default=jax.vmap(read))
+    starts = starts.astype(jnp.uint32)
+    return jax.vmap(lambda start: lax.dynamic_slice_in_dim(array, start, size))(starts)
 
 
 def expand(x: Any, ndim: int) -> AnyArray:
     """Appends axes of length one, up to `ndim`."""
-    x = x if hasattr(x, "shape") else jnp.asarray(x)
+    x = x if hasattr(x, "shape") else namespace(x).asarray(x)
     return x if x.ndim >= ndim else x.reshape(x.shape + (1,) * (ndim - x.ndim))
 
 
@@ -87,31 +132,6 @@ def select(condition: Any, new: T, old: T) -> T:
         return a if a is b else namespace(condition, a, b).where(condition, a, b)
 
     return jax.tree.map(of_leaf, new, old)
-
-
-def transposed(x: Array) -> Array:
-    """`x.T`, which XLA may not fuse into a matrix product: its CPU kernels for that are slow."""
-    return lax.optimization_barrier(lax.optimization_barrier(x).T)
-
-
-def interleave(values: list[Array], axis: int) -> Array:
-    """`jnp.stack`, by selects: they compile to vector code, and a stack to a loop of branches."""
-    if namespace(*values) is np:
-        return np.stack(values, axis)  # type: ignore[return-value]
-    values = [jnp.expand_dims(x, axis) for x in values]
-    shape = (*values[0].shape[:axis], len(values), *values[0].shape[axis + 1 :])
-    field = lax.broadcasted_iota(jnp.int32, shape, axis)
-    joined = jnp.broadcast_to(values[0], shape)
-    for k, x in enumerate(values[1:], 1):
-        joined = jnp.where(field == k, x, joined)
-    return joined
-
-
-def unstacked(x: Array, axis: int) -> tuple[Array, ...]:
-    """`jnp.unstack`, which NumPy 2.0 lacks."""
-    return (
-        tuple(np.moveaxis(x, axis, 0)) if isinstance(x, np.ndarray) else jnp.unstack(x, axis=axis)
-    )
 
 
 def running_sums(x: Array) -> Array:
@@ -222,9 +242,11 @@ def reciprocal(x: Array) -> Array:
     return namespace(x).where(x > np.finfo(x.dtype).tiny, 1 / x, 0)
 
 
-def top_eigenvalue(
-    backend: Backend, multiply: Callable[[Array], Array], start: Array, steps: int = 8
-) -> Array:
+def top_eigenvalue(multiply: Callable[[Array], Array], start: Array, steps: int = 8) -> Array:
     """The largest eigenvalue of a positive semi-definite map, from below, by power iteration."""
-    norm = backend.xp.linalg.norm
-    return norm(backend.fori_loop(steps, lambda _, v: multiply(v * reciprocal(norm(v))), start))
+    xp = namespace(start)
+
+    def norm(v: Array) -> Array:
+        return xp.sqrt((v * v).sum())
+
+    return norm(fori_loop(xp, steps, lambda _, v: multiply(v * reciprocal(norm(v))), start))

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import expand
-from noisyvr_jax._backend import namespace
+from noisyvr_jax import kernels
+from noisyvr_jax._arrays import expand, namespace, while_loop
 from noisyvr_jax._checks import is_in_trace
 
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -41,22 +41,10 @@ def seed_from(key: Array) -> Any:
     """Two words that stand for a JAX key: `jax.random.bits(key, (2,))`."""
     check_key(key)
     usual = jax.config.jax_threefry_partitionable and jax.random.key_impl(key) == "threefry2x32"
-    if is_in_trace() or not usual:
+    if is_in_trace() or not usual or kernels.extension is None:
         return _two_words(key)
     words = np.asarray(jax.random.key_data(key)).tolist()
-    return np.array([_threefry(words, k) for k in range(2)], np.uint32)
-
-
-def _threefry(key: list[int], counter: int) -> int:
-    """JAX's default generator (Salmon et al. 2011). Compiling it adds 7% to a first fit."""
-    keys, word = (*key, key[0] ^ key[1] ^ 0x1BD11BDA), 2**32 - 1
-    a, b = keys[0], (counter + keys[1]) & word
-    for group in range(1, 6):
-        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            a = (a + b) & word
-            b = ((b << turn) & word | b >> (32 - turn)) ^ a
-        a, b = (a + keys[group % 3]) & word, (b + keys[(group + 1) % 3] + group) & word
-    return a ^ b
+    return np.array(kernels.extension.seed_from(words), np.uint32)  # It needs no JAX program.
 
 
 @jax.jit
@@ -100,10 +88,13 @@ def permute(seed: Array, positions: Array, size: Any) -> Array:
     Rounds of multiply and shift permute the next power of two. Values that land beyond `size`
     go round again. A last rotation makes each single result exactly uniform.
     """
-    size = jnp.maximum(size, 1).astype(jnp.uint32)
-    width = jnp.maximum(32 - jax.lax.clz(size - 1), 1)
-    mask = (jnp.uint32(1) << width) - 1
-    words = stream(seed, expand(jnp.arange(9), 1 + jnp.ndim(seed)))
+    xp = namespace(seed, positions, size)
+    size = xp.maximum(size, 1).astype(np.uint32)
+    width = xp.maximum(((size - 1) >> np.arange(32, dtype=np.uint32) > 0).sum(), 1).astype(
+        np.uint32
+    )
+    mask = (np.uint32(1) << width) - 1
+    words = stream(seed, expand(xp.arange(9), 1 + np.ndim(seed)))
 
     def scramble(x: Array) -> Array:
         for turn in range(4):
@@ -111,10 +102,11 @@ def permute(seed: Array, positions: Array, size: Any) -> Array:
             x ^= x >> ((width + 1) // 2)
         return x
 
-    x = jax.lax.while_loop(
+    x = while_loop(
+        xp,
         lambda x: x.max(initial=0) >= size,
-        lambda x: jnp.where(x >= size, scramble(x), x),
-        scramble(positions.astype(jnp.uint32)),
+        lambda x: xp.where(x >= size, scramble(x), x),
+        scramble(positions.astype(np.uint32)),
     )
-    x += below(words[8], size).astype(jnp.uint32)
-    return jnp.where(x >= size, x - size, x).astype(jnp.int32)
+    x += below(words[8], size).astype(np.uint32)
+    return xp.where(x >= size, x - size, x).astype(np.int32)

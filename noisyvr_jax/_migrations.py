@@ -9,7 +9,7 @@ STORED = {
     "estimators": ("NoisyClassifier", "NoisyRegressor"),
     "estimators.cross_validated": ("NoisyClassifierCV", "NoisyRegressorCV"),
     "estimators.linear": ("NoisyClassifier", "NoisyRegressor", "_Run"),
-    "optimizers.adaptive": ("AdaptiveState",),
+    "optimizers.adaptive": ("AdaptiveState", "SlicedAdaptiveState"),
     "optimizers.averaging": ("AverageState",),
     "optimizers.lazy": ("LazyState",),
     "optimizers.probing": ("Findings",),

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace
 
 
 def cast_like(number: Any, x: Array) -> Array:

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace
 from noisyvr_jax._checks import is_in_trace, is_traced
-from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems import estimates, hosting
 from noisyvr_jax.problems.constant import baseline_loss
@@ -155,7 +154,7 @@ def _sampled(problem: Problem, params: Params, key: Array) -> tuple[list[Array],
     task, best = task_of(problem), solve(problem, key=key).result
     seed, copies = hashing.seed_from(jax.random.fold_in(key, 1)), _SAMPLES / task.num_samples
     values = [
-        run_compiled(estimates.sampled_objective, task, x, seed, max(math.ceil(copies), 5))
+        jax.jit(estimates.sampled_objective)(task, x, seed, max(math.ceil(copies), 5))
         for x in (params, best.params)
     ]
     return values, best.converged * np.int32(Verdict.CONVERGED)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from noisyvr_jax._cli.model import FAMILIES
-from noisyvr_jax.methods.registry import AUTO, names
+from noisyvr_jax.epochs.methods import AUTO, names
 from noisyvr_jax.problems.losses import LOSSES, get_loss
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 

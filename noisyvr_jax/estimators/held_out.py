@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from noisyvr_jax._backend import in_float64
+from noisyvr_jax._arrays import in_float64
 from noisyvr_jax._memory import check_fits
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.augmentation import Views, draw_features

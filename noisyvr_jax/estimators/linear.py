@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metaestimators import available_if
 
-from noisyvr_jax._backend import in_float64
+from noisyvr_jax._arrays import in_float64
 from noisyvr_jax._checks import all_finite, check_count, check_scalar, check_sizes
 from noisyvr_jax._hashing import key_from
 from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset

@@ -69,7 +69,7 @@ class RowBlock(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FlatMatrix:
-    """The products of some rows, in their `dtype`. `power` raises each entry; −1 stands for |x|.
+    """The products of some rows, in their `dtype`. `power` raises each entry; −1 stands for |x|, and 0 for x ≠ 0.
 
     `quick` products are the same here. `KernelMatrix` may take those in fewer digits.
     """
@@ -172,6 +172,8 @@ class FlatMatrix:
 
 
 def _raised(x: Array, power: int) -> Array:
+    if power == 0:
+        return (x != 0).astype(x.dtype)
     return abs(x) if power == -1 else x * x if power == 2 else x
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax._arrays import fori_loop, scale_rows, while_loop
 from noisyvr_jax._checks import has_zero
 from noisyvr_jax.exact import row_hessians
 from noisyvr_jax.exact.kinds import why_inexact
@@ -119,7 +119,7 @@ def _bracket_intercept(task: Task, params: Params, digits: Any) -> tuple[Any, Ar
 
     zeros = task.zero_params()
     start = _Search(np.int32(0), zeros.intercept, zeros, zeros)  # type: ignore[arg-type]
-    found = task.backend.while_loop(going, reach_further, start)
+    found = while_loop(task.xp, going, reach_further, start)
     near, far = found.near, found.far
     share = xp.where(near.intercept == 0, 0, near.intercept / (near.intercept - far.intercept))
     gain = xp.where(found.same_side(), xp.inf, xp.abs(near.intercept) * found.distance)
@@ -154,7 +154,7 @@ def _minimise_intercepts(task: Task, params: Params) -> tuple[Any, Array]:
             column = row_hessians.times(task, rows, xp.broadcast_to(identity[k], z.shape))
             return hessian + xp.outer(task.total(column.sum(axis=0)), identity[k])
 
-        hessian = task.backend.fori_loop(len(identity), add_column, 0 * identity)
+        hessian = fori_loop(task.xp, len(identity), add_column, 0 * identity)
         # Damping keeps the step within the radius. At 1, softmax's curvature holds that far.
         damping = xp.sqrt(eps) * xp.trace(hessian)
         damping += 0 if task.loss.quadratic else xp.linalg.norm(slope) / radius
@@ -167,7 +167,7 @@ def _minimise_intercepts(task: Task, params: Params) -> tuple[Any, Array]:
         return ~settled(carry[1]) & (carry[0] < 4 * _MAX_TRIES)
 
     start = np.int32(0), xp.zeros_like(params.intercept), xp.ones((), z.dtype)
-    shift = task.backend.while_loop(going, newton, start)[1]
+    shift = while_loop(task.xp, going, newton, start)[1]
     moved = params._replace(intercept=params.intercept + shift)
     gain = xp.where(settled(shift), xp.abs(xp.sum(slope_at(start[1]) * shift)), xp.inf)
     return gain, evaluate(task, moved).gradient[:-1]

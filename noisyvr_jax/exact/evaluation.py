@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace
 
 
 class ColumnCurvature(NamedTuple):

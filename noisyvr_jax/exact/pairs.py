@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import put, take
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace, put, take
 from noisyvr_jax.problems.task import Task
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax._arrays import call_jitted, scale_rows
 from noisyvr_jax.problems.losses import get_loss, softmax
 from noisyvr_jax.problems.task import Task
 
@@ -26,7 +26,7 @@ def times(task: Task, rows: Any, change: Array) -> Array:
         change = change - change[task.xp.arange(len(top)), top][:, None]
         change = chances * (change - task.xp.einsum("ik,ik->i", chances, change)[:, None])
     elif not task.loss.quadratic:
-        change = task.backend.call(_by_autodiff, task.loss_spec, *rows[1:], change)
+        change = call_jitted(task.xp, _by_autodiff, task.loss_spec, *rows[1:], change)
     return scale_rows(rows[0], change)
 
 

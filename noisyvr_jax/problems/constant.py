@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import scale_rows
+from noisyvr_jax._arrays import barrier, fori_loop, scale_rows
 from noisyvr_jax.exact.pairs import over_pairs
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.losses import softmax
@@ -150,7 +150,7 @@ def _labels(task: Task) -> Array:
 def _folded(task: Task, intercept: Array | None) -> Array:
     if intercept is None:
         # XLA would take seconds to work out the loss of constant scores while it compiles.
-        intercept = task.backend.barrier(task.xp.zeros(task.output_shape, task.dtype))
+        intercept = barrier(task.xp.zeros(task.output_shape, task.dtype))
     ids = task.xp.arange(len(task.targets))
     scores = task.xp.broadcast_to(task.shifts(intercept), (len(ids), *intercept.shape))
     return task.clip_zero_weight_scores(scale_rows(task.signs(ids), scores))
@@ -182,7 +182,7 @@ def _softmax_intercepts(task: Task) -> Array:
         chances = scale_rows(shares, softmax(_folded(task, intercept))).sum(axis=0)
         return intercept + wanted - centred_log(task.total(chances))
 
-    return task.backend.fori_loop(_RESCALINGS, rescale, wanted)
+    return fori_loop(task.xp, _RESCALINGS, rescale, wanted)
 
 
 def _best_intercept(task: Task) -> Array:
@@ -205,4 +205,4 @@ def _bisect(task: Task, slope: Callable[[Array], Array], shape: tuple[int, ...])
         uphill = xp.sign(xp.where(xp.isnan(slopes), t, slopes))
         return t - uphill * xp.exp2(5 - turn.astype(task.dtype))
 
-    return xp.sinh(task.backend.fori_loop(40, halve, xp.zeros(shape, task.dtype)))
+    return xp.sinh(fori_loop(task.xp, 40, halve, xp.zeros(shape, task.dtype)))

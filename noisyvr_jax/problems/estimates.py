@@ -1,24 +1,25 @@
 """Estimates of the objective, which every problem has.
 
-All but `mean_loss` draw noise, so the host calls them through `Task.in_jax`.
+All but `mean_loss` draw noise, so the host calls them through `Task.drawing`.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import scale_rows, take
+from noisyvr_jax._arrays import fori_loop, put, scale_rows, take
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_rows
 from noisyvr_jax.problems.rows import Block
-from noisyvr_jax.problems.samples import perturbing, read_labels
+from noisyvr_jax.problems.samples import pass_seeds, perturbing, read_labels
 from noisyvr_jax.problems.sampling import draw, make_pool
+from noisyvr_jax.problems.scores import shifts
 from noisyvr_jax.problems.task import Task
 
 T = TypeVar("T")
@@ -32,66 +33,75 @@ def mean_loss(task: Task, z: Array, seed: Array, part: str = "value") -> Array:
 
     Another `part` of the loss, as in `Task.over_rows`, may take the value's place.
     """
+    _, folded, targets, weights = _folded_samples(task, z, seed)
+    return task.total(scale_rows(weights, task.over_rows(part, folded, targets)).sum()) / task.count
+
+
+def _folded_samples(task: Task, z: Array, seed: Array) -> tuple[Array, Array, Array, Array]:
+    """A sample for each row: its rows' numbers, its folded score, its target and its weight."""
     ids = task.xp.arange(len(z), dtype=jnp.int32)
-    weights: Array | None
     if task.sides == 1:
-        targets, weights = task.targets, task.row_weights(ids)
         folded = task.clip_zero_weight_scores(scale_rows(task.signs(ids), z))
-    else:
-        draws = draw(task, make_pool(task), seed, ids, 1)
-        targets, weights, *_ = read_labels(task, draws)
-        weights = scale_rows(weights, task.real_rows())
-        folded = take(z, draws.ids[:, 0]) - take(z, draws.ids[:, 1])
-    values = scale_rows(weights, task.over_rows(part, folded, targets))
-    return task.total(values.sum()) / task.count
+        return ids, folded, task.targets, task.row_weights(ids)
+    draws = draw(task, make_pool(task), seed, ids, 1)
+    targets, weights, *_ = read_labels(task, draws)
+    folded = take(z, draws.ids[:, 0]) - take(z, draws.ids[:, 1])
+    return draws.ids, folded, targets, scale_rows(weights, task.real_rows())
+
+
+def _loss_slopes(task: Task, z: Array, seed: Array) -> Array:
+    """The gradient of `mean_loss` by this shard's scores."""
+    ids, folded, targets, weights = _folded_samples(task, z, seed)
+    slopes = scale_rows(weights / task.count, task.over_rows("slope", folded, targets))
+    if task.sides == 1:
+        return scale_rows(task.signs(ids), slopes)
+    size = {"minlength" if task.xp is np else "length": len(z)}
+    positive, negative = (task.xp.bincount(side, slopes, **size) for side in ids.T)
+    return positive - negative
 
 
 def sampled_objective(task: Task, params: Params, seed: Array, samples: Any) -> Array:
     """An unbiased estimate, from `samples` perturbed copies of every row."""
-    loss = _mean(lambda own: mean_loss(task, _noisy_scores(task, params, own), ~own), seed, samples)
+
+    def of_sample(own: Array) -> Array:
+        return mean_loss(task, _noisy_scores(task, params, own), ~own)
+
+    loss = _mean(task, of_sample, seed, samples)
     return loss + task.regulariser.value(params.coef) + task.regulariser.barrier(params.coef)
 
 
 def with_gradient(task: Task, params: Params, seed: Array, samples: Any) -> tuple[Array, Params]:
     """`sampled_objective`, and its gradient without the penalty's."""
-    shard = dataclasses.replace(task, axis=None)
 
     def of_sample(own: Array) -> tuple[Array, Params]:
         z = _noisy_scores(task, params, own)
-        loss, slopes = jax.value_and_grad(lambda z: mean_loss(shard, z, ~own))(z)
+        slopes = _loss_slopes(task, z, ~own)
+        intercept = slopes.sum(axis=0) if task.intercept else None
+        return mean_loss(task, z, ~own), Params(_noisy_column_sums(task, slopes, own), intercept)
 
-        def visit(total: Array, block: Block, ids: Array, fresh: Array) -> Array:
-            factors = scale_rows(fresh, take(slopes, ids))
-            return block.add_rmatvec(total, factors, perturbing(task, ids, own))
-
-        coef = sum_rows(task.rows, visit, jnp.zeros_like(params.coef), not task.keeps_zeros)
-        return loss, Params(coef, slopes.sum(axis=0) if task.intercept else None)
-
-    loss, (coef, intercept) = task.total(_mean(of_sample, seed, samples))
+    loss, gradient = _mean(task, of_sample, seed, samples)
+    coef, intercept = task.total(gradient)
     coef += task.regulariser.ridge_gradient(params.coef)
     return loss + task.regulariser.value(params.coef), Params(coef, intercept)
 
 
 def along(task: Task, params: Params, step: Params, seed: Array, samples: Any, count: Any) -> Array:
-    """`sampled_objective` at the first `count` of `LENGTHS` along a step, in two passes a sample.
-
-    Its other entries are zero.
-    """
-    both, lengths = (
-        jax.tree.map(lambda *x: jnp.stack(x), params, step),
-        jnp.asarray(LENGTHS, task.dtype),
-    )
-    plain = dataclasses.replace(task, offsets=None)  # A step does not move them.
+    """`sampled_objective` at the first `count` of `LENGTHS` along a step. The others are zero."""
+    xp = task.xp
+    both = xp.stack([params.coef, step.coef], axis=1).reshape(task.width, -1)
+    lengths = xp.asarray(LENGTHS, task.dtype)
 
     def at_lengths(function: Callable[[Array], Array]) -> Array:
-        return lax.fori_loop(0, count, lambda k, x: x.at[k].set(function(lengths[k])), 0 * lengths)
+        return fori_loop(xp, count, lambda k, x: put(x, k, function(lengths[k])), 0 * lengths)
 
     def of_sample(own: Array) -> Array:
-        z, change = lax.map(lambda x: _noisy_scores(plain, x, own), both)
-        return at_lengths(lambda t: mean_loss(task, z + task.shifts(None) + t * change, ~own))
+        products = _noisy_products(task, both, own).reshape(-1, 2, *task.output_shape)
+        z = products[:, 0] + task.shifts(params.intercept)
+        change = products[:, 1] + shifts(step.intercept, None)
+        return at_lengths(lambda t: mean_loss(task, z + t * change, ~own))
 
     rest = at_lengths(lambda t: task.regulariser.value(params.coef + t * step.coef))
-    return _mean(of_sample, seed, samples) + rest
+    return _mean(task, of_sample, seed, samples) + rest
 
 
 def spoilt_row(task: Task, samples: Any) -> Array:
@@ -108,21 +118,50 @@ def spoilt_row(task: Task, samples: Any) -> Array:
     return lax.while_loop(lambda carry: (carry[0] < samples) & (carry[1] < 0), look, start)[1]
 
 
-def _mean(of_sample: Callable[[Array], T], seed: Array, samples: Any) -> T:
+def _mean(task: Task, of_sample: Callable[[Array], T], seed: Array, samples: Any) -> T:
     """The mean of `of_sample(its own seed)`."""
-    of_sample = jax.jit(of_sample)  # Traced once.
+    if task.xp is np:
+        zeros: Any = None
+    else:
+        of_sample = jax.jit(of_sample)  # Traced once.
+        zeros = optax.tree.zeros_like(jax.eval_shape(of_sample, seed))
 
     def add_sample(k: Array, mean: Any) -> Any:
         value = of_sample(hashing.stream(seed, k))
+        if mean is None:
+            return value
         return jax.tree.map(lambda m, x: m + (x - m) / (k + 1).astype(m.dtype), mean, value)
 
-    zeros = optax.tree.zeros_like(jax.eval_shape(of_sample, seed))
-    return lax.fori_loop(0, jnp.asarray(samples, jnp.int32), add_sample, zeros)
+    return fori_loop(task.xp, samples, add_sample, zeros)
 
 
 def _noisy_scores(task: Task, params: Params, seed: Array) -> Array:
-    def block_scores(block: Block, ids: Array) -> Array:
-        return block.matvec(params.coef, perturbing(task, ids, seed))
+    return _noisy_products(task, params.coef, seed) + task.shifts(params.intercept)
 
-    products = map_rows(task.rows, block_scores, densify=not task.keeps_zeros)
-    return products + task.shifts(params.intercept)
+
+def _noisy_products(task: Task, vectors: Array, seed: Array) -> Array:
+    """X̂·vectors, for one perturbed copy of the rows."""
+    if task.xp is np:
+        return task.xp.concatenate([x.times(vectors) for _, x in _host_blocks(task, seed)])
+
+    def of_block(block: Block, ids: Array) -> Array:
+        return block.matvec(vectors, perturbing(task, ids, seed))
+
+    return map_rows(task.rows, of_block, densify=not task.keeps_zeros)
+
+
+def _noisy_column_sums(task: Task, factors: Array, seed: Array) -> Any:
+    """X̂ᵀ·factors, likewise."""
+    if task.xp is np:
+        return sum(x.column_sums(factors[span]) for span, x in _host_blocks(task, seed))
+
+    def visit(total: Array, block: Block, ids: Array, fresh: Array) -> Array:
+        own = scale_rows(fresh, take(factors, ids))
+        return block.add_rmatvec(total, own, perturbing(task, ids, seed))
+
+    return sum_rows(task.rows, visit, task.zero_params().coef, not task.keeps_zeros)
+
+
+def _host_blocks(task: Task, seed: Array) -> Any:
+    seeds = pass_seeds(task.xp.arange(task.rows.shape[0]), seed)
+    return task.rows.perturbed_blocks(task.noise, seeds)  # type: ignore[union-attr]

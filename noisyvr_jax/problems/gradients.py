@@ -10,16 +10,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental import sparse
 
-from noisyvr_jax._arrays import expand, scale_rows, take
+from noisyvr_jax._arrays import expand, inner, scale_rows, take
 from noisyvr_jax.problems.losses import Loss, finite_if_weightless
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import (
     Labels,
-    most_tiles,
     read_dense,
+    read_entries,
     read_labels,
-    read_tiles,
 )
 from noisyvr_jax.problems.task import Task
 
@@ -42,7 +41,13 @@ def check_taylor(task: Task) -> None:
 def slopes_at(loss: Loss, labels: Labels, z: Array) -> Array:
     """w·φ′(z) for each sample."""
     z = finite_if_weightless(loss, labels.weights, z)
-    return scale_rows(labels.weights, jax.vmap(loss.slope)(z, labels.targets))
+    return scale_rows(labels.weights, _unweighted_slopes(loss, labels, z))
+
+
+def _unweighted_slopes(loss: Loss, labels: Labels, z: Array) -> Array:
+    if labels.ceilings is None:
+        return jax.vmap(loss.slope)(z, labels.targets)
+    return loss.log_link.tempered(z, 0, labels.targets, expand(labels.ceilings, z.ndim))[0]
 
 
 def taylor_terms(
@@ -51,8 +56,12 @@ def taylor_terms(
     """Splits each weighted slope as φ′(ẑ) = d₀ + h·(ẑ − z) + rest, and returns (d₀, h, rest)."""
     assert loss.smoothed is not None
     noisy, clean = (finite_if_weightless(loss, labels.weights, z) for z in (noisy, clean))
-    d0, h = jax.vmap(loss.smoothed)(clean, variance, labels.targets)
-    rest = jax.vmap(loss.slope)(noisy, labels.targets) - d0 - h * (noisy - clean)
+    if labels.ceilings is None:
+        d0, h = jax.vmap(loss.smoothed)(clean, variance, labels.targets)
+    else:
+        ceilings = expand(labels.ceilings, clean.ndim)
+        d0, h = loss.log_link.tempered(clean, variance.clip(max=1), labels.targets, ceilings)
+    rest = _unweighted_slopes(loss, labels, noisy) - d0 - h * (noisy - clean)
     if loss.quadratic:
         rest = jnp.zeros_like(rest)
     weights = labels.weights
@@ -65,19 +74,21 @@ class Batch:
     Attributes:
         entry_columns: The problem's column for each of `clean`'s values, in a shape that
             broadcasts against them.
+        stored_at: Each of this shard's entries' place in the CSR arrays.
     """
 
-    def __init__(self, task: Task, draws: Draws) -> None:
+    def __init__(
+        self, task: Task, draws: Draws, capacity: int | None = None, copies: int = 1
+    ) -> None:
         self.shape = (len(draws.ids), task.width)
         self.places: Array | None = None
         if not task.sparse_steps:
-            self.clean, self.noisy = read_dense(task, draws)
+            self.clean, self.noisy = read_dense(task, draws, copies)
             self.entry_columns = jnp.arange(task.width)[None]
             return
-        tiles = read_tiles(task, draws, len(draws.ids) * most_tiles(task))
-        owners = jnp.broadcast_to(tiles.owners[:, None], tiles.columns.shape)
-        self.clean, self.noisy = tiles.clean.ravel(), tiles.noisy.ravel()
-        self.places = jnp.stack([owners.ravel(), tiles.columns.ravel()], axis=1)
+        entries = read_entries(task, draws, capacity, copies)
+        self.clean, self.noisy, self.stored_at = entries.clean, entries.noisy, entries.places
+        self.places = jnp.stack([entries.owners, entries.columns], axis=1)
         self.entry_columns = self.columns
 
     def join_shards(self, axis: Any) -> None:
@@ -107,6 +118,13 @@ class Batch:
             return self.matvec(variances, coef**2)
         terms = scale_rows(variances, take(coef, self.columns) ** 2)
         return jax.ops.segment_sum(terms, self.places[:, 0], self.shape[0])
+
+    def entry_products(self, weights: Array, coef: Array) -> Array:
+        """For each of `clean`'s values, its sample's `weights` times its column's coefficients."""
+        weights, coef = weights.reshape(len(weights), -1), coef.reshape(len(coef), -1)
+        if self.places is None:
+            return inner(weights, coef)
+        return jnp.sum(take(weights, self.places[:, 0]) * take(coef, self.columns), axis=1)
 
     @property
     def columns(self) -> Array:
@@ -156,13 +174,20 @@ class Samples(NamedTuple):
     importance: Array | None
 
 
-def read_samples(task: Task, draws: Draws) -> Samples:
-    batch, labels = Batch(task, draws), read_labels(task, draws)
+def read_samples(
+    task: Task,
+    draws: Draws,
+    capacity: int | None = None,
+    copies: int = 1,
+    ceilings: Array | None = None,
+) -> Samples:
+    """`ceilings` has one for each row. The other arguments are those of `read_entries`."""
+    batch, labels = Batch(task, draws, capacity, copies), read_labels(task, draws)
     indices, importance = draws.ids[:, 0], draws.importance
+    if ceilings is not None:
+        labels = labels._replace(ceilings=take(ceilings, indices))
     if task.axis is not None:
-        assert task.shard_size is not None
-        sizes = lax.all_gather(task.shard_size, task.axis, tiled=True)
-        indices += (jnp.cumsum(sizes) - sizes)[lax.axis_index(task.axis)].astype(jnp.int32)
+        indices += task.first_row()
         batch.join_shards(task.axis)
         labels, indices, importance = lax.all_gather(
             (labels, indices, importance), task.axis, tiled=True
@@ -170,7 +195,7 @@ def read_samples(task: Task, draws: Draws) -> Samples:
     return Samples(batch, labels, indices, importance)
 
 
-def _scores(batch: Batch, labels: Labels, values: Array, params: Params) -> Array:
+def scores_of(batch: Batch, labels: Labels, values: Array, params: Params) -> Array:
     return batch.matvec(values, params.coef) + labels.shifts(params.intercept)
 
 
@@ -179,7 +204,7 @@ def batch_objective(task: Task, samples: Samples) -> Callable[[Params], Array]:
     batch, labels, _, importance = samples
 
     def objective(params: Params) -> Array:
-        z = _scores(batch, labels, batch.noisy, params)
+        z = scores_of(batch, labels, batch.noisy, params)
         z = finite_if_weightless(task.loss, labels.weights, z)
         losses = scale_rows(labels.weights, task.over_rows("value", z, labels.targets))
         ridge = task.regulariser.ridge(params.coef)
@@ -235,14 +260,14 @@ def gradient_of(
         intercept = scale_rows(factors, signs) if task.intercept else None
         return Params(batch.matrix(values, factors), intercept)
 
-    noisy = _scores(batch, labels, batch.noisy, params)
+    noisy = scores_of(batch, labels, batch.noisy, params)
     whole = slopes = smoothed = slopes_at(task.loss, labels, noisy)
     curvatures = score_noise = jnp.zeros_like(slopes)
     seen, variances, mean_variances = batch.noisy, jnp.zeros_like(batch.clean), None
     expands = task.noise is not None and why_no_taylor(task) is None
     if expands:
         clean, variances = (
-            _scores(batch, labels, batch.clean, params),
+            scores_of(batch, labels, batch.clean, params),
             task.noise_variance(batch.clean, batch.entry_columns),
         )
         variance, score_noise = batch.score_variances(variances, params.coef), noisy - clean

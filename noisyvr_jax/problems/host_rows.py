@@ -8,11 +8,11 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, TypeVar
 
+import jax
 import numpy as np
 import scipy.sparse
 
 from noisyvr_jax import kernels
-from noisyvr_jax._backend import HOST, Backend
 from noisyvr_jax.kernels.matrix import KernelMatrix
 
 T = TypeVar("T")
@@ -43,10 +43,6 @@ class HostBlock:
             product = self._mapped(self._transposed, transform) @ weights
         return total + product.astype(total.dtype, copy=False)
 
-    def add_rmatvecs(self, total: np.ndarray, weights: np.ndarray, transforms: Any) -> Any:
-        parts = zip(total.T, weights.T, transforms, strict=True)
-        return np.stack([self.add_rmatvec(*part) for part in parts]).T
-
     def _mapped(self, matrix: Any, transform: Any) -> Any:
         if transform is None:
             return matrix
@@ -67,6 +63,8 @@ class HostRows:
         indptr: None for dense rows, and so is `columns`.
         dtype: That of the task, and so of the results.
         count: As in `DenseRows`.
+        labels: As in `SparseRows`.
+        threads: How many the kernels may use, if not all.
     """
 
     values: np.ndarray
@@ -75,8 +73,10 @@ class HostRows:
     shape: tuple[int, int]
     dtype: Any = _FLOAT64
     count: Any = None
+    labels: Any = None
+    threads: int | None = None
 
-    backend: ClassVar[Backend] = HOST
+    xp: ClassVar[Any] = np
 
     @property
     def is_dense(self) -> bool:
@@ -89,7 +89,7 @@ class HostRows:
     @functools.cached_property
     def matrix(self) -> KernelMatrix:
         """The same rows for the kernels, whose threads end with it."""
-        team = kernels.extension.Team(kernels.thread_count())
+        team = kernels.extension.Team(self.threads or kernels.thread_count())
         return KernelMatrix(team, self.shape, self.values, self.indptr, self.columns)
 
     def dense(self, ids: np.ndarray) -> np.ndarray:
@@ -103,12 +103,41 @@ class HostRows:
         arrays = matrix.values, matrix.indptr, matrix.columns
         return HostRows(*arrays, matrix.shape, self.dtype, self.count)
 
+    def like(self, values: Any) -> "HostRows":
+        """Other rows in the same columns, from a dense or a CSR array."""
+        if isinstance(values, np.ndarray):
+            arrays: Any = np.ascontiguousarray(values), None, None
+        else:
+            arrays = values.data, values.indptr, values.indices
+        return HostRows(*arrays, values.shape, self.dtype, None, self.labels, self.threads)  # type: ignore[call-arg]
+
+    def noise_arguments(self, noise: Any) -> dict[str, Any]:
+        """A built-in noise or None, as the kernels take it."""
+        levels = np.asarray((jax.tree.leaves(noise) or [0])[0], self.matrix.values.dtype)
+        return {"noise": type(noise).__name__, "levels": levels, "labels": self.labels}
+
+    def perturbed(self, noise: Any, seeds: np.ndarray) -> KernelMatrix:
+        """The rows' entries under a built-in noise or None, with a seed for each row."""
+        if noise is None:
+            return self.matrix
+        return self.matrix.perturbed(self.noise_arguments(noise), seeds)
+
+    def perturbed_blocks(
+        self, noise: Any, seeds: np.ndarray, ids: np.ndarray | None = None
+    ) -> Iterator[tuple[slice, KernelMatrix]]:
+        """`perturbed` for the rows `ids` or for all, in blocks, each with its span of the seeds."""
+        fills = not (self.is_dense or noise is None or noise.keeps_zeros)
+        if ids is None and not fills and self.num_entries <= 4 * _SLAB_ENTRIES:
+            yield slice(None), self.perturbed(noise, seeds)
+            return
+        ids, whole = np.arange(len(seeds)) if ids is None else ids, self._stored(0, self.shape[0])
+        length = self.shape[1] if fills else self.num_entries // self.shape[0] + 1
+        for first in range(0, len(ids), size := _SLAB_ENTRIES // length + 1):
+            block = whole[ids[span := slice(first, first + size)]]
+            yield span, self.like(block.toarray() if fills else block).perturbed(noise, seeds[span])
+
     def map(self, function: Callable[..., np.ndarray], densify: bool) -> np.ndarray:
         return np.concatenate([function(*part) for part in self._parts(densify)])
-
-    def listed(self, ids: np.ndarray) -> HostBlock:
-        """Some rows, which may repeat."""
-        return HostBlock(self._stored(0, self.shape[0])[ids].astype(np.float64))
 
     def sum(self, visit: Any, sums: T, densify: bool) -> T:
         for part in self._parts(densify):

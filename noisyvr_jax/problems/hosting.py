@@ -10,10 +10,9 @@ import jax
 import numpy as np
 
 from noisyvr_jax import kernels
-from noisyvr_jax._arrays import in_dtype, in_numpy
-from noisyvr_jax._backend import in_float64
+from noisyvr_jax._arrays import in_dtype, in_float64, in_numpy
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax._programs import run_compiled
+from noisyvr_jax.kernels.matrix import MOST_WIDENED
 from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 from noisyvr_jax.problems.rows import decoded
@@ -44,10 +43,19 @@ def can_call_back(task: Task) -> bool:
     return kernels.extension is not None and suits_kernels(task) and is_built_in(task)
 
 
+def suits_epoch_kernel(task: Task) -> bool:
+    """Whether its epochs are for the kernel, if that is built: on a CPU, or with few entries."""
+    values = task.rows.values
+    widens = values.dtype.itemsize < 4 and task.dtype == np.float32 and values.size <= MOST_WIDENED
+    is_readable = values.dtype == task.dtype or widens
+    is_known = task.axis is None and is_built_in(task) and _has_built_in_noise(task)
+    return is_known and is_readable and _is_near(task)
+
+
 def runs_on_host(task: Task, *others: Any) -> bool:
     """Whether all is concrete, and the rows are on a CPU or are few enough to fetch."""
     known = task.axis is None and _has_built_in_noise(task)
-    return known and _is_at_hand(task, others) and _is_near(task)
+    return known and is_at_hand(task, others) and _is_near(task)
 
 
 def can_assist_epochs(task: Task, *others: Any) -> bool:
@@ -56,7 +64,7 @@ def can_assist_epochs(task: Task, *others: Any) -> bool:
     fits = task.rows.shape[0] * length <= _MOST_ASSISTED_ENTRIES and task.axis is None
     # Rows that are views would have to be averaged first.
     known = (task.custom_noise and not task.has_views) or _has_built_in_noise(task)
-    return fits and known and _is_at_hand(task, others)
+    return fits and known and is_at_hand(task, others)
 
 
 def working_dtype(task: Task) -> Any:
@@ -71,8 +79,8 @@ def working_dtype(task: Task) -> Any:
 
 
 @contextlib.contextmanager
-def on_host(task: Task, dtype: Any = np.float64) -> Iterator[Task]:
-    """The task in NumPy's arrays, for code that takes its arrays and loops from `task.backend`.
+def on_host(task: Task, dtype: Any = np.float64, threads: int | None = None) -> Iterator[Task]:
+    """The task in NumPy's arrays, for code that takes its array functions from `task.xp`.
 
     Whatever the `dtype`, sums over the rows are taken in float64. Inside the block NumPy is as
     silent of overflow as JAX is.
@@ -84,7 +92,8 @@ def on_host(task: Task, dtype: Any = np.float64) -> Iterator[Task]:
     arrays: Any = rows.values, getattr(rows, "indptr", None), getattr(rows, "columns", None)
     if rows.is_dense:
         arrays = decoded(rows.values).reshape(rows.shape), None, None
-    host: Any = HostRows(*arrays, rows.shape, np.dtype(dtype), rows.count)  # type: ignore[call-arg]
+    labels = getattr(rows, "labels", None)
+    host: Any = HostRows(*arrays, rows.shape, np.dtype(dtype), rows.count, labels, threads)  # type: ignore[call-arg]
     fields = {name: getattr(task, name) for name in (*ROW_ARRAYS, "by_class")}
     with np.errstate(all="ignore"):
         fields = to_host(fields, dtype) | host_settings(task, dtype)
@@ -115,19 +124,28 @@ def widened(task: Task, dtype: Any) -> Task:
 def computed(function: Callable[..., T], task: Task, *arguments: Any) -> T:
     """`function(task, *arguments)` in JAX's arrays: on the host where that can be, or compiled."""
     if not runs_on_host(task, arguments):
-        return run_compiled(function, task, *arguments)
+        return jax.jit(function)(task, *arguments)
+    return from_host(on_kernels(function, task, *arguments), task)
+
+
+def on_kernels(function: Callable[..., T], task: Task, *arguments: Any) -> T:
+    """`function(task, *arguments)` on the host in float64, as NumPy's arrays of the task's dtype."""
     with on_host(task) as host:
-        return from_host(in_dtype(function(host, *to_host(arguments)), task.dtype), task)
+        return in_dtype(function(host, *to_host(arguments)), task.dtype)
+
+
+def can_run_on_kernels(task: Task, *others: Any) -> bool:
+    return kernels.extension is not None and suits_kernels(task) and runs_on_host(task, others)
 
 
 def exactly(function: Callable[..., T], task: Task, *arguments: Any) -> T:
     """`computed`, for a function that takes exact passes. The host needs the kernels for those."""
-    if kernels.extension is not None and suits_kernels(task) and runs_on_host(task, arguments):
+    if can_run_on_kernels(task, arguments):
         return computed(function, task, *arguments)
-    if not _is_at_hand(task, arguments) or jax.default_backend() == "tpu":
-        return run_compiled(function, task, *arguments)
+    if not is_at_hand(task, arguments) or jax.default_backend() == "tpu":
+        return jax.jit(function)(task, *arguments)
     with jax.core.eval_context(), in_float64():
-        return run_compiled(_in_float64(function), task, *arguments)
+        return jax.jit(_in_float64(function))(task, *arguments)
 
 
 def to_host(tree: T, dtype: Any = np.float64) -> T:
@@ -154,11 +172,16 @@ def _in_float64(function: Callable[..., T]) -> Callable[..., T]:
 
 def _is_near(task: Task) -> bool:
     values = task.rows.values
-    on_cpu = not isinstance(values, jax.Array) or {x.platform for x in values.devices()} == {"cpu"}
+    if is_traced(values):
+        on_cpu = jax.default_backend() == "cpu"
+    else:
+        devices = values.devices() if isinstance(values, jax.Array) else ()
+        on_cpu = all(x.platform == "cpu" for x in devices)
     return on_cpu or task.rows.shape[0] * task.rows.mean_length <= _MOST_FETCHED_ENTRIES
 
 
-def _is_at_hand(task: Task, others: Any) -> bool:
+def is_at_hand(task: Task, others: Any) -> bool:
+    """Whether nothing is traced, or lies in another process."""
     arrays = [x for x in jax.tree.leaves((task, others)) if isinstance(x, jax.Array)]
     if is_traced(arrays) or not all(x.is_fully_addressable for x in arrays):
         return False

@@ -7,7 +7,7 @@ from jax import Array
 from noisyvr_jax._arrays import in_dtype, scale_rows
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import column_sums, products
-from noisyvr_jax.problems.rows import Transform, magnitude, squared
+from noisyvr_jax.problems.rows import Transform, is_entry, magnitude, squared
 from noisyvr_jax.problems.task import Task
 
 
@@ -41,7 +41,19 @@ def mean_variance(task: Task) -> Array:
     """The noise's variance in each column, as a weighted mean over the rows."""
     if not task.keeps_zeros:
         return task.noise.variance(task.xp.zeros(task.width, task.dtype))
-    return column_means(task, task.noise_variance)
+    return task.unit_variances() * column_means(task, _variance_shape(task))
+
+
+def score_variances(task: Task, squares: Array) -> Array:
+    """Σ_j V_ij·squares_j for each row, where V is a built-in noise's variance."""
+    squares = task.unit_variances() * squares
+    return (
+        products(task.rows, squares, _variance_shape(task)) if task.keeps_zeros else squares.sum()
+    )
+
+
+def _variance_shape(task: Task) -> Transform:
+    return {0: is_entry, 1: magnitude, 2: squared}[task.noise.variance_power]
 
 
 def scores(task: Task, params: Params) -> Array:

@@ -9,21 +9,24 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import of_columns
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace, of_columns
 from noisyvr_jax._checks import check_level
 from noisyvr_jax._pytrees import EqualByValue, pytree
 from noisyvr_jax._special import angle, cast_like, exprel, sinc
 
+T = TypeVar("T")
+
 _INVERSION_LIMIT = 16.0
+_MOST_COUNT = 48  # At that rate, larger counts have chances under 1e-9.
+_MOST_ATTEMPTS = 16  # Each succeeds three times in four, or more often.
 
 
 class EntryNoise(abc.ABC):
@@ -134,7 +137,7 @@ class Dropout(EqualByValue, EntryNoise):
         real, imaginary = jnp.cos(half), (1 - 2 * p) * (sine := jnp.sin(half))
         square = real**2 + imaginary**2
         # Near 1, the square has lost digits that the many entries of a long row would add up.
-        lost = jax.lax.stop_gradient(1 - square - 4 * p * (1 - p) * sine**2)
+        lost = lax.stop_gradient(1 - square - 4 * p * (1 - p) * sine**2)
         return (jnp.log(square) + lost) / 2, half + angle(real, imaginary)
 
     def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
@@ -144,7 +147,7 @@ class Dropout(EqualByValue, EntryNoise):
         limit = 0.7 * math.log(np.finfo(x.dtype).max)
         near = exponent.clip(-limit, limit)
         kept = (1 - p) * jnp.exp(near)
-        whole = jnp.log(p + kept) + jax.lax.stop_gradient(kept / (p + kept)) * (exponent - near)
+        whole = jnp.log(p + kept) + lax.stop_gradient(kept / (p + kept)) * (exponent - near)
         if isinstance(t, int):
             return whole / t
         # Dividing by a small t would magnify rounding. The series of a coin's cumulants does not.
@@ -175,7 +178,7 @@ class Gaussian(EqualByValue, EntryNoise):
         return (self.sigma >= 0) & (self.sigma < math.inf)
 
     def perturb(self, bits: Array, x: Array) -> Array:
-        normal = jax.lax.erf_inv(2 * hashing.uniform(bits, x.dtype) - 1)
+        normal = lax.erf_inv(2 * hashing.uniform(bits, x.dtype) - 1)
         return x + jnp.asarray(self.sigma * math.sqrt(2), x.dtype) * normal
 
     def variance(self, x: Array) -> Array:
@@ -213,11 +216,7 @@ class Poisson(EqualByValue, EntryNoise):
         rate = self._or_at_zero(abs(x) / (scale + (scale == 0)), lambda: 0)
         small = rate <= _INVERSION_LIMIT
         counts = _poisson_by_inversion(hashing.uniform(bits, x.dtype), jnp.where(small, rate, 0))
-        counts = jax.lax.cond(
-            jnp.all(small),
-            lambda: counts,
-            lambda: jnp.where(small, counts, _poisson_by_rejection(bits, rate)),
-        )
+        counts = jnp.where(small, counts, _poisson_by_rejection(bits, rate))
         return self._or_at_zero(self.jump(x) * counts, lambda: x)
 
     def variance(self, x: Array) -> Array:
@@ -246,27 +245,43 @@ class Poisson(EqualByValue, EntryNoise):
         return namespace(self.scale, value).where(self.scale == 0, limit(), value)
 
 
+def _repeated(step: Callable[[T], T], carry: T, going: Callable[[T], Array], most: int) -> T:
+    """`step`, `most` times. Those after `going` has failed must change no result.
+
+    A CPU leaves them out. An accelerator would wait for the host at each test of `going`.
+    """
+
+    def while_going(carry: T) -> T:
+        return lax.while_loop(
+            lambda x: (x[0] < most) & going(x[1]), lambda x: (x[0] + 1, step(x[1])), (0, carry)
+        )[1]
+
+    def all_of_them(carry: T) -> T:
+        return lax.fori_loop(0, most, lambda _, x: step(x), carry, unroll=True)
+
+    return lax.platform_dependent(carry, cpu=while_going, default=all_of_them)
+
+
 def _poisson_by_inversion(u: Array, rate: Array) -> Array:
     """Counts the values of the distribution function that lie under `u`."""
 
     def going(carry: tuple[Array, Array, Array, Array]) -> Array:
         _, mass, left, _ = carry
-        return jnp.any((left > 0) & (mass > 1e-9))
+        return (left > 0) & (mass > 1e-9)
 
     def next_count(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         k, mass, left, counts = carry
-        counts += (left > 0) & (mass > 1e-9)
         mass *= rate / k
-        return k + 1, mass, left - mass, counts
+        return k + 1, mass, left - mass, counts + going(carry)
 
     mass = jnp.exp(-rate)
     start = jnp.ones((), u.dtype), mass, u - mass, jnp.zeros_like(u - mass)
-    return jax.lax.while_loop(going, next_count, start)[3]
+    return _repeated(next_count, start, lambda carry: going(carry).any(), _MOST_COUNT)[3]
 
 
 def _poisson_by_rejection(bits: Array, rate: Array) -> Array:
     """Hörmann's transformed rejection (PTRS), for large rates, on each entry's own stream."""
-    rate = jnp.maximum(rate, _INVERSION_LIMIT)
+    wanted, rate = rate > _INVERSION_LIMIT, jnp.maximum(rate, _INVERSION_LIMIT)
     b = 0.931 + 2.53 * jnp.sqrt(rate)
     a = -0.059 + 0.02483 * b
 
@@ -282,6 +297,6 @@ def _poisson_by_rejection(bits: Array, rate: Array) -> Array:
         accept = (k >= 0) & (jnp.log(hat) <= log_mass - 1 / (12 * m))
         return turn + 2, jnp.where((counts < 0) & accept, k, counts)
 
-    start = jnp.uint32(0), -jnp.ones_like(rate + bits.astype(rate.dtype))
-    counts = jax.lax.while_loop(lambda c: jnp.any(c[1] < 0) & (c[0] < 64), attempt, start)[1]
+    start = jnp.uint32(0), jnp.zeros_like(rate + bits.astype(rate.dtype)) - wanted
+    counts = _repeated(attempt, start, lambda carry: jnp.any(carry[1] < 0), _MOST_ATTEMPTS)[1]
     return jnp.where(counts < 0, rate, counts)

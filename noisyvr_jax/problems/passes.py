@@ -5,12 +5,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import scale_rows, take
-from noisyvr_jax._xla import FUSES_LOOPS
 from noisyvr_jax.exact.blocks import FlatMatrix
 from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.rows import (
@@ -20,6 +18,7 @@ from noisyvr_jax.problems.rows import (
     Rows,
     SparseBlock,
     Transform,
+    is_entry,
     magnitude,
     squared,
     stored,
@@ -34,7 +33,7 @@ _FUSED_ROWS = 128  # Where a block costs no calls.
 _BLOCK_ENTRIES = 2**18
 _CACHED_ENTRIES = 2**15  # A dense block this small stays in the cache while it is worked on.
 _PARTIAL_ROWS = 2**20  # Float32 counts this many exactly.
-_POWERS: dict[Transform | None, int] = {None: 1, stored: 1, squared: 2, magnitude: -1}
+_POWERS: dict[Transform | None, int] = {is_entry: 0, None: 1, stored: 1, squared: 2, magnitude: -1}
 
 
 class _Blocks(NamedTuple):
@@ -53,7 +52,7 @@ class _Blocks(NamedTuple):
         if self.are_dense:
             return min(n, _BLOCK_ROWS, max(16, _CACHED_ENTRIES // d), max(1, _BLOCK_ENTRIES // d))
         # Each row of a block costs as much as its longest, so ragged rows need small blocks.
-        most = _FUSED_ROWS if FUSES_LOOPS and jax.default_backend() == "cpu" else _BLOCK_ROWS
+        most = _FUSED_ROWS if jax.default_backend() == "cpu" else _BLOCK_ROWS
         return min(n, most, max(32, self.rows.num_entries // (8 * self.rows.longest)))
 
     @property
@@ -148,7 +147,7 @@ def column_sums(
     def visit(total: Array, block: Block, ids: Array, fresh: Array) -> Array:
         return block.add_rmatvec(total, scale_rows(fresh, take(factors, ids)), transform)
 
-    zeros = rows.backend.xp.zeros((rows.shape[1], *factors.shape[1:]), factors.dtype)
+    zeros = rows.xp.zeros((rows.shape[1], *factors.shape[1:]), factors.dtype)
     return sum_rows(rows, visit, zeros, densify, rough)
 
 
@@ -185,17 +184,3 @@ def map_listed_rows(
     like = jax.eval_shape(of_block, jnp.int32(0))
     zeros = jax.tree.map(lambda x: jnp.zeros((len(ids), *x.shape[1:]), x.dtype), like)
     return lax.fori_loop(jnp.int32(0), -(-count // size), step, zeros)
-
-
-def sum_listed_rows(rows: Rows, ids: Array, count: Array, visit: Visit[T], zeros: T) -> T:
-    """Rough `sum_rows` over the first `count` of `ids`, at the cost of those rows alone."""
-    if isinstance(rows, HostRows):
-        return visit(zeros, rows.listed(ids[:count]), ids[:count], np.ones(count, bool))
-    blocks = _Blocks(rows, densify=False)
-
-    def add_block(k: Array, sums: T) -> T:
-        places = k * blocks.size + jnp.arange(blocks.size, dtype=jnp.int32)
-        listed = take(ids, jnp.minimum(places, count - 1))
-        return visit(sums, blocks.of(listed), listed, places < count)
-
-    return blocks.sum(add_block, -(-count // blocks.size), zeros, rough=True)

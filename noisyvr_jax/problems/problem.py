@@ -11,7 +11,6 @@ from jax import Array
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._checks import all_finite, check_count, is_traced, labels_of
-from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.exact import certificate, objective
 from noisyvr_jax.exact.kinds import digits_of, why_inexact
 from noisyvr_jax.problems import (
@@ -321,7 +320,7 @@ class Problem:
             )
         else:
             seed = hashing.seed_from(key)
-            value = run_compiled(estimates.sampled_objective, self._task, params, seed, samples)
+            value = jax.jit(estimates.sampled_objective)(self._task, params, seed, samples)
         check_no_overflow(task, params, value, "at these parameters")
         return value
 

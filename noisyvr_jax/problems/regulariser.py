@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from noisyvr_jax._arrays import AnyArray, expand, of_columns
-from noisyvr_jax._backend import Backend
+from noisyvr_jax._arrays import AnyArray, call_jitted, expand, namespace, of_columns
 
 
 class Regulariser(NamedTuple):
@@ -28,7 +27,10 @@ class Regulariser(NamedTuple):
     has_l1: bool
     own: Any
     bounds: Any
-    backend: Backend
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.l2)
 
     @property
     def convexity(self) -> Any:
@@ -83,7 +85,7 @@ class Regulariser(NamedTuple):
     def penalty_value(self, coef: AnyArray) -> Any:
         """r(θ)."""
         if self.own is not None:
-            return self.backend.call(_penalty_value, self.own, coef.astype(self.l2.dtype))
+            return call_jitted(self.xp, _penalty_value, self.own, coef.astype(self.l2.dtype))
         return (self.l1_for(coef) * abs(coef)).sum() if self.has_l1 else 0
 
     def value(self, coef: AnyArray) -> AnyArray:
@@ -94,25 +96,25 @@ class Regulariser(NamedTuple):
         penalty = self.penalty_value(coef)
         if self.own is None:
             return self.ridge(coef) + penalty
-        return self.ridge(coef) + self.backend.xp.where(self.backend.xp.isinf(penalty), 0, penalty)
+        return self.ridge(coef) + self.xp.where(self.xp.isinf(penalty), 0, penalty)
 
     def prox(self, coef: AnyArray, step: Any) -> AnyArray:
         """The proximal map of r within the bounds."""
-        step = self.backend.xp.asarray(step, coef.dtype)
+        step = self.xp.asarray(step, coef.dtype)
         if self.own is not None:
             arguments = (x.astype(self.l2.dtype) for x in (coef, step))
-            return self.backend.call(_prox, self.own, *arguments).astype(coef.dtype)
+            return call_jitted(self.xp, _prox, self.own, *arguments).astype(coef.dtype)
         threshold = step * self.l1_for(coef)
         return self.clipped(coef - coef.clip(-threshold, threshold))
 
     def prox_jacobian(self, coef: AnyArray, step: Any, change: AnyArray) -> AnyArray:
         """How a user's `prox` moves with a change of `coef`."""
-        arguments = (self.backend.xp.asarray(x, self.l2.dtype) for x in (coef, step, change))
-        return self.backend.call(_prox_jvp, self.own, *arguments).astype(coef.dtype)
+        arguments = (self.xp.asarray(x, self.l2.dtype) for x in (coef, step, change))
+        return call_jitted(self.xp, _prox_jvp, self.own, *arguments).astype(coef.dtype)
 
     def clipped(self, coef: AnyArray) -> AnyArray:
         """The nearest point within the bounds."""
-        return coef if self.bounds is None else self.backend.xp.clip(coef, *self.bounds_for(coef))
+        return coef if self.bounds is None else self.xp.clip(coef, *self.bounds_for(coef))
 
     def barrier(self, coef: AnyArray) -> Any:
         """Infinity beyond the bounds, by more than float32 rounds, and otherwise 0.
@@ -122,7 +124,7 @@ class Regulariser(NamedTuple):
         if self.bounds is None:
             return 0
         beyond = abs(coef - self.clipped(coef)).max() > 2.0**-21 * abs(coef).max()
-        return self.backend.xp.where(beyond, np.inf, 0).astype(coef.dtype)
+        return self.xp.where(beyond, np.inf, 0).astype(coef.dtype)
 
     def at_kink(self, coef: AnyArray) -> AnyArray:
         """Whether each coefficient is on a bound, or at a zero of L1."""
@@ -131,7 +133,7 @@ class Regulariser(NamedTuple):
 
     def walls(self, signs: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The kinks below and above coefficients of these signs, or infinity."""
-        xp = self.backend.xp
+        xp = self.xp
         own = signs * (self.l1_for(signs) > 0)
         lower, upper = self.bounds_for(signs)
         below = xp.where(own > 0, xp.maximum(lower, 0), lower)
@@ -142,11 +144,11 @@ class Regulariser(NamedTuple):
         if self.bounds is None:
             return slopes
         lower, upper = self.bounds_for(coef)
-        return slopes * self.backend.xp.where(slopes > 0, coef > lower, coef < upper)
+        return slopes * self.xp.where(slopes > 0, coef > lower, coef < upper)
 
     def least_slopes(self, coef: AnyArray, gradient: AnyArray) -> AnyArray:
         """The subgradient of F that is nearest to zero, given the `gradient` of its smooth part."""
-        xp, l1 = self.backend.xp, self.l1_for(coef)
+        xp, l1 = self.xp, self.l1_for(coef)
         penalty = l1 * xp.sign(coef) - (coef == 0) * xp.clip(gradient, -l1, l1)
         return self.unblocked(coef, gradient + penalty)
 

@@ -13,8 +13,15 @@ import numpy as np
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import put, reciprocal, repeat_places, running_sums, scale_rows, take
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import (
+    namespace,
+    put,
+    reciprocal,
+    repeat_places,
+    running_sums,
+    scale_rows,
+    take,
+)
 from noisyvr_jax.problems import means
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.casting import was_erased
@@ -23,7 +30,7 @@ from noisyvr_jax.problems.noises import Dropout
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_listed_rows, products
 from noisyvr_jax.problems.rows import Block, DenseBlock, DenseRows, Transform, is_entry, squared
-from noisyvr_jax.problems.samples import perturbing
+from noisyvr_jax.problems.samples import pass_seeds, perturbing
 from noisyvr_jax.problems.smoothness import curvature_bound
 from noisyvr_jax.problems.task import Task
 
@@ -72,7 +79,7 @@ def heavy_columns(task: Task) -> Array:
     typical = present * xp.exp(logs * reciprocal(present))
     ridge = task.regulariser.l2_for(typical) / curvature_bound(task)
     ratios = (squares + ridge) * reciprocal(typical + ridge)
-    columns = task.backend.top_k(ratios, _most_columns(task))
+    columns = xp.argsort(-ratios, stable=True)[: _most_columns(task)].astype(np.int32)
     return xp.where(take(ratios, columns) > _HEAVY, columns, task.width)
 
 
@@ -104,7 +111,7 @@ def draw_sample(
         rest = _with_rows(params.coef, columns, 0)
         regulariser = task.regulariser.value(rest)
     ids = repeat_places(copies.counts, capacity)
-    x, offsets, weights = task.gathered(task.in_jax(_read, ids, copies, seed, columns, rest))
+    x, offsets, weights = task.gathered(task.drawing(_read, ids, copies, seed, columns, rest))
     fields = task.gathered(task.row_arrays(lambda y: take(y, ids)))
     fields |= dict.fromkeys(("by_class", "column_sizes", "axis", "shard_size", "held", "origin"))
     fields["weights"] = weights / weights.mean()
@@ -157,6 +164,8 @@ def _read(
 ) -> tuple[Array, Array | None, Array]:
     """Each copy's features, its score by the `rest` of the coefficients, and its weight."""
     stops = running_sums(copies.counts)
+    if task.xp is np:
+        return _read_on_host(task, ids, copies, seed, columns, rest)
 
     def of_block(block: Any, places: Array) -> tuple[Array, Array | None, Array]:
         rows, real = take(ids, places), places < stops[-1]
@@ -176,6 +185,28 @@ def _read(
 
     densify = columns is None or not task.keeps_zeros
     return map_listed_rows(task.rows, ids, stops[-1], of_block, densify)
+
+
+def _read_on_host(
+    task: Task, ids: Any, copies: Any, seed: Array, columns: Any, rest: Any
+) -> tuple[Any, Any, Any]:
+    rows: Any = task.rows
+    x = np.zeros((len(ids), task.width if columns is None else len(columns)), task.dtype)
+    offsets = None if columns is None else np.zeros((len(ids), *task.output_shape), task.dtype)
+    weights, real = np.zeros(len(ids), task.dtype), ids[: copies.counts.sum()]
+    numbers: Any = np.arange(len(real)) - (copies.counts.cumsum() - copies.counts)[real]
+    weights[: len(real)] = copies.weights[real]
+    if copies.are_masks:
+        x[: len(real)], chances = _mask(task.noise, rows.dense(real), numbers)
+        weights[: len(real)] *= chances
+        return x, offsets, weights
+    chosen = np.arange(task.width) if columns is None else columns
+    order = np.argsort(chosen)[: np.count_nonzero(chosen < task.width)]
+    for span, block in rows.perturbed_blocks(task.noise, pass_seeds(real, seed, numbers), real):
+        if offsets is not None:
+            offsets[: len(real)][span], block = block.times(rest), block.only(chosen[order])
+        x[: len(real)][span, order] = block.dense(np.arange(block.shape[0]))
+    return x, offsets, weights
 
 
 def _with_spare_row(x: Array) -> Array:
@@ -221,11 +252,12 @@ def _chances(task: Task, masses: Array, columns: Array | None) -> Array:
 
 def _mask(noise: Dropout, rows: Array, numbers: Array) -> tuple[Array, Array]:
     """Each row under the mask whose bits are its number's, and the chance of that mask."""
-    present, p = rows != 0, jnp.asarray(noise.p, rows.dtype)
-    bit = jnp.clip(jnp.cumsum(present, axis=1, dtype=jnp.int32) - 1, 0, 31)
+    xp = namespace(rows)
+    present, p = rows != 0, xp.asarray(noise.p, rows.dtype)
+    bit = xp.clip(xp.cumsum(present, axis=1, dtype=jnp.int32) - 1, 0, 31)
     kept = (numbers[:, None] >> bit) & 1 == 1
-    chances = jnp.where(present, jnp.where(kept, 1 - p, p), 1)
-    return jnp.where(kept, noise.jump(rows), 0), chances.prod(axis=1)
+    chances = xp.where(present, xp.where(kept, 1 - p, p), 1)
+    return xp.where(kept, noise.jump(rows), 0), chances.prod(axis=1)
 
 
 def _select(task: Task, block: Block, columns: Array, noise: Transform) -> Array:

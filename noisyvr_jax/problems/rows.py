@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, interleave, take, take_slices
-from noisyvr_jax._backend import TRACED, Backend
+from noisyvr_jax._arrays import expand, take, take_slices
 from noisyvr_jax._pytrees import pytree, static
 
 T = TypeVar("T")
@@ -38,7 +37,7 @@ class Draws(NamedTuple):
     importance: Array | None = None
 
 
-def sum_tiles(x: Array) -> Array:
+def _sum_tiles(x: Array) -> Array:
     """Sums (tiles, TILE, ...) over axis 1, which is too short for XLA's CPU reduction."""
     return functools.reduce(jnp.add, jnp.unstack(x, axis=1))
 
@@ -84,7 +83,7 @@ class DenseRows:
     count: Any = None
     widened: Any = static(None)
     row_shape: tuple[int, ...] | None = static(None)
-    backend: ClassVar[Backend] = TRACED
+    xp: ClassVar[Any] = jnp
     is_dense: ClassVar[bool] = True
 
     @property
@@ -182,7 +181,7 @@ class SparseRows:
     count: Any = None
     labels: Array | None = None
     widened: Any = static(None)
-    backend: ClassVar[Backend] = TRACED
+    xp: ClassVar[Any] = jnp
     is_dense: ClassVar[bool] = False
 
     @property
@@ -261,11 +260,6 @@ class DenseBlock(NamedTuple):
             self.transformed(transform), weights, (0, 0), precision="highest"
         )
 
-    def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
-        """`add_rmatvec` with its own transform for each column of `weights` and of `total`."""
-        sums = [self.add_rmatvec(total[:, k], weights[:, k], f) for k, f in enumerate(transforms)]
-        return interleave(sums, 1)
-
 
 class SparseBlock(NamedTuple):
     """Some rows, as spans of the CSR arrays. Its methods are those of `DenseBlock`."""
@@ -288,7 +282,7 @@ class SparseBlock(NamedTuple):
             )
 
         zeros = jnp.zeros((len(self.starts), TILE, *vector.shape[1:]), vector.dtype)
-        return sum_tiles(self.scan_tiles(visit, zeros))
+        return _sum_tiles(self.scan_tiles(visit, zeros))
 
     def add_rmatvec(
         self, total: Array, weights: Array, transform: Transform | None = None
@@ -298,12 +292,6 @@ class SparseBlock(NamedTuple):
             return total.at[columns.astype(jnp.uint32)].add(terms, mode="promise_in_bounds")
 
         return self.scan_tiles(visit, total)
-
-    def add_rmatvecs(self, total: Array, weights: Array, transforms: Sequence[Transform]) -> Array:
-        def together(x: Array, columns: Array) -> Array:
-            return interleave([transform(x, columns) for transform in transforms], 2)
-
-        return self.add_rmatvec(total, weights, together)
 
 
 Block = DenseBlock | SparseBlock

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import running_sums, scale_rows, take
+from noisyvr_jax._arrays import barrier, running_sums, scale_rows, take
 from noisyvr_jax.problems.augmentation import draw_features
-from noisyvr_jax.problems.rows import TILE, Draws, SparseRows, Transform
+from noisyvr_jax.problems.rows import Draws, SparseRows, Transform
 from noisyvr_jax.problems.scores import shifts
 from noisyvr_jax.problems.task import Task
 
@@ -20,39 +20,35 @@ from noisyvr_jax.problems.task import Task
 class Labels(NamedTuple):
     """For each sample: its target, its weight, the intercept's feature and its offset.
 
-    The last two are folded as the sample's features are.
+    The last two are folded as the sample's features are. `ceilings` are for `Exponents.tempered`.
     """
 
     targets: Array
     weights: Array | None
     signs: Array
     offsets: Array | None = None
+    ceilings: Array | None = None
 
     def shifts(self, intercept: Array | None) -> Any:
         """What is added to the products of the samples' features with θ."""
         return shifts(intercept, self.offsets, self.signs)
 
 
-class SparseSamples(NamedTuple):
-    """Sparse samples, laid end to end in tiles of shape (capacity, TILE).
+class Entries(NamedTuple):
+    """Sparse samples as flat lists of entries. Those that only pad the lists are zero.
 
     Attributes:
-        columns: The column of each entry.
-        clean: x, and 0 for padding. For pairs it only marks the entries in use, with 1.
+        owners: Each entry's sample.
+        places: Its place in the CSR arrays, and past their end for padding.
+        clean: x. For pairs it only marks the entries in use, with 1.
         noisy: x̂.
-        owners: The sample of each tile.
-        starts: Where each tile starts in the CSR arrays.
-        bounds: Sample s has the tiles from bounds[s] up to bounds[s + 1].
-        stops: Where each sample's entries end, counted in entries.
     """
 
+    owners: Array
     columns: Array
+    places: Array
     clean: Array
     noisy: Array
-    owners: Array
-    starts: Array
-    bounds: Array
-    stops: Array
 
 
 def read_labels(task: Task, draws: Draws) -> Labels:
@@ -66,7 +62,7 @@ def read_labels(task: Task, draws: Draws) -> Labels:
 def perturb(
     task: Task, values: Array, columns: Array, seeds: Array, ids: Any = None, copies: int = 1
 ) -> Array:
-    """x̂ for rows or tiles of `values`, each with its own seed. A user's noise needs the `ids`.
+    """x̂ for rows of `values`, each with its own seed. A user's noise needs the `ids`.
 
     Several `copies` of a built-in noise lie along a last axis. Each entry's are spread evenly over
     the noise's quantiles.
@@ -75,6 +71,8 @@ def perturb(
         return values
     if task.custom_noise:
         return draw_features(task.noise, task.held, seeds, task.rows.sources(ids, values))
+    if isinstance(values, np.ndarray):  # Dense rows on the host.
+        return task.rows.like(values).perturbed(task.noise, seeds).values  # type: ignore[union-attr]
     noise = task.noise.at(columns[..., None] if copies > 1 else columns)
     if isinstance(task.rows, SparseRows) and task.rows.labels is not None:
         columns = take(task.rows.labels, columns)
@@ -85,19 +83,24 @@ def perturb(
     return noise.perturb(bits, values)
 
 
+def pass_seeds(ids: Array, seed: Array, copy: Any = 0) -> Array:
+    """The seeds of the rows `ids`, in one perturbed copy of all the rows."""
+    return hashing.stream(hashing.stream(seed[0], ids) ^ seed[1], copy)
+
+
 def perturbing(task: Task, ids: Array, seed: Array, copy: Any = 0) -> Transform:
-    """For a pass over the rows: gives the block of rows `ids` as in one perturbed copy of them."""
-    seeds = hashing.stream(hashing.stream(seed[0], ids) ^ seed[1], copy)
+    """For a pass in JAX: gives the block of rows `ids` under their `pass_seeds`."""
+    seeds = pass_seeds(ids, seed, copy)
     return lambda x, columns: perturb(task, x, columns, seeds, ids)
 
 
 def read_dense(task: Task, draws: Draws, copies: int = 1) -> tuple[Array, Array]:
-    """The clean and the perturbed features, each of shape (samples, d). See `SparseSamples`."""
+    """The clean and the perturbed features, each of shape (samples, d). See `Entries`."""
     ids = draws.ids.ravel()
     values = task.rows.dense(ids)
-    columns = jnp.arange(task.width, dtype=jnp.int32)[None]
+    columns = task.xp.arange(task.width, dtype=jnp.int32)[None]
     signs, seeds = task.signs(ids), draws.seeds.ravel()
-    clean = lax.optimization_barrier(scale_rows(signs, task.mean_rows(values)))
+    clean = barrier(scale_rows(signs, task.mean_rows(values)))
     # The built-in noises treat x and −x alike, so they can act on the folded rows.
     if task.custom_noise:
         noisy = scale_rows(signs, perturb(task, values, columns, seeds, ids))
@@ -108,65 +111,47 @@ def read_dense(task: Task, draws: Draws, copies: int = 1) -> tuple[Array, Array]
     return ((clean[::2] != 0) | (clean[1::2] != 0)).astype(task.dtype), noisy[::2] + noisy[1::2]
 
 
-def most_tiles(task: Task) -> int:
-    """The most tiles that one sample can take."""
-    return task.sides * -(-task.rows.longest // TILE)
-
-
-def _tile_positions(task: Task, draws: Draws, capacity: int) -> tuple[Array, Array, Array, Array]:
-    """Each tile's row among the draws and its span in the CSR arrays; each row's first tile."""
-    assert isinstance(task.rows, SparseRows)
-    starts, stops = task.rows.spans(draws.ids.ravel())
-    firsts = running_sums(jnp.pad(-(-(stops - starts) // TILE), (1, 0)))
-    slots = running_sums(jnp.zeros(capacity, jnp.int32).at[firsts[1:-1]].add(1, mode="drop"))
-    stops = take(stops, slots)
-    offsets = jnp.arange(capacity, dtype=jnp.int32) * TILE
-    tile_starts = jnp.minimum(take(starts - firsts[:-1] * TILE, slots) + offsets, stops)
-    # Without barriers, XLA works a value out again in every loop that uses it.
-    tile_starts, stops = lax.optimization_barrier((tile_starts, stops))
-    return slots, tile_starts, stops, firsts
-
-
-def read_tiles(task: Task, draws: Draws, capacity: int, copies: int = 1) -> SparseSamples:
-    """Reads sparse samples. Those whose `bounds` pass `capacity` are left incomplete."""
-    assert isinstance(task.rows, SparseRows)
-    ids = draws.ids.ravel()
-    slots, starts, stops, firsts = _tile_positions(task, draws, capacity)
-    columns, values = task.rows.tiles(starts, stops)
-    clean = lax.optimization_barrier(scale_rows(take(task.signs(ids), slots), values))
-    noisy = perturb(task, clean, columns, take(draws.seeds.ravel(), slots), copies=copies)
-    row_starts, row_stops = task.rows.spans(ids)
-    ends = firsts[:-1] * TILE + (row_stops - row_starts)
-    if task.sides == 1:
-        return SparseSamples(columns, clean, noisy, slots, starts, firsts, ends)
-    partners = slots ^ 1
-    spans = take(firsts * TILE, partners), take(ends, partners)
-    clean, noisy = _merge_pairs(columns, clean, noisy, slots % 2 == 0, spans, task.rows.longest)
-    return SparseSamples(columns, clean, noisy, slots // 2, starts, firsts[::2], ends[1::2])
+def read_entries(task: Task, draws: Draws, capacity: int | None, copies: int = 1) -> Entries:
+    """Reads sparse samples, end to end within a `capacity`, or each padded to the longest row."""
+    rows, ids = task.rows, draws.ids.ravel()
+    assert isinstance(rows, SparseRows)
+    (starts, stops), longest = rows.spans(ids), max(rows.longest, 1)
+    if capacity is None:
+        numbers = jnp.arange(len(ids) * longest, dtype=jnp.int32)
+        owners, firsts = numbers // longest, numbers[::longest]
+    else:
+        numbers = jnp.arange(capacity, dtype=jnp.int32)
+        firsts = running_sums(stops - starts) - (stops - starts)
+        owners = running_sums(jnp.zeros_like(numbers).at[firsts[1:]].add(1, mode="drop"))
+    places = numbers + take(starts - firsts, owners)
+    inside = places < take(stops, owners)
+    safe = jnp.where(inside, places, 0)
+    columns, values = take(rows.columns, safe), rows.values
+    values = jnp.where(inside, take(values, safe) if values.ndim else values, 0)
+    clean = barrier(take(task.signs(ids), owners) * values.astype(task.dtype))
+    seeds = take(draws.seeds.ravel(), owners)
+    noisy = perturb(task, clean[:, None], columns[:, None], seeds, copies=copies)[:, 0]
+    if task.sides == 2:
+        spans = (take(x, owners ^ 1) for x in (firsts, firsts + stops - starts))
+        clean, noisy = _merge_pairs(columns, clean, noisy, owners % 2 == 0, *spans, longest)
+    places = jnp.where(inside, places, len(rows.columns))
+    return Entries(owners // task.sides, columns, places, clean, noisy)
 
 
 def _merge_pairs(
-    columns: Array,
-    clean: Array,
-    noisy: Array,
-    leads: Array,
-    spans: tuple[Array, Array],
-    longest: int,
+    columns: Array, clean: Array, noisy: Array, leads: Array, low: Array, high: Array, longest: int
 ) -> tuple[Array, Array]:
-    """Where both rows of a pair have a column, moves it all to the first row's entry."""
-    flat = columns.ravel()
-    low, high = (jnp.minimum(x, flat.size)[:, None] for x in spans)
+    """Where both rows of a pair have a column, moves it all to the first row's entry.
 
-    def halve(turn: Array, place: Array) -> Array:
-        ahead = place + (jnp.int32(1 << (turns - 1)) >> turn)
-        return jnp.where(
-            (ahead < high) & (take(flat, jnp.minimum(ahead, high - 1)) <= columns), ahead, place
-        )
-
-    turns = max(1, (longest - 1).bit_length())
-    place = lax.fori_loop(0, jnp.int32(turns), halve, jnp.broadcast_to(low, columns.shape))
-    place = jnp.minimum(place, flat.size - 1)
-    shared = (low < high) & (take(flat, place) == columns) & (take(clean.ravel(), place) != 0)
-    live = (clean != 0) & (leads[:, None] | ~shared)
-    merged = noisy + jnp.where(shared, take(noisy.ravel(), place), 0)
+    Each entry looks for its column by bisection, between the places `low` and `high`.
+    """
+    place, last = low, len(columns) - 1
+    for turn in reversed(range((longest - 1).bit_length())):
+        ahead = place + (1 << turn)
+        fits = (ahead < high) & (take(columns, jnp.minimum(ahead, last)) <= columns)
+        place = barrier(jnp.where(fits, ahead, place))
+    place = jnp.minimum(place, last)
+    shared = (low < high) & (take(columns, place) == columns)
+    live = (clean != 0) & (leads | ~shared)
+    merged = noisy + jnp.where(shared, take(noisy, place), 0)
     return live.astype(clean.dtype), jnp.where(live, merged, 0)

@@ -122,4 +122,4 @@ def smoothness(task: Task, worst_case: bool) -> Array:
 
 def probed_rows(task: Task) -> tuple[Array, Array]:
     """A few samples, clean and perturbed, from which the size of a user's noise is told."""
-    return task.in_jax(read_dense, probe(task, 256))
+    return task.drawing(read_dense, probe(task, 256))

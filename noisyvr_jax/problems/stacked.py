@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from noisyvr_jax._arrays import AnyArray, aligned_zeros, expand
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import AnyArray, aligned_zeros, expand, namespace
 from noisyvr_jax._pytrees import find_nodes, map_nodes
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task

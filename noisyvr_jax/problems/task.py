@@ -11,14 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
-from noisyvr_jax._arrays import in_dtype, in_numpy, take
-from noisyvr_jax._backend import Backend
+from noisyvr_jax import kernels
+from noisyvr_jax._arrays import call_jitted, in_dtype, in_numpy, scale_rows, take
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax._programs import run_compiled
 from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.boxes import Box, box
 from noisyvr_jax.problems.losses import Loss, finite_if_weightless, get_loss
-from noisyvr_jax.problems.noises import EntryNoise
+from noisyvr_jax.problems.noises import Dropout, EntryNoise, Gaussian, Poisson
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.regulariser import Regulariser
@@ -80,13 +79,9 @@ class Task:
     loss_family: Any = None
 
     @property
-    def backend(self) -> Backend:
-        """The host's if `hosting.on_host` made this task, and otherwise JAX's."""
-        return self.rows.backend
-
-    @property
     def xp(self) -> Any:
-        return self.rows.backend.xp
+        """NumPy if `hosting.on_host` made this task, and otherwise `jax.numpy`."""
+        return self.rows.xp
 
     @property
     def loss(self) -> Loss:
@@ -233,7 +228,21 @@ class Task:
         """
         if self.origin is None:
             return function(self, *arguments)
-        return in_numpy(run_compiled(function, self.origin, *arguments))
+        return in_numpy(jax.jit(function)(self.origin, *arguments))
+
+    @property
+    def draws_in_kernels(self) -> bool:
+        """Whether it is on the host, and the kernels can draw its noise there."""
+        if self.origin is None or kernels.extension is None:
+            return False
+        is_known = type(self.noise) in (Dropout, Gaussian, Poisson)
+        return self.noise is None or (is_known and self.rows.matrix.native is not None)  # type: ignore[union-attr]
+
+    def drawing(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`in_jax`, for a function that can also have the kernels draw its noise."""
+        if self.draws_in_kernels:
+            return function(self, *arguments)
+        return self.in_jax(function, *arguments)
 
     def clip_zero_weight_scores(self, z: Array, ids: Array | None = None) -> Array:
         """So that exp(z) cannot overflow and give 0·inf. z is of the rows `ids`, or of all."""
@@ -253,7 +262,7 @@ class Task:
     def over_rows(self, part: str, z: Array, targets: Array) -> Any:
         """The loss's "value", "slope" or "curvature_at" at each of many rows."""
         if not self.loss.takes_rows:
-            return self.backend.call(_over_rows, self.loss_spec, part, z, targets)
+            return call_jitted(self.xp, _over_rows, self.loss_spec, part, z, targets)
         found = getattr(self.loss, part)(z, targets)
         return found.sum(axis=1) if part == "value" and found.ndim > 1 else found
 
@@ -273,15 +282,13 @@ class Task:
 
     @property
     def regulariser(self) -> Regulariser:
-        return self.regulariser_in(self.backend, self.dtype)
+        return self.regulariser_in(self.xp, self.dtype)
 
-    def regulariser_in(self, backend: Backend, dtype: Any) -> Regulariser:
+    def regulariser_in(self, xp: Any, dtype: Any) -> Regulariser:
         l1 = self.penalty.weight if self.has_l1 else 0
-        l2, l1, bounds = jax.tree.map(
-            lambda x: backend.xp.asarray(x, dtype), (self.l2, l1, self.bounds)
-        )
+        l2, l1, bounds = jax.tree.map(lambda x: xp.asarray(x, dtype), (self.l2, l1, self.bounds))
         own = None if self.separable_penalty else self.penalty_box
-        return Regulariser(l2, l1, self.has_l1, own, bounds, backend)
+        return Regulariser(l2, l1, self.has_l1, own, bounds)
 
     def clipped(self, params: Any) -> Any:
         """The nearest parameters within the bounds."""
@@ -327,6 +334,18 @@ class Task:
         """The shards' arrays, end to end."""
         return tree if self.axis is None else lax.all_gather(tree, self.axis, tiled=True)
 
+    def own_rows(self, values: Array) -> Array:
+        """Undoes `join_rows`. The rows that pad a shard get zeros."""
+        if self.axis is None:
+            return values
+        places = self.first_row() + jnp.arange(self.rows.shape[0])
+        return scale_rows(self.real_rows(), values.at[places].get(mode="clip"))
+
+    def first_row(self) -> Array:
+        """The number that this shard's first row has in the whole problem."""
+        sizes = self.gathered(self.shard_size)
+        return (jnp.cumsum(sizes) - sizes)[lax.axis_index(self.axis)].astype(jnp.int32)
+
     def join_rows(self, values: Array) -> Array:
         """One value for each row of the whole problem, from each shard's own."""
         if self.axis is None:
@@ -347,16 +366,6 @@ class Task:
     def unit_variances(self) -> Array:
         """A built-in noise's variance at x = 1 in each column; of length 1 if all have the same."""
         return self.noise.variance(np.ones(self.width if self.noise_by_column else 1, self.dtype))
-
-    def variance_unit(self) -> Any:
-        """What `relative_variance` must be multiplied by."""
-        return 1 if self.noise_by_column else self.noise.variance(np.ones((), self.dtype))
-
-    def relative_variance(self, x: Array, columns: Array) -> Array:
-        """`noise_variance` without a level that all columns share, so that a grid's runs agree."""
-        if self.noise_by_column:
-            return self.noise_variance(x, columns)
-        return abs(x) ** self.noise.variance_power
 
     def noise_variance(self, x: Array, columns: Array) -> Array:
         """A built-in noise's variance at some entries, as a `Transform`."""

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import scale_rows, take
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import barrier, namespace, scale_rows, take
 from noisyvr_jax._pytrees import pytree, static
-from noisyvr_jax.problems.passes import sum_listed_rows, sum_rows
-from noisyvr_jax.problems.rows import Block
+from noisyvr_jax.problems.passes import column_sums
+from noisyvr_jax.problems.rows import is_entry
 from noisyvr_jax.problems.sampling import make_pool
 from noisyvr_jax.problems.task import Task
 
@@ -35,7 +34,7 @@ def touch_chances(task: Task, batch_size: Any, shuffled: bool = False) -> Array:
     else:  # Each of a column's rows in turn must fall outside the batch.
         left = xp.maximum(pool.rows[0] - xp.arange(task.rows.shape[0]), batch_size)
         by_count = xp.cumsum(_log_miss(batch_size / left.astype(task.dtype)), dtype=float)
-        log_miss = take(xp.pad(by_count, (1, 0)), counts[:, 0])
+        log_miss = take(xp.pad(by_count, (1, 0)), counts[:, 0].clip(max=len(by_count)))
     return abs(xp.expm1(task.total(log_miss))).astype(task.dtype)
 
 
@@ -44,20 +43,14 @@ def sample_chances(task: Task, counts: Array, sizes: Array) -> Array:
     if not task.keeps_zeros:
         return task.xp.ones(task.width, task.dtype)
     own = abs(task.xp.expm1(_log_miss_once(task, counts, sizes)))
-    return task.backend.barrier(task.total(own) / task.shards)
+    return barrier(task.total(own) / task.shards)
 
 
-def entry_counts(task: Task, ids: Array | None = None, number: Any = None) -> Array:
-    """Each column's entries in each stratum: of this shard's rows, or of `number` of the `ids`."""
-
-    def visit(counts: Array, block: Block, ids: Array, fresh: Array) -> Array:
-        marks = scale_rows(fresh, task.strata(ids)).astype(np.int32)
-        return block.add_rmatvec(counts, marks, lambda x, _: (x != 0).astype(np.int32))
-
-    zeros = task.xp.zeros((task.width, task.sides), np.int32)
-    if ids is None:
-        return sum_rows(task.rows, visit, zeros, rough=True)
-    return sum_listed_rows(task.rows, ids, number, visit, zeros)
+def entry_counts(task: Task, copies: Array | None = None) -> Array:
+    """Each column's entries in each stratum of this shard, with so many `copies` of each row."""
+    copies = task.real_rows() if copies is None else copies
+    marks = scale_rows(copies.astype(task.dtype), task.strata(task.xp.arange(len(copies))))
+    return column_sums(task.rows, marks, is_entry, rough=True).astype(np.int32)
 
 
 def _log_miss_once(task: Task, counts: Array, sizes: Array) -> Array:

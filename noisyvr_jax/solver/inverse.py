@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import reciprocal
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace, reciprocal
 from noisyvr_jax.exact.kinds import digits_of, has_exact_hessian
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed

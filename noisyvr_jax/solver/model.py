@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from noisyvr_jax._backend import HOST
 from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.problems.stacked import inverse_root, is_coef
 from noisyvr_jax.solver import preconditioning
@@ -21,7 +20,11 @@ from noisyvr_jax.solver.preconditioning import Preconditioner
 Product = Callable[[np.ndarray], np.ndarray]
 
 _MAX_PRODUCTS = 1000  # The next step goes on from where a solve has stopped.
-dot = HOST.dot
+
+
+def dot(a: np.ndarray, b: np.ndarray) -> Any:
+    """On long vectors BLAS would wake its threads, which then spin on the cores that ours need."""
+    return np.vdot(a, b) if a.size <= 8192 else np.einsum("i,i", a.ravel(), b.ravel())
 
 
 class NewtonStep(NamedTuple):

@@ -11,9 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from noisyvr_jax._arrays import in_dtype, scale_rows
-from noisyvr_jax._backend import HOST, in_float64
-from noisyvr_jax._programs import run_compiled
+from noisyvr_jax._arrays import in_dtype, in_float64, scale_rows
 from noisyvr_jax.exact import certificate, curvature, kinds, objective
 from noisyvr_jax.exact.blocks import FlatMatrix
 from noisyvr_jax.exact.evaluation import Evaluation, RowCurvature
@@ -48,7 +46,7 @@ class Passes(abc.ABC):
         self.has_linear_parts = kinds.has_linear_parts(task)
         self.has_exact_hessian = kinds.has_exact_hessian(task)
         settings = dataclasses.replace(task, **hosting.host_settings(task, dtype))
-        self.regulariser = settings.regulariser_in(HOST, dtype)
+        self.regulariser = settings.regulariser_in(np, dtype)
         self._unit_variances = None if task.noise is None else settings.unit_variances()
         self.tilt_rates = None
         if kinds.is_tilted(task) and isinstance(task.noise, Poisson):
@@ -177,7 +175,7 @@ class JaxPasses(Passes):
             if self._mesh is not None:
                 contexts.enter_context(jax.sharding.use_abstract_mesh(self._mesh.abstract_mesh))
             program = _program(function, self.dtype, self._mesh)
-            found, rows = run_compiled(program, self._task, rows, in_dtype(arguments, self.dtype))
+            found, rows = jax.jit(program)(self._task, rows, in_dtype(arguments, self.dtype))
         return jax.tree.map(np.array, in_dtype(jax.device_get(found), np.float64)), rows
 
     def _products(self, rows: RowCurvature, wanted: Any) -> RowProducts:

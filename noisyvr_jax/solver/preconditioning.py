@@ -9,11 +9,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg import blas
 
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import expand
-from noisyvr_jax._backend import HOST
 from noisyvr_jax.kernels.matrix import SMALL_ORDER, KernelMatrix
 from noisyvr_jax.problems.stacked import inverse_root, is_coef
 from noisyvr_jax.solver.hessian import Hessian
@@ -175,7 +175,7 @@ def by_gram(hessian: Hessian, ridge: np.ndarray, free: np.ndarray) -> Preconditi
     def whitening(gram: np.ndarray) -> tuple[np.ndarray, bool]:
         """A basis for the matrix, and whether it has eigenvalues that its rounding may hide."""
         shift = 8 * eps * np.trace(gram, axis1=1, axis2=2)[:, None, None]
-        turn = HOST.invert_lower(_cholesky(gram + shift * identity)).mT
+        turn = _invert_lower(_cholesky(gram + shift * identity)).mT
         return turn, (shift * turn * turn).sum() > 0.1
 
     # The basis is kept in units of `scale`. Entries that are not free get a curvature of 1.
@@ -210,7 +210,16 @@ def _cholesky(matrix: np.ndarray) -> np.ndarray:
     if kernels.extension is not None and matrix.ndim == 2 and len(matrix) <= SMALL_ORDER:
         kernels.extension.cholesky(factor := matrix.copy())
         return factor  # Only its lower triangle is read.
-    return HOST.cholesky(matrix)
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _invert_lower(factor: np.ndarray) -> np.ndarray:
+    if factor.ndim > 2:
+        return np.stack([_invert_lower(x) for x in factor])
+    return scipy.linalg.lapack.dtrtri(factor.T)[0].T
 
 
 def _solve(factor: np.ndarray, b: np.ndarray) -> np.ndarray:

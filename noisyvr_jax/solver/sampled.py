@@ -22,7 +22,7 @@ from noisyvr_jax.exact.evaluation import Evaluation
 from noisyvr_jax.exact.kinds import has_linear_parts
 from noisyvr_jax.exact.moments import noise_curvature
 from noisyvr_jax.exact.objective import evaluate
-from noisyvr_jax.problems import estimates, means
+from noisyvr_jax.problems import estimates, hosting, means
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.casting import lacks_digits
 from noisyvr_jax.problems.constant import baseline_loss, row_floors
@@ -33,11 +33,16 @@ from noisyvr_jax.problems.smoothness import probe
 from noisyvr_jax.problems.stacked import is_coef, stack, unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import traced_step
+from noisyvr_jax.solver.goal import Goal
+from noisyvr_jax.solver.line_search import Iterate
+from noisyvr_jax.solver.passes import KernelPasses
+from noisyvr_jax.solver.steps import Stepper
 
 RELATIVE_FALL = 3e-4
 """A sampled objective has settled once it moves by under this share of all that it has fallen."""
 
 _DAMPING = 1e-4  # Enough for a step to exist where the loss is linear.
+_DIGITS = 16  # No pass without noise reads it.
 _RETRIES = 2  # The sample is then twice that of the epochs.
 _CHANCE = 8  # Sampling error alone gives a fall of χ²·F/(2m) on m samples. This is 4σ of that.
 
@@ -68,13 +73,13 @@ def advance(task: Task, descent: Descent, seed: Array, copies: Array) -> Descent
     xp, params = task.xp, descent.params
     seed = hashing.stream(seed, descent.steps + descent.retries)
     point, copies = stack(params), copies << 2 * descent.retries
-    value, gradient = task.in_jax(estimates.with_gradient, params, seed, copies)
+    value, gradient = task.drawing(estimates.with_gradient, params, seed, copies)
     gained = xp.abs(baseline_loss(task) - value)
     claim = RELATIVE_FALL * gained
 
-    step, gain, gap, size = task.in_jax(_newton_step, params, gradient, seed, value, claim)
+    step, gain, gap, size = task.drawing(_newton_step, params, gradient, seed, value, claim)
     lengths = xp.asarray(estimates.LENGTHS, task.dtype)
-    values = task.in_jax(
+    values = task.drawing(
         estimates.along,
         params,
         unstack(step, task.intercept),
@@ -112,6 +117,8 @@ def _newton_step(
     task: Task, params: Params, gradient: Params, seed: Array, value: Array, claim: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The step, and the `gain`, `gap` and `size` of `TracedStep`."""
+    if task.xp is np:
+        return _step_on_kernels(task, params, gradient, seed, value, claim)
     curved, point = _stand_in(task, params, seed), stack(params)
     floors = row_floors(curved)
     excess = abs(value - (0 if floors is None else task.total(task.shares() @ floors)))
@@ -125,6 +132,27 @@ def _newton_step(
     # Pairs leave the intercept where it is.
     step = (found.end - point) * (is_coef(point) | (task.sides == 1))
     return step, jnp.maximum(found.gain, 0), found.gap, found.size
+
+
+def _step_on_kernels(task: Task, *arguments: Any) -> Any:
+    """`_newton_step` by the host's solver, in float64."""
+    params, gradient, seed, value, claim = hosting.to_host(arguments)
+    with hosting.on_host(task.origin) as wide:
+        curved, point = _stand_in(wide, params, seed), stack(params)
+        passes: Any = KernelPasses(dataclasses.replace(curved, noise_box=box(None)))
+        at, regulariser = passes.evaluate(point, _DIGITS), passes.regulariser
+        noise = noise_curvature(curved, curved.rows.matrix, at.rows.weights)  # type: ignore[union-attr]
+        at = at._replace(columns=at.columns._replace(noise=noise))
+        stepper = Stepper(passes, regulariser, None)
+        stepper.weight, stepper.damping = regulariser.l1.max(), _DAMPING
+        stepper.row_damping = _DAMPING
+        excess = abs(value - passes.baseline.floor)
+        goal = Goal(claim / RELATIVE_FALL, excess, claim, claim, 0.0, 0.0)
+        found = stepper.propose(Iterate(point, value, stack(gradient), at), goal)
+    is_damped = passes.has_linear_parts or task.has_kinks
+    size = (stack(Params(at.columns.squares, at.columns.total)) * point**2).sum()
+    step, gain = found.step * (is_coef(point) | (task.sides == 1)), max(found.gain, 0)
+    return in_dtype((step, gain, gain if is_damped else found.gap, size), task.dtype)
 
 
 def _clean_curvature(task: Task, params: Params, floors: Any) -> Evaluation:

@@ -4,7 +4,8 @@ from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems.problem import exact_objective
 from noisyvr_jax.solver.goal import Target, Verdict
 from noisyvr_jax.training import programs, sampled_stages
-from noisyvr_jax.training.call import Call, prepared
+from noisyvr_jax.training.call import Call
+from noisyvr_jax.training.hosted import prepared
 from noisyvr_jax.training.optimum import optimum
 from noisyvr_jax.training.report import Outcome
 

@@ -1,6 +1,5 @@
 """One call of `fit`, as its stages see it, and how a stage stays responsive."""
 
-import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,10 +7,8 @@ from typing import Any, NamedTuple
 import jax
 
 from noisyvr_jax._checks import is_in_trace
-from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.training.job import Job
-from noisyvr_jax.training.padding import padded
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
 
@@ -42,31 +39,6 @@ class Call(NamedTuple):
 
 Stage = Callable[[Call, Any], Outcome]
 """Gets the outcome of the stage before it, or None, and goes on from there."""
-
-
-def prepared(stage: Stage) -> Stage:
-    """The stage with as little to compile as can be.
-
-    It gets one of a few shapes, so that data of like size shares its programs, and a job on the
-    host if that can do what surrounds them.
-    """
-
-    @functools.wraps(stage)
-    def run(call: Call, before: Any) -> Outcome:
-        if is_in_trace() or call.job.mesh is not None:
-            return stage(call, before)
-        given = call.init, call.resume, before and before.result
-        (job, padding), observer = padded(call.job, given), call.observer
-        init, resume, result = padding.apply(given) if padding else given
-        undo = padding.undo if padding else lambda tree: tree
-        watch = observer and (lambda params: observer(undo(params)))
-        with job.assisted(given) as job:
-            call = call._replace(job=job, init=init, resume=resume, observer=watch)
-            outcome = stage(call, before and before._replace(result=result))
-        result = hosting.from_host(undo(outcome.result), job.in_jax().task)
-        return outcome._replace(result=result)
-
-    return run
 
 
 def in_strides(advance: Any, state: Any, total: int, bar: Any, stride: int | None) -> Any:

@@ -3,18 +3,23 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from noisyvr_jax._arrays import select
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace, select, spread
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax.engines.base import Tuning
+from noisyvr_jax.epochs.schedule import Tuning
+from noisyvr_jax.epochs.transformations import with_means_rebuilt
+from noisyvr_jax.exact import certificate
+from noisyvr_jax.exact.kinds import digits_of
+from noisyvr_jax.problems import hosting, means
 from noisyvr_jax.problems.problem import certified_gap
 from noisyvr_jax.training import loop, stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.loop import Run
 
 _FORESEEN_EPOCHS = 4096  # Python looks so far ahead at once.
+_REFRESH_EPOCHS = 64  # Rebuilding m costs up to three small epochs, so this adds 5% at most.
 
 
 class Check(NamedTuple):
@@ -24,21 +29,18 @@ class Check(NamedTuple):
         is_due: (job, done) → whether it is due after `done` epochs of this call, for an array too.
         make: (job, tuning, run) → the run after it.
         can_stop: Whether it may set `converged`.
-        is_frequent: Whether it is due so often that it is always compiled in with the epochs.
     """
 
     is_due: Callable[[Job, Any], Any]
     make: Callable[[Job, Tuning, Run], Run]
     can_stop: bool = False
-    is_frequent: bool = False
 
 
 def checks_of(job: Job) -> tuple[Check, ...]:
     """Those that may fall due in this call. The others need not be compiled."""
     task, plan, checks = job.task, job.plan, []
-    if task.dtype == np.float32 and plan.engine.row_fields:
-        # Tiny data may get 10⁵ epochs, and Python takes as long over a refresh as 500 of those.
-        checks.append(_REFRESH._replace(is_frequent=job.epochs > _FORESEEN_EPOCHS))
+    if task.dtype == np.float32 and not plan.stores_chain:
+        checks.append(_REFRESH)
     if job.is_sampled:
         checks.append(_WINDOW)
     if not job.converges and stopping.can_stall(task, plan):
@@ -65,16 +67,22 @@ def next_due(job: Job, checks: tuple[Check, ...], done: int, stop: int) -> int:
 
 
 def _has_drifted(job: Job, done: Any) -> Any:
-    plan = job.plan
-    return plan.method.drifted(job.step + done * plan.steps, plan.steps, job.epoch + done)
+    """S-SAGA's m now and then, and SSAG's running mean once it has stopped."""
+    method, steps = job.plan.method, job.plan.steps
+    if not method.running:
+        return method.has_slopes and (job.epoch + done) % _REFRESH_EPOCHS == 0
+    past = job.step + done * steps - method.running_steps(job.task)
+    return (past > 0) & (past <= steps)
 
 
 def _refresh(job: Job, tuning: Tuning, run: Run) -> Run:
     """Works out anew the mean that steps keep up to date, which drifts in float32."""
-    task, plan, snapshot = job.task, job.plan, loop.snapshot_of(job, run)
-    snapshot = snapshot._replace(optimizer=plan.method.refreshed(task, snapshot.optimizer))
-    step = loop.steps_taken(job, run)
-    return run._replace(packed=plan.engine.pack(task, plan, tuning.scales, snapshot, step))
+    snapshot = loop.snapshot_of(job, run)
+    state = with_means_rebuilt(job.task, job.plan, snapshot.optimizer)
+    if job.plan.method.running:
+        pairs = means.feature_mean(job.task), state.mean
+        state = state._replace(mean=jax.tree.map(lambda x, old: spread(x, old.shape), *pairs))
+    return run._replace(state=loop.working_form(job, tuning, snapshot._replace(optimizer=state)))
 
 
 def _end_window(job: Job, tuning: Tuning, run: Run) -> Run:
@@ -109,12 +117,15 @@ def _wants_certificate(job: Job, done: Any) -> Any:
 
 def _certify(job: Job, tuning: Tuning, run: Run) -> Run:
     """Stops once `tol` is proved."""
-    gap = certified_gap(job.in_jax().task.separated(), loop.answer(job, run))
+    task, params = job.in_jax().task.separated(), loop.answer(job, run)
+    if job.plan.in_kernel:  # A callback may make no JAX array.
+        gap = hosting.on_kernels(certificate.gap_bound, task, params, digits_of(task.dtype))
+    else:
+        gap = certified_gap(task, params)
     return run._replace(converged=job.task.xp.asarray(gap) <= job.tol)
 
 
 _REFRESH = Check(_has_drifted, _refresh)
 _WINDOW = Check(lambda job, done: stopping.ends_window(done), _end_window, can_stop=True)
-# Made by Python, this one would add a third to a small run.
-_STALL = Check(_may_have_stalled, _damp_if_stalled, is_frequent=True)
+_STALL = Check(_may_have_stalled, _damp_if_stalled)
 _CERTIFICATE = Check(_wants_certificate, _certify, can_stop=True)

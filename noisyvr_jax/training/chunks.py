@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import expand, in_dtype, take, top_eigenvalue
+from noisyvr_jax._arrays import expand, in_dtype, select, take, top_eigenvalue
 from noisyvr_jax.problems import hosting, means
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import products
@@ -106,9 +106,9 @@ def _usual_shares(task: Task, seen: Moments, heaviness: Array, ridge: Array, mos
     `ridge` is what `l2` adds to a column's mean square.
     """
     xp = task.xp
-    mean, variance = task.backend.when(
-        seen.rows == 0, lambda: _calmest_moments(task), (seen.mean, seen.variance)
-    )
+    mean, variance = seen.mean, seen.variance
+    if xp is not np or seen.rows == 0:
+        mean, variance = select(seen.rows == 0, _calmest_moments(task), (mean, variance))
     centre, squares = _centred(task, mean, variance)
     scales = 1 / xp.where(squares + ridge > 0, squares + ridge, 1)
     norms = heaviness * task.count * task.shares() * _norms(task, centre, scales)
@@ -168,7 +168,7 @@ def _norms(task: Task, centre: Array, scales: Array) -> Array:
         noise = task.noise_variance(x, columns) if _perturbs_entries(task) else 0
         return x * (x - 2 * take(centre, columns)) + noise
 
-    empty = task.backend.dot(scales, centre**2 + _filling_variance(task))
+    empty = (scales * (centre**2 + _filling_variance(task))).sum()
     return products(task.rows, scales, excess) + empty + 1
 
 
@@ -178,8 +178,8 @@ def _top_eigenvalue(task: Task, shares: Array, centre: Array, scales: Array) -> 
 
     def multiply(vector: Array) -> Array:
         vector = root * vector
-        z = shares * (products(task.rows, vector) - task.backend.dot(centre, vector))
+        z = shares * (products(task.rows, vector) - (centre * vector).sum())
         return root * (means.combine_rows(task, z, stored).coef - centre * z.sum())
 
     start = 1 + 2 * xp.cos(xp.arange(task.width, dtype=task.dtype))
-    return top_eigenvalue(task.backend, multiply, start, _POWER_STEPS)
+    return top_eigenvalue(multiply, start, _POWER_STEPS)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import select
+from noisyvr_jax._arrays import select, while_loop
+from noisyvr_jax.epochs.transformations import first_state
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.params import Params
@@ -27,7 +28,7 @@ def conclude(job: Job, found: Found, epochs_run: Any) -> FitResult:
         step, epoch = job.step + found.steps, job.epoch + found.steps
     else:
         step, epoch = job.step + epochs_run * plan.steps, job.epoch + epochs_run
-        optimizer = plan.engine.init(task, plan, None, params, True)
+        optimizer = first_state(task, plan, params, True)
         average = AverageState(step, params, task.zero_params()) if plan.average == "fit" else None
     state = FitState(
         optimizer, average, xp.zeros((), task.dtype), step, epoch, xp.asarray(job.shape)
@@ -70,7 +71,8 @@ def descend(
     task = job.task
     least = task.xp.ceil(_LEAST_SAMPLES / task.count).astype(jnp.int32)
     copies = task.xp.maximum(epochs_run // 8, least)
-    descent = task.backend.while_loop(
+    descent = while_loop(
+        task.xp,
         lambda at: ~at.done & (at.steps + at.retries < stop),
         lambda at: sampled.advance(task, at, job.seed, copies),
         descent,

@@ -11,25 +11,25 @@ from jax import Array
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._checks import check_count, check_name, check_scalar, is_traced
-from noisyvr_jax.engines import shards
-from noisyvr_jax.exact.certificate import why_uncertified
-from noisyvr_jax.exact.kinds import why_inexact
-from noisyvr_jax.methods.registry import (
+from noisyvr_jax.epochs import mesh as shards
+from noisyvr_jax.epochs.methods import (
     check_newton,
     choose_method,
     is_auto,
     is_newton,
     seeks_optimum,
 )
+from noisyvr_jax.epochs.plan import check_settings, make_plan
+from noisyvr_jax.exact.certificate import why_uncertified
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.solver.goal import MOST_STEPS, Found
-from noisyvr_jax.training import arguments, programs, stages
+from noisyvr_jax.training import arguments, optimum, programs, stages
 from noisyvr_jax.training.call import Call, Observer, Stage
 from noisyvr_jax.training.derivatives import differentiable, why_not_implicit
 from noisyvr_jax.training.job import Job
-from noisyvr_jax.training.plan import check_settings, make_plan
 from noisyvr_jax.training.report import Advice, Outcome, shortfall
 from noisyvr_jax.training.result import FitResult
 
@@ -192,7 +192,17 @@ def solve(
     init = arguments.checked_init(task_of(problem), init, resume)
     settings = {"batch_size": batch_size, "average": average, "sampling": sampling}
     job = _job(
-        problem, optimizer, epochs, learning_rate, settings, tol, init, resume, monitor, mesh
+        problem,
+        optimizer,
+        epochs,
+        learning_rate,
+        settings,
+        tol,
+        init,
+        resume,
+        monitor,
+        mesh,
+        backend,
     )
 
     if mesh is None and (job.converges or assess is not None):
@@ -235,6 +245,7 @@ def _job(
     resume: FitResult | None,
     monitor: Any,
     mesh: Any,
+    backend: str,
 ) -> Job:
     """The job, as yet without its epochs and their seed."""
     own, monitor_box = task_of(problem), arguments.boxed_monitor(monitor)
@@ -255,9 +266,11 @@ def _job(
     converges = seeks_optimum(optimizer, epochs) and (exact or learning_rate is None)
     if method is not None:
         sizes: dict[str, Any] = {"samples": shape[0], "shards": flat.size if flat else 1}
-        plan = make_plan(
-            task, method, learning_rate, unaided=converges and not exact, **sizes, **settings
-        )
+        sizes |= {
+            "unaided": converges and not exact,
+            "has_kernels": optimum.has_kernels(task, backend),
+        }
+        plan = make_plan(task, method, learning_rate, **sizes, **settings)
     step, epoch = arguments.counts_so_far(resume, shape)
     return Job(
         task=task,

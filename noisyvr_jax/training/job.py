@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import in_numpy
-from noisyvr_jax._backend import namespace
-from noisyvr_jax._programs import run_compiled
+from noisyvr_jax._arrays import in_numpy, namespace, put
 from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems import hosting
@@ -55,14 +53,19 @@ class Job:
     checks: tuple[Any, ...] = static(())
 
     @contextlib.contextmanager
-    def assisted(self, *others: Any) -> Iterator["Job"]:
-        """The job on the host, if that can do what surrounds the epochs; otherwise as it is."""
-        if not hosting.can_assist_epochs(self.task, self, others):
-            yield self
+    def assisted(self, others: Any, threads: int | None = None) -> Iterator["Job"]:
+        """The job on the host, if that runs its epochs or what surrounds them; otherwise as it is."""
+        job = self if hosting.is_at_hand(self.task, (self, others)) else self.in_scan()
+        if not (job.plan.in_kernel or hosting.can_assist_epochs(job.task, job, others)):
+            yield job
             return
-        fields = {x: getattr(self, x) for x in ("plan", "seed", "rate_box", "tol", "step", "epoch")}
-        with hosting.on_host(self.task, self.task.dtype) as task:
-            yield dataclasses.replace(self, task=task, **in_numpy(fields))
+        fields = {x: getattr(job, x) for x in ("plan", "seed", "rate_box", "tol", "step", "epoch")}
+        with hosting.on_host(job.task, job.task.dtype, threads) as task:
+            yield dataclasses.replace(job, task=task, **in_numpy(fields))
+
+    def in_scan(self) -> "Job":
+        """The same epochs, without the kernel."""
+        return dataclasses.replace(self, plan=dataclasses.replace(self.plan, in_kernel=False))
 
     def in_jax(self) -> "Job":
         """Undoes `assisted`."""
@@ -81,16 +84,24 @@ class Job:
             shape, dtype = (self.history_length, *x.shape), jnp.result_type(x.dtype, 1.0)
             return self.task.xp.full(shape, jnp.nan, dtype)
 
-        return jax.tree.map(
-            blank, _monitored.eval_shape(self.monitor_box, self.task.params_outline())
-        )
+        outline = self.task.params_outline()
+        if self.monitor_box.open() is not keep_params:
+            outline = _monitored.eval_shape(self.monitor_box, outline)
+        return jax.tree.map(blank, outline)
 
     def recorded(self, history: Any, count: Any, params: Params) -> Any:
         """The history with the monitor's value after `count` epochs or steps, or at its end."""
         if history is None or self.history_length == 0:
             return history
         place = namespace(count).clip(count - 1, 0, self.history_length - 1)
-        return run_compiled(_recorded, self.monitor_box, history, place, params)
+        if self.monitor_box.open() is keep_params:
+            return jax.tree.map(lambda kept, x: put(kept, place, x), history, params)
+        return jax.jit(_recorded)(self.monitor_box, history, place, params)
+
+
+def keep_params(params: Params) -> Params:
+    """A monitor that the host can run without JAX."""
+    return params
 
 
 @jax.jit

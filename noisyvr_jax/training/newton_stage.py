@@ -83,7 +83,7 @@ def _directly(call: Call, target: Target, start: Any, history: Any) -> tuple[Fou
 
 def _result(job: Job, found: Found, epochs_run: Any) -> FitResult:
     """The host makes it if it can. The state of an optax chain needs JAX."""
-    needs_jax = job.plan is not None and not job.plan.engine.row_fields
+    needs_jax = job.plan is not None and job.plan.stores_chain
     if needs_jax or not hosting.runs_on_host(job.task, found, job.step, epochs_run):
         return programs.conclude(job, found, epochs_run)
     with hosting.on_host(job.task, job.task.dtype) as task:

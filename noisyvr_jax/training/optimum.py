@@ -12,7 +12,6 @@ from noisyvr_jax import kernels
 from noisyvr_jax._arrays import in_dtype, in_numpy
 from noisyvr_jax._callback import call_back
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax._programs import run_compiled
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import DenseRows
@@ -29,7 +28,7 @@ def optimum(task: Task, target: Target, start: Params | None, backend: str = "au
         return directly(task, target, start, backend)
     if calls_back(task, backend):
         return called_back(task, target, start)
-    return run_compiled(_in_trace, task, target, start)
+    return jax.jit(_in_trace)(task, target, start)
 
 
 def directly(
@@ -51,10 +50,15 @@ def directly(
     return in_dtype(found, target.dtype)
 
 
-def calls_back(task: Task, backend: str) -> bool:
+def has_kernels(task: Task, backend: str) -> bool:
+    """Whether the call may use them. If they are missing, and would have served, it says so."""
     if backend == "auto" and kernels.extension is None and hosting.suits_kernels(task):
         _say_how_to_build()
-    return backend == "auto" and hosting.can_call_back(task)
+    return backend == "auto" and kernels.extension is not None
+
+
+def calls_back(task: Task, backend: str) -> bool:
+    return has_kernels(task, backend) and hosting.can_call_back(task)
 
 
 @jax.custom_jvp

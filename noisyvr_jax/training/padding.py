@@ -1,8 +1,6 @@
-"""Gives a job one of a few shapes, so that data of like size shares its compiled programs.
+"""Gives a stream's chunks one of a few shapes, so that they share their compiled programs.
 
-Rows that are added have no weight and are never drawn, and columns that are added have no entries.
-Where most columns are empty, those are left out instead. All this is done by NumPy, which has
-nothing to compile, and is undone on the way out.
+Rows that are added have no weight and are never drawn. NumPy adds them, and has nothing to compile.
 """
 
 import dataclasses
@@ -13,17 +11,8 @@ import jax
 import numpy as np
 
 from noisyvr_jax._arrays import resized, rounded_up
-from noisyvr_jax._pytrees import map_nodes
-from noisyvr_jax.methods.base import Method
-from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import TILE, SparseRows
-from noisyvr_jax.problems.stacked import Columns, kept_from_zero, used_columns
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.training.job import Job
-
-_SMALL = 2**16  # Vectors this short cost little beside a pass over the entries.
-_MOST_ROWS = 2**22  # Beyond this, compiling is a small part of a fit, and memory counts.
-_MOST_DENSE = 2**22  # Dense rows must be copied, which for so many entries takes about 10 ms.
 
 
 class Capacity(NamedTuple):
@@ -33,55 +22,6 @@ class Capacity(NamedTuple):
     entries: int
     longest: int
     typical: float
-
-
-class Padding(NamedTuple):
-    """How the padded arrays differ from the true ones.
-
-    Attributes:
-        method: Whose state is padded.
-        rows: The true number of rows, and the padded one.
-        columns: Those of the true columns that stay.
-        width: Their padded number.
-    """
-
-    method: Method
-    rows: tuple[int, int]
-    columns: Columns
-    width: int
-
-    def apply(self, tree: Any) -> Any:
-        """Parameters or a result, in the padded shapes."""
-        return self._resized(self.columns.take_params(tree), self.rows[1], self.width)
-
-    def undo(self, tree: Any) -> Any:
-        """Undoes `apply`."""
-        return self.columns.put_params(self._resized(tree, self.rows[0], self.columns.number))
-
-    def _resized(self, tree: Any, rows: int, width: int) -> Any:
-        def by_row(state: Any) -> Any:
-            fields = self.method.row_fields
-            return state._replace(**{name: resized(getattr(state, name), rows) for name in fields})
-
-        if self.rows[0] != self.rows[1]:
-            tree = map_nodes(self.method.state_type or (), by_row, tree)
-        return map_nodes(Params, lambda x: x._replace(coef=resized(x.coef, width)), tree)
-
-
-def padded(job: Job, start: Any) -> tuple[Job, Padding | None]:
-    """The job to run in this one's place. `start` holds the parameters and state it begins with."""
-    task, plan = job.task, job.plan
-    if not _can_pad(job, start):
-        return job, None
-    (n, width), columns = task.rows.shape, Columns(None, task.width)
-    if task.sparse_steps and not kept_from_zero(task).any():
-        columns = _columns_in_use(task, (start, plan.method))
-        task = _with_columns(task, columns, width := rounded_up(columns.number))
-    task = _with_capacity(task, _rounded_capacity(task))
-    padding = Padding(plan.method, (n, task.num_samples), columns, width)
-    steps = -(-task.num_samples // plan.batch_size)
-    plan = dataclasses.replace(plan, method=padding.apply(plan.method), most_steps=steps)
-    return dataclasses.replace(job, task=task, plan=plan), padding
 
 
 def padded_chunk(task: Task, last: Capacity | None) -> tuple[Task, Capacity | None]:
@@ -99,30 +39,6 @@ def padded_chunk(task: Task, last: Capacity | None) -> tuple[Task, Capacity | No
 def _suits(capacity: Capacity, needs: Capacity) -> bool:
     fits = all(need <= size for need, size in zip(needs[:3], capacity[:3], strict=True))
     return fits and capacity.rows <= 8 * needs.rows and 0.5 <= needs.typical / capacity.typical <= 2
-
-
-def _can_pad(job: Job, start: Any) -> bool:
-    """A user's own chain or function would see the padding, and S-MISO's table would store it."""
-    task, rows = job.task, job.task.rows
-    if not job.plan.engine.row_fields or job.plan.method.keeps_vectors:
-        return False
-    if task.custom_noise or task.loss.opaque or job.monitor_box.open() is not None:
-        return False
-    if rows.is_dense and (rows.values.ndim > 2 or rows.num_entries > _MOST_DENSE):
-        return False
-    arrays = [x for x in jax.tree.leaves((job, start)) if isinstance(x, jax.Array)]
-    return task.num_samples <= _MOST_ROWS and all(len(x.sharding.device_set) == 1 for x in arrays)
-
-
-def _rounded_capacity(task: Task) -> Capacity:
-    rows, n = task.rows, task.num_samples
-    # The mean length only sizes the chunks. Where time matters, it is kept to within a tenth.
-    steps = 1 if n <= _SMALL else 4
-    typical = 2 ** (round(steps * math.log2(max(rows.mean_length, 1))) / steps)
-    # The longest row differs from one sample of rows to the next, so its bound follows the mean.
-    likely = typical * (8 if rows.longest > 1.5 * rows.mean_length else 2 if n <= _SMALL else 1)
-    longest = rounded_up(max(rows.longest, int(likely), TILE))
-    return Capacity(rounded_up(n), rows.num_entries, longest, typical)
 
 
 def _with_capacity(task: Task, capacity: Capacity) -> Task:
@@ -152,40 +68,6 @@ def _with_capacity(task: Task, capacity: Capacity) -> Task:
         by_class=longer(task.by_class, fill=np.arange(n, size)),
         num_samples=size,
     )
-
-
-def _columns_in_use(task: Task, start: Any) -> Columns:
-    """Those that have an entry or do not start at zero, if they are few. The others stay zero."""
-    rows: Any = task.rows
-    entries = int(np.asarray(rows.indptr)[-1])
-    if task.width <= max(_SMALL, entries // 4):
-        return Columns(None, task.width)
-    used = used_columns(task, np.asarray(rows.columns)[:entries], start)
-    return Columns(
-        np.flatnonzero(used) if np.count_nonzero(used) <= task.width // 4 else None, task.width
-    )
-
-
-def _with_columns(task: Task, columns: Columns, width: int) -> Task:
-    """Sparse rows with only some of their columns, and then empty ones up to `width`."""
-    rows: Any = task.rows
-    if columns.kept is not None:
-        places = np.zeros(task.width, np.int32)
-        places[columns.kept] = np.arange(columns.number)
-        arrays = (
-            places.take(np.asarray(rows.columns)),
-            resized(columns.kept.astype(np.int32), width),
-        )
-        renumbered, labels = (_placed(x, rows.columns) for x in arrays)
-        rows = dataclasses.replace(rows, columns=renumbered, labels=labels)
-
-    def setting(x: Any) -> Any:
-        kept = np.asarray(x)[slice(None) if columns.kept is None else columns.kept]
-        return _placed(resized(kept, width, np.asarray(x)[0]), rows.columns)
-
-    task = task.with_column_settings(setting)
-    # Only chains read `column_sizes`, and they are never padded.
-    return dataclasses.replace(task, rows=dataclasses.replace(rows, width=width), column_sizes=None)
 
 
 def _placed(x: Any, like: Any) -> Any:

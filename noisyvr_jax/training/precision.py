@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from noisyvr_jax._backend import in_float64
+from noisyvr_jax._arrays import in_float64
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.solver.goal import Verdict

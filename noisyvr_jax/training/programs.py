@@ -9,13 +9,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from noisyvr_jax._arrays import in_numpy
-from noisyvr_jax._backend import HOST
 from noisyvr_jax._checks import is_in_trace, is_traced
-from noisyvr_jax._programs import run_compiled
-from noisyvr_jax.engines.base import Tuning
+from noisyvr_jax.epochs import scan
+from noisyvr_jax.epochs.schedule import Snapshot, Tuning
+from noisyvr_jax.optimizers.smiso import SMISOState
+from noisyvr_jax.optimizers.ssaga import SSAGAState
 from noisyvr_jax.problems import estimates, resampling
 from noisyvr_jax.solver import in_trace
 from noisyvr_jax.training import finishing, loop, stopping
@@ -31,7 +33,7 @@ class Program:
     """`function(job, *arguments)`, which is compiled unless the job is on the host.
 
     Attributes:
-        outputs: The type of each of its results, which says how a mesh splits it.
+        outputs: The type of its result, which says how a mesh splits it.
         donate: The arguments whose memory it may use again.
     """
 
@@ -40,16 +42,16 @@ class Program:
     donate: Any = ()
 
     def __call__(self, job: Job, *arguments: Any) -> Any:
-        if job.task.backend is HOST:
+        if job.task.xp is np:
             return self.function(job, *in_numpy(arguments))
         # `vmap` may widen a run's arrays, whose memory then cannot be used again.
         donate = () if is_in_trace() else self.donate
         if job.mesh is None:
-            return run_compiled(self.function, job, *arguments, donate=donate)
+            return jax.jit(self.function, donate_argnums=donate)(job, *arguments)
         placed = relabelled((job, *arguments), job.mesh)
         # The caller may be inside `jax.set_mesh`, with other names for the same devices.
         with jax.sharding.use_abstract_mesh(job.mesh.abstract_mesh):
-            return run_compiled(_sharded(self), *placed, donate=donate)
+            return jax.jit(_sharded(self), donate_argnums=donate)(*placed)
 
 
 @functools.cache
@@ -57,7 +59,7 @@ def _sharded(program: Program) -> Callable[..., Any]:
     @functools.wraps(program.function)
     def on_each(job: Job, *arguments: Any) -> Any:
         inputs = tuple(_specs(job, type(x)) for x in (job, *arguments))
-        specs = jax.tree.map(lambda kind: _specs(job, kind), program.outputs)
+        specs = _specs(job, program.outputs)
         return jax.shard_map(
             program.function, mesh=job.mesh, in_specs=inputs, out_specs=specs, check_vma=False
         )(job, *arguments)
@@ -66,12 +68,20 @@ def _sharded(program: Program) -> Callable[..., Any]:
 
 
 def advance(job: Job, *arguments: Any) -> loop.Run:
-    """The epochs, which are always compiled. What the host hands them may be the caller's own."""
-    donate = () if job.task.backend is HOST else 2
+    """The epochs. The scan's are always compiled, and the host may hand it the caller's arrays."""
+    if job.plan.in_kernel:
+        return loop.advance(job, *arguments)
+    donate = () if job.task.xp is np else 2
     return Program(loop.advance, loop.Run, donate)(job.in_jax(), *arguments)
 
 
-start = Program(loop.start, (Tuning, loop.Run))
+tune = Program(loop.tune, Tuning)
+start = Program(loop.start, loop.Run)
+most_entries = Program(
+    lambda job, tuning, first, stop: scan.most_entries(
+        job.task, job.plan, tuning, job.seed, job.step + first * job.plan.steps, stop - first
+    )
+)
 answer = Program(loop.answer)
 finish = Program(loop.finish, FitResult)
 is_imprecise = Program(lambda job, params: stopping.is_imprecise(job.task, params))
@@ -111,7 +121,7 @@ def relabelled(tree: Any, mesh: Mesh) -> Any:
 
 def _specs(job: Job, kind: type) -> Any:
     """Which parts of a value of this type are split over the devices."""
-    row_fields = () if job.plan is None else job.plan.engine.row_fields
+    table = None if job.plan is None or job.plan.stores_chain else job.plan.method.table
 
     def whole(kind: Any, split: Any = (), **fields: Any) -> Any:
         return kind(**dict.fromkeys(kind._fields, _WHOLE) | dict.fromkeys(split, _SPLIT) | fields)
@@ -119,10 +129,8 @@ def _specs(job: Job, kind: type) -> Any:
     if kind is Job:
         return dataclasses.replace(jax.tree.map(lambda _: _WHOLE, job), task=job.task.specs(_SPLIT))
     if kind is Tuning:
-        return whole(Tuning, ["pool", "row_sizes"])
-    if kind is loop.Run and row_fields:
-        return whole(loop.Run, packed=whole(job.plan.engine.packed_type, row_fields))
-    if kind is FitResult and row_fields and job.plan.method.row_fields:
-        optimizer = whole(job.plan.method.state_type, job.plan.method.row_fields)
-        return whole(FitResult, state=whole(FitState, optimizer=optimizer))
-    return _WHOLE
+        return whole(Tuning, ["pool", "row_sizes", "curvatures"])
+    if table is None or kind not in (loop.Run, FitResult):
+        return _WHOLE
+    optimizer = whole(SSAGAState if job.plan.method.has_slopes else SMISOState, [table])
+    return whole(kind, state=whole(Snapshot if kind is loop.Run else FitState, optimizer=optimizer))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import expand
+from noisyvr_jax._arrays import expand, namespace
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import hosting, means
@@ -52,7 +52,9 @@ def _prune(problem: Problem, params: Params, key: Array) -> Params:
 
 def pruned(coef: Any, slope: Any, curvature: Any, l1: Any) -> Array:
     """Zero where F, as a parabola along that one coefficient plus L1, is least at zero."""
-    return jnp.where(jnp.abs(expand(curvature, coef.ndim) * coef - slope) <= l1, 0, coef)
+    return namespace(coef, slope).where(
+        abs(expand(curvature, coef.ndim) * coef - slope) <= l1, 0, coef
+    )
 
 
 def _exact_slope(task: Task, params: Params) -> Array:

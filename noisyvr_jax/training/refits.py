@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from noisyvr_jax._arrays import in_dtype
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import in_dtype, namespace
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import hosting
@@ -99,9 +98,12 @@ def _solve(sample: Sample, old: Refits, backend: str) -> _Solved:
     plain = dataclasses.replace(task, offsets=sample.offsets, offset_rest=None)
     if not is_traced(sample):
         task, plain = map(without_weightless_rows, (task, plain))
+    computed, exactly = hosting.computed, hosting.exactly
+    if hosting.can_run_on_kernels(task, found, start):  # A callback may make no JAX array.
+        computed = exactly = hosting.on_kernels
     numbers = (
-        hosting.computed(baseline_loss, plain),
-        hosting.exactly(_above, task, found.params, sample.start, start),
+        computed(baseline_loss, plain),
+        exactly(_above, task, found.params, sample.start, start),
     )
     baseline, above = numbers if is_traced(numbers) else jax.device_get(numbers)
     claim = RELATIVE_FALL * abs(baseline - found.value - sample.rest)

@@ -6,11 +6,12 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax import _hashing as hashing
+from noisyvr_jax.epochs.plan import warn_if_idle
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems import resampling
 from noisyvr_jax.training import arguments, epoch_stage, newton_stage, sampled_stages, stopping
-from noisyvr_jax.training.call import Call, Stage, prepared
-from noisyvr_jax.training.plan import warn_if_idle
+from noisyvr_jax.training.call import Call, Stage
+from noisyvr_jax.training.hosted import prepared
 from noisyvr_jax.training.report import Outcome
 
 EPOCHS = 20
@@ -46,8 +47,8 @@ def choose(
     else:
         return call, [newton_stage.steps]
     if job.converges:
-        epochs = min(epochs, arguments.epochs_left(job.step, int(plan.steps)))
-    arguments.check_step_count(job.step, epochs, int(plan.steps))
+        epochs = min(epochs, arguments.epochs_left(job.step, plan.steps))
+    arguments.check_step_count(job.step, epochs, plan.steps)
     warn_if_idle(job.task, plan, job.mesh.size if job.mesh else 1)
     return call._replace(
         job=dataclasses.replace(job, seed=hashing.seed_from(key), epochs=epochs)

@@ -12,8 +12,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from noisyvr_jax._arrays import expand, in_dtype, reciprocal
-from noisyvr_jax.engines.base import Plan
+from noisyvr_jax._arrays import barrier, expand, in_dtype, reciprocal
+from noisyvr_jax.epochs.plan import Plan
 from noisyvr_jax.exact.kinds import needs_quadrature
 from noisyvr_jax.problems import estimates, means
 from noisyvr_jax.problems.casting import lacks_digits
@@ -104,7 +104,7 @@ def after_window(
     copies = xp.maximum(xp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32), epochs // 32)
     copies *= epochs > _FIRST_WINDOWS[0]  # The fall from the start is never used.
     move, seed = optax.tree.sub(params, last.params), xp.zeros(2, jnp.uint32)
-    old, new, middle = task.in_jax(estimates.along, last.params, move, seed, copies, np.int32(3))[
+    old, new, middle = task.drawing(estimates.along, last.params, move, seed, copies, np.int32(3))[
         :3
     ]
     fall, goal = old - new, RELATIVE_FALL * xp.abs(baseline_loss(task) - new)
@@ -133,20 +133,14 @@ def expected_epochs(done: int, window: Window, most: int) -> int | None:
 
 def can_stall(task: Task, plan: Plan) -> bool:
     """Whether the rates are default ones that stay constant when there is no noise."""
-    method = plan.method
-    return (
-        plan.default_steps
-        and method.remembers
-        and not method.keeps_vectors
-        and not task.custom_noise
-    )
+    return plan.default_steps and plan.method.has_slopes and not task.custom_noise
 
 
 def damping_after(task: Task, params: Params, before: Array, damping: Array) -> tuple[Array, Array]:
     """The clean objective, and the damping, which grows if that is over `before`."""
     value = clean_objective(task, params)
     rose = value - before > 16 * np.finfo(task.dtype).eps * abs(before)
-    damped = task.xp.minimum(damping * _STALL_DAMPING, _MOST_DAMPING)
+    damped = task.xp.maximum(task.xp.minimum(damping * _STALL_DAMPING, _MOST_DAMPING), damping)
     return value, task.xp.where(rose, damped, damping)
 
 
@@ -159,10 +153,13 @@ def clean_objective(task: Task, params: Params, z: Array | None = None) -> Array
 
 
 def divergence_limit(task: Task, init: Params | None) -> Array:
-    """A run has diverged if it ends above this: ten times the worst place it may have begun."""
+    """A run has diverged if it ends above this: ten times the worst place it may have begun.
+
+    It is NaN if a setting is not valid.
+    """
     zeros = task.zero_params()
     # Without the barrier XLA takes seconds to work out a softmax of these while it compiles.
-    z = task.backend.barrier(task.xp.zeros((task.rows.shape[0], *task.output_shape), task.dtype))
+    z = barrier(task.xp.zeros((task.rows.shape[0], *task.output_shape), task.dtype))
     values = [clean_objective(task, zeros, z + task.shifts(None))]
     if not task.separable_penalty or task.bounds is not None:
         values.append(
@@ -172,7 +169,8 @@ def divergence_limit(task: Task, init: Params | None) -> Array:
         values.append(clean_objective(task, task.clipped(init)))
     worst = task.xp.max(task.xp.asarray(values))
     # A user's loss may be zero or negative at the start, which gives no scale.
-    return worst + 9 * task.xp.abs(worst) + task.loss.opaque + jnp.finfo(task.dtype).tiny
+    limit = worst + 9 * task.xp.abs(worst) + task.loss.opaque + jnp.finfo(task.dtype).tiny
+    return task.xp.where(is_sound(task, Params(None)), limit, np.nan)
 
 
 def is_imprecise(task: Task, params: Params) -> Array:

@@ -4,7 +4,6 @@ The steps are scaled and centred by the moments of all the rows so far. Those of
 depend on its gradients, and so lead to another optimum.
 """
 
-import functools
 from dataclasses import replace
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -16,15 +15,23 @@ import optax
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import expand, take
-from noisyvr_jax.optimizers.ssag import scale_by_ssag
-from noisyvr_jax.problems import gradients, hosting
+from noisyvr_jax._arrays import in_dtype
+from noisyvr_jax.epochs import scan
+from noisyvr_jax.epochs.averages import Average
+from noisyvr_jax.epochs.methods import Method
+from noisyvr_jax.epochs.native import KernelRun
+from noisyvr_jax.epochs.plan import Plan, Rule
+from noisyvr_jax.epochs.schedule import Epoch, Pace, Snapshot, Tuning
+from noisyvr_jax.optimizers.ssag import SSAGState
+from noisyvr_jax.optimizers.steps import Inverse
+from noisyvr_jax.problems import estimates, gradients, hosting
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, checked_params, mean_weight_of, task_of
 from noisyvr_jax.problems.rows import Draws
-from noisyvr_jax.problems.sampling import draw, make_pool
+from noisyvr_jax.problems.sampling import Pool
 from noisyvr_jax.problems.task import Task
+from noisyvr_jax.training import optimum
 from noisyvr_jax.training.chunks import ChunkSurvey, Moments, survey
 from noisyvr_jax.training.outliers import StepSizes, implicit_step
 from noisyvr_jax.training.padding import Capacity, padded_chunk
@@ -40,7 +47,7 @@ class Stream(NamedTuple):
 
     Attributes:
         average: Of the iterates.
-        slope: The same average of the coefficients' gradients, which tells L1's zeros.
+        slope: A like average of the coefficients' gradients, which tells L1's zeros.
         optimizer: SSAG's state.
         smoothness: The largest so far, of a batch's summed loss in the scaled columns.
         samples: How many have been taken, by weight.
@@ -65,8 +72,8 @@ def start(problem: Problem, init: Params | None, key: Array) -> Stream:
     params = checked_params(task, _first_guess(task) if init is None else init)
     zero, columns = np.zeros((), task.dtype), np.zeros(task.width, task.dtype)
     moments, slope = Moments(zero, zero, columns, columns, zero), np.zeros_like(params.coef)
-    optimizer = scale_by_ssag(num_outputs=(task.output_shape or (None,))[0]).init(params)
-    optimizer = optimizer._replace(mean=None) if task.mean_is_known else optimizer  # type: ignore[union-attr]
+    mean = None if task.mean_is_known else jax.tree.map(np.zeros_like, params)
+    optimizer = SSAGState(np.zeros(task.output_shape, task.dtype), zero, np.int32(0), mean)  # type: ignore[arg-type]
     return Stream(params, params, slope, optimizer, moments, zero, zero, hashing.seed_from(key))
 
 
@@ -117,71 +124,113 @@ def take_in(problem: Problem, stream: Stream) -> tuple[Stream, Params]:
     stream = jax.device_get(stream._replace(capacity=None, peaks=peaks))
     weight: Any = np.asarray(1 if mean_weight is None else mean_weight, task.dtype)
     chunk = survey(task, weight, stream.moments, stream.params, size)
-    stream, params = _take_in(task, chunk, stream, size)
-    return stream._replace(capacity=capacity), params
-
-
-@functools.partial(jax.jit, static_argnums=3)
-def _take_in(task: Task, chunk: ChunkSurvey, stream: Stream, size: int) -> tuple[Stream, Params]:
     stream = stream._replace(
-        moments=chunk.moments,
-        smoothness=jnp.maximum(stream.smoothness, chunk.smoothness),
-        seed=hashing.stream(stream.seed, 1),
+        moments=chunk.moments, smoothness=np.maximum(stream.smoothness, chunk.smoothness)
     )
-    stream = _take_outliers(task, chunk, _take_batches(task, chunk, stream, size))
+    chunk = jax.device_get(chunk)
+    with np.errstate(all="ignore"):
+        stream = _take_batches(
+            task, chunk, stream._replace(seed=hashing.stream(stream.seed, 1)), size
+        )
+        if (chunk.usual < 1).any():
+            stream = jax.device_get(_take_outliers(task, chunk, stream))
+        return stream._replace(capacity=capacity), _answer(task, chunk, stream)
+
+
+def _answer(task: Task, chunk: ChunkSurvey, stream: Stream) -> Params:
+    """The average, with the zeros that L1 gives it."""
+    regulariser, (coef, intercept) = task.regulariser_in(np, task.dtype), stream.average
     if task.penalty is None:
-        return stream, task.clipped(stream.average)
-    (coef, intercept), scales = stream.average, chunk.scales + stream.peaks / stream.samples
-    sparse = task.regulariser.clipped(
-        pruned(coef, stream.slope, scales, task.regulariser.l1_for(coef))
-    )
-    intercept = intercept + chunk.centre @ (coef - sparse) if task.intercept else None
-    return stream, Params(sparse, intercept)
+        return Params(regulariser.clipped(coef), intercept)
+    scales = chunk.scales + stream.peaks / stream.samples
+    sparse = regulariser.clipped(pruned(coef, stream.slope, scales, regulariser.l1_for(coef)))
+    return Params(sparse, intercept + chunk.centre @ (coef - sparse) if task.intercept else None)
 
 
-def _rate(stream: Stream) -> Array:
-    """The step for one sample, in the scaled columns."""
-    return 1 / stream.smoothness / jnp.sqrt(1 + stream.samples / (_PATIENCE * stream.smoothness))
+def _rate(stream: Stream, samples: Any) -> Array:
+    """The step for one sample, in the scaled columns, after so many `samples`."""
+    return 1 / stream.smoothness / (1 + samples / (_PATIENCE * stream.smoothness)) ** 0.5
 
 
-def _step_sizes(chunk: ChunkSurvey, stream: Stream, rate: Array, samples: Any = 1) -> StepSizes:
-    columns = samples / (chunk.scales / rate + stream.peaks)
-    return StepSizes(chunk.centre, columns, samples * rate / chunk.curvature)
+def _step_sizes(chunk: ChunkSurvey, stream: Stream, rate: Array) -> StepSizes:
+    return StepSizes(chunk.centre, 1 / (chunk.scales / rate + stream.peaks), rate / chunk.curvature)
 
 
 def _take_batches(task: Task, chunk: ChunkSurvey, stream: Stream, size: int) -> Stream:
-    ssag = scale_by_ssag(chunk.x_tilde, num_outputs=(task.output_shape or (None,))[0])
-    pool, first = make_pool(task), jnp.int32(0)
+    """An epoch of SSAG that draws each row once, in a metric without factors."""
+    rows, steps = (
+        int(task.num_samples if task.rows.count is None else task.rows.count),
+        -(-task.num_samples // size),
+    )
+    samples = chunk.heaviness * (rows - size * np.arange(steps)).clip(0, size)
+    totals, first_rate = stream.samples + samples.cumsum(), _rate(stream, stream.samples)
+    # A step's share of the average goes to the iterate after it, so the last has its own turn.
+    shares = np.minimum(_RECENCY * samples / totals, 1)
+    kept = np.append((1 - shares)[::-1].cumprod()[::-1], 1)
+    weights = np.append(0, shares * kept[1:]) * (
+        np.arange(steps + 1) <= (taken := -(-rows // size))
+    )
+    pace = Pace(samples * _rate(stream, totals - samples) / first_rate, 0 * samples, weights[:-1])
+    centre, columns, intercept = _step_sizes(chunk, stream, first_rate)
+    inverse = Inverse(centre, columns, np.zeros((0, task.width)), intercept)
+
     # As importance, a weight scales the control variate too, which would swamp a light row.
-    weights, unweighted = chunk.usual * task.shares() * task.count, replace(task, weights=None)
+    usual = chunk.usual * (1 if task.weights is None else np.asarray(task.weights))
+    usual *= np.arange(len(usual)) < rows
+    positive = np.count_nonzero(np.asarray(task.targets)[:rows] > 0)
+    strata = np.int32([rows] if task.sides == 1 else [positive, rows - positive])
+    tuning = Tuning(Pool(strata, strata, None, usual), feature_mean=chunk.x_tilde)
+    method = Method("ssag", running=not task.mean_is_known)
+    plan = Plan(method, Rule.METRIC, steps, size, "shuffle", "fit")
+    zeros = jax.tree.map(np.zeros_like, stream.average)
+    snapshot = Snapshot(stream.params, stream.optimizer, Average(stream.average, zeros, kept[0]))
+    arguments = in_dtype((tuning, snapshot, stream.seed, pace, inverse, rows), task.dtype)
+    params, optimizer, average = _run_epoch(replace(task, weights=None), plan, *arguments)
 
-    def step(k: Array, stream: Stream) -> Stream:
-        draws = draw(task, pool, stream.seed, k[None], size, epoch_start=first)
-        rows = jnp.minimum(pool.rows[0] - k * size, size)  # The last batch has room to spare.
-        shares = jnp.where(jnp.arange(size) < rows, take(weights, draws.ids[:, 0]), 0)
-        draws = draws._replace(importance=shares * size / rows.astype(task.dtype))
-        grads, extras = gradients.batch_gradient(unweighted, stream.params, draws)
-        grads, optimizer = ssag.update(grads, stream.optimizer, stream.params, **extras)  # type: ignore[assignment]
-
-        samples, (coef, intercept) = chunk.heaviness * rows, stream.params
-        sizes = _step_sizes(chunk, stream, _rate(stream), samples)
-        slope, rates = sizes.slope(grads), expand(sizes.columns, coef.ndim)
-        new = coef - rates * slope
-        new = new if task.is_smooth else task.regulariser.prox(new, rates)
-        if task.intercept:
-            intercept += sizes.change(grads, new - coef).intercept
-        params, total = Params(new, intercept), stream.samples + samples
-        share = jnp.minimum(_RECENCY * samples / total, 1)
-        average, slope = optax.incremental_update(
-            (params, slope), (stream.average, stream.slope), share
-        )
-        return stream._replace(
-            params=params, average=average, slope=slope, optimizer=optimizer, samples=total
-        )
-
-    return lax.fori_loop(first, -(-pool.rows[0] // size), step, stream)
+    average = optax.incremental_update(params, average.mean, weights[taken])
+    slope = stream.slope
+    if task.penalty is not None:  # The average's own gradient tells L1's zeros.
+        weighted = replace(task, weights=usual.astype(task.dtype))
+        grads = _gradient(weighted, in_dtype(average, task.dtype), stream.seed)
+        slope = kept[0] * slope + (1 - kept[0]) * StepSizes(centre, columns, intercept).slope(grads)
+    changes = {"params": params, "average": average, "slope": slope, "samples": totals[-1]}
+    return stream._replace(optimizer=optimizer, **in_dtype(changes, task.dtype))
 
 
+def _run_epoch(task: Task, plan: Plan, tuning: Tuning, snapshot: Snapshot, *others: Any) -> Any:
+    if not (optimum.has_kernels(task, "auto") and hosting.suits_epoch_kernel(task)):
+        return jax.device_get(_scan_epoch(task, plan, tuning, snapshot, *others))
+    with hosting.on_host(task, task.dtype) as host:
+        run = KernelRun(host, plan, tuning, snapshot, others[0])
+        run.run_epoch(_epoch(snapshot, *others[1:]))
+        return run.snapshot()
+
+
+@jax.jit
+def _scan_epoch(
+    task: Task, plan: Plan, tuning: Tuning, snapshot: Snapshot, seed: Array, *others: Any
+) -> Snapshot:
+    return scan.run_epoch(task, plan, tuning, snapshot, seed, _epoch(snapshot, *others))
+
+
+def _epoch(snapshot: Snapshot, pace: Pace, inverse: Inverse, rows: Any) -> Epoch:
+    start = snapshot.optimizer.count
+
+    def pace_at(counts: Array) -> Pace:
+        return Pace(*(x[counts - start] for x in pace))
+
+    return Epoch(start, pace_at, inverse=inverse, samples=rows)
+
+
+def _gradient(task: Task, params: Params, seed: Array) -> Params:
+    """From one perturbed copy of each row."""
+    if not hosting.can_assist_epochs(task):
+        return jax.device_get(jax.jit(estimates.with_gradient)(task, params, seed, 1)[1])
+    with hosting.on_host(task, task.dtype) as host:
+        return host.drawing(estimates.with_gradient, params, seed, 1)[1]
+
+
+@jax.jit
 def _take_outliers(task: Task, chunk: ChunkSurvey, stream: Stream) -> Stream:
     """Takes the rest of their weight. The average follows, as far as such a row outweighs it."""
 
@@ -197,7 +246,7 @@ def _take_outliers(task: Task, chunk: ChunkSurvey, stream: Stream) -> Stream:
             return slopes, (params, peaks)
 
         # The iterate goes first. The slopes at which it ends are the average's base.
-        both = (stream.params, _rate(stream)), (stream.average, 1 / stream.samples)
+        both = (stream.params, _rate(stream, stream.samples)), (stream.average, 1 / stream.samples)
         flat = jnp.zeros((_DRAWS, *task.output_shape), task.dtype)
         ends = lax.scan(step, flat, jax.tree.map(lambda *x: jnp.stack(x), *both))[1]
         (params, peaks), (average, _) = (jax.tree.map(itemgetter(k), ends) for k in (0, 1))

@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._checks import check_name, has_zero
-from noisyvr_jax.methods.registry import IN_THE_PAPER, METHODS
 from noisyvr_jax.optimizers.schedules import InverseTime
 from noisyvr_jax.problems import smoothness as _smoothness
 from noisyvr_jax.problems.problem import Problem, task_of
@@ -49,8 +49,14 @@ def theorem_schedule(
         >>> round(float(nv.theorem_schedule(problem, "ssag")(0)), 4)
         0.6667
     """
-    check_name("method", method, IN_THE_PAPER)
+    check_name("method", method, ("sgd", "ssag", "ssaga", "smiso"))
     if has_zero(problem.l2):
         raise ValueError("The theorems need strong convexity, so `l2` must be positive.")
-    c, first = METHODS[method].theorem(task_of(problem), smoothness(problem), average)
+    task, L = task_of(problem), smoothness(problem)
+    n, mu = task.num_samples, task.regulariser.convexity
+    c, first = 2 / mu, 1 / ((2 if average and task.is_smooth else 1) * L)
+    if method == "ssaga":
+        first = 1 / ((7 if average else 3) * (mu * n + L))
+    elif method == "smiso":
+        c, first = 2.0 * n, jnp.minimum(0.5, n / ((2 if average else 1) * (4 * L / mu - 2)))
     return InverseTime(c, c / first - 1, constant_steps)

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import scale_rows
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace, scale_rows
 from noisyvr_jax._checks import check_count, check_sizes, is_traced
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.exact.objective import evaluate

@@ -13,8 +13,8 @@ from jax import Array, lax
 from noisyvr_jax._arrays import select
 from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._progress import progress_bar
+from noisyvr_jax.epochs.methods import NEWTON, is_auto, needs_zero_start
 from noisyvr_jax.exact.kinds import why_inexact
-from noisyvr_jax.methods.registry import NEWTON, is_auto, needs_zero_start
 from noisyvr_jax.problems.names import rows_by_name
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace
 from noisyvr_jax._special import sigmoid, softplus
 from noisyvr_jax.problems.losses.record import Loss
 

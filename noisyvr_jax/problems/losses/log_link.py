@@ -6,11 +6,11 @@ See "Log links" in `docs/derivations.md`.
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import expand
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import expand, namespace
 from noisyvr_jax._checks import check_all, check_level, is_known_number
 from noisyvr_jax._pytrees import EqualByValue, pytree
 from noisyvr_jax._special import cast_like, exprel
@@ -62,6 +62,22 @@ class Exponents(NamedTuple):
         up, down = (z + t * variance / 2 for t in self.like(z))
         parts = self.parts(up, down, y)
         return [self.value(up, down, y), *(self.derivative(k, parts) for k in range(1, 5))]
+
+    def tempered(self, z: Array, variance: Any, y: Array, ceiling: Array) -> tuple[Array, Array]:
+        """E φ′ and E φ″ for a normal z, with each exponential's curvature held to a `ceiling`.
+
+        Above that it goes on as a straight line. See "Default steps" in `docs/derivations.md`.
+        """
+
+        def term(size: Array, t: Any) -> tuple[Array, Array]:
+            exponent, scale = t * (z + t * variance / 2), abs(t) * size
+            limit = jnp.log(ceiling / jnp.where(scale > 0, scale, 1))
+            near = jnp.where(t == 0, 0, jnp.minimum(exponent, limit))
+            value = size * jnp.exp(near)
+            return value * (1 + exponent - near), t * value
+
+        rising, falling = map(term, (jnp.ones_like(y), y), self.like(z))
+        return rising[0] - falling[0], rising[1] - falling[1]
 
     def check_targets(self, name: str, y: np.ndarray) -> None:
         if is_known_number(self.rising) and np.all(np.asarray(self.rising) == 0):

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace
 from noisyvr_jax._checks import check_level
 from noisyvr_jax._pytrees import EqualByValue, pytree
 from noisyvr_jax._special import cast_like, normal_cdf, normal_density

@@ -1,5 +1,6 @@
 """A user's own transformation."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -9,9 +10,9 @@ import optax
 
 from noisyvr_jax._arrays import select
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax._pytrees import find_nodes, static
-from noisyvr_jax.methods.base import Method, check_table
-from noisyvr_jax.methods.rehearsal import Needs, accepted, check_settings, find_needs
+from noisyvr_jax._pytrees import find_nodes
+from noisyvr_jax.epochs.rehearsal import Needs, accepted, check_settings, find_needs
+from noisyvr_jax.optimizers.adaptive import AdaptiveState
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.optimizers.lazy import Lazy, LazyState, check_stable
 from noisyvr_jax.optimizers.proximal import ProximalState
@@ -19,21 +20,21 @@ from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.ssag import SSAGState
 from noisyvr_jax.optimizers.ssaga import SSAGAState
 from noisyvr_jax.problems import hosting
-from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import Projection
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.problems.touches import touch_chances
 
 
-class Chain(Method):
-    chain: optax.GradientTransformation = static()
-    needs: Needs = static(Needs())
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """A user's transformation, and what it asks of `fit`."""
 
-    title = "The transformation"
+    chain: optax.GradientTransformation
+    needs: Needs = dataclasses.field(default_factory=Needs)
 
     @classmethod
-    def create(cls, task: Task, **arguments: Any) -> "Chain":
-        chain = arguments["chain"]
+    def create(cls, task: Task, chain: optax.GradientTransformation) -> "Chain":
         state = cls(chain)._outline(task)
         for table in find_nodes(state, SSAGAState):
             check_table(task, "S-SAGA", len(table.a))
@@ -51,7 +52,7 @@ class Chain(Method):
             raise ValueError("`lazy` must be outermost. Move the rest of the chain inside it.")
         return cls(chain, find_needs(chain, task))
 
-    def check(self, task: Task, learning_rate: Any, init: Params | None) -> None:
+    def check(self, task: Task) -> None:
         state, applied = self._outline(task), self.applies_penalty(task)
         follows = isinstance(task.penalty, Projection) and not self.is_lazy(task)
         if task.penalty is not None and not (applied or follows):
@@ -65,6 +66,12 @@ class Chain(Method):
                 "`fit` clips a chain's steps to the `bounds`, but a line search does not know of "
                 "them, and L-BFGS then stalls short of the optimum. Use the default method."
             )
+        if (
+            task.penalty is not None
+            and find_nodes(state, AdaptiveState)
+            and find_nodes(state, ProximalState)
+        ):
+            raise ValueError("`adaptive_steps` takes its own proximal step. Leave `proximal` out.")
         if applied:
             check_settings(self.chain, task, self.needs)
         proximals = find_nodes(state, ProximalState | optax.MaskedState)
@@ -94,7 +101,7 @@ class Chain(Method):
                 chances = np.asarray(hosting.computed(function, task, np.int32(batch_size)))
             check_stable(decay[chances > 0], 1 / chances[chances > 0])  # type: ignore[arg-type]
 
-    def transformation(self, task: Task, rate: optax.Schedule) -> optax.GradientTransformation:
+    def transformation(self) -> optax.GradientTransformation:
         if self.needs.keywords is None:
             return self.chain
         chain = optax.with_extra_args_support(self.chain)
@@ -104,11 +111,10 @@ class Chain(Method):
 
         return optax.GradientTransformationExtraArgs(chain.init, update)
 
-    def can_move(self, task: Task) -> bool:
-        return False
-
     def applies_penalty(self, task: Task) -> bool:
-        return bool(find_nodes(self._outline(task), ProximalState | SMISOState))
+        """Whether it has the problem's proximal map in it."""
+        kinds = ProximalState | SMISOState | (AdaptiveState if task.has_l1 else ProximalState)
+        return bool(find_nodes(self._outline(task), kinds))
 
     def averages(self, task: Task) -> bool:
         return bool(find_nodes(self._outline(task), AverageState))
@@ -119,6 +125,17 @@ class Chain(Method):
 
 _first_state = jax.jit(lambda chain, params: chain.init(params), static_argnums=0)
 _CORRECTIONS = SSAGState | SSAGAState | SMISOState
+
+
+def check_table(task: Task, title: str, length: Any = None) -> None:
+    """For a method with an entry for each row: refuses pairs, and a table of another length."""
+    if task.sides == 2:
+        raise ValueError(
+            f"{title} keeps a table with an entry for each sample, and the AUC loss has n⁺·n⁻ "
+            "pairs. Use SSAG or SGD."
+        )
+    if length is not None and length != task.num_samples:
+        raise ValueError(f"`num_samples` is {length}, but the problem has {task.num_samples} rows.")
 
 
 def _shuffled_chances(task: Task, batch_size: Any) -> Any:

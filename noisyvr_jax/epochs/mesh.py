@@ -1,4 +1,4 @@
-"""Cuts a problem's rows into one shard a device, on one process or many.
+"""Shards a problem's rows, and a method's table, over the devices of one process or many.
 
 All shards have one shape. Rows that only pad a shard have weight 0 and are never drawn.
 """
@@ -10,12 +10,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from noisyvr_jax._arrays import resized
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax._xla import settled
+from noisyvr_jax.optimizers.slices import gather, scatter
 from noisyvr_jax.problems.problem import Problem, mean_weight_of
 from noisyvr_jax.problems.rows import (
     MAX_INDEX,
@@ -93,6 +96,33 @@ def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
         num_samples=int(every.rows.sum()),
         axis=mesh.axis_names,
     )
+
+
+def with_sharded_table(
+    chain: optax.GradientTransformationExtraArgs, field: str, axis: Any
+) -> optax.GradientTransformationExtraArgs:
+    """For a chain whose state has a table in `field`, of which each device keeps its own rows.
+
+    Every device takes the whole step, on a small table of what all the devices' samples need. The
+    keyword `indices` has the places of this device's samples in its own table.
+    """
+
+    def update(grads: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
+        table, size = getattr(state, field), len(extras["indices"])
+        places, slots = jnp.unique(
+            extras["indices"], return_inverse=True, size=size, fill_value=len(table)
+        )
+        first = lax.axis_index(axis) * size
+        small, slots = lax.all_gather((gather(table, places), first + slots), axis, tiled=True)
+        updates, state = chain.update(
+            grads, state._replace(**{field: small}), params, **extras | {"indices": slots}
+        )
+        places, own = settled(
+            (places, lax.dynamic_slice_in_dim(getattr(state, field), first, size))
+        )
+        return updates, state._replace(**{field: scatter(table, places, own)})
+
+    return optax.GradientTransformationExtraArgs(chain.init, update)
 
 
 def _own_facts(problem: Problem, task: Task, rows: Rows, edges: np.ndarray, weigh: bool) -> _Facts:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax._arrays import inner, matmul, reciprocal, rounded_up, scale_rows
-from noisyvr_jax._backend import namespace
-from noisyvr_jax.engines.scaling import copies
-from noisyvr_jax.problems.passes import map_rows, sum_rows
+from noisyvr_jax._arrays import inner, matmul, namespace, reciprocal, scale_rows
+from noisyvr_jax.epochs.scaling import copies
+from noisyvr_jax.problems.passes import column_sums, map_rows, products, sum_rows
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.samples import read_dense, read_labels
 from noisyvr_jax.problems.sampling import make_pool
@@ -45,20 +45,18 @@ class Survey(NamedTuple):
 
 def survey(task: Task) -> Survey:
     """Makes three passes over the clean rows, and draws one sample."""
-    mean, squares = _mean_and_squares(task)
+    mean, squares, peaks = _column_moments(task)
     # A variance below this is rounding, of the rows or of their centred gradient.
     least = jnp.finfo(task.dtype).eps * mean * mean
     squares = task.xp.maximum(squares, least)
-    peaks = _peaks(lambda f: _column_means(task, lambda x: f(x - mean[None])), squares)
     scales = _scales(squares, task.xp.maximum(peaks, least))
 
-    sizes = row_sizes(task, mean, lambda centred, _: inner(centred * centred, scales))
+    sizes = row_sizes(task, mean, scales, scales[None][:0])
     sizes *= task.row_weights(task.xp.arange(len(sizes)))
-    # A user's noise may be dear. Other rows may be padded, which must not change the sample.
-    count = task.num_samples // 2 if task.custom_noise else rounded_up(task.num_samples)
+    count = task.num_samples // (2 if task.custom_noise else 1)  # A user's noise may be dear.
     count = min(max(count, 128), _SAMPLES)
     draws = probe(task, -(-count // task.shards), make_pool(task, copies(task, sizes)))
-    rows, noise, weights = task.in_jax(_read, draws, mean.astype(task.dtype))
+    rows, noise, weights = task.drawing(_read, draws, mean.astype(task.dtype))
     if task.noise is not None:
 
         def sampled(transform: Callable[[Array], Array]) -> Array:
@@ -71,13 +69,42 @@ def survey(task: Task) -> Survey:
     return Survey(mean, scales, draws, rows, noise, weights)
 
 
-def row_sizes(task: Task, mean: Array, size: Callable[[Array, Array], Array]) -> Array:
-    """`size(centred rows, stored rows)` for all the rows."""
+def row_sizes(task: Task, mean: Array, diagonal: Array, factors: Array) -> Array:
+    """Each centred row's squared norm, in the metric diag(`diagonal`) − `factors`ᵀ·`factors`."""
+    if (native := _native(task)) is not None:
+        native.centred_squares(mean, diagonal, sizes := np.empty(task.rows.shape[0]))
+        if len(factors):
+            along = products(task.rows, factors.T.astype(float)) - factors @ mean.astype(float)
+            sizes -= np.einsum("ij,ij->i", along, along)
+        return sizes.clip(0)  # type: ignore[return-value]
 
     def of(block: Any, ids: Array) -> Array:
-        return size(task.mean_rows(block.values) - mean[None], block.values)
+        rows = task.mean_rows(block.values) - mean[None]
+        return (inner(rows * rows, diagonal) - (inner(factors, rows) ** 2).sum(axis=0)).clip(0)
 
     return map_rows(task.rows, of, densify=True)
+
+
+def _native(task: Task) -> Any:
+    """The kernels' view of the rows, if those are dense and are their own mean under the noise."""
+    return task.rows.matrix.native if task.draws_in_kernels and task.rows.is_dense else None  # type: ignore[union-attr]
+
+
+def _column_moments(task: Task) -> tuple[Array, Array, Array]:
+    """What each column is centred on, and its mean square and `_peaks` about that."""
+    if (native := _native(task)) is None:
+        mean, squares = _mean_and_squares(task)
+        return (
+            mean,
+            squares,
+            _peaks(lambda f: _column_means(task, lambda x: f(x - mean[None])), squares),
+        )
+    shares, is_centred = task.shares().astype(float), task.intercept or task.sides == 2
+    mean = (
+        column_sums(task.rows, shares / shares.sum()) if is_centred else task.xp.zeros(task.width)
+    )
+    native.centred_moments(mean, shares, moments := np.empty((2, task.width)))
+    return mean, moments[0], np.sqrt(moments[1])
 
 
 def _column_means(task: Task, transform: Callable[[Array], Any]) -> Any:
@@ -102,7 +129,7 @@ def _mean_and_squares(task: Task) -> tuple[Array, Array]:
         task.xp.clip(first, task.xp.minimum(second, third), task.xp.maximum(second, third))
     )
     shift, squares = _column_means(task, lambda x: (x - origin[None], (x - origin[None]) ** 2))
-    return origin + shift, squares - shift * shift
+    return origin + shift, task.xp.maximum(squares - shift * shift, 0)
 
 
 def _peaks(mean_of: Callable[..., Array], squares: Array) -> Array:
@@ -123,7 +150,9 @@ def _scales(squares: Array, peaks: Array) -> Array:
 
 def _read(task: Task, draws: Draws, mean: Array) -> tuple[Array, Array, Array]:
     labels, (clean, noisy) = read_labels(task, draws), read_dense(task, draws)
-    weights = scale_rows(labels.weights, scale_rows(draws.importance, jnp.ones_like(labels.signs)))
+    weights = scale_rows(
+        labels.weights, scale_rows(draws.importance, task.xp.ones_like(labels.signs))
+    )
     if task.sides == 2:  # A pair's difference needs no centring, and has the noise of two rows.
         return noisy, noisy / 2**0.5, weights
     sample = scale_rows(labels.signs, noisy) - mean[None], noisy - clean, weights

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import reciprocal
-from noisyvr_jax._backend import namespace
+from noisyvr_jax._arrays import namespace, reciprocal
 from noisyvr_jax.optimizers.averaging import compensated_add
 from noisyvr_jax.problems.params import Params
 
@@ -24,10 +23,11 @@ class Weighting(NamedTuple):
     unit: Any
 
     def weights(self, counts: Array, dtype: Any) -> Array:
-        since = counts - jnp.asarray(self.start, jnp.int32)
+        xp = namespace(counts, *self)
+        since = counts - xp.asarray(self.start, jnp.int32)
         base = ((self.gamma + since.astype(dtype)) / self.unit).astype(dtype)
-        weights = jnp.where(self.power >= 1, base, 1) * jnp.where(self.power == 2, base, 1)
-        return jnp.where(since >= 0, weights, 0)
+        weights = xp.where(self.power >= 1, base, 1) * xp.where(self.power == 2, base, 1)
+        return xp.where(since >= 0, weights, 0)
 
     def total(self, count: Array, dtype: Any) -> Array:
         """The sum of the weights of the first `count` steps."""
@@ -45,28 +45,14 @@ class Average(NamedTuple):
     residual: Any
     weight: Array
 
-    def including(self, weighted_sum: Any, weight: Array) -> "Average":
+    def including(self, last: Params, lag: Params, weight: Array) -> "Average":
+        """With a stretch of iterates whose weighted sum is `weight`·`last` + `lag`."""
         total = self.weight + weight
-        scale = reciprocal(total)
         move = jax.tree.map(
-            lambda s, mean, rest: (s - weight * mean - weight * rest) * scale,
-            weighted_sum,
+            lambda x, lag, mean, rest: (weight * (x - mean - rest) + lag) * reciprocal(total),
+            last,
+            lag,
             self.mean,
             self.residual,
         )
         return Average(*compensated_add(self.mean, self.residual, move), total)
-
-
-def split_average(average: Average | None) -> tuple[Average | None, ...]:
-    """The average of the coefficients, and that of the intercept."""
-    if average is None:
-        return None, None
-    pairs = zip(average.mean, average.residual, strict=True)
-    return tuple(Average(mean, residual, average.weight) for mean, residual in pairs)
-
-
-def join_average(coef: Average | None, intercept: Average | None) -> Average | None:
-    if coef is None or intercept is None:
-        return None
-    mean, residual = Params(coef.mean, intercept.mean), Params(coef.residual, intercept.residual)
-    return Average(mean, residual, intercept.weight)

@@ -6,22 +6,23 @@ the stable step, so rows that are large are drawn more often, with less weight.
 See "Default steps" in `docs/derivations.md`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import in_dtype, reciprocal, scale_rows, top_eigenvalue
+from noisyvr_jax._arrays import reciprocal, scale_rows, top_eigenvalue
 from noisyvr_jax.optimizers.adaptive import Bounds
-from noisyvr_jax.problems.gradients import Batch
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import products, sum_rows
-from noisyvr_jax.problems.rows import Block, is_entry, squared
-from noisyvr_jax.problems.samples import read_labels
-from noisyvr_jax.problems.sampling import Pool, draw, make_pool
+from noisyvr_jax.problems.passes import column_sums, products
+from noisyvr_jax.problems.rows import magnitude, squared
+from noisyvr_jax.problems.sampling import Pool, make_pool
 from noisyvr_jax.problems.smoothness import probed_rows, with_even_curvature
+from noisyvr_jax.problems.stacked import unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.problems.touches import entry_counts, sample_chances
+
+_POWER_STEPS = 5
 
 
 class ColumnScales(NamedTuple):
@@ -33,9 +34,9 @@ class ColumnScales(NamedTuple):
         row_sizes: The stiffness that each row would need, as a share of the bound.
     """
 
-    rarity: Array | None = None
-    bounds: Bounds | None = None
-    row_sizes: Array | None = None
+    rarity: Array
+    bounds: Bounds
+    row_sizes: Array
 
 
 def rarities(task: Task) -> Array:
@@ -46,10 +47,9 @@ def rarities(task: Task) -> Array:
 def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, ColumnScales]:
     """The pool to draw from, with extra copies if by `importance`, and the scales under it."""
     xp, (task, curvature) = task.xp, with_even_curvature(task)
-    weights = task.row_weights(xp.arange(task.rows.shape[0]))
-    plain = make_pool(task)
-    counts, moments = _survey(task, plain)
-    chances = sample_chances(task, counts, plain.rows)
+    pool, masses = make_pool(task), scale_rows(task.weights, task.draw_chances())
+    chances = sample_chances(task, entry_counts(task), pool.rows)
+    moments = task.total(column_sums(task.rows, masses, squared, rough=True))
     squares = moments * reciprocal(chances)
     noise = _noise_squares(task, squares)
     if not task.keeps_zeros:
@@ -57,29 +57,31 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
     scales = _scales(task, squares, moments, chances)
 
     sizes = products(task.rows, scales.coef, squared)
-    sizes += scales.intercept + (0 if task.keeps_zeros else noise @ scales.coef)
-    sizes *= weights
-    pool = make_pool(task, copies(task, sizes)) if importance else plain
-    if importance and task.keeps_zeros:
-        extra = entry_counts(task, pool.extras, (pool.sizes - pool.rows).sum(dtype=jnp.int32))
-        chances = sample_chances(task, counts + extra, pool.sizes)
+    sizes += scales.intercept + (0 if task.keeps_zeros else (noise * scales.coef).sum())
+    sizes = scale_rows(task.weights, sizes)
+    if importance:
+        pool = make_pool(task, repeats := copies(task, sizes))
+        if task.keeps_zeros and (xp is jnp or repeats.max() > 1):
+            counts = entry_counts(task, repeats * task.real_rows())
+            chances = sample_chances(task, counts, pool.sizes)
     size = task.sides * binding_size(task, pool, sizes)
 
     # Dropout and its like enlarge the entries that they keep (`growth`). Now and then only one is
     # kept, whose own noise then adds to the row's size (`lone`).
-    growth, lone = xp.ones_like(noise), xp.zeros_like(noise)
+    growth, lone = 1, 0
     if task.keeps_zeros:
         growth, lone = 1 + noise * reciprocal(squares), noise * scales.coef
     batch = xp.asarray(xp.minimum(batch_size * task.shards, task.count), task.dtype)
-    overlap = xp.zeros((), task.dtype)
+    coef = growth * reciprocal(scales.coef) * (size + lone) / batch
+    intercept, overlap = reciprocal(scales.intercept) * size / batch, 0
     if batch_size * task.shards > 1:
-        clean = in_dtype(scales._replace(coef=scales.coef / growth), task.dtype)
-        overlap = (1 - 1 / batch) * task.in_jax(_overlap, pool, clean)
-    coef = curvature * growth * reciprocal(scales.coef) * ((size + lone) / batch + overlap)
-    intercept = curvature * reciprocal(scales.intercept) * (size / batch + overlap)
+        mean = _mean_hessian(task, masses, scales)
+        shared = (1 - 1 / batch) * (mean.coef + noise * (chances if task.keeps_zeros else 1))
+        coef, intercept = coef + shared, intercept + (1 - 1 / batch) * mean.intercept
+        overlap = (scales.coef**2 * moments * shared).sum() / 2  # That of a typical row's columns.
     stiffness = Params(
-        xp.where(coef + task.regulariser.l2_for(coef) > 0, coef, 1),
-        xp.where(intercept > 0, intercept, 1),
+        xp.where(curvature * coef + task.regulariser.l2 > 0, curvature * coef, 1),
+        xp.where(curvature * intercept > 0, curvature * intercept, 1),
     )
     one = xp.ones((), task.dtype)
     # Noise that fills in the zeros puts every row into every column.
@@ -87,24 +89,9 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
     bounds = Bounds(stiffness, Params(moments, one), entries)
     relative = xp.ones_like(sizes)
     if task.loss.flat_tails:  # Under any other loss, too long a step on one large row blows up.
-        shared = scale_rows(pool.importance, sizes)
-        relative = (shared / batch + overlap) * reciprocal(size / batch + overlap)
+        relative = scale_rows(pool.importance, sizes) + batch * overlap
+        relative *= reciprocal(size + batch * overlap)
     return pool, ColumnScales(reciprocal(chances), bounds, relative)
-
-
-def _survey(task: Task, pool: Pool) -> tuple[Array, Array]:
-    """For each column, in one pass: this shard's entries by stratum, and a sample's mean x²."""
-    chances = 1 / task.total(pool.rows).astype(task.dtype)
-    transforms = [is_entry] * task.sides + [squared]
-
-    def visit(sums: Array, block: Block, ids: Array, fresh: Array) -> Array:
-        strata = task.strata(ids) * fresh[..., None]
-        shares = scale_rows(task.row_weights(ids), strata @ chances[:, None])
-        return block.add_rmatvecs(sums, task.xp.concatenate([strata, shares], axis=1), transforms)
-
-    zeros = task.xp.zeros((task.width, len(transforms)), task.dtype)
-    sums = sum_rows(task.rows, visit, zeros, rough=True)
-    return sums[:, :-1], task.total(sums[:, -1])
 
 
 def _noise_squares(task: Task, squares: Array) -> Array:
@@ -127,7 +114,7 @@ def _scales(task: Task, squares: Array, moments: Array, chances: Array) -> Param
     """
     n, intercept = task.count, float(task.intercept)
     own = Params(reciprocal(squares * task.xp.sqrt(chances * n + 1)), intercept / (n + 1) ** 0.5)
-    share = reciprocal(moments @ own.coef + own.intercept)
+    share = reciprocal((moments * own.coef).sum() + own.intercept)
     even = reciprocal(moments.sum() + intercept)
     return Params(share * own.coef + even, share * own.intercept + intercept * even)
 
@@ -151,26 +138,26 @@ def binding_size(task: Task, pool: Pool, sizes: Array) -> Array:
     The largest then gets at most 1.6 of its stable step, and 2 would make it oscillate.
     """
     shared, shares = scale_rows(pool.importance, sizes), task.draw_chances() * sizes
-    first, second = task.total((shares.sum(), shares @ shared))
+    first, second = task.total((shares.sum(), (shares * shared).sum()))
     return task.xp.maximum(second * reciprocal(first), task.largest(shared.max()) / 1.6)
 
 
-def _overlap(task: Task, pool: Pool, scales: Params) -> Array:
-    """How far a batch's rows point the same way, in scaled units: by power iteration on a sample.
+def _mean_hessian(task: Task, masses: Array, scales: Params) -> Params:
+    """A diagonal bound on the rows' second moment, which limits the step of a large batch.
 
-    A sample's value is a little above the data's, which errs towards smaller steps.
+    For any positive u, Gershgorin's theorem gives (|X|ᵀ·|X|·u)/u. That is small in a rare column,
+    whose step can thus grow with the batch. Where signs cancel, power iteration shrinks the bound.
     """
-    entries = task.rows.longest if task.sparse_steps else task.width
-    count = max(16, min(1024, 2**22 // max(entries, 1)))
-    draws = draw(task, pool, jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.int32), count)
-    batch, (_, weights, signs, _) = Batch(task, draws), read_labels(task, draws)
-    shares = jnp.full(count, 1 / count, task.dtype)
-    roots = jnp.sqrt(scale_rows(weights, scale_rows(draws.importance, shares)))
+    xp, rows, has_intercept = task.xp, task.rows, task.fits_intercept
 
-    def multiply(v: Array) -> Array:
-        v = roots * v
-        z = batch.matvec(batch.noisy, scales.coef * batch.rmatvec(batch.noisy, v))
-        return roots * (z + scales.intercept * signs * jnp.sum(signs * v))
+    def second_moment(v: Array, transform: Any = None) -> Array:
+        z = masses * (products(rows, v[:-1], transform) + has_intercept * v[-1])
+        sums = column_sums(rows, z, transform, rough=True)
+        return task.total(xp.append(sums, has_intercept * z.sum()))
 
-    start = signs + jnp.cos(jnp.arange(count, dtype=task.dtype))
-    return task.largest(top_eigenvalue(task.backend, multiply, start))
+    u = xp.sqrt(xp.append(scales.coef, scales.intercept)).astype(task.dtype)
+    diagonal = second_moment(u, magnitude) * reciprocal(u)
+    roots = xp.sqrt(reciprocal(diagonal))
+    start = u * xp.sqrt(diagonal) * (1 + xp.cos(xp.arange(len(u), dtype=task.dtype)) / 2)
+    top = top_eigenvalue(lambda v: roots * second_moment(roots * v), start, _POWER_STEPS)
+    return unstack(task.sides * top * diagonal, True)

@@ -1,1 +1,0 @@
-"""How steps are run. An engine knows no method by name: `base` has their one interface."""

@@ -1,1 +1,0 @@
-"""Steps that are matrix products over batches of dense rows."""

@@ -1,0 +1,215 @@
+"""The optax chain that a method's name stands for, and the state that a run starts in."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from noisyvr_jax._arrays import expand, scale_rows
+from noisyvr_jax._pytrees import map_nodes
+from noisyvr_jax.epochs.mesh import with_sharded_table
+from noisyvr_jax.epochs.plan import Plan
+from noisyvr_jax.epochs.schedule import Epoch, Tuning
+from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers import steps
+from noisyvr_jax.optimizers.adaptive import AdaptiveState, Bounds, adapted_stiffness
+from noisyvr_jax.optimizers.proximal import proximal
+from noisyvr_jax.optimizers.sgd import sgd
+from noisyvr_jax.optimizers.slices import gather
+from noisyvr_jax.optimizers.smiso import SMISOState, smiso
+from noisyvr_jax.optimizers.ssag import coefficient, scale_by_ssag, ssag
+from noisyvr_jax.optimizers.ssaga import SSAGAState, scale_by_ssaga, ssaga
+from noisyvr_jax.optimizers.steps import Step
+from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighted
+from noisyvr_jax.problems import means
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.rows import squared
+from noisyvr_jax.problems.task import Task
+
+Transformation = optax.GradientTransformationExtraArgs
+
+
+def named_chain(task: Task, plan: Plan, tuning: Tuning, epoch: Epoch, state: Any) -> Transformation:
+    """The method's correction and then its steps, for one epoch from this `state`.
+
+    The chain's state is the method's. Its `update` needs the keyword `step`, a `Step`.
+    """
+    method = plan.method
+    if method.name == "smiso":
+        chain = _smiso_on_entries(task)
+    else:
+        correction, stepping = _correction(task, plan, tuning), _steps(task, tuning, epoch, state)
+
+        def update(grads: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
+            directions, state = correction.update(grads, state, params, **extras)
+            return stepping(directions, params, extras["step"], extras.get("touched")), state
+
+        chain = Transformation(correction.init, update)
+    if task.axis is None or method.table is None:
+        return chain
+    return with_sharded_table(chain, method.table, task.axis)
+
+
+def stored_chain(task: Task, plan: Plan, feature_mean: Any, rate: optax.Schedule) -> Transformation:
+    """A user's chain, or a method's with one rate for all columns, and then the problem's penalty.
+
+    Its `update` needs `step` too.
+    """
+    method = plan.method
+    transformation = {
+        "chain": lambda: method.chain.transformation(),
+        "sgd": lambda: sgd(rate),
+        "ssag": lambda: ssag(rate, feature_mean, method.beta_box.open()),
+        "smiso": lambda: smiso(rate, task.num_samples, task.l2, task.penalty),
+    }.get(method.name, lambda: ssaga(rate, task.num_samples))()
+    chain = optax.with_extra_args_support(transformation)
+    applies = method.name == "smiso" or (method.chain and method.chain.applies_penalty(task))
+    adds_penalty = task.penalty is not None and not applies
+
+    def update(
+        grads: Any, state: Any, params: Any, *, step: Step, **extras: Any
+    ) -> tuple[Any, Any]:
+        updates, state = chain.update(grads, state, params, **extras)
+        if adds_penalty:
+            updates = updates._replace(coef=steps.dithered(updates.coef, params.coef, step.count))
+        return updates, state
+
+    if not adds_penalty:
+        return Transformation(chain.init, update)
+    coef_only = Params(True, False if task.intercept else None)
+    return optax.chain(
+        Transformation(chain.init, update), optax.masked(proximal(task.penalty, rate), coef_only)
+    )
+
+
+def first_state(task: Task, plan: Plan, params: Params, primed: bool) -> Any:
+    """The state before a first step. In a stored chain, S-SAGA's table is always `primed`."""
+    if not plan.stores_chain:
+        return plan.method.first_state(task, params, primed)
+
+    def fill(node: Any) -> Any:
+        if type(node) is not SSAGAState:
+            return node
+        a, m = means.first_pass(task, params)
+        return SSAGAState(task.join_rows(a).reshape(node.a.shape), ft.prune(m, node.m))
+
+    return map_nodes(SSAGAState, fill, task.in_jax(_first_state, plan, params))
+
+
+def with_means_rebuilt(task: Task, plan: Plan, state: Any) -> Any:
+    """The state, with each mean over a table worked out anew from that table and these rows.
+
+    Steps keep those up to date, but they drift in float32, and a resumed run may have other rows.
+    """
+
+    def mean_of(table: Array, transform: Any, like: Any) -> Any:
+        own = task.own_rows(table) if plan.stores_chain else table
+        own = own.reshape(len(own), *task.output_shape)
+        return ft.prune(means.combine_rows(task, own / task.count, transform), like)
+
+    def rebuilt(node: Any) -> Any:
+        if isinstance(node, SSAGAState):
+            return type(node)(node.a, mean_of(node.a, None, node.m))
+        return node._replace(sums=mean_of(node.slopes, squared, node.sums))
+
+    return map_nodes(SSAGAState | AdaptiveState, rebuilt, state)
+
+
+def _first_state(task: Task, plan: Plan, params: Params) -> Any:
+    mean = Params(jnp.zeros(task.width), jnp.zeros(()) if task.intercept else None)
+    chain = stored_chain(task, plan, None if plan.method.running else mean, lambda count: 1.0)
+    return chain.init(params)
+
+
+def _correction(task: Task, plan: Plan, tuning: Tuning) -> Transformation:
+    method = plan.method
+    if method.has_slopes:  # Taylor steps are S-SAGA's, on a gradient that has the expansion in it.
+        return scale_by_ssaga(task.num_samples)
+    if method.name == "sgd":
+        return optax.with_extra_args_support(optax.identity())
+    if method.running and task.mean_is_known:
+        return _ssag_on_sums(task, method.beta_box.open(), method.running_steps(task))
+    return scale_by_ssag(tuning.feature_mean, method.beta_box.open())
+
+
+def _ssag_on_sums(task: Task, beta: Any, most: int) -> Transformation:
+    """SSAG with the running mean of `most` steps, whose `mean` holds their sum through an epoch.
+
+    A sum changes only where a batch has entries.
+    """
+    plain = scale_by_ssag(beta=beta)
+
+    def update(grads: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
+        slopes, a = extras["slopes"], coefficient(state.a_tilde, state.s)
+        batch = ft.weighted_sum(extras["features"], jnp.full_like(slopes, 1 / len(slopes)), grads)
+        fresh = optax.tree.scale(state.count < most, batch)
+        share = 1 / jnp.minimum(state.count + 1, most).astype(task.dtype)
+
+        def direction(part: Touched | None, g: Array, x: Array, new: Array, total: Array) -> Array:
+            return g + jnp.broadcast_to(a, g.shape) * (share * (weighted(part, total) + new) - x)
+
+        v = map_touched(direction, extras.get("touched"), grads, batch, fresh, state.mean)
+        tracked: Any = plain.update(grads, state, params, **extras)[1]
+        return v, tracked._replace(mean=optax.tree.add(state.mean, fresh))
+
+    return Transformation(plain.init, update)
+
+
+def _steps(task: Task, tuning: Tuning, epoch: Epoch, state: Any) -> Any:
+    """The function from (directions, params, step, touched) to the updates."""
+    if (inverse := epoch.inverse) is not None:
+        return lambda v, x, step, _: steps.steps_in_metric(v, x, inverse, task.regulariser, step)
+    regularisers, whole = steps.with_free_intercept(task.regulariser, task.intercept), None
+    if tuning.bounds is not None:
+        coef, intercept = tuning.bounds.stiffness
+        if epoch.adaptation is not None:
+            sums = means.combine_rows(task, abs(state.a) / task.count, squared)
+            coef, intercept = (
+                None if x is None else adapted_stiffness(Bounds(*own), x, epoch.adaptation)
+                for x, *own in zip(sums, *tuning.bounds, strict=True)
+            )
+        whole = Params(coef + task.regulariser.l2_for(coef), intercept)
+
+    def on_slots(part: Touched | None, v: Array, stiffness: Array) -> Array:
+        stiffness = expand(sliced(part, stiffness), v.ndim)
+        return jnp.where(stiffness > 0, stiffness, 1)  # A blank slot has none.
+
+    def updates(v: Params, params: Params, step: Step, touched: Any) -> Any:
+        stiffness = jax.tree.map(lambda _: 1, v)
+        if whole is not None:
+            own = whole if task.intercept else Params(whole.coef)
+            stiffness = map_touched(on_slots, touched, v, own)
+        return steps.steps_by_column(v, params, stiffness, regularisers, step, touched)
+
+    return updates
+
+
+def _smiso_on_entries(task: Task) -> Transformation:
+    """`smiso`, with a table in the shape of the rows' own values. `indices` are places in it.
+
+    Where each column has its own λ, the table and its mean have not been divided by it.
+    """
+    own = task.regulariser
+    unit, scales = (1, own.l2) if own.l2.ndim else (own.l2, jnp.ones_like(own.l2))
+
+    def update(grads: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
+        x, slopes, mean = extras["features"].coef, extras["slopes"], state.z_mean.coef
+        if task.sparse_steps:
+            owners, columns = x.indices.T
+            gradients = scale_rows(x.data, gather(slopes, owners))
+        else:
+            gradients = expand(x, slopes.ndim + 1) * slopes[:, None]
+        rate = extras["step"].rate
+        z, _, change = ft.swap_rows(
+            state.z, extras["indices"], lambda z: z - rate * (z + gradients / unit)
+        )
+        change /= task.num_samples
+        mean = (
+            mean.at[columns].add(change, mode="drop") if task.sparse_steps else mean + change.sum(0)
+        )
+        theta = own.prox(mean / expand(scales, mean.ndim), 1 / own.l2_for(mean))
+        return Params(theta - params.coef), SMISOState(z, Params(mean), state.count + 1)
+
+    return Transformation(optax.identity().init, update)
