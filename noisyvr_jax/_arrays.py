@@ -150,16 +150,6 @@ def running_sums(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=looped, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
 
 
-def rounded_up(size: int, cheap: int = 2**16) -> int:
-    """One of a few sizes, so that data of like size shares a compiled program.
-
-    Up to `cheap` they are powers of two. Beyond, they waste under a fifth, and soon under a ninth.
-    """
-    unit = 1 << max(size - 1, 1).bit_length()
-    unit = unit if size <= cheap else unit // (8 if size <= 2**19 else 16)
-    return -(-size // unit) * unit
-
-
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """On a CPU, JAX adopts such memory without a copy. Pages that stay unused cost nothing."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

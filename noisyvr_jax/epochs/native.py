@@ -9,8 +9,9 @@ import optax
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import aligned_zeros, expand, in_dtype
 from noisyvr_jax.epochs.averages import Average
+from noisyvr_jax.epochs.inputs import Epoch, Snapshot, Tuning
 from noisyvr_jax.epochs.plan import Plan, Rule
-from noisyvr_jax.epochs.schedule import Epoch, Snapshot, Tuning, levels
+from noisyvr_jax.epochs.schedule import levels
 from noisyvr_jax.optimizers.schedules import rates_at
 from noisyvr_jax.optimizers.ssag import SSAGState, beta_at
 from noisyvr_jax.problems.params import Params

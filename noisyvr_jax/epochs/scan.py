@@ -14,8 +14,9 @@ from jax import Array, lax
 from noisyvr_jax._arrays import fori_loop, take
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._xla import settled
+from noisyvr_jax.epochs.inputs import Epoch, Snapshot, Tuning
 from noisyvr_jax.epochs.plan import Plan, Rule
-from noisyvr_jax.epochs.schedule import Epoch, Snapshot, Tuning, levels
+from noisyvr_jax.epochs.schedule import levels
 from noisyvr_jax.epochs.transformations import named_chain, stored_chain
 from noisyvr_jax.exact.objective import objective as exact_objective
 from noisyvr_jax.optimizers.lazy import update_slices
@@ -71,9 +72,8 @@ def run_epoch(
     def step(t: Array, carry: _Carry) -> _Carry:
         return stepper.take(carry, *jax.tree.map(lambda x: x[t], inputs))
 
-    params, inner, lag, _ = lax.fori_loop(
-        0, steps, step, carry
-    )  # A scan, but for a stream's chunk.
+    # This is a `lax.scan`, unless the number of steps is traced, as that of a stream's chunk is.
+    params, inner, lag, _ = lax.fori_loop(0, steps, step, carry)
     state = state._replace(inner_state=inner) if plan.rule is Rule.LAZY else inner
     if sums_features:
         state = _scaled_mean(task, plan, state, -1)

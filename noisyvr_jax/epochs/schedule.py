@@ -1,23 +1,20 @@
-"""All that the scan and the kernel are told: what holds through a run, an epoch and a step."""
+"""Works out a run's `Tuning` and each of its `Epoch`s, for the scan and the kernel alike."""
 
-import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import in_dtype, reciprocal
 from noisyvr_jax.epochs import metric, scaling
-from noisyvr_jax.epochs.averages import Average, Weighting
+from noisyvr_jax.epochs.averages import Weighting
+from noisyvr_jax.epochs.inputs import Epoch, Pace, Tuning, absorbing
 from noisyvr_jax.epochs.plan import Plan, Rule, absorbs_noise
-from noisyvr_jax.optimizers.adaptive import Adaptation, Pacing, Slopes, slope_sums
+from noisyvr_jax.optimizers.adaptive import Pacing, Slopes, slope_sums
 from noisyvr_jax.optimizers.schedules import InverseTime, rates_at
-from noisyvr_jax.optimizers.steps import Inverse
 from noisyvr_jax.problems import means
-from noisyvr_jax.problems.boxes import box
-from noisyvr_jax.problems.sampling import Pool, make_pool
+from noisyvr_jax.problems.sampling import make_pool
 from noisyvr_jax.problems.smoothness import row_curvatures, smoothness
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.problems.touches import touch_chances
@@ -25,77 +22,11 @@ from noisyvr_jax.problems.touches import touch_chances
 _EPOCHS_BEFORE_AVERAGING = 2  # The iterates before that are mostly the start's error.
 
 
-class Snapshot(NamedTuple):
-    """A run between epochs: the last iterate, the method's state and the average."""
-
-    params: Any
-    optimizer: Any
-    average: Average | None
-
-
-class Tuning(NamedTuple):
-    """What holds through a run. A field that its steps do not need is None.
-
-    Attributes:
-        pool: What rows are drawn from.
-        rarity: For each column, 1/(its chance of being in a sample), or under `lazy` in a batch.
-        bounds: Those of the default steps: `Bounds`, or for a metric `DenseBounds`.
-        row_sizes: As in `ColumnScales`.
-        curvatures: Under a log link, the φ″ that each row's default steps allow for.
-        smoothness: L, where all columns share a default step.
-        l2: λ plus the noise's variance, where that is absorbed.
-        feature_mean: SSAG's x̃.
-        weighting: The averaging weights.
-    """
-
-    pool: Pool
-    rarity: Any = None
-    bounds: Any = None
-    row_sizes: Any = None
-    curvatures: Any = None
-    smoothness: Any = None
-    l2: Any = None
-    feature_mean: Any = None
-    weighting: Any = None
-
-    def of_steps(self, task: Task) -> Task:
-        """The task as the steps see it."""
-        return task if self.l2 is None else _absorbing(task, self.l2)
-
-
-class Pace(NamedTuple):
-    """For each of some steps: its rate and decay, as in `Step`, and the weight of the iterate before."""
-
-    rates: Array
-    decays: Array
-    weights: Array
-
-
-class Epoch(NamedTuple):
-    """What holds through an epoch.
-
-    Attributes:
-        start: The number of its first step.
-        pace: Maps the numbers of some of its steps to their `Pace`.
-        adaptation: What the columns' stiffness is renewed from, if it adapts.
-        inverse: The steps under a metric.
-        ceilings: Each row's, for `Exponents.tempered`.
-        samples: How many it takes, if that is fewer than its steps have room for.
-    """
-
-    start: Any
-    pace: Callable[[Array], Pace]
-    adaptation: Adaptation | None = None
-    inverse: Inverse | None = None
-    ceilings: Array | None = None
-    samples: Any = None
-
-
 def tune(task: Task, plan: Plan, learning_rate: Any) -> Tuning:
     """It takes a few passes over the rows."""
     method, weighting, l2 = plan.method, _weighting(task, plan, learning_rate), None
     if absorbs_noise(task, method):
-        task = _absorbing(task, l2 := task.regulariser.l2 + means.mean_variance(task))
+        task = absorbing(task, l2 := task.regulariser.l2 + means.mean_variance(task))
     tuning = _scaled(task, plan) if plan.scales_columns else Tuning(make_pool(task))
     if plan.rule is Rule.LAZY:
         chances = touch_chances(task, plan.batch_size, plan.sampling != "uniform")
@@ -172,10 +103,6 @@ def levels(task: Task, plan: Plan) -> bool:
     iris under dropout, 20 epochs leave a gap of 0.05 with it, and 0.001 without.
     """
     return plan.scales_columns and plan.method.expands(task) and task.loss.shift_invariant
-
-
-def _absorbing(task: Task, l2: Array) -> Task:
-    return dataclasses.replace(task, noise_box=box(None), l2=l2)
 
 
 def _scaled(task: Task, plan: Plan) -> Tuning:

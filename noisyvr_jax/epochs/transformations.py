@@ -9,9 +9,9 @@ from jax import Array
 
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._pytrees import map_nodes
+from noisyvr_jax.epochs.inputs import Epoch, Tuning
 from noisyvr_jax.epochs.mesh import with_sharded_table
 from noisyvr_jax.epochs.plan import Plan
-from noisyvr_jax.epochs.schedule import Epoch, Tuning
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers import steps
 from noisyvr_jax.optimizers.adaptive import AdaptiveState, Bounds, adapted_stiffness

@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._checks import check_width, is_traced
-from noisyvr_jax._pytrees import map_nodes
+from noisyvr_jax._pytrees import find_nodes, map_nodes
 from noisyvr_jax._xla import settled
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.adaptive import AdaptiveState
@@ -82,6 +82,8 @@ def lazy(transformation: optax.GradientTransformation) -> optax.GradientTransfor
             return known[key]
         layout = find_layout(chain, params)
         findings = probe(chain, layout, params)
+        if find_nodes(jax.eval_shape(chain.init, params), AdaptiveState):  # They cannot overshoot.
+            findings = findings._replace(gain=0 * findings.gain)
         if not is_traced(findings):
             known[key] = layout, findings
         return layout, findings

@@ -10,7 +10,6 @@ from jax import Array, export, lax
 
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._pytrees import find_nodes
-from noisyvr_jax.optimizers.adaptive import AdaptiveState
 from noisyvr_jax.optimizers.slices import Layout, failure, refusal
 from noisyvr_jax.optimizers.touched import Touched
 
@@ -83,12 +82,10 @@ def probe(chain: optax.GradientTransformationExtraArgs, layout: Layout, params: 
         raise refusal(failure(error, shapes)) from error
     if _counts_columns(chain, layout, shapes):
         raise refusal(_COUPLED)
-    is_implicit = bool(find_nodes(state, AdaptiveState))  # Such steps cannot overshoot.
 
     @jax.jit
     def run(consts: Any) -> Any:
-        coordinate_wise, leaps, gain = jax.core.eval_jaxpr(program.jaxpr, consts)
-        return coordinate_wise, leaps, gain * (not is_implicit)
+        return jax.core.eval_jaxpr(program.jaxpr, consts)
 
     if is_traced(program.consts):
         coordinate_wise, leaps, gain = run(lax.stop_gradient(program.consts))

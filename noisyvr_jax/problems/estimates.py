@@ -120,15 +120,14 @@ def spoilt_row(task: Task, samples: Any) -> Array:
 
 def _mean(task: Task, of_sample: Callable[[Array], T], seed: Array, samples: Any) -> T:
     """The mean of `of_sample(its own seed)`."""
-    if task.xp is np:
-        zeros: Any = None
-    else:
+    zeros: Any = 0.0  # For NumPy it stands for a pytree of them.
+    if task.xp is not np:
         of_sample = jax.jit(of_sample)  # Traced once.
         zeros = optax.tree.zeros_like(jax.eval_shape(of_sample, seed))
 
     def add_sample(k: Array, mean: Any) -> Any:
         value = of_sample(hashing.stream(seed, k))
-        if mean is None:
+        if task.xp is np and k == 0:
             return value
         return jax.tree.map(lambda m, x: m + (x - m) / (k + 1).astype(m.dtype), mean, value)
 

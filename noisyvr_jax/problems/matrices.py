@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
-from noisyvr_jax._arrays import flat_bcoo, rounded_up
+from noisyvr_jax._arrays import flat_bcoo
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._memory import check_fits
 from noisyvr_jax.problems.conversion import check_real, in_pieces, numeric, to_device
@@ -17,10 +17,8 @@ from noisyvr_jax.problems.rows import MAX_INDEX, TILE, DenseRows, Rows, SparseRo
 
 _NARROW = (np.uint8, np.int8, np.float16, jnp.bfloat16)
 
-_CHEAP_ENTRIES = 2**21  # Spare entries are never read, so they only cost a few MiB.
-
 MANY_ENTRIES = 2**23
-"""Below this, sharing compiled programs with other data is worth more than saving memory."""
+"""Below this, looking for equal values saves too little memory."""
 
 
 def as_rows(X: Any, any_shape: bool = False) -> Rows:
@@ -117,7 +115,7 @@ def _from_scipy(X: Any, dtype: Any) -> SparseRows:
         X.eliminate_zeros()
     lengths = np.diff(X.indptr)
     tiles = np.minimum(-(-lengths // TILE), 2**16 - 1).astype(np.uint16)  # Sorts by radix.
-    capacity = min(rounded_up(X.nnz, _CHEAP_ENTRIES), MAX_INDEX) + TILE
+    capacity = X.nnz + TILE
     return SparseRows(
         indptr=to_device("X", X.indptr, np.int32),
         columns=to_device("X", X.indices[: X.nnz], np.int32, capacity),

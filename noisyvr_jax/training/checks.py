@@ -8,7 +8,7 @@ import numpy as np
 
 from noisyvr_jax._arrays import namespace, select, spread
 from noisyvr_jax._checks import is_traced
-from noisyvr_jax.epochs.schedule import Tuning
+from noisyvr_jax.epochs.inputs import Tuning
 from noisyvr_jax.epochs.transformations import with_means_rebuilt
 from noisyvr_jax.exact import certificate
 from noisyvr_jax.exact.kinds import digits_of

@@ -12,8 +12,8 @@ from noisyvr_jax._arrays import in_numpy, while_loop
 from noisyvr_jax._checks import all_finite, is_in_trace, is_traced
 from noisyvr_jax._grids import largest
 from noisyvr_jax._progress import progress_bar
+from noisyvr_jax.epochs.inputs import Tuning
 from noisyvr_jax.epochs.plan import Rule
-from noisyvr_jax.epochs.schedule import Tuning
 from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import checks, programs, stopping
 from noisyvr_jax.training.call import Call, in_strides
@@ -59,13 +59,13 @@ def _traced(call: Call, tuning: Tuning) -> FitResult:
         return programs.finish(job, programs.advance(job, tuning, run, 0, job.epochs))
 
     one = np.ones((), job.task.dtype)
-    if not job.plan.default_steps or job.task.loss.flat_tails:  # Bounded slopes cannot blow up.
+    if not job.plan.default_steps:
         return attempt(one)
 
     def is_due(carry: tuple[Any, Any, FitResult]) -> Any:
-        return (carry[0] <= _MOST_RETRIES) & largest(
-            carry[2].diverged & jnp.isfinite(first.limit) | (carry[0] == 0)
-        )
+        tries, _, result = carry
+        has_failed = largest(result.diverged & jnp.isfinite(first.limit))
+        return (tries == 0) | has_failed & (tries <= _MOST_RETRIES)
 
     def retry(carry: tuple[Any, Any, FitResult]) -> tuple[Any, Any, FitResult]:
         result = attempt(carry[1])  # A grid's other runs keep their damping, and so their result.

@@ -17,9 +17,9 @@ from noisyvr_jax._grids import largest
 from noisyvr_jax.epochs import scan, schedule, transformations
 from noisyvr_jax.epochs.averages import Average
 from noisyvr_jax.epochs.chains import evaluation_params
+from noisyvr_jax.epochs.inputs import Snapshot, Tuning
 from noisyvr_jax.epochs.native import KernelRun
 from noisyvr_jax.epochs.plan import Rule
-from noisyvr_jax.epochs.schedule import Snapshot, Tuning
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import best_constant, first_guess

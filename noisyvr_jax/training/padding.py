@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from noisyvr_jax._arrays import resized, rounded_up
+from noisyvr_jax._arrays import resized
 from noisyvr_jax.problems.rows import TILE, SparseRows
 from noisyvr_jax.problems.task import Task
 
@@ -31,7 +31,7 @@ def padded_chunk(task: Task, last: Capacity | None) -> tuple[Task, Capacity | No
     rows, n = task.rows, task.num_samples
     needs = Capacity(n, math.ceil(n * rows.mean_length), rows.longest, max(rows.mean_length, 1))
     if last is None or not _suits(last, needs):
-        spare = map(rounded_up, (n + n // 4, needs.entries * 5 // 4, 2 * needs.longest))
+        spare = map(_rounded_up, (n + n // 4, needs.entries * 5 // 4, 2 * needs.longest))
         last = Capacity._make((*spare, 2.0 ** round(math.log2(needs.typical))))
     return _with_capacity(task, last), last
 
@@ -73,3 +73,10 @@ def _with_capacity(task: Task, capacity: Capacity) -> Task:
 def _placed(x: Any, like: Any) -> Any:
     """On the user's device, if any. Compiled code takes NumPy's arrays sooner than `device_put`."""
     return jax.device_put(x, like.sharding) if getattr(like, "committed", False) else x
+
+
+def _rounded_up(size: int) -> int:
+    """A power of two, or for a large size one of a few steps between two of them."""
+    unit = 1 << max(size - 1, 1).bit_length()
+    unit = unit if size <= 2**16 else unit // 8
+    return -(-size // unit) * unit

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from noisyvr_jax._arrays import in_numpy
 from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax.epochs import scan
-from noisyvr_jax.epochs.schedule import Snapshot, Tuning
+from noisyvr_jax.epochs.inputs import Snapshot, Tuning
 from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.ssaga import SSAGAState
 from noisyvr_jax.problems import estimates, resampling

@@ -104,9 +104,8 @@ def after_window(
     copies = xp.maximum(xp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32), epochs // 32)
     copies *= epochs > _FIRST_WINDOWS[0]  # The fall from the start is never used.
     move, seed = optax.tree.sub(params, last.params), xp.zeros(2, jnp.uint32)
-    old, new, middle = task.drawing(estimates.along, last.params, move, seed, copies, np.int32(3))[
-        :3
-    ]
+    values = task.drawing(estimates.along, last.params, move, seed, copies, np.int32(3))
+    old, new, middle = values[:3]
     fall, goal = old - new, RELATIVE_FALL * xp.abs(baseline_loss(task) - new)
     ratio = xp.where(fall > 0, fall * reciprocal(xp.abs(last.fall)), 1)
     shrinkage = xp.clip((ratio + _SLOWEST) / 2, _FASTEST, _SLOWEST)

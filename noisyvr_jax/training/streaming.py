@@ -18,10 +18,10 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import in_dtype
 from noisyvr_jax.epochs import scan
 from noisyvr_jax.epochs.averages import Average
+from noisyvr_jax.epochs.inputs import Epoch, Pace, Snapshot, Tuning
 from noisyvr_jax.epochs.methods import Method
 from noisyvr_jax.epochs.native import KernelRun
 from noisyvr_jax.epochs.plan import Plan, Rule
-from noisyvr_jax.epochs.schedule import Epoch, Pace, Snapshot, Tuning
 from noisyvr_jax.optimizers.ssag import SSAGState
 from noisyvr_jax.optimizers.steps import Inverse
 from noisyvr_jax.problems import estimates, gradients, hosting

@@ -37,7 +37,11 @@ def random_run(seed, dtype=np.float64):
     elif loss not in ("logistic", "smooth_hinge", "squared_hinge", "auc"):
         outputs = pick((), (), (2,))
         y = rng.poisson(1.5, (n, *outputs)) + 0.3 * (loss == "gamma")
-    noises = nv.Dropout(setting(0.3)), nv.Gaussian(setting(0.1)), nv.Poisson(setting(pick(0.3, 0.02)))
+    noises = (
+        nv.Dropout(setting(0.3)),
+        nv.Gaussian(setting(0.1)),
+        nv.Poisson(setting(pick(0.3, 0.02))),
+    )
     problem = nv.Problem(
         pick(np.asarray, sp.csr_array)(X.astype(dtype)),
         y,

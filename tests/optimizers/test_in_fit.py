@@ -14,8 +14,7 @@ from sklearn.linear_model import Lasso
 
 import noisyvr_jax as nv
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax.engines import records
-from noisyvr_jax.methods.registry import choose_method
+from noisyvr_jax.epochs.methods import choose_method
 from noisyvr_jax.problems import gradients, sampling
 from noisyvr_jax.problems.problem import task_of
 
@@ -88,8 +87,7 @@ def test_lazy_and_its_average_are_the_dense_chains_on_full_rows(loss):
 
 
 @pytest.mark.slow
-def test_a_large_table_gives_the_iterates_of_the_pure_transformation(monkeypatch):
-    monkeypatch.setattr(records, "GATHER_LIMIT", 0)
+def test_a_state_of_two_dtypes_gives_the_iterates_of_the_pure_transformation():
     outputs = np.c_[TARGETS, Y]
     problem = nv.Problem(CSR, outputs, loss="squared", noise=nv.Dropout(0.3), l2=L2, intercept=True)
     adam = optax.adam(0.1, eps=1e-3, mu_dtype=jnp.float16)

@@ -10,6 +10,7 @@ from tiny_problems import KEY, assert_close, labels, slow, weights
 
 import noisyvr_jax as nv
 from noisyvr_jax.optimizers.adaptive import Bounds, Pacing, scale_by_adaptive_steps
+from noisyvr_jax.problems.regulariser import Regulariser
 
 N, D = 24, 5
 RAW = np.random.default_rng(0).lognormal(size=(N, D)) * [0.01, 1, 1, 30, 1]
@@ -22,7 +23,7 @@ def test_the_rule_is_the_documented_one(x64):
     opt = scale_by_adaptive_steps(
         Bounds(bound, (X**2).mean(axis=0), counts),
         sizes,
-        l2,
+        Regulariser(jnp.asarray(l2), jnp.zeros(()), False, None, None),
         Pacing(N, True, True, k, jnp.float64),
         adapts=True,
     )
@@ -127,5 +128,15 @@ def test_what_cannot_work_is_refused():
     steps, params = nv.adaptive_steps(problem), problem.init_params()
     with pytest.raises(TypeError, match="`slopes`"):
         steps.update(params, steps.init(params))
-    with pytest.raises(ValueError, match="`lazy` cannot run this chain"):
-        nv.fit(problem, nv.lazy(optax.chain(nv.scale_by_ssaga(N), steps)), key=KEY)
+
+
+@pytest.mark.parametrize("loss", ["logistic", slow("softmax")])
+@pytest.mark.medium
+def test_inside_lazy_they_are_the_steps_of_the_name(x64, loss):
+    X = RAW * (np.random.default_rng(1).random(RAW.shape) < 0.5)
+    settings = {"loss": loss, "noise": nv.Dropout(0.3), "l2": 0.01, "intercept": True}
+    problem = nv.Problem(sp.csr_array(X), labels(X / X.mean(axis=0), loss), **settings)
+    chain = optax.chain(from_zero(nv.scale_by_ssaga(N)), nv.adaptive_steps(problem))
+    settings = {"key": KEY, "epochs": 5, "batch_size": 1, "sampling": "shuffle"}
+    expected = nv.fit(problem, "ssaga", **settings).last_params
+    assert_close(nv.fit(problem, nv.lazy(chain), **settings).last_params, expected, 1e-9)

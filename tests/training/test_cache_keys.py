@@ -9,16 +9,14 @@ import pytest
 from tiny_problems import KEY, signs, well_posed
 
 import noisyvr_jax as nv
-from noisyvr_jax.methods.registry import METHODS
-from noisyvr_jax.problems.problem import task_of
+from noisyvr_jax.epochs.methods import TITLES, Method
 from noisyvr_jax.problems.rows import DenseRows, ViewRows
 
 X = well_posed()
 
 
 def test_methods_and_kinds_of_rows_have_keys_of_their_own():
-    task = task_of(nv.Problem(X, signs(X), noise=nv.Dropout(0.3), l2=0.1))
-    nodes = [*(method.create(task) for method in METHODS.values()), DenseRows(X), ViewRows(X)]
+    nodes = [*map(Method, TITLES), DenseRows(X), ViewRows(X)]
     for a, b in itertools.combinations(map(jax.tree.structure, nodes), 2):
         assert a != b
 

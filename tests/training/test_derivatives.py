@@ -1,4 +1,4 @@
-"""`jax.grad` through `fit`. The linear solve behind it has its own tests, with the engines."""
+"""`jax.grad` through `fit`. The linear solve behind it has its own tests, with the solver."""
 
 import jax
 import jax.numpy as jnp

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from tiny_problems import KEY, signs, well_posed
 
 import noisyvr_jax as nv
-from noisyvr_jax.methods.registry import seeks_optimum
+from noisyvr_jax.epochs.methods import seeks_optimum
 
 X = well_posed()
 (N, D), Y = X.shape, signs(X)

@@ -130,13 +130,12 @@ def test_a_sparse_step_exchanges_entries_and_not_columns(mesh):
     def exchanged(jaxpr, inside=()):
         for equation in jaxpr.eqns:
             if re.match("psum|all_gather|pmax", equation.primitive.name):
-                yield from ((inside.count("while"), x.aval.size) for x in equation.outvars)
+                yield from ((inside, x.aval.size) for x in equation.outvars)
             for inner in jax.tree.leaves(list(equation.params.values())):
                 if hasattr(inner, "eqns"):
                     yield from exchanged(inner, (*inside, equation.primitive.name))
 
-    # Loops over epochs, chunks and steps. The set-up and the periodic refresh lie further out.
-    in_steps = [size for depth, size in exchanged(traced) if depth >= 3]
+    in_steps = [size for loops, size in exchanged(traced) if "scan" in loops]
     assert 8 <= max(in_steps) < width / 10
 
 

@@ -7,7 +7,7 @@ import pytest
 from tiny_problems import FORMATS, slow
 
 import noisyvr_jax as nv
-from noisyvr_jax.engines.scaling import scale_columns
+from noisyvr_jax.epochs.scaling import scale_columns
 from noisyvr_jax.problems.sampling import make_pool
 
 

@@ -2,15 +2,18 @@
 
 import itertools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
 from tiny_problems import FORMATS, KEY, signs, slow, well_posed
 
 import noisyvr_jax as nv
-from noisyvr_jax.methods.base import Step, Sums, terms_of
-from noisyvr_jax.methods.taylor_saga import TaylorSAGA
-from noisyvr_jax.problems.samples import Labels
+from noisyvr_jax.problems import gradients
+from noisyvr_jax.problems.expansions import SOFTMAX_COPIES, refined_gradient
+from noisyvr_jax.problems.problem import task_of
+from noisyvr_jax.problems.rows import Draws
 
 ROW, THETA = np.array([1.0, -0.5, 1.5]), np.array([0.6, -0.4, 0.3])
 
@@ -26,59 +29,62 @@ def outcomes(noise, x):
     return [(np.sign(x) * noise.scale * k, law.pmf(k)) for k in range(28)]
 
 
-def moments(method, noise):
-    """Over all outcomes: the direction's mean and variance, and the mean that it should have."""
+def all_outcomes(noise):
+    """Each value that the perturbed row can take, and its chance."""
     table = np.array(list(itertools.product(*(outcomes(noise, x) for x in ROW))))
-    noisy, chances = table[..., 0], table[..., 1].prod(axis=1)
-    ones, variance = np.ones(len(noisy)), np.abs(ROW) ** noise.variance_power
-    task = nv.Problem(np.eye(2), [0, 1], noise=noise)._task
-    step = Step(Labels(ones, 2 * ones, ones), ones, None, None, 0, 1.0, 0.0)
-    sums = {"noisy": noisy @ THETA, "clean": ones * (ROW @ THETA)}
-    sums["variance"] = ones * (variance @ THETA**2)
-    slopes = method.move(task, step, Sums(**sums), ones, None).slopes
-    terms = terms_of(method.move(task, step, Sums(**sums), slopes, None))
-    bases = {"noisy": noisy, "clean": ROW, "variance": variance * THETA}
-    bases["skew"] = variance * noise.skew(ROW) * THETA**2
-    parts = (terms["grad"] | terms["pull"]).items()
-    directions = np.asarray(sum(c[:, None] * bases[name] for name, c in parts))
-    mean = chances @ directions
-    gradient = chances * -2 * special.expit(-sums["noisy"]) @ noisy
-    return mean, chances @ ((directions - mean) ** 2).sum(axis=1), gradient - slopes[0] * ROW
+    return table[..., 0], table[..., 1].prod(axis=1)
+
+
+def directions(gradient, problem, theta, noisy):
+    """The first row's corrected gradient for each of `noisy`, once the table holds its slope."""
+    task = task_of(problem)
+    draws = Draws(jnp.zeros((1, 1), jnp.int32), jnp.zeros((1, 1), jnp.uint32), None)
+
+    def direction(values):
+        samples = gradients.read_samples(task, draws)
+        samples.batch.noisy = values[None]
+        grads, extras = gradient(task, nv.Params(jnp.asarray(theta)), samples)
+        slopes = extras["slopes"]
+        cancelled = jnp.tensordot(extras["features"].coef, slopes, (0, 0))
+        return grads.coef - cancelled + jnp.tensordot(ROW[None], slopes, (0, 0))
+
+    return np.asarray(jax.jit(jax.vmap(direction))(noisy))
+
+
+def mean_and_variance(chances, values):
+    mean = np.tensordot(chances, values, 1)
+    return mean, np.tensordot(chances, (values - mean) ** 2, 1).sum()
 
 
 @pytest.mark.parametrize(
     "noise", [nv.Dropout(0.1), nv.Dropout(0.6), nv.Gaussian(0.7), nv.Poisson(0.5)], ids=repr
 )
 def test_is_unbiased_and_has_less_variance(noise, x64):
-    mean, variance, expected = moments(TaylorSAGA(expansion="second"), noise)
+    noisy, chances = all_outcomes(noise)
+    problem = nv.Problem([ROW, ROW], [1, 0], noise=noise, sample_weight=[3, 1])
+    mean, variance = mean_and_variance(chances, directions(refined_gradient, problem, THETA, noisy))
+    expected = chances * -1.5 * special.expit(-noisy @ THETA) @ noisy
     np.testing.assert_allclose(mean, expected, atol=1e-12)
-    assert variance < 0.7 * moments(TaylorSAGA(), noise)[1]
+
+    def first_order(task, params, samples):
+        grads, extras = gradients.gradient_of(task, params, samples, True)
+        return grads, extras | {"features": extras["mean_features"]}
+
+    plain = directions(first_order, problem, THETA, noisy)
+    assert variance < 0.7 * mean_and_variance(chances, plain)[1]
 
 
 @pytest.mark.parametrize("p", [0.1, 0.6])
 def test_that_of_softmax_is_unbiased_too(p, x64):
     theta = np.cos(np.arange(12.0)).reshape(3, 4) / 2
-    table = np.array(list(itertools.product(*(outcomes(nv.Dropout(p), x) for x in ROW))))
-    noisy, chances, ones = table[..., 0], table[..., 1].prod(axis=1), np.ones(8)
-    task = nv.Problem(np.eye(4), range(4), loss="softmax", noise=nv.Dropout(p))._task
-    step = Step(Labels(np.full(8, 2), 2 * ones, ones), ones, None, None, 0, 1.0, 0.0)
-    sums = Sums(
-        noisy=np.repeat((noisy @ theta)[:, None], 4, axis=1),
-        clean=np.outer(ones, ROW @ theta),
-        variance=np.outer(ones, ROW**2 @ theta**2),
-    )
-    move = TaylorSAGA(expansion="softmax", copies=4).move(task, step, sums, np.zeros((8, 4)), None)
-    q, variance = move.grad.coupling, ROW[:, None] ** 2
-    directions = noisy[..., None] * move.grad.noisy.sum(axis=1)[:, None]
-    directions += ROW[:, None] * move.grad.clean[:, None]
-    directions += variance * (
-        move.pull.variance[:, None] * theta - (q @ theta.T)[..., None] * q[:, None]
-    )
-    plain = 2 * noisy[..., None] * (special.softmax(noisy @ theta, axis=1) - np.eye(4)[2])[:, None]
-    gradient = np.tensordot(chances, plain, 1)
-    np.testing.assert_allclose(np.tensordot(chances, directions, 1), gradient, atol=1e-12)
-    ours, theirs = (chances @ ((x - gradient) ** 2).sum(axis=(1, 2)) for x in (directions, plain))
-    assert ours < theirs / 5
+    noisy, chances = all_outcomes(nv.Dropout(p))
+    problem = nv.Problem([ROW] * 4, [2, 0, 1, 3], loss="softmax", noise=nv.Dropout(p))
+    copies = np.repeat(noisy[..., None], SOFTMAX_COPIES, axis=2)
+    ours = mean_and_variance(chances, directions(refined_gradient, problem, theta, copies))
+    plain = noisy[..., None] * (special.softmax(noisy @ theta, axis=1) - np.eye(4)[2])[:, None]
+    theirs = mean_and_variance(chances, plain)
+    np.testing.assert_allclose(ours[0], theirs[0], atol=1e-12)
+    assert ours[1] < theirs[1] / 5
 
 
 @pytest.mark.parametrize("form", ["csr", slow("dense")])

@@ -1,6 +1,5 @@
 """With one key, dense rows, CSR rows and the equivalent optax chain take the same steps."""
 
-import jax
 import numpy as np
 import optax
 import pytest
@@ -8,7 +7,6 @@ import scipy.sparse as sp
 from tiny_problems import KEY, assert_same_run, labels, ragged, slow, targets, weights
 
 import noisyvr_jax as nv
-from noisyvr_jax import _xla
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -87,18 +85,6 @@ def test_taylor_saga():
 
 
 @pytest.mark.slow
-def test_a_jax_that_ignores_the_private_attributes_gives_the_same_run(monkeypatch):
-    _, csr = both_formats()
-    usual, ignored = nv.fit(csr, key=KEY, epochs=4), []
-    monkeypatch.setattr(_xla, "FUSES_LOOPS", False)
-    monkeypatch.setattr(_xla, "set_xla_metadata", lambda x, **names: ignored.append(names) or x)
-    jax.clear_caches()
-    assert_same_run(nv.fit(csr, key=KEY, epochs=4), usual)
-    assert ignored
-    jax.clear_caches()
-
-
-@pytest.mark.slow
 def test_auc_pairs():
     check_three_ways("ssag", *both_formats("auc"), batch_size=4)
 
@@ -166,14 +152,3 @@ def test_wide_rows_and_long_epochs():
     assert_same_run(
         nv.fit(problem, "ssaga", learning_rate=RATE, **settings), nv.fit(problem, chain, **settings)
     )
-
-
-@pytest.mark.parametrize("loss", ["logistic", "softmax"])
-@pytest.mark.slow
-def test_arrays_too_large_to_gather_from_give_the_same_run(monkeypatch, loss):
-    usual = [nv.fit(problem, key=KEY, epochs=4) for problem in both_formats(loss)]
-    for module in ("_arrays", "engines.columns.layouts"):
-        monkeypatch.setattr(f"noisyvr_jax.{module}.GATHER_LIMIT", 0)
-    jax.clear_caches()
-    for problem, expected in zip(both_formats(loss), usual, strict=True):
-        assert_same_run(nv.fit(problem, key=KEY, epochs=4), expected)

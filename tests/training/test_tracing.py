@@ -108,16 +108,16 @@ def test_other_values_of_the_same_shapes_compile_nothing(caplog):
 
 
 @pytest.mark.parametrize(
-    ("settings", "arguments", "others"),
+    ("settings", "arguments", "compiled"),
     [
         ({"noise": None}, {"epochs": 20}, []),
         slow({"intercept": True}, {"optimizer": "ssaga", "epochs": 40, "tol": 1e-9}, []),
         slow({"loss": "auc"}, {"optimizer": "ssag", "epochs": 3, "learning_rate": 0.1}, []),
         slow({}, {"optimizer": "smiso", "epochs": 3}, []),
-        ({}, {"optimizer": optax.adam(0.01), "epochs": 3}, ["jit(_first_state)"]),
+        ({}, {"optimizer": optax.adam(0.01), "epochs": 3}, ["jit(_first_state)", "jit(advance)"]),
     ],
 )
-def test_a_first_call_compiles_its_epochs_alone(compilations, settings, arguments, others):
+def test_a_first_call_compiles_a_scan_at_most(compilations, settings, arguments, compiled):
     """A chain's `init` is the user's own JAX code."""
     settings = {"noise": nv.Dropout(0.3), "l2": 0.1} | settings
     jax.clear_caches()
@@ -125,7 +125,7 @@ def test_a_first_call_compiles_its_epochs_alone(compilations, settings, argument
     with warnings.catch_warnings(action="ignore"):  # `tol` is out of reach.
         first = nv.fit(problem, key=KEY, **arguments)
         nv.fit(problem, key=KEY, resume=first, **arguments)
-    assert compilations == [*others, "jit(advance)"]
+    assert compilations == compiled
 
 
 @pytest.mark.parametrize("form", FORMATS)

@@ -1,4 +1,4 @@
-"""The dense engine takes the transformations' steps, and its default steps suit raw data."""
+"""Dense batches take the transformations' steps, and their default steps suit raw data."""
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jax.sharding import Mesh
 from scikit_models import logistic_regression
 
 import noisyvr_jax as nv
-from noisyvr_jax._backend import TRACED
-from noisyvr_jax.engines.dense import engine, metric
+from noisyvr_jax.epochs import metric
+from noisyvr_jax.optimizers.adaptive import DenseBounds
 from noisyvr_jax.problems.problem import task_of
 
 KEY, N, L2, BATCH = jax.random.key(0), 203, 1e-2, 64
@@ -81,13 +81,14 @@ def test_named_rates_take_the_transformations_steps(x64, method, settings):
 @pytest.mark.slow
 def test_default_steps_are_taylor_saga_with_a_preconditioner(x64, monkeypatch, loss):
     problem = make_problem(loss)
-    found = jax.jit(lambda task: metric.measure(task, BATCH, False)[1].times(2.0))(task_of(problem))
-    # No other test has these settings, so none meets the program that this compiles.
-    monkeypatch.setattr(engine, "_default_steps", lambda *_: found.inverse(TRACED))
+    bounds = jax.jit(lambda task: metric.measure(task, BATCH, False)[1])(task_of(problem))
+    found = jax.device_get(bounds.metric.times(2.0))
+    # No other test has these settings, so none meets a program that this compiles.
+    monkeypatch.setattr(DenseBounds, "inverse", lambda *_: found.inverse())
 
     # The metric as a matrix on (θ, b), inverted by NumPy.
     centring = np.eye(13)
-    centring[-1, :-1] = found.mean
+    centring[-1, :-1] = found.centre
     block = np.diag(found.diagonal) + found.factors.T @ found.factors
     inverse = np.linalg.inv(centring.T @ scipy.linalg.block_diag(block, found.intercept) @ centring)
 
@@ -189,7 +190,8 @@ def test_sparse_rows_under_gaussian_noise_run_as_dense_ones(x64):
 @slow
 def test_lowers_for_accelerators():
     problem = make_problem()
-    run = jax.jit(lambda key: nv.fit(problem, key=key, epochs=2, batch_size=BATCH).params.coef)
+    settings = {"epochs": 2, "batch_size": BATCH, "backend": "jax"}
+    run = jax.jit(lambda key: nv.fit(problem, key=key, **settings).params.coef)
     text = export.export(run, platforms=["cuda", "tpu"])(KEY).mlir_module()
     assert "dot_general" in text
     assert "callback" not in text and "lapack" not in text

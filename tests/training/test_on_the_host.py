@@ -1,4 +1,4 @@
-"""Data of like size shares its programs, and the padding that allows it changes nothing else."""
+"""A fit on the host compiles nothing, and gives what a wholly traced one does."""
 
 import jax
 import numpy as np
@@ -36,9 +36,8 @@ def problem_of(rows, **settings):
     return nv.Problem(rows, labels(X, settings.get("loss")), **settings)
 
 
-def unpadded(problem, **arguments):
-    """A traced call keeps the data's own shapes."""
-    return jax.jit(lambda problem: nv.fit(problem, key=KEY, **arguments))(problem)
+def traced(problem, **arguments):
+    return jax.jit(lambda problem: nv.fit(problem, key=KEY, backend="jax", **arguments))(problem)
 
 
 def scattered():
@@ -52,11 +51,11 @@ def scattered():
     [("named", "csr"), *(slow(x, "dense" if x == "products" else "csr") for x in list(RUNS)[1:])],
 )
 @pytest.mark.medium
-def test_padding_changes_neither_values_nor_shapes(x64, name, form):
+def test_the_host_gives_the_values_and_shapes_of_a_traced_fit(x64, name, form):
     settings, arguments = RUNS[name]
     problem = problem_of(FORMATS[form](X), **settings)
     result = nv.fit(problem, key=KEY, epochs=3, **arguments)
-    expected = unpadded(problem, epochs=3, **arguments)
+    expected = traced(problem, epochs=3, **arguments)
     assert jax.tree.map(np.shape, result) == jax.tree.map(np.shape, expected)
     assert np.abs(result.params.coef).max() > 0.01
     assert_close(result, expected, 1e-9)
@@ -68,7 +67,7 @@ def test_leaving_out_empty_columns_keeps_the_noise_and_the_start(x64):
     init = nv.Params(np.zeros(100_000), np.zeros(()))
     init.coef[[3, 7]] = 1  # The first of these is in an empty column.
     arguments = {"optimizer": "ssaga", **NAMED}
-    expected = unpadded(problem, epochs=3, init=init, **arguments)
+    expected = traced(problem, epochs=3, init=init, **arguments)
     first = nv.fit(problem, key=KEY, epochs=1, init=init, **arguments)
     result = nv.fit(problem, key=KEY, epochs=2, resume=first, **arguments)
     assert 0 < result.last_params.coef[3] < 1
@@ -76,7 +75,7 @@ def test_leaving_out_empty_columns_keeps_the_noise_and_the_start(x64):
 
 
 @pytest.mark.slow
-def test_a_grid_that_only_a_schedule_sees_is_cropped_too():
+def test_a_grid_that_only_a_schedule_sees_gets_all_its_columns_back():
     problem = problem_of(scattered())
 
     def train(rate):
@@ -92,22 +91,12 @@ def test_an_observer_sees_the_true_shapes(x64):
     assert_close(seen[-1], outcome.result.params, 1e-12)
 
 
-@pytest.mark.parametrize(("form", "epochs"), [("csr", 2), slow("dense", 2)])
-def test_folds_and_a_second_data_set_compile_nothing(compilations, form, epochs):
-    def data(rows, columns, seed):
-        rng = np.random.default_rng(seed)
-        X = rng.random((rows, columns)) * (rng.random((rows, columns)) < 8 / columns)
-        return FORMATS[form](X), rng.random(rows) < 0.5
-
-    def count(X, y):
-        compilations.clear()
-        result = nv.fit(nv.Problem(X, y, l2=1e-3), key=KEY, epochs=epochs)
-        assert not result.diverged and result.params.coef.shape == X.shape[1:]
-        return list(compilations)
-
-    columns = (700, 760) if form == "csr" else (21, 21)
-    X, y = data(901, columns[0], 0)
-    folds = [np.flatnonzero(np.arange(len(y)) % 5 != k) for k in range(5)]
-    first, *others = (count(X[fold], y[fold]) for fold in folds)
-    assert first and len(first) == len(set(first)) and not any(others)
-    assert not count(*data(780, columns[1], 1))
+@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("form", FORMATS)
+def test_built_in_parts_compile_nothing(compilations, name, form):
+    settings, arguments = RUNS[name]
+    jax.clear_caches()
+    problem = problem_of(FORMATS[form](X), **settings)
+    first = nv.fit(problem, key=KEY, epochs=2, **arguments)
+    result = nv.fit(problem, key=KEY, epochs=1, resume=first, **arguments)
+    assert np.any(np.asarray(result.params.coef)) and not compilations
