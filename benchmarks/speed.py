@@ -22,9 +22,10 @@ HEADLINE = (
 )
 DETAIL = (
     parts.profile,
-    compiled.padding,
     compiled.shapes,
     epochs.samples,
+    epochs.first_ten,
+    epochs.own_loss,
     epochs.variants,
     epochs.grid,
     epochs.growth,

@@ -45,7 +45,7 @@ def call_jitted(xp: Any, function: Callable[..., T], *arguments: Any) -> T:
 
 
 def while_loop(xp: Any, going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
-    """`lax.while_loop`, or for NumPy a plain one. JAX's carry keeps the dtypes that it began with."""
+    """`lax.while_loop`, or for NumPy a plain one. JAX's carry keeps its first dtypes."""
     if xp is np:
         while going(carry):
             carry = body(carry)

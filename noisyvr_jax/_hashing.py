@@ -52,7 +52,7 @@ def _two_words(key: Array) -> Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def stream(seed: Array, counter: Any) -> Array:
+def stream(seed: Any, counter: Any) -> Array:
     """The `counter`th word of the sequence that `seed` names. The two broadcast."""
     x = seed + namespace(seed, counter).asarray(counter).astype(jnp.uint32) * _GOLDEN
     x = (x ^ (x >> 16)) * _ODD[0]

@@ -1,10 +1,8 @@
 """What compiling costs. Each measure yields the rows of one table."""
 
-import contextlib
 import warnings
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +12,7 @@ from paper_experiments.reference import L2
 
 import noisyvr_jax as nv
 from speed_measures.processes import in_new_process, peak_bytes
-from speed_measures.solvers import best_seconds, ours, seconds
+from speed_measures.solvers import seconds
 from speed_measures.tables import Rows
 from speed_measures.workloads import available, load, problem_of
 
@@ -63,7 +61,7 @@ def compiling(folder: Path | None) -> Rows:
 
 
 def _first_epochs(work: str, X: Any, y: np.ndarray) -> float:
-    """From arrays. A sampled objective's figure is less the time of a second call."""
+    """From arrays."""
     key, lazy = (
         jax.random.key(0),
         nv.lazy(optax.chain(nv.scale_by_ssaga(len(y)), optax.adagrad(0.3))),
@@ -76,17 +74,18 @@ def _first_epochs(work: str, X: Any, y: np.ndarray) -> float:
 
     settings = np.float32([np.geomspace(1e-3, 1e-6, 16), np.linspace(0.1, 0.55, 16)])
     call = {
-        "S-SAGA": lambda: nv.fit(problem_of(X, y), "ssaga", key=key, epochs=3),
+        "Scan of S-SAGA": lambda: nv.fit(
+            problem_of(X, y), "ssaga", key=key, epochs=3, backend="jax"
+        ),
         "lazy": lambda: nv.fit(problem_of(X, y), lazy, key=key, epochs=3),
         "Grid": lambda: jax.jit(jax.vmap(train, (None, 0, 0)))(problem_of(X, y), *settings),
-        "Sampled": lambda: nv.fit(problem_of(X, y, loss="softmax"), key=key, progress=False),
     }[work]
-    return seconds(call) - (seconds(call) if work == "Sampled" else 0)
+    return seconds(call)
 
 
 def epochs_first(folder: Path | None) -> Rows:
     """First calls that compile, over a plain optax scan's. Each is the best of three processes."""
-    works = "S-SAGA", "lazy", "Grid", "Sampled"
+    works = "Scan of S-SAGA", "lazy", "Grid"
     for name in available(["polarity", "a9a"], folder):
         calls = [(_first_scan,), *((_first_epochs, work, *load(name, folder)) for work in works)]
         scan, *times = np.min([[in_new_process(*call) for call in calls] for _ in range(3)], axis=0)
@@ -108,45 +107,3 @@ def shapes(folder: Path | None) -> Rows:
     for objective, loss in {"Exact": "logistic", "Sampled": "squared_hinge"}.items():
         peaks = in_new_process(_memory_by_shape, loss)
         yield {"Objective": objective} | {f"After {k}": peaks[k - 1] for k in (1, 25, 50, 75, 100)}
-
-
-def _count_compiling(pairs: int) -> int:
-    """How many second data sets, up to 10% off in each size, would compile their own programs."""
-    rng, count = np.random.default_rng(0), 0
-
-    def shapes(rows: float, columns: float, length: float) -> Any:
-        problem = problem_of(*nv.datasets.make_click_log(int(rows), int(columns), round(length)))
-        return _shapes_compiled(problem)
-
-    for _ in range(pairs):
-        sizes = 10 ** rng.uniform((3, 3, 1), (4.7, 4.7, 1.7))
-        rows, columns, entries = rng.uniform(0.9, 1.1, 3)
-        count += shapes(*sizes) != shapes(*sizes * (rows, columns, entries / rows))
-    return count
-
-
-def _shapes_compiled(problem: nv.Problem) -> Any:
-    """What decides the programs of a fit with epochs, which is stopped before it compiles."""
-    stop = mock.patch("noisyvr_jax.training.programs.advance", side_effect=StopIteration)
-    with stop as run, contextlib.suppress(StopIteration):
-        nv.fit(problem, key=jax.random.key(0), epochs=1)
-    job = run.call_args.args[0].in_jax()
-    return jax.tree.structure(job), [np.shape(x) for x in jax.tree.leaves(job)]
-
-
-def _epochs_at_worst(pad: bool) -> tuple[float, int]:
-    """Just over a size that needs no padding."""
-    problem = problem_of(*nv.datasets.make_click_log(2**20 + 1, 2**20 + 1, 15))
-    unpadded = mock.patch("noisyvr_jax.training.padding._can_pad", return_value=False)
-    with contextlib.nullcontext() if pad else unpadded:
-        return best_seconds({"fit": ours(problem, "auto", 3)})["fit"], peak_bytes()
-
-
-def padding(folder: Path | None) -> Rows:
-    """How often a second click log compiles, and what padding costs a large one at worst."""
-    padded, exact = (in_new_process(_epochs_at_worst, pad) for pad in (True, False))
-    yield {
-        "Second sets that compile, of 100": _count_compiling(100),
-        "Time / unpadded": padded[0] / exact[0],
-        "Peak memory / unpadded": padded[1] / exact[1],
-    }

@@ -49,6 +49,37 @@ def samples(folder: Path | None) -> Rows:
         )
 
 
+def _first_ten(who: str, X: Any, y: Any) -> float:
+    if who == "cyanure":
+        return solvers.seconds(solvers.cyanure_miso(X, y, 10))
+    return solvers.seconds(lambda: ours(problem_of(X, y), "ssaga", 10)())
+
+
+def first_ten(folder: Path | None) -> Rows:
+    """Ten epochs of S-SAGA from arrays, as a first call. Each is the best of three processes."""
+    for name in available(NAMES, folder) if solvers.HAS_CYANURE else ():
+        own, peer = (
+            min(in_new_process(_first_ten, who, *load(name, folder)) for _ in range(3))
+            for who in ("ours", "cyanure")
+        )
+        yield {"Data": name, "cyanure, ms": 1e3 * peer, "Ours / cyanure": own / peer}
+
+
+def _logistic(z: jax.Array, y: jax.Array) -> jax.Array:
+    return jax.nn.softplus(-y * z)
+
+
+def own_loss(folder: Path | None) -> Rows:
+    """Twenty epochs of S-SAGA with the logistic loss as a user's function, against the built-in."""
+    for name in available(["polarity", "news20", "a9a"], folder):
+        X, y = load(name, folder)
+        plain, own = problem_of(X, y), problem_of(X, 2 * y - 1, loss=_logistic)
+        calls = {"own": ours(own, "ssaga", 20), "built-in": ours(plain, "ssaga", 20)}
+        times, best = best_seconds(calls), plain.objective(ours(plain, "auto", None)().params)
+        gaps = {f"Gap, {x}": float(plain.objective(f().params) - best) for x, f in calls.items()}
+        yield {"Data": name, "Time / the built-in's": times["own"] / times["built-in"]} | gaps
+
+
 def variants(folder: Path | None) -> Rows:
     """An epoch on the click log, against the plain logistic epoch that is most like it."""
     X, y = load("click log")

@@ -53,7 +53,7 @@ class Tuning(NamedTuple):
 
 
 class Pace(NamedTuple):
-    """For each of some steps: its rate and decay, as in `Step`, and the weight of the iterate before."""
+    """Some steps' rates and decays, as in `Step`, and the weight of the iterate before each."""
 
     rates: Array
     decays: Array

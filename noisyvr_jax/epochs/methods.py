@@ -92,7 +92,7 @@ class Method:
         return self.has_noise_floor(task) and (self.table is None or task.noise_acts())
 
     def running_steps(self, task: Task) -> int:
-        """For how many steps the running mean takes in the features. It then becomes the true one."""
+        """For how many steps the running mean takes in the features. It then stays."""
         return self.running * (_RUNNING_MEAN_STEPS if task.dtype == np.float32 else 2**31 - 1)
 
     def check(self, task: Task, learning_rate: Any, init: Params | None) -> None:

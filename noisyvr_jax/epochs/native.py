@@ -68,7 +68,7 @@ class KernelRun:
         shuffled_at, stride = plan.shuffled_at(start), max(int(most) // batch, 1) * batch
         for done in range(0, samples, stride):
             first, own = start + done // batch, min(stride, samples - done)
-            counts = np.arange(first, first - (-own // batch), dtype=np.int32)
+            counts: Any = np.arange(first, first - (-own // batch), dtype=np.int32)
             pace = epoch.pace(counts)
             betas = pace.rates if self._statistics is None else self._betas(counts)
             run.take_steps(first, own, -1 if shuffled_at is None else shuffled_at, *pace, betas)
@@ -141,14 +141,13 @@ class KernelRun:
         floats |= {"targets": task.targets.astype(task.dtype, copy=False), "weights": task.weights}
         floats |= {"offsets": task.offsets, "importance": pool.importance, "rarity": tuning.rarity}
         ids = {"pool_rows": pool.rows, "pool_sizes": pool.sizes, "extras": pool.extras}
+        name = "ssaga" if method.has_slopes and not method.expands(task) else method.name
         return (
             in_dtype(floats | ids | {"by_class": task.by_class}, task.dtype)
             | task.rows.noise_arguments(task.noise)  # type: ignore[union-attr]
             | {"table": self.table, "statistics": self._statistics, "ceilings": self._ceilings}
             | {
-                "method": "ssaga"
-                if method.has_slopes and not method.expands(task)
-                else method.name,
+                "method": name,
                 "rule": rule,
                 "loss": loss,
                 "loss_setting": float(setting),

@@ -71,7 +71,7 @@ class Plan:
 
     @property
     def stores_chain(self) -> bool:
-        """Whether the state is a chain's, which every device has whole, and not the method's own."""
+        """Whether the state is a chain's, which each device has whole, and not the method's."""
         return self.rule in (Rule.CHAIN, Rule.LAZY, Rule.EXACT)
 
     @property
@@ -182,8 +182,8 @@ def warn_if_idle(task: Task, plan: Plan, shards: int) -> None:
         warnings.warn(
             f"Each step of this optimizer, loss or penalty visits all {task.width:,} columns, far "
             "more than a batch has entries, which is slow. Wrap a chain in `lazy`, or use a "
-            "method's name (with L1 or no penalty, and under your own loss with the default steps): "
-            "their steps cost only the rows' entries. A larger `batch_size` helps too.",
+            "method's name (with L1 or no penalty, and under your own loss with the default "
+            "steps): their steps cost only the rows' entries. A larger `batch_size` helps too.",
             stacklevel=7,
         )
 

@@ -22,7 +22,7 @@ from noisyvr_jax.problems.stacked import unstack
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.problems.touches import entry_counts, sample_chances
 
-_POWER_STEPS = 5
+_POWER_STEPS = 5  # Each takes two passes over the rows, and the rates leave a margin of two.
 
 
 class ColumnScales(NamedTuple):
@@ -68,12 +68,12 @@ def scale_columns(task: Task, batch_size: int, importance: bool) -> tuple[Pool, 
 
     # Dropout and its like enlarge the entries that they keep (`growth`). Now and then only one is
     # kept, whose own noise then adds to the row's size (`lone`).
-    growth, lone = 1, 0
+    growth, lone = xp.ones((), task.dtype), xp.zeros((), task.dtype)
     if task.keeps_zeros:
         growth, lone = 1 + noise * reciprocal(squares), noise * scales.coef
     batch = xp.asarray(xp.minimum(batch_size * task.shards, task.count), task.dtype)
     coef = growth * reciprocal(scales.coef) * (size + lone) / batch
-    intercept, overlap = reciprocal(scales.intercept) * size / batch, 0
+    intercept, overlap = reciprocal(scales.intercept) * size / batch, 0 * size
     if batch_size * task.shards > 1:
         mean = _mean_hessian(task, masses, scales)
         shared = (1 - 1 / batch) * (mean.coef + noise * (chances if task.keeps_zeros else 1))

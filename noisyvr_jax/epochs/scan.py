@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from noisyvr_jax._arrays import fori_loop, take
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax._pytrees import find_nodes
 from noisyvr_jax._xla import settled
 from noisyvr_jax.epochs.inputs import Epoch, Snapshot, Tuning
 from noisyvr_jax.epochs.plan import Plan, Rule
@@ -22,6 +23,7 @@ from noisyvr_jax.exact.objective import objective as exact_objective
 from noisyvr_jax.optimizers.lazy import update_slices
 from noisyvr_jax.optimizers.probing import Findings
 from noisyvr_jax.optimizers.slices import Layout, claim_slots, gather, scatter
+from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.steps import Step
 from noisyvr_jax.optimizers.touched import Touched, weighted
 from noisyvr_jax.problems import gradients
@@ -58,6 +60,8 @@ def run_epoch(
     steps = plan.steps
     if epoch.samples is not None:
         draws, steps = _only(draws, epoch.samples, task.dtype), -(-epoch.samples // plan.batch_size)
+    if find_nodes(state, SMISOState):  # A row's z is the same however often the row is drawn.
+        draws = draws._replace(importance=None)
     totals = jnp.cumsum(pace.weights)
     inputs = draws, Step(counts, pace.rates, pace.decays), totals
 
@@ -89,11 +93,11 @@ def most_entries(
     """The most entries that a batch of sparse rows has, in so many epochs from the step `start`."""
     lengths = task.xp.diff(task.rows.indptr)  # type: ignore[union-attr]
 
-    def of_epoch(k: Array, most: Array) -> Array:
+    def of_epoch(k: Array, most: Any) -> Any:
         ids = _epoch_draws(task, plan, tuning, seed, start + k * plan.steps).ids
         return task.xp.maximum(most, take(lengths, ids).sum(axis=(1, 2)).max())
 
-    return task.largest(fori_loop(task.xp, epochs, of_epoch, np.int32(0)))
+    return task.largest(fori_loop(task.xp, epochs, of_epoch, task.xp.int32(0)))
 
 
 class _Stepper:
@@ -192,13 +196,9 @@ class _Stepper:
         if self.plan.rule is Rule.LAZY:
             state = layout.with_slots(old.state, rows, weights > 0, self.blank)
         else:  # Each sample counts, and not only whether the batch has the column.
-            counts = jax.ops.segment_sum(
-                (listed < task.width).astype(task.dtype), slots, len(slots)
-            )
-            state, weights = (
-                layout.with_columns(old.state, rows),
-                weights * counts / len(samples.indices),
-            )
+            shares = (listed < task.width).astype(task.dtype) / len(samples.indices)
+            weights *= jax.ops.segment_sum(shares, slots, len(slots))
+            state = layout.with_columns(old.state, rows)
         part = _Carry(
             old.params._replace(coef=coef), state, old.lag and old.lag._replace(coef=lag), scratch
         )
@@ -233,7 +233,7 @@ def _epoch_draws(task: Task, plan: Plan, tuning: Tuning, seed: Array, start: Any
 
 
 def _only(draws: Draws, samples: Array, dtype: Any) -> Draws:
-    """The first `samples`. Those of a short last batch count for more, and the others for nothing."""
+    """The first `samples`. Those of a short last batch count for more, and the rest not at all."""
     steps, size, _ = draws.ids.shape
     real = jnp.arange(steps * size).reshape(steps, size) < samples
     shares = real * (size / real.sum(axis=1, keepdims=True).clip(1)).astype(dtype)

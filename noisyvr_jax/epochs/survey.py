@@ -94,16 +94,13 @@ def _column_moments(task: Task) -> tuple[Array, Array, Array]:
     """What each column is centred on, and its mean square and `_peaks` about that."""
     if (native := _native(task)) is None:
         mean, squares = _mean_and_squares(task)
-        return (
-            mean,
-            squares,
-            _peaks(lambda f: _column_means(task, lambda x: f(x - mean[None])), squares),
-        )
+        peaks = _peaks(lambda f: _column_means(task, lambda x: f(x - mean[None])), squares)
+        return mean, squares, peaks
     shares, is_centred = task.shares().astype(float), task.intercept or task.sides == 2
     mean = (
         column_sums(task.rows, shares / shares.sum()) if is_centred else task.xp.zeros(task.width)
     )
-    native.centred_moments(mean, shares, moments := np.empty((2, task.width)))
+    native.centred_moments(mean, shares, moments := task.xp.empty((2, task.width)))
     return mean, moments[0], np.sqrt(moments[1])
 
 

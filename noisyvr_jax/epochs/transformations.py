@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from optax import GradientTransformationExtraArgs as Transformation
 
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._pytrees import map_nodes
@@ -25,10 +26,8 @@ from noisyvr_jax.optimizers.steps import Step
 from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighted
 from noisyvr_jax.problems import means
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import squared
+from noisyvr_jax.problems.rows import magnitude, squared
 from noisyvr_jax.problems.task import Task
-
-Transformation = optax.GradientTransformationExtraArgs
 
 
 def named_chain(task: Task, plan: Plan, tuning: Tuning, epoch: Epoch, state: Any) -> Transformation:
@@ -98,16 +97,23 @@ def first_state(task: Task, plan: Plan, params: Params, primed: bool) -> Any:
     return map_nodes(SSAGAState, fill, task.in_jax(_first_state, plan, params))
 
 
-def with_means_rebuilt(task: Task, plan: Plan, state: Any) -> Any:
+def with_means_rebuilt(task: Task, plan: Plan, state: Any, slack: float = 0.0) -> Any:
     """The state, with each mean over a table worked out anew from that table and these rows.
 
     Steps keep those up to date, but they drift in float32, and a resumed run may have other rows.
+    A mean stays as it is where it is off by under `slack` times the size of its terms.
     """
 
-    def mean_of(table: Array, transform: Any, like: Any) -> Any:
+    def mean_of(table: Array, transform: Any, old: Any) -> Any:
         own = task.own_rows(table) if plan.stores_chain else table
-        own = own.reshape(len(own), *task.output_shape)
-        return ft.prune(means.combine_rows(task, own / task.count, transform), like)
+        own = own.reshape(len(own), *task.output_shape) / task.count
+        new = ft.prune(means.combine_rows(task, own, transform), old)
+        if not slack:
+            return new
+        sizes = ft.prune(means.combine_rows(task, abs(own), transform or magnitude), old)
+        return jax.tree.map(
+            lambda a, b, size: task.xp.where(abs(a - b) <= slack * size, a, b), old, new, sizes
+        )
 
     def rebuilt(node: Any) -> Any:
         if isinstance(node, SSAGAState):

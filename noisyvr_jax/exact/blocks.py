@@ -69,8 +69,9 @@ class RowBlock(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FlatMatrix:
-    """The products of some rows, in their `dtype`. `power` raises each entry; −1 stands for |x|, and 0 for x ≠ 0.
+    """The products of some rows, in their `dtype`.
 
+    `power` raises each entry; −1 stands for |x|, and 0 for x ≠ 0.
     `quick` products are the same here. `KernelMatrix` may take those in fewer digits.
     """
 

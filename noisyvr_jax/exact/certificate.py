@@ -166,7 +166,7 @@ def _minimise_intercepts(task: Task, params: Params) -> tuple[Any, Array]:
     def going(carry: tuple[Array, Array, Array]) -> Array:
         return ~settled(carry[1]) & (carry[0] < 4 * _MAX_TRIES)
 
-    start = np.int32(0), xp.zeros_like(params.intercept), xp.ones((), z.dtype)
+    start: Any = np.int32(0), xp.zeros_like(params.intercept), xp.ones((), z.dtype)
     shift = while_loop(task.xp, going, newton, start)[1]
     moved = params._replace(intercept=params.intercept + shift)
     gain = xp.where(settled(shift), xp.abs(xp.sum(slope_at(start[1]) * shift)), xp.inf)

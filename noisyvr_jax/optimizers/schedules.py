@@ -82,7 +82,7 @@ def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: Any) -> 
 
 
 def rates_at(learning_rate: optax.ScalarOrSchedule, counts: Array, dtype: Any) -> Array:
-    """`rate_at` many steps. NumPy's counts give NumPy's rates, and only a user's schedule compiles."""
+    """`rate_at` many steps. For NumPy's counts, only a user's schedule compiles."""
     xp = namespace(counts)
     if not callable(learning_rate):
         return xp.full(counts.shape, learning_rate, dtype)

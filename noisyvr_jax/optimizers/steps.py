@@ -83,7 +83,7 @@ def steps_by_column(
         visits = 1
         if part is not None:
             visits = expand(part.weights, v.ndim)  # type: ignore[assignment]
-            own = own.on(jnp.where(part.weights > 0, part.columns, 0))
+            own = own.on(part.columns)
         # Shrinkage beyond one step's worth is implicit, so that a rare column cannot overshoot.
         implicit = jnp.maximum(visits, 1) + (step.decay - 1)
         length = step.rate / (stiffness + implicit * (step.rate * own.l2_for(v)))

@@ -16,7 +16,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
 
 SOFTMAX_COPIES = 4
-"""Of a sample's noise. A step's time goes into fetching K coefficients a column, which they share."""
+"""Of a sample's noise. They share a step's dearest part, which is fetching the coefficients."""
 
 _INNOVATION = 0.75  # Below 1, an epoch forgets an old table sooner, and larger steps are stable.
 

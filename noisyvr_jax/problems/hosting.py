@@ -129,7 +129,7 @@ def computed(function: Callable[..., T], task: Task, *arguments: Any) -> T:
 
 
 def on_kernels(function: Callable[..., T], task: Task, *arguments: Any) -> T:
-    """`function(task, *arguments)` on the host in float64, as NumPy's arrays of the task's dtype."""
+    """`function(task, *arguments)` on the host in float64, as arrays of the task's dtype."""
     with on_host(task) as host:
         return in_dtype(function(host, *to_host(arguments)), task.dtype)
 

@@ -53,11 +53,12 @@ class Regulariser(NamedTuple):
         return self.own is None and not self.has_kinks
 
     def on(self, columns: Any) -> "Regulariser":
-        """That of some columns, or with None of all."""
+        """That of some columns, or with None of all. One past the last stands for the last."""
         if columns is None:
             return self
         l2, l1, bounds = jax.tree.map(
-            lambda x: of_columns(x, columns), (self.l2, self.l1, self.bounds)
+            lambda x: of_columns(x, columns.clip(max=np.size(x) - 1)),
+            (self.l2, self.l1, self.bounds),
         )
         return self._replace(l2=l2, l1=l1, bounds=bounds)
 

@@ -216,10 +216,15 @@ class SparseRows:
         return columns, jnp.where(inside, values, 0).astype(self.dtype)
 
     def dense(self, ids: Array) -> Array:
-        block = SparseBlock(self, *self.spans(ids))
-        owners = jnp.arange(len(ids))[:, None]
-        zeros = jnp.zeros((len(ids), self.width), self.dtype)
-        return block.scan_tiles(lambda out, columns, x: out.at[owners, columns].add(x), zeros)
+        """It has no loop over tiles, at which a step on an accelerator would wait for the host."""
+        starts, stops = self.spans(ids)
+        places = starts[:, None] + jnp.arange(self.longest, dtype=jnp.int32)[None]
+        inside = places < stops[:, None]
+        places = jnp.where(inside, places, 0)
+        values = take(self.values, places) if self.values.ndim else self.values
+        values = jnp.where(inside, values, 0)
+        zeros, owners = jnp.zeros((len(ids), self.width), self.dtype), jnp.arange(len(ids))[:, None]
+        return zeros.at[owners, take(self.columns, places)].add(values.astype(self.dtype))
 
 
 Rows = DenseRows | SparseRows

@@ -132,8 +132,8 @@ def read_entries(task: Task, draws: Draws, capacity: int | None, copies: int = 1
     seeds = take(draws.seeds.ravel(), owners)
     noisy = perturb(task, clean[:, None], columns[:, None], seeds, copies=copies)[:, 0]
     if task.sides == 2:
-        spans = (take(x, owners ^ 1) for x in (firsts, firsts + stops - starts))
-        clean, noisy = _merge_pairs(columns, clean, noisy, owners % 2 == 0, *spans, longest)
+        low, high = (take(x, owners ^ 1) for x in (firsts, firsts + stops - starts))
+        clean, noisy = _merge_pairs(columns, clean, noisy, owners % 2 == 0, low, high, longest)
     places = jnp.where(inside, places, len(rows.columns))
     return Entries(owners // task.sides, columns, places, clean, noisy)
 

@@ -37,14 +37,14 @@ def epochs(call: Call, before: None = None) -> Outcome:
     if is_in_trace():
         return Outcome(_traced(call, tuning))
     for retries in range(_MOST_RETRIES + 1):
-        run = programs.start(job, tuning, call.init, call.resume)
-        run = _driven(call, tuning, run._replace(damping=run.damping * _RETRY_DAMPING**retries))
+        caution = np.asarray(_RETRY_DAMPING**retries, job.task.dtype)
+        run = _driven(call, tuning, programs.start(job, tuning, call.init, call.resume, caution))
         outcome = _outcome(job, programs.finish(job, run), run)
         if is_traced(outcome.result):
             break
         if job.task.custom_noise:
             _check_noise(job, outcome)
-        if not (job.plan.default_steps and outcome.result.diverged and np.isfinite(run.limit)):
+        if not (job.plan.default_steps and outcome.result.diverged and math.isfinite(run.limit)):
             break
     return outcome
 

@@ -60,13 +60,14 @@ def fit(
 ) -> FitResult:
     """Minimises a problem. None always means "choose well". `jit` and `vmap` can trace the call.
 
-    By default an exact objective is solved by Newton's method, which on a CPU compiles nothing.
+    By default an exact objective is solved by Newton's method. With built-in parts, a call on a CPU
+    compiles nothing.
 
     Args:
         problem: What to minimise.
         optimizer: "auto", "sgd", "ssag", "ssaga", "smiso", "taylor_saga", "newton", or any optax
             transformation. On sparse data, a step of a name or of the library's own alias costs
-            the row's entries; any other chain's costs O(d).
+            the row's entries; that of a chain outside `lazy` costs O(d).
         key: A JAX key, the only source of randomness.
         epochs: How many epochs to run, each of n samples, rounded up to whole batches. By default
             "auto" and "newton" run until converged, and others for 20. Under "newton" it is the
@@ -191,19 +192,8 @@ def solve(
     epochs = None if epochs is None else check_count("epochs", epochs, least=0)
     init = arguments.checked_init(task_of(problem), init, resume)
     settings = {"batch_size": batch_size, "average": average, "sampling": sampling}
-    job = _job(
-        problem,
-        optimizer,
-        epochs,
-        learning_rate,
-        settings,
-        tol,
-        init,
-        resume,
-        monitor,
-        mesh,
-        backend,
-    )
+    others = tol, init, resume, monitor, mesh, backend
+    job = _job(problem, optimizer, epochs, learning_rate, settings, *others)
 
     if mesh is None and (job.converges or assess is not None):
         arguments.check_classes_fit(job.task)

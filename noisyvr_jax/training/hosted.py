@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from noisyvr_jax._arrays import in_dtype, in_numpy, scale_rows
+from noisyvr_jax._arrays import expand, in_dtype, in_numpy
 from noisyvr_jax._callback import call_back
 from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax.optimizers.schedules import InverseTime, Tabulated, rates_at
@@ -60,7 +60,7 @@ def _fits_in_callback(job: Job) -> bool:
 
 
 def _called_back(stage: Stage, call: Call) -> FitResult:
-    """The stage's result. A grid's runs share the cores, and a forward derivative takes the scan."""
+    """A grid's runs share the cores, and a forward derivative takes the scan."""
     job, monitor = _without_users_code(call.job), call.job.monitor_box.open()
     leaves, structure = jax.tree.flatten((job, call.init, call.resume))
     known = in_numpy([None if is_traced(x) else x for x in leaves])
@@ -92,9 +92,7 @@ def _called_back(stage: Stage, call: Call) -> FitResult:
     is_filled = jnp.arange(job.history_length) < result.epochs_run
 
     def with_blanks(values: Any, blank: Any) -> Any:
-        return jnp.where(scale_rows(is_filled, jnp.ones_like(blank)) > 0, values, blank).astype(
-            blank.dtype
-        )
+        return jnp.where(expand(is_filled, blank.ndim), values, blank).astype(blank.dtype)
 
     values = jax.lax.map(lambda params: jax.tree.map(jnp.asarray, monitor(params)), result.history)
     return result._replace(history=jax.tree.map(with_blanks, values, call.job.blank_history()))

@@ -54,7 +54,7 @@ class Job:
 
     @contextlib.contextmanager
     def assisted(self, others: Any, threads: int | None = None) -> Iterator["Job"]:
-        """The job on the host, if that runs its epochs or what surrounds them; otherwise as it is."""
+        """The job on the host, if that runs its epochs or what surrounds them, or else as it is."""
         job = self if hosting.is_at_hand(self.task, (self, others)) else self.in_scan()
         if not (job.plan.in_kernel or hosting.can_assist_epochs(job.task, job, others)):
             yield job

@@ -30,6 +30,7 @@ from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState
 
 _ENDLESS_STEP = 1e30  # A proximal step this long ends at the penalty's minimum.
+_ROUNDING = 256  # In last digits. On the same rows a mean stays, so a run resumes bit for bit.
 
 
 class Run(NamedTuple):
@@ -57,7 +58,10 @@ def tune(job: Job) -> Tuning:
     return schedule.tune(job.task, job.plan, job.rate_box.open())
 
 
-def start(job: Job, tuning: Tuning, init: Params | None, resume: FitResult | None) -> Run:
+def start(
+    job: Job, tuning: Tuning, init: Params | None, resume: FitResult | None, caution: Any = 1
+) -> Run:
+    """Default rates are divided by the `caution`, beyond what `resume` has divided them by."""
     task, plan, xp = job.task, job.plan, job.task.xp
     one = xp.ones((), task.dtype)
     limit, damping, value = stopping.divergence_limit(task, init), one, xp.inf * one
@@ -72,7 +76,7 @@ def start(job: Job, tuning: Tuning, init: Params | None, resume: FitResult | Non
         value = stopping.clean_objective(task, resume.params)
         # The first call may have begun far away.
         limit = xp.where(resume.diverged, limit, xp.maximum(limit, value))
-    unknown = xp.inf * one
+    unknown, damping = xp.inf * one, damping * caution
     window = stopping.Window(snapshot.params, unknown, unknown, unknown) if job.is_sampled else None
     numbers: Any = in_dtype((np.int32(0), np.False_, limit, damping, value, window), task.dtype)
     return Run(working_form(job, tuning, snapshot), job.blank_history(), *numbers)
@@ -115,7 +119,8 @@ def _resumed(job: Job, tuning: Tuning, result: FitResult) -> Snapshot:
     )
     average = state.average and Average(state.average.average, state.average.residual, weight)
     params = _with_empty_columns_solved(job, tuning, task.clipped(result.last_params))
-    optimizer = transformations.with_means_rebuilt(task, plan, state.optimizer)
+    slack = _ROUNDING * float(np.finfo(task.dtype).eps)
+    optimizer = transformations.with_means_rebuilt(task, plan, state.optimizer, slack)
     if not plan.stores_chain and plan.method.name in ("ssag", "smiso"):
         optimizer = optimizer._replace(count=job.step)
     if not plan.stores_chain and plan.method.name == "smiso" and task.sparse_steps:
@@ -124,7 +129,7 @@ def _resumed(job: Job, tuning: Tuning, result: FitResult) -> Snapshot:
 
 
 def _poison_unless_own_rows(task: Task, state: Any) -> Any:
-    """Zero, if S-MISO's table lies on these sparse rows' entries. Otherwise it raises, or is NaN."""
+    """Zero, if S-MISO's table lies on these sparse rows' entries. If not, it raises or is NaN."""
     xp, columns = task.xp, task.rows.columns[: len(state.z)]  # type: ignore[union-attr]
     marks = xp.cos(xp.arange(task.width, dtype=task.dtype))
     z = state.z[: len(columns)].reshape(len(columns), -1)[:, 0] * marks[columns] / task.count

@@ -158,27 +158,23 @@ def _step_sizes(chunk: ChunkSurvey, stream: Stream, rate: Array) -> StepSizes:
 
 def _take_batches(task: Task, chunk: ChunkSurvey, stream: Stream, size: int) -> Stream:
     """An epoch of SSAG that draws each row once, in a metric without factors."""
-    rows, steps = (
-        int(task.num_samples if task.rows.count is None else task.rows.count),
-        -(-task.num_samples // size),
-    )
+    rows = int(task.num_samples if task.rows.count is None else task.rows.count)
+    steps, taken = -(-task.num_samples // size), -(-rows // size)
     samples = chunk.heaviness * (rows - size * np.arange(steps)).clip(0, size)
     totals, first_rate = stream.samples + samples.cumsum(), _rate(stream, stream.samples)
     # A step's share of the average goes to the iterate after it, so the last has its own turn.
     shares = np.minimum(_RECENCY * samples / totals, 1)
     kept = np.append((1 - shares)[::-1].cumprod()[::-1], 1)
-    weights = np.append(0, shares * kept[1:]) * (
-        np.arange(steps + 1) <= (taken := -(-rows // size))
-    )
+    weights = np.append(0, shares * kept[1:]) * (np.arange(steps + 1) <= taken)
     pace = Pace(samples * _rate(stream, totals - samples) / first_rate, 0 * samples, weights[:-1])
     centre, columns, intercept = _step_sizes(chunk, stream, first_rate)
-    inverse = Inverse(centre, columns, np.zeros((0, task.width)), intercept)
+    inverse = Inverse(centre, columns, columns[None][:0], intercept)
 
     # As importance, a weight scales the control variate too, which would swamp a light row.
     usual = chunk.usual * (1 if task.weights is None else np.asarray(task.weights))
     usual *= np.arange(len(usual)) < rows
     positive = np.count_nonzero(np.asarray(task.targets)[:rows] > 0)
-    strata = np.int32([rows] if task.sides == 1 else [positive, rows - positive])
+    strata: Any = np.int32([rows] if task.sides == 1 else [positive, rows - positive])
     tuning = Tuning(Pool(strata, strata, None, usual), feature_mean=chunk.x_tilde)
     method = Method("ssag", running=not task.mean_is_known)
     plan = Plan(method, Rule.METRIC, steps, size, "shuffle", "fit")

@@ -7,6 +7,8 @@ import scipy.sparse as sp
 
 import noisyvr_jax as nv
 from noisyvr_jax import kernels
+from noisyvr_jax.problems import hosting
+from noisyvr_jax.training import streaming
 
 pytestmark = pytest.mark.skipif(kernels.extension is None, reason="the kernels are not built")
 
@@ -16,7 +18,7 @@ LOSSES += ["gamma", nv.Tweedie(1.4), nv.Huber(0.7), "softmax", "auc"]
 
 
 def random_run(seed, dtype=np.float64):
-    """A problem and `fit`'s arguments. Consecutive seeds go through the pairs of method and loss."""
+    """A problem and `fit`'s arguments. The seeds go through the pairs of method and loss."""
     rng = np.random.default_rng(seed)
 
     def pick(*choices):
@@ -87,3 +89,41 @@ def test_the_kernel_takes_the_steps_of_the_scan(x64, seed):
 @pytest.mark.parametrize("seed", range(100, 104))
 def test_in_float32_too(seed):
     assert_same_run(*random_run(seed, np.float32), 2e-4)
+
+
+@pytest.mark.parametrize("batch_size", [1, 5])
+@pytest.mark.parametrize("rate", [None, nv.inverse_time(1.0, 30.0, 3)], ids=["default", "named"])
+@pytest.mark.parametrize("method", ["ssaga", pytest.param("taylor_saga", marks=pytest.mark.slow)])
+def test_one_output_on_sparse_float32_rows(method, rate, batch_size):
+    """These have a layout of their own. The rows' lengths go past two whole vectors."""
+    rng = np.random.default_rng(0)
+    X = rng.random((50, 40), np.float32) * (rng.random((50, 40)) < np.linspace(0, 1, 50)[:, None])
+    settings = {"noise": nv.Dropout(0.3), "l2": 0.05, "intercept": True}
+    problem = nv.Problem(sp.csr_array(X), rng.random(50) < 0.4, **settings)
+    arguments = {"optimizer": method, "key": jax.random.key(0), "epochs": 4}
+    assert_same_run(problem, arguments | {"learning_rate": rate, "batch_size": batch_size}, 2e-4)
+
+
+def test_every_random_run_ends_well_in_the_kernel():
+    """It compiles nothing, so it is cheap under the sanitizers."""
+    for seed in range(231):
+        problem, arguments = random_run(seed, np.float32)
+        assert not nv.fit(problem, **arguments).diverged
+
+
+@pytest.mark.parametrize("form", [np.asarray, pytest.param(sp.csr_array, marks=pytest.mark.slow)])
+def test_a_stream_takes_the_steps_of_the_scan(x64, monkeypatch, form):
+    rng = np.random.default_rng(0)
+    X, y = rng.random((150, 9)) * (rng.random((150, 9)) < 0.5), rng.integers(3, size=150)
+    settings = {"loss": "softmax", "noise": nv.Dropout(0.3), "l2": 0.01, "intercept": True}
+    chunks = [nv.Problem(form(X[x]), y[x], **settings) for x in (slice(83), slice(83, None))]
+
+    def answer():
+        stream = streaming.start(chunks[0], None, jax.random.key(0))
+        return streaming.take_in(chunks[1], streaming.take_in(chunks[0], stream)[0])[1].coef
+
+    expected = answer()
+    monkeypatch.setattr(streaming, "KernelRun", None)
+    monkeypatch.setattr(hosting, "suits_epoch_kernel", lambda task: False)
+    assert np.abs(expected).max() > 0.01
+    np.testing.assert_allclose(answer(), expected, atol=1e-9)

@@ -1,5 +1,8 @@
 """A call gives one answer with the kernels, without them, and with `backend="jax"`."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -59,8 +62,7 @@ def test_kernels_that_were_built_from_other_sources_are_not_used(monkeypatch):
 @pytest.mark.slow
 def test_the_choices_for_an_accelerator_give_the_same_answer(monkeypatch):
     """On this device, with rows that count as too many to fetch."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(hosting, "_is_near", lambda task: False)
+    as_on_an_accelerator(monkeypatch)
     monkeypatch.setattr(optimum, "_on_kernels", None)
     problem, listed = (
         nv.Problem(sp.csr_array(X[1:]), Y[1:], **SETTINGS),
@@ -75,3 +77,54 @@ def test_the_choices_for_an_accelerator_give_the_same_answer(monkeypatch):
 def test_an_unknown_backend_is_refused():
     with pytest.raises(ValueError, match=r"backend 'gpu'.*auto, jax"):
         nv.fit(nv.Problem(X, Y), key=KEY, backend="gpu")
+
+
+def as_on_an_accelerator(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(hosting, "_is_near", lambda task: False)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_a_named_rate_means_the_same_on_an_accelerator(monkeypatch, form):
+    rows, y = nv.datasets.make_click_log(4096, 30, 4)
+    problem = nv.Problem(form(rows.toarray()), y, noise=nv.Dropout(0.3), l2=1e-3)
+    settings = {"key": KEY, "epochs": 2, "learning_rate": nv.inverse_time(2e3, 1e4)}
+    expected = nv.fit(problem, "ssaga", **settings)
+    as_on_an_accelerator(monkeypatch)
+    found = nv.fit(problem, "ssaga", **settings)
+    np.testing.assert_allclose(found.params.coef, expected.params.coef, atol=1e-4)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.medium
+def test_default_steps_suit_the_batch_of_an_accelerator(monkeypatch, form):
+    rows, y = nv.datasets.make_click_log(32768, 200, 8)
+    problem = nv.Problem(form(rows.toarray()), y, noise=nv.Dropout(0.3), l2=1e-4)
+    best = problem.objective(nv.fit(problem, key=KEY).params)
+    with monkeypatch.context() as patch:
+        as_on_an_accelerator(patch)
+        found = nv.fit(problem, key=KEY, epochs=10)
+    assert found.state.step == 10 * 128
+    assert problem.objective(found.params) - best < 1e-4
+
+
+FORKING = """
+import multiprocessing, jax, numpy as np, noisyvr_jax as nv
+X, y = nv.datasets.make_click_log(600, 40, 5)
+key = jax.random.key(0)
+
+def fit(loss):
+    problem = nv.Problem(X, y, loss=loss, noise=nv.Dropout(0.3), l2=1e-2, intercept=True)
+    return np.asarray(nv.fit(problem, key=key).params.coef)
+
+losses = ["softmax", "squared_hinge", "auc"]
+expected = list(map(fit, losses))
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    assert all(map(np.array_equal, pool.map_async(fit, losses).get(120), expected))
+"""
+
+
+@needs_kernels
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+def test_a_sampled_fit_runs_in_a_forked_child():
+    subprocess.run([sys.executable, "-W", "ignore", "-c", FORKING], check=True, timeout=300)

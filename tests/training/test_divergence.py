@@ -8,6 +8,7 @@ import pytest
 from tiny_problems import FORMATS, KEY, targets, well_posed
 
 import noisyvr_jax as nv
+from noisyvr_jax.optimizers import adaptive
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -72,3 +73,52 @@ def test_a_diverged_run_stays_diverged_when_resumed():
         first = train(8.0, epochs=1)
     with pytest.warns(RuntimeWarning, match="diverged"):
         assert train(8.0, epochs=1, resume=first).diverged
+
+
+def heavy_tailed_counts():
+    rng = np.random.default_rng(4)
+    rows = rng.standard_t(2, (2000, 3))
+    counts = rng.poisson(np.exp(0.5 * rows[:, 0].clip(-3, 3)))
+    return nv.Problem(rows, counts, loss="poisson", noise=nv.Dropout(0.3), l2=1e-4, intercept=True)
+
+
+@pytest.mark.parametrize("batch_size", [None, 64])
+@pytest.mark.parametrize("method", ["ssaga", "taylor_saga", "ssag", "sgd"])
+def test_default_steps_bear_a_log_link_under_dropout(method, batch_size):
+    problem = heavy_tailed_counts()
+    best, constant = (
+        problem.objective(nv.fit(problem, key=KEY, epochs=x).params) for x in (None, 0)
+    )
+    for seed in range(10):
+        result = nv.fit(problem, method, key=jax.random.key(seed), batch_size=batch_size)
+        assert problem.objective(result.params) - best < (constant - best) / 2
+
+
+@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("loss", ["logistic", "squared", "squared_hinge", "poisson"])
+@pytest.mark.parametrize("where", [(3, 2), 3], ids=["cell", "row"])
+def test_default_steps_bear_one_huge_cell_or_row(form, loss, where):
+    rows = well_posed(300)
+    y = (targets(rows) > 1).astype(float)
+    rows[where] = 1e4
+    for noise in (None, nv.Dropout(0.3)):
+        problem = nv.Problem(
+            FORMATS[form](rows), y, loss=loss, noise=noise, l2=1e-4, intercept=True
+        )
+        for method in ("ssag", "sgd", "ssaga"):
+            for seed in range(3):
+                assert not nv.fit(problem, method, key=jax.random.key(seed)).diverged
+
+
+@pytest.mark.parametrize("backend", ["auto", pytest.param("jax", marks=pytest.mark.slow)])
+def test_default_steps_that_diverge_are_shortened_and_stay_so(monkeypatch, backend):
+    monkeypatch.setattr(adaptive, "_RATE", 20.0)
+    problem = nv.Problem(X[:-3], Y[:-3], loss="squared", l2=0.01)  # No other test's program.
+    ridge = np.linalg.solve(X[:-3].T @ X[:-3] + 57 * 0.01 * np.eye(6), X[:-3].T @ Y[:-3])
+
+    def fit(key, resume=None):
+        return nv.fit(problem, "ssaga", key=key, epochs=50, resume=resume, backend=backend)
+
+    for first in (fit(KEY), jax.jit(fit)(KEY)):
+        assert not first.diverged and first.state.weight <= -4
+        np.testing.assert_allclose(fit(KEY, first).params.coef, ridge, atol=1e-3)

@@ -74,3 +74,29 @@ def test_mesh_lowers():
         lambda key: nv.fit(problem, key=key, mesh=mesh).params.coef, jax.random.key(0)
     )
     assert exported.nr_devices == 4
+
+
+@pytest.mark.parametrize("name", [*PATHS])
+@pytest.mark.parametrize("batch_size", [pytest.param(1, marks=pytest.mark.slow), 8])
+def test_on_a_gpu_a_step_has_no_loop_of_unknown_length(name, batch_size):
+    settings, arguments = PATHS[name]
+    problem = nv.Problem(X, LABELS, **{"noise": nv.Dropout(0.3), "l2": 1e-2} | settings)
+    arguments = (
+        {"epochs": 2, "batch_size": batch_size, "backend": "jax"} | arguments | {"tol": None}
+    )
+    program = jax.make_jaxpr(lambda key: nv.fit(problem, key=key, **arguments))(jax.random.key(0))
+
+    def loops(jaxpr, around=()):
+        for equation in jaxpr.eqns:
+            params, here = equation.params, around
+            if equation.primitive.name in ("while", "scan"):
+                yield (here := (*around, params.get("length")))
+            if params.get("branches_platforms"):  # The last branch serves all but the CPU.
+                params = {"default": params["branches"][-1]}
+            for inner in jax.tree.leaves(list(params.values())):
+                if hasattr(inner, "eqns"):
+                    yield from loops(inner, here)
+
+    steps = 48 // batch_size
+    in_steps = [x[x.index(steps) :] for x in loops(program) if steps in x]
+    assert in_steps and not any(None in x for x in in_steps)

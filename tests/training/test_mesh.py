@@ -140,15 +140,15 @@ def test_a_sparse_step_exchanges_entries_and_not_columns(mesh):
 
 
 @slow
-@pytest.mark.parametrize("how", ["jit", "shard_map"])
-def test_a_grid_can_be_sharded(how):
+@pytest.mark.parametrize(("how", "backend"), [("jit", "jax"), ("shard_map", "auto")])
+def test_a_grid_can_be_sharded(how, backend):
     X, y, _ = make_data()
     problem = nv.Problem(X, y, noise=nv.Dropout(0.3))
     mesh, split = Mesh(np.array(jax.devices()), ("grid",)), PartitionSpec("grid")
     l2s = jnp.logspace(-3, -1, 8)
 
     def solve(l2):
-        return nv.fit(problem.replace(l2=l2), key=KEY, epochs=3).params.coef
+        return nv.fit(problem.replace(l2=l2), key=KEY, epochs=3, backend=backend).params.coef
 
     grid = jax.vmap(solve)
     if how == "shard_map":

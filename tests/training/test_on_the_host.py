@@ -100,3 +100,13 @@ def test_built_in_parts_compile_nothing(compilations, name, form):
     first = nv.fit(problem, key=KEY, epochs=2, **arguments)
     result = nv.fit(problem, key=KEY, epochs=1, resume=first, **arguments)
     assert np.any(np.asarray(result.params.coef)) and not compilations
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("form", FORMATS)
+@pytest.mark.parametrize("loss", ["softmax", "smooth_hinge", "auc"])
+@pytest.mark.parametrize("noise", [nv.Dropout(0.3), nv.Poisson(0.1)], ids=repr)
+def test_a_sampled_fit_compiles_nothing(compilations, form, loss, noise):
+    jax.clear_caches()
+    nv.fit(problem_of(FORMATS[form](abs(X)), loss=loss, noise=noise, intercept=True), key=KEY)
+    assert not compilations

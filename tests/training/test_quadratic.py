@@ -15,7 +15,7 @@ from noisyvr_jax.problems.expansions import SOFTMAX_COPIES, refined_gradient
 from noisyvr_jax.problems.problem import task_of
 from noisyvr_jax.problems.rows import Draws
 
-ROW, THETA = np.array([1.0, -0.5, 1.5]), np.array([0.6, -0.4, 0.3])
+ROW, THETA = np.array([1.0, 0.5, 1.5]), np.array([0.6, -0.4, 0.3])
 
 
 def outcomes(noise, x):

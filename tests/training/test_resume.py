@@ -7,6 +7,7 @@ import pytest
 from tiny_problems import FORMATS, KEY, assert_close, assert_same_run, labels, ragged, slow, weights
 
 import noisyvr_jax as nv
+from noisyvr_jax.epochs import transformations
 
 X = ragged()
 RATE = nv.inverse_time(c=20.0, gamma=40.0, constant_steps=10)
@@ -79,7 +80,7 @@ def test_an_average_and_a_damping_both_survive(x64):
 
 
 @pytest.mark.medium
-def test_the_mean_is_refreshed_from_the_table_with_and_without_a_trace():
+def test_the_mean_is_refreshed_from_the_table_with_and_without_a_trace(monkeypatch):
     """A mean that is far off stands for one that has drifted."""
     X, y = nv.datasets.make_click_log(500, 50, 3)
     problem = nv.Problem(X, y, l2=1e-2)
@@ -97,4 +98,27 @@ def test_the_mean_is_refreshed_from_the_table_with_and_without_a_trace():
         return nv.fit(problem, resume=start, **settings)
 
     for way in (fit, jax.jit(fit)):
+        assert drift(62, way) < 1e-6
+    monkeypatch.setattr(transformations, "with_means_rebuilt", lambda task, plan, state, _: state)
+    for way in (fit, jax.jit(lambda start: fit(start))):  # Now resuming leaves it as it is.
         assert drift(62, way) > 0.009 and drift(63, way) < 1e-6
+
+
+@pytest.mark.parametrize("optimizer", ["auto", "ssaga", "ssag", slow("chain")])
+def test_resuming_on_other_rows_comes_near_the_optimum_of_them_all(optimizer):
+    X, y = nv.datasets.make_click_log(8000, 40, 5)
+    settings, result = {"noise": nv.Dropout(0.1), "l2": 1e-3}, None
+    if optimizer == "chain":
+        optimizer = optax.chain(nv.scale_by_ssaga(1000), optax.sgd(0.01))
+    for rows in np.tile(np.arange(8000).reshape(8, -1), (10, 1)):
+        chunk = nv.Problem(X[rows], y[rows], **settings)
+        result = nv.fit(chunk, optimizer, key=KEY, epochs=1, resume=result)
+    whole = nv.Problem(X, y, **settings)
+    best = whole.objective(nv.fit(whole, key=KEY).params)
+    assert whole.objective(result.params) - best < (np.log(2) - best) / 10
+
+
+def test_smiso_refuses_to_resume_on_rows_with_other_entries():
+    first = nv.fit(make_problem(), "smiso", key=KEY, epochs=2)
+    with pytest.raises(ValueError, match="rows with other entries"):
+        nv.fit(make_problem(rows=X[:, ::-1]), "smiso", key=KEY, resume=first)
