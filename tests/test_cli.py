@@ -392,8 +392,12 @@ main(["train.svm", "--save", "model.npz"])
 @pytest.mark.medium
 def test_a_truncated_entry_of_the_cache_only_costs_a_note(folder, monkeypatch):
     def notes():
-        command = [sys.executable, "-m", "noisyvr_jax", "train.svm", "--method=sgd", "--epochs=1"]
-        return subprocess.run(command, check=True, capture_output=True, text=True).stderr
+        # With the kernels it would compile nothing.
+        code = "import sys, runpy; sys.modules['noisyvr_kernels.baseline'] = None; "
+        code += "runpy.run_module('noisyvr_jax', run_name='__main__')"
+        command = [sys.executable, "-c", code, "train.svm", "--method=sgd", "--epochs=1"]
+        errors = subprocess.run(command, check=True, capture_output=True, text=True).stderr
+        return errors.replace(nv.kernels.MISSING, "")
 
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
     for name in ("JAX_COMPILATION_CACHE_DIR", "JAX_ENABLE_COMPILATION_CACHE"):

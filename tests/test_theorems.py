@@ -103,6 +103,8 @@ def _trajectories(problem, method, schedule, decay):
             "optimizer": nv.ssag(schedule, problem.feature_mean, lambda k: (k + 1) ** -decay)
         }
 
+    options["backend"] = "jax"  # These calls are too short to repay a callback each.
+
     def one_seed(key):
         fit = functools.partial(
             nv.fit, problem, key=key, batch_size=1, sampling="uniform", average=True, **options

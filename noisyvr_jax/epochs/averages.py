@@ -26,8 +26,8 @@ class Weighting(NamedTuple):
         xp = namespace(counts, *self)
         since = counts - xp.asarray(self.start, jnp.int32)
         base = ((self.gamma + since.astype(dtype)) / self.unit).astype(dtype)
-        weights = xp.where(self.power >= 1, base, 1) * xp.where(self.power == 2, base, 1)
-        return xp.where(since >= 0, weights, 0)
+        constant, linear, square = (self.power == k for k in range(3))
+        return (since >= 0) * (constant + base * (linear + base * square))
 
     def total(self, count: Array, dtype: Any) -> Array:
         """The sum of the weights of the first `count` steps."""

@@ -24,6 +24,7 @@ from noisyvr_jax.problems.task import Task
 
 _LEAST_STEPS = 2048  # Larger batches would leave an epoch at a named rate too few steps.
 _LAZY_BATCH = 64  # From here on a lazy step's fixed cost is small beside that of its entries.
+_NOISELESS_BATCH = 4  # Ten epochs on `a9a` leave 1e-6, and 2e-4 at 64. At 1 they take 6× as long.
 _DENSE_BATCH = 64  # Larger ones are no faster a sample on a CPU, and leave fewer steps.
 _LEAST_DENSE_BATCH = 8
 _MANY_COEFFICIENTS = 384  # From here on a metric's set-up soon repays itself.
@@ -221,8 +222,10 @@ def _wanted_batch(task: Task, method: Method, default_steps: bool) -> float:
     """Samples a step, whatever the device: a named rate means the same on each."""
     n, is_lazy = task.num_samples, method.chain is not None and method.chain.is_lazy(task)
     by_column = default_steps and method.steps_by_column(task) and method.name != "smiso"
-    if is_lazy or (by_column and task.sparse_steps and task.loss.opaque):
+    if is_lazy:
         return min(n / 128, _LAZY_BATCH)
+    if by_column and task.sparse_steps and task.loss.opaque:
+        return min(n / 128, _LAZY_BATCH if method.has_noise_floor(task) else _NOISELESS_BATCH)
     if not method.steps_by_column(task) and _mostly_idle(task, 1):
         # Enough entries to pay for a step that visits every column.
         return min(task.width / task.rows.longest, n / 32, 4096)

@@ -401,7 +401,8 @@ template <class L> class Columns {
 
   // Steps on the sample's columns, or adds its changes to those of the batch.
   template <class Changes>
-  void take(const Sample<T> &sample, const Step<T> &step, const Row<T> next, Changes changes_of) {
+  NOISYVR_INLINE void take(const Sample<T> &sample, const Step<T> &step, const Row<T> next,
+                           Changes changes_of) {
     if (single_) advance(step);
     if (lists_) list(sample);
     const auto blocks = blocks_.view(), pending = pending_.view();

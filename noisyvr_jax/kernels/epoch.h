@@ -174,14 +174,14 @@ template <class L, class T = typename L::T> class RunOf final : public Run<T> {
       const T dither = (uniform<T>(stream(0, uint32_t(pace.first + t))) - T(0.5)) * T(0x1p-23);
       step_ = {pace.rates[t], pace.decays[t], setup_.averages ? pace.weights[t] : 0, dither};
       const int64_t first = t * batch, stop = std::min(first + batch, pace.samples);
-      const T share = T(1) / (stop - first);
+      const T share = T(1) / batch, gain = T(batch) / (stop - first);  // A last batch may be short.
       if (setup_.method == Method::kSSAG) begin_ssag(pace.first + t);
       if (!latest_.empty())
         for (int64_t s = first; s < stop; s++) latest_[draws_.ids[s]] = s;
 
       for (int64_t s = first; s < stop; s++) {
         prefetch(s);
-        read<expansion>(s, share);  // Lines 4 and 5: draw i, and x̂ ← ψ(x_i, ξ).
+        read<expansion>(s, share, gain);  // Lines 4 and 5: draw i, and x̂ ← ψ(x_i, ξ).
         score<expansion>(s);
         if (expansion != Expansion::kNone) taylor_saga<expansion>();
         else if (setup_.method == Method::kSSAGA) ssaga();
@@ -328,10 +328,10 @@ template <class L, class T = typename L::T> class RunOf final : public Run<T> {
   static T weighted(T weight, T x) { return weight == 0 ? 0 : weight * x; }
 
   // Reads sample s, with the labels folded into its rows. A pair is the sum of its two.
-  template <Expansion expansion> void read(int64_t s, T share) {
+  template <Expansion expansion> void read(int64_t s, T share, T importance) {
     const int64_t sides = setup_.pool.sides;
     T sign = 0;
-    weight_ = importance_ = 1;
+    weight_ = 1, importance_ = importance;
     for (int64_t side = 0; side < sides; side++) {
       i_ = draws_.ids[s * sides + side];
       Sample<T> &sample = sides == 1 ? sample_ : sides_[side];
@@ -396,10 +396,11 @@ template <class L, class T = typename L::T> class RunOf final : public Run<T> {
       if (setup_.weights) __builtin_prefetch(setup_.weights + far);
       if (setup_.importance) __builtin_prefetch(setup_.importance + far);
       if (setup_.table && setup_.method != Method::kSMISO) prefetch(setup_.table + far * K_, K_);
-      // `Columns::add` fetches the rest of a long dense row.
+      // Rows are read in whole vectors. `Columns::add` fetches the rest of a long dense one.
       Row<T> row = rows_[ahead(s + 6, side)];
-      prefetch(row.x, row.columns ? row.length : std::min<int64_t>(row.length, 64));
-      if (row.columns) prefetch(row.columns, row.length);
+      const int64_t room = (row.length + kLanes<Vector<T>> - 1) & -kLanes<Vector<T>>;
+      prefetch(row.x, row.columns ? room : std::min<int64_t>(room, 64));
+      if (row.columns) prefetch(row.columns, room);
     }
   }
   template <class Element>

@@ -94,7 +94,7 @@ class Pacing(NamedTuple):
     def late(self, count: Array) -> Array:
         """Epochs since the constant phase ended. Without noise it never does."""
         late = self.xp.maximum(count.astype(self.dtype) / self.steps - _CONSTANT_EPOCHS, 0)
-        return self.xp.where(self.noisy, late, 0)
+        return late * self.noisy
 
     def fading(self, count: Array) -> Array:
         """The share of the first rate that is left."""
@@ -102,12 +102,13 @@ class Pacing(NamedTuple):
 
     def rate(self, count: Array) -> Array:
         """It starts twice as high where slopes are bounded, as the steps then cannot blow up."""
-        rate = self.steady_rate * self.fading(count)
-        return self.xp.where(self.noisy & self.flat_tails, 2 * rate, rate)
+        first = self.steady_rate * self.xp.where(self.noisy & self.flat_tails, 2, 1)
+        return first.astype(self.dtype) * self.fading(count)
 
     def decay(self, count: Array) -> Array:
         """With noise, a step tends to 4/(λt). Without, it stays under 1/(λn), as in SAGA."""
-        return self.steps * self.xp.where(self.noisy, self.late(count) / 4, self.views)
+        steady = self.xp.where(self.noisy, 0, self.views).astype(self.dtype)
+        return self.steps * (self.late(count) / 4 + steady)
 
     def least_share(self, count: Array, slopes: Slopes) -> Array:
         """Under noise it falls as the rate does, so that no step outgrows the first ones.

@@ -12,7 +12,7 @@ from noisyvr_jax.problems import hosting, means
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import products
 from noisyvr_jax.problems.rows import squared, stored
-from noisyvr_jax.problems.smoothness import probed_rows, with_even_curvature
+from noisyvr_jax.problems.smoothness import probed_rows, row_curvatures, with_even_curvature
 from noisyvr_jax.problems.task import Task
 
 _POWER_STEPS = 6  # The step stays stable if they find half of the largest eigenvalue.
@@ -46,6 +46,7 @@ class ChunkSurvey(NamedTuple):
         centre: The point that the steps are centred on.
         scales: Each centred column's curvature.
         smoothness: Of a batch's summed loss, in the scaled columns.
+        row_curvatures: Under a log link, the φ″ that the steps allow for in each row.
     """
 
     moments: Moments
@@ -56,6 +57,7 @@ class ChunkSurvey(NamedTuple):
     centre: Array
     scales: Array
     smoothness: Array
+    row_curvatures: Array | None = None
 
 
 def survey(
@@ -97,6 +99,8 @@ def _survey(
     smoothness = heaviness * (xp.minimum(task.count, batch_size) * (whole + 1) + row)
     x_tilde = means.combine_rows(plain, usual * plain.shares()) if task.mean_is_known else None
     chunk = ChunkSurvey(moments, heaviness, usual, x_tilde, curvature, centre, scales, smoothness)
+    if task.loss.log_link is not None:
+        chunk = chunk._replace(row_curvatures=row_curvatures(plain, params))
     return in_dtype(chunk, task.dtype)
 
 

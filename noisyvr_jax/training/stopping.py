@@ -40,6 +40,7 @@ _FASTEST, _SLOWEST = 0.5, 10 / 14
 _WINDOW_SAMPLES = 2**15  # With fewer, sampling error can make a fall look small.
 _GAP_BY_CURVATURE = 2.5  # The gap over the second difference was 1.3 to 2.9 on exact objectives.
 _CHEAP_SAMPLES = 2**22  # A few seconds on narrow rows.
+_EPOCH_COST = 200  # Python's work between two epochs takes at least as long as so many samples.
 _STALL_DAMPING, _MOST_DAMPING = 1 / 0.6, 8.0  # The boldest default is 8 times a provable rate.
 
 
@@ -61,7 +62,7 @@ def most_epochs(task: Task, watched: bool) -> int:
     n, rows = task.num_samples, task.rows
     work = n * (rows.mean_length if task.sparse_steps else task.width / _DENSE_SPEED)
     affordable = _MOST_WORK / max(work * math.prod(task.output_shape), 1)
-    most = _MOST_EPOCHS if watched else max(_MOST_EPOCHS, _CHEAP_SAMPLES // n)
+    most = _MOST_EPOCHS if watched else max(_MOST_EPOCHS, _CHEAP_SAMPLES // (n + _EPOCH_COST))
     return max(end for end in _window_ends() if end <= min(most, max(affordable, _LEAST_CAP)))
 
 

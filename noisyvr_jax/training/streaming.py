@@ -176,6 +176,9 @@ def _take_batches(task: Task, chunk: ChunkSurvey, stream: Stream, size: int) -> 
     positive = np.count_nonzero(np.asarray(task.targets)[:rows] > 0)
     strata: Any = np.int32([rows] if task.sides == 1 else [positive, rows - positive])
     tuning = Tuning(Pool(strata, strata, None, usual), feature_mean=chunk.x_tilde)
+    if chunk.row_curvatures is not None:  # As in `fit`, shorter steps bear more curvature.
+        ceilings = chunk.row_curvatures / (first_rate * stream.smoothness)
+        tuning = tuning._replace(curvatures=ceilings + np.finfo(task.dtype).tiny)
     method = Method("ssag", running=not task.mean_is_known)
     plan = Plan(method, Rule.METRIC, steps, size, "shuffle", "fit")
     zeros = jax.tree.map(np.zeros_like, stream.average)
@@ -198,7 +201,7 @@ def _run_epoch(task: Task, plan: Plan, tuning: Tuning, snapshot: Snapshot, *othe
         return jax.device_get(_scan_epoch(task, plan, tuning, snapshot, *others))
     with hosting.on_host(task, task.dtype) as host:
         run = KernelRun(host, plan, tuning, snapshot, others[0])
-        run.run_epoch(_epoch(snapshot, *others[1:]))
+        run.run_epoch(_epoch(tuning, snapshot, *others[1:]))
         return run.snapshot()
 
 
@@ -206,16 +209,16 @@ def _run_epoch(task: Task, plan: Plan, tuning: Tuning, snapshot: Snapshot, *othe
 def _scan_epoch(
     task: Task, plan: Plan, tuning: Tuning, snapshot: Snapshot, seed: Array, *others: Any
 ) -> Snapshot:
-    return scan.run_epoch(task, plan, tuning, snapshot, seed, _epoch(snapshot, *others))
+    return scan.run_epoch(task, plan, tuning, snapshot, seed, _epoch(tuning, snapshot, *others))
 
 
-def _epoch(snapshot: Snapshot, pace: Pace, inverse: Inverse, rows: Any) -> Epoch:
+def _epoch(tuning: Tuning, snapshot: Snapshot, pace: Pace, inverse: Inverse, rows: Any) -> Epoch:
     start = snapshot.optimizer.count
 
     def pace_at(counts: Array) -> Pace:
         return Pace(*(x[counts - start] for x in pace))
 
-    return Epoch(start, pace_at, inverse=inverse, samples=rows)
+    return Epoch(start, pace_at, inverse=inverse, ceilings=tuning.curvatures, samples=rows)
 
 
 def _gradient(task: Task, params: Params, seed: Array) -> Params:

@@ -123,8 +123,9 @@ def test_so_have_a_search_and_each_of_two_outputs():
 
 
 @pytest.mark.slow
-def test_so_has_a_stream():
-    model = NoisyRegressor(loss="poisson", noise=nv.Dropout(0.4), random_state=0)
+@pytest.mark.parametrize("seed", [0, 3, 8])
+def test_so_has_a_stream(seed):
+    model = NoisyRegressor(loss="poisson", noise=nv.Dropout(0.4), random_state=seed)
     means = streamed(model, COUNTS, 10, offset=OFFSET).predict(X, OFFSET)
     assert means.sum() == pytest.approx(COUNTS.sum(), rel=0.01)
     rows = X[:60] + 300 * np.eye(60, 1) * [1, 0, 0, 0]  # One huge cell.

@@ -27,7 +27,7 @@ RUNS = {
     "pairs": ({"loss": "auc"}, {}),
     "squared": ({"loss": "squared", "intercept": True}, {}),
     "gaussian": ({"noise": nv.Gaussian(0.1)}, {"optimizer": "ssag"}),
-    "newton": ({"noise": None, "intercept": True}, {"optimizer": "newton"}),
+    "newton": ({"noise": None, "intercept": True}, {"optimizer": "newton", "backend": "auto"}),
 }
 
 
@@ -37,7 +37,7 @@ def problem_of(rows, **settings):
 
 
 def traced(problem, **arguments):
-    return jax.jit(lambda problem: nv.fit(problem, key=KEY, backend="jax", **arguments))(problem)
+    return jax.jit(lambda problem: nv.fit(problem, key=KEY, **{"backend": "jax"} | arguments))(problem)
 
 
 def scattered():
