@@ -37,7 +37,9 @@ def problem_of(rows, **settings):
 
 
 def traced(problem, **arguments):
-    return jax.jit(lambda problem: nv.fit(problem, key=KEY, **{"backend": "jax"} | arguments))(problem)
+    return jax.jit(lambda problem: nv.fit(problem, key=KEY, **{"backend": "jax"} | arguments))(
+        problem
+    )
 
 
 def scattered():
