@@ -1,4 +1,4 @@
-"""What a score holds beside the product xᵀθ. Every pass and every engine takes that from here."""
+"""What a score holds beside the product xᵀθ. Every pass and every step takes that from here."""
 
 from typing import Any
 

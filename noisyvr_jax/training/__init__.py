@@ -1,1 +1,1 @@
-"""`fit`: choose a plan, drive an engine, stop, and report."""
+"""`fit`: choose a plan, run its stages, stop, and report."""
