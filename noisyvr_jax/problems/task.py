@@ -240,7 +240,7 @@ class Task:
 
     def drawing(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """`in_jax`, for a function that can also have the kernels draw its noise."""
-        if self.draws_in_kernels:
+        if self.draws_in_kernels and not self.loss.opaque:  # That would call JAX for each copy.
             return function(self, *arguments)
         return self.in_jax(function, *arguments)
 

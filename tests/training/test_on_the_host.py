@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from tiny_problems import FORMATS, KEY, assert_close, labels, ragged, slow, weights
 
 import noisyvr_jax as nv
+from noisyvr_jax.training import stopping
 from noisyvr_jax.training.fit import solve
 
 X = ragged()
@@ -93,6 +94,7 @@ def test_an_observer_sees_the_true_shapes(x64):
     assert_close(seen[-1], outcome.result.params, 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:The run did not converge")
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize("form", FORMATS)
 def test_built_in_parts_compile_nothing(compilations, name, form):
@@ -108,7 +110,8 @@ def test_built_in_parts_compile_nothing(compilations, name, form):
 @pytest.mark.parametrize("form", FORMATS)
 @pytest.mark.parametrize("loss", ["softmax", "smooth_hinge", "auc"])
 @pytest.mark.parametrize("noise", [nv.Dropout(0.3), nv.Poisson(0.1)], ids=repr)
-def test_a_sampled_fit_compiles_nothing(compilations, form, loss, noise):
+def test_a_sampled_fit_compiles_nothing(compilations, monkeypatch, form, loss, noise):
+    monkeypatch.setattr(stopping, "_CHEAP_SAMPLES", 0)  # So few rows would get 20,000 epochs.
     jax.clear_caches()
     nv.fit(problem_of(FORMATS[form](abs(X)), loss=loss, noise=noise, intercept=True), key=KEY)
     assert not compilations
