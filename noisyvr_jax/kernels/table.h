@@ -16,7 +16,12 @@
 #endif
 
 // A step is made of small functions. GCC would also delete a call to one that only prefetches.
+// With the sanitizers' checks inlined everywhere, a build would take still longer.
+#ifdef __SANITIZE_ADDRESS__
+#define NOISYVR_INLINE
+#else
 #define NOISYVR_INLINE __attribute__((always_inline))
+#endif
 
 namespace NOISYVR_WIDTH {
 

@@ -80,7 +80,7 @@ def assert_same_run(problem, arguments, tolerance):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(11), *(pytest.param(x, marks=pytest.mark.slow) for x in range(11, 77))]
+    "seed", [*range(5), *(pytest.param(x, marks=pytest.mark.slow) for x in range(5, 77))]
 )
 def test_the_kernel_takes_the_steps_of_the_scan(x64, seed):
     assert_same_run(*random_run(seed), 1e-9)
