@@ -63,7 +63,8 @@ def _called_back(stage: Stage, call: Call) -> FitResult:
     """A grid's runs share the cores, and a forward derivative takes the scan."""
     job, monitor = _without_users_code(call.job), call.job.monitor_box.open()
     leaves, structure = jax.tree.flatten((job, call.init, call.resume))
-    known = in_numpy([None if is_traced(x) else x for x in leaves])
+    concrete = [None if is_traced(x) else x for x in leaves]
+    known = in_numpy(concrete)
 
     def call_with(traced: list[Any], others: list[Any]) -> Call:
         values = iter(traced)
@@ -77,7 +78,7 @@ def _called_back(stage: Stage, call: Call) -> FitResult:
         return in_dtype(outcome.result, job.task.dtype)
 
     def in_scan(traced: list[Any]) -> FitResult:
-        own = call_with(traced, [None if is_traced(x) else x for x in leaves])
+        own = call_with(traced, concrete)
         return stage(own._replace(job=own.job.in_scan()), None).result
 
     @jax.custom_jvp
