@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -148,6 +149,13 @@ def running_sums(x: Array) -> Array:
         return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(x)), add, (x, x[0]))[0]
 
     return lax.platform_dependent(x, cpu=looped, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
+
+
+def compensated_add(total: Any, residual: Any, increment: Any) -> tuple[Any, Any]:
+    """Kahan's sum of pytrees: increments far below the total's last digit still add up."""
+    increment = jax.tree.map(operator.add, increment, residual)
+    new_total = jax.tree.map(operator.add, total, increment)
+    return new_total, jax.tree.map(lambda x, new, old: x - (new - old), increment, new_total, total)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

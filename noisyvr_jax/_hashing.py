@@ -60,6 +60,15 @@ def stream(seed: Any, counter: Any) -> Array:
     return x ^ (x >> 15)
 
 
+def on_lattice(origin: Array, phase: Any) -> Array:
+    """An entry's word in the copy of this `phase`, given its word in the first copy.
+
+    With evenly spaced phases, each entry's words are evenly spaced too, in an order of its own: a
+    randomly shifted lattice. So its copies cover the noise's quantiles without gaps.
+    """
+    return origin + (stream(np.uint32(1), origin) | 1) * phase
+
+
 def uniform(bits: Array, dtype: Any) -> Array:
     """A number strictly between 0 and 1, from a word's top 23 bits."""
     return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23

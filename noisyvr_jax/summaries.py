@@ -1,7 +1,6 @@
 """`summary`: how good an answer is, judged by a fit of its own."""
 
 import enum
-import math
 import textwrap
 from typing import Any, NamedTuple
 
@@ -13,20 +12,14 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import namespace
 from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax.exact.kinds import why_inexact
-from noisyvr_jax.problems import estimates, hosting
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.constant import baseline_loss
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, checked_params, exact_objective, task_of
-from noisyvr_jax.solver.goal import RELATIVE_GAP, Target, Verdict
-from noisyvr_jax.solver.sampled import RELATIVE_FALL
-from noisyvr_jax.training import arguments
-from noisyvr_jax.training.fit import solve
+from noisyvr_jax.solver.goal import RELATIVE_GAP, SAMPLED_GAP, Found, Target, Verdict
+from noisyvr_jax.training import arguments, sampled
 from noisyvr_jax.training.optimum import optimum
 from noisyvr_jax.training.result import FitResult
-
-# Two answers are compared on the same samples. With so many, the error of their difference is a
-# small part of the gap that counts as converged.
-_SAMPLES = 2**18
 
 
 class _Status(enum.IntEnum):
@@ -137,44 +130,42 @@ def summary(
     params = checked_params(task, given if is_traced(given) else jax.device_get(given))
 
     if exact := why_inexact(task) is None:
-        found = optimum(task, Target(task.dtype), params)
-        values, verdict = [exact_objective(task, x) for x in (params, found.params)], found.verdict
+        found, value = optimum(task, Target(task.dtype), params), exact_objective(task, params)
     else:
-        values, verdict = _sampled(problem, params, hashing.key_from(0) if key is None else key)
+        seed = hashing.seed_from(hashing.key_from(0) if key is None else key)
+        found = sampled.minimise(task, params, sampled.Search(hashing.stream(seed, 0)))
+        value = sampled.objective(task, params, seed)
     diverged = result.diverged if isinstance(result, FitResult) else np.False_
-    numbers = *values, hosting.computed(baseline_loss, task), verdict, diverged
+    numbers = value, found._replace(params=None), hosting.computed(baseline_loss, task), diverged  # type: ignore[arg-type]
     if not (is_in_trace() or is_traced(numbers)):
         numbers = jax.device_get(numbers)  # JAX would compile each of the few steps that are left.
     with np.errstate(all="ignore"):
         return jax.device_put(_judged(exact, *numbers))
 
 
-def _sampled(problem: Problem, params: Params, key: Array) -> tuple[list[Array], Any]:
-    """F at the parameters and at the default fit's, on the same samples, and that fit's verdict."""
-    task, best = task_of(problem), solve(problem, key=key).result
-    seed, copies = hashing.seed_from(jax.random.fold_in(key, 1)), _SAMPLES / task.num_samples
-    values = [
-        jax.jit(estimates.sampled_objective)(task, x, seed, max(math.ceil(copies), 5))
-        for x in (params, best.params)
-    ]
-    return values, best.converged * np.int32(Verdict.CONVERGED)
-
-
-def _judged(
-    exact: bool, value: Any, best: Any, baseline: Any, verdict: Any, diverged: Any
-) -> FitSummary:
-    """The summary of an answer whose F is `value`, where a search ended at `best`."""
-    xp, eps = namespace(value, best, baseline, verdict), np.finfo(value.dtype).eps
-    least = xp.fmin(value, best)
-    gap, fall = xp.where(xp.isfinite(value), value - least, xp.inf), abs(baseline - least)
+def _judged(exact: bool, value: Any, found: Found, baseline: Any, diverged: Any) -> FitSummary:
+    """The summary of an answer whose F is `value`, from which a search has `found` the optimum."""
+    xp, eps = namespace(value, found.value, baseline), np.finfo(value.dtype).eps
+    verdict, gained = found.verdict, abs(found.gained)
+    # The search may have dropped a start that is worse than the constant model.
+    above = value - baseline - 4 * eps * abs(baseline)
+    fall = xp.fmax(found.fall, xp.where(above > 0, value - found.value, 0) if exact else 0)
+    fall = xp.where(xp.isfinite(value), xp.maximum(fall, 0), xp.inf)
     if exact:
-        goal = RELATIVE_GAP * xp.minimum(fall, abs(least))
-    else:  # The search itself is only so near the optimum, by an estimate that may be half the gap.
-        gap, goal = xp.maximum(gap, RELATIVE_FALL * fall), 2 * RELATIVE_FALL * fall
-    goal = xp.maximum(goal, 4 * eps * xp.maximum(abs(baseline), abs(least)))
-    is_short = gap > goal
+        goal = RELATIVE_GAP * xp.minimum(gained, abs(found.value))
+        goal = xp.maximum(goal, 4 * eps * xp.minimum(gained, abs(baseline)))
+    else:  # The default fit's own estimate may be half of its gap.
+        goal = 2 * SAMPLED_GAP * gained
+    is_short = fall > goal
     # Bounds may rule the constant model out, and then even the optimum is worse.
-    is_worse = is_short & (value > baseline + goal) & (least <= baseline + goal)
+    is_worse = is_short & (above > goal) & (found.gained >= -goal)
+    # What the search itself has left counts too. It is infinite where that is not known.
+    is_known = exact & (verdict == Verdict.CONVERGED)
+    gap = fall + xp.where(
+        is_known,
+        0,
+        xp.where(found.gap > 0, found.gap, xp.where(verdict == Verdict.CONVERGED, 0, xp.inf)),
+    )
 
     code: Any = _Status.UNKNOWN.value
     for condition, status in (  # The last that applies counts.

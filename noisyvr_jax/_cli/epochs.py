@@ -12,7 +12,7 @@ from noisyvr_jax._hashing import key_from
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.training import assessment
+from noisyvr_jax.training import precision
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.precision import with_enough_digits
 from noisyvr_jax.training.pruning import with_exact_zeros
@@ -87,12 +87,11 @@ class Watch:
             tol=args.tol if args.epochs is None else None,  # Newton steps would add to --epochs.
             progress=False,
             observer=observe,
-            assess=assessment.of_digits,
         )
-        outcome = with_exact_zeros(problem, outcome, key)
+        outcome = with_exact_zeros(problem, precision.with_digits_checked(problem, outcome), key)
         answer = outcome.result.params
         if self.objectives and not np.array_equal(answer.coef, self.params.coef, equal_nan=True):
-            # Refits, Newton steps or pruning have moved it since the last epoch.
+            # Newton steps or pruning have moved it since the last epoch.
             self.objectives[-1] = float(problem.objective(answer, key=sampling_key))
             self._show("final", self.objectives[-1])
         if args.tol is not None:

@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import namespace, reciprocal
-from noisyvr_jax.optimizers.averaging import compensated_add
+from noisyvr_jax._arrays import compensated_add, namespace, reciprocal
 from noisyvr_jax.problems.params import Params
 
 

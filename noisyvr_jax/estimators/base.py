@@ -24,7 +24,6 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.settings import checked_bounds
-from noisyvr_jax.training.assessment import FAR_OFF
 from noisyvr_jax.training.precision import with_enough_digits
 from noisyvr_jax.training.report import Advice, Outcome, shortfall
 
@@ -185,7 +184,7 @@ class LinearModel(BaseEstimator, abc.ABC):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _shortfall(self, outcome: Outcome) -> str | None:
-        if outcome.share_left is not None and not outcome.share_left <= FAR_OFF:
+        if outcome.share_left is not None:
             return (
                 f"After {int(outcome.result.epochs_run)} epochs, about {outcome.share_left:.1%} "
                 "of the objective's fall is still to come. Raise `epochs`, or leave it at None."

@@ -16,19 +16,26 @@ from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset
 from noisyvr_jax.estimators.fingerprints import fingerprint
 from noisyvr_jax.estimators.predicting import Classifier, Regressor
 from noisyvr_jax.exact.certificate import why_uncertified
+from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.problems.settings import checked_bounds
-from noisyvr_jax.training import assessment, precision, streaming
+from noisyvr_jax.solver.goal import Target
+from noisyvr_jax.training import precision, sampled, streaming
 from noisyvr_jax.training.fit import solve
+from noisyvr_jax.training.optimum import optimum
 from noisyvr_jax.training.pruning import with_exact_zeros
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
 from noisyvr_jax.tuning import delta, intercepts
 
 _PARAMETERS = ("coef_", "intercept_")
+
+_FAR_OFF = 1e-3  # A run that has left this share of the objective's fall is worth a warning.
+# On scaled iris, wine and digits, dropout alone leaves up to half of this after 20 epochs.
+_SAMPLED_FAR_OFF = 0.01
 
 
 class _Run(NamedTuple):
@@ -104,8 +111,8 @@ class _Trainer(LinearModel):
             if not warm and epochs is not None and self.fit_intercept:
                 init = _at_the_mean(problem, data)
             tol = self._usable_tol(problem)
-            start: dict[str, Any] = {"init": init, "resume": resume, "assess": assessment.of_gap}
-            outcome = solve(problem, key=key, epochs=epochs, tol=tol, **start)
+            outcome = solve(problem, key=key, epochs=epochs, tol=tol, init=init, resume=resume)
+            outcome = _with_share_left(problem, precision.with_digits_checked(problem, outcome))
             # The result is from before pruning, which `resume` must not see.
             last.update(result=outcome.result, loss=problem.loss)
             result = (outcome := with_exact_zeros(problem, outcome, key)).result
@@ -213,6 +220,21 @@ class _Trainer(LinearModel):
         self._stream, self._log_terms = stream, terms
         self._answer, self.n_iter_ = self._fingerprint(), 1
         return self
+
+
+def _with_share_left(problem: Problem, outcome: Outcome) -> Outcome:
+    """Judges a run of set length by Newton's steps, which a user's noise would make dear."""
+    task, params = task_of(problem), outcome.result.params
+    if outcome.verdict is not None or outcome.result.diverged or task.custom_noise:
+        return outcome
+    if why_inexact(task) is None:
+        found, least = optimum(task, Target(task.dtype, share=_FAR_OFF / 3), params), _FAR_OFF
+    else:
+        search = sampled.Search(np.zeros(2, np.uint32), effort=0.0, share=_SAMPLED_FAR_OFF / 3)
+        found, least = sampled.minimise(task, params, search), _SAMPLED_FAR_OFF
+    left = max(float(found.fall), 0)
+    share = left / max(abs(float(found.gained)), left) if left else 0.0
+    return outcome._replace(share_left=share if share > least else None)
 
 
 def _at_the_mean(problem: Problem, data: Data) -> Params | None:

@@ -4,13 +4,14 @@ It is straight-line code. `matrices` has the u, as one `FlatMatrix` or `KernelMa
 each output. Vectors are stacked, and u ends in a 1 for the intercept.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import AnyArray, matmul, reciprocal, scale_rows
+from noisyvr_jax._arrays import AnyArray, expand, matmul, namespace, reciprocal, scale_rows
 from noisyvr_jax.exact import row_hessians
 from noisyvr_jax.exact.evaluation import ColumnCurvature, RowCurvature
 from noisyvr_jax.exact.kinds import is_counted
@@ -29,7 +30,10 @@ def product(
 ) -> Any:
     """(Σ h·u uᵀ)·v. A `quick` one may be taken in float32."""
     xp, matrix = task.xp, matrices[0]
-    if task.output_shape and rows.entries is not None:
+    if rows.tilts is not None:
+        tilts = xp.concatenate([rows.tilts, xp.ones_like(v[-1:])])
+        return tilts * product(task, matrices, rows._replace(tilts=None), tilts * v, quick)
+    if task.output_shape and rows.entries is not None and task.sample is None:
         parts = zip(matrices, rows.weights.T, v.T, strict=True)
         return task.total(xp.stack([x.hessian_product(h, own) for x, h, own in parts], axis=1))
     if rows.laplacian is not None:
@@ -39,16 +43,40 @@ def product(
         return task.total(
             stack(Params(matrix.column_sums(change, quick=quick), change.sum(axis=0)))
         )
-    if rows.tilts is not None:
-        tilts = xp.append(rows.tilts, 1)
-        return tilts * matrix.hessian_product(rows.weights, tilts * v)
     return task.total(matrix.hessian_product(rows.weights, v, quick))
+
+
+class Levelled(NamedTuple):
+    """Makes a sampled softmax's Hessian blind to what a column's outputs share, as the loss is.
+
+    Attributes:
+        noise: Its diagonal term, stacked.
+        shares: Each output's share of a column's curvature.
+    """
+
+    noise: Any
+    shares: Any
+
+    @classmethod
+    def of(cls, noise: Any, squares: Any, total: Any) -> "Levelled":
+        diagonal = stack(Params(squares + noise, total))
+        return cls(stack(Params(noise)), scale_rows(reciprocal(diagonal.sum(axis=1)), diagonal))
+
+    def times(self, multiply: Callable[[Any], Any], v: Any) -> Any:
+        """The product with the `noise` included, given that with Σ h·u uᵀ."""
+        xp = namespace(v)
+        v = v - xp.einsum("jk,jk->j", self.shares, v)[:, None]
+        found = multiply(v) + self.noise * v
+        return found - self.shares * xp.einsum("jk->j", found)[:, None]
 
 
 def damped(task: Task, matrix: Any, rows: RowCurvature, share: Any) -> tuple[Any, RowCurvature]:
     """Σ h, Σ h·u, Σ h·u² and the rows, once each has at least a share of its secant curvature."""
     h = task.xp.maximum(rows.weights, share * rows.secants)
-    sums = task.total((h.sum(axis=0), *matrix.moments(h, h)[1:]))
+    (_, first, squares), tilts = matrix.moments(h, h), rows.tilts
+    if tilts is not None:
+        first, squares = tilts * first, tilts**2 * squares
+    sums = task.total((h.sum(axis=0), first, squares))
     return sums, rows._replace(weights=h, added=h - rows.weights)
 
 
@@ -91,7 +119,8 @@ def gram(task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, bases
 
     def of_outputs(matrix: Any, own: slice) -> Array:
         def term(dense: Array, ids: Array, real: Array) -> Array:
-            centred = _centred(task, rows, dense, mean)[None]
+            tilted = dense[None] if rows.tilts is None else dense[None] * _by_output(rows)[:, None]
+            centred = _centred(task, tilted, mean)
             centred = centred if bases is None else matmul(centred, bases[own])
             factors = scale_rows(real, roots[ids][:, own]).T[:, :, None]
             centred = centred * factors
@@ -135,13 +164,16 @@ def sample(task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, mar
     ids = places // outputs
     changes = picked = (places[:, None] % outputs == xp.arange(outputs)[None]).astype(masses.dtype)
     if rows.coupled is not None:
-        changes = _by_scores(task, jax.tree.map(lambda x: x[ids], rows), picked)
+        changes = _by_scores(
+            task, jax.tree.map(lambda x: x[ids], rows._replace(tilts=None)), picked
+        )
         changes = xp.nan_to_num(changes / abs(changes).max(axis=1, keepdims=True))
     dense = matrices[0].dense(ids)
     for k, matrix in enumerate(matrices[1:], 1):
         dense = xp.where(picked[:, k : k + 1] > 0, matrix.dense(ids), dense)
     changes = scale_rows(xp.sqrt(masses / xp.maximum((changes**2).sum(axis=1), 1)), changes)
-    return task.gathered((_centred(task, rows, dense, mean), changes))
+    dense = dense if rows.tilts is None else dense * _by_output(rows)[places % outputs]
+    return task.gathered((_centred(task, dense, mean), changes))
 
 
 def _draw(task: Task, masses: Array, marks: Array) -> tuple[Array, Array]:
@@ -157,7 +189,11 @@ def _by_scores(task: Task, rows: RowCurvature, change: Array) -> Array:
     return found if rows.added is None else found + rows.added * change
 
 
-def _centred(task: Task, rows: RowCurvature, dense: Array, mean: Array) -> Array:
-    dense = dense if rows.tilts is None else dense * rows.tilts
-    last = task.xp.ones((len(dense), 1), dense.dtype)
-    return task.xp.concatenate([dense, last], axis=1) - mean[None]
+def _by_output(rows: RowCurvature) -> Array:
+    """The `tilts`, with a row for each output."""
+    return rows.tilts.reshape(len(rows.tilts), -1).T
+
+
+def _centred(task: Task, dense: Array, mean: Array) -> Array:
+    last = task.xp.ones((*dense.shape[:-1], 1), dense.dtype)
+    return task.xp.concatenate([dense, last], axis=-1) - expand(mean, dense.ndim).T

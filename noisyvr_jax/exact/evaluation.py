@@ -42,7 +42,7 @@ class RowCurvature(NamedTuple):
     Attributes:
         weights: h, or with K outputs its diagonal.
         entries: Each output's u, where that is not the row.
-        tilts: Where u is too large to keep, a factor for each column that turns x into about u.
+        tilts: Where u is too large to keep, factors by column and output that turn x into about u.
         coupled: For outputs that share a loss, what `row_hessians.times` needs.
         secants: Where the loss has linear parts, h for a parabola that has the row's loss and slope
             and falls to its floor.

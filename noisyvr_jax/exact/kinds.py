@@ -42,7 +42,8 @@ def has_linear_parts(task: Task) -> bool:
 
 def has_exact_hessian(task: Task) -> bool:
     """Whether the Hessian that a pass gives is the objective's own."""
-    return not is_counted(task) and not (is_tilted(task) and task.loss.name == "tweedie")
+    is_tweedie = is_tilted(task) and task.loss.name == "tweedie"
+    return task.sample is None and not (is_counted(task) or is_tweedie)
 
 
 def digits_of(dtype: Any) -> float:

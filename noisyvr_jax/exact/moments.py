@@ -47,12 +47,7 @@ def by_moments(
     if task.sides == 2:
         return _over_pairs(task, matrix, params.coef, order)
     signs = task.targets if task.loss.labels == "binary" else None
-    shifts, targets = task.shifts(params.intercept), task.targets
-    if task.loss.of_residual:  # Large offsets and intercepts cancel before they can round z.
-        shifts = task.shifts(None) - targets + (params.intercept[None] if task.intercept else 0)
-        targets = task.xp.zeros_like(targets)
-        targets = targets if task.target_rest is None else targets + task.target_rest
-        targets = targets if task.offset_rest is None else targets - task.offset_rest
+    shifts, targets = shifts_and_targets(task, params)
     z = task.clip_zero_weight_scores(scale_rows(signs, matrix.times(params.coef) + shifts))
     variance = None if task.noise is None else score_variances(task, matrix, params.coef)
     terms = _row_terms(task, z, variance, targets, order, digits, normal_logistic)
@@ -82,6 +77,17 @@ def by_moments(
     if has_linear_parts(task):
         rows = rows._replace(secants=_secants(task, z, targets, floors))
     return Evaluation(value, gradient, columns, rows)
+
+
+def shifts_and_targets(task: Task, params: Params) -> tuple[Any, Array]:
+    """What is added to the rows' products with θ, and the targets of the resulting scores."""
+    if not task.loss.of_residual:
+        return task.shifts(params.intercept), task.targets
+    # Large targets, offsets and intercepts cancel before they can round the score.
+    shifts = task.shifts(None) - task.targets + (params.intercept[None] if task.intercept else 0)
+    targets = task.xp.zeros_like(task.targets)
+    targets = targets if task.target_rest is None else targets + task.target_rest
+    return shifts, targets if task.offset_rest is None else targets - task.offset_rest
 
 
 def score_variances(task: Task, matrix: Any, coef: Array) -> Array:

@@ -4,7 +4,8 @@ from typing import Any
 
 from jax import Array
 
-from noisyvr_jax.exact import formula, native
+from noisyvr_jax.exact import copies, formula, native
+from noisyvr_jax.exact.blocks import FlatMatrix
 from noisyvr_jax.exact.evaluation import Evaluation
 from noisyvr_jax.exact.kinds import digits_of
 from noisyvr_jax.problems.params import Params
@@ -29,10 +30,17 @@ def evaluate(
         rough: Whether to do without a quadrature over the entries, as if each score were normal.
         floors: The least loss of each row, where that is not 0.
     """
+    if task.sample is not None:
+        return copies.evaluate(task, matrix_of(task), params, order, floors)
     digits = digits_of(task.dtype) if digits is None else digits
     if task.origin is None:
         return formula.evaluate(task, params, order, digits, rough, floors)
     return native.evaluate(task, params, order, float(digits), rough, floors)
+
+
+def matrix_of(task: Task) -> Any:
+    """The clean rows, for the kernels if the task is on the host."""
+    return FlatMatrix(task.rows) if task.origin is None else task.rows.matrix  # type: ignore[union-attr]
 
 
 def objective(task: Task, params: Params, digits: Any = None) -> Array:

@@ -61,6 +61,13 @@ template <class T> Noise<T> noise_of(Arguments &from, int64_t width) {
           from.by_column<T>("levels", width), from.array<const int32_t>("labels", width)};
 }
 
+template <class T> Loss<T> loss_of(Arguments &from) {
+  return {named<typename Loss<T>::Kind>(from.value<std::string>("loss"),
+                                        {"logistic", "smooth_hinge", "squared_hinge", "softmax",
+                                         "squared", "huber", "log_link"}),
+          from.value<T>("loss_setting")};
+}
+
 inline Pool pool_of(Arguments &from, int64_t n) {
   const uint32_t sides = from.size("pool_rows");
   require(sides == 1 || sides == 2, "A sample has one row or two.");
@@ -83,10 +90,7 @@ template <class T> Setup<T> setup_of(const Rows<T> &rows, Arguments &from) {
   setup.rows = &rows, setup.outputs = K, setup.batch = from.value<int32_t>("batch");
   require(K > 0 && setup.batch > 0, "A run needs an output, and a sample in each step.");
 
-  setup.loss = {named<typename Loss<T>::Kind>(from.value<std::string>("loss"),
-                                              {"logistic", "smooth_hinge", "squared_hinge",
-                                               "softmax", "squared", "huber", "log_link"}),
-                from.value<T>("loss_setting")};
+  setup.loss = loss_of<T>(from);
   setup.targets =
       from.array<const T>("targets", setup.loss.kind == Loss<T>::kSoftmax ? n : n * K, true);
   setup.weights = from.array<const T>("weights", n);

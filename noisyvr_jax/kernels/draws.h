@@ -35,6 +35,11 @@ template <class Words> Words stream(uint32_t seed, Words counter) {
   return x ^ (x >> 15);
 }
 
+// An entry's word in the copy of this `phase`, given its word in the first copy.
+template <class Origin, class Phase> auto on_lattice(Origin origin, Phase phase) {
+  return origin + (stream(1u, origin) | 1) * phase;
+}
+
 // A number strictly between 0 and 1.
 template <class V> V uniform(Vector<uint32_t, kLanes<V>> bits) {
   V whole;

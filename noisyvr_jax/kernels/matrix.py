@@ -110,9 +110,10 @@ class KernelMatrix:
         parts = np.array_split(self.values, -(-count // _FEW_VECTORS))
         return np.hstack([self.times(part.T) for part in parts])
 
-    def perturbed(self, noise: dict[str, Any], seeds: np.ndarray) -> "KernelMatrix":
-        """The rows under a noise, from `noise_arguments`, with a seed for each row."""
-        self.native.perturb(noise, seeds, entries := np.empty(self.num_entries, self.values.dtype))
+    def perturbed(self, noise: Any, seeds: np.ndarray, phases: np.ndarray) -> "KernelMatrix":
+        """The rows under a noise, from `noise_arguments`, with a seed and a phase for each row."""
+        entries = np.empty(self.num_entries, self.values.dtype)
+        self.native.perturb(noise, seeds, phases, entries)
         return self.with_entries(entries)
 
     def with_entries(self, entries: np.ndarray) -> "KernelMatrix":

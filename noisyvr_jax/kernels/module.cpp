@@ -1,6 +1,7 @@
 // Checks NumPy's arrays, and hands them to the kernels without the GIL. The caller makes the
 // outputs.
 #include "bind_epochs.h"
+#include "copies.h"
 #include "dense.h"
 #include "quadrature.h"
 #include "tilting.h"
@@ -45,6 +46,29 @@ template <class Call> void with_noise(const std::string &noise, Call call) {
 
 void check_digits(double digits) {
   require(digits >= 1 && digits <= 64, "The digits must be from 1 to 64.");
+}
+
+template <class T> CopiesPass<T> copies_pass_of(const Rows<T> &rows, Arguments &from) {
+  const int64_t n = rows.count, d = rows.width, K = from.value<int>("outputs");
+  CopiesPass<T> pass = {K,
+                        from.value<uint32_t>("copies"),
+                        from.value<bool>("has_gradient"),
+                        loss_of<T>(from),
+                        noise_of<T>(from, d),
+                        from.array<const uint32_t>("seeds", n, true),
+                        from.array<const double>("coef", d * K, true),
+                        from.array<const double>("shifts", n * K, true),
+                        from.array<const double>("targets", n, true),
+                        from.array<const double>("shares", n, true),
+                        from.array<double>("rows", n * K * 4, true),
+                        from.array<double>("sums", d * 2 * K, true)};
+  require(K > 0 && pass.copies > 0 && !(pass.copies & (pass.copies - 1)),
+          "A pass needs an output, and the copies must be a power of two.");
+  require(
+      pass.loss.kind != Loss<T>::kSoftmax ||
+          std::all_of(pass.targets, pass.targets + n, [=](double y) { return y >= 0 && y < K; }),
+      "A class does not exist.");
+  return pass;
 }
 
 template <class T> void bind_rows(nb::module_ &module, const char *name) {
@@ -132,13 +156,20 @@ template <class T> void bind_rows(nb::module_ &module, const char *name) {
       "centre"_a, "scales"_a, out);
   rows.def(
       "perturb",
-      [](X x, nb::dict noise, In<uint32_t> seeds, Out<T> out) {
+      [](X x, nb::dict noise, In<uint32_t> seeds, In<uint32_t> phases, Out<T> out) {
         Arguments arguments(noise);
         Noise<T> own = noise_of<T>(arguments, x.width);
         nb::gil_scoped_release release;
-        perturb(x, own, sized(seeds, x.count), sized(out, x.start(x.count)));
+        perturb(x, own, sized(seeds, x.count), sized(phases, x.count),
+                sized(out, x.start(x.count)));
       },
-      "noise"_a, "seeds"_a, out);
+      "noise"_a, "seeds"_a, "phases"_a, out);
+  rows.def("over_copies", [](X x, nb::dict given) {
+    Arguments arguments(given);
+    CopiesPass<T> pass = copies_pass_of(x, arguments);
+    nb::gil_scoped_release release;
+    pass_over_copies(x, pass);
+  });
 
   def("logistic",
       [](X x, const HeldPass &pass) { pass_by_moments<0>(x, pass.over(x), Logistic{}, nullptr); });

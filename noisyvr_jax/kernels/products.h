@@ -5,6 +5,14 @@
 
 namespace NOISYVR_WIDTH {
 
+// to += factor·from. The compiler's own loop takes twice as long on the few outputs of an entry.
+inline void add_scaled(double factor, const double *from, int64_t size, double *to) {
+  using Four = Vector<double, 4>;
+  int64_t k = 0;
+  for (; k + 4 <= size; k += 4) store(load<Four>(to + k) + factor * load<Four>(from + k), to + k);
+  for (; k < size; k++) to[k] += factor * from[k];
+}
+
 // X·v, for `outputs` vectors side by side, with the entries raised to a power.
 template <int power, class T>
 void times(const Rows<T> &rows, const double *v, int64_t outputs, double *out) {
@@ -17,7 +25,7 @@ void times(const Rows<T> &rows, const double *v, int64_t outputs, double *out) {
       double *__restrict scores = out + i * outputs;
       std::fill_n(scores, outputs, 0.0);
       rows[i].each([&](int64_t j, double x) {
-        for (int64_t k = 0; k < outputs; k++) scores[k] += raised<power>(x) * v[j * outputs + k];
+        add_scaled(raised<power>(x), v + j * outputs, outputs, scores);
       });
     }
   });
@@ -35,7 +43,7 @@ void column_sums(const Rows<T> &rows, const double *a, int64_t outputs, double *
         continue;
       }
       rows[i].each([&](int64_t j, double x) {
-        for (int64_t k = 0; k < outputs; k++) sums[j * outputs + k] += raised<power>(x) * own[k];
+        add_scaled(raised<power>(x), own, outputs, sums + j * outputs);
       });
     }
   };

@@ -87,8 +87,13 @@ template <class T> struct Noise {
   ByColumn<T> levels;
   const int32_t *labels = nullptr;  // The columns' numbers before empty ones were left out.
 
+  static V dropout(Words bits, V x, V level) {
+    V kept = x * (1 / (1 - level));
+    return uniform<V>(bits) >= level ? kept : V{};
+  }
+
   V perturb(Words bits, V x, V level) const {
-    if (kind == kDropout) return uniform<V>(bits) >= level ? x * (1 / (1 - level)) : V{};
+    if (kind == kDropout) return dropout(bits, x, level);
     if (kind == kGaussian) return x + level * normal_quantile(uniform<V>(bits));
     V counts = poisson_counts(bits, level == 0 ? V{} : magnitude(x) / level);
     return level == 0 ? x : skew(x, level) * counts;
@@ -145,7 +150,8 @@ template <class T> class Sample {
   }
 
   // Draws x̂. Each entry's copies are spread evenly over the noise's quantiles.
-  template <Expansion expansion> void perturb(const Noise<T> &noise, uint32_t seed) {
+  template <Expansion expansion>
+  void perturb(const Noise<T> &noise, uint32_t seed, uint32_t phase = 0) {
     if (noise.kind == noise.kNone) return void(std::copy_n(clean.data(), room(), noisy[0].data()));
     const bool gathers = noise.labels || noise.levels.varies();
     V level = load<V>(noise.levels.at(0));
@@ -154,6 +160,7 @@ template <class T> class Sample {
       if (gathers) gather(noise, e, labels, level);
       V x = load<V>(&clean[e]), own = iota<V>() < T(length - e) ? level : V{};
       Words bits = stream(seed, labels);
+      if (phase) bits = on_lattice(bits, phase);
       for (uint32_t copy = 0; copy < copies_of(expansion); copy++)
         store(noise.perturb(bits + (copy << 30), x, own), &noisy[copy][e]);
       if (expansion != Expansion::kNone) store(noise.variance(x, own), &variance[e]);
@@ -211,14 +218,15 @@ template <class T> class Sample {
   }
 };
 
-// Sets `out` to the entries of all rows under the noise, with a seed for each row.
+// Sets `out` to the entries of all rows under the noise, with a seed and a phase for each row.
 template <class T>
-void perturb(const Rows<T> &rows, const Noise<T> &noise, const uint32_t *seeds, T *out) {
+void perturb(const Rows<T> &rows, const Noise<T> &noise, const uint32_t *seeds,
+             const uint32_t *phases, T *out) {
   rows.map(2, [&](int64_t first, int64_t stop) {
     Sample<T> sample(rows.longest, rows.width);
     for (int64_t i = first; i < stop; i++) {
       sample.read(rows, i, 1, false);
-      sample.template perturb<Expansion::kNone>(noise, seeds[i]);
+      sample.template perturb<Expansion::kNone>(noise, seeds[i], phases[i]);
       std::copy_n(sample.noisy[0].data(), sample.length, out + rows.start(i));
     }
   });

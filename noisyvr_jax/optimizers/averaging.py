@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from noisyvr_jax._arrays import compensated_add
 from noisyvr_jax._pytrees import find_nodes
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.schedules import as_count, check_not_negative
@@ -19,13 +20,6 @@ class AverageState(NamedTuple):
     count: Array  # type: ignore[assignment]
     average: optax.Params
     residual: optax.Params
-
-
-def compensated_add(total: Any, residual: Any, increment: Any) -> tuple[Any, Any]:
-    """Kahan's sum: increments far below the total's last digit still add up."""
-    increment = optax.tree.add(increment, residual)
-    new_total = optax.tree.add(total, increment)
-    return new_total, optax.tree.sub(increment, optax.tree.sub(new_total, total))
 
 
 def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransformationExtraArgs:

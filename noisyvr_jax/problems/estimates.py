@@ -16,16 +16,13 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import fori_loop, put, scale_rows, take
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.passes import map_rows, sum_rows
-from noisyvr_jax.problems.rows import Block
+from noisyvr_jax.problems.rows import Block, DenseBlock, stored
 from noisyvr_jax.problems.samples import pass_seeds, perturbing, read_labels
 from noisyvr_jax.problems.sampling import draw, make_pool
 from noisyvr_jax.problems.scores import shifts
 from noisyvr_jax.problems.task import Task
 
 T = TypeVar("T")
-
-LENGTHS = (0.0, *(0.5**k for k in range(8)))
-"""The shares of a step at which `along` looks."""
 
 
 def mean_loss(task: Task, z: Array, seed: Array, part: str = "value") -> Array:
@@ -70,32 +67,25 @@ def sampled_objective(task: Task, params: Params, seed: Array, samples: Any) -> 
     return loss + task.regulariser.value(params.coef) + task.regulariser.barrier(params.coef)
 
 
-def with_gradient(task: Task, params: Params, seed: Array, samples: Any) -> tuple[Array, Params]:
-    """`sampled_objective`, and its gradient without the penalty's."""
-
-    def of_sample(own: Array) -> tuple[Array, Params]:
-        z = _noisy_scores(task, params, own)
-        slopes = _loss_slopes(task, z, ~own)
-        intercept = slopes.sum(axis=0) if task.intercept else None
-        return mean_loss(task, z, ~own), Params(_noisy_column_sums(task, slopes, own), intercept)
-
-    loss, gradient = _mean(task, of_sample, seed, samples)
-    coef, intercept = task.total(gradient)
-    coef += task.regulariser.ridge_gradient(params.coef)
-    return loss + task.regulariser.value(params.coef), Params(coef, intercept)
+def gradient(task: Task, params: Params, seed: Array) -> Params:
+    """That of F without the penalty, from one perturbed copy of every row."""
+    slopes = _loss_slopes(task, _noisy_scores(task, params, seed), ~seed)
+    coef, _ = noisy_column_sums(task, slopes, slopes, seed)
+    coef, intercept = task.total((coef, slopes.sum(axis=0) if task.intercept else None))
+    return Params(coef + task.regulariser.ridge_gradient(params.coef), intercept)
 
 
-def along(task: Task, params: Params, step: Params, seed: Array, samples: Any, count: Any) -> Array:
-    """`sampled_objective` at the first `count` of `LENGTHS` along a step. The others are zero."""
+def along(task: Task, params: Params, step: Params, seed: Array, samples: Any) -> Array:
+    """`sampled_objective` before a step, after it, and halfway."""
     xp = task.xp
     both = xp.stack([params.coef, step.coef], axis=1).reshape(task.width, -1)
-    lengths = xp.asarray(LENGTHS, task.dtype)
+    lengths = xp.asarray([0, 1, 0.5], task.dtype)
 
     def at_lengths(function: Callable[[Array], Array]) -> Array:
-        return fori_loop(xp, count, lambda k, x: put(x, k, function(lengths[k])), 0 * lengths)
+        return fori_loop(xp, 3, lambda k, x: put(x, k, function(lengths[k])), 0 * lengths)
 
     def of_sample(own: Array) -> Array:
-        products = _noisy_products(task, both, own).reshape(-1, 2, *task.output_shape)
+        products = noisy_products(task, both, own).reshape(-1, 2, *task.output_shape)
         z = products[:, 0] + task.shifts(params.intercept)
         change = products[:, 1] + shifts(step.intercept, None)
         return at_lengths(lambda t: mean_loss(task, z + t * change, ~own))
@@ -135,32 +125,48 @@ def _mean(task: Task, of_sample: Callable[[Array], T], seed: Array, samples: Any
 
 
 def _noisy_scores(task: Task, params: Params, seed: Array) -> Array:
-    return _noisy_products(task, params.coef, seed) + task.shifts(params.intercept)
+    return noisy_products(task, params.coef, seed) + task.shifts(params.intercept)
 
 
-def _noisy_products(task: Task, vectors: Array, seed: Array) -> Array:
-    """X̂·vectors, for one perturbed copy of the rows."""
+def noisy_rows(task: Task, seed: Array, phase: Any = None) -> Array:
+    """X̂, one perturbed copy of the rows, as a dense array. A `phase` picks one of a `Sample`."""
+
+    def of_block(block: Any, ids: Array) -> Array:
+        return block.transformed(perturbing(task, ids, seed, phase))
+
+    return map_rows(task.rows, of_block, densify=True)
+
+
+def noisy_products(task: Task, vectors: Array, seed: Array, phase: Any = None) -> Array:
+    """X̂·vectors, likewise."""
     if task.xp is np:
-        return task.xp.concatenate([x.times(vectors) for _, x in _host_blocks(task, seed)])
+        return task.xp.concatenate([x.times(vectors) for _, x in _host_blocks(task, seed, phase)])
 
     def of_block(block: Block, ids: Array) -> Array:
-        return block.matvec(vectors, perturbing(task, ids, seed))
+        return block.matvec(vectors, perturbing(task, ids, seed, phase))
 
     return map_rows(task.rows, of_block, densify=not task.keeps_zeros)
 
 
-def _noisy_column_sums(task: Task, factors: Array, seed: Array) -> Any:
-    """X̂ᵀ·factors, likewise."""
+def noisy_column_sums(task: Task, a: Array, h: Array, seed: Array, phase: Any = None) -> Any:
+    """X̂ᵀ·a and (X̂∘X̂)ᵀ·h, likewise."""
+    zeros = 2 * (task.zero_params().coef,)
     if task.xp is np:
-        return sum(x.column_sums(factors[span]) for span, x in _host_blocks(task, seed))
+        for span, x in _host_blocks(task, seed, phase):
+            zeros = zeros[0] + x.column_sums(a[span]), zeros[1] + x.column_sums(h[span], 2)
+        return zeros
 
-    def visit(total: Array, block: Block, ids: Array, fresh: Array) -> Array:
-        own = scale_rows(fresh, take(factors, ids))
-        return block.add_rmatvec(total, own, perturbing(task, ids, seed))
+    def visit(sums: Any, block: Block, ids: Array, fresh: Array) -> tuple[Array, Array]:
+        noise: Any = perturbing(task, ids, seed, phase)
+        if isinstance(block, DenseBlock):  # A user's noise may be dear, so it is drawn once.
+            block, noise = DenseBlock(block.transformed(noise)), stored
+        own_a, own_h = (scale_rows(fresh, take(x, ids)) for x in (a, h))
+        squares = block.add_rmatvec(sums[1], own_h, lambda x, columns: noise(x, columns) ** 2)
+        return block.add_rmatvec(sums[0], own_a, noise), squares
 
-    return sum_rows(task.rows, visit, task.zero_params().coef, not task.keeps_zeros)
+    return sum_rows(task.rows, visit, zeros, not task.keeps_zeros)
 
 
-def _host_blocks(task: Task, seed: Array) -> Any:
+def _host_blocks(task: Task, seed: Array, phase: Any) -> Any:
     seeds = pass_seeds(task.xp.arange(task.rows.shape[0]), seed)
-    return task.rows.perturbed_blocks(task.noise, seeds)  # type: ignore[union-attr]
+    return task.rows.perturbed_blocks(task.noise, seeds, phase or 0)  # type: ignore[union-attr]

@@ -95,13 +95,14 @@ class HostRows:
     def dense(self, ids: np.ndarray) -> np.ndarray:
         if self.is_dense:
             return self.values[ids].astype(np.float64)
-        return self._stored(0, self.shape[0])[ids].toarray().astype(np.float64, copy=False)
+        return self.stored(0, self.shape[0])[ids].toarray().astype(np.float64, copy=False)
 
     def only(self, columns: np.ndarray) -> "HostRows":
         """The rows with just these columns, which are in order. It needs the kernels."""
         matrix = self.matrix.only(columns)
         arrays = matrix.values, matrix.indptr, matrix.columns
-        return HostRows(*arrays, matrix.shape, self.dtype, self.count)
+        labels = columns.astype(np.int32) if self.labels is None else self.labels[columns]
+        return HostRows(*arrays, matrix.shape, self.dtype, self.count, labels, self.threads)  # type: ignore[call-arg]
 
     def like(self, values: Any) -> "HostRows":
         """Other rows in the same columns, from a dense or a CSR array."""
@@ -116,25 +117,26 @@ class HostRows:
         levels = np.asarray((jax.tree.leaves(noise) or [0])[0], self.matrix.values.dtype)
         return {"noise": type(noise).__name__, "levels": levels, "labels": self.labels}
 
-    def perturbed(self, noise: Any, seeds: np.ndarray) -> KernelMatrix:
+    def perturbed(self, noise: Any, seeds: np.ndarray, phases: Any = 0) -> KernelMatrix:
         """The rows' entries under a built-in noise or None, with a seed for each row."""
         if noise is None:
             return self.matrix
-        return self.matrix.perturbed(self.noise_arguments(noise), seeds)
+        phases = np.full(len(seeds), phases, np.uint32)
+        return self.matrix.perturbed(self.noise_arguments(noise), seeds, phases)
 
     def perturbed_blocks(
-        self, noise: Any, seeds: np.ndarray, ids: np.ndarray | None = None
+        self, noise: Any, seeds: np.ndarray, phase: Any = 0
     ) -> Iterator[tuple[slice, KernelMatrix]]:
-        """`perturbed` for the rows `ids` or for all, in blocks, each with its span of the seeds."""
+        """`perturbed`, in blocks of rows, each with its span."""
         fills = not (self.is_dense or noise is None or noise.keeps_zeros)
-        if ids is None and not fills and self.num_entries <= 4 * _SLAB_ENTRIES:
-            yield slice(None), self.perturbed(noise, seeds)
+        if not fills and self.num_entries <= 4 * _SLAB_ENTRIES:
+            yield slice(None), self.perturbed(noise, seeds, phase)
             return
-        ids, whole = np.arange(len(seeds)) if ids is None else ids, self._stored(0, self.shape[0])
-        length = self.shape[1] if fills else self.num_entries // self.shape[0] + 1
-        for first in range(0, len(ids), size := _SLAB_ENTRIES // length + 1):
-            block = whole[ids[span := slice(first, first + size)]]
-            yield span, self.like(block.toarray() if fills else block).perturbed(noise, seeds[span])
+        n, length = self.shape[0], self.shape[1] if fills else self.num_entries // self.shape[0] + 1
+        for first in range(0, n, size := _SLAB_ENTRIES // length + 1):
+            block, span = self.stored(first, min(first + size, n)), slice(first, first + size)
+            block = self.like(block.toarray() if fills else block)
+            yield span, block.perturbed(noise, seeds[span], phase)
 
     def map(self, function: Callable[..., np.ndarray], densify: bool) -> np.ndarray:
         return np.concatenate([function(*part) for part in self._parts(densify)])
@@ -151,7 +153,7 @@ class HostRows:
             [self._whole]
             if number <= 1
             else (
-                (HostBlock(self._stored(*span, np.float64)), np.arange(*span))
+                (HostBlock(self.stored(*span, np.float64)), np.arange(*span))
                 for span in itertools.pairwise([*range(0, n, -(-n // number)), n])
             )
         )
@@ -159,9 +161,10 @@ class HostRows:
 
     @functools.cached_property
     def _whole(self) -> tuple[HostBlock, np.ndarray]:
-        return HostBlock(self._stored(0, self.shape[0], np.float64)), np.arange(self.shape[0])
+        return HostBlock(self.stored(0, self.shape[0], np.float64)), np.arange(self.shape[0])
 
-    def _stored(self, first: int, stop: int, dtype: Any = None) -> Any:
+    def stored(self, first: int, stop: int, dtype: Any = None) -> Any:
+        """A span of the rows, as a dense or a CSR array."""
         if self.is_dense:
             return np.asarray(self.values[first:stop], dtype)
         indptr = self.indptr[first : stop + 1]

@@ -72,7 +72,7 @@ def working_dtype(task: Task) -> Any:
 
     It is None if that code closes over a traced value, so that the passes must be traced too.
     """
-    for dtype in (np.float64, task.dtype)[jax.default_backend() == "tpu" :]:
+    for dtype in (np.float64, task.dtype)[_needs_own_dtype(task) :]:
         with contextlib.suppress(TypeError):
             return None if is_traced(_closed_over(task, dtype)) else np.dtype(dtype)
     return task.dtype
@@ -105,6 +105,7 @@ def host_settings(task: Task, dtype: Any) -> dict[str, Any]:
     fields = task.settings() | {
         "lost_variance": task.lost_variance,
         "loss_family": task.loss_family,
+        "sample": task.sample,
     }
     # A coefficient that is on a bound must stay there when it is rounded to the task's dtype.
     return to_host(fields | {"bounds": to_host(task.bounds, task.dtype)}, dtype)
@@ -142,7 +143,7 @@ def exactly(function: Callable[..., T], task: Task, *arguments: Any) -> T:
     """`computed`, for a function that takes exact passes. The host needs the kernels for those."""
     if can_run_on_kernels(task, arguments):
         return computed(function, task, *arguments)
-    if not is_at_hand(task, arguments) or jax.default_backend() == "tpu":
+    if not is_at_hand(task, arguments) or _needs_own_dtype(task):
         return jax.jit(function)(task, *arguments)
     with jax.core.eval_context(), in_float64():
         return jax.jit(_in_float64(function))(task, *arguments)
@@ -168,6 +169,11 @@ def _in_float64(function: Callable[..., T]) -> Callable[..., T]:
         return in_dtype(found, task.dtype)
 
     return wide
+
+
+def _needs_own_dtype(task: Task) -> bool:
+    """A TPU has no float64, and a user's noise may be a network that works in float32 alone."""
+    return jax.default_backend() == "tpu" or task.custom_noise
 
 
 def _is_near(task: Task) -> bool:

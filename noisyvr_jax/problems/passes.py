@@ -160,27 +160,3 @@ def _is_flat(rows: Rows, transform: Transform | None) -> bool:
     return (
         not isinstance(rows, HostRows) and jax.default_backend() != "cpu" and transform in _POWERS
     )
-
-
-def map_listed_rows(
-    rows: Rows, ids: Array, count: Array, function: Callable[[Block, Array], T], densify: bool
-) -> T:
-    """Gathers `function(block, places in ids)` over the first `count` of `ids`, or a few more."""
-    blocks = _Blocks(rows, densify)
-    size = min(
-        _BLOCK_ROWS, max(_BLOCK_ENTRIES // rows.shape[1], 1) if blocks.are_dense else _FUSED_ROWS
-    )
-
-    def of_block(first: Array) -> T:
-        places = first + jnp.arange(size, dtype=jnp.int32)
-        return function(blocks.of(take(ids, places)), places)
-
-    def step(k: Array, out: T) -> T:
-        first = jnp.minimum(k * size, len(ids) - size)
-        return jax.tree.map(
-            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, first, 0), out, of_block(first)
-        )
-
-    like = jax.eval_shape(of_block, jnp.int32(0))
-    zeros = jax.tree.map(lambda x: jnp.zeros((len(ids), *x.shape[1:]), x.dtype), like)
-    return lax.fori_loop(jnp.int32(0), -(-count // size), step, zeros)

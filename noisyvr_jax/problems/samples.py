@@ -60,16 +60,23 @@ def read_labels(task: Task, draws: Draws) -> Labels:
 
 
 def perturb(
-    task: Task, values: Array, columns: Array, seeds: Array, ids: Any = None, copies: int = 1
+    task: Task,
+    values: Array,
+    columns: Array,
+    seeds: Array,
+    ids: Any = None,
+    copies: int = 1,
+    phase: Any = None,
 ) -> Array:
     """x̂ for rows of `values`, each with its own seed. A user's noise needs the `ids`.
 
     Several `copies` of a built-in noise lie along a last axis. Each entry's are spread evenly over
-    the noise's quantiles.
+    the noise's quantiles. A `phase` picks one copy of a `Sample`.
     """
     if task.noise is None:
         return values
     if task.custom_noise:
+        seeds = seeds if phase is None else hashing.stream(seeds, phase)
         return draw_features(task.noise, task.held, seeds, task.rows.sources(ids, values))
     if isinstance(values, np.ndarray):  # Dense rows on the host.
         return task.rows.like(values).perturbed(task.noise, seeds).values  # type: ignore[union-attr]
@@ -77,21 +84,22 @@ def perturb(
     if isinstance(task.rows, SparseRows) and task.rows.labels is not None:
         columns = take(task.rows.labels, columns)
     bits = hashing.stream(seeds[:, None], columns)
+    bits = bits if phase is None else hashing.on_lattice(bits, phase)
     if copies > 1:
         bits = bits[..., None] + np.arange(0, 2**32, 2**32 // copies, dtype=np.uint32)[None, None]
         values = jnp.broadcast_to(values[..., None], bits.shape)
     return noise.perturb(bits, values)
 
 
-def pass_seeds(ids: Array, seed: Array, copy: Any = 0) -> Array:
+def pass_seeds(ids: Array, seed: Array) -> Array:
     """The seeds of the rows `ids`, in one perturbed copy of all the rows."""
-    return hashing.stream(hashing.stream(seed[0], ids) ^ seed[1], copy)
+    return hashing.stream(hashing.stream(seed[0], ids) ^ seed[1], 0)
 
 
-def perturbing(task: Task, ids: Array, seed: Array, copy: Any = 0) -> Transform:
+def perturbing(task: Task, ids: Array, seed: Array, phase: Any = None) -> Transform:
     """For a pass in JAX: gives the block of rows `ids` under their `pass_seeds`."""
-    seeds = pass_seeds(ids, seed, copy)
-    return lambda x, columns: perturb(task, x, columns, seeds, ids)
+    seeds = pass_seeds(ids, seed)
+    return lambda x, columns: perturb(task, x, columns, seeds, ids, phase=phase)
 
 
 def read_dense(task: Task, draws: Draws, copies: int = 1) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import PartitionSpec
 
+from noisyvr_jax import _hashing as hashing
 from noisyvr_jax import kernels
-from noisyvr_jax._arrays import call_jitted, in_dtype, in_numpy, scale_rows, take
+from noisyvr_jax._arrays import call_jitted, in_dtype, in_numpy, namespace, scale_rows, take
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.boxes import Box, box
@@ -29,6 +30,24 @@ ROW_ARRAYS = ("targets", "weights", "target_rest", "offsets", "offset_rest")
 
 SHARDED_FIELDS = ("rows", "shard_size", *ROW_ARRAYS)
 """Those that differ from shard to shard."""
+
+
+class Sample(NamedTuple):
+    """A fixed sample: so many perturbed `copies` of each row, a power of two, from one `seed`."""
+
+    seed: Any
+    copies: Any
+
+    def seed_of(self, task: "Task") -> Array:
+        """Each shard numbers its rows from 0, so it needs a seed of its own."""
+        if task.axis is None:
+            return self.seed
+        return hashing.stream(self.seed, lax.axis_index(task.axis))
+
+    def phase(self, copy: Any) -> Array:
+        """The copies' phases are spread evenly over the 32-bit words."""
+        copy, copies = (namespace(x).asarray(x).astype(np.uint32) for x in (copy, self.copies))
+        return copy * (np.uint32(2**31) // copies) * np.uint32(2)
 
 
 @pytree
@@ -53,6 +72,7 @@ class Task:
         offset_rest: As `target_rest`, for the offsets.
         bounds: Those of the coefficients, lower and upper, or None.
         loss_family: The `Tweedie` or `Huber` that `loss_spec` names, whose setting is traced.
+        sample: A `Sample` whose mean takes the place of the expectation over the noise, or None.
     """
 
     rows: Rows
@@ -77,6 +97,7 @@ class Task:
     offset_rest: Array | None = None
     bounds: Any = None
     loss_family: Any = None
+    sample: Any = None
 
     @property
     def xp(self) -> Any:

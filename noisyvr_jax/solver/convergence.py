@@ -13,6 +13,9 @@ from noisyvr_jax.solver.preconditioning import least_share
 
 _ENDLESS = 90  # After so many, even the largest entry that float32 can square has faded.
 _IDLE_STEPS = 5
+# A sample that has fallen by eight times its goal is too small to give the answer. Once its steps
+# gain under a sixteenth of that fall, they are better spent on a larger one.
+_LONG_FALL, _LAST_GAINS = 8, 1 / 16
 _MORE_DIGITS = 8  # All of float64's at once would make a pass half as dear again.
 
 
@@ -22,6 +25,7 @@ class Progress:
     Attributes:
         digits: Those of the next quadrature.
         value: F at the iterate.
+        fall: How far that is below F at the first iterate.
         goal: The goal there.
         size: Σ_j θ_j²·`Hessian.squares`_j. Rounding moves F by about eps² times this.
         is_settled: Whether the iterate meets the goal.
@@ -39,7 +43,7 @@ class Progress:
         self.digits = self._digits_for(abs(passes.baseline.value) / 4)
         self.gain = self.gap = self._least_gain = self._least_value = np.inf
         self.is_settled = self.is_fading = self.is_near = False
-        self.verdict, self.size = Verdict.UNFINISHED, 0.0
+        self.verdict, self.size, self.fall = Verdict.UNFINISHED, 0.0, 0.0
         self._idle = 0  # How many steps in a row have gained nothing.
         self._fading = 0.0  # The total length of the steps that were fading, since F last fell.
 
@@ -54,12 +58,14 @@ class Progress:
         regulariser, coef, loss = self._regulariser, here.point[:-1], here.evaluation.value
         before, rest = self.value, regulariser.value_near_set(coef)
         self.value, self.size = loss + rest, (here.evaluation.columns.squares * coef * coef).sum()
+        self.fall += 0 if previous is None else before - self.value
         self.goal = self._goal_at(here, abs(loss - self._passes.baseline.floor) + abs(rest))
 
         # Curvature that a step has halved may be all that kept the step short. The Newton decrement
         # then underestimates the gap.
         fades = previous is not None and self._fades(previous, here, length)
-        holds = previous is not None and not fades and length >= 0.5
+        # A sample's short steps come from walls that the Hessian lacks, which only lower the gain.
+        holds = previous is not None and not fades and (length >= 0.5 or self._passes.is_sampled)
         fading = self._fading + (self.is_near and fades) * length
         if self.value < before - self.goal.claim or (holds and fading < FADED):
             fading = 0
@@ -68,7 +74,7 @@ class Progress:
         self.is_fading, self._fading = fading > self._fading, fading
         # `judge` adds the model's gain. Under a penalty that covers only some of the coefficients.
         self.gap = 0 if holds and regulariser.is_smooth else np.inf
-        self.is_settled = self._meets_goal(here, holds)
+        self.is_settled, self._holds = self._meets_goal(here, holds), holds
 
     def judge(self, here: Iterate, proposal: Proposal | None, is_last: bool) -> bool:
         """Sets the verdict on the iterate, and returns whether the run is over."""
@@ -81,6 +87,8 @@ class Progress:
             self.gap = self.gap + self.gain if proposal.gap <= 4 * self.gain else np.inf
             moves = moves or self.gain < 0.7 * self._least_gain or proposal.lowers_l1
             settled = settled and not MARGIN * self.gain > goal.claim
+            if self._passes.is_sampled:  # Its passes are dear, so the last step is not taken.
+                settled = settled or self._meets_goal(here, self._holds)
         self._idle = 0 if moves else self._idle + (proposal is None or not proposal.undamps)
         self._least_gain = np.fmin(self.gain, self._least_gain)
         self._least_value = np.fmin(self.value, self._least_value)
@@ -98,6 +106,8 @@ class Progress:
         if target.rough and (self.is_near or 2 * self.gain > last_gain):
             # Its Hessian is approximate too, so it stops once the gains stop halving.
             is_last = is_last or proposal is None or not proposal.lowers_l1
+        if self._passes.is_sampled and self.fall > _LONG_FALL * goal.claim:
+            is_last = is_last or max(self.gain, last_gain) < _LAST_GAINS * self.fall
         # Under L1 or bounds a run can converge while its steps are still damped, and so not near.
         gains_digit = (self.is_near or self._regulariser.has_kinks) and self.gain < last_gain / 10
         may_polish = self.verdict == Verdict.CONVERGED and target.polish and target.tol is None
@@ -127,7 +137,8 @@ class Progress:
         if passes.loss.log_link is not None:  # Even a constant model's exponential is rounded.
             curvature, intercept = here.evaluation.columns.total, here.point[-1]
             least += (4 * eps) ** 2 * (curvature * (1 + intercept**2)).sum()
-        claim = aim = np.maximum(MARGIN * target.share * scale, 4 * least)
+        allowed = max(target.share * scale, target.slack * gained)
+        claim = aim = np.maximum(MARGIN * allowed, 4 * least)
         if target.polish:
             aim = min(claim, max(float(np.finfo(target.dtype).eps) * scale, least))
         if target.tol is not None:  # The certificate may need a far smaller gap than it proves.
@@ -144,6 +155,10 @@ class Progress:
         passes = self._passes
         share = 0.5 ** min(length, 1)
         old, new = previous.evaluation, here.evaluation
+        if passes.is_sampled:  # Some row's rare copies always fade. Most such fading hides nothing.
+            l2 = self._regulariser.l2_for(here.point[:-1])
+            matters = here.gradient[:-1] ** 2 > 2 * l2 * self.goal.claim
+            return length >= 1 and has_column_faded(old.columns, new.columns, l2, share * matters)
         least = np.finfo(passes.dtype).tiny ** 0.5
         if passes.needs_quadrature:
             least = least_curvature(self.digits)
@@ -225,6 +240,7 @@ class Progress:
             return bool(passes.baseline.erased)
         # A hundredth of the relative gap is about float32's rounding of F's fall.
         allowed = target.share * np.clip(goal.excess, goal.gained / 100, goal.gained)
+        allowed = max(allowed, target.slack * goal.gained)
         if passes.loss.pairs and goal.excess <= goal.claim:
             # An exact fit has no `size`, yet rounding may move a long row off it.
             allowed -= passes.evaluate(point.astype(target.dtype).astype(float), self.digits).value

@@ -14,8 +14,11 @@ from noisyvr_jax.problems.task import Task
 RELATIVE_GAP = 1e-5
 """Converged means F − F* ≤ this·min(F₀ − F*, F* − floor), with F₀ the best constant model's F."""
 
+SAMPLED_GAP = 3e-4
+"""Under an objective that can only be sampled, it means F − F* ≤ this·(F₀ − F*)."""
+
 MARGIN = 0.4
-"""The share of that which the model may still gain. In an exponential tail, the gap is twice it."""
+"""The share of a goal which the model may still gain. In an exponential tail, the gap is twice it."""
 
 FADED = 16
 """Without a regulariser, rows that lose curvature over so many full steps have no optimum."""
@@ -41,6 +44,7 @@ class Target:
         tol: A gap to certify, or None.
         most_steps: After so many it stops.
         share: The relative gap that counts as converged.
+        slack: For a sample, a share of F₀ − F* that counts as converged too.
         polish: Whether to go on past that, for as long as each step gains a digit.
         warms: Whether it may start from the optimum of an easier problem, and not count that.
         rough: Whether the objective is the normal approximation of the task's.
@@ -49,6 +53,7 @@ class Target:
     dtype: Any = static()
     tol: Any = None
     most_steps: Any = MOST_STEPS
+    slack: Any = 0.0
     share: float = static(RELATIVE_GAP)
     polish: bool = static(False)
     warms: bool = static(False)
@@ -80,14 +85,16 @@ class Found(NamedTuple):
 
     Attributes:
         value: F there.
-        baseline: F₀.
+        gained: F₀ − F. A far target can make F so large that its dtype has no digits for this.
+        fall: How far F is below the start, or below F₀ if that was less.
         gap: An estimate of F − F*, good to a small factor; infinite if there is none.
         verdict: A `Verdict`.
     """
 
     params: Params
     value: Any
-    baseline: Any
+    gained: Any
+    fall: Any
     gap: Any
     steps: Any
     verdict: Any
@@ -95,4 +102,4 @@ class Found(NamedTuple):
     @classmethod
     def outline(cls, task: Task) -> "Found":
         number, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (task.dtype, np.int32))
-        return cls(task.params_outline(), number, number, number, count, count)
+        return cls(task.params_outline(), number, number, number, number, count, count)

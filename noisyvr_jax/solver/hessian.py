@@ -17,6 +17,7 @@ import numpy as np
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.exact import curvature
 from noisyvr_jax.exact.evaluation import ColumnCurvature
+from noisyvr_jax.problems.losses import Loss
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.stacked import Columns, stack
 
@@ -53,7 +54,7 @@ class Hessian:
         l2: λ, for all columns.
         along: Under normal noise, its variances times θ. The scores' variance grows along that.
         fits_intercept: Whether the last entry of a vector counts.
-        has_pairs: Whether the loss is AUC.
+        loss: The task's.
 
     Attributes:
         mean: μ, and then what leaves the intercept's feature 1, or 0 if there is none.
@@ -70,17 +71,20 @@ class Hessian:
         l2: Any,
         along: np.ndarray | None,
         fits_intercept: bool,
-        has_pairs: bool,
+        loss: Loss,
     ) -> None:
         self.rows, self.fits_intercept, self.eps = rows, fits_intercept, rows.eps
-        self._is_centred = fits_intercept or has_pairs
+        self._is_centred = fits_intercept or loss.pairs
         kept = slice(None) if rows.columns.kept is None else rows.columns.kept
         first, squares, total = sums.first[kept], sums.squares[kept], sums.total
         self.squares = self.variances = stack(Params(squares))
         self.l2 = np.zeros_like(self.squares)
         self.l2[:-1] = expand(l2[kept] if l2.ndim else l2, squares.ndim)
         self.ridge = self.l2 if sums.noise is None else self.l2 + stack(Params(sums.noise[kept]))
-        self.convexity = self.ridge if along is None else self.l2
+        self._levelled = None
+        if loss.shift_invariant and sums.noise is not None:
+            self._levelled = curvature.Levelled.of(sums.noise[kept], squares, total)
+        self.convexity = self.ridge if along is None and self._levelled is None else self.l2
 
         self.mean = np.zeros(len(squares) + 1)
         self.mean[-1] = not fits_intercept
@@ -115,11 +119,18 @@ class Hessian:
         """H without its `ridge`, times a vector. `leverage` bounds a `Preconditioner`'s."""
         # Products in float32 take half the time, and will do where H dwarfs their rounding.
         quick = self.rows.is_dense and _FLOAT32_EPS * min(leverage, self._most_leverage) < 0.1
-        product = self.rows.run(curvature.product, self.uncentre(vector), quick)
+
+        def multiply(v: np.ndarray) -> np.ndarray:
+            return self.rows.run(curvature.product, v, quick)
+
+        step, levelled = self.uncentre(vector), self._levelled
+        product = multiply(step) if levelled is None else levelled.times(multiply, step)
         if self.fits_intercept:
             product = self.centre(product)
         else:
             product[-1] = 0
+        if levelled is not None:  # The `ridge` has it too.
+            product -= levelled.noise * vector
         if self._coupling is not None:
             for a, b in (self._coupling, self._coupling[::-1]):
                 product += a * (b * vector).sum(axis=0)

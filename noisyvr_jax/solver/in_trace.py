@@ -31,6 +31,7 @@ class _State(NamedTuple):
     """The last iterate, and the step from there.
 
     Attributes:
+        fall: As in `Found`.
         length: The share of the step to try next.
         near: Whether the undamped model puts the iterate within the goal.
         fading: How many steps looked converged but for a row that lost its curvature, since F fell.
@@ -40,6 +41,7 @@ class _State(NamedTuple):
 
     point: Array
     value: Array
+    fall: Array
     at: Evaluation
     step: TracedStep
     length: Array
@@ -95,6 +97,7 @@ def minimise(
         point=guess,
         # Under a constraint that excludes zero, the guess has no known value: any other is taken.
         value=jnp.where(guess[:-1].any(), info.max / 2, constant).astype(task.dtype),
+        fall=zero,
         at=jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, guess)[1]),
         step=TracedStep(end, zero, zero + jnp.inf, zero),
         length=zero + (start is not None),
@@ -113,8 +116,8 @@ def minimise(
     with jax.default_matmul_precision("highest"):
         last = lax.while_loop(going, try_length, first)
     params = unstack(jnp.where(target.most_steps > 0, last.point, end), task.intercept)
-    found = Found(params, last.value, constant, zero + jnp.inf, last.steps, last.verdict)
-    return found, last.history
+    numbers = last.value, constant - last.value, last.fall, zero + jnp.inf
+    return Found(params, *numbers, last.steps, last.verdict), last.history
 
 
 def _arrive(
@@ -137,7 +140,9 @@ def _arrive(
     gained = abs(baseline.value - value) + eps * abs(baseline.value)
     rounding = max(1e-20, eps**2) * (baseline.value - baseline.floor) + eps**2 * old.step.size
     rounding += eps * abs(baseline.floor)
-    claim = jnp.maximum(MARGIN * target.share * jnp.minimum(gained, excess), 4 * rounding)
+    fall = jnp.where(old.steps < 0, 0, old.fall + (old.value - value))
+    goal = jnp.maximum(target.share * jnp.minimum(gained, excess), target.slack * gained)
+    claim = jnp.maximum(MARGIN * goal, 4 * rounding)
 
     damping = _next_damping(old, claim, least=eps**1.5).astype(task.dtype)
     gradient = at.gradient + stack(Params(regulariser.ridge_gradient(coef)))
@@ -152,7 +157,9 @@ def _arrive(
 
     is_fitted = excess <= claim
     converged = settled = (old.near & near & (old.length == 1) & ~fades) | is_fitted
-    allowed = target.share * jnp.clip(excess, gained / 100, gained)
+    allowed = jnp.maximum(
+        target.share * jnp.clip(excess, gained / 100, gained), target.slack * gained
+    )
     if target.tol is not None:
         due = settled | near | (step.gap <= target.tol) & (not task.has_kinks)
         allowed = jnp.asarray(jnp.inf)
@@ -178,7 +185,7 @@ def _arrive(
     is_recorded = (old.steps >= 0) | (verdict > 0)
     history = select(is_recorded, record(old.history, old.steps + 1, params), old.history)
     counts = fading, idle, old.steps + 1, task.agreed(verdict)
-    return _State(point, value, at, step, length, damping, near, *counts, history)
+    return _State(point, value, fall, at, step, length, damping, near, *counts, history)
 
 
 def _next_damping(old: _State, claim: Array, least: Any) -> Array:
@@ -195,7 +202,9 @@ def _fades(task: Task, old: Evaluation, new: Evaluation) -> Array:
     least = jnp.finfo(task.dtype).tiny ** 0.5
     if kinds.needs_quadrature(task):
         least = kinds.least_curvature(kinds.digits_of(task.dtype))
-    fades = curvature.has_faded(task, old.rows, new.rows, 0.5, least)
-    if not kinds.is_counted(task):
-        return fades
-    return fades | curvature.has_column_faded(old.columns, new.columns, task.regulariser.l2, 0.5)
+    by_column = task.sample is not None or kinds.is_counted(task)
+    l2 = task.regulariser.l2_for(new.columns.squares)
+    fades = by_column and curvature.has_column_faded(old.columns, new.columns, l2, 0.5)
+    return fades | (
+        task.sample is None and curvature.has_faded(task, old.rows, new.rows, 0.5, least)
+    )

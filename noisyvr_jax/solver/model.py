@@ -27,6 +27,11 @@ def dot(a: np.ndarray, b: np.ndarray) -> Any:
     return np.vdot(a, b) if a.size <= 8192 else np.einsum("i,i", a.ravel(), b.ravel())
 
 
+def _sum_outputs(x: np.ndarray) -> np.ndarray:
+    """`sum` takes three times as long over so short an axis."""
+    return np.einsum("jk->j", x)[:, None]
+
+
 class NewtonStep(NamedTuple):
     """A step towards the model's minimum.
 
@@ -48,7 +53,7 @@ def without_shift(passes: Passes, regulariser: Regulariser, vector: np.ndarray) 
     """Less its mean over the outputs, where neither the loss, a penalty nor a bound sees that."""
     if not passes.loss.shift_invariant:
         return vector
-    mean = vector.mean(axis=1, keepdims=True)
+    mean = _sum_outputs(vector) / vector.shape[1]
     return vector - (mean if regulariser.is_smooth else mean * ~is_coef(vector))
 
 
@@ -169,7 +174,7 @@ class Model:
         goal = self.goal
         roughness = min(gain / (min(goal.gained, goal.excess) + gain), 0.03)
         if not self._passes.has_exact_hessian:  # An approximate one is not worth more digits.
-            roughness = max(roughness, 1e-3)
+            roughness = max(roughness, 0.03 if self._passes.is_sampled else 1e-3)
         if gain > goal.claim and likely <= max(roughness * gain, goal.aim / 100):
             return True
         if self.damping > self._passes.eps and likely <= 1e-3 * gain:  # It proves nothing anyway.
@@ -223,4 +228,4 @@ class Model:
         """
         if self._shares is None:
             return slopes
-        return slopes - self._shares * slopes.sum(axis=1, keepdims=True)
+        return slopes - self._shares * _sum_outputs(slopes)

@@ -51,6 +51,10 @@ def minimise(
         gradient[:-1] += ridge_gradient
         return Iterate(point, found.value + dot(coef, ridge_gradient) / 2, gradient, found)
 
+    def try_point(point: np.ndarray) -> Iterate:
+        stepper.observe(here, trial := visit(point))
+        return trial
+
     here, length = _first_iterate(passes, regulariser, visit, start, target.most_steps > 0), 1.0
     previous: Iterate | None = None
     for steps in itertools.count():
@@ -65,13 +69,14 @@ def minimise(
         if is_over or proposal is None:
             break
         previous = here
-        here, length = search_line(visit, here, _line(passes, progress, here, proposal))
+        here, length = search_line(try_point, here, _line(passes, progress, here, proposal))
 
     point = progress.answer(here)
     if target.rough and proposal is not None:  # A start needs no check of its last step.
         point = point + min(_line(passes, progress, here, proposal).first, 1) * proposal.step
-    params, baseline = unstack(point, passes.intercept), passes.baseline.value
-    return Found(params, progress.value, baseline, progress.gap, steps, progress.verdict.value)
+    params, gained = unstack(point, passes.intercept), passes.baseline.value - progress.value
+    numbers = progress.value, gained, progress.fall, progress.gap
+    return Found(params, *numbers, steps, progress.verdict.value)
 
 
 def _within_bounds(regulariser: Regulariser, point: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from noisyvr_jax.exact.evaluation import Evaluation, RowCurvature
 from noisyvr_jax.exact.native import FLOAT32_DIGITS
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.constant import Baseline, survey
-from noisyvr_jax.problems.noises import Poisson
+from noisyvr_jax.problems.noises import EntryNoise, Poisson
 from noisyvr_jax.problems.stacked import Columns, unstack
 from noisyvr_jax.problems.task import SHARDED_FIELDS, Task
 from noisyvr_jax.solver.hessian import Hessian, RowProducts
@@ -31,6 +31,7 @@ class Passes(abc.ABC):
         regulariser: The task's, in NumPy's arrays.
         eps: The rounding of a pass's sums.
         tilt_rates: Under a log link and Poisson noise, log E exp(ẑ) is linear in exp(these·θ).
+        is_sampled: Whether the task has a `Sample`, whose Hessian is only approximate.
         is_counted: As in `kinds`, and so are `needs_quadrature`, `has_linear_parts` and
             `has_exact_hessian`.
     """
@@ -40,6 +41,7 @@ class Passes(abc.ABC):
         self.loss, self.intercept = task.loss, task.intercept
         self.fits_intercept = task.fits_intercept
         self.num_rows = task.num_samples if task.rows.count is None else int(task.rows.count)
+        self.is_sampled = task.sample is not None
         self.has_offsets = task.offsets is not None
         self.is_counted = kinds.is_counted(task)
         self.needs_quadrature = kinds.needs_quadrature(task)
@@ -47,7 +49,9 @@ class Passes(abc.ABC):
         self.has_exact_hessian = kinds.has_exact_hessian(task)
         settings = dataclasses.replace(task, **hosting.host_settings(task, dtype))
         self.regulariser = settings.regulariser_in(np, dtype)
-        self._unit_variances = None if task.noise is None else settings.unit_variances()
+        self._unit_variances = (
+            settings.unit_variances() if isinstance(task.noise, EntryNoise) else None
+        )
         self.tilt_rates = None
         if kinds.is_tilted(task) and isinstance(task.noise, Poisson):
             self.tilt_rates = settings.loss.log_link.rising * self._unit_variances
@@ -76,7 +80,7 @@ class Passes(abc.ABC):
             sums = sums._replace(total=total, first=first, squares=squares)
         along = None if sums.third is None else scale_rows(self._unit_variances, point[:-1])
         return Hessian(
-            self._products(rows, wanted), sums, l2, along, self.fits_intercept, self.loss.pairs
+            self._products(rows, wanted), sums, l2, along, self.fits_intercept, self.loss
         )
 
     def has_faded(self, old: Evaluation, new: Evaluation, share: float, least: float) -> bool:
@@ -220,10 +224,6 @@ def _on_matrices(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _matrix(task: Task) -> Any:
-    return FlatMatrix(task.rows) if task.origin is None else task.rows.matrix  # type: ignore[union-attr]
-
-
 def _survey(task: Task, rows: None) -> tuple[Baseline, Any]:
     return survey(task)
 
@@ -240,7 +240,7 @@ def _evaluating(order: int, rough: bool) -> Callable[..., Any]:
 
 
 def _damped(task: Task, rows: RowCurvature, share: Any) -> Any:
-    return curvature.damped(task, _matrix(task), rows, share)
+    return curvature.damped(task, objective.matrix_of(task), rows, share)
 
 
 def _has_faded(task: Task, rows: tuple[RowCurvature, RowCurvature], share: Any, least: Any) -> Any:
@@ -252,4 +252,4 @@ def _gap_bound(task: Task, rows: None, point: Any, digits: Any) -> Any:
 
 
 def _mean_square_norm(task: Task, rows: None) -> Any:
-    return task.total(_matrix(task).column_sums(task.shares(), 2).sum())
+    return task.total(objective.matrix_of(task).column_sums(task.shares(), 2).sum())

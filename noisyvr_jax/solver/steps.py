@@ -31,6 +31,7 @@ class Stepper:
             of a parabola that falls to the row's floor.
         weight: The largest L1 weight of the present stage.
         effort: As in `Model`.
+        secants: Under a `Sample`, what `observe` adds to the Hessian's diagonal, or None.
     """
 
     def __init__(self, passes: Passes, regulariser: Regulariser, start: np.ndarray | None) -> None:
@@ -39,6 +40,8 @@ class Stepper:
         self._least = passes.eps**1.5
         self.damping = self.row_damping = _FIRST_DAMPING
         self.weight, self.effort = np.inf if regulariser.has_l1 else 0.0, 0
+        self.secants: np.ndarray | None = None
+        self._observes = False
         # A start with few non-zeros needs no damping, which would cost a path a step in three.
         if start is not None:
             few = working_set.independent(passes.num_rows, start)
@@ -47,7 +50,10 @@ class Stepper:
 
     def propose(self, here: Iterate, goal: Goal) -> Proposal:
         passes, regulariser = self._passes, self._regulariser
-        weight, damping = self.weight, self.damping
+        weight, damping, secants = self.weight, self.damping, self.secants
+        if secants is not None:
+            sums = here.evaluation.columns._replace(noise=here.evaluation.columns.noise + secants)
+            here = here._replace(evaluation=here.evaluation._replace(columns=sums))
         if regulariser.has_kinks:
             model, found, slopes = self._on_working_set(here, goal)
         else:
@@ -59,7 +65,7 @@ class Stepper:
 
         gap = passes.overstatement(here.point, here.evaluation) * found.gain + found.rest
         in_use = max(damping * regulariser.has_kinks, self.row_damping * passes.has_linear_parts)
-        if in_use > 2 * self._least:
+        if in_use > 2 * self._least or secants is not None:
             gap = np.inf
 
         # Damping falls, and at the end vanishes, since a damped model understates what is left.
@@ -68,10 +74,30 @@ class Stepper:
         self.damping = np.clip(raised if found.cut_short else lowered, self._least, 1)
         self.row_damping = max(self.row_damping / 10 if found.gain > goal.claim else 0, self._least)
         self.effort = model.effort
+        self.secants = None if secants is None else secants / 2
+        self._observes = passes.is_sampled and found.gain > goal.claim / 4
         undamps = regulariser.has_kinks and self.damping < damping
         return Proposal(
             found.step, found.gain, found.longest, move, gap, self.weight < weight, undamps
         )
+
+    def observe(self, here: Iterate, trial: Iterate) -> None:
+        """Takes in a point that the line search has tried.
+
+        A sample's loss rises steeply where a step turns a copy of a long row the wrong way, which
+        no Hessian foresees. The secant shows the columns in which that happened. On raw word
+        counts, remembering them halves the passes and the products.
+        """
+        if not self._observes:
+            self.secants = None
+            return
+        step, sums = (trial.point - here.point)[:-1], here.evaluation.columns
+        change = (trial.gradient - here.gradient)[:-1]
+        rows = [x.reshape(len(x), -1) for x in (change, step)]
+        secants = np.einsum("jk,jk->j", *rows) / np.einsum("jk,jk->j", rows[1], rows[1])
+        secants = expand(np.nan_to_num(secants, posinf=0), step.ndim)
+        known = sums.squares + sums.noise + self._regulariser.l2_for(step)
+        self.secants = np.maximum(secants - 2 * known, 0 if self.secants is None else self.secants)
 
     def after_short_step(self, length: float) -> None:
         """More damping; by row, where the loss has linear parts."""

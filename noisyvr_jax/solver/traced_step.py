@@ -1,5 +1,6 @@
 """One damped Newton step in JAX, on a face of the penalty, with a diagonal preconditioner."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -48,7 +49,9 @@ class Quadratic:
         self.damping = 0 if rows.secants is not None and task.is_smooth else damping
         self.ridge += self.damping * is_coef(point) * self.diagonal
 
-        self._coupling = None
+        self._levelled = self._coupling = None
+        if task.loss.shift_invariant and sums.noise is not None:
+            self._levelled = curvature.Levelled.of(sums.noise, squares, total)
         if sums.third is not None:
             along = stack(Params(scale_rows(task.unit_variances(), point[:-1])))
             self._coupling = along, self.centre(sums.third) + sums.fourth[None] / 2 * along
@@ -66,8 +69,11 @@ class Quadratic:
         return step.at[-1].add(-(self._mean * step).sum(axis=0) * self._task.fits_intercept)
 
     def __matmul__(self, v: Array) -> Array:
-        product = curvature.product(self._task, self._matrices, self._rows, self.uncentre(v))
-        product = self.centre(product)
+        multiply = functools.partial(curvature.product, self._task, self._matrices, self._rows)
+        if (levelled := self._levelled) is None:
+            product = self.centre(multiply(self.uncentre(v)))
+        else:
+            product = self.centre(levelled.times(multiply, self.uncentre(v))) - levelled.noise * v
         for a, b in () if self._coupling is None else (self._coupling, self._coupling[::-1]):
             product += a * (b * v).sum(axis=0, keepdims=True)
         return product + self.ridge * v

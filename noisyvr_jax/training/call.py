@@ -15,6 +15,9 @@ from noisyvr_jax.training.result import FitResult
 Observer = Callable[[Params], Any]
 """Gets the answer after each epoch or Newton step, and ends a run of epochs by returning True."""
 
+EPOCHS = 20
+"""How many a run has if nothing else says."""
+
 _SECONDS_A_CALL = 0.25  # Often enough for a bar, and too seldom to cost anything.
 
 

@@ -41,7 +41,7 @@ def checks_of(job: Job) -> tuple[Check, ...]:
     task, plan, checks = job.task, job.plan, []
     if task.dtype == np.float32 and not plan.stores_chain:
         checks.append(_REFRESH)
-    if job.is_sampled:
+    if job.settles:
         checks.append(_WINDOW)
     if not job.converges and stopping.can_stall(task, plan):
         checks.append(_STALL)

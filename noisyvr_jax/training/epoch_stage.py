@@ -97,7 +97,7 @@ def _driven(call: Call, tuning: Tuning, run: Run) -> Run:
                 bar.set_postfix_str(f"gap {run.window.gap:.1e}, goal {run.window.goal:.1e}", False)
         return run, stopped or run.converged
 
-    total = None if job.is_sampled else job.epochs
+    total = None if job.settles else job.epochs
     with progress_bar(total, show=call.progress, unit="epoch", leave=False) as bar:
         stride = None if observer else _quick_epochs(job)
         return in_strides(advance, run, job.epochs, bar, stride)
@@ -134,13 +134,12 @@ def _outcome(job: Job, result: FitResult, run: Run) -> Outcome:
     if is_traced(result):
         return Outcome(result)
     outcome = Outcome(result, epochs=int(result.epochs_run))
-    if not (job.converges or job.tol is not None):
-        return outcome
+    if job.converges or job.tol is None:
+        return outcome._replace(gap=run.window and float(run.window.gap))
     if run.converged and not (result.converged or result.diverged):
         return outcome._replace(verdict=Verdict.IMPRECISE)
     verdict = Verdict.CONVERGED if result.converged else Verdict.UNFINISHED
-    gap = None if run.window is None else float(run.window.gap)
-    return outcome._replace(verdict=verdict, gap=gap)
+    return outcome._replace(verdict=verdict)
 
 
 def _check_noise(job: Job, outcome: Outcome) -> None:

@@ -1,23 +1,17 @@
-"""What follows a run's last stage: the result of Newton's steps, of refits, or of sampled steps."""
+"""Makes the result of Newton's steps."""
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from noisyvr_jax._arrays import select, while_loop
+from noisyvr_jax._arrays import select
 from noisyvr_jax.epochs.transformations import first_state
 from noisyvr_jax.optimizers.averaging import AverageState
-from noisyvr_jax.problems import resampling
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.solver import sampled
 from noisyvr_jax.solver.goal import Found, Verdict
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState
-
-_LEAST_SAMPLES = 2**15  # In a sampled step, whose sampling error is then within the tolerance.
 
 
 def conclude(job: Job, found: Found, epochs_run: Any) -> FitResult:
@@ -39,42 +33,12 @@ def conclude(job: Job, found: Found, epochs_run: Any) -> FitResult:
     return FitResult(params, params, state, None, epochs_run, ~sound, converged)
 
 
-def draw_sample(
-    job: Job, params: Params, columns: Array | None, number: Array
-) -> resampling.Sample:
-    return resampling.draw_sample(job.task, params, columns, job.seed, number)
-
-
-def refitted(
-    job: Job, result: FitResult, columns: Array | None, mean: Params, better: Array, verdict: Array
-) -> FitResult:
-    """The epochs' result, with the refits' `mean` if that is `better`, and with their verdict."""
-    mean = job.task.clipped(resampling.with_columns(result.params, columns, mean))
-    params = select(better, mean, result.params)
-    diverged = job.task.xp.where(better, ~stopping.is_sound(job.task, params), result.diverged)
-    converged = verdict == np.int32(Verdict.CONVERGED)
-    if columns is not None:  # Refits of a few columns can refute convergence, but not show it.
-        converged = result.converged & ~better
-    return result._replace(
-        params=params,
-        last_params=select(result.diverged, params, result.last_params),
-        history=job.recorded(result.history, result.epochs_run, params),
-        diverged=diverged,
-        converged=converged & ~diverged,
-    )
-
-
-def descend(
-    job: Job, descent: sampled.Descent, history: Any, epochs_run: Array, stop: Array
-) -> tuple[sampled.Descent, Any]:
-    """Steps until `stop`, each on an eighth of the epochs' samples."""
-    task = job.task
-    least = task.xp.ceil(_LEAST_SAMPLES / task.count).astype(jnp.int32)
-    copies = task.xp.maximum(epochs_run // 8, least)
-    descent = while_loop(
-        task.xp,
-        lambda at: ~at.done & (at.steps + at.retries < stop),
-        lambda at: sampled.advance(task, at, job.seed, copies),
-        descent,
-    )
-    return descent, job.recorded(history, epochs_run, descent.params)
+def sampled_fields(job: Job, found: Found, last_params: Params, diverged: Any) -> dict[str, Any]:
+    """What a sampled objective's answer changes in the epochs' result. Their state stays."""
+    sound = stopping.is_sound(job.task, found.params) & job.task.xp.isfinite(found.value)
+    return {
+        "params": found.params,
+        "last_params": select(diverged, found.params, last_params),
+        "diverged": ~sound,
+        "converged": sound & (found.verdict == np.int32(Verdict.CONVERGED)),
+    }

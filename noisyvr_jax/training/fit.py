@@ -27,7 +27,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.solver.goal import MOST_STEPS, Found
 from noisyvr_jax.training import arguments, optimum, programs, stages
-from noisyvr_jax.training.call import Call, Observer, Stage
+from noisyvr_jax.training.call import EPOCHS, Call, Observer
 from noisyvr_jax.training.derivatives import differentiable, why_not_implicit
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.report import Advice, Outcome, shortfall
@@ -183,10 +183,9 @@ def solve(
     progress: bool | None = None,
     mesh: Any = None,
     observer: Observer | None = None,
-    assess: Stage | None = None,
     backend: str = "auto",
 ) -> Outcome:
-    """`fit`, which reports and does not warn. `assess` judges a run that got no verdict."""
+    """`fit`, which reports and does not warn."""
     hashing.check_key(key)
     check_settings(batch_size, average, sampling)
     epochs = None if epochs is None else check_count("epochs", epochs, least=0)
@@ -195,7 +194,7 @@ def solve(
     others = tol, init, resume, monitor, mesh, backend
     job = _job(problem, optimizer, epochs, learning_rate, settings, *others)
 
-    if mesh is None and (job.converges or assess is not None):
+    if mesh is None and job.converges:
         arguments.check_classes_fit(job.task)
 
     newton_steps = MOST_STEPS if job.converges else 0
@@ -215,8 +214,6 @@ def solve(
     outcome: Any = None
     for stage in chosen:
         outcome = stage(call, outcome)
-    if assess is not None and outcome.verdict is None:
-        outcome = assess(call, outcome)
     has_counts = job.task.loss.log_link is not None
     if has_counts and not is_traced(outcome.result) and outcome.result.diverged:
         arguments.check_start(task_of(problem), init)
@@ -273,7 +270,7 @@ def _job(
         epoch=epoch,
         shape=np.asarray(shape, np.int32),
         monitor_box=monitor_box,
-        history_length=0 if monitor is None else stages.EPOCHS if epochs is None else epochs,
+        history_length=0 if monitor is None else EPOCHS if epochs is None else epochs,
         converges=converges,
         mesh=flat,
     )

@@ -11,7 +11,6 @@ from jax import Array
 
 from noisyvr_jax._arrays import in_numpy, namespace, put
 from noisyvr_jax._pytrees import pytree, static
-from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.boxes import Box
 from noisyvr_jax.problems.params import Params
@@ -33,6 +32,7 @@ class Job:
         shape: The problem's (rows, columns).
         history_length: How many of the monitor's values are kept.
         converges: Whether the call goes on until it has converged.
+        settles: Whether the epochs end once a sampled objective has settled.
         mesh: The devices, along one axis.
         checks: Those that are compiled in with the epochs. Python makes any others.
     """
@@ -50,6 +50,7 @@ class Job:
     history_length: int = static()
     converges: bool = static()
     mesh: Any = static()
+    settles: bool = static(False)
     checks: tuple[Any, ...] = static(())
 
     @contextlib.contextmanager
@@ -70,11 +71,6 @@ class Job:
     def in_jax(self) -> "Job":
         """Undoes `assisted`."""
         return dataclasses.replace(self, task=self.task.origin or self.task)
-
-    @property
-    def is_sampled(self) -> bool:
-        """Whether it is to converge on an objective that can only be sampled."""
-        return self.converges and why_inexact(self.task) is not None
 
     def blank_history(self) -> Any:
         if self.monitor_box.open() is None:

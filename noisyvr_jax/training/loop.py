@@ -77,7 +77,7 @@ def start(
         # The first call may have begun far away.
         limit = xp.where(resume.diverged, limit, xp.maximum(limit, value))
     unknown, damping = xp.inf * one, damping * caution
-    window = stopping.Window(snapshot.params, unknown, unknown, unknown) if job.is_sampled else None
+    window = stopping.Window(snapshot.params, unknown, unknown, unknown) if job.settles else None
     numbers: Any = in_dtype((np.int32(0), np.False_, limit, damping, value, window), task.dtype)
     return Run(working_form(job, tuning, snapshot), job.blank_history(), *numbers)
 
@@ -202,9 +202,7 @@ def finish(job: Job, run: Run) -> FitResult:
     sound = stopping.is_sound(task, last_params)
     sound &= stopping.clean_objective(task, params) <= run.limit
     converged = run.converged & sound
-    if job.converges and task.custom_noise:  # Its draws are rounded as the rows are.
-        converged &= ~stopping.is_imprecise(task, params)
-    elif job.tol is not None:  # The certificate is of the rows as they were cast.
+    if job.tol is not None:  # The certificate is of the rows as they were cast.
         converged &= ~was_erased(task)
     return FitResult(
         params, task.clipped(last_params), state, run.history, run.epochs_run, ~sound, converged

@@ -1,12 +1,14 @@
-"""The stage of Newton's steps."""
+"""The stages of Newton's steps: on an exact objective, and on samples of any other."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import in_dtype
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._progress import progress_bar
@@ -14,12 +16,11 @@ from noisyvr_jax.exact.kinds import is_counted
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver.goal import Found, Target, Verdict
-from noisyvr_jax.training import finishing, optimum, programs
-from noisyvr_jax.training.call import Call
+from noisyvr_jax.solver.goal import SAMPLED_GAP, Found, Target, Verdict
+from noisyvr_jax.training import optimum, programs, sampled
+from noisyvr_jax.training.call import EPOCHS, Call
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.report import Outcome
-from noisyvr_jax.training.result import FitResult
 
 _SMALL_ENTRIES = 2**17  # A pass over so few takes under a millisecond.
 _TYPICAL_NODES = 32  # Of a quadrature, each of which costs as much as a pass.
@@ -47,7 +48,10 @@ def steps(call: Call, before: Outcome | None) -> Outcome:
         found = optimum.called_back(job.task, target, start)
     else:
         found, history = programs.minimise(job, target, start, history)
-    result = _result(job, found, epochs_run)
+    # The state of an optax chain needs JAX.
+    needs_jax = job.plan is not None and job.plan.stores_chain
+    finish = programs.conclude if needs_jax else functools.partial(_finished, programs.conclude)
+    result = finish(job, found, epochs_run)
     if ran is not None and ran.history is not None:
         history = programs.record(job, ran.history, epochs_run, result.params)
     result = result._replace(history=history)
@@ -59,6 +63,30 @@ def steps(call: Call, before: Outcome | None) -> Outcome:
     if ran is not None and not job.converges:  # Certified epochs stand, as in a direct call.
         result = jax.tree.map(lambda a, b: jnp.where(ran.converged, a, b), ran, result)
     return Outcome(result)
+
+
+def on_samples(call: Call, before: Outcome) -> Outcome:
+    """Newton's steps on samples, from the answer of the epochs."""
+    job, ran = call.job, before.result
+    epochs = ran.state.epoch if is_traced(ran) else np.asarray(ran.state.epoch)
+    # A resumed run gets other samples, and larger ones.
+    search = sampled.Search(hashing.stream(job.seed, epochs), epochs / np.float32(EPOCHS))
+
+    def show(found: Found) -> None:
+        bar.set_postfix_str(f"gap {found.gap:.1e}, goal {SAMPLED_GAP * found.gained:.1e}", False)
+        bar.update()
+
+    with progress_bar(None, show=call.progress, unit=" samples", leave=False) as bar:
+        found = sampled.minimise(job.task, ran.params, search, call.backend, job.mesh, show)
+    fields = _finished(programs.sampled_fields, job, found, ran.last_params, ran.diverged)
+    result = ran._replace(**fields)
+    if ran.history is not None:
+        history = programs.record(job, ran.history, ran.epochs_run, result.params)
+        result = result._replace(history=history)
+    if is_traced(found):
+        return Outcome(result)
+    gap = float(found.gap) if np.isfinite(found.gap) else None
+    return Outcome(result, Verdict(int(found.verdict)), gap, before.epochs, int(found.steps))
 
 
 def _directly(call: Call, target: Target, start: Any, history: Any) -> tuple[Found, Any]:
@@ -81,16 +109,11 @@ def _directly(call: Call, target: Target, start: Any, history: Any) -> tuple[Fou
     return found, history
 
 
-def _result(job: Job, found: Found, epochs_run: Any) -> FitResult:
-    """The host makes it if it can. The state of an optax chain needs JAX."""
-    needs_jax = job.plan is not None and job.plan.stores_chain
-    if needs_jax or not hosting.runs_on_host(job.task, found, job.step, epochs_run):
-        return programs.conclude(job, found, epochs_run)
+def _finished(program: programs.Program, job: Job, *arguments: Any) -> Any:
+    """The host makes the result if it can."""
+    if not hosting.runs_on_host(job.task, arguments, job.step):
+        return program(job, *arguments)
     with hosting.on_host(job.task, job.task.dtype) as task:
-        step, epoch, *arguments = hosting.to_host(
-            (job.step, job.epoch, found, epochs_run), task.dtype
-        )
-        result = finishing.conclude(
-            dataclasses.replace(job, task=task, step=step, epoch=epoch), *arguments
-        )
+        step, epoch, *arguments = hosting.to_host((job.step, job.epoch, *arguments), task.dtype)
+        result = program(dataclasses.replace(job, task=task, step=step, epoch=epoch), *arguments)
         return hosting.from_host(in_dtype(result, task.dtype), job.task)

@@ -1,34 +1,83 @@
 """Runs Newton's method: over the kernels or JAX's passes, by a callback, or in a trace."""
 
-import dataclasses
 import functools
 import logging
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 
 from noisyvr_jax import kernels
-from noisyvr_jax._arrays import in_dtype, in_numpy
+from noisyvr_jax._arrays import in_dtype
 from noisyvr_jax._callback import call_back
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax.exact.kinds import digits_of
+from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import DenseRows
-from noisyvr_jax.problems.stacked import Columns, used_columns
+from noisyvr_jax.problems.stacked import Columns, stack, used_columns
 from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver import in_trace, newton
 from noisyvr_jax.solver.goal import Found, Target
-from noisyvr_jax.solver.passes import JaxPasses, KernelPasses
+from noisyvr_jax.solver.passes import JaxPasses, KernelPasses, Passes
+
+T = TypeVar("T")
 
 
-def optimum(task: Task, target: Target, start: Params | None, backend: str = "auto") -> Found:
-    """Where Newton's steps end, on one device. Outside a trace it is in NumPy's arrays."""
+def optimum(
+    task: Task, target: Target, start: Params | None, backend: str = "auto", mesh: Any = None
+) -> Found:
+    """Where Newton's steps end. Outside a trace it is in NumPy's arrays."""
     if not is_traced((task, target, start)) and hosting.working_dtype(task) is not None:
-        return directly(task, target, start, backend)
+        return directly(task, target, start, backend, mesh)
     if calls_back(task, backend):
         return called_back(task, target, start)
-    return jax.jit(_in_trace)(task, target, start)
+    return compiled(_in_trace, task, mesh, target, start)
+
+
+def fall_between(
+    task: Task, old: Params, new: Params, backend: str = "auto", mesh: Any = None
+) -> Any:
+    """F(old) − F(new). Outside a trace it is taken in float64, where that can be."""
+    if is_traced((task, old, new)) or (dtype := hosting.working_dtype(task)) is None:
+        return compiled(_traced_fall, task, mesh, old, new)
+
+    def of_passes(passes: Passes) -> Any:
+        before, after = (
+            passes.evaluate(x, digits_of(task.dtype), order=0).value
+            + passes.regulariser.value_near_set(x[:-1])
+            for x in map(stack, hosting.to_host((old, new)))
+        )
+        return before - after
+
+    if backend == "auto" and hosting.can_run_on_kernels(task):
+        with hosting.on_host(task) as host:
+            return of_passes(KernelPasses(host))
+    return of_passes(JaxPasses(task, dtype, mesh))
+
+
+def compiled(function: Callable[..., T], task: Task, mesh: Any, *arguments: Any) -> T:
+    """`function(task, *arguments)`, whose result all the devices of a mesh must agree on."""
+    if mesh is None:
+        return jax.jit(function)(task, *arguments)
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        return jax.jit(_on_each_device(function, mesh))(task, arguments)
+
+
+@functools.cache
+def _on_each_device(function: Callable[..., T], mesh: Any) -> Callable[..., T]:
+    def program(task: Task, arguments: Any) -> T:
+        whole = PartitionSpec()
+        specs = task.specs(PartitionSpec(mesh.axis_names)), *[whole] * len(arguments)
+        sharded = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False
+        )
+        return sharded(task, *arguments)
+
+    return program
 
 
 def directly(
@@ -70,16 +119,12 @@ def called_back(task: Task, target: Target, start: Params | None) -> Found:
 called_back.defjvp(lambda primals, tangents: jax.jvp(_in_trace, primals, tangents))
 
 
-def without_weightless_rows(task: Task) -> Task:
-    """In NumPy's arrays, if most of some dense rows have no weight, as in a refit's sample."""
-    if task.weights is None or type(task.rows) is not DenseRows or task.rows.values.ndim > 2:
-        return task
-    if 2 * len(kept := np.flatnonzero(np.asarray(task.weights))) > task.num_samples:
-        return task
-    fields = task.row_arrays(lambda x: np.asarray(x)[kept])
-    fields["weights"] = fields["weights"] * (len(kept) / task.num_samples)
-    rows = dataclasses.replace(task.rows, values=in_numpy(task.rows.values)[kept])
-    return dataclasses.replace(task, rows=rows, num_samples=len(kept), by_class=None, **fields)
+def _traced_fall(task: Task, old: Params, new: Params) -> Any:
+    def value(params: Params) -> Any:
+        return evaluate(task, params, 0).value + task.regulariser.value_near_set(params.coef)
+
+    before, after = jax.lax.map(value, jax.tree.map(lambda *x: jnp.stack(x), old, new))
+    return before - after
 
 
 def _in_trace(task: Task, target: Target, start: Params | None) -> Found:
@@ -90,7 +135,7 @@ def _on_kernels(
     whole: Task, target: Target, start: Params | None, watch: newton.Watch | None = None
 ) -> Found:
     """It runs no JAX but a user's own. Empty columns are left out: their coefficients are zero."""
-    with hosting.on_host(without_weightless_rows(whole)) as task:
+    with hosting.on_host(whole) as task:
         columns, rows = Columns(None, task.width), task.rows
         if not rows.is_dense and task.separable_penalty and 0 < rows.num_entries < 8 * task.width:
             entries = rows.columns[: rows.num_entries]  # type: ignore[union-attr]

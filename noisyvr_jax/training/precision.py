@@ -7,15 +7,27 @@ import jax
 import numpy as np
 
 from noisyvr_jax._arrays import in_float64
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.noises import EntryNoise
+from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.solver.goal import Verdict
+from noisyvr_jax.training import stopping
 from noisyvr_jax.training.report import Outcome
 
 
 def can_widen(noise: Any) -> bool:
     """A TPU has no float64, and a user's noise may be a network that works in float32 alone."""
     return jax.default_backend() in ("cpu", "gpu") and isinstance(noise, EntryNoise | Views | None)
+
+
+def with_digits_checked(problem: Problem, outcome: Outcome) -> Outcome:
+    """Gives a run of set length a verdict if the dtype cannot hold its answer. It costs a pass."""
+    result = outcome.result
+    if outcome.verdict is not None or result.diverged:
+        return outcome
+    is_imprecise = hosting.computed(stopping.is_imprecise, task_of(problem), result.params)
+    return outcome._replace(verdict=Verdict.IMPRECISE) if is_imprecise else outcome
 
 
 def with_enough_digits(

@@ -18,9 +18,9 @@ from noisyvr_jax.epochs import scan
 from noisyvr_jax.epochs.inputs import Snapshot, Tuning
 from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.ssaga import SSAGAState
-from noisyvr_jax.problems import estimates, resampling
+from noisyvr_jax.problems import estimates
 from noisyvr_jax.solver import in_trace
-from noisyvr_jax.training import finishing, loop, stopping
+from noisyvr_jax.training import finishing, loop
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.result import FitResult, FitState
 
@@ -84,7 +84,6 @@ most_entries = Program(
 )
 answer = Program(loop.answer)
 finish = Program(loop.finish, FitResult)
-is_imprecise = Program(lambda job, params: stopping.is_imprecise(job.task, params))
 spoilt_row = Program(lambda job, samples: job.task.in_jax(estimates.spoilt_row, samples))
 minimise = Program(
     lambda job, target, start, history: in_trace.minimise(
@@ -93,10 +92,7 @@ minimise = Program(
 )
 record = Program(Job.recorded)
 conclude = Program(finishing.conclude, FitResult)
-descend = Program(finishing.descend)
-heavy_columns = Program(lambda job: resampling.heavy_columns(job.task))
-draw_sample = Program(finishing.draw_sample)
-refitted = Program(finishing.refitted, FitResult)
+sampled_fields = Program(finishing.sampled_fields)
 
 
 def flattened(mesh: Any) -> Mesh:

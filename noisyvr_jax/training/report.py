@@ -14,10 +14,9 @@ class Outcome(NamedTuple):
         gap: An estimate of F − F*, if one was made.
         epochs: How many were run.
         newton_steps: How many were taken.
-        share_left: For a run of set length that was assessed, about (F − F*)/(F₀ − F*).
+        share_left: For a run of set length that ended far off, about (F − F*)/(F₀ − F*).
         tol: The gap that was to be certified.
         has_set_length: Whether `epochs` was given.
-        refitted: Whether a refit has just moved some of the columns, and not the others.
         has_counts: Whether the loss has a log link.
     """
 
@@ -29,7 +28,6 @@ class Outcome(NamedTuple):
     share_left: float | None = None
     tol: Any = None
     has_set_length: bool = False
-    refitted: bool = False
     has_counts: bool = False
 
 

@@ -25,7 +25,7 @@ from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.rows import squared
 from noisyvr_jax.problems.smoothness import curvature_bound
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver.sampled import RELATIVE_FALL
+from noisyvr_jax.solver.goal import SAMPLED_GAP
 
 _LEAST_CAP, _MOST_EPOCHS = 160, 1280
 _MOST_WORK = 2**32  # Sparse entries times outputs: about 40 seconds.
@@ -39,8 +39,6 @@ _LEAST_EPOCHS = 14  # The first window whose fall can be compared with that of a
 _FASTEST, _SLOWEST = 0.5, 10 / 14
 _WINDOW_SAMPLES = 2**15  # With fewer, sampling error can make a fall look small.
 _GAP_BY_CURVATURE = 2.5  # The gap over the second difference was 1.3 to 2.9 on exact objectives.
-_CHEAP_SAMPLES = 2**22  # A few seconds on narrow rows.
-_EPOCH_COST = 200  # Python's work between two epochs takes at least as long as so many samples.
 _STALL_DAMPING, _MOST_DAMPING = 1 / 0.6, 8.0  # The boldest default is 8 times a provable rate.
 
 
@@ -53,17 +51,13 @@ def certificate_interval(task: Task, plan: Plan) -> int:
     return passes * (40 if fast_epochs else 16)
 
 
-def most_epochs(task: Task, watched: bool) -> int:
-    """The cap of a sampled run, which is a window's end.
-
-    The gap falls with the number of samples, so few rows get more epochs, unless each epoch is
-    `watched`. Costly epochs get fewer, as halving the gap doubles the time.
-    """
+def most_epochs(task: Task) -> int:
+    """The cap of a run that is to settle, which is a window's end. Costly epochs get fewer."""
     n, rows = task.num_samples, task.rows
     work = n * (rows.mean_length if task.sparse_steps else task.width / _DENSE_SPEED)
     affordable = _MOST_WORK / max(work * math.prod(task.output_shape), 1)
-    most = _MOST_EPOCHS if watched else max(_MOST_EPOCHS, _CHEAP_SAMPLES // (n + _EPOCH_COST))
-    return max(end for end in _window_ends() if end <= min(most, max(affordable, _LEAST_CAP)))
+    most = np.clip(affordable, _LEAST_CAP, _MOST_EPOCHS)
+    return max(end for end in _window_ends() if end <= most)
 
 
 def _window_ends() -> list[int]:
@@ -105,9 +99,9 @@ def after_window(
     copies = xp.maximum(xp.ceil(_WINDOW_SAMPLES / task.count).astype(jnp.int32), epochs // 32)
     copies *= epochs > _FIRST_WINDOWS[0]  # The fall from the start is never used.
     move, seed = optax.tree.sub(params, last.params), xp.zeros(2, jnp.uint32)
-    values = task.drawing(estimates.along, last.params, move, seed, copies, np.int32(3))
-    old, new, middle = values[:3]
-    fall, goal = old - new, RELATIVE_FALL * xp.abs(baseline_loss(task) - new)
+    values = task.drawing(estimates.along, last.params, move, seed, copies)
+    old, new, middle = values
+    fall, goal = old - new, SAMPLED_GAP * xp.abs(baseline_loss(task) - new)
     ratio = xp.where(fall > 0, fall * reciprocal(xp.abs(last.fall)), 1)
     shrinkage = xp.clip((ratio + _SLOWEST) / 2, _FASTEST, _SLOWEST)
     # Sampling error can hide the fall, but cancels in the second difference along the move. That
@@ -181,7 +175,7 @@ def is_imprecise(task: Task, params: Params) -> Array:
     baseline = abs(baseline_loss(task))
     targets_vary = (baseline > 0) | (task.target_rest is not None)
     size *= curvature_bound(task) * targets_vary
-    return lacks_digits(task, size, task.dtype, RELATIVE_FALL * baseline)
+    return lacks_digits(task, size, task.dtype, SAMPLED_GAP * baseline)
 
 
 def is_sound(task: Task, params: Params) -> Any:

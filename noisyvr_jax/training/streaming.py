@@ -223,10 +223,11 @@ def _epoch(tuning: Tuning, snapshot: Snapshot, pace: Pace, inverse: Inverse, row
 
 def _gradient(task: Task, params: Params, seed: Array) -> Params:
     """From one perturbed copy of each row."""
+    seed = hashing.stream(seed, 0)
     if not hosting.can_assist_epochs(task):
-        return jax.device_get(jax.jit(estimates.with_gradient)(task, params, seed, 1)[1])
+        return jax.device_get(jax.jit(estimates.gradient)(task, params, seed))
     with hosting.on_host(task, task.dtype) as host:
-        return host.drawing(estimates.with_gradient, params, seed, 1)[1]
+        return host.drawing(estimates.gradient, params, seed)
 
 
 @jax.jit

@@ -29,17 +29,19 @@ class Masked:
     """F(θ, b) on the rows as float32 holds them. A mask is of a row's own entries."""
 
     def __init__(self, X, y, loss, p, l2, weights=None):
+        """`p` and `l2` may differ by column."""
         X, rows, shares = np.float32(X).astype(float), [], []
         for x, weight in zip(X, np.ones(len(X)) if weights is None else weights, strict=True):
             masks = np.array(list(itertools.product([0, 1], repeat=np.count_nonzero(x))))
+            own = np.broadcast_to(p, x.shape)[x != 0]
             rows.append(np.zeros((len(masks), len(x))))
-            rows[-1][:, x != 0] = masks * x[x != 0] / (1 - p)
-            shares.append(weight * np.where(masks, 1 - p, p).prod(axis=1))
+            rows[-1][:, x != 0] = masks * x[x != 0] / (1 - own)
+            shares.append(weight * np.where(masks, 1 - own, own).prod(axis=1))
         self.y = np.repeat(y, [len(x) for x in rows])
         self.rows, self.shares = np.concatenate(rows), np.concatenate(shares)
         self.shares /= self.shares.sum()
-        self.loss, self.l2 = loss, l2
         self.outputs = (int(y.max()) + 1,) if loss == "softmax" else ()
+        self.loss, self.l2 = loss, np.reshape(l2, (-1, *[1] * len(self.outputs)))
         sizes = np.ma.median(np.ma.masked_equal(abs(X), 0), axis=0).filled(1)
         self.scale = np.r_[sizes, 1].reshape(-1, *[1] * len(self.outputs))
 
@@ -58,7 +60,7 @@ class Masked:
         """`point` is θ with b as its last row."""
         loss, slopes = self.mean_loss(self.rows @ point[:-1] + point[-1])
         gradient = np.r_[self.rows.T @ slopes + self.l2 * point[:-1], slopes.sum(axis=0)[None]]
-        return loss + self.l2 / 2 * np.sum(point[:-1] ** 2), gradient
+        return loss + np.sum(self.l2 / 2 * point[:-1] ** 2), gradient
 
     def __call__(self, params):
         return self.with_gradient(self.point(params))[0]

@@ -12,9 +12,7 @@ import scipy.sparse as sp
 from masks import Masked
 
 import noisyvr_jax as nv
-from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import resampling
-from noisyvr_jax.problems.problem import task_of
 
 pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
 KEY, L2 = jax.random.key(0), 1e-4
@@ -174,25 +172,6 @@ def test_a_forward_derivative_follows_the_refit():
 
     found = jax.jvp(lambda l2: nv.fit(problem.replace(l2=l2), key=KEY).params, (0.01,), (1.0,))[1]
     np.testing.assert_allclose(found.coef, (best(0.0101) - best(0.0099))[:1] / 2e-4, rtol=0.05)
-
-
-@pytest.mark.parametrize("wide", [False, True])
-@pytest.mark.medium
-def test_a_sample_has_the_true_objective_on_average(wide):
-    X, y = words(n=200) if wide else (np.exp(table(n=50, d=4)[0]), np.tile([1.0, -1.0], 25))
-    weights = np.random.default_rng(2).lognormal(size=len(y)) * (np.arange(len(y)) > 2)
-    form, noise = (sp.csr_array, nv.Dropout) if wide else (np.float32, OwnDropout)
-    problem, objective = problem_of(X, y, "squared_hinge", 0.3, noise, 0.1, weights, form)
-    params = nv.Params(jnp.cos(jnp.arange(X.shape[1])) / 4, jnp.float32(0.2))
-    task = task_of(problem)
-    columns = jax.jit(resampling.heavy_columns)(task) if wide else None
-    if wide:
-        assert list(columns[:2]) == [0, X.shape[1]]
-    sample = jax.jit(resampling.draw_sample)(task, params, columns, np.uint32([1, 2]), 1)
-    value = evaluate(sample.task, sample.start, 0).value + sample.task.regulariser.value(
-        sample.start.coef
-    )
-    np.testing.assert_allclose(value + sample.rest, objective(params), rtol=0.02)
 
 
 def heavy_tails(rng, n, d):
