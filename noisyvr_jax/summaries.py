@@ -56,7 +56,7 @@ class FitSummary(NamedTuple):
 
     Attributes:
         objective: F at the answer.
-        gap: An estimate of F − F*.
+        gap: An estimate of F − F*. It is infinite if the search for the optimum gave none.
         baseline: F₀, the objective of the best constant model.
         code: The status as a number, for traced code: its place in the list below.
         status: "converged", "not converged", "worse than constant", "diverged", "no optimum",
@@ -102,7 +102,7 @@ def summary(
 ) -> FitSummary:
     """Tells how near any result is to the optimum. `jit` and `vmap` can trace the call.
 
-    It finds the optimum itself, so it costs up to a default `fit`. The gap is no certificate: for
+    It finds the optimum itself, as the default `fit` does and at up to that cost. The gap is no certificate: for
     one, see `Problem.gap_bound`.
 
     Args:
@@ -133,7 +133,7 @@ def summary(
         found, value = optimum(task, Target(task.dtype), params), exact_objective(task, params)
     else:
         seed = hashing.seed_from(hashing.key_from(0) if key is None else key)
-        found = sampled.minimise(task, params, sampled.Search(hashing.stream(seed, 0)))
+        found = sampled.minimise(task, params, sampled.Sampling(hashing.stream(seed, 0)))
         value = sampled.objective(task, params, seed)
     diverged = result.diverged if isinstance(result, FitResult) else np.False_
     numbers = value, found._replace(params=None), hosting.computed(baseline_loss, task), diverged  # type: ignore[arg-type]
@@ -147,25 +147,19 @@ def _judged(exact: bool, value: Any, found: Found, baseline: Any, diverged: Any)
     """The summary of an answer whose F is `value`, from which a search has `found` the optimum."""
     xp, eps = namespace(value, found.value, baseline), np.finfo(value.dtype).eps
     verdict, gained = found.verdict, abs(found.gained)
-    # The search may have dropped a start that is worse than the constant model.
     above = value - baseline - 4 * eps * abs(baseline)
-    fall = xp.fmax(found.fall, xp.where(above > 0, value - found.value, 0) if exact else 0)
+    # Newton's method drops a start that is worse than the constant model, and falls from there.
+    fall = xp.fmax(found.fall, xp.where(exact & (above > 0), value - found.value, 0))
     fall = xp.where(xp.isfinite(value), xp.maximum(fall, 0), xp.inf)
     if exact:
-        goal = RELATIVE_GAP * xp.minimum(gained, abs(found.value))
-        goal = xp.maximum(goal, 4 * eps * xp.minimum(gained, abs(baseline)))
+        goal = xp.maximum(RELATIVE_GAP * xp.minimum(gained, abs(found.value)), 4 * eps * gained)
+        goal = xp.maximum(goal, 4 * eps * abs(baseline) * (gained <= eps * abs(baseline)))
+        rest = xp.where(verdict == Verdict.CONVERGED, 0, xp.where(found.gap > 0, found.gap, xp.inf))
     else:  # The default fit's own estimate may be half of its gap.
-        goal = 2 * SAMPLED_GAP * gained
-    is_short = fall > goal
+        goal, rest = 2 * SAMPLED_GAP * gained, found.gap
+    is_short, gap = fall > goal, fall + rest
     # Bounds may rule the constant model out, and then even the optimum is worse.
     is_worse = is_short & (above > goal) & (found.gained >= -goal)
-    # What the search itself has left counts too. It is infinite where that is not known.
-    is_known = exact & (verdict == Verdict.CONVERGED)
-    gap = fall + xp.where(
-        is_known,
-        0,
-        xp.where(found.gap > 0, found.gap, xp.where(verdict == Verdict.CONVERGED, 0, xp.inf)),
-    )
 
     code: Any = _Status.UNKNOWN.value
     for condition, status in (  # The last that applies counts.

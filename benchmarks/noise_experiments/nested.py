@@ -1,6 +1,7 @@
 """Tuned L2 against tuned dropout, on nested splits, with some of the test features missing."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,9 @@ from sklearn.model_selection import KFold, StratifiedKFold, train_test_split
 import noisyvr_jax as nv
 
 FOLDS, MISSING, RATES = 5, (0.0, 0.25, 0.5), (0.1, 0.3, 0.5, 0.7)
-SOFTMAX_EPOCHS = 20  # Under dropout. Stopping short of the optimum saves hours.
+# Softmax under dropout stops short of the optimum: on a path, where each fit starts near its end and
+# only has to be ranked, and in the final fit.
+PATH_EPOCHS, FINAL_EPOCHS = 5, 20
 
 
 class Data(NamedTuple):
@@ -46,7 +49,9 @@ def compare(data: Data) -> Scores:
     folds = (KFold if data.measure == "R²" else StratifiedKFold)(
         FOLDS, shuffle=True, random_state=0
     )
-    found = [_on_fold(data, *rows, seed) for seed, rows in enumerate(folds.split(data.X, data.y))]
+    train, test = zip(*folds.split(data.X, data.y), strict=True)
+    with ThreadPoolExecutor(FOLDS) as pool:
+        found = list(pool.map(_on_fold, [data] * FOLDS, train, test, range(FOLDS)))
     return Scores(*np.transpose(found, (2, 0, 1)))
 
 
@@ -104,7 +109,8 @@ def _split(
 
 
 def _models(problem: nv.Problem, rate: float, l2s: Any) -> list[nv.Params]:
-    options = {"epochs": SOFTMAX_EPOCHS} if rate and problem.loss == "softmax" else {}
+    epochs = PATH_EPOCHS if len(l2s) > 1 else FINAL_EPOCHS
+    options = {"epochs": epochs} if rate and problem.loss == "softmax" else {}
     problem = problem.replace(noise=nv.Dropout(rate) if rate else None)
     found = nv.path(problem, l2s=l2s, key=jax.random.key(0), progress=False, **options)
     return [nv.Params(*x) for x in zip(*jax.device_get(found.params), strict=True)]

@@ -3,19 +3,23 @@
 A fold is a set of weights on one copy of the data, so sampled fits share their compiled code.
 """
 
+import contextlib
 import functools
+import itertools
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn import config_context, get_config
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 
-from noisyvr_jax.estimators import choosing, held_out, scoring
+from noisyvr_jax.estimators import choosing, folds, held_out, scoring
 from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
 from noisyvr_jax.estimators.predicting import Classifier, Regressor
@@ -36,6 +40,7 @@ class _Search(LinearModel):
     _model: ClassVar[Any]
     l1s: Any = None  # For pickles that do not have it.
     test_noise: Any = None  # Likewise.
+    n_jobs: Any = None  # Likewise.
     __metadata_request__fit: ClassVar[Any] = {"groups": False}  # The splitter asks for them.
 
     def __init__(
@@ -52,6 +57,7 @@ class _Search(LinearModel):
         bounds: Any = None,
         fit_intercept: bool = True,
         random_state: Any = None,
+        n_jobs: int | None = None,
     ) -> None:
         self.loss = loss
         self.l2s = l2s
@@ -64,6 +70,7 @@ class _Search(LinearModel):
         self.bounds = bounds
         self.fit_intercept = fit_intercept
         self.random_state = random_state
+        self.n_jobs = n_jobs
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Which keywords of `fit` go to `cv` and to the scorer, under scikit-learn's routing."""
@@ -105,32 +112,46 @@ class _Search(LinearModel):
         test_noise = by_name("test_noise", self.test_noise, data.names)
         scored = data._replace(X=held_out.rows_to_score(data.X, has_views, test_noise, key))
         found: dict[str, Any] = {}
+        scoring_lock, config = threading.Lock(), get_config()  # A scorer need not know of threads.
 
         def attempt(data: Data) -> Outcome:
             whole, search = self._start(data, noises[0])
-            folds, missed = self._folds(whole, data, splits), 0
-            starts: dict[tuple[int, int], Params] = {}
+            problems, parts = (
+                [whole.replace(noise=x) for x in noises],
+                self._folds(whole, data, splits),
+            )
+            jobs = list(itertools.product(range(len(noises)), range(len(parts))))
+            workers, missed = folds.workers_for(self.n_jobs, task_of(whole)), 0
+            starts = {job: folds.Starts() for job in jobs}
             wide = task_of(whole).dtype == np.float64 or not widens
+
+            def run(job: tuple[int, int], pause: Callable[[], None]) -> Any:
+                """The fits' scores and how many fell short, or one that needs more digits."""
+                train, test = parts[job[1]]
+                problem = self._on_rows(problems[job[0]], data, train)
+                loss, score = self._scorers(problem, scored, test, scorer, metadata)
+                fit = folds.fitter(problem, key, loss)
+                l2s = search.wanted[0] if self.l1s is None else []  # type: ignore[index]
+                fits = self._fits(problem, search.wanted, key, fit, pause, starts[job].before(l2s))
+                if not wide and (lost := [x for x in fits if x.verdict == Verdict.IMPRECISE]):
+                    return lost[0]
+                with scoring_lock, config_context(**config):
+                    values = [np.nan if x.result.diverged else score(x.result.params) for x in fits]
+                starts[job].record(l2s, [x.result.params for x in fits], values)
+                return values, sum(not x.result.converged for x in fits)
+
             while search.wanted is not None:
-                scores = np.empty((len(noises), *map(len, search.wanted), len(folds)))
-                for i, noise in enumerate(noises):
-                    whole = whole.replace(noise=noise)
-                    for k, (train, test) in enumerate(folds):
-                        problem = self._on_rows(whole, data, train)
-                        fits = self._fits(problem, search.wanted, key, starts.get((i, k)))
-                        lost = [x for x in fits if x.verdict == Verdict.IMPRECISE]
-                        if lost and not wide:
-                            return lost[0]
-                        values = self._scores_on(problem, scored, test, fits, scorer, metadata)
-                        scores[i, :, :, k].flat = values
-                        missed += sum(not x.result.converged for x in fits)
-                        if not np.isnan(values).all():  # The next weight will be near the best.
-                            starts[i, k] = fits[np.nanargmax(values)].result.params
+                scores = np.empty((len(noises), *map(len, search.wanted), len(parts)))
+                for (i, k), done in zip(jobs, folds.side_by_side(run, jobs, workers), strict=True):
+                    if isinstance(done, Outcome):
+                        return done
+                    scores[i, :, :, k].flat, missed = done[0], missed + done[1]
                 search.record(scores)
             found.update(search=search, missed=missed, loss=whole.loss)
             (i, j, k), (l2s, l1s) = search.best(), search.weights
-            problem = self._on_rows(whole.replace(noise=noises[i]), data, np.arange(len(data.y)))
-            return self._fits(problem, [l2s[j : j + 1], l1s[k : k + 1]], key, None)[0]
+            problem = self._on_rows(problems[i], data, np.arange(len(data.y)))
+            best, fit = [l2s[j : j + 1], l1s[k : k + 1]], paths.fitter(problem, "auto", key)
+            return self._fits(problem, best, key, fit, lambda: None, [])[0]
 
         narrow = [noise for noise in noises if not precision.can_widen(noise)]
         widens = not narrow
@@ -171,7 +192,7 @@ class _Search(LinearModel):
 
     def _folds(self, problem: Problem, data: Data, splits: list[Any]) -> list[Any]:
         """The splits, without the held-out rows and the folds that cannot be scored."""
-        rows, weights, folds = np.arange(len(data.y)), self._row_weights(data), []
+        rows, weights, kept = np.arange(len(data.y)), self._row_weights(data), []
         offsets = np.zeros(len(rows)) if data.offset is None else data.offset
         has_exposure = np.isfinite(offsets).reshape(len(rows), -1).all(axis=1)
         for train, test in ((rows[a], rows[b]) for a, b in splits):
@@ -182,17 +203,22 @@ class _Search(LinearModel):
                     test = test[np.isin(data.y[test], data.y[train][weights[train] > 0])]
                 if task_of(problem).loss.pairs and len(np.unique(data.y[test])) < 2:
                     continue
-            folds += [(train, test)] if len(test) else []
-        if not folds:
+            kept += [(train, test)] if len(test) else []
+        if not kept:
             raise ValueError(
                 "No fold can be scored. One must hold out a row that has weight, of a class that "
                 "it trains on, and under AUC a row of each class. Check `cv`."
             )
-        return folds
+        return kept
 
-    def _fits(self, problem: Problem, weights: Any, key: Any, start: Any) -> list[Outcome]:
+    def _fits(
+        self, problem: Problem, weights: Any, key: Any, fit: paths.Fit, after_fit: Any, earlier: Any
+    ) -> list[Outcome]:
         """One for each `l2`, or for each of those and then each L1 weight."""
-        (l2s, l1s), follow = weights, functools.partial(paths.follow, key=key, start=start)
+        l2s, l1s = weights
+        follow = functools.partial(
+            paths.follow, key=key, fit=fit, after_fit=after_fit, earlier=earlier
+        )
         if self.l1s is None:
             fits = follow(problem, "l2s", l2s)
         else:
@@ -209,15 +235,15 @@ class _Search(LinearModel):
         weights = counts * (1.0 if data.weights is None else data.weights)
         return problem.replace(sample_weight=self._weights(data._replace(weights=weights)))
 
-    def _scores_on(
+    def _scorers(
         self,
         problem: Problem,
         data: Data,
         rows: np.ndarray,
-        fits: list[Outcome],
         scorer: Any,
         metadata: scoring.Metadata,
-    ) -> list[float]:
+    ) -> tuple[Callable[[Params], float] | None, Callable[[Params], float]]:
+        """A model's loss on these rows, if they have one, and its score."""
         X, y, weights = data.X[rows], data.y[rows], self._row_weights(data)[rows]
         if X.shape[1:] != problem.shape[1:]:
             raise ValueError(
@@ -227,15 +253,21 @@ class _Search(LinearModel):
             )
         model, keywords = self._model(loss=problem.loss), metadata.of_rows(rows, len(data.y))
         model._held_out_offset = None if data.offset is None else data.offset[rows]
-        task = held_out.loss_task(problem, y, weights) if scorer is None else None
+        task = None
+        with contextlib.suppress(*[ValueError] * (scorer is not None)):  # No weight, or no pair.
+            task = held_out.loss_task(problem, y, weights)
+
+        def loss(params: Params) -> float:
+            model._keep(params, data)
+            return held_out.mean_loss(task, model._scores(X, None), y)  # type: ignore[arg-type]
 
         def score(params: Params) -> float:
+            if scorer is None:
+                return -loss(params)
             model._keep(params, data)
-            if task is not None:
-                return -held_out.mean_loss(task, model._scores(X, None), y)
             return scorer(model, X, y if data.classes is None else data.classes[y], **keywords)
 
-        return [np.nan if x.result.diverged else score(x.result.params) for x in fits]
+        return task and loss, score
 
     def _keep_choice(self, search: choosing.Search) -> None:
         (i, j, k), (l2s, l1s), has_l1s = search.best(), search.weights, self.l1s is not None
@@ -272,6 +304,9 @@ class NoisyClassifierCV(_Search, Classifier):
         fit_intercept: Whether to fit an intercept.
         class_weight: None, "balanced", or a dict from labels to weights.
         random_state: None, an integer or a `numpy.random.RandomState`.
+        n_jobs: How many folds to fit at once, in threads that share the data; −1 for one on each
+            core. None takes joblib's `parallel_config`, or else the cores that one fit would use.
+            The result does not depend on it.
 
     Attributes:
         l2_: The chosen `l2`. Of equal scores, the largest wins.
@@ -307,6 +342,7 @@ class NoisyClassifierCV(_Search, Classifier):
         fit_intercept: bool = True,
         class_weight: dict[Any, float] | str | None = None,
         random_state: Any = None,
+        n_jobs: int | None = None,
     ) -> None:
         super().__init__(
             loss=loss,
@@ -320,6 +356,7 @@ class NoisyClassifierCV(_Search, Classifier):
             bounds=bounds,
             fit_intercept=fit_intercept,
             random_state=random_state,
+            n_jobs=n_jobs,
         )
         self.class_weight = class_weight
 

@@ -230,8 +230,8 @@ def _with_share_left(problem: Problem, outcome: Outcome) -> Outcome:
     if why_inexact(task) is None:
         found, least = optimum(task, Target(task.dtype, share=_FAR_OFF / 3), params), _FAR_OFF
     else:
-        search = sampled.Search(np.zeros(2, np.uint32), effort=0.0, share=_SAMPLED_FAR_OFF / 3)
-        found, least = sampled.minimise(task, params, search), _SAMPLED_FAR_OFF
+        sampling = sampled.Sampling(np.zeros(2, np.uint32), effort=0.0, share=_SAMPLED_FAR_OFF / 3)
+        found, least = sampled.minimise(task, params, sampling), _SAMPLED_FAR_OFF
     left = max(float(found.fall), 0)
     share = left / max(abs(float(found.gained)), left) if left else 0.0
     return outcome._replace(share_left=share if share > least else None)

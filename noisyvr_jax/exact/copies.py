@@ -1,9 +1,11 @@
-"""A pass over a fixed sample of perturbed copies, which are drawn again each time.
+"""A fixed sample of perturbed copies of the rows: stored, or drawn again at each pass.
 
-The value and the gradient are the sample's own. The Hessian is approximate: it has the form of
-`evaluation.py`, with one term for all of a row's copies. See "Sampled objectives" in `docs/derivations.md`.
+A stored sample is a task without noise. For any other, the value and the gradient are the sample's
+own, but the Hessian has one term for all of a row's copies, in the form of `evaluation.py`. See
+"Sampled objectives" in `docs/derivations.md`.
 """
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -11,19 +13,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 
-from noisyvr_jax._arrays import compensated_add, fori_loop, reciprocal, scale_rows
+from noisyvr_jax._arrays import compensated_add, fori_loop, reciprocal, scale_rows, take
 from noisyvr_jax.exact.blocks import block_entries
 from noisyvr_jax.exact.evaluation import ColumnCurvature, Evaluation, RowCurvature
 from noisyvr_jax.exact.kinds import has_linear_parts
 from noisyvr_jax.exact.moments import noise_curvature, shifts_and_targets
 from noisyvr_jax.exact.pairs import over_pairs
+from noisyvr_jax.problems.boxes import box
+from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.estimates import noisy_column_sums, noisy_products, noisy_rows
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.rows import TILE, DenseRows, Rows, SparseRows
 from noisyvr_jax.problems.samples import pass_seeds
 from noisyvr_jax.problems.stacked import stack
 from noisyvr_jax.problems.task import Task
+
+_STORED_WORK = 2**23  # Entries times outputs. Newton's method solves so many in about a second.
+_ROW_WORK = 8  # A row's loss costs about as much as this many entries.
 
 
 class _Means(NamedTuple):
@@ -172,3 +181,64 @@ def _scaled(
     total, first = task.total((h.sum(axis=0), matrix.column_sums(h)))
     sums = ColumnCurvature(total, tilts * first, tilts**2 * squares, noise)
     return sums, rows._replace(tilts=tilts)
+
+
+def most_stored(task: Task, on_host: bool) -> int:
+    """How many copies of each row can be stored: a power of two, or 0. JAX stores dense rows."""
+    rows, length = task.rows, float(task.width)
+    if on_host and task.keeps_zeros:
+        length = rows.mean_length
+        if rows.is_dense and rows.num_entries <= _STORED_WORK:
+            length = np.count_nonzero(np.asarray(rows.values)) / task.num_samples
+    work = task.num_samples * (length + _ROW_WORK) * math.prod(task.output_shape)
+    return 1 << int(_STORED_WORK / work).bit_length() >> 1
+
+
+def stored(task: Task, copies: int) -> Task:
+    """The task of the `sample`, whose `copies` are given as a number. A mesh's devices get it all."""
+    xp, n = task.xp, task.rows.shape[0]
+    ids = np.tile(np.arange(n, dtype=np.int32), copies)
+    phases = task.sample.phase(np.arange(copies, dtype=np.int32))
+    if xp is np:
+        rows = _stored_on_host(task, ids, phases.repeat(n))
+    else:
+        drawn = jax.lax.map(functools.partial(noisy_rows, task, task.sample.seed_of(task)), phases)
+        rows = DenseRows(task.gathered(drawn.reshape(-1, task.width)))
+    fields = task.gathered(task.row_arrays(lambda x: take(x, ids)))
+    # Rows that only pad have no weight.
+    weights = task.gathered(take(task.shares(), ids))
+    fields["weights"] = weights / weights.mean()
+    fields |= dict.fromkeys(("by_class", "column_sizes", "axis", "shard_size", "held", "origin"))
+    return dataclasses.replace(
+        task,
+        rows=rows,
+        num_samples=len(weights),
+        noise_box=box(None),
+        sample=None,
+        # The noise may drown what the cast has erased, which the sample could no longer tell.
+        lost_variance=task.largest(xp.where(was_erased(task), task.lost_variance, 0)),
+        **fields,
+    )
+
+
+def _stored_on_host(task: Task, ids: Any, phases: Any) -> Rows:
+    """Rows that are mostly zeros become sparse, whatever their format was."""
+    rows: Any = task.rows
+    matrix = rows.stored(0, rows.shape[0])
+    is_sparse = task.keeps_zeros and (
+        not rows.is_dense or 2 * np.count_nonzero(matrix) < matrix.size
+    )
+    if is_sparse:
+        matrix = scipy.sparse.csr_array(matrix)
+    elif not rows.is_dense:
+        matrix = matrix.toarray()
+    matrix, seeds = matrix[ids], pass_seeds(ids, task.sample.seed)
+    values = rows.like(matrix).perturbed(task.noise, seeds, phases).values
+    if not is_sparse:
+        return DenseRows(values)
+    matrix.data = values
+    matrix.eliminate_zeros()
+    lengths = np.diff(matrix.indptr)
+    columns, values = (np.pad(x, (0, TILE)) for x in (matrix.indices, matrix.data))
+    by_length = np.argsort(lengths).astype(np.int32)
+    return SparseRows(matrix.indptr, columns, values, by_length, task.width, int(lengths.max()))

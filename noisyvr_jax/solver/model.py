@@ -228,4 +228,5 @@ class Model:
         """
         if self._shares is None:
             return slopes
-        return slopes - self._shares * _sum_outputs(slopes)
+        rounding = self._shares * _sum_outputs(slopes)
+        return np.subtract(slopes, rounding, out=rounding)

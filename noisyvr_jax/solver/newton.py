@@ -5,6 +5,7 @@ See "Newton's method" in `docs/derivations.md`.
 
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from noisyvr_jax.solver.model import dot, without_shift
 from noisyvr_jax.solver.passes import Passes
 from noisyvr_jax.solver.steps import Stepper
 
-Watch = Callable[[int, Params], None]
-"""Gets the number of each step, and the parameters after it."""
+Watch = Callable[[int, Params], Any]
+"""Gets the number of each step, and the parameters after it. True ends the run."""
 
 # An easier problem that only gives a starting point is solved to this relative gap. At 0.05, a
 # third of the real sets then took one more exact pass.
@@ -62,9 +63,11 @@ def minimise(
         if length < 0.5 and progress.gain > progress.goal.claim:
             stepper.after_short_step(length)
         previous = None  # Its arrays may be large.
-        proposal = stepper.propose(here, progress.goal) if progress.wants_step else None
+        is_stopped = watch and steps > 0 and watch(steps, unstack(here.point, passes.intercept))
+        wants_step = progress.wants_step and not is_stopped
+        proposal = stepper.propose(here, progress.goal) if wants_step else None
         is_over = progress.judge(here, proposal, is_last=steps >= target.most_steps)
-        if watch is not None and (steps > 0 or (is_over and target.most_steps > 0)):
+        if watch is not None and steps == 0 and is_over and target.most_steps > 0:
             watch(steps, unstack(here.point, passes.intercept))
         if is_over or proposal is None:
             break
@@ -110,6 +113,10 @@ def _easier_optimum(passes: Passes, target: Target) -> Params | None:
     """A start that spares dear steps, if there is one."""
     if passes.is_counted and not target.polish:  # Normal scores would need no quadrature.
         return minimise(passes, Target(target.dtype, share=_ROUGH_GAP, rough=True), None).params
+    is_wide = passes.baseline.guess.size > passes.num_rows and not target.polish
+    has_ridge_alone = passes.regulariser.is_smooth and passes.regulariser.l2.max() > 0
+    if passes.loss.shift_invariant and is_wide and has_ridge_alone:
+        return _along_path(passes, target)
     if passes.loss.labels != "binary" or passes.loss.flat_tails:
         return None
     # Under a hinge only rows inside the margin have curvature, so far from the optimum a step finds
@@ -120,6 +127,22 @@ def _easier_optimum(passes: Passes, target: Target) -> Params | None:
         stage = regulariser._replace(l2=regulariser.l2 / l2 * softer)
         start = minimise(passes, Target(target.dtype, share=_ROUGH_GAP), start, None, stage).params
         softer /= 10
+    return start
+
+
+def _along_path(passes: Passes, target: Target) -> Params | None:
+    """Follows the optimum as `l2` falls to the task's, a quarter at a time, and extends that line.
+
+    Softmax on wide rows is nearly separable, and steps from far away keep meeting its walls. On
+    text this is up to twice as fast. On tables it is slower, and with tenths it gains nothing.
+    """
+    regulariser, rough = passes.regulariser, Target(target.dtype, share=_ROUGH_GAP)
+    ratio = _SOFT_MARGIN * passes.mean_square_norm() / passes.num_rows / regulariser.l2.max()
+    start = last = None
+    for k in range(int(np.log(np.clip(ratio, 1, 1e6)) / np.log(4)), 0, -1):
+        found = minimise(passes, rough, start, None, regulariser._replace(l2=regulariser.l2 * 4**k))
+        last, before = stack(found.params), last
+        start = unstack(last if before is None else 2 * last - before, passes.intercept)
     return start
 
 

@@ -13,7 +13,7 @@ from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
 
 Observer = Callable[[Params], Any]
-"""Gets the answer after each epoch or Newton step, and ends a run of epochs by returning True."""
+"""Gets the answer after each epoch or Newton step, and ends the run by returning True."""
 
 EPOCHS = 20
 """How many a run has if nothing else says."""

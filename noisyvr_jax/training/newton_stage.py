@@ -70,14 +70,14 @@ def on_samples(call: Call, before: Outcome) -> Outcome:
     job, ran = call.job, before.result
     epochs = ran.state.epoch if is_traced(ran) else np.asarray(ran.state.epoch)
     # A resumed run gets other samples, and larger ones.
-    search = sampled.Search(hashing.stream(job.seed, epochs), epochs / np.float32(EPOCHS))
+    sampling = sampled.Sampling(hashing.stream(job.seed, epochs), epochs / np.float32(EPOCHS))
 
     def show(found: Found) -> None:
         bar.set_postfix_str(f"gap {found.gap:.1e}, goal {SAMPLED_GAP * found.gained:.1e}", False)
         bar.update()
 
     with progress_bar(None, show=call.progress, unit=" samples", leave=False) as bar:
-        found = sampled.minimise(job.task, ran.params, search, call.backend, job.mesh, show)
+        found = sampled.minimise(job.task, ran.params, sampling, call.backend, job.mesh, show)
     fields = _finished(programs.sampled_fields, job, found, ran.last_params, ran.diverged)
     result = ran._replace(**fields)
     if ran.history is not None:
@@ -93,13 +93,12 @@ def _directly(call: Call, target: Target, start: Any, history: Any) -> tuple[Fou
     """Where the steps end, and the `history` with an entry for each."""
     job = call.job
 
-    def watch(count: int, params: Params) -> None:
+    def watch(count: int, params: Params) -> Any:
         nonlocal history
         bar.update()
         if history is not None:
             history = programs.record(job, history, np.int32(count), in_dtype(params, target.dtype))
-        if call.observer is not None:
-            call.observer(in_dtype(params, target.dtype))
+        return call.observer and call.observer(in_dtype(params, target.dtype))
 
     with progress_bar(None, show=call.progress, unit=" Newton steps", leave=False) as bar:
         is_watched = not bar.disable or history is not None or call.observer is not None

@@ -18,16 +18,19 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import in_dtype, in_numpy, namespace, while_loop
 from noisyvr_jax._callback import call_back
 from noisyvr_jax._checks import is_traced
+from noisyvr_jax.exact import copies as samples
 from noisyvr_jax.exact import objective as exact
-from noisyvr_jax.problems import hosting, resampling
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.task import Sample, Task
 from noisyvr_jax.solver.goal import MOST_STEPS, SAMPLED_GAP, Found, Target, Verdict
 from noisyvr_jax.solver.implicit import at_optimum
 from noisyvr_jax.training import optimum
 
-_LEAST_ROWS = 2**15  # In a first sample. With fewer, it often misses the masks that matter.
-_LEAST_COPIES = 16
+LEAST_COPIES = 16
+"""Of each row, in a first sample."""
+
+_LEAST_ROWS = 2**15  # Likewise. Few rows get more copies, which cost next to nothing.
 _CHEAP_COPIES = 128  # Up to so many, Newton's products cost more than the kernel's passes.
 _MOST_WORK = 2**36  # Of one pass in the kernel, which then takes a second or two.
 _KERNEL_SPEED = 128  # Over that of a pass in JAX on a CPU.
@@ -35,8 +38,8 @@ _ENTRY_WORK = 8  # Drawing an entry, or a row's loss, costs as much as so many o
 _MOST_COPIES = 2**20  # An entry's draw has 23 bits.
 
 
-class Search(NamedTuple):
-    """How to search.
+class Sampling(NamedTuple):
+    """How to draw the samples, and when to stop.
 
     Attributes:
         seed: That of the samples.
@@ -60,111 +63,110 @@ class _Rounds(NamedTuple):
 
 def is_quick(task: Task, backend: str) -> bool:
     """Whether samples are so cheap that Newton's steps converge sooner than more epochs would."""
-    return _in_kernel(task, backend) or resampling.most_copies(task, False) >= 4 * _LEAST_COPIES
+    return _in_kernel(task, backend) or samples.most_stored(task, False) >= 4 * LEAST_COPIES
 
 
 def minimise(
     task: Task,
     start: Params,
-    search: Search,
+    sampling: Sampling,
     backend: str = "auto",
     mesh: Any = None,
     after_round: Callable[[Found], Any] = lambda found: None,
 ) -> Found:
-    """Its `fall` is from `start`, as fresh samples confirmed it, and its `gap` is the answer's."""
-    if not is_traced((task, start, search)) and hosting.working_dtype(task) is not None:
+    """The answer, with its `fall` from `start` as fresh samples confirm it.
+
+    Its `gap` is infinite if it would be within the goal, but the last sample was not solved.
+    """
+    if not is_traced((task, start, sampling)) and hosting.working_dtype(task) is not None:
         with np.errstate(all="ignore"):
-            return _rounds(np, task, *in_numpy((start, search)), backend, mesh, after_round)
+            return _rounds(np, task, *in_numpy((start, sampling)), backend, mesh, after_round)
     if optimum.calls_back(task, backend):
-        return _called_back(task, start, search)
-    return _in_trace(task, start, search, backend, mesh)
+        return _called_back(task, start, sampling)
+    return _in_trace(task, start, sampling, backend, mesh)
 
 
 def objective(task: Task, params: Params, seed: Any) -> Any:
     """F on a sample that is large enough to show, in JAX's arrays."""
-    sample = Sample(seed, _power_of_two(max(8 * _LEAST_ROWS / task.num_samples, _LEAST_COPIES)))
+    sample = Sample(seed, _power_of_two(max(8 * _LEAST_ROWS / task.num_samples, LEAST_COPIES)))
     return hosting.exactly(exact.objective, dataclasses.replace(task, sample=sample), params)
 
 
 def _in_trace(
-    task: Task, start: Params, search: Search, backend: str = "auto", mesh: Any = None
+    task: Task, start: Params, sampling: Sampling, backend: str = "auto", mesh: Any = None
 ) -> Found:
-    return _rounds(jax.numpy, task, start, search, backend, mesh, lambda found: None)
+    return _rounds(jax.numpy, task, start, sampling, backend, mesh, lambda found: None)
 
 
 @jax.custom_jvp
-def _called_back(task: Task, start: Params, search: Search) -> Found:
+def _called_back(task: Task, start: Params, sampling: Sampling) -> Found:
     def on_host(*arguments: Any) -> Found:
         with jax.core.eval_context():
             return minimise(*arguments)
 
-    return call_back(on_host, Found.outline(task), task, start, search)
+    return call_back(on_host, Found.outline(task), task, start, sampling)
 
 
 _called_back.defjvp(lambda primals, tangents: jax.jvp(_in_trace, primals, tangents))
 
 
 def _rounds(
-    xp: Any, task: Task, start: Params, search: Search, backend: str, mesh: Any, after_round: Any
+    xp: Any,
+    task: Task,
+    start: Params,
+    sampling: Sampling,
+    backend: str,
+    mesh: Any,
+    after_round: Any,
 ) -> Found:
-    """Samples are stored while they fit, which makes Newton's Hessian their own."""
+    """Samples are stored while they fit, which gives Newton's method their own Hessian."""
     on_host = xp is np and _draws_on_host(task, backend)
-    most_stored = resampling.most_copies(task, on_host)
-    least = _power_of_two(max(_LEAST_ROWS / task.num_samples, _LEAST_COPIES))
-    most = xp.maximum(least, _most_copies(task, backend, search.effort))
-
+    most_stored = samples.most_stored(task, on_host)
+    least = _power_of_two(max(_LEAST_ROWS / task.num_samples, LEAST_COPIES))
+    most = xp.maximum(least, _most_copies(task, backend, sampling.effort))
     eps = np.finfo(hosting.working_dtype(task) if xp is np else task.dtype).eps
 
-    def advance(stored: int | None, old: _Rounds) -> _Rounds:
-        if stored is not None:  # In JAX each size would be compiled, so all have the largest.
-            stored = int(old.copies) if on_host else stored
-            old = old._replace(copies=np.int32(stored))
-        seed = hashing.stream(~search.seed, old.count)
-        sample = functools.partial(
-            _fixed, task, copies=old.copies, stored=stored, backend=backend, mesh=mesh
-        )
-        place = None if stored else mesh
-        new = _solved(sample(seed), old.found.params, search.share, backend, place)
-        fall = optimum.fall_between(sample(~seed), old.found.params, new.params, backend, place)
-        rounds = in_dtype(
-            _joined(old, new, fall, search.share, most, 0 if stored else eps), task.dtype
-        )
-        rounds = rounds._replace(
-            found=rounds.found._replace(params=task.clipped(rounds.found.params))
-        )
-        after_round(rounds.found)
-        return rounds
+    def advance(stores: bool, old: _Rounds) -> _Rounds:
+        if stores and not on_host:  # JAX would compile each size, so all have the largest.
+            old = old._replace(copies=np.int32(most_stored))
+        seed, params = hashing.stream(~sampling.seed, old.count), old.found.params
+        how = {"backend": backend, "mesh": None if stores else mesh}
+        draw = functools.partial(_fixed, task, old.copies, stores, backend, mesh)
+        new = _solved(draw(seed), params, sampling.share, **how)
+        confirmed = optimum.fall_between(draw(~seed), params, new.params, **how)
+        found, length = _joined(task, old.found, new, confirmed, sampling.share, eps * (not stores))
+        after_round(found)
+        return in_dtype(_next(old, new, found, length, sampling.share, most), task.dtype)
+
+    def can_store(at: _Rounds) -> Any:
+        return ~at.done & ((at.copies <= most_stored) | (at.count < 2) & (not on_host))
 
     zero, count = np.zeros((), task.dtype), np.int32(0)
     first = Found(start, zero, zero, zero, zero + np.inf, count, count)
     rounds = _Rounds(first, count, np.int32(least), np.False_)
-    if most_stored >= _LEAST_COPIES:
-        rounds = while_loop(
-            xp,
-            lambda at: ~at.done & ((at.copies <= most_stored) | (at.count < 2) & (not on_host)),
-            functools.partial(advance, most_stored),
-            rounds._replace(copies=np.int32(min(least, most_stored))),
-        )
+    if most_stored >= LEAST_COPIES:
+        rounds = rounds._replace(copies=np.int32(min(least, most_stored)))
+        rounds = while_loop(xp, can_store, functools.partial(advance, True), rounds)
     copies = xp.maximum(rounds.copies, xp.minimum(most // 16, _CHEAP_COPIES))
     rounds = rounds._replace(copies=copies.astype(np.int32))
-    return while_loop(xp, lambda at: ~at.done, functools.partial(advance, None), rounds).found
+    return while_loop(xp, lambda at: ~at.done, functools.partial(advance, False), rounds).found
 
 
-def _fixed(task: Task, seed: Any, copies: Any, stored: int | None, backend: str, mesh: Any) -> Task:
-    """The task of one sample. It is `stored` if that is its number of copies, and not None."""
-    task = dataclasses.replace(task, sample=Sample(seed, np.int32(copies) if stored else copies))
-    if stored is None:
+def _fixed(task: Task, copies: Any, stores: bool, backend: str, mesh: Any, seed: Any) -> Task:
+    """The task of one sample."""
+    task = dataclasses.replace(task, sample=Sample(seed, copies))
+    if not stores:
         return task
     if _draws_on_host(task, backend):
         with hosting.on_host(task, task.dtype) as host:
-            return resampling.stored(host, stored)
-    drawn = optimum.compiled(_storing(stored), task, mesh)
+            return samples.stored(host, int(copies))
+    drawn = optimum.compiled(_storing(int(copies)), task, mesh)
     return drawn if is_traced(drawn) or mesh is None else jax.device_get(drawn)
 
 
 @functools.cache
 def _storing(copies: int) -> Callable[[Task], Task]:
-    return lambda task: resampling.stored(task, copies)
+    return lambda task: samples.stored(task, copies)
 
 
 def _solved(task: Task, start: Params, share: Any, backend: str, mesh: Any) -> Found:
@@ -178,33 +180,45 @@ def _solved(task: Task, start: Params, share: Any, backend: str, mesh: Any) -> F
     return found._replace(params=at_optimum(task, found.params, backend=backend))
 
 
-def _joined(old: _Rounds, new: Found, confirmed: Any, share: Any, most: Any, eps: Any) -> _Rounds:
-    """Takes in a sample's optimum, `new`. On another sample, the move to it gains `confirmed`."""
-    xp = namespace(old.count, new.fall)
-    new, confirmed = new._replace(fall=_constant(abs(new.fall))), _constant(confirmed)
-    # The fall is the sum of the two gaps, and `confirmed` their difference.
-    length = xp.where(abs(confirmed) < new.fall, (1 + confirmed / new.fall) / 2, ~(confirmed < 0))
+def _joined(
+    task: Task, old: Found, new: Found, confirmed: Any, share: Any, eps: Any
+) -> tuple[Found, Any]:
+    """The best point on the way to a sample's optimum, `new`, and how far along that it lies.
+
+    On another sample, the whole way gains `confirmed`. `eps` is the rounding of the samples' values.
+    """
+    xp = namespace(new.fall, confirmed)
+    fall, confirmed = _constant(abs(new.fall)), _constant(confirmed)
+    # The fall is the sum of the two points' gaps, and `confirmed` is their difference.
+    length = xp.where(abs(confirmed) < fall, (1 + confirmed / fall) / 2, ~(confirmed < 0))
     params = jax.tree.map(
-        lambda a, b: xp.where(length == 1, b, a + length * (b - a)), old.found.params, new.params
+        lambda a, b: xp.where(length == 1, b, a + length * (b - a)), old.params, new.params
     )
     # With few coefficients the fall is a sum of few squares, and may be small by chance.
-    size = sum(x.size for x in jax.tree.leaves(params))
-    gap, goal = new.fall * (1 / 4 + 4 / size), share * new.gained
-    gap = xp.maximum(
-        gap, eps / 2 * abs(new.value) * params.coef.any()
-    )  # Rounding may hide as much.
-    is_solved = new.verdict == Verdict.CONVERGED
-    verdict = xp.where(is_solved & ~(gap <= goal), Verdict.UNFINISHED.value, new.verdict)
-    gap = xp.where(is_solved | (gap > goal), gap, np.inf)
-    fall = old.found.fall + length * (confirmed + (1 - length) * new.fall)
-    steps = old.found.steps + new.steps
-    found = new._replace(params=params, fall=fall, gap=gap, steps=steps, verdict=verdict)
+    gap = fall * (1 / 4 + 4 / sum(x.size for x in jax.tree.leaves(params)))
+    gap = xp.maximum(gap, eps / 2 * abs(new.value) * params.coef.any())
+    is_solved, is_near = new.verdict == Verdict.CONVERGED, gap <= share * new.gained
+    found = new._replace(
+        params=task.clipped(in_dtype(params, task.dtype)),
+        fall=old.fall + length * (confirmed + (1 - length) * fall),
+        gap=xp.where(is_near & ~is_solved, np.inf, gap),
+        steps=old.steps + new.steps,
+        verdict=xp.where(is_solved & ~is_near, Verdict.UNFINISHED.value, new.verdict),
+    )
+    return found, length
 
+
+def _next(old: _Rounds, new: Found, found: Found, length: Any, share: Any, most: Any) -> _Rounds:
+    """Whether to go on from what `_joined` has `found`, and with how many copies."""
+    xp, goal = namespace(found.gap), share * found.gained
+    is_unsolvable = (new.verdict > Verdict.CONVERGED) | (new.steps >= MOST_STEPS)
     # A first round also removes the start's error, and its sample may lack an optimum by chance.
-    has_failed = ~is_solved & ((new.verdict != Verdict.UNFINISHED) | (new.steps >= MOST_STEPS))
-    gives_up = (old.count > 0) & ((old.copies >= most) | has_failed) | ~xp.isfinite(new.value)
-    copies = xp.minimum(old.copies * xp.where(gap > 4 * goal, 4, 2), most)
-    return _Rounds(found, old.count + 1, copies, (verdict == Verdict.CONVERGED) | gives_up)
+    gives_up = (old.count > 0) & ((old.copies >= most) | is_unsolvable) | ~xp.isfinite(new.value)
+    # Another sample of this size would fall by 1 − length² times as much.
+    will_do = (found.gap * (1 - length**2) <= 0.75 * goal) & (old.count < 2)
+    growth = xp.where(will_do, 1, xp.where(found.gap > 4 * goal, 4, 2))
+    is_done = gives_up | (found.verdict == Verdict.CONVERGED)
+    return _Rounds(found, old.count + 1, xp.minimum(old.copies * growth, most), is_done)
 
 
 def _constant(x: Any) -> Any:
@@ -216,7 +230,7 @@ def _most_copies(task: Task, backend: str, effort: Any) -> Any:
     outputs = math.prod(task.output_shape)
     work = task.num_samples * (length + _ENTRY_WORK) * (outputs + _ENTRY_WORK)
     affordable = _MOST_WORK / work / (1 if _in_kernel(task, backend) else _KERNEL_SPEED)
-    return _power_of_two(effort * max(affordable, _LEAST_COPIES))
+    return _power_of_two(effort * max(affordable, LEAST_COPIES))
 
 
 def _power_of_two(x: Any) -> Any:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,6 +25,12 @@ from noisyvr_jax.training.pruning import with_exact_zeros
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import short_repr
 from noisyvr_jax.tuning import grids
+
+Fit = Callable[[Problem, Params | None], Outcome]
+"""Fits a problem from a start."""
+
+Solved = tuple[float, Params]
+"""A weight, or the mean of those by column, and the answer there."""
 
 _OPTIONS = (
     "epochs",
@@ -102,11 +108,12 @@ def path(
         raise TypeError("Pass either `l1s` or `l2s`: a list of weights, or how many to choose.")
     name = "l1s" if l2s is None else "l2s"
     weights = grid_for(problem, name, l1s if l2s is None else l2s, options.get("backend", "auto"))
+    fit = fitter(problem, optimizer, key, **options)
     if is_in_trace() or is_traced((problem, weights, key, options)):
-        fits = _scanned(problem, name, weights, _fitter(problem, optimizer, key, options))
+        fits = _scanned(problem, name, weights, fit)
     else:
         with progress_bar(len(weights), show=progress, unit="fit", leave=False) as bar:
-            outcomes = follow(problem, name, weights, key, optimizer, bar.update, **options)
+            outcomes = follow(problem, name, weights, key, fit, bar.update)
         _warn(problem, outcomes)
         fits = jax.tree.map(lambda *x: np.stack(x), *map(_kept, outcomes))
     if not is_traced(weights):
@@ -138,19 +145,19 @@ def follow(
     name: str,
     weights: np.ndarray,
     key: Array,
-    optimizer: Any = "auto",
-    after_fit: Callable[[], Any] = lambda: None,
-    start: Params | None = None,
-    **options: Any,
+    fit: Fit,
+    after_fit: Callable[[], Any],
+    earlier: Sequence[Solved] = (),
 ) -> list[Outcome]:
-    """The outcome at each weight, in NumPy's arrays and without its state. Nothing is traced."""
-    fit, sizes = _fitter(problem, optimizer, key, options), _sizes(weights)
-    exact = why_inexact(task_of(problem).separated()) is None
-    outcomes = {}
-    found: list[tuple[float, Params]] = []
+    """The outcome at each weight, in NumPy's arrays and without its state. Nothing is traced.
+
+    `earlier` answers, from the largest weight down, are where the path comes from.
+    """
+    sizes, outcomes = _sizes(weights), {}
+    found = list(earlier)
     for k in np.argsort(-sizes, stable=True):
         own = with_weight(problem, name, weights[k])
-        outcome = fit(own, _predicted(found[-2 if exact else -1 :], sizes[k]) or start)
+        outcome = fit(own, _predicted(found[-2:], sizes[k]))
         if jax.process_count() == 1:  # Each process would prune by its own rows.
             outcome = with_exact_zeros(own, outcome, key)
         result = jax.device_get(outcome.result._replace(state=None))  # type: ignore[arg-type]
@@ -160,9 +167,7 @@ def follow(
     return [outcomes[k] for k in range(len(weights))]
 
 
-def _fitter(
-    problem: Problem, optimizer: Any, key: Array, options: dict[str, Any]
-) -> Callable[[Problem, Params | None], Outcome]:
+def fitter(problem: Problem, optimizer: Any, key: Array, **options: Any) -> Fit:
     """Under "newton" a result has no table to fill, which a path would throw away."""
     task = task_of(problem)
     asks_for_epochs = any(
@@ -176,7 +181,7 @@ def _fitter(
     )
 
 
-def _scanned(problem: Problem, name: str, weights: Any, fit: Any) -> PathResult:
+def _scanned(problem: Problem, name: str, weights: Any, fit: Fit) -> PathResult:
     def step(init: Params, weight: Array) -> tuple[Params, PathResult]:
         found = _kept(fit(with_weight(problem, name, weight), init))
         return select(found.diverged, init, lax.stop_gradient(found.params)), found
@@ -196,7 +201,7 @@ def _kept(outcome: Outcome) -> PathResult:
     return PathResult(result.params, None, None, *flags)
 
 
-def _predicted(found: list[tuple[float, Params]], size: float) -> Params | None:
+def _predicted(found: list[Solved], size: float) -> Params | None:
     """The optimum, by a line through the last two against log weight. It spares a step in five."""
     if len(found) < 2 or not 0 < size < found[-1][0] < found[-2][0]:
         return found[-1][1] if found else None

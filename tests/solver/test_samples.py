@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.ndimage
 import scipy.sparse as sp
 from masks import Masked
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems import resampling
+from noisyvr_jax._arrays import in_float64
+from noisyvr_jax.exact import copies
+from noisyvr_jax.training import sampled
 
 pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
 KEY, L2 = jax.random.key(0), 1e-4
@@ -45,12 +48,12 @@ def problem_of(X, y, loss, p, noise=nv.Dropout, l2=L2, weights=None, form=np.flo
     return nv.Problem(form(X), y, intercept=True, **settings), Masked(X, y, loss, p, l2, weights)
 
 
-def assert_solves(*arguments, tolerance=TOLERANCE, **settings):
+def assert_solves(*arguments, **settings):
     problem, objective = problem_of(*arguments, **settings)
     result = nv.fit(problem, key=KEY)
     assert result.converged
     assert not result.diverged
-    assert objective.share_left(result.params) <= tolerance
+    assert objective.share_left(result.params) <= TOLERANCE
     return objective(result.params)
 
 
@@ -143,13 +146,12 @@ def words(n=600, d=300):
 def test_a_huge_cell_among_many_columns(loss, noise, form):
     X, y = words()
     y = (y > 0).astype(int) if loss == "softmax" else y
-    # The light columns' gap is known only as an estimate.
-    assert_solves(X, y, loss, 0.3, noise, l2=1e-2, form=form, tolerance=2 * TOLERANCE)
+    assert_solves(X, y, loss, 0.3, noise, l2=1e-2, form=form)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("how", ["jit", "vmap", "mesh", "own noise under jit"])
-def test_a_traced_or_sharded_call_is_refitted_too(how):
+def test_a_traced_or_sharded_call_is_checked_too(how):
     noise = OwnDropout if "own" in how else nv.Dropout
     problem, objective = problem_of(line(1e5), THIRDS, "softmax", 0.3, noise)
     if how == "mesh":
@@ -164,7 +166,7 @@ def test_a_traced_or_sharded_call_is_refitted_too(how):
 
 
 @pytest.mark.slow
-def test_a_forward_derivative_follows_the_refit():
+def test_a_forward_derivative_follows_the_optimum():
     problem, _ = problem_of(X := line(300), THIRDS, "softmax", 0.3)
 
     def best(l2):
@@ -221,3 +223,99 @@ def test_a_run_is_right_or_warns(loss, noise):
             converged += 1
             assert objective.share_left(result.params) <= 2 * TOLERANCE, seed
     assert converged >= runs // 2
+
+
+def share_above_the_masks(X, y, loss, p, l2, answer, **settings):
+    """(F − F*)/(F₀ − F*), by `Masked`. L-BFGS cannot minimise these, so its rows are fitted exactly."""
+    masked, own = Masked(X, y, loss, p, l2), nv.Huber(1.0) if loss == "huber" else loss
+    l1 = getattr(settings.get("penalty"), "weight", 0)
+    with in_float64():
+        settings |= {"loss": own, "l2": l2, "intercept": True, "sample_weight": masked.shares}
+        listed = nv.Problem(sp.csr_array(masked.rows), masked.y, **settings)
+        best = nv.fit(listed, key=KEY)
+        baseline = float(nv.summary(listed, best).baseline)
+    value, least = (
+        masked(x) + np.sum(l1 * abs(np.asarray(x.coef)).T) for x in (answer, best.params)
+    )
+    return (value - least) / (baseline - least)
+
+
+@pytest.mark.parametrize("width", [128, 130])
+@pytest.mark.parametrize("outlier", [False, True])
+def test_far_targets_on_one_hot_rows_at_any_width(width, outlier):
+    groups = np.arange(600) % width
+    X = np.eye(width, dtype=np.float32)[groups]
+    y = np.float32(1e4 * (5 + np.random.default_rng(0).normal(size=width)[groups])).astype(float)
+    y[0] = np.float32(1e11) if outlier else y[0]
+    problem = nv.Problem(X, y, loss=nv.Huber(1.0), noise=nv.Dropout(0.3), l2=1e-6, intercept=True)
+    result = nv.fit(problem, key=KEY)
+    assert result.converged and nv.summary(problem, result).status == "converged"
+    assert share_above_the_masks(X, y, "huber", 0.3, 1e-6, result.params) <= TOLERANCE
+
+    short, masked = nv.fit(problem, key=KEY, epochs=14), Masked(X, y, "huber", 0.3, 1e-6)
+    summary = nv.summary(problem, short)
+    assert summary.status != "converged"
+    np.testing.assert_allclose(summary.gap, masked(short.params) - masked(result.params), rtol=0.02)
+
+
+def wide_rows(rng, loss, n=400, d=130):
+    """Short rows of rare columns, at times with a huge cell, a far target or settings by column."""
+    X, length = np.zeros((n, d), np.float32), rng.integers(1, 5)
+    values = [1, rng.lognormal(0, 1, (n, length)), rng.poisson(2, (n, length)) + 1]
+    X[np.arange(n)[:, None], rng.integers(0, d, (n, length))] = values[rng.integers(3)]
+    X *= 10 ** rng.uniform(-1, 1, d) if rng.random() < 0.5 else 1
+    scores = X / np.maximum(X.max(axis=0), 1e-9) @ rng.normal(size=(d, 3))
+    scores += rng.choice([0.05, 0.5]) * rng.normal(size=(n, 3))
+    if rng.random() < 0.3:
+        X[rng.integers(n), rng.integers(d)] = 1e5
+    y = np.where(scores[:, 0] > np.median(scores[:, 0]), 1.0, -1.0)
+    if loss == "huber":
+        y = np.float32(10 ** rng.uniform(0, 4) * (5 + scores[:, 0])).astype(float)
+        y[0] = np.float32(1e11) if rng.random() < 0.5 else y[0]
+    p = rng.uniform(0, 0.6, d) * (rng.random(d) < 0.8) if rng.random() < 0.7 else 0.3
+    l2 = 10 ** rng.uniform(-7, -2) * (10 ** rng.uniform(-1, 1, d) if rng.random() < 0.7 else 1)
+    settings = [
+        {},
+        {},
+        {"penalty": nv.L1(10 ** rng.uniform(-5, -3, d))},
+        {"bounds": (-0.5, np.inf)},
+    ]
+    return X, scores.argmax(axis=1) if loss == "softmax" else y, p, l2, settings[rng.integers(4)]
+
+
+@pytest.mark.parametrize("seeds", [range(2), slow(range(2, 10))], ids=str)
+@pytest.mark.parametrize("stored", [True, False])
+@pytest.mark.parametrize("loss", ["huber", "smooth_hinge", "squared_hinge", "softmax", "auc"])
+def test_each_run_on_wide_rows_reaches_the_optimum(loss, stored, seeds, monkeypatch):
+    """Without storing, these stand for problems that are too large to list."""
+    if not stored:
+        monkeypatch.setattr(copies, "_STORED_WORK", 0)
+    for seed in seeds:
+        X, y, p, l2, settings = wide_rows(np.random.default_rng(seed), loss)
+        own = {"loss": nv.Huber(1.0) if loss == "huber" else loss, "noise": nv.Dropout(p), "l2": l2}
+        problem = nv.Problem(
+            sp.csr_array(X) if seed % 2 else X, y, intercept=True, **own, **settings
+        )
+        result = nv.fit(problem, key=jax.random.key(seed))
+        assert result.converged, seed
+        share = share_above_the_masks(X, y, loss, p, l2, result.params, **settings)
+        assert share <= 2 * TOLERANCE, seed
+
+
+@pytest.mark.slow
+def test_a_noise_that_moves_the_columns_together(monkeypatch):
+    """Its variances alone would hide the flat directions of smooth signals."""
+    monkeypatch.setattr(copies, "_STORED_WORK", 0)
+    monkeypatch.setattr(sampled, "is_quick", lambda *_: True)
+    rng = np.random.default_rng(0)
+    X = scipy.ndimage.gaussian_filter1d(rng.normal(size=(600, 32)), 2, mode="wrap").astype("f4")
+    y = X[:, 8] - 2 * X[:, 9] + X[:, 10] + 0.02 * rng.normal(size=600) > 0
+
+    def shifted(key, row):
+        return jnp.roll(row, jax.random.randint(key, (), -1, 2))
+
+    views = np.stack([np.roll(X, k, axis=1) for k in (-1, 0, 1)], axis=1)
+    result = nv.fit(nv.Problem(X, y, noise=shifted, l2=1e-7), key=KEY)
+    summary = nv.summary(nv.Problem(views, y, noise=nv.Views(), l2=1e-7), result)
+    assert result.converged
+    assert summary.gap <= 2 * TOLERANCE * (summary.baseline - summary.objective)

@@ -7,7 +7,6 @@ import scipy.sparse as sp
 from tiny_problems import FORMATS, KEY, assert_close, labels, ragged, slow, weights
 
 import noisyvr_jax as nv
-from noisyvr_jax.training import stopping
 from noisyvr_jax.training.fit import solve
 
 X = ragged()
@@ -110,8 +109,7 @@ def test_built_in_parts_compile_nothing(compilations, name, form):
 @pytest.mark.parametrize("form", FORMATS)
 @pytest.mark.parametrize("loss", ["softmax", "smooth_hinge", "auc"])
 @pytest.mark.parametrize("noise", [nv.Dropout(0.3), nv.Poisson(0.1)], ids=repr)
-def test_a_sampled_fit_compiles_nothing(compilations, monkeypatch, form, loss, noise):
-    monkeypatch.setattr(stopping, "_CHEAP_SAMPLES", 0)  # So few rows would get 20,000 epochs.
+def test_a_sampled_fit_compiles_nothing(compilations, form, loss, noise):
     jax.clear_caches()
     nv.fit(problem_of(FORMATS[form](abs(X)), loss=loss, noise=noise, intercept=True), key=KEY)
     assert not compilations

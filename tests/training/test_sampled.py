@@ -16,7 +16,8 @@ from tiny_problems import KEY, signs, slow, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax import _progress
-from noisyvr_jax.training import call, epoch_stage, programs
+from noisyvr_jax.exact import copies
+from noisyvr_jax.training import call, epoch_stage, programs, sampled
 
 pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
 L2 = 1e-3
@@ -97,15 +98,6 @@ def test_auc_is_near_the_optimum_of_all_pairs(form):
 
 
 @pytest.mark.slow
-def test_a_well_scaled_answer_is_left_to_the_epochs():
-    problem = hinge_problem()
-    for seed in range(20):
-        result = nv.fit(problem, key=jax.random.key(seed))
-        assert result.converged
-        np.testing.assert_array_equal(result.params.coef, result.state.average.average.coef)
-
-
-@pytest.mark.slow
 def test_float32_that_cannot_hold_the_answer_names_x64():
     x = np.arange(40.0)
     y = (x + 10 * np.sin(x) > 20).astype(int)
@@ -129,11 +121,14 @@ def test_a_history_is_full_and_ends_at_the_answer():
 
 
 def test_the_bar_shows_the_gap_and_the_expected_length(capfd, monkeypatch):
+    monkeypatch.setattr(sampled, "is_quick", lambda *_: False)
     monkeypatch.setattr(call, "_SECONDS_A_CALL", 0)
     monkeypatch.setattr(epoch_stage, "_QUICK_WORK", 0)
     monkeypatch.setattr(_progress, "tqdm", functools.partial(_progress.tqdm, mininterval=0))
     nv.fit(hinge_problem(), key=KEY, progress=True)
-    shown = re.findall(r"(\d+)/(\d+) \[.*?gap (\S+), goal (\S+)\]", capfd.readouterr().err)
+    text = capfd.readouterr().err
+    assert re.search(r"\d+ samples \[.*?gap \S+, goal \S+\]", text)
+    shown = re.findall(r"(\d+)/(\d+) \[.*?gap (\S+), goal (\S+)\]", text)
     assert shown
     for done, total, gap, goal in (map(float, numbers) for numbers in shown):
         assert done <= total
@@ -141,30 +136,29 @@ def test_the_bar_shows_the_gap_and_the_expected_length(capfd, monkeypatch):
         assert 1e-5 < goal < 3e-4
 
 
-@pytest.mark.parametrize("part", ["advance", "draw_sample"])
-def test_ctrl_c_ends_the_epochs_and_the_refits(part, monkeypatch, ctrl_c):
-    program, calls = getattr(programs, part), []
+@pytest.mark.parametrize(("module", "part"), [(programs, "advance"), (copies, "stored")])
+def test_ctrl_c_ends_the_epochs_and_the_samples(module, part, monkeypatch, ctrl_c):
+    program, calls = getattr(module, part), []
 
     def interrupted(*arguments):
         calls.append(os.kill(os.getpid(), signal.SIGINT))
         return program(*arguments)
 
-    monkeypatch.setattr(programs, part, interrupted)
+    monkeypatch.setattr(module, part, interrupted)
     with pytest.raises(KeyboardInterrupt):
         nv.fit(hinge_problem(), key=KEY)
     assert len(calls) <= 1
 
 
 @pytest.mark.slow
-def test_many_classes_on_raw_counts_end_by_themselves_and_print_nothing(raw_data, capfd):
+def test_many_classes_on_raw_counts_converge_and_print_nothing(raw_data, capfd):
     """XLA's alarms about slow constant folding go straight to the process's stderr."""
     X, y = raw_data("news20")
     kept = np.arange(len(y)) % 4 > 0
     problem = nv.Problem(X[kept], y[kept], loss="softmax", noise=nv.Dropout(0.5), l2=1e-4)
-    with pytest.warns(RuntimeWarning, match="still falling") as caught:
-        short, default = nv.fit(problem, key=KEY, epochs=100), nv.fit(problem, key=KEY)
-    # Runs of over a thousand epochs put the true gap near 1.4e-3.
-    assert 5e-4 < float(re.search(r"about (\S+) above", str(caught[0].message))[1]) < 4e-3
-    assert problem.objective(short.params, key=KEY, samples=64) <= 0.240
-    assert problem.objective(default.params, key=KEY, samples=64) <= 0.238
+    short, default = nv.fit(problem, key=KEY, epochs=100), nv.fit(problem, key=KEY)
+    before, after = (problem.objective(x.params, key=KEY, samples=64) for x in (short, default))
+    assert before <= 0.240 and after <= 0.238
+    # Samples of 4,096 copies put the short run 3.7e-3 above the optimum, and the goal is 8.3e-4.
+    assert default.converged and before - after > 2e-3
     assert not capfd.readouterr().err

@@ -1,0 +1,161 @@
+"""Fits the folds of a cross-validation: side by side, and only as well as ranking settings needs."""
+
+import contextlib
+import math
+import numbers
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from typing import Any, TypeVar
+
+import jax
+import joblib
+import numpy as np
+from jax import Array
+
+from noisyvr_jax import _hashing as hashing
+from noisyvr_jax import kernels
+from noisyvr_jax._arrays import in_float64
+from noisyvr_jax.exact.copies import most_stored
+from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems.constant import best_constant
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.task import Task
+from noisyvr_jax.solver.goal import Verdict
+from noisyvr_jax.training import sampled
+from noisyvr_jax.training.fit import solve
+from noisyvr_jax.training.newton_stage import is_small
+from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.training.result import FitResult
+from noisyvr_jax.tuning import paths
+
+T = TypeVar("T")
+
+# A share of the gain over the constant model. Near the best `l2` for text, neighbours in the default
+# grid differ by two to five times as much.
+_ACCURACY = 3e-3
+# Of epochs or Newton steps. After two steps, the next fits of a path on text cost more than was saved.
+_LEAST_TURNS = 4
+_MOST_EPOCHS = 160
+_THREADED_WORK = 2**22  # Entries times outputs. With fewer, Python takes most of a fit's time.
+
+
+class Starts:
+    """What a fold keeps for the weights that a search may add: beside its best, or below its least."""
+
+    def __init__(self) -> None:
+        self._best: list[paths.Solved] = []
+        self._least: list[paths.Solved] = []
+        self._score = -np.inf
+
+    def record(self, l2s: Any, answers: list[Params], scores: list[float]) -> None:
+        """`l2s` is empty unless the fits are a path over those alone."""
+        for k, (params, score) in enumerate(zip(answers, scores, strict=True)):
+            if score > self._score:
+                self._best, self._score = [(0.0, params)], score
+            if len(l2s) and np.isfinite(score):
+                self._least.append((np.mean(l2s[k]), params))
+        self._least = sorted(self._least, key=lambda x: -x[0])[-2:]
+
+    def before(self, l2s: Any) -> list[paths.Solved]:
+        """Where a path over these comes from."""
+        goes_on = self._least and np.max(l2s) < self._least[-1][0]
+        return self._least if goes_on else self._best
+
+
+def fitter(
+    problem: Problem, key: Array, held_out_loss: Callable[[Params], float] | None
+) -> paths.Fit:
+    """How to fit a fold's problem at each of its weights. Without a loss, every fit converges."""
+    task = task_of(problem).separated()
+    is_exact = why_inexact(task) is None
+    if held_out_loss is None or (is_exact and (task.loss.labels != "classes" or is_small(task))):
+        return paths.fitter(problem, "auto", key)
+    constant = jax.device_get(hosting.computed(best_constant, task))
+    if not is_exact and not _needs_epochs(task):
+        sampling = sampled.Sampling(hashing.seed_from(key), share=_ACCURACY)
+        return lambda own, init: _on_samples(own, init or constant, sampling)
+    baseline = held_out_loss(constant)
+    gain = 0.0 if task.loss.labels == "real" else baseline / 10  # The first weights gain nothing.
+
+    def fit(own: Problem, init: Params | None) -> Outcome:
+        losses: list[float] = []
+        settled = False
+
+        def has_settled(params: Params) -> bool:
+            """Whether the second half of the run has left the held-out loss where it was."""
+            nonlocal gain, settled
+            losses.append(held_out_loss(params))
+            gain = max(gain, baseline - losses[-1])
+            is_still = np.ptp(losses[(len(losses) - 1) // 2 :]) <= _ACCURACY * gain
+            return (settled := is_still and len(losses) >= _LEAST_TURNS)
+
+        method, epochs = ("newton", None) if is_exact else ("auto", _MOST_EPOCHS)
+        settings: Any = {"key": key, "init": init, "progress": False, "observer": has_settled}
+        outcome = solve(own, method, epochs=epochs, **settings)
+        converged = np.bool_(settled or outcome.result.converged)
+        return outcome._replace(result=outcome.result._replace(converged=converged))
+
+    return fit
+
+
+def _needs_epochs(task: Task) -> bool:
+    """With more coefficients than rows, Newton's method would mostly fit a small sample's noise."""
+    if most_stored(task, not task.custom_noise) >= sampled.LEAST_COPIES:
+        return False
+    is_wide = task.width * math.prod(task.output_shape) > task.num_samples
+    return is_wide or not sampled.is_quick(task, "auto")
+
+
+def _on_samples(problem: Problem, start: Params, sampling: sampled.Sampling) -> Outcome:
+    found = sampled.minimise(task_of(problem), start, sampling)
+    verdict, params = Verdict(int(found.verdict)), found.params
+    flags = ~np.isfinite(found.value), np.bool_(verdict == Verdict.CONVERGED)
+    return Outcome(FitResult(params, params, None, None, found.steps, *flags), verdict)  # type: ignore[arg-type]
+
+
+def workers_for(n_jobs: Any, task: Task) -> int:
+    """None stands for joblib's setting, or else for the cores that a single fit would use."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise ValueError(f"`n_jobs` must be None or an integer other than 0, got {n_jobs!r}.")
+    if n_jobs is None and (n_jobs := joblib.parallel.get_active_backend()[1]) is None:
+        work = task.rows.num_entries * math.prod(task.output_shape)
+        return 1 if work < _THREADED_WORK else kernels.thread_count()
+    return int(joblib.effective_n_jobs(n_jobs))
+
+
+def side_by_side(
+    function: Callable[[Any, Callable[[], None]], T], jobs: Sequence[Any], workers: int
+) -> list[T]:
+    """`function(job, pause)` for each job, in threads, which share the data.
+
+    After an error or Ctrl-C, a job ends when it next calls `pause`.
+    """
+    if min(workers, len(jobs)) == 1:
+        return [function(job, lambda: None) for job in jobs]
+    ended, is_wide, device = (
+        threading.Event(),
+        jax.config.jax_enable_x64,
+        jax.config.jax_default_device,
+    )
+
+    def pause() -> None:
+        if ended.is_set():
+            raise CancelledError
+
+    def run(job: Any) -> T:
+        # JAX's settings belong to a thread.
+        with in_float64() if is_wide else contextlib.nullcontext(), jax.default_device(device):
+            return function(job, pause)
+
+    pool = ThreadPoolExecutor(workers)
+    try:
+        futures = [pool.submit(run, job) for job in jobs]
+        for future in as_completed(futures):
+            future.result()  # The first error is raised at once.
+        return [future.result() for future in futures]
+    finally:
+        ended.set()
+        pool.shutdown(cancel_futures=True)
