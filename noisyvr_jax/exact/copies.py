@@ -172,10 +172,12 @@ def _scaled(
         noise = xp.maximum(seen - leeway * squares, 0)
         tilts = xp.sqrt(xp.minimum(leeway * seen * reciprocal(squares), 1))
     else:
-        ratios = seen * reciprocal(squares + (noise := noise_curvature(task, matrix, h)))
-        # Where an entry is dropped more often, its mean shrinks as fast as its mean square.
-        tilts = xp.minimum(xp.sqrt(ratios), ratios if task.keeps_zeros else np.inf)
-        noise = ratios * noise + xp.maximum(ratios - tilts**2, 0) * squares
+        ratios = seen * reciprocal(squares + noise_curvature(task, matrix, h))
+        # Under dropout, an entry's mean changes by the same factor as its mean square.
+        tilts = ratios if task.noise.max_count == 1 else xp.sqrt(ratios)
+        tilts = xp.minimum(tilts, ratios) if task.keeps_zeros else tilts
+        noise = xp.maximum(seen - tilts**2 * squares, 0)
+    tilts = xp.where(squares > 0, tilts, 1)  # Damping may yet give the column some curvature.
     if rows.weights is not h:
         squares = task.total(matrix.column_sums(h := rows.weights, 2))
     total, first = task.total((h.sum(axis=0), matrix.column_sums(h)))

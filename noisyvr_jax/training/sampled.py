@@ -35,6 +35,10 @@ _CHEAP_COPIES = 128  # Up to so many, Newton's products cost more than the kerne
 _MOST_WORK = 2**36  # Of one pass in the kernel, which then takes a second or two.
 _KERNEL_SPEED = 128  # Over that of a pass in JAX on a CPU.
 _ENTRY_WORK = 8  # Drawing an entry, or a row's loss, costs as much as so many outputs.
+_MOST_ROUNDS = 32
+# If so much of the way to a sample's optimum holds on another sample, its error was the steps' and
+# not the sample's. Twice the fall was then seen to be left.
+_CREEPING = 0.95
 _MOST_COPIES = 2**20  # An entry's draw has 23 bits.
 
 
@@ -134,7 +138,9 @@ def _rounds(
         draw = functools.partial(_fixed, task, old.copies, stores, backend, mesh)
         new = _solved(draw(seed), params, sampling.share, **how)
         confirmed = optimum.fall_between(draw(~seed), params, new.params, **how)
-        found, length = _joined(task, old.found, new, confirmed, sampling.share, eps * (not stores))
+        found, length = _joined(
+            task, old.found, new, confirmed, sampling.share, None if stores else eps
+        )
         after_round(found)
         return in_dtype(_next(old, new, found, length, sampling.share, most), task.dtype)
 
@@ -170,9 +176,11 @@ def _storing(copies: int) -> Callable[[Task], Task]:
 
 
 def _solved(task: Task, start: Params, share: Any, backend: str, mesh: Any) -> Found:
-    # On a stored sample more digits are nearly free. On any other, the model's gain is three to ten
-    # times what is left.
-    target = Target(task.dtype, slack=share * (0.25 if task.sample is None else 1.5))
+    # On a stored sample more digits are nearly free. With an approximate Hessian, the model's gain
+    # was seen to be three to ten times what is left under softmax, and as little as a thirtieth of
+    # it under Huber's loss with far targets.
+    slack = 0.25 if task.sample is None else 0.05 if task.loss.labels == "real" else 1.5
+    target = Target(task.dtype, slack=share * slack)
     if not (is_traced((task, start)) and task.sample is None and hosting.is_built_in(task)):
         return optimum.optimum(task, target, start, backend, mesh)
     # A derivative through the steps is often NaN.
@@ -185,7 +193,8 @@ def _joined(
 ) -> tuple[Found, Any]:
     """The best point on the way to a sample's optimum, `new`, and how far along that it lies.
 
-    On another sample, the whole way gains `confirmed`. `eps` is the rounding of the samples' values.
+    On another sample, the whole way gains `confirmed`. `eps` is the rounding of a pass, or None
+    if the samples are stored, and so solved exactly.
     """
     xp = namespace(new.fall, confirmed)
     fall, confirmed = _constant(abs(new.fall)), _constant(confirmed)
@@ -196,7 +205,9 @@ def _joined(
     )
     # With few coefficients the fall is a sum of few squares, and may be small by chance.
     gap = fall * (1 / 4 + 4 / sum(x.size for x in jax.tree.leaves(params)))
-    gap = xp.maximum(gap, eps / 2 * abs(new.value) * params.coef.any())
+    if eps is not None:
+        gap = xp.maximum(gap, 2 * fall * (length > _CREEPING))
+        gap = xp.maximum(gap, eps / 2 * abs(new.value) * params.coef.any())
     is_solved, is_near = new.verdict == Verdict.CONVERGED, gap <= share * new.gained
     found = new._replace(
         params=task.clipped(in_dtype(params, task.dtype)),
@@ -213,9 +224,10 @@ def _next(old: _Rounds, new: Found, found: Found, length: Any, share: Any, most:
     xp, goal = namespace(found.gap), share * found.gained
     is_unsolvable = (new.verdict > Verdict.CONVERGED) | (new.steps >= MOST_STEPS)
     # A first round also removes the start's error, and its sample may lack an optimum by chance.
-    gives_up = (old.count > 0) & ((old.copies >= most) | is_unsolvable) | ~xp.isfinite(new.value)
+    is_last = (old.copies >= most) | is_unsolvable | (old.count + 1 >= _MOST_ROUNDS)
+    gives_up = (old.count > 0) & is_last | ~xp.isfinite(new.value)
     # Another sample of this size would fall by 1 − length² times as much.
-    will_do = (found.gap * (1 - length**2) <= 0.75 * goal) & (old.count < 2)
+    will_do = (found.gap * (1 - length**2) <= 0.75 * goal) | (length > _CREEPING) & (old.count > 0)
     growth = xp.where(will_do, 1, xp.where(found.gap > 4 * goal, 4, 2))
     is_done = gives_up | (found.verdict == Verdict.CONVERGED)
     return _Rounds(found, old.count + 1, xp.minimum(old.copies * growth, most), is_done)
