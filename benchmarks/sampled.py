@@ -1,7 +1,6 @@
-"""Times the default steps and the default call where the objective can only be sampled.
+"""Times the default steps, the default call and a search where the objective can only be sampled.
 
-Run it with nothing else running. Each call is warm. Objectives are means over the same 64 perturbed
-copies of each row, so their differences have little noise.
+Run it with nothing else running. The first call of the process is the default fit of raw news20.
 """
 
 import argparse
@@ -16,9 +15,9 @@ from sklearn.preprocessing import normalize
 from speed_measures.tables import Rows, print_table
 
 import noisyvr_jax as nv
+from noisyvr_jax.estimators import NoisyClassifierCV
 
 KEY = jax.random.key(0)
-LONG_RUN = 3  # The optimum is taken from a run this many times as long as the default one.
 
 
 def timed(problem: nv.Problem, **settings: Any) -> tuple[nv.FitResult, float]:
@@ -41,14 +40,20 @@ def softmax(X: Any, y: np.ndarray, p: float, l2: float, **settings: Any) -> nv.P
     return nv.Problem(X, y, loss="softmax", noise=nv.Dropout(p), l2=l2, **settings)
 
 
-def raw_news(folder: Path) -> tuple[nv.Problem, Any]:
+def news(folder: Path) -> tuple[Any, Any, Any, Any]:
+    """The training rows and their labels, and every fourth row with its labels."""
     X, y = nv.load_svmlight(folder / "news20.svm.gz")
     kept = np.arange(len(y)) % 4 > 0
-    return softmax(X[kept], y[kept], 0.5, 1e-4), X[kept].astype(np.float32)
+    return X[kept].astype(np.float32), y[kept], X[~kept], y[~kept]
+
+
+def raw_news(folder: Path) -> tuple[nv.Problem, Any]:
+    X, y, *_ = news(folder)
+    return softmax(X, y, 0.5, 1e-4), X
 
 
 def by_epochs(folder: Path) -> Rows:
-    """Softmax on raw news20, with `epochs` set."""
+    """Softmax on raw news20, with `epochs` set. F is a mean over the same 64 copies of each row."""
     problem, X = raw_news(folder)
     unit, _ = product_seconds(X, 20), timed(problem, epochs=1)
     for epochs in (20, 40, 80):
@@ -58,39 +63,46 @@ def by_epochs(folder: Path) -> Rows:
 
 
 def default_calls(folder: Path) -> Rows:
-    """The default call."""
-    news, cover, sms = (
+    """The default call. The gap is `summary`'s, from other samples, as a share of F₀ − F*."""
+    text, cover, sms = (
         nv.load_svmlight(folder / f"{name}.svm.gz") for name in ("news20", "covtype15k", "sms")
     )
     problems = {
         "Raw `news20`": raw_news(folder)[0],
-        "`news20`, unit norm": softmax(normalize(news[0]), news[1], 0.3, 1e-5),
+        "`news20`, unit norm": softmax(normalize(text[0]), text[1], 0.3, 1e-5),
         "Raw `covtype15k`": softmax(*cover, 0.3, 1e-4, intercept=True),
     }
     for loss in ("squared_hinge", "smooth_hinge"):
         settings = {"loss": loss, "noise": nv.Dropout(0.3), "l2": 1e-4, "intercept": True}
         problems[f"Raw `sms`, {loss.replace('_', ' ')}"] = nv.Problem(*sms, **settings)
+    unit = product_seconds(news(folder)[0], 20)
     for name, problem in problems.items():
-        timed(problem)
         result, seconds = timed(problem)
-        epochs = int(result.epochs_run)
-        longer = nv.fit(problem, key=KEY, epochs=LONG_RUN * epochs).params
-        value, least = objective(problem, result.params), objective(problem, longer)
+        found = nv.summary(problem, result, key=jax.random.key(1))
         yield {
             "Data": name,
             "Converged": bool(result.converged),
-            "Epochs": epochs,
             "Seconds": seconds,
-            "F": f"{value:.5f}",
-            "Above the longer run": f"{value - least:.0e}",
+            "Products of raw `news20`": round(seconds / unit),
+            "Gap": f"{found.gap / (found.baseline - found.objective):.0e}",
         }
+
+
+def search(folder: Path) -> Rows:
+    """`NoisyClassifierCV` on raw news20, with and without dropout."""
+    X, y, *held_out = news(folder)
+    unit, began = product_seconds(X, 20), time.perf_counter()
+    model = NoisyClassifierCV(noises=[None, nv.Dropout(0.5)], random_state=0).fit(X, y)
+    seconds = time.perf_counter() - began
+    found = {"Noise": repr(model.noise_), "l2": f"{model.l2_:.1e}", "Seconds": seconds}
+    yield found | {"Products": round(seconds / unit), "Accuracy": f"{model.score(*held_out):.1%}"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder of news20, covtype15k and sms")
     folder = parser.parse_args().data
-    for measure in (by_epochs, default_calls):
+    for measure in (default_calls, by_epochs, search):
         print(f"\n{measure.__doc__}\n")
         print_table(measure(folder))
 

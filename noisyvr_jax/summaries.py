@@ -102,8 +102,8 @@ def summary(
 ) -> FitSummary:
     """Tells how near any result is to the optimum. `jit` and `vmap` can trace the call.
 
-    It finds the optimum itself, as the default `fit` does and at up to that cost. The gap is no certificate: for
-    one, see `Problem.gap_bound`.
+    It finds the optimum itself, as the default `fit` does and at about that cost. The gap is no
+    certificate: for one, see `Problem.gap_bound`.
 
     Args:
         problem: What the result is to minimise.

@@ -14,8 +14,8 @@ from sklearn.model_selection import KFold, StratifiedKFold, train_test_split
 import noisyvr_jax as nv
 
 FOLDS, MISSING, RATES = 5, (0.0, 0.25, 0.5), (0.1, 0.3, 0.5, 0.7)
-# Softmax under dropout stops short of the optimum: on a path, where each fit starts near its end and
-# only has to be ranked, and in the final fit.
+# Softmax under dropout stops short of the optimum. On a path, each fit starts near its end, and
+# only has to be ranked.
 PATH_EPOCHS, FINAL_EPOCHS = 5, 20
 
 

@@ -267,7 +267,7 @@ class _Search(LinearModel):
             model._keep(params, data)
             return scorer(model, X, y if data.classes is None else data.classes[y], **keywords)
 
-        return task and loss, score
+        return None if task is None else loss, score
 
     def _keep_choice(self, search: choosing.Search) -> None:
         (i, j, k), (l2s, l1s), has_l1s = search.best(), search.weights, self.l1s is not None

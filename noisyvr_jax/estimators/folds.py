@@ -1,4 +1,4 @@
-"""Fits the folds of a cross-validation: side by side, and only as well as ranking settings needs."""
+"""Fits the folds of a cross-validation: side by side, and just well enough to rank settings."""
 
 import contextlib
 import math
@@ -33,17 +33,17 @@ from noisyvr_jax.tuning import paths
 
 T = TypeVar("T")
 
-# A share of the gain over the constant model. Near the best `l2` for text, neighbours in the default
-# grid differ by two to five times as much.
+# A share of the gain over the constant model. Near the best `l2` for text, neighbours in the
+# default grid differ by two to five times as much.
 _ACCURACY = 3e-3
-# Of epochs or Newton steps. After two steps, the next fits of a path on text cost more than was saved.
+# Of epochs or Newton steps. With two, the later fits of a path on text cost more than was saved.
 _LEAST_TURNS = 4
 _MOST_EPOCHS = 160
 _THREADED_WORK = 2**22  # Entries times outputs. With fewer, Python takes most of a fit's time.
 
 
 class Starts:
-    """What a fold keeps for the weights that a search may add: beside its best, or below its least."""
+    """What a fold keeps for the weights that a search may add: near its best, or below all."""
 
     def __init__(self) -> None:
         self._best: list[paths.Solved] = []
@@ -89,13 +89,18 @@ def fitter(
             nonlocal gain, settled
             losses.append(held_out_loss(params))
             gain = max(gain, baseline - losses[-1])
-            is_still = np.ptp(losses[(len(losses) - 1) // 2 :]) <= _ACCURACY * gain
+            is_still = bool(np.ptp(losses[(len(losses) - 1) // 2 :]) <= _ACCURACY * gain)
             return (settled := is_still and len(losses) >= _LEAST_TURNS)
 
         method, epochs = ("newton", None) if is_exact else ("auto", _MOST_EPOCHS)
-        settings: Any = {"key": key, "init": init, "progress": False, "observer": has_settled}
+        settings: Any = {
+            "key": key,
+            "init": init or constant,
+            "progress": False,
+            "observer": has_settled,
+        }
         outcome = solve(own, method, epochs=epochs, **settings)
-        converged = np.bool_(settled or outcome.result.converged)
+        converged: Any = np.bool_(settled or outcome.result.converged)
         return outcome._replace(result=outcome.result._replace(converged=converged))
 
     return fit

@@ -24,6 +24,7 @@ from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.problems.settings import checked_bounds
 from noisyvr_jax.solver.goal import Target
 from noisyvr_jax.training import precision, sampled, streaming
+from noisyvr_jax.training.arguments import check_classes_fit
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.optimum import optimum
 from noisyvr_jax.training.pruning import with_exact_zeros
@@ -111,6 +112,7 @@ class _Trainer(LinearModel):
             if not warm and epochs is not None and self.fit_intercept:
                 init = _at_the_mean(problem, data)
             tol = self._usable_tol(problem)
+            check_classes_fit(task_of(problem))  # Newton's steps also judge a run of set length.
             outcome = solve(problem, key=key, epochs=epochs, tol=tol, init=init, resume=resume)
             outcome = _with_share_left(problem, precision.with_digits_checked(problem, outcome))
             # The result is from before pruning, which `resume` must not see.

@@ -122,7 +122,7 @@ def _in_kernel(task: Task, params: Params, order: int) -> _Means:
         "has_gradient": order > 0,
         "loss": task.loss.name,
         "loss_setting": float(task.loss_family.delta) if is_huber else 0.0,
-        "seeds": pass_seeds(np.arange(n), task.sample.seed),
+        "seeds": pass_seeds(task.xp.arange(n), task.sample.seed),
         "coef": params.coef,
         "shifts": np.zeros((n, *shape)) + (shifts - targets if is_huber else shifts),
         "targets": np.zeros(n) if is_huber else targets.astype(float),
@@ -130,8 +130,8 @@ def _in_kernel(task: Task, params: Params, order: int) -> _Means:
     }
     arguments |= rows.noise_arguments(task.noise) | {"rows": terms, "sums": sums}
     rows.matrix.native.over_copies(arguments)
-    values, *others = np.ascontiguousarray(np.moveaxis(terms, -1, 0))
-    return _Means(values.reshape(n, -1).sum(axis=1), *others, sums[:, 0], sums[:, 1])
+    values, slopes, pulls, h = np.ascontiguousarray(np.moveaxis(terms, -1, 0))
+    return _Means(values.reshape(n, -1).sum(axis=1), slopes, pulls, h, sums[:, 0], sums[:, 1])
 
 
 def _row_curvature(task: Task, params: Params, means: _Means, floors: Any) -> RowCurvature:
@@ -159,7 +159,7 @@ def _scaled(
 ) -> tuple[ColumnCurvature, RowCurvature]:
     """Scales each column to the curvature that the sample shows in it.
 
-    φ″ depends on the noise: a row may be curved only in the copies that have dropped its huge entry.
+    φ″ depends on the noise: a row may be curved only in the copies that drop its huge entry.
     """
     xp, h, seen, leeway = task.xp, means.curvatures, task.total(means.squares), 1
     if task.custom_noise and task.rows.is_dense and task.num_samples > task.width:
@@ -197,9 +197,9 @@ def most_stored(task: Task, on_host: bool) -> int:
 
 
 def stored(task: Task, copies: int) -> Task:
-    """The task of the `sample`, whose `copies` are given as a number. A mesh's devices get it all."""
+    """The task of the `sample`, whose `copies` are given as a number. Each device gets it all."""
     xp, n = task.xp, task.rows.shape[0]
-    ids = np.tile(np.arange(n, dtype=np.int32), copies)
+    ids: Any = np.tile(np.arange(n, dtype=np.int32), copies)
     phases = task.sample.phase(np.arange(copies, dtype=np.int32))
     if xp is np:
         rows = _stored_on_host(task, ids, phases.repeat(n))
@@ -241,6 +241,9 @@ def _stored_on_host(task: Task, ids: Any, phases: Any) -> Rows:
     matrix.data = values
     matrix.eliminate_zeros()
     lengths = np.diff(matrix.indptr)
-    columns, values = (np.pad(x, (0, TILE)) for x in (matrix.indices, matrix.data))
-    by_length = np.argsort(lengths).astype(np.int32)
-    return SparseRows(matrix.indptr, columns, values, by_length, task.width, int(lengths.max()))
+    arrays: list[Any] = [
+        matrix.indptr,
+        *(np.pad(x, (0, TILE)) for x in (matrix.indices, matrix.data)),
+    ]
+    arrays.append(np.argsort(lengths).astype(np.int32))
+    return SparseRows(*arrays, width=task.width, longest=int(lengths.max()))  # type: ignore[misc]

@@ -30,6 +30,7 @@ template <class T, int kTile> class Copies {
   using Words = typename Noise<T>::Words;
   // Of copies at once. With 16 or 64, a pass over text takes over a tenth longer.
   static constexpr int kMostVectors = 32;
+  static constexpr size_t kLongRow = 1 << 15;  // Its copies would then take 64 MiB a thread.
 
  public:
   Copies(const Rows<T> &rows, const CopiesPass<T> &pass)
@@ -39,10 +40,11 @@ template <class T, int kTile> class Copies {
         padded_((K_ + kTile - 1) / kTile * kTile),
         // Two vectors are read at once. Lanes beyond the last copy repeat the first ones.
         lanes_(std::max<int64_t>(pass.copies, 2 * kLanes<V>)),
-        vectors_(std::min<int64_t>(lanes_ / kLanes<V>, kMostVectors)),
-        stride_(vectors_ + 1),  // A power of two would put all entries in a few sets of the cache.
         fills_(pass.noise.kind == Noise<T>::kGaussian),
         sample_(fills_ ? rows.width : rows.longest, rows.width),
+        vectors_(std::min<int64_t>(lanes_ / kLanes<V>,
+                                   sample_.columns.size() > kLongRow ? 2 : kMostVectors)),
+        stride_(vectors_ + 1),  // A power of two would put all entries in a few sets of the cache.
         coef_(sample_.columns.size() * padded_),
         x_(sample_.columns.size() * stride_),
         z_(padded_ * vectors_),
@@ -75,9 +77,10 @@ template <class T, int kTile> class Copies {
  private:
   const Rows<T> &rows_;
   const CopiesPass<T> &pass_;
-  const int64_t K_, padded_, lanes_, vectors_, stride_;
+  const int64_t K_, padded_, lanes_;
   const bool fills_;
   Sample<T> sample_;
+  const int64_t vectors_, stride_;
   std::vector<T> coef_;
   std::vector<V> x_, z_, h_, terms_;  // The slopes take the place of the scores, `z_`.
 

@@ -18,7 +18,7 @@ SAMPLED_GAP = 3e-4
 """Under an objective that can only be sampled, it means F − F* ≤ this·(F₀ − F*)."""
 
 MARGIN = 0.4
-"""The share of a goal which the model may still gain. In an exponential tail, the gap is twice it."""
+"""The share of a goal that the model may still gain. In an exponential tail twice that is left."""
 
 FADED = 16
 """Without a regulariser, rows that lose curvature over so many full steps have no optimum."""

@@ -204,7 +204,7 @@ def _fades(task: Task, old: Evaluation, new: Evaluation) -> Array:
         least = kinds.least_curvature(kinds.digits_of(task.dtype))
     by_column = task.sample is not None or kinds.is_counted(task)
     l2 = task.regulariser.l2_for(new.columns.squares)
-    fades = by_column and curvature.has_column_faded(old.columns, new.columns, l2, 0.5)
+    fades: Any = by_column and curvature.has_column_faded(old.columns, new.columns, l2, 0.5)
     return fades | (
         task.sample is None and curvature.has_faded(task, old.rows, new.rows, 0.5, least)
     )

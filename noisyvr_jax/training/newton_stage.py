@@ -113,6 +113,6 @@ def _finished(program: programs.Program, job: Job, *arguments: Any) -> Any:
     if not hosting.runs_on_host(job.task, arguments, job.step):
         return program(job, *arguments)
     with hosting.on_host(job.task, job.task.dtype) as task:
-        step, epoch, *arguments = hosting.to_host((job.step, job.epoch, *arguments), task.dtype)
-        result = program(dataclasses.replace(job, task=task, step=step, epoch=epoch), *arguments)
+        step, epoch, *others = hosting.to_host((job.step, job.epoch, *arguments), task.dtype)
+        result = program(dataclasses.replace(job, task=task, step=step, epoch=epoch), *others)
         return hosting.from_host(in_dtype(result, task.dtype), job.task)

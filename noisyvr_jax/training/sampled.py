@@ -134,7 +134,7 @@ def _rounds(
         if stores and not on_host:  # JAX would compile each size, so all have the largest.
             old = old._replace(copies=np.int32(most_stored))
         seed, params = hashing.stream(~sampling.seed, old.count), old.found.params
-        how = {"backend": backend, "mesh": None if stores else mesh}
+        how: Any = {"backend": backend, "mesh": None if stores else mesh}
         draw = functools.partial(_fixed, task, old.copies, stores, backend, mesh)
         new = _solved(draw(seed), params, sampling.share, **how)
         confirmed = optimum.fall_between(draw(~seed), params, new.params, **how)

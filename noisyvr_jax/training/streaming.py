@@ -174,7 +174,7 @@ def _take_batches(task: Task, chunk: ChunkSurvey, stream: Stream, size: int) -> 
     usual = chunk.usual * (1 if task.weights is None else np.asarray(task.weights))
     usual *= np.arange(len(usual)) < rows
     positive = np.count_nonzero(np.asarray(task.targets)[:rows] > 0)
-    strata: Any = np.int32([rows] if task.sides == 1 else [positive, rows - positive])
+    strata: Any = np.array([rows] if task.sides == 1 else [positive, rows - positive], np.int32)
     tuning = Tuning(Pool(strata, strata, None, usual), feature_mean=chunk.x_tilde)
     if chunk.row_curvatures is not None:  # As in `fit`, shorter steps bear more curvature.
         ceilings = chunk.row_curvatures / (first_rate * stream.smoothness)

@@ -226,7 +226,7 @@ def test_a_run_is_right_or_warns(loss, noise):
 
 
 def share_above_the_masks(X, y, loss, p, l2, answer, **settings):
-    """(F − F*)/(F₀ − F*), by `Masked`. L-BFGS cannot minimise these, so its rows are fitted exactly."""
+    """(F − F*)/(F₀ − F*), by `Masked`. L-BFGS stalls on these, so its rows get an exact fit."""
     masked, own = Masked(X, y, loss, p, l2), nv.Huber(1.0) if loss == "huber" else loss
     l1 = getattr(settings.get("penalty"), "weight", 0)
     with in_float64():

@@ -141,7 +141,8 @@ def test_a_pickled_path_and_summary_open():
     problem, path = stored_runs.problem_of("default-poisson"), unpickled("path", 3)
     assert_close(path.params, nv.path(problem, l1s=3, key=jax.random.key(0)).params, 2e-3)
     summary = nv.summary(problem, unpickled("results", 3)["default-poisson"])
-    assert (stored := unpickled("summary", 3)).status == summary.status
+    stored = unpickled("summary", 3)
+    assert stored.status == summary.status
     np.testing.assert_allclose(stored, summary, rtol=1e-6, atol=1e-12)
 
 
