@@ -18,7 +18,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, checked_params, exact_objective, task_of
 from noisyvr_jax.solver.goal import RELATIVE_GAP, SAMPLED_GAP, Found, Target, Verdict
 from noisyvr_jax.training import arguments, sampled
-from noisyvr_jax.training.optimum import optimum
+from noisyvr_jax.training.optimum import fall_between, optimum
 from noisyvr_jax.training.result import FitResult
 
 
@@ -131,6 +131,7 @@ def summary(
 
     if exact := why_inexact(task) is None:
         found, value = optimum(task, Target(task.dtype), params), exact_objective(task, params)
+        found = found._replace(fall=fall_between(task, params, found.params))
     else:
         seed = hashing.seed_from(hashing.key_from(0) if key is None else key)
         found = sampled.minimise(task, params, sampled.Sampling(hashing.stream(seed, 0)))
@@ -147,14 +148,14 @@ def _judged(exact: bool, value: Any, found: Found, baseline: Any, diverged: Any)
     """The summary of an answer whose F is `value`, from which a search has `found` the optimum."""
     xp, eps = namespace(value, found.value, baseline), np.finfo(value.dtype).eps
     verdict, gained = found.verdict, abs(found.gained)
+    fall = xp.where(xp.isfinite(value), xp.fmax(found.fall, 0), xp.inf)
     above = value - baseline - 4 * eps * abs(baseline)
-    # Newton's method drops a start that is worse than the constant model, and falls from there.
-    fall = xp.fmax(found.fall, xp.where(exact & (above > 0), value - found.value, 0))
-    fall = xp.where(xp.isfinite(value), xp.maximum(fall, 0), xp.inf)
-    if exact:
-        goal = xp.maximum(RELATIVE_GAP * xp.minimum(gained, abs(found.value)), 4 * eps * gained)
-        goal = xp.maximum(goal, 4 * eps * abs(baseline) * (gained <= eps * abs(baseline)))
-        rest = xp.where(verdict == Verdict.CONVERGED, 0, xp.where(found.gap > 0, found.gap, xp.inf))
+    if exact:  # The fall has been measured in its own dtype, which outside a trace is float64.
+        rounding = 4 * np.finfo(found.fall.dtype).eps * xp.maximum(abs(baseline), abs(found.value))
+        goal = RELATIVE_GAP * xp.minimum(gained, abs(found.value))
+        goal = xp.maximum(goal, xp.maximum(rounding, 4 * eps * gained))
+        unknown = xp.where(found.gap > 0, found.gap, xp.inf)
+        rest = xp.where(verdict == Verdict.CONVERGED, rounding, unknown)
     else:  # The default fit's own estimate may be half of its gap.
         goal, rest = 2 * SAMPLED_GAP * gained, found.gap
     is_short, gap = fall > goal, fall + rest

@@ -3,7 +3,6 @@
 A fold is a set of weights on one copy of the data, so sampled fits share their compiled code.
 """
 
-import contextlib
 import functools
 import itertools
 import threading
@@ -116,10 +115,8 @@ class _Search(LinearModel):
 
         def attempt(data: Data) -> Outcome:
             whole, search = self._start(data, noises[0])
-            problems, parts = (
-                [whole.replace(noise=x) for x in noises],
-                self._folds(whole, data, splits),
-            )
+            problems = [whole.replace(noise=noise) for noise in noises]
+            parts = self._folds(whole, data, splits)
             jobs = list(itertools.product(range(len(noises)), range(len(parts))))
             workers, missed = folds.workers_for(self.n_jobs, task_of(whole)), 0
             starts = {job: folds.Starts() for job in jobs}
@@ -253,9 +250,12 @@ class _Search(LinearModel):
             )
         model, keywords = self._model(loss=problem.loss), metadata.of_rows(rows, len(data.y))
         model._held_out_offset = None if data.offset is None else data.offset[rows]
-        task = None
-        with contextlib.suppress(*[ValueError] * (scorer is not None)):  # No weight, or no pair.
+        try:
             task = held_out.loss_task(problem, y, weights)
+        except ValueError:  # A scorer may do without any weight, or under AUC without a pair.
+            if scorer is None:
+                raise
+            task = None
 
         def loss(params: Params) -> float:
             model._keep(params, data)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import barrier, fori_loop, scale_rows
+from noisyvr_jax.exact.moments import shifts_and_targets
 from noisyvr_jax.exact.pairs import over_pairs
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.losses import softmax
@@ -54,7 +55,7 @@ def survey(task: Task) -> tuple[Baseline, Any]:
         runaway = (label_means(task) == 0).any()
     baseline = Baseline(
         guess=stack(first_guess(task, best)),
-        value=constant_loss(task, best.intercept),
+        value=_least_constant_loss(task, best),
         floor=0.0 if floors is None else task.total((shares * floors).sum()),
         erased=was_erased(task),
         runaway=runaway & task.intercept,
@@ -119,7 +120,16 @@ def constant_loss(task: Task, intercept: Array | None) -> Array:
 
 def baseline_loss(task: Task) -> Array:
     """F₀, the best constant model's mean loss."""
-    return constant_loss(task, best_constant(task).intercept)
+    return _least_constant_loss(task, best_constant(task))
+
+
+def _least_constant_loss(task: Task, best: Params) -> Array:
+    """What the cast took from far targets is only seen in the residuals of the `best` constant."""
+    if task.target_rest is None and task.offset_rest is None:
+        return constant_loss(task, best.intercept)
+    shifts, rests = shifts_and_targets(task, best)
+    unset: Any = dict.fromkeys(("offsets", "target_rest", "offset_rest"))
+    return baseline_loss(dataclasses.replace(task, targets=rests - shifts, **unset))
 
 
 def constant_scores(task: Task) -> Array:

@@ -225,7 +225,7 @@ class Progress:
     def _verdict(self, here: Iterate, converged: bool, settled: bool, stuck: bool) -> Verdict:
         if self._is_unbounded(here.point[:-1], settled, stuck):
             return Verdict.UNBOUNDED
-        if (converged or stuck) and self._is_imprecise(here.point):
+        if (converged or stuck) and self._is_imprecise(here):
             return Verdict.IMPRECISE
         if converged:
             return Verdict.CONVERGED
@@ -233,7 +233,7 @@ class Progress:
             return Verdict.UNCERTIFIED
         return Verdict.IMPRECISE if stuck else Verdict.UNFINISHED
 
-    def _is_imprecise(self, point: np.ndarray) -> bool:
+    def _is_imprecise(self, here: Iterate) -> bool:
         """Whether the answer, once it is cast to its dtype, may be too far from the optimum."""
         passes, target, goal = self._passes, self._target, self.goal
         if passes.baseline.erased or target.tol is not None:
@@ -241,10 +241,12 @@ class Progress:
         # A hundredth of the relative gap is about float32's rounding of F's fall.
         allowed = target.share * np.clip(goal.excess, goal.gained / 100, goal.gained)
         allowed = max(allowed, target.slack * goal.gained)
+        rounded = here.point.astype(target.dtype).astype(float)
+        allowed -= (here.evaluation.columns.total * (rounded - here.point)[-1] ** 2).sum() / 2
         if passes.loss.pairs and goal.excess <= goal.claim:
             # An exact fit has no `size`, yet rounding may move a long row off it.
-            allowed -= passes.evaluate(point.astype(target.dtype).astype(float), self.digits).value
-        # On average, rounding raises F by a fifth of this bound.
+            allowed -= passes.evaluate(rounded, self.digits).value
+        # On average, rounding the coefficients raises F by a fifth of this bound.
         return self.size * float(np.finfo(target.dtype).eps) ** 2 / 8 > allowed
 
     def _is_unbounded(self, coef: np.ndarray, settled: bool, stuck: bool) -> bool:

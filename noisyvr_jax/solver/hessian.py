@@ -105,8 +105,7 @@ class Hessian:
         """A gradient by (θ, b), as one by (θ, b + μᵀθ)."""
         if not self._is_centred:
             return gradient
-        centred = np.einsum("j,...->j...", self.mean, gradient[-1])  # Twice as fast as `*`.
-        return np.subtract(gradient, centred, out=centred)
+        return gradient - expand(self.mean, gradient.ndim) * gradient[-1]
 
     def uncentre(self, step: np.ndarray) -> np.ndarray:
         """A step of (θ, b + μᵀθ), as one of (θ, b)."""

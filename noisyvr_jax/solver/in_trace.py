@@ -202,9 +202,10 @@ def _fades(task: Task, old: Evaluation, new: Evaluation) -> Array:
     least = jnp.finfo(task.dtype).tiny ** 0.5
     if kinds.needs_quadrature(task):
         least = kinds.least_curvature(kinds.digits_of(task.dtype))
-    by_column = task.sample is not None or kinds.is_counted(task)
     l2 = task.regulariser.l2_for(new.columns.squares)
-    fades: Any = by_column and curvature.has_column_faded(old.columns, new.columns, l2, 0.5)
-    return fades | (
-        task.sample is None and curvature.has_faded(task, old.rows, new.rows, 0.5, least)
-    )
+    if task.sample is not None:
+        return curvature.has_column_faded(old.columns, new.columns, l2, 0.5)
+    fades = curvature.has_faded(task, old.rows, new.rows, 0.5, least)
+    if not kinds.is_counted(task):
+        return fades
+    return fades | curvature.has_column_faded(old.columns, new.columns, l2, 0.5)

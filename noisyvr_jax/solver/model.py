@@ -228,5 +228,4 @@ class Model:
         """
         if self._shares is None:
             return slopes
-        rounding = self._shares * _sum_outputs(slopes)
-        return np.subtract(slopes, rounding, out=rounding)
+        return slopes - self._shares * _sum_outputs(slopes)

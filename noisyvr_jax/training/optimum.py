@@ -51,7 +51,7 @@ def fall_between(
             + passes.regulariser.value_near_set(x[:-1])
             for x in map(stack, hosting.to_host((old, new)))
         )
-        return before - after
+        return np.asarray(before - after, passes.dtype)
 
     if backend == "auto" and hosting.can_run_on_kernels(task):
         with hosting.on_host(task) as host:

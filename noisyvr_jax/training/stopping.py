@@ -175,7 +175,7 @@ def is_imprecise(task: Task, params: Params) -> Array:
     baseline = abs(baseline_loss(task))
     targets_vary = (baseline > 0) | (task.target_rest is not None)
     size *= curvature_bound(task) * targets_vary
-    return lacks_digits(task, size, task.dtype, SAMPLED_GAP * baseline)
+    return lacks_digits(task, size, (task.origin or task).dtype, SAMPLED_GAP * baseline)
 
 
 def is_sound(task: Task, params: Params) -> Any:

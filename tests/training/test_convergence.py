@@ -13,7 +13,7 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from tiny_problems import FORMATS, KEY, signs, slow, targets, weights, well_posed
 
 import noisyvr_jax as nv
-from noisyvr_jax.training import newton_stage, stopping
+from noisyvr_jax.training import newton_stage, sampled
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -95,16 +95,16 @@ def test_a_sampled_objective_goes_on_while_it_falls():
 
 @pytest.mark.slow
 def test_a_sampled_objective_that_is_still_falling_warns(monkeypatch):
-    monkeypatch.setattr(stopping, "most_epochs", lambda task, watched: 14)
     X, y = nv.datasets.make_click_log(500, 2000, 10)
     problem = nv.Problem(X, y, loss="squared_hinge", noise=nv.Dropout(0.5), l2=1e-6)
+    best = nv.fit(problem, key=jax.random.key(1)).params
+    monkeypatch.setattr(sampled, "_MOST_ROUNDS", 2)
     with pytest.warns(RuntimeWarning, match="still falling") as caught:
         result = nv.fit(problem, key=KEY)
     assert not result.converged
-    long = nv.fit(problem, key=KEY, epochs=20_000).params
-    gap = np.subtract(*(problem.objective(x, key=KEY, samples=500) for x in (result.params, long)))
+    gap = np.subtract(*(problem.objective(x, key=KEY, samples=5000) for x in (result.params, best)))
     assert gap / 3 < float(re.search(r"about (\S+) above", str(caught[0].message))[1]) < 3 * gap
-    # A short window late in a run falls little, however much is left.
+    # Late in a run the epochs fall little, however much is left.
     late = nv.fit(problem, key=KEY, epochs=300)
     with pytest.warns(RuntimeWarning, match="still falling"):
         assert not nv.fit(problem, key=KEY, resume=late).converged

@@ -30,9 +30,29 @@ def test_a_users_noise_converges_only_where_the_digits_are_enough():
     result = nv.fit(squared(PLAIN, TARGETS, noise=jitter), key=KEY)
     assert result.converged
     assert result.params.coef[0] == pytest.approx(0.1, abs=2e-3)
-    for X, y in [(STAMPED, TARGETS), (PLAIN, 1e9 + TARGETS), (PLAIN, np.float32(3e7 + TARGETS))]:
+    far = [(PLAIN, 1e9 + 20 + TARGETS), (PLAIN, np.float32(3e7 + TARGETS))]
+    for X, y in [(STAMPED, TARGETS), *far]:
         with pytest.warns(RuntimeWarning, match="x64"):
             assert not nv.fit(squared(X, y, noise=jitter), key=KEY).converged
+
+
+@pytest.mark.parametrize("noise", [None, nv.Gaussian(0.1), jitter])
+@pytest.mark.parametrize("loss", ["squared", nv.Huber(10.0)])
+def test_an_intercept_converges_only_where_the_dtype_can_hold_it(loss, noise):
+    """Near 1e9, float32 counts in steps of 64."""
+    settings = {"loss": loss, "noise": noise, "intercept": True, "l2": 1e-4}
+    problem = nv.Problem(PLAIN, 1e9 + TARGETS, **settings)
+    result = nv.fit(problem, key=KEY)
+    assert result.converged
+    assert result.params.intercept == 1e9
+    assert result.params.coef == pytest.approx([0.1, 1], rel=0.02)
+    assert nv.summary(problem, result).baseline == pytest.approx(TARGETS.var() / 2, rel=1e-4)
+
+    problem = nv.Problem(PLAIN, 1e9 + 5 + TARGETS, **settings)
+    with pytest.warns(RuntimeWarning, match="too few digits.*x64"):
+        result = nv.fit(problem, key=KEY)
+    assert not result.converged
+    assert nv.summary(problem, result).status != "converged"
 
 
 def test_views_that_the_cast_erases_name_x64():
@@ -63,6 +83,9 @@ def test_an_estimator_with_epochs_warns_of_a_column_that_it_has_not_learnt(noise
 def test_a_regressor_with_epochs_takes_far_and_constant_targets():
     model = NoisyRegressor(l2=0, epochs=40, random_state=0)
     assert model.fit(PLAIN, 1e9 + TARGETS).coef_ == pytest.approx([0.1, 1], rel=1e-3)
+    rounded = np.float32(3e7 + TARGETS)  # No cast takes digits, but the intercept lacks them.
+    best = np.linalg.lstsq(np.c_[PLAIN, np.ones(400)], rounded - 3e7)[0]
+    assert model.fit(PLAIN, rounded).coef_ == pytest.approx(best[:2], rel=1e-3)
     assert model.fit(PLAIN, np.full(400, 5.0)).predict(PLAIN) == pytest.approx(5)
 
 
