@@ -39,7 +39,7 @@ _ACCURACY = 3e-3
 # Of epochs or Newton steps. With two, the later fits of a path on text cost more than was saved.
 _LEAST_TURNS = 4
 _MOST_EPOCHS = 160
-_THREADED_WORK = 2**22  # Entries times outputs. With fewer, Python takes most of a fit's time.
+_THREADED_WORK = 2**22  # Entries times outputs. With fewer, two threads gained under a fifth.
 
 
 class Starts:

@@ -28,7 +28,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> Any:
 
 
 def _sum_outputs(x: np.ndarray) -> np.ndarray:
-    """`sum` takes three times as long over so short an axis."""
+    """`sum` takes four times as long over so short an axis."""
     return np.einsum("jk->j", x)[:, None]
 
 

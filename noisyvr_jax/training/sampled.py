@@ -33,9 +33,10 @@ LEAST_COPIES = 16
 _LEAST_ROWS = 2**15  # Likewise. Few rows get more copies, which cost next to nothing.
 _CHEAP_COPIES = 128  # Up to so many, Newton's products cost more than the kernel's passes.
 _MOST_WORK = 2**36  # Of one pass in the kernel, which then takes a second or two.
-_KERNEL_SPEED = 128  # Over that of a pass in JAX on a CPU.
+_MOST_JAX_WORK = 2**29  # JAX is about ten times slower, and a user's noise may be a network.
 _ENTRY_WORK = 8  # Drawing an entry, or a row's loss, costs as much as so many outputs.
 _MOST_ROUNDS = 32
+_FEW_STEPS = 2  # On raw text they cost about as much as 20 epochs.
 # If so much of the way to a sample's optimum holds on another sample, its error was the steps' and
 # not the sample's. Twice the fall was then seen to be left.
 _CREEPING = 0.95
@@ -47,7 +48,8 @@ class Sampling(NamedTuple):
 
     Attributes:
         seed: That of the samples.
-        effort: It multiplies the size of the largest sample.
+        effort: It multiplies the size of the largest sample. At 0, a sample that is too large to
+            store gets only a few steps, and is the last. The fall is then a lower bound.
         share: The share of F₀ − F* that counts as converged.
     """
 
@@ -136,13 +138,16 @@ def _rounds(
         seed, params = hashing.stream(~sampling.seed, old.count), old.found.params
         how: Any = {"backend": backend, "mesh": None if stores else mesh}
         draw = functools.partial(_fixed, task, old.copies, stores, backend, mesh)
-        new = _solved(draw(seed), params, sampling.share, **how)
+        is_cut = (sampling.effort == 0) & (not stores)
+        steps = xp.where(is_cut, _FEW_STEPS, MOST_STEPS)
+        new = _solved(draw(seed), params, sampling.share, steps, **how)
         confirmed = optimum.fall_between(draw(~seed), params, new.params, **how)
         found, length = _joined(
             task, old.found, new, confirmed, sampling.share, None if stores else eps
         )
         after_round(found)
-        return in_dtype(_next(old, new, found, length, sampling.share, most), task.dtype)
+        rounds = _next(old, new, found, length, sampling.share, most)
+        return in_dtype(rounds._replace(done=rounds.done | is_cut), task.dtype)
 
     def can_store(at: _Rounds) -> Any:
         return ~at.done & ((at.copies <= most_stored) | (at.count < 2) & (not on_host))
@@ -175,12 +180,12 @@ def _storing(copies: int) -> Callable[[Task], Task]:
     return lambda task: samples.stored(task, copies)
 
 
-def _solved(task: Task, start: Params, share: Any, backend: str, mesh: Any) -> Found:
+def _solved(task: Task, start: Params, share: Any, steps: Any, backend: str, mesh: Any) -> Found:
     # On a stored sample more digits are nearly free. With an approximate Hessian, the model's gain
     # was seen to be three to ten times what is left under softmax, and as little as a thirtieth of
     # it under Huber's loss with far targets.
     slack = 0.25 if task.sample is None else 0.05 if task.loss.labels == "real" else 1.5
-    target = Target(task.dtype, slack=share * slack)
+    target = Target(task.dtype, most_steps=steps, slack=share * slack)
     if not (is_traced((task, start)) and task.sample is None and hosting.is_built_in(task)):
         return optimum.optimum(task, target, start, backend, mesh)
     # A derivative through the steps is often NaN.
@@ -241,7 +246,7 @@ def _most_copies(task: Task, backend: str, effort: Any) -> Any:
     length = task.rows.mean_length if task.sparse_steps else task.width
     outputs = math.prod(task.output_shape)
     work = task.num_samples * (length + _ENTRY_WORK) * (outputs + _ENTRY_WORK)
-    affordable = _MOST_WORK / work / (1 if _in_kernel(task, backend) else _KERNEL_SPEED)
+    affordable = (_MOST_WORK if _in_kernel(task, backend) else _MOST_JAX_WORK) / work
     return _power_of_two(effort * max(affordable, LEAST_COPIES))
 
 

@@ -30,6 +30,7 @@ from noisyvr_jax.estimators import (
     NoisyRegressor,
     NoisyRegressorCV,
 )
+from noisyvr_jax.training import sampled
 
 N = 120
 rng = np.random.default_rng(0)
@@ -232,6 +233,22 @@ def test_it_warns_of_few_epochs_and_of_separable_classes():
         NoisyRegressor(epochs=50).fit(X + 2000, TARGETS, WEIGHTS)
     with pytest.warns(ConvergenceWarning, match="no finite optimum"):
         NoisyClassifier(l2=0).fit(X, X[:, 0] > 0)
+
+
+def test_a_few_steps_judge_epochs_whose_samples_are_too_large_to_store(monkeypatch):
+    steps, solve = [], sampled._solved
+
+    def counted(*arguments, **settings):
+        found = solve(*arguments, **settings)
+        steps.append(found.steps)
+        return found
+
+    monkeypatch.setattr(sampled, "_solved", counted)
+    monkeypatch.setattr(sampled.samples, "_STORED_WORK", 1)
+    model = NoisyClassifier(noise=nv.Dropout(0.1), l2=1e-6, epochs=1, random_state=0)
+    with pytest.warns(ConvergenceWarning, match="still to come"):
+        model.fit(*load_digits(return_X_y=True))
+    assert steps == [2]
 
 
 @pytest.mark.parametrize(("y", "epochs"), [(LABELS, None), (LABELS, 50), (THREE_LABELS, None)])
