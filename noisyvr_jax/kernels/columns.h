@@ -110,7 +110,10 @@ template <class L> class Columns {
         beta_sum_(outputs),
         narrow_beta_(outputs),
         narrow_beta_sum_(outputs) {
-    change_blocks([](int64_t, int, Block &block) { block[3] = splat<V>(1); });
+    // Lanes that only fill a vector step on the spare column, and would divide zero by zero there.
+    for (int64_t j = 0; j < blocks_.columns(); j += kStep)
+      for (int part = 0; part < parts_; part++)
+        blocks_.view().write(j, part, {V{}, V{}, V{}, splat<V>(1)});
   }
 
   T &number(int64_t j, int k, Field field) {
@@ -274,7 +277,7 @@ template <class L> class Columns {
   template <class Renew> void renew_stiffness(const T *sums, int64_t stride, Renew renewed) {
     change_blocks([&](int64_t j, int part, Block &block) NOISYVR_INLINE {
       V own = load<V>(sums + (kStep > 1 ? part * stride + j : j * stride + part * kLanes<Y>));
-      block[3] = renewed(j, own) + get(regulariser.l2, j);
+      block[3] = is_column(j) ? renewed(j, own) + get(regulariser.l2, j) : block[3];
     });
   }
 

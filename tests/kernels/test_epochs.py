@@ -104,6 +104,24 @@ def test_one_output_on_sparse_float32_rows(method, rate, batch_size):
     assert_same_run(problem, arguments | {"learning_rate": rate, "batch_size": batch_size}, 2e-4)
 
 
+@pytest.mark.parametrize("l2", [0.0, 0.05])
+@pytest.mark.parametrize("batch_size", [1, 5])
+@pytest.mark.parametrize("width", [16, 31, 48])
+def test_the_lanes_that_only_fill_a_vector_change_nothing(width, batch_size, l2):
+    """They step on a spare column, which begins a vector if the width is a multiple of that."""
+    rng = np.random.default_rng(0)
+    X = rng.random((50, width), np.float32) * (rng.random((50, width)) < 0.4)
+    X[:, 0] = 0
+    settings = {"y": rng.random(50) < 0.4, "noise": nv.Dropout(0.3), "l2": l2}
+    arguments = {"key": jax.random.key(0), "epochs": 4, "batch_size": batch_size}
+    whole, wider = (
+        nv.fit(nv.Problem(sp.csr_array(x), **settings), "ssaga", **arguments).params.coef
+        for x in (X, np.pad(X, ((0, 0), (0, 3))))
+    )
+    assert np.abs(whole).max() > 0.01
+    np.testing.assert_allclose(whole, wider[:width], atol=1e-5, equal_nan=False)
+
+
 def test_every_random_run_ends_well_in_the_kernel():
     """It compiles nothing, so it is cheap under the sanitizers."""
     for seed in range(231):
