@@ -6,7 +6,7 @@ from noisyvr_jax.exact.curvature import has_column_faded
 from noisyvr_jax.exact.kinds import digits_of, least_curvature
 from noisyvr_jax.problems.regulariser import Regulariser
 from noisyvr_jax.solver import working_set
-from noisyvr_jax.solver.goal import FADED, MARGIN, RELATIVE_GAP, Goal, Target, Verdict
+from noisyvr_jax.solver.goal import FADED, MARGIN, RELATIVE_GAP, SAMPLED_GAP, Goal, Target, Verdict
 from noisyvr_jax.solver.line_search import Iterate, Proposal
 from noisyvr_jax.solver.passes import Passes
 from noisyvr_jax.solver.preconditioning import least_share
@@ -242,7 +242,11 @@ class Progress:
         allowed = target.share * np.clip(goal.excess, goal.gained / 100, goal.gained)
         allowed = max(allowed, target.slack * goal.gained)
         rounded = here.point.astype(target.dtype).astype(float)
-        allowed -= (here.evaluation.columns.total * (rounded - here.point)[-1] ** 2).sum() / 2
+        # The goal allows for the intercept's rounding, until that shows beside the targets' spread.
+        lost = (here.evaluation.columns.total * (rounded - here.point)[-1] ** 2).sum() / 2
+        spread = passes.baseline.value - passes.baseline.floor
+        if passes.loss.log_link is None and 0 < SAMPLED_GAP * spread < lost:
+            return True
         if passes.loss.pairs and goal.excess <= goal.claim:
             # An exact fit has no `size`, yet rounding may move a long row off it.
             allowed -= passes.evaluate(rounded, self.digits).value

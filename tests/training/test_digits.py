@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
+from tiny_problems import slow
 
 import noisyvr_jax as nv
 from noisyvr_jax.estimators import NoisyClassifier, NoisyRegressor
@@ -36,7 +37,7 @@ def test_a_users_noise_converges_only_where_the_digits_are_enough():
             assert not nv.fit(squared(X, y, noise=jitter), key=KEY).converged
 
 
-@pytest.mark.parametrize("noise", [None, nv.Gaussian(0.1), jitter])
+@pytest.mark.parametrize("noise", [None, nv.Gaussian(0.1), slow(jitter)])
 @pytest.mark.parametrize("loss", ["squared", nv.Huber(10.0)])
 def test_an_intercept_converges_only_where_the_dtype_can_hold_it(loss, noise):
     """Near 1e9, float32 counts in steps of 64."""
