@@ -18,7 +18,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, checked_params, exact_objective, task_of
 from noisyvr_jax.solver.goal import RELATIVE_GAP, SAMPLED_GAP, Found, Target, Verdict
 from noisyvr_jax.training import arguments, sampled
-from noisyvr_jax.training.optimum import fall_between, optimum
+from noisyvr_jax.training.optimum import optimum_below
 from noisyvr_jax.training.result import FitResult
 
 
@@ -130,8 +130,8 @@ def summary(
     params = checked_params(task, given if is_traced(given) else jax.device_get(given))
 
     if exact := why_inexact(task) is None:
-        found, value = optimum(task, Target(task.dtype), params), exact_objective(task, params)
-        found = found._replace(fall=fall_between(task, params, found.params))
+        found = optimum_below(task, Target(task.dtype), params)
+        value = exact_objective(task, params)
     else:
         seed = hashing.seed_from(hashing.key_from(0) if key is None else key)
         found = sampled.minimise(task, params, sampled.Sampling(hashing.stream(seed, 0)))

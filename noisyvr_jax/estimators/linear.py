@@ -26,7 +26,7 @@ from noisyvr_jax.solver.goal import Target
 from noisyvr_jax.training import precision, sampled, streaming
 from noisyvr_jax.training.arguments import check_classes_fit
 from noisyvr_jax.training.fit import solve
-from noisyvr_jax.training.optimum import fall_between, optimum
+from noisyvr_jax.training.optimum import optimum_below
 from noisyvr_jax.training.pruning import with_exact_zeros
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
@@ -230,8 +230,7 @@ def _with_share_left(problem: Problem, outcome: Outcome) -> Outcome:
     if outcome.verdict is not None or outcome.result.diverged or task.custom_noise:
         return outcome
     if why_inexact(task) is None:
-        found, least = optimum(task, Target(task.dtype, share=_FAR_OFF / 3), params), _FAR_OFF
-        found = found._replace(fall=fall_between(task, params, found.params))
+        found, least = optimum_below(task, Target(task.dtype, share=_FAR_OFF / 3), params), _FAR_OFF
     else:
         sampling = sampled.Sampling(np.zeros(2, np.uint32), effort=0.0, share=_SAMPLED_FAR_OFF / 3)
         found, least = sampled.minimise(task, params, sampling), _SAMPLED_FAR_OFF

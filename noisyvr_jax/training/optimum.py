@@ -38,6 +38,12 @@ def optimum(
     return compiled(_in_trace, task, mesh, target, start)
 
 
+def optimum_below(task: Task, target: Target, answer: Params) -> Found:
+    """`optimum`, with the `fall` from `answer` itself, which the steps drop if it is poor."""
+    found = optimum(task, target, answer)
+    return found._replace(fall=fall_between(task, answer, found.params))
+
+
 def fall_between(
     task: Task, old: Params, new: Params, backend: str = "auto", mesh: Any = None
 ) -> Any:
