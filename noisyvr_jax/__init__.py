@@ -12,6 +12,7 @@ from noisyvr_jax.optimizers.smiso import smiso
 from noisyvr_jax.optimizers.ssag import scale_by_ssag, ssag
 from noisyvr_jax.optimizers.ssaga import scale_by_ssaga, ssaga
 from noisyvr_jax.optimizers.taylor_saga import scale_by_taylor_saga, taylor_saga
+from noisyvr_jax.optimizers.touched import Touched, divide_by_chances
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.linear import linear_grad
 from noisyvr_jax.problems.losses import Huber, Tweedie
@@ -22,6 +23,7 @@ from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.summaries import FitSummary, summary
 from noisyvr_jax.training.default_steps import adaptive_steps
 from noisyvr_jax.training.fit import fit
+from noisyvr_jax.training.priming import first_pass
 from noisyvr_jax.training.result import FitResult
 from noisyvr_jax.training.theory import smoothness, theorem_schedule
 from noisyvr_jax.tuning.paths import PathResult, path
@@ -40,12 +42,15 @@ __all__ = [
     "Poisson",
     "Problem",
     "Projection",
+    "Touched",
     "Tweedie",
     "Views",
     "adaptive_steps",
     "apply_lazy_updates",
     "average_iterates",
     "averaged_params",
+    "divide_by_chances",
+    "first_pass",
     "fit",
     "inverse_time",
     "lazy",

@@ -206,6 +206,20 @@ def in_numpy(tree: T) -> T:
     return jax.tree.map(view, tree)
 
 
+def replicated(tree: T) -> T:
+    """Whole copies of the arrays that are sharded along a mesh's explicit axes.
+
+    JAX will not sum over such an axis, or index by it, unless it is told where the result goes.
+    """
+
+    def of_leaf(x: Any) -> Any:
+        if not isinstance(x, jax.Array) or not any((sharding := jax.typeof(x).sharding).spec):
+            return x
+        return jax.sharding.reshard(x, sharding.update(spec=jax.sharding.PartitionSpec()))
+
+    return jax.tree.map(of_leaf, tree)
+
+
 def flat_bcoo(X: Any) -> sparse.BCOO:
     """A BCOO or BCSR as a plain list of entries, with indices that can hold every row's number."""
     indices = X.indices if X.indices.dtype == jnp.int64 else X.indices.astype(jnp.int32)

@@ -1,7 +1,6 @@
 """A user's own transformation."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ from noisyvr_jax.optimizers.ssaga import SSAGAState
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.penalties import Projection
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.problems.touches import touch_chances
+from noisyvr_jax.problems.touches import shuffled_chances, touch_chances
 
 
 @jax.tree_util.register_static
@@ -74,14 +73,8 @@ class Chain:
             raise ValueError("`adaptive_steps` takes its own proximal step. Leave `proximal` out.")
         if applied:
             check_settings(self.chain, task, self.needs)
-        proximals = find_nodes(state, ProximalState | optax.MaskedState)
-        unmasked = any(isinstance(node, ProximalState) for node in proximals)
-        if unmasked and task.intercept and self.needs.keywords is not None:
-            warnings.warn(
-                "`proximal` penalises the intercept: `fit` cannot tell it not to, as another part "
-                "of the chain refuses unknown keywords. Give that `update` a `**extra_args`.",
-                stacklevel=7,
-            )
+        if task.penalty is not None and not isinstance(task.penalty, Projection):
+            _check_held_steps(state, _proximal_kinds(task))
 
     def is_lazy(self, task: Task) -> bool:
         """Whether its steps are to visit the touched columns alone."""
@@ -97,7 +90,7 @@ class Chain:
         # A column is touched at least as often as one row is drawn, so most runs need no pass.
         if decay.max() * (task.num_samples / batch_size + 1) >= 2:
             with jax.core.eval_context():
-                function = _shuffled_chances if shuffled else touch_chances
+                function = shuffled_chances if shuffled else touch_chances
                 chances = np.asarray(hosting.computed(function, task, np.int32(batch_size)))
             check_stable(decay[chances > 0], 1 / chances[chances > 0])  # type: ignore[arg-type]
 
@@ -113,8 +106,7 @@ class Chain:
 
     def applies_penalty(self, task: Task) -> bool:
         """Whether it has the problem's proximal map in it."""
-        kinds = ProximalState | SMISOState | (AdaptiveState if task.has_l1 else ProximalState)
-        return bool(find_nodes(self._outline(task), kinds))
+        return bool(find_nodes(self._outline(task), _proximal_kinds(task)))
 
     def averages(self, task: Task) -> bool:
         return bool(find_nodes(self._outline(task), AverageState))
@@ -125,6 +117,29 @@ class Chain:
 
 _first_state = jax.jit(lambda chain, params: chain.init(params), static_argnums=0)
 _CORRECTIONS = SSAGState | SSAGAState | SMISOState
+_HOLDERS = optax.MultiStepsState | optax.ConditionallyMaskState
+
+
+def _proximal_kinds(task: Task) -> Any:
+    """The states of the transformations that would take this problem's proximal step."""
+    return ProximalState | SMISOState | (AdaptiveState if task.has_l1 else ProximalState)
+
+
+def _check_held_steps(state: optax.OptState, proximal_kinds: Any) -> None:
+    """Refuses a proximal map that also acts at steps which a wrapper holds back."""
+    # A chain's states lie in its order.
+    holds = [isinstance(x, _HOLDERS) for x in find_nodes(state, _HOLDERS | proximal_kinds)]
+    if holds != sorted(holds):
+        raise ValueError(
+            "A proximal step follows `optax.MultiSteps` or `conditionally_mask`, and would shrink "
+            "the coefficients at the steps that those hold back too. Put it inside the wrapper, "
+            "after the learning rate."
+        )
+    if find_nodes(state, optax.ApplyEvery):
+        raise ValueError(
+            "`optax.apply_every` adds steps up, and proximal steps do not add up to one. Use "
+            "`optax.MultiSteps` around the learning rate and the proximal step."
+        )
 
 
 def check_table(task: Task, title: str, length: Any = None) -> None:
@@ -136,10 +151,6 @@ def check_table(task: Task, title: str, length: Any = None) -> None:
         )
     if length is not None and length != task.num_samples:
         raise ValueError(f"`num_samples` is {length}, but the problem has {task.num_samples} rows.")
-
-
-def _shuffled_chances(task: Task, batch_size: Any) -> Any:
-    return touch_chances(task, batch_size, shuffled=True)
 
 
 def evaluation_params(state: optax.OptState, params: Any) -> Any:

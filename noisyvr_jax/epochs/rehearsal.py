@@ -8,12 +8,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from noisyvr_jax.optimizers.adaptive import AdaptiveState
+from noisyvr_jax.optimizers.listening import with_listener
+from noisyvr_jax.optimizers.proximal import ProximalState, check_same
+from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.problems.gradients import (
     batch_objective,
     gradient_of,
     read_samples,
     with_objective,
 )
+from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import Draws
 from noisyvr_jax.problems.task import Task
 
@@ -43,8 +48,23 @@ def find_needs(chain: optax.GradientTransformation, task: Task) -> Needs:
 
 
 def check_settings(chain: optax.GradientTransformation, task: Task, needs: Needs) -> None:
-    """Lets `proximal` and `smiso` see the problem's settings, which `fit` itself would trace."""
-    jax.eval_shape(lambda: _step(chain, _unsharded(task), needs.keywords))
+    """Compares each penalty and `l2` in the chain with the problem's, which `fit` would trace."""
+
+    def listener(name: str, params: Any, touched: Any = None, **settings: Any) -> None:
+        for argument, own in settings.items():
+            check_same(name, argument, own, getattr(task, argument))
+        if task.intercept and not isinstance(params, Params):
+            raise ValueError(
+                f"A wrapper, such as `optax.flatten`, hides from `{name}` which parameter is the "
+                f"intercept, so that would be penalised. Move `{name}` out of it."
+            )
+
+    def step() -> Needs:
+        first = chain.init(task.zero_params())
+        state = with_listener(first, ProximalState | SMISOState | AdaptiveState, listener)
+        return _step(chain, state, _unsharded(task), needs.keywords)
+
+    jax.eval_shape(step)
 
 
 def _unsharded(task: Task) -> Task:
@@ -56,7 +76,7 @@ def _find_needs(chain: optax.GradientTransformation, task: Task) -> Needs:
     errors: list[Exception] = []
     for keywords in (None, _BATCH_KEYWORDS, ()):
         try:
-            return _step(chain, task, keywords)
+            return _step(chain, chain.init(task.zero_params()), task, keywords)
         except (TypeError, ValueError, AttributeError, LookupError) as error:
             errors.append(error)
         if not isinstance(errors[0], TypeError):  # Then no keyword was unexpected.
@@ -68,7 +88,7 @@ def _find_needs(chain: optax.GradientTransformation, task: Task) -> Needs:
     ) from errors[0]
 
 
-def _step(chain: Any, task: Task, keywords: tuple[str, ...] | None) -> Needs:
+def _step(chain: Any, state: optax.OptState, task: Task, keywords: tuple[str, ...] | None) -> Needs:
     ids, params = jnp.zeros((1, task.sides), jnp.int32), task.zero_params()
     samples = read_samples(task, Draws(ids, ids.astype(jnp.uint32)))
     grads, extras = gradient_of(task, params, samples)
@@ -82,7 +102,7 @@ def _step(chain: Any, task: Task, keywords: tuple[str, ...] | None) -> Needs:
     extras = with_objective(task, params, grads, extras, counted)
     calls.clear()
     chain = optax.with_extra_args_support(chain)
-    updates, _ = chain.update(grads, chain.init(params), params, **accepted(keywords, extras))
+    updates, _ = chain.update(grads, state, params, **accepted(keywords, extras))
     shapes = [jax.tree.map(jnp.shape, tree) for tree in (updates, params)]
     if shapes[0] != shapes[1]:
         raise ValueError(

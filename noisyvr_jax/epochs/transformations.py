@@ -21,7 +21,7 @@ from noisyvr_jax.optimizers.sgd import sgd
 from noisyvr_jax.optimizers.slices import gather
 from noisyvr_jax.optimizers.smiso import SMISOState, smiso
 from noisyvr_jax.optimizers.ssag import coefficient, scale_by_ssag, ssag
-from noisyvr_jax.optimizers.ssaga import SSAGAState, scale_by_ssaga, ssaga
+from noisyvr_jax.optimizers.ssaga import SSAGAState, scale_by_ssaga, ssaga, with_table
 from noisyvr_jax.optimizers.steps import Step
 from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighted
 from noisyvr_jax.problems import means
@@ -92,7 +92,7 @@ def first_state(task: Task, plan: Plan, params: Params, primed: bool) -> Any:
         if type(node) is not SSAGAState:
             return node
         a, m = means.first_pass(task, params)
-        return SSAGAState(task.join_rows(a).reshape(node.a.shape), ft.prune(m, node.m))
+        return with_table(node, task.join_rows(a), m)
 
     return map_nodes(SSAGAState, fill, task.in_jax(_first_state, plan, params))
 

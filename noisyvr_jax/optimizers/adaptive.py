@@ -13,10 +13,13 @@ import optax
 from jax import Array, lax
 
 from noisyvr_jax._arrays import expand, namespace, scale_rows, spread
+from noisyvr_jax._pytrees import find_nodes
 from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.listening import report
 from noisyvr_jax.optimizers.ssaga import exchange_slopes
 from noisyvr_jax.optimizers.steps import Inverse, Metric, Step, steps_by_column, steps_in_metric
 from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced
+from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.regulariser import Regulariser
 
 # As shares of the largest stable step. At a share r, an epoch leaves about r/(2 − r) of the
@@ -255,6 +258,8 @@ def scale_by_adaptive_steps(
         smoothed: Whether to go by `smoothed_slopes`, as Taylor-SAGA's table does.
     """
     num_samples = len(row_sizes)
+    regulariser = find_nodes(regularisers, Regulariser)[0]  # That of the coefficients.
+    penalty = L1(regulariser.l1) if regulariser.has_l1 else None
 
     def init(params: optax.Params) -> AdaptiveState:
         zeros = optax.tree.zeros_like(params)
@@ -326,10 +331,11 @@ def scale_by_adaptive_steps(
         touched: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, Any]:
-        if jax.tree.leaves(regularisers, lambda x: isinstance(x, Regulariser))[0].has_kinks:
+        if regulariser.has_kinks:
             ft.require("Under L1 or bounds, `adaptive_steps`", params=params)
         state = renewed(state, touched)
-        count, table, sums, stiffness = whole = getattr(state, "whole", state)
+        count, table, sums, _ = whole = getattr(state, "whole", state)
+        report(whole, "adaptive_steps", params=params, penalty=penalty)
         if adapts:
             rows = clean_features if mean_features is None else mean_features
             ft.require("`adaptive_steps`", slopes=slopes, indices=indices, mean_features=rows)
@@ -340,7 +346,7 @@ def scale_by_adaptive_steps(
                 sizes = jnp.asarray(row_sizes)[indices]
                 gain = slope_sums(old + change, sizes) - slope_sums(old, sizes)
                 state = state._replace(totals=state.totals + gain)
-        after = AdaptiveState(optax.safe_increment(count), table, sums, stiffness)
+        after = whole._replace(count=optax.safe_increment(count), slopes=table, sums=sums)
         updates = steps(updates, params, whole, touched)
         return updates, after if state is whole else state._replace(whole=after)
 

@@ -10,6 +10,7 @@ from jax import Array
 from noisyvr_jax._arrays import compensated_add
 from noisyvr_jax._pytrees import find_nodes
 from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.listening import report
 from noisyvr_jax.optimizers.schedules import as_count, check_not_negative
 from noisyvr_jax.optimizers.touched import compounded, map_touched
 
@@ -58,6 +59,7 @@ def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransfo
         **ignored: Any,
     ) -> tuple[optax.Updates, AverageState]:
         ft.require("average_iterates", params=params)
+        report(state, "average_iterates", touched=touched)
         count = optax.safe_increment(state.count)
         t = jnp.maximum(count - as_count(start), 1).astype(ft.float_dtype(params))
         rho = 1 / t if gamma is None else 2 / t * (gamma + t - 1) / (2 * gamma + t - 1)
@@ -69,7 +71,8 @@ def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransfo
             params,
             state.residual,
         )
-        return updates, AverageState(count, *compensated_add(state.average, state.residual, move))
+        average, residual = compensated_add(state.average, state.residual, move)
+        return updates, state._replace(count=count, average=average, residual=residual)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

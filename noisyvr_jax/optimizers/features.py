@@ -26,7 +26,10 @@ def require(name: str, advice: str = _HOW_TO_CALL, /, **keywords: Any) -> None:
 
 
 def prune(tree: PyTree, like: PyTree) -> PyTree:
-    """Drops the parts of `tree` that `optax.masked` has hidden in `like`."""
+    """`tree` in the structure of `like`, of which `optax.masked` may have hidden some parts.
+
+    It may have those parts too, or leave them out, or be just the subtree that is left.
+    """
     if not jax.tree.leaves(like):  # Such as the placeholder of `optax.tree.map_params`.
         return like
 
@@ -36,8 +39,13 @@ def prune(tree: PyTree, like: PyTree) -> PyTree:
     try:
         return jax.tree.map(lambda a, b: a if is_masked(a) else b, like, tree, is_leaf=is_masked)
     except ValueError as error:
+        given = jax.tree.leaves_with_path(tree, is_leaf=is_sparse)
+        wanted, structure = jax.tree.flatten_with_path(like)
+        pairs = zip(given, wanted, strict=False)
+        if len(given) == len(wanted) and all(b[len(b) - len(a) :] == a for (a, _), (b, _) in pairs):
+            return jax.tree.unflatten(structure, [x for _, x in given])
         raise ValueError(
-            f"Features must have the parameters' structure, {jax.tree.structure(like)}; "
+            f"Features must have the parameters' structure, {structure}; "
             f"got {jax.tree.structure(tree, is_leaf=is_sparse)}."
         ) from error
 

@@ -1,6 +1,6 @@
 """Runs a coordinate-wise chain on the columns that a batch touches."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from noisyvr_jax._pytrees import find_nodes, map_nodes
 from noisyvr_jax._xla import settled
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.adaptive import AdaptiveState
+from noisyvr_jax.optimizers.parallel import any_device_chances, data_parallel
 from noisyvr_jax.optimizers.probing import Findings, probe
 from noisyvr_jax.optimizers.slices import Layout, claim_slots, find_layout, gather, scatter
 from noisyvr_jax.optimizers.touched import Touched, weighted
@@ -41,7 +42,9 @@ class Lazy(optax.GradientTransformationExtraArgs):
     examine: Callable[[optax.Params], tuple[Layout, Findings]]
 
 
-def lazy(transformation: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+def lazy(
+    transformation: optax.GradientTransformation, *, axis_name: Hashable | None = None
+) -> optax.GradientTransformationExtraArgs:
     """Makes a step of a coordinate-wise chain cost the batch's entries, and not every column.
 
     The chain runs unchanged on the columns that the batch touches. The terms that a dense step
@@ -55,8 +58,11 @@ def lazy(transformation: optax.GradientTransformation) -> optax.GradientTransfor
 
     Args:
         transformation: The chain. `init` refuses one that couples the columns by more than the
-            norm of its updates, or must see each column at every step. If its settings are
-            traced, the updates may be NaN instead.
+            norm of its updates, or must see each column at every step, or keeps a term from
+            the rows' keywords and ignores [`touched`](#touched). If its settings are traced,
+            the updates may be NaN instead.
+        axis_name: In a data-parallel loop, that of the devices. Each passes its own gradient,
+            keywords and chances. The chain itself then takes no `axis_name`.
 
     Examples:
         >>> rows = jax.experimental.sparse.BCOO.fromdense(jnp.where(X > 0, X, 0))
@@ -109,9 +115,9 @@ def lazy(transformation: optax.GradientTransformation) -> optax.GradientTransfor
             l2=extras.get("l2"),
             touch_chances=extras.get("touch_chances"),
         )
-        return _sparse_update(chain, *examine(params), updates, state, params, **extras)
+        return _sparse_update(chain, *examine(params), axis_name, updates, state, params, **extras)
 
-    wrapped = Lazy(init, update)
+    wrapped = Lazy(*data_parallel(init, update, axis_name))
     wrapped.inner, wrapped.examine = chain, examine
     return wrapped
 
@@ -139,6 +145,7 @@ def _sparse_update(
     chain: optax.GradientTransformationExtraArgs,
     layout: Layout,
     findings: Findings,
+    axis_name: Hashable | None,
     grads: Any,
     state: LazyState,
     params: Any,
@@ -162,6 +169,7 @@ def _sparse_update(
     columns, terms, (chances, theta, *rows) = settled(
         (columns, gradient.data, [gather(x, columns) for x in whole])
     )
+    chances = any_device_chances(chances, axis_name)
     touched = Touched(columns, jnp.where(columns < width, 1 / chances, 0))
 
     def renumbered(x: Any) -> Any:
@@ -238,6 +246,11 @@ def _listed_columns(vector: Any, coef: Array) -> Array:
         raise ValueError(
             f"The coefficients, of shape {jnp.shape(coef)}, need a BCOO of that shape which is "
             f"sparse along its first axis alone; got {vector!r}."
+        )
+    if not jnp.issubdtype(vector.indices.dtype, jnp.integer):
+        raise TypeError(
+            "The BCOO's indices are not integers, as after a `pmean`. Pass each device's own "
+            "gradient, and give `lazy` an `axis_name`."
         )
     return vector.indices[:, 0].astype(jnp.int32)
 

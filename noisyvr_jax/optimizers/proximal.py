@@ -9,9 +9,12 @@ import optax
 from jax import Array
 
 from noisyvr_jax._checks import is_known_number, is_traced
+from noisyvr_jax._pytrees import map_nodes
 from noisyvr_jax.optimizers import features as ft
+from noisyvr_jax.optimizers.listening import report
 from noisyvr_jax.optimizers.schedules import rate_at
 from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighted
+from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 
 # Of many sizes, so that any likely threshold or radius acts on some of them.
@@ -79,13 +82,23 @@ def _is_coordinate_wise(penalty: Any, ndim: int) -> Array:
     return same
 
 
+def _penalised(params: optax.Params) -> Any:
+    """For each leaf, whether a penalty acts on it."""
+
+    def spare_intercept(node: Params) -> Params:
+        return node._replace(intercept=jax.tree.map(lambda _: False, node.intercept))
+
+    return map_nodes(Params, spare_intercept, jax.tree.map(lambda _: True, params))
+
+
 def proximal(
     penalty: Any, learning_rate: optax.ScalarOrSchedule
 ) -> optax.GradientTransformationExtraArgs:
-    """Turns a step into a proximal step: θ ← prox_{η·r}(θ + update), on every leaf.
+    """Turns a step into a proximal step: θ ← prox_{η·r}(θ + update).
 
-    Put it after the learning rate in a chain. `fit` exempts the intercept, and refuses a penalty
-    that is not the problem's. In your own loop, `optax.masked` exempts it.
+    Put it after the learning rate in a chain, and with it inside any `optax.MultiSteps`. It acts
+    on every leaf but the intercept of `Params`. To exempt others, such as a layer's bias, use
+    `optax.masked`. `fit` refuses a penalty that is not the problem's.
 
     Args:
         penalty: r, an object with `prox(x, step)`, such as `L1` or `Projection`.
@@ -99,7 +112,6 @@ def proximal(
         [0.0, 1.5]
     """
     check_penalty(penalty)
-    own = penalty
 
     def init(params: optax.Params) -> ProximalState:
         return ProximalState(jnp.zeros((), jnp.int32))
@@ -109,33 +121,30 @@ def proximal(
         state: Any,
         params: Any = None,
         *,
-        penalty: Any = None,
-        penalised: Any = None,
         touched: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, ProximalState]:
         ft.require("proximal", params=params)
-        check_same("proximal", "penalty", own, penalty)
+        report(state, "proximal", params=params, touched=touched, penalty=penalty)
 
-        def move(part: Touched | None, theta: Array, update: Array, applies: bool = True) -> Array:
+        def move(part: Touched | None, theta: Array, update: Array, applies: bool) -> Array:
             if not applies:
                 return update
             dtype = jnp.result_type(theta)
             step = rate_at(learning_rate, state.count, dtype)
             if part is None:
-                return own.prox(theta + update, step).astype(dtype) - theta
+                return penalty.prox(theta + update, step).astype(dtype) - theta
             steps = weighted(part, jnp.full_like(theta, step))
-            if isinstance(own, L1):
-                on_slots = jax.tree.map(lambda x: sliced(part, x) if np.ndim(x) else x, own)
+            if isinstance(penalty, L1):
+                on_slots = jax.tree.map(lambda x: sliced(part, x) if np.ndim(x) else x, penalty)
                 return on_slots.prox(theta + update, steps).astype(dtype) - theta
             sound, moved = (
-                _is_coordinate_wise(own, theta.ndim),
-                _prox_each(own, theta + update, steps),
+                _is_coordinate_wise(penalty, theta.ndim),
+                _prox_each(penalty, theta + update, steps),
             )
             return jnp.where(sound, moved.astype(dtype) - theta, jnp.nan)
 
-        mask = () if penalised is None else (ft.prune(penalised, params),)
-        moves = map_touched(move, touched, params, updates, *mask)
-        return moves, ProximalState(optax.safe_increment(state.count))
+        moves = map_touched(move, touched, params, updates, _penalised(params))
+        return moves, state._replace(count=optax.safe_increment(state.count))
 
     return optax.GradientTransformationExtraArgs(init, update)

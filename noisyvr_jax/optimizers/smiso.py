@@ -1,5 +1,6 @@
 """S-MISO, stochastic MISO (Bietti and Mairal 2017)."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,12 +9,14 @@ import numpy as np
 import optax
 from jax import Array
 
-from noisyvr_jax._arrays import expand
+from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._checks import check_all, check_width, is_known_number
 from noisyvr_jax._memory import check_fits
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.proximal import check_penalty, check_same
+from noisyvr_jax.optimizers.listening import report
+from noisyvr_jax.optimizers.parallel import data_parallel
+from noisyvr_jax.optimizers.proximal import check_penalty
 from noisyvr_jax.optimizers.schedules import rate_at
 from noisyvr_jax.problems.penalties import L1
 
@@ -43,7 +46,12 @@ def check_regulariser(l2: Any, penalty: Any) -> None:
 
 
 def smiso(
-    learning_rate: optax.ScalarOrSchedule, num_samples: int, l2: Any, penalty: Any = None
+    learning_rate: optax.ScalarOrSchedule,
+    num_samples: int,
+    l2: Any,
+    penalty: Any = None,
+    *,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """S-MISO, the paper's rival. With the slope d = φ′(x̂_iᵀθ), a step computes
 
@@ -59,6 +67,7 @@ def smiso(
         num_samples: n, the number of rows. List it in `static_args` of `inject_hyperparams`.
         l2: λ, which must be positive: one number, or one for each column.
         penalty: r, as for `proximal`.
+        axis_name: In a data-parallel loop, that of the devices. Each passes its own rows' keywords.
 
     Examples:
         >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-2)
@@ -86,11 +95,13 @@ def smiso(
         features: Any = None,
         slopes: Any = None,
         indices: Any = None,
-        **problem: Any,
+        importance: Any = None,
+        **ignored: Any,
     ) -> tuple[optax.Updates, SMISOState]:
         ft.require("S-MISO", params=params, features=features, slopes=slopes, indices=indices)
-        check_same("smiso", "l2", l2, problem.get("l2"))
-        check_same("smiso", "penalty", penalty, problem.get("penalty"))
+        report(state, "smiso", params=params, l2=l2, penalty=penalty)
+        if importance is not None:  # A row's z is the same however often the row is drawn.
+            slopes = scale_rows(1 / jnp.asarray(importance), jnp.asarray(slopes))
 
         def step(z: Array, z_mean: Array, x: Any, theta: Array) -> tuple[Array, Array, Array]:
             alpha, lam = rate_at(learning_rate, state.count, z.dtype), jnp.asarray(l2, z.dtype)
@@ -112,11 +123,12 @@ def smiso(
         steps = jax.tree.map(step, state.z, state.z_mean, ft.prune(features, params), params)
         triple = jax.tree.structure((0, 0, 0))
         z, z_mean, moves = jax.tree.transpose(jax.tree.structure(params), triple, steps)
-        return moves, SMISOState(z, z_mean, optax.safe_increment(state.count))
+        return moves, state._replace(z=z, z_mean=z_mean, count=optax.safe_increment(state.count))
 
     return alias(
         "smiso",
-        optax.GradientTransformationExtraArgs(init, update),
+        data_parallel(init, update, axis_name),
+        axis_name,
         learning_rate=learning_rate,
         num_samples=num_samples,
         l2=l2,

@@ -1,6 +1,7 @@
 """SSAG, the stochastic sample-average gradient (Zheng and Kwok 2018, Algorithm 1)."""
 
 import numbers
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array, export
 from noisyvr_jax._arrays import expand, namespace
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
+from noisyvr_jax.optimizers.parallel import data_parallel
 from noisyvr_jax.optimizers.schedules import rate_at
 from noisyvr_jax.optimizers.touched import Touched, compounded, map_touched, sliced, weighted
 
@@ -61,6 +63,7 @@ def scale_by_ssag(
     beta: optax.ScalarOrSchedule | None = None,
     *,
     num_outputs: int | None = None,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Adds SSAG's control variate to the gradient of a linear model.
 
@@ -78,6 +81,7 @@ def scale_by_ssag(
             the features is used, which is unbiased only in the limit.
         beta: β, a number or a schedule. None is t^−0.75.
         num_outputs: K, for slopes of shape (batch, K). By default it is read from the parameters.
+        axis_name: In a data-parallel loop, that of the devices. Each passes its own rows' keywords.
 
     Examples:
         >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
@@ -149,7 +153,7 @@ def scale_by_ssag(
         a_tilde, s = track(state.a_tilde, state.s, moment, norms.mean(), beta_t)
         return v, SSAGState(a_tilde, s, count, x_tilde if feature_mean is None else None)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return data_parallel(init, update, axis_name)
 
 
 def ssag(
@@ -158,6 +162,7 @@ def ssag(
     beta: optax.ScalarOrSchedule | None = None,
     *,
     num_outputs: int | None = None,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SSAG: `scale_by_ssag`, which explains the other arguments, then a step of `learning_rate`.
 
@@ -169,7 +174,9 @@ def ssag(
         >>> result = nv.fit(problem, opt, key=key, epochs=2)
     """
     chain = optax.chain(
-        scale_by_ssag(feature_mean, beta, num_outputs=num_outputs),
+        scale_by_ssag(feature_mean, beta, num_outputs=num_outputs, axis_name=axis_name),
         optax.scale_by_learning_rate(learning_rate),
     )
-    return alias("ssag", chain, learning_rate=learning_rate, feature_mean=feature_mean, beta=beta)
+    return alias(
+        "ssag", chain, axis_name, learning_rate=learning_rate, feature_mean=feature_mean, beta=beta
+    )

@@ -1,5 +1,6 @@
 """S-SAGA, stochastic SAGA (Zheng and Kwok 2018, Algorithm 2)."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import Array
 
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.touched import map_touched, weighted
+from noisyvr_jax.optimizers.parallel import data_parallel
+from noisyvr_jax.optimizers.touched import divide_by_chances
 
 
 class SSAGAState(NamedTuple):
@@ -27,8 +29,14 @@ def exchange_slopes(table: Array, indices: Any, slopes: Array) -> tuple[Array, A
     return table, ft.as_given(old, slopes), ft.as_given(change, slopes)
 
 
+def with_table(state: SSAGAState, a: Array, m: optax.Params) -> SSAGAState:
+    """The state with these slopes and their m, which may have parts that a mask hides."""
+    table = ft.as_stored(a, state.a.shape[1:]).astype(state.a.dtype)
+    return state._replace(a=table, m=optax.tree.cast_like(ft.prune(m, state.m), state.m))
+
+
 def scale_by_ssaga(
-    num_samples: int, *, num_outputs: int | None = None
+    num_samples: int, *, num_outputs: int | None = None, axis_name: Hashable | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Adds S-SAGA's control variate to the gradient of a linear model.
 
@@ -42,9 +50,12 @@ def scale_by_ssaga(
     `indices` (i). Where E[x̂_i] is unknown, pass the clean rows as `clean_features`. They replace
     `features`, and `mean_features` if that is not given, which keeps v unbiased.
 
-    The table starts at zero. Unless the steps are its default ones, `fit` fills it with the
-    paper's first pass. Of a row that a batch repeats, it keeps the last slope, and it never keeps
-    one that is not finite.
+    The rows must be fixed: E[x̂_i] has to be the same each time that row i is drawn, or m no longer
+    matches the table. So S-SAGA cannot train a head on a body that also trains.
+
+    The table starts at zero, and `first_pass` fills it as the paper does. So does `fit`, unless the
+    steps are its default ones. Of a row that a batch repeats, it keeps the last slope, and it never
+    keeps one that is not finite.
 
     Chain `optax.MultiSteps` after this transformation, not around it: a wrapped table would
     learn from the last micro-batch only.
@@ -52,6 +63,7 @@ def scale_by_ssaga(
     Args:
         num_samples: n, the number of rows. List it in `static_args` of `inject_hyperparams`.
         num_outputs: K, for slopes of shape (batch, K). By default it is read from the parameters.
+        axis_name: In a data-parallel loop, that of the devices. Each passes its own rows' keywords.
 
     Examples:
         >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
@@ -89,18 +101,20 @@ def scale_by_ssaga(
         a, a_i, change = exchange_slopes(state.a, indices, jnp.asarray(slopes, state.a.dtype))
         # Line 7.
         control = ft.weighted_sum(features, a_i / len(a_i), updates)
-        v = optax.tree.add(
-            optax.tree.sub(updates, control), map_touched(weighted, touched, state.m)
-        )
+        v = optax.tree.add(optax.tree.sub(updates, control), divide_by_chances(state.m, touched))
         # Line 9.
         m_change = ft.weighted_sum(mean_features, change / num_samples, state.m)
         return v, SSAGAState(a, optax.tree.add(state.m, m_change))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return data_parallel(init, update, axis_name)
 
 
 def ssaga(
-    learning_rate: optax.ScalarOrSchedule, num_samples: int, *, num_outputs: int | None = None
+    learning_rate: optax.ScalarOrSchedule,
+    num_samples: int,
+    *,
+    num_outputs: int | None = None,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """S-SAGA: `scale_by_ssaga`, which explains the other arguments, then a step of `learning_rate`.
 
@@ -112,7 +126,7 @@ def ssaga(
         >>> result = nv.fit(problem, opt, key=key, epochs=2)
     """
     chain = optax.chain(
-        scale_by_ssaga(num_samples, num_outputs=num_outputs),
+        scale_by_ssaga(num_samples, num_outputs=num_outputs, axis_name=axis_name),
         optax.scale_by_learning_rate(learning_rate),
     )
-    return alias("ssaga", chain, learning_rate=learning_rate, num_samples=num_samples)
+    return alias("ssaga", chain, axis_name, learning_rate=learning_rate, num_samples=num_samples)

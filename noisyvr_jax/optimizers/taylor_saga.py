@@ -1,5 +1,6 @@
 """Taylor-SAGA: S-SAGA that also cancels the noise's first-order effect."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax import Array
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
+from noisyvr_jax.optimizers.parallel import data_parallel
 from noisyvr_jax.optimizers.ssaga import SSAGAState, exchange_slopes, scale_by_ssaga
 from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighted
 
@@ -20,7 +22,7 @@ class TaylorSAGAState(SSAGAState):
 
 
 def scale_by_taylor_saga(
-    num_samples: int, *, num_outputs: int | None = None
+    num_samples: int, *, num_outputs: int | None = None, axis_name: Hashable | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Adds S-SAGA's control variate, and one for the part of the noise that acts linearly.
 
@@ -39,6 +41,7 @@ def scale_by_taylor_saga(
     Args:
         num_samples: n, the number of rows. List it in `static_args` of `inject_hyperparams`.
         num_outputs: K, for slopes of shape (batch, K). By default it is read from the parameters.
+        axis_name: In a data-parallel loop, that of the devices. Each passes its own rows' keywords.
 
     Examples:
         >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
@@ -109,11 +112,15 @@ def scale_by_taylor_saga(
         m_change = ft.weighted_sum(mean_features, change / len(table), state.m)
         return v, TaylorSAGAState(table, optax.tree.add(state.m, m_change))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return data_parallel(init, update, axis_name)
 
 
 def taylor_saga(
-    learning_rate: optax.ScalarOrSchedule, num_samples: int, *, num_outputs: int | None = None
+    learning_rate: optax.ScalarOrSchedule,
+    num_samples: int,
+    *,
+    num_outputs: int | None = None,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """`scale_by_taylor_saga`, which explains the other arguments, then a step of `learning_rate`.
 
@@ -125,7 +132,9 @@ def taylor_saga(
         >>> result = nv.fit(problem, opt, key=key, epochs=2)
     """
     chain = optax.chain(
-        scale_by_taylor_saga(num_samples, num_outputs=num_outputs),
+        scale_by_taylor_saga(num_samples, num_outputs=num_outputs, axis_name=axis_name),
         optax.scale_by_learning_rate(learning_rate),
     )
-    return alias("taylor_saga", chain, learning_rate=learning_rate, num_samples=num_samples)
+    return alias(
+        "taylor_saga", chain, axis_name, learning_rate=learning_rate, num_samples=num_samples
+    )

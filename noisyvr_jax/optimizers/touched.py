@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from noisyvr_jax._arrays import expand
@@ -12,17 +13,36 @@ from noisyvr_jax.optimizers.slices import gather
 
 
 class Touched(NamedTuple):
-    """What the rows of a sliced parameter stand for.
+    """Which columns `lazy` has given a chain in this step, and how rare they are.
 
-    The keyword has the parameters' structure, with None for each leaf that is whole.
+    Under `lazy`, the coefficients and all that is shaped like them have a row for each slot of the
+    step, and not for each column. The keyword `touched` has the parameters' structure, with a
+    `Touched` for the coefficients and None for each other leaf.
 
     Attributes:
-        columns: The column in each slot. Blank slots have one that is out of range.
-        weights: 1/(the chance that a step touches the column), and 0 for blank slots.
+        columns: The column in each slot. Unused slots have one that is out of range.
+        weights: 1/(the chance that a step touches the column), and 0 in unused slots.
     """
 
     columns: Array
     weights: Array
+
+
+def divide_by_chances(terms: optax.Updates, touched: Any) -> optax.Updates:
+    """Scales a term that is due to every column at every step, such as S-SAGA's m, for `lazy`.
+
+    There a column gets it only when it is touched, so it must be divided by the chance of that.
+
+    Args:
+        terms: They have the parameters' structure.
+        touched: That keyword of `update`. Outside `lazy` it is None, and nothing is scaled.
+
+    Examples:
+        >>> touched = nv.Touched(columns=jnp.array([7, 2]), weights=1 / jnp.array([0.5, 0.25]))
+        >>> nv.divide_by_chances(jnp.ones(2), touched).tolist()
+        [2.0, 4.0]
+    """
+    return map_touched(weighted, touched, terms)
 
 
 def map_touched(function: Any, touched: Any, tree: ft.PyTree, *rest: ft.PyTree) -> ft.PyTree:

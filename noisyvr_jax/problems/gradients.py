@@ -236,13 +236,6 @@ def with_objective(
     return extras | {"value": objective(params), "grad": grads, "value_fn": value_fn}
 
 
-def batch_gradient(
-    task: Task, params: Params, draws: Draws, taylor: bool = False, entries_only: bool = False
-) -> tuple[Params, dict[str, Any]]:
-    """`gradient_of` the samples that were drawn."""
-    return gradient_of(task, params, read_samples(task, draws), taylor, entries_only)
-
-
 def gradient_of(
     task: Task, params: Params, samples: Samples, taylor: bool = False, entries_only: bool = False
 ) -> tuple[Params, dict[str, Any]]:

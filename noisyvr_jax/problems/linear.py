@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import expand, matmul, scale_rows
+from noisyvr_jax._arrays import expand, matmul, replicated, scale_rows
 from noisyvr_jax._checks import check_sizes, check_width, is_traced
 from noisyvr_jax.problems.losses import Loss, get_loss
 from noisyvr_jax.problems.params import Params
@@ -60,7 +60,7 @@ def linear_grad(
     kind, l2 = get_loss(loss), check_sizes("l2", l2)
     if kind.pairs:
         raise ValueError("The AUC loss is a mean over pairs of rows. Use `Problem.sample_grad`.")
-    (coef, intercept), rebuild = _as_linear(params)
+    (coef, intercept), rebuild = as_linear(params)
     dtype = jnp.promote_types(coef.dtype, jnp.float32)
     x = _as_rows("features", features, dtype, (None, len(coef)))
     check_width("`l2`", l2, len(coef))
@@ -68,7 +68,7 @@ def linear_grad(
         shape = (len(x), *coef.shape[1:])[: max(jnp.ndim(jnp.asarray(offset)), 1)]
         offset = expand(_as_rows("offset", offset, dtype, shape), coef.ndim)
     z = matmul(x, coef.astype(dtype)) + shifts(intercept, offset)
-    signs, targets, valid = _read_labels(kind, jnp.asarray(labels), z)
+    signs, targets, valid = _read_labels(kind, replicated(jnp.asarray(labels)), z)
 
     slopes = jax.vmap(kind.slope)(scale_rows(signs, z), targets)
     slopes = jnp.where(expand(valid, z.ndim), slopes, jnp.nan)
@@ -89,7 +89,7 @@ def linear_grad(
     return rebuild(grad.astype(coef.dtype), bias), extras
 
 
-def _as_linear(params: Any) -> tuple[Params, Callable[[Any, Any], Any]]:
+def as_linear(params: Any) -> tuple[Params, Callable[[Any, Any], Any]]:
     """The coefficients and the intercept, and a function that puts two arrays in their places."""
     leaves, structure = jax.tree.flatten_with_path(params)
     roles = {"": "coef", "coef": "coef", "kernel": "coef"}
@@ -127,7 +127,7 @@ def _as_rows(name: str, rows: Any, dtype: Any, shape: tuple[int | None, ...]) ->
     """A dense array of the given shape, in which None is any batch size."""
     if hasattr(rows, "todense"):
         raise TypeError(f"`{name}` must be dense. For sparse rows use `Problem.sample_grad`.")
-    rows = jnp.asarray(rows, dtype)
+    rows = replicated(jnp.asarray(rows, dtype))
     batch = rows.shape[:1] if shape[0] is None else shape[:1]
     if not rows.size or rows.shape != batch + shape[1:]:
         wanted = str(shape).replace("None", "batch")

@@ -53,7 +53,7 @@ class L1(EqualByValue):
         if np.shape(self.weight) != np.shape(x)[:1]:
             raise ValueError(
                 f"L1 has weights of shape {np.shape(self.weight)}, which do not fit a parameter of "
-                f"shape {np.shape(x)}. In a chain, `optax.masked` exempts an intercept."
+                f"shape {np.shape(x)}. In a chain, `optax.masked` exempts a bias."
             )
         return expand(self.weight, np.ndim(x))
 

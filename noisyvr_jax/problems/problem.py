@@ -16,6 +16,7 @@ from noisyvr_jax.exact.kinds import digits_of, why_inexact
 from noisyvr_jax.problems import (
     augmentation,
     casting,
+    chosen,
     estimates,
     gradients,
     hosting,
@@ -30,7 +31,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
 from noisyvr_jax.problems.sampling import draw, make_pool
 from noisyvr_jax.problems.task import Task
-from noisyvr_jax.problems.touches import TouchChances, touch_chances
+from noisyvr_jax.problems.touches import TouchChances, shuffled_chances, touch_chances
 
 _DATA = ("X", "y", "loss", "sample_weight", "offset", "classes")
 
@@ -257,29 +258,40 @@ class Problem:
             hosting.computed(means.feature_mean, self._task) if self._task.mean_is_known else None
         )
 
-    def touch_chances(self, batch_size: int = 1) -> TouchChances:
+    def touch_chances(self, batch_size: int = 1, *, shuffled: bool = False) -> TouchChances:
         """The chance that a batch of `sample_grad` has an entry in each column, for `lazy`.
 
         It costs a pass over the data, so call it once, outside the loop.
+
+        Args:
+            batch_size: Samples a step.
+            shuffled: Whether the batches are your own `indices`, cut from a shuffle of the rows.
         """
         size = check_count("batch_size", batch_size)
-        return TouchChances(hosting.computed(touch_chances, self._task, np.int32(size)), size)
+        function = shuffled_chances if shuffled else touch_chances
+        return TouchChances(hosting.computed(function, self._task, np.int32(size)), size)
 
     def sample_grad(
         self,
         params: Params,
         key: Array,
-        batch_size: int = 1,
+        batch_size: int | None = None,
         *,
+        indices: Any = None,
+        importance: Any = None,
         taylor: bool = False,
         touch_chances: TouchChances | None = None,
     ) -> tuple[Params, dict[str, Any]]:
-        """An unbiased gradient of F without r, from rows drawn with replacement and perturbed.
+        """An unbiased gradient of F without r, from a batch of perturbed rows.
 
         Args:
             params: Where to take it.
-            key: A JAX key.
-            batch_size: How many samples to average.
+            key: A JAX key, for the noise and the rows.
+            batch_size: How many rows to draw, with replacement. By default one, or the `indices`.
+            indices: The rows to take instead. Under AUC they are (positive, negative) pairs, of
+                shape (batch, 2). One that is out of range is an error, or if traced gives NaN.
+            importance: If your sampler draws row i with a chance p_i that is not 1/n: 1/(n·p_i)
+                for each of the `indices`. Without it such a gradient is biased.
             taylor: Whether to cancel the noise's first-order effect. Feed the result to S-SAGA.
             touch_chances: From `touch_chances(batch_size)`, for `lazy`. Sparse rows then give the
                 loss's gradient alone, as a BCOO, with `l2` and the chances among the keywords.
@@ -287,17 +299,26 @@ class Problem:
         Returns:
             The gradient, and the keywords for a transformation's `update`. Labels are folded
             into the features under margin losses, and sparse data gives BCOO features.
+
+        Examples:
+            >>> problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-3)
+            >>> batches = jax.random.permutation(key, len(y)).reshape(-1, 8)
+            >>> grads, extras = problem.sample_grad(problem.init_params(), key, indices=batches[0])
+            >>> extras["slopes"].shape
+            (8,)
         """
+        task, seed = self._task, hashing.seed_from(key)
         if taylor:
-            gradients.check_taylor(self._task)
-        size = check_count("batch_size", batch_size)
+            gradients.check_taylor(task)
+        size, ids, importance = chosen.checked_batch(task, batch_size, indices, importance)
         if touch_chances is not None and getattr(touch_chances, "batch_size", None) != size:
             raise ValueError(f"`touch_chances` must come from `problem.touch_chances({size})`.")
-        task, seed = self._task, hashing.seed_from(key)
         chances = touch_chances if task.sparse_steps else None
-        grads, extras = _sample_grad(
-            task, checked_params(task, params), seed, size, bool(taylor), chances is not None
-        )
+        if chances is not None and importance is not None:
+            raise ValueError("`touch_chances` are those of uniform draws, so not of `importance`.")
+        options = size, bool(taylor), chances is not None
+        params = checked_params(task, params)
+        grads, extras = _sample_grad(task, params, seed, ids, importance, *options)
         if chances is not None:
             extras |= {"l2": task.l2, "touch_chances": chances.values}
         return grads, extras
@@ -402,7 +423,18 @@ def mean_weight_of(problem: Problem) -> Array | None:
 
 @functools.partial(jax.jit, static_argnames=("batch_size", "taylor", "entries_only"))
 def _sample_grad(
-    task: Task, params: Params, seed: Array, batch_size: int, taylor: bool, entries_only: bool
+    task: Task,
+    params: Params,
+    seed: Array,
+    ids: Array | None,
+    importance: Array | None,
+    batch_size: int,
+    taylor: bool,
+    entries_only: bool,
 ) -> tuple[Params, dict[str, Any]]:
     draws = draw(task, make_pool(task), seed, jnp.zeros(1, jnp.int32), batch_size)
-    return gradients.batch_gradient(task, params, draws, taylor, entries_only)
+    if ids is None:
+        samples = gradients.read_samples(task, draws)
+    else:
+        samples = chosen.read(task, draws._replace(ids=ids, importance=importance))
+    return gradients.gradient_of(task, params, samples, taylor, entries_only)

@@ -38,6 +38,11 @@ def touch_chances(task: Task, batch_size: Any, shuffled: bool = False) -> Array:
     return abs(xp.expm1(task.total(log_miss))).astype(task.dtype)
 
 
+def shuffled_chances(task: Task, batch_size: Any) -> Array:
+    """`touch_chances` for batches that are cut from a shuffle."""
+    return touch_chances(task, batch_size, shuffled=True)
+
+
 def sample_chances(task: Task, counts: Array, sizes: Array) -> Array:
     """For one sample, from the `counts` of entries in strata of these `sizes`, on any shard."""
     if not task.keeps_zeros:

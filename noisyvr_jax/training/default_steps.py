@@ -1,6 +1,7 @@
 """`fit`'s default steps, as a transformation for a user's own chain."""
 
 import dataclasses
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from noisyvr_jax.epochs import schedule
 from noisyvr_jax.epochs.methods import TITLES, choose_method
 from noisyvr_jax.epochs.plan import make_plan
 from noisyvr_jax.optimizers.adaptive import scale_by_adaptive_steps
+from noisyvr_jax.optimizers.parallel import data_parallel
 from noisyvr_jax.optimizers.steps import with_free_intercept
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.params import Params
@@ -21,7 +23,11 @@ _tune = jax.jit(schedule.tune)
 
 
 def adaptive_steps(
-    problem: Problem, method: str = "ssaga", *, batch_size: int = 1
+    problem: Problem,
+    method: str = "ssaga",
+    *,
+    batch_size: int = 1,
+    axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Multiplies each update by minus its coefficient's own step. It has nothing to tune.
 
@@ -34,7 +40,8 @@ def adaptive_steps(
     Args:
         problem: Its rows are read once, for the columns' scales. Its parameters are a `Params`.
         method: The correction before it in the chain: "ssaga", "taylor_saga", "ssag" or "sgd".
-        batch_size: Samples a step, drawn uniformly.
+        batch_size: Samples a step, drawn uniformly, on all devices together.
+        axis_name: In a data-parallel loop, that of the devices. Each passes its own rows' keywords.
 
     Returns:
         A transformation that takes the learning rate's place. After either S-SAGA, its `update`
@@ -61,7 +68,7 @@ def adaptive_steps(
     bounds, sizes = tuning.bounds, tuning.row_sizes
     if not task.intercept:
         bounds = map_nodes(Params, lambda x: x._replace(intercept=None), bounds)
-    return scale_by_adaptive_steps(
+    steps = scale_by_adaptive_steps(
         bounds,
         jnp.ones(task.num_samples, task.dtype) if sizes is None else sizes,
         with_free_intercept(tuning.of_steps(task).regulariser, task.intercept),
@@ -69,3 +76,4 @@ def adaptive_steps(
         adapts=schedule.adapts(task, plan),
         smoothed=chosen.expands(task),
     )
+    return data_parallel(*steps, axis_name)

@@ -98,7 +98,9 @@ def test_a_state_of_two_dtypes_gives_the_iterates_of_the_pure_transformation():
         draws = sampling.draw(
             task, sampling.make_pool(task), hashing.seed_from(KEY), count[None], 4
         )
-        grads, extras = gradients.batch_gradient(task, carry[0], draws, entries_only=True)
+        grads, extras = gradients.gradient_of(
+            task, carry[0], gradients.read_samples(task, draws), entries_only=True
+        )
         updates, state = opt.update(grads, carry[1], carry[0], **extras, **keywords)
         return (nv.apply_lazy_updates(carry[0], updates), state), None
 

@@ -13,8 +13,6 @@ from jax.experimental import sparse
 from jax.flatten_util import ravel_pytree
 
 import noisyvr_jax as nv
-from noisyvr_jax import _hashing as hashing
-from noisyvr_jax.problems import gradients, sampling
 
 X = np.array([[1.0, 0, 2], [0, 0, 0], [0.5, 1.5, 1], [0, 2, 0.5]])
 SIGNS, CLASSES = np.array([1, -1, -1, 1]), np.array([0, 1, 2, 1])
@@ -203,9 +201,10 @@ def test_importance_sampling_keeps_every_estimator_unbiased(noise):
     problem, params = make("logistic", noise)
 
     def sample(params, key, taylor):
-        pool = sampling.make_pool(problem._task, jnp.array([1, 1, 3, 1]))
-        draws = sampling.draw(problem._task, pool, hashing.seed_from(key), jnp.zeros(1, int), 2)
-        return gradients.batch_gradient(problem._task, params, draws, taylor)
+        chances, (row_key, noise_key) = jnp.array([1, 1, 3, 1]) / 6, jax.random.split(key)
+        rows = jax.random.choice(row_key, N, (2,), p=chances)
+        own = {"indices": rows, "importance": 1 / (N * chances[rows])}
+        return problem.sample_grad(params, noise_key, taylor=taylor, **own)
 
     expected = true_gradient(problem, params)
     for values in estimators(problem, params, sample)[0].values():
