@@ -55,7 +55,7 @@ class Plan:
         views: How many epochs make one pass, where each of a row's views counts as a row.
         refines: Whether the gradient is that of `problems.expansions`.
         in_kernel: Whether the kernel runs the epochs, and not the scan.
-        capacity: The most entries that a batch has, if that is known and spares the scan padding.
+        capacity: The most entries that a batch has, if that is known. See `capacities.py`.
     """
 
     method: Method

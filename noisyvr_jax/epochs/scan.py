@@ -11,10 +11,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from noisyvr_jax._arrays import fori_loop, take
+from noisyvr_jax._arrays import fori_loop
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._pytrees import find_nodes
 from noisyvr_jax._xla import settled
+from noisyvr_jax.epochs.capacities import batch_entries, take_steps
 from noisyvr_jax.epochs.inputs import Epoch, Snapshot, Tuning
 from noisyvr_jax.epochs.plan import Plan, Rule
 from noisyvr_jax.epochs.schedule import levels
@@ -73,11 +74,10 @@ def run_epoch(
     scratch = jnp.zeros(task.width, jnp.int32) if stepper.slices and stepper.repeats else None
     carry = _Carry(params, state.inner_state if plan.rule is Rule.LAZY else state, lag, scratch)
 
-    def step(t: Array, carry: _Carry) -> _Carry:
-        return stepper.take(carry, *jax.tree.map(lambda x: x[t], inputs))
+    def step(capacity: int | None, t: Array, carry: _Carry) -> _Carry:
+        return stepper.take(capacity, carry, *jax.tree.map(lambda x: x[t], inputs))
 
-    # This is a `lax.scan`, unless the number of steps is traced, as that of a stream's chunk is.
-    params, inner, lag, _ = lax.fori_loop(0, steps, step, carry)
+    params, inner, lag, _ = take_steps(task, plan, draws, steps, step, carry)
     state = state._replace(inner_state=inner) if plan.rule is Rule.LAZY else inner
     if sums_features:
         state = _scaled_mean(task, plan, state, -1)
@@ -91,11 +91,10 @@ def most_entries(
     task: Task, plan: Plan, tuning: Tuning, seed: Array, start: Any, epochs: Any
 ) -> Any:
     """The most entries that a batch of sparse rows has, in so many epochs from the step `start`."""
-    lengths = task.xp.diff(task.rows.indptr)  # type: ignore[union-attr]
 
     def of_epoch(k: Array, most: Any) -> Any:
-        ids = _epoch_draws(task, plan, tuning, seed, start + k * plan.steps).ids
-        return task.xp.maximum(most, take(lengths, ids).sum(axis=(1, 2)).max())
+        draws = _epoch_draws(task, plan, tuning, seed, start + k * plan.steps)
+        return task.xp.maximum(most, batch_entries(task, draws).max())
 
     return task.largest(fori_loop(task.xp, epochs, of_epoch, task.xp.int32(0)))
 
@@ -128,11 +127,13 @@ class _Stepper:
             self.layout = Layout(0, tuple(path[-1].name == "coef" for path in paths))
             self.findings = Findings(np.True_, np.zeros((), task.dtype))  # type: ignore[arg-type]
 
-    def take(self, old: _Carry, draws: Draws, step: Step, total: Array) -> _Carry:
+    def take(
+        self, capacity: int | None, old: _Carry, draws: Draws, step: Step, total: Array
+    ) -> _Carry:
         """`total` is the sum of the averaging weights, with this step's."""
         task, plan = self.task, self.plan
         copies = SOFTMAX_COPIES if plan.refines and task.loss.shift_invariant else 1
-        samples = gradients.read_samples(task, draws, plan.capacity, copies, self.epoch.ceilings)
+        samples = gradients.read_samples(task, draws, capacity, copies, self.epoch.ceilings)
         keywords: dict[str, Any] = {} if plan.rule is Rule.LAZY else {"step": step}
         if plan.method.table and not plan.stores_chain:
             by_entry = plan.method.name == "smiso" and task.sparse_steps

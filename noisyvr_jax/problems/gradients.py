@@ -105,7 +105,7 @@ class Batch:
         if self.places is None:
             return jnp.matmul(values, vector, precision="highest")
         terms = scale_rows(values, take(vector, self.places[:, 1]))
-        return jax.ops.segment_sum(terms, self.places[:, 0], self.shape[0])
+        return self._sample_sums(terms)
 
     def rmatvec(self, values: Array, weights: Array) -> Array:
         if self.places is None:
@@ -117,6 +117,13 @@ class Batch:
         if self.places is None:
             return self.matvec(variances, coef**2)
         terms = scale_rows(variances, take(coef, self.columns) ** 2)
+        return self._sample_sums(terms)
+
+    def _sample_sums(self, terms: Array) -> Array:
+        """Adds up each sample's entries. For one sample a plain sum saves a quarter of a step."""
+        assert self.places is not None
+        if self.shape[0] == 1:
+            return terms.sum(axis=0, keepdims=True)
         return jax.ops.segment_sum(terms, self.places[:, 0], self.shape[0])
 
     def entry_products(self, weights: Array, coef: Array) -> Array:

@@ -124,6 +124,8 @@ def read_entries(task: Task, draws: Draws, capacity: int | None, copies: int = 1
     rows, ids = task.rows, draws.ids.ravel()
     assert isinstance(rows, SparseRows)
     (starts, stops), longest = rows.spans(ids), max(rows.longest, 1)
+    if len(ids) == 1 and capacity is not None:  # Finding each entry's row would add a fifth.
+        capacity, longest = None, capacity
     if capacity is None:
         numbers = jnp.arange(len(ids) * longest, dtype=jnp.int32)
         owners, firsts = numbers // longest, numbers[::longest]

@@ -16,7 +16,7 @@ from noisyvr_jax.epochs.inputs import Tuning
 from noisyvr_jax.epochs.plan import Rule
 from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import checks, programs, stopping
-from noisyvr_jax.training.call import Call, in_strides
+from noisyvr_jax.training.call import EPOCHS, Call, in_strides
 from noisyvr_jax.training.job import Job
 from noisyvr_jax.training.loop import Run
 from noisyvr_jax.training.report import Outcome
@@ -85,7 +85,7 @@ def _driven(call: Call, tuning: Tuning, run: Run) -> Run:
         nonlocal job
         while done < stop and not run.converged:
             until = checks.next_due(known, due, done, stop)
-            job = _with_room(job, tuning, done, until)
+            job = _with_room(job, tuning, done, max(until, min(job.epochs, EPOCHS)))
             run, done = programs.advance(job, tuning, run, done, until), until
             for check in due:
                 if check.is_due(known, np.int32(done)):
