@@ -81,7 +81,8 @@ def run_epoch(
     state = state._replace(inner_state=inner) if plan.rule is Rule.LAZY else inner
     if sums_features:
         state = _scaled_mean(task, plan, state, -1)
-    average = average and average.including(params, lag, totals[steps - 1])
+    if average is not None and lag is not None:
+        average = average.including(params, lag, totals[steps - 1])
     if levels(task, plan):
         params = params._replace(coef=params.coef - _shared_part(task, params.coef))
     return Snapshot(params, state, average)

@@ -124,11 +124,10 @@ def read_entries(task: Task, draws: Draws, capacity: int | None, copies: int = 1
     rows, ids = task.rows, draws.ids.ravel()
     assert isinstance(rows, SparseRows)
     (starts, stops), longest = rows.spans(ids), max(rows.longest, 1)
-    if len(ids) == 1 and capacity is not None:  # Finding each entry's row would add a fifth.
-        capacity, longest = None, capacity
-    if capacity is None:
-        numbers = jnp.arange(len(ids) * longest, dtype=jnp.int32)
-        owners, firsts = numbers // longest, numbers[::longest]
+    if capacity is None or len(ids) == 1:  # For one row, the sums below would add a fifth.
+        length = capacity or longest
+        numbers = jnp.arange(len(ids) * length, dtype=jnp.int32)
+        owners, firsts = numbers // length, numbers[::length]
     else:
         numbers = jnp.arange(capacity, dtype=jnp.int32)
         firsts = running_sums(stops - starts) - (stops - starts)

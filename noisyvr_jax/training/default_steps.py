@@ -76,4 +76,4 @@ def adaptive_steps(
         adapts=schedule.adapts(task, plan),
         smoothed=chosen.expands(task),
     )
-    return data_parallel(*steps, axis_name)
+    return data_parallel(steps.init, steps.update, axis_name)

@@ -85,7 +85,9 @@ def _driven(call: Call, tuning: Tuning, run: Run) -> Run:
         nonlocal job
         while done < stop and not run.converged:
             until = checks.next_due(known, due, done, stop)
-            job = _with_room(job, tuning, done, max(until, min(job.epochs, EPOCHS)))
+            # A first look further ahead spares a usual run a second compilation.
+            ahead = until if done else max(until, min(job.epochs, EPOCHS))
+            job = _with_room(job, tuning, done, ahead)
             run, done = programs.advance(job, tuning, run, done, until), until
             for check in due:
                 if check.is_due(known, np.int32(done)):

@@ -162,6 +162,16 @@ def test_a_sharded_jit_needs_no_axis_name(name, kind):
     assert_trees_close(found, train(DENSE, opt, ROWS))
 
 
+@pytest.mark.medium
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_sharded_jit_may_give_sample_grad_its_rows(kind):
+    opt, mesh = nv.lazy(nv.ssaga(0.5, N)), jax.make_mesh((DEVICES,), ("rows",), axis_types=(kind,))
+    with jax.set_mesh(mesh):
+        rows = jax.device_put(ROWS, NamedSharding(mesh, P(None, "rows")))
+        params, _ = jax.jit(functools.partial(train, SPARSE, opt, lazy=True))(rows)
+    np.testing.assert_allclose(params.coef, RIDGE, atol=1e-4)
+
+
 def test_an_axis_name_in_the_wrong_place_is_refused():
     with pytest.raises(ValueError, match="to `lazy` itself"):
         nv.lazy(nv.ssaga(0.1, N, axis_name="rows")).init(SPARSE.init_params())
