@@ -15,6 +15,20 @@ ROOT = Path(__file__).resolve().parents[1]
 MODULES = ("noisyvr_jax", "noisyvr_jax.datasets", "noisyvr_jax.estimators", "noisyvr_jax.plotting")
 # The methods of the other classes are for the library to call.
 WITH_MEMBERS = ("Problem", "NoisyClassifier", "NoisyRegressor", "NoisyClassifierCV")
+STATES = {
+    "ssag": ["SSAGState"],
+    "ssaga": ["SSAGAState"],
+    "taylor_saga": ["TaylorSAGAState"],
+    "smiso": ["SMISOState"],
+    "adaptive": ["AdaptiveState", "SlicedAdaptiveState"],
+    "proximal": ["ProximalState"],
+    "averaging": ["AverageState"],
+    "lazy": ["LazyState"],
+}
+ABOUT_STATES = """\
+Each state is a named tuple, and a chain's is a tuple of its parts' states. `ssag`, `ssaga` and
+`taylor_saga` are chains, with the correction's state first. In any chain,
+`optax.tree.get(state, "m")` finds a field by its name."""
 TABLES = {"Args": "Argument", "Attributes": "Attribute", "Raises": "Raises"}
 SECTION = re.compile(rf"^({'|'.join(TABLES)}|Returns|Examples):\n", re.MULTILINE)
 WIDTH = 88
@@ -158,6 +172,11 @@ def render() -> str:
             if name not in seen:
                 paragraphs.extend(entry(name, *find(module, name)))
         seen.update(names)
+    contents.append("| | [The transformations' states](#states) |")
+    paragraphs += ["## States", ABOUT_STATES]
+    for module, names in STATES.items():
+        for name in names:
+            paragraphs.extend(entry(name, *find(f"noisyvr_jax.optimizers.{module}", name)))
     return "\n\n".join([HEADER, "\n".join(contents), *paragraphs]) + "\n"
 
 

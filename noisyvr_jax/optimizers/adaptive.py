@@ -227,8 +227,9 @@ class SlicedAdaptiveState(NamedTuple):
     A column's sums change only when it is touched. So its stiffness can wait for that, too.
 
     Attributes:
+        whole: The `AdaptiveState`.
         renewed: The step at which the epoch of each coefficient's stiffness began.
-        totals: The table's `slope_sums`.
+        totals: The sums over the table that set each epoch's steps.
         first_totals: Those when this epoch began.
     """
 

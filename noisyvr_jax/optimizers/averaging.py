@@ -16,7 +16,13 @@ from noisyvr_jax.optimizers.touched import compounded, map_touched
 
 
 class AverageState(NamedTuple):
-    """State of `average_iterates`. `residual` is what rounding has left out of `average`."""
+    """State of `average_iterates`.
+
+    Attributes:
+        count: Steps taken.
+        average: θ̄, which `averaged_params` returns.
+        residual: What rounding has left out of it.
+    """
 
     count: Array  # type: ignore[assignment]
     average: optax.Params

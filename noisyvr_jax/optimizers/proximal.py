@@ -22,7 +22,11 @@ _TRIAL_VALUES = (1e-6, -1e-3, 0.7, -2.0, 1e3, -1e9)
 
 
 class ProximalState(NamedTuple):
-    """State of `proximal`."""
+    """State of `proximal`.
+
+    Attributes:
+        count: Steps taken, for a schedule.
+    """
 
     count: Array  # type: ignore[assignment]
 

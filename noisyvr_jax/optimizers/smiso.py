@@ -22,7 +22,13 @@ from noisyvr_jax.problems.penalties import L1
 
 
 class SMISOState(NamedTuple):
-    """State of `smiso`: a vector z_i for each row, their mean, and the step count."""
+    """State of `smiso`.
+
+    Attributes:
+        z: Each row's z_i: like the parameters, with a leading axis of n.
+        z_mean: Their mean.
+        count: Steps taken.
+    """
 
     z: optax.Params
     z_mean: optax.Params

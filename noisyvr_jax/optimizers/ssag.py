@@ -18,7 +18,15 @@ from noisyvr_jax.optimizers.touched import Touched, compounded, map_touched, sli
 
 
 class SSAGState(NamedTuple):
-    """State of `scale_by_ssag`. `mean` is the running mean, shaped like the parameters, if kept."""
+    """State of `scale_by_ssag`. The control variate's coefficient is a = ã/s.
+
+    Attributes:
+        a_tilde: ã, the running mean of d·‖x̂‖². It is one number, or one for each output.
+        s: The running mean of ‖x̂‖².
+        count: Steps taken.
+        mean: The running mean of the features, shaped like the parameters. None with a
+            `feature_mean`.
+    """
 
     a_tilde: Array
     s: Array

@@ -14,7 +14,12 @@ from noisyvr_jax.optimizers.touched import divide_by_chances
 
 
 class SSAGAState(NamedTuple):
-    """State of `scale_by_ssaga`: each row's last slope, and m = mean(a_i · E[x̂_i])."""
+    """State of `scale_by_ssaga`.
+
+    Attributes:
+        a: The table: each row's last slope, of shape (n,) or (n, K).
+        m: The mean of a_i·E[x̂_i] over the rows, shaped like the parameters.
+    """
 
     a: Array
     m: optax.Params

@@ -16,7 +16,12 @@ from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighte
 
 
 class TaylorSAGAState(SSAGAState):
-    """State of `scale_by_taylor_saga`: S-SAGA's, with smoothed slopes in the table."""
+    """State of `scale_by_taylor_saga`.
+
+    Attributes:
+        a: Each row's last smoothed slope, d₀.
+        m: As for S-SAGA.
+    """
 
     __slots__ = ()
 

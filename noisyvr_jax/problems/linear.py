@@ -43,7 +43,8 @@ def linear_grad(
         loss: As for `Problem`, but not "auc".
         l2: λ, one number or one for each column.
         indices: The rows' numbers, which S-SAGA needs.
-        mean_features: Each row's mean under the perturbation, which S-SAGA needs.
+        mean_features: Each row's mean under the perturbation, which S-SAGA needs. It must be the
+            same each time that the row is drawn, so it cannot come from a network that trains.
         clean_features: The unperturbed rows, for S-SAGA where that mean is unknown.
         sample_weight: Each row's weight, divided by the mean weight of all the data.
         offset: What is added to each row's score, or to each of its outputs.

@@ -117,6 +117,6 @@ def test_a_loop_over_a_linen_train_state():
 @pytest.mark.medium
 def test_the_loops_in_the_docs_run(nnx):
     page = (Path(__file__).parents[2] / "docs" / "transformations.md").read_text(encoding="utf-8")
-    blocks = re.findall(r"```py\w*\n(.*?)```", page[: page.index("## Any optimizer")], re.DOTALL)
+    blocks = re.findall(r"```py\w*\n(.*?)```", page[: page.index("### The head of a")], re.DOTALL)
     exec("".join(blocks), names := {})
     assert names["state"].step == names["optimizer"].step[...] == 500
