@@ -58,9 +58,8 @@ def lazy(
 
     Args:
         transformation: The chain. `init` refuses one that couples the columns by more than the
-            norm of its updates, or must see each column at every step, or keeps a term from
-            the rows' keywords and ignores `touched`. If its settings are traced,
-            the updates may be NaN instead.
+            norm of its updates, must see each column at every step, or keeps a term from past rows
+            and ignores `touched`. If its settings are traced, the updates may be NaN instead.
         axis_name: In a data-parallel loop, that of the devices. Each passes its own gradient,
             keywords and chances. The chain itself then takes no `axis_name`.
 

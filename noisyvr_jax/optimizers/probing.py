@@ -29,8 +29,8 @@ _LEAPS = (
 )
 _IGNORES_CHANCES = (
     "it reads the rows' keywords, but not `touched`. A term that it keeps from past rows, such as "
-    "S-SAGA's m, would reach a rare column far too seldom. Add `divide_by_chances(m, touched)` in "
-    "its place, and let no wrapper drop that keyword"
+    "S-SAGA's m, would reach a rare column far too seldom. Add `divide_by_chances(m, touched)` to "
+    "the gradient in its place, and let no wrapper drop that keyword"
 )
 _DROPPED = (
     "a wrapper keeps the keyword `touched` from `{name}`, which would then neglect rare columns. "

@@ -37,8 +37,12 @@ def check_penalty(penalty: Any) -> None:
 
 
 def check_same(name: str, argument: str, own: Any, problems: Any) -> None:
-    """Refuses a setting that is known to differ from the problem's."""
-    if problems is not None and _known_to_differ(own, problems):
+    """Refuses a setting that is known to differ from the problem's. A penalty may be None."""
+    if own is None:
+        differs = problems is not None
+    else:
+        differs = _known_to_differ(own, L1(0.0) if problems is None else problems)
+    if differs:
         raise ValueError(
             f"`{name}` was given {argument}={own}, but the problem has {argument}={problems}."
         )
@@ -52,8 +56,8 @@ def differ(a: Any, b: Any) -> bool:
 
 def _known_to_differ(a: Any, b: Any) -> bool:
     """Traced numbers may be equal, and so may two functions or objects of a user's own."""
-    if a is None or is_traced((a, b)):
-        return a is None
+    if is_traced((a, b)):
+        return False
     if isinstance(a, L1) and isinstance(b, L1):
         a, b = a.weight, b.weight
     if is_known_number(a) and is_known_number(b):

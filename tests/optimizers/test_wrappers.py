@@ -92,6 +92,12 @@ def test_fit_refuses_what_would_miss_it(name):
         nv.fit(PROBLEM, optax.chain(*parts()), key=KEY)
 
 
+def test_a_penalty_that_the_problem_lacks_is_refused():
+    problem = PROBLEM.replace(penalty=None)
+    with pytest.raises(ValueError, match="has penalty=None"):
+        nv.fit(problem, optax.chain(SAGA, accumulating(SGD, PROX)), key=KEY)
+
+
 def test_smiso_is_checked_beside_an_update_that_refuses_keywords():
     problem = PROBLEM.replace(intercept=False, penalty=None, l2=0.1)
     with pytest.raises(ValueError, match="has l2"):
