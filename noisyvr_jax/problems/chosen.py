@@ -30,7 +30,7 @@ def checked_batch(
         raise ValueError(f"`indices` must have the shape {shape}{pairs}, got {ids.shape}.")
     if not jnp.issubdtype(ids.dtype, jnp.integer):
         raise TypeError(f"`indices` must be integers, got {ids.dtype}.")
-    ids = ids.reshape(len(ids), task.sides)
+    ids = ids.reshape(len(ids), task.sides).astype(int)  # A narrow dtype might not hold n.
     if not is_traced((ids, task.targets)):
         rule = f"`indices` must lie in [0, {task.num_samples})"
         rule += ", with a positive row and then a negative one" * (task.sides == 2)

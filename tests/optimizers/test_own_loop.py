@@ -82,6 +82,12 @@ def test_bad_rows_are_refused(arguments, message):
         problem.sample_grad(PARAMS, KEY, **arguments | chances)
 
 
+def test_traced_rows_may_have_a_dtype_that_cannot_hold_their_count():
+    problem = nv.Problem(np.tile(X, (30, 1)), np.tile(SIGNS, 30), intercept=True)
+    gradient = jax.jit(lambda rows: problem.sample_grad(PARAMS, KEY, indices=rows)[0].coef)
+    np.testing.assert_array_equal(gradient(np.uint8([200, 7])), gradient(np.int32([200, 7])))
+
+
 def test_a_traced_row_out_of_range_gives_nan():
     grads = jax.vmap(lambda rows: make(CSR).sample_grad(PARAMS, KEY, indices=rows)[0])
     found = grads(jnp.array([[0, N - 1], [0, N], [-1, 0]]))
