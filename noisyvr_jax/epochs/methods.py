@@ -12,7 +12,7 @@ from noisyvr_jax._pytrees import find_nodes, pytree, static
 from noisyvr_jax.epochs.chains import Chain, check_table
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.optimizers.alias import Alias
-from noisyvr_jax.optimizers.proximal import check_same, differ
+from noisyvr_jax.optimizers.proximal import check_same
 from noisyvr_jax.optimizers.schedules import first_rate
 from noisyvr_jax.optimizers.smiso import SMISOState, check_regulariser, check_table_fits
 from noisyvr_jax.optimizers.ssag import SSAGState
@@ -223,8 +223,8 @@ def _check_smiso(task: Task, l2: Any, penalty: Any) -> None:
     if task.intercept:
         raise ValueError("S-MISO regularises every parameter, so it cannot fit an intercept.")
     check_regulariser(task.l2, task.penalty)
-    if is_known_number(l2) and is_known_number(task.l2) and differ(l2, task.l2):
-        raise ValueError(f"`smiso` was given l2={l2}, but the problem has l2={task.l2}.")
+    if l2 is not None:
+        check_same("smiso", "l2", l2, task.l2)
     known = all(map(is_known_number, box(penalty).traced + task.penalty_box.traced))
     if isinstance(penalty, L1) and task.has_l1:
         check_same("smiso", "penalty", penalty, task.penalty)

@@ -77,6 +77,7 @@ def stored_chain(task: Task, plan: Plan, feature_mean: Any, rate: optax.Schedule
 
     if not adds_penalty:
         return Transformation(chain.init, update)
+    # `proximal` spares the intercept by itself, but stored states have the mask's.
     coef_only = Params(True, False if task.intercept else None)
     return optax.chain(
         Transformation(chain.init, update), optax.masked(proximal(task.penalty, rate), coef_only)

@@ -48,20 +48,15 @@ def check_same(name: str, argument: str, own: Any, problems: Any) -> None:
         )
 
 
-def differ(a: Any, b: Any) -> bool:
-    """For two known settings, each one number or one for each column."""
-    lengths = {np.size(a), np.size(b)} - {1}
-    return len(lengths) > 1 or not np.allclose(a, b, rtol=1e-6, atol=0)
-
-
 def _known_to_differ(a: Any, b: Any) -> bool:
     """Traced numbers may be equal, and so may two functions or objects of a user's own."""
     if is_traced((a, b)):
         return False
     if isinstance(a, L1) and isinstance(b, L1):
         a, b = a.weight, b.weight
-    if is_known_number(a) and is_known_number(b):
-        return differ(a, b)
+    if is_known_number(a) and is_known_number(b):  # Each is one number, or one for each column.
+        lengths = {np.size(a), np.size(b)} - {1}
+        return len(lengths) > 1 or not np.allclose(a, b, rtol=1e-6, atol=0)
     if not callable(getattr(a, "prox", None)):
         return False
     with jax.core.eval_context():

@@ -34,8 +34,7 @@ def checked_batch(
     if not is_traced((ids, task.targets)):
         rule = f"`indices` must lie in [0, {task.num_samples})"
         rule += ", with a positive row and then a negative one" * (task.sides == 2)
-        valid = _are_valid(np.asarray(task.targets), task.sides, ids)
-        check_all(valid.reshape(shape), rule, ids.reshape(shape))
+        check_all(_are_valid(task, ids).reshape(shape), rule, ids.reshape(shape))
 
     if importance is not None:
         importance = _as_array(importance).astype(task.dtype)
@@ -51,7 +50,7 @@ def checked_batch(
 
 def read(task: Task, draws: Draws) -> Samples:
     """`read_samples`, for rows that may not have been checked. A bad one gets the weight NaN."""
-    valid = _are_valid(task.targets, task.sides, draws.ids)
+    valid = _are_valid(task, draws.ids)
     samples = read_samples(task, draws._replace(ids=jnp.where(valid, draws.ids, 0).astype("int32")))
     marks = jnp.where(valid.all(axis=1), 1, jnp.nan).astype(task.dtype)
     labels = samples.labels._replace(weights=scale_rows(samples.labels.weights, marks))
@@ -62,9 +61,9 @@ def _as_array(values: Any) -> Any:
     return replicated(jnp.asarray(values)) if is_traced(values) else np.asarray(values)
 
 
-def _are_valid(targets: Any, sides: int, ids: Array) -> Array:
-    inside = (ids >= 0) & (ids < len(targets))
-    if sides == 1:
+def _are_valid(task: Task, ids: Array) -> Array:
+    xp, inside = namespace(ids), (ids >= 0) & (ids < task.num_samples)
+    if task.sides == 1:
         return inside
-    positive = targets[namespace(ids).where(inside, ids, 0)] > 0
+    positive = xp.asarray(task.targets)[xp.where(inside, ids, 0)] > 0
     return inside & (positive == np.array([[True, False]]))
