@@ -2,17 +2,17 @@
 
 from noisyvr_jax import _migrations, _startup  # noqa: F401  # Before all that imports JAX.
 from noisyvr_jax.datasets.svmlight import load_svmlight
+from noisyvr_jax.optimizers.alias import sgd
 from noisyvr_jax.optimizers.averaging import average_iterates, averaged_params
+from noisyvr_jax.optimizers.keywords import Touched, divide_by_chances
 from noisyvr_jax.optimizers.lazy import apply_lazy_updates, lazy
 from noisyvr_jax.optimizers.newton import newton
 from noisyvr_jax.optimizers.proximal import proximal
 from noisyvr_jax.optimizers.schedules import inverse_time
-from noisyvr_jax.optimizers.sgd import sgd
 from noisyvr_jax.optimizers.smiso import smiso
 from noisyvr_jax.optimizers.ssag import scale_by_ssag, ssag
 from noisyvr_jax.optimizers.ssaga import scale_by_ssaga, ssaga
 from noisyvr_jax.optimizers.taylor_saga import scale_by_taylor_saga, taylor_saga
-from noisyvr_jax.optimizers.touched import Touched, divide_by_chances
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.linear import linear_grad
 from noisyvr_jax.problems.losses import Huber, Tweedie

@@ -18,7 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from noisyvr_jax._arrays import resized
 from noisyvr_jax._checks import is_traced
 from noisyvr_jax._xla import settled
-from noisyvr_jax.optimizers.slices import gather, scatter
+from noisyvr_jax.optimizers.keywords import gather, scatter
 from noisyvr_jax.problems.problem import Problem, mean_weight_of
 from noisyvr_jax.problems.rows import (
     MAX_INDEX,

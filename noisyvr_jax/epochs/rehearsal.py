@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from noisyvr_jax.optimizers.adaptive import AdaptiveState
-from noisyvr_jax.optimizers.listening import with_listener
+from noisyvr_jax.optimizers.keywords import with_listener
 from noisyvr_jax.optimizers.proximal import ProximalState, check_same
 from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.problems.gradients import (

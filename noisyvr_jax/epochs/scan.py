@@ -21,12 +21,11 @@ from noisyvr_jax.epochs.plan import Plan, Rule
 from noisyvr_jax.epochs.schedule import levels
 from noisyvr_jax.epochs.transformations import named_chain, stored_chain
 from noisyvr_jax.exact.objective import objective as exact_objective
-from noisyvr_jax.optimizers.lazy import update_slices
-from noisyvr_jax.optimizers.probing import Findings
-from noisyvr_jax.optimizers.slices import Layout, claim_slots, gather, scatter
+from noisyvr_jax.optimizers.keywords import Touched, gather, scatter, weighted
+from noisyvr_jax.optimizers.lazy import claim_slots, update_slices
+from noisyvr_jax.optimizers.probing import Findings, Layout
 from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.steps import Step
-from noisyvr_jax.optimizers.touched import Touched, weighted
 from noisyvr_jax.problems import gradients
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.expansions import SOFTMAX_COPIES, refined_gradient

@@ -13,17 +13,24 @@ from noisyvr_jax._pytrees import map_nodes
 from noisyvr_jax.epochs.inputs import Epoch, Tuning
 from noisyvr_jax.epochs.mesh import with_sharded_table
 from noisyvr_jax.epochs.plan import Plan
-from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers import steps
 from noisyvr_jax.optimizers.adaptive import AdaptiveState, Bounds, adapted_stiffness
+from noisyvr_jax.optimizers.alias import sgd
+from noisyvr_jax.optimizers.keywords import (
+    Touched,
+    gather,
+    map_touched,
+    prune,
+    sliced,
+    swap_rows,
+    weighted,
+    weighted_sum,
+)
 from noisyvr_jax.optimizers.proximal import proximal
-from noisyvr_jax.optimizers.sgd import sgd
-from noisyvr_jax.optimizers.slices import gather
 from noisyvr_jax.optimizers.smiso import SMISOState, smiso
 from noisyvr_jax.optimizers.ssag import coefficient, scale_by_ssag, ssag
 from noisyvr_jax.optimizers.ssaga import SSAGAState, scale_by_ssaga, ssaga, with_table
 from noisyvr_jax.optimizers.steps import Step
-from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighted
 from noisyvr_jax.problems import means
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.rows import magnitude, squared
@@ -108,10 +115,10 @@ def with_means_rebuilt(task: Task, plan: Plan, state: Any, slack: float = 0.0) -
     def mean_of(table: Array, transform: Any, old: Any) -> Any:
         own = task.own_rows(table) if plan.stores_chain else table
         own = own.reshape(len(own), *task.output_shape) / task.count
-        new = ft.prune(means.combine_rows(task, own, transform), old)
+        new = prune(means.combine_rows(task, own, transform), old)
         if not slack:
             return new
-        sizes = ft.prune(means.combine_rows(task, abs(own), transform or magnitude), old)
+        sizes = prune(means.combine_rows(task, abs(own), transform or magnitude), old)
         return jax.tree.map(
             lambda a, b, size: task.xp.where(abs(a - b) <= slack * size, a, b), old, new, sizes
         )
@@ -150,7 +157,7 @@ def _ssag_on_sums(task: Task, beta: Any, most: int) -> Transformation:
 
     def update(grads: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
         slopes, a = extras["slopes"], coefficient(state.a_tilde, state.s)
-        batch = ft.weighted_sum(extras["features"], jnp.full_like(slopes, 1 / len(slopes)), grads)
+        batch = weighted_sum(extras["features"], jnp.full_like(slopes, 1 / len(slopes)), grads)
         fresh = optax.tree.scale(state.count < most, batch)
         share = 1 / jnp.minimum(state.count + 1, most).astype(task.dtype)
 
@@ -209,7 +216,7 @@ def _smiso_on_entries(task: Task) -> Transformation:
         else:
             gradients = expand(x, slopes.ndim + 1) * slopes[:, None]
         rate = extras["step"].rate
-        z, _, change = ft.swap_rows(
+        z, _, change = swap_rows(
             state.z, extras["indices"], lambda z: z - rate * (z + gradients / unit)
         )
         change /= task.num_samples

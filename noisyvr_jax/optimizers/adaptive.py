@@ -14,11 +14,19 @@ from jax import Array, lax
 
 from noisyvr_jax._arrays import expand, namespace, scale_rows, spread
 from noisyvr_jax._pytrees import find_nodes
-from noisyvr_jax.optimizers import features as ft
-from noisyvr_jax.optimizers.listening import report
+from noisyvr_jax.optimizers.keywords import (
+    Touched,
+    float_dtype,
+    map_touched,
+    output_shape,
+    prune,
+    report,
+    require,
+    sliced,
+    weighted_sum,
+)
 from noisyvr_jax.optimizers.ssaga import exchange_slopes
 from noisyvr_jax.optimizers.steps import Inverse, Metric, Step, steps_by_column, steps_in_metric
-from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.regulariser import Regulariser
 
@@ -264,7 +272,7 @@ def scale_by_adaptive_steps(
 
     def init(params: optax.Params) -> AdaptiveState:
         zeros = optax.tree.zeros_like(params)
-        table = jnp.zeros((num_samples, *ft.output_shape(params, None)), ft.float_dtype(params))
+        table = jnp.zeros((num_samples, *output_shape(params, None)), float_dtype(params))
         return AdaptiveState(jnp.int32(0), table, zeros, zeros)
 
     def stiffness_for(state: AdaptiveState, totals: Array, touched: Any) -> optax.Params:
@@ -279,7 +287,7 @@ def scale_by_adaptive_steps(
             on_slots = Bounds(*(sliced(part, x) for x in own))
             return adapted_stiffness(on_slots, sums, pacing.adaptation(start, slopes))
 
-        return map_touched(of_leaf, touched, state.sums, *(ft.prune(x, state.sums) for x in bounds))
+        return map_touched(of_leaf, touched, state.sums, *(prune(x, state.sums) for x in bounds))
 
     def renewed(state: Any, touched: Any) -> Any:
         if isinstance(state, AdaptiveState):
@@ -314,7 +322,7 @@ def scale_by_adaptive_steps(
             total = stiffness + expand(l2, stiffness.ndim)
             return jnp.where(total > 0, total, 1)  # A blank slot has none.
 
-        own = ft.prune(regularisers, directions)
+        own = prune(regularisers, directions)
         stiffness = map_touched(with_ridge, touched, state.stiffness, own)
         step = Step(count, pacing.rate(count), pacing.decay(count))
         return steps_by_column(directions, params, stiffness, own, step, touched)
@@ -333,16 +341,16 @@ def scale_by_adaptive_steps(
         **ignored: Any,
     ) -> tuple[optax.Updates, Any]:
         if regulariser.has_kinks:
-            ft.require("Under L1 or bounds, `adaptive_steps`", params=params)
+            require("Under L1 or bounds, `adaptive_steps`", params=params)
         state = renewed(state, touched)
         count, table, sums, _ = whole = getattr(state, "whole", state)
         report(whole, "adaptive_steps", params=params, penalty=penalty)
         if adapts:
             rows = clean_features if mean_features is None else mean_features
-            ft.require("`adaptive_steps`", slopes=slopes, indices=indices, mean_features=rows)
+            require("`adaptive_steps`", slopes=slopes, indices=indices, mean_features=rows)
             new = jnp.abs(smoothed_slopes if smoothed and smoothed_slopes is not None else slopes)
             table, old, change = exchange_slopes(table, indices, new.astype(table.dtype))
-            sums = optax.tree.add(sums, ft.weighted_sum(rows, change / num_samples, sums, power=2))
+            sums = optax.tree.add(sums, weighted_sum(rows, change / num_samples, sums, power=2))
             if state is not whole:
                 sizes = jnp.asarray(row_sizes)[indices]
                 gain = slope_sums(old + change, sizes) - slope_sums(old, sizes)

@@ -9,10 +9,8 @@ from jax import Array
 
 from noisyvr_jax._arrays import compensated_add
 from noisyvr_jax._pytrees import find_nodes
-from noisyvr_jax.optimizers import features as ft
-from noisyvr_jax.optimizers.listening import report
+from noisyvr_jax.optimizers.keywords import compounded, float_dtype, map_touched, report, require
 from noisyvr_jax.optimizers.schedules import as_count, check_not_negative
-from noisyvr_jax.optimizers.touched import compounded, map_touched
 
 
 class AverageState(NamedTuple):
@@ -64,10 +62,10 @@ def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransfo
         touched: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, AverageState]:
-        ft.require("average_iterates", params=params)
+        require("average_iterates", params=params)
         report(state, "average_iterates", touched=touched)
         count = optax.safe_increment(state.count)
-        t = jnp.maximum(count - as_count(start), 1).astype(ft.float_dtype(params))
+        t = jnp.maximum(count - as_count(start), 1).astype(float_dtype(params))
         rho = 1 / t if gamma is None else 2 / t * (gamma + t - 1) / (2 * gamma + t - 1)
         rho = jnp.where(t > 1, rho, 1)
         move = map_touched(

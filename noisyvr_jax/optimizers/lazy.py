@@ -13,12 +13,19 @@ from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._checks import check_width, is_traced
 from noisyvr_jax._pytrees import find_nodes, map_nodes
 from noisyvr_jax._xla import settled
-from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.adaptive import AdaptiveState
-from noisyvr_jax.optimizers.parallel import any_device_chances, data_parallel
-from noisyvr_jax.optimizers.probing import Findings, probe
-from noisyvr_jax.optimizers.slices import Layout, claim_slots, find_layout, gather, scatter
-from noisyvr_jax.optimizers.touched import Touched, weighted
+from noisyvr_jax.optimizers.keywords import (
+    Touched,
+    any_device_chances,
+    data_parallel,
+    entries,
+    gather,
+    is_sparse,
+    require,
+    scatter,
+    weighted,
+)
+from noisyvr_jax.optimizers.probing import Findings, Layout, find_layout, probe
 
 
 class LazyState(NamedTuple):
@@ -104,10 +111,10 @@ def lazy(
     def update(
         updates: optax.Updates, state: Any, params: Any = None, **extras: Any
     ) -> tuple[optax.Updates, LazyState]:
-        if not any(map(ft.is_sparse, jax.tree.leaves(updates, is_leaf=ft.is_sparse))):
+        if not any(map(is_sparse, jax.tree.leaves(updates, is_leaf=is_sparse))):
             updates, inner_state = chain.update(updates, state.inner_state, params, **extras)
             return updates, state._replace(inner_state=inner_state)
-        ft.require(
+        require(
             "`lazy`",
             "`Problem.sample_grad(..., touch_chances=...)` gives the keywords.",
             params=params,
@@ -131,7 +138,7 @@ def apply_lazy_updates(params: optax.Params, updates: optax.Updates) -> optax.Pa
     """
 
     def apply(theta: Array, update: Any) -> Any:
-        if not ft.is_sparse(update):
+        if not is_sparse(update):
             return optax.apply_updates(theta, update)
         theta = jnp.asarray(theta)
         columns = _listed_columns(update, theta).astype(jnp.uint32)
@@ -160,7 +167,7 @@ def _sparse_update(
             f"`touch_chances` must have the shape ({width},), got {jnp.shape(touch_chances)}."
         )
     check_width("`l2`", extras["l2"], width)
-    if "features" in extras and not ft.is_sparse(layout.coefficients(extras["features"])):
+    if "features" in extras and not is_sparse(layout.coefficients(extras["features"])):
         raise TypeError("With a sparse gradient, `lazy` needs sparse `features` too.")
 
     slots, homes, columns = claim_slots(state.slots, listed)
@@ -172,7 +179,7 @@ def _sparse_update(
     touched = Touched(columns, jnp.where(columns < width, 1 / chances, 0))
 
     def renumbered(x: Any) -> Any:
-        is_features = ft.is_sparse(x) and x.shape[1:] == (width,)
+        is_features = is_sparse(x) and x.shape[1:] == (width,)
         return _renumbered(x, slots, columns) if is_features else x
 
     blank = layout.blank_column(chain, params)
@@ -185,7 +192,7 @@ def _sparse_update(
         layout.with_coefficients(grads, g),
         layout.with_slots(state.inner_state, rows, columns < width, blank),
         layout.with_coefficients(params, theta),
-        jax.tree.map(renumbered, extras, is_leaf=ft.is_sparse),
+        jax.tree.map(renumbered, extras, is_leaf=is_sparse),
     )
     pairs = zip(whole[2:], layout.columns_of(inner), strict=True)
     inner = layout.with_columns(inner, [scatter(x, columns, new) for x, new in pairs])
@@ -218,6 +225,19 @@ def update_slices(
     sound = findings.sliceable & check_stable(findings.gain * l2, touched.weights)
     moves = jnp.where(expand(sound, theta.ndim), layout.coefficients(updates), jnp.nan)
     return layout.with_coefficients(updates, moves), state
+
+
+def claim_slots(scratch: Array, listed: Array) -> tuple[Array, Array, Array]:
+    """The `scratch` space, each `listed` entry's slot, and each slot's column.
+
+    A step has a slot for each entry, and each entry writes its own slot's number into its column.
+    The write that wins makes that slot the column's home. The other slots stay blank, and have a
+    column that is out of range, as padding does.
+    """
+    places, width = jnp.arange(len(listed), dtype=jnp.int32), len(scratch)
+    scratch = scatter(scratch, listed, places)
+    homes = jnp.where(listed < width, gather(scratch, listed), len(listed))
+    return scratch, homes, jnp.where(homes == places, listed, width)
 
 
 def check_stable(decay: Array, weights: Array) -> Array:
@@ -256,7 +276,7 @@ def _listed_columns(vector: Any, coef: Array) -> Array:
 
 def _renumbered(features: Any, slots: Array, columns: Array) -> sparse.BCOO:
     """Sparse features, by slot. An entry in a column that the gradient omits becomes NaN."""
-    rows, (listed,), values = ft.entries(features)
+    rows, (listed,), values = entries(features)
     homes, inside = gather(slots, listed), (listed < len(slots)) & (rows < features.shape[0])
     values = jnp.where((gather(columns, homes) == listed) | (values == 0), values, jnp.nan)
     places = jnp.stack([rows.astype(jnp.int32), jnp.where(inside, homes, len(columns))], axis=1)

@@ -10,10 +10,8 @@ from jax import Array
 
 from noisyvr_jax._checks import is_known_number, is_traced
 from noisyvr_jax._pytrees import map_nodes
-from noisyvr_jax.optimizers import features as ft
-from noisyvr_jax.optimizers.listening import report
+from noisyvr_jax.optimizers.keywords import Touched, map_touched, report, require, sliced, weighted
 from noisyvr_jax.optimizers.schedules import rate_at
-from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighted
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 
@@ -127,7 +125,7 @@ def proximal(
         touched: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, ProximalState]:
-        ft.require("proximal", params=params)
+        require("proximal", params=params)
         report(state, "proximal", params=params, touched=touched, penalty=penalty)
 
         def move(part: Touched | None, theta: Array, update: Array, applies: bool) -> Array:

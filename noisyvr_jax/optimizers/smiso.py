@@ -12,10 +12,18 @@ from jax import Array
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._checks import check_all, check_width, is_known_number
 from noisyvr_jax._memory import check_fits
-from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.listening import report
-from noisyvr_jax.optimizers.parallel import data_parallel
+from noisyvr_jax.optimizers.keywords import (
+    check_fit,
+    data_parallel,
+    is_sparse,
+    prune,
+    report,
+    require,
+    row_numbers,
+    static_size,
+    swap_rows,
+)
 from noisyvr_jax.optimizers.proximal import check_penalty
 from noisyvr_jax.optimizers.schedules import rate_at
 from noisyvr_jax.problems.penalties import L1
@@ -88,7 +96,7 @@ def smiso(
     def init(params: optax.Params) -> SMISOState:
         if jax.tree.leaves(getattr(params, "intercept", None)):
             raise ValueError("S-MISO regularises every parameter, so it cannot fit an intercept.")
-        n, zeros = ft.static_size("num_samples", num_samples), optax.tree.zeros_like(params)
+        n, zeros = static_size("num_samples", num_samples), optax.tree.zeros_like(params)
         check_table_fits(n * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(zeros)))
         z = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), zeros)
         return SMISOState(z, zeros, jnp.zeros((), jnp.int32))
@@ -104,7 +112,7 @@ def smiso(
         importance: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, SMISOState]:
-        ft.require("S-MISO", params=params, features=features, slopes=slopes, indices=indices)
+        require("S-MISO", params=params, features=features, slopes=slopes, indices=indices)
         report(state, "smiso", params=params, l2=l2, penalty=penalty)
         if importance is not None:  # A row's z is the same however often the row is drawn.
             slopes = scale_rows(1 / jnp.asarray(importance), jnp.asarray(slopes))
@@ -114,19 +122,19 @@ def smiso(
             if lam.ndim:
                 check_width("`l2`", lam, len(theta))
                 lam = expand(lam, theta.ndim)
-            x = jnp.asarray(x.todense() if ft.is_sparse(x) else x, z.dtype)
+            x = jnp.asarray(x.todense() if is_sparse(x) else x, z.dtype)
             d = jnp.asarray(slopes, z.dtype)
-            ft.check_fit(x, d, theta)
+            check_fit(x, d, theta)
             targets = -jax.vmap(lambda x, d: jnp.tensordot(x, d, 0) / lam)(x, d)
 
             def move(z_i: Array) -> Array:
                 return jnp.where(jnp.isfinite(targets), z_i + alpha * (targets - z_i), z_i)
 
-            z, _, change = ft.swap_rows(z, ft.row_numbers(indices, len(d), len(z)), move)
+            z, _, change = swap_rows(z, row_numbers(indices, len(d), len(z)), move)
             z_mean = z_mean + change.sum(axis=0) / len(z)
             return z, z_mean, (z_mean if penalty is None else penalty.prox(z_mean, 1 / lam)) - theta
 
-        steps = jax.tree.map(step, state.z, state.z_mean, ft.prune(features, params), params)
+        steps = jax.tree.map(step, state.z, state.z_mean, prune(features, params), params)
         triple = jax.tree.structure((0, 0, 0))
         z, z_mean, moves = jax.tree.transpose(jax.tree.structure(params), triple, steps)
         return moves, state._replace(z=z, z_mean=z_mean, count=optax.safe_increment(state.count))

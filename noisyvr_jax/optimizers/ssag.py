@@ -10,11 +10,24 @@ import optax
 from jax import Array, export
 
 from noisyvr_jax._arrays import expand, namespace
-from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.parallel import data_parallel
+from noisyvr_jax.optimizers.keywords import (
+    Touched,
+    as_given,
+    as_stored,
+    compounded,
+    data_parallel,
+    float_dtype,
+    map_touched,
+    output_shape,
+    prune,
+    require,
+    sliced,
+    squared_norms,
+    weighted,
+    weighted_sum,
+)
 from noisyvr_jax.optimizers.schedules import rate_at
-from noisyvr_jax.optimizers.touched import Touched, compounded, map_touched, sliced, weighted
 
 
 class SSAGState(NamedTuple):
@@ -103,12 +116,12 @@ def scale_by_ssag(
 
     def slope_shape(params: optax.Params) -> tuple[int, ...]:
         if feature_mean is None or num_outputs is not None:
-            return ft.output_shape(params, num_outputs)
-        means = jax.tree.leaves(ft.prune(feature_mean, params))
+            return output_shape(params, num_outputs)
+        means = jax.tree.leaves(prune(feature_mean, params))
         return max(map(_extra_axes, jax.tree.leaves(params), means), default=())
 
     def init(params: optax.Params) -> SSAGState:
-        dtype = ft.float_dtype(params)
+        dtype = float_dtype(params)
         return SSAGState(
             a_tilde=jnp.zeros(slope_shape(params), dtype),
             s=jnp.zeros((), dtype),
@@ -126,14 +139,14 @@ def scale_by_ssag(
         touched: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, SSAGState]:
-        ft.require("SSAG", features=features, slopes=slopes)
+        require("SSAG", features=features, slopes=slopes)
         slopes = jnp.asarray(slopes, state.s.dtype)
-        d = ft.as_stored(slopes, state.a_tilde.shape)
-        a = ft.as_given(coefficient(state.a_tilde, state.s)[None], slopes)[0]
+        d = as_stored(slopes, state.a_tilde.shape)
+        a = as_given(coefficient(state.a_tilde, state.s)[None], slopes)[0]
         count = optax.safe_increment(state.count)
 
         # Line 7: v = g + a·(x̃ − x̂).
-        x_hat = ft.weighted_sum(features, jnp.full_like(slopes, 1 / len(slopes)), updates)
+        x_hat = weighted_sum(features, jnp.full_like(slopes, 1 / len(slopes)), updates)
 
         def running_mean(part: Touched | None, m: Array, x: Array) -> Array:
             if part is None:
@@ -150,10 +163,10 @@ def scale_by_ssag(
         if feature_mean is None:
             x_tilde = map_touched(running_mean, touched, state.mean, x_hat)
         else:
-            x_tilde = map_touched(known_mean, touched, x_hat, ft.prune(feature_mean, updates))
+            x_tilde = map_touched(known_mean, touched, x_hat, prune(feature_mean, updates))
         v = map_touched(add_control, touched, updates, x_tilde, x_hat)
 
-        norms = jnp.broadcast_to(ft.squared_norms(features, updates, d.dtype), len(d))
+        norms = jnp.broadcast_to(squared_norms(features, updates, d.dtype), len(d))
         moment = jnp.mean(d * expand(norms, d.ndim), axis=0)
         # `optax.apply_if_finite` does not look at the keywords, so the state guards itself.
         moment = jnp.where(jnp.isfinite(moment), moment, state.a_tilde)

@@ -7,10 +7,21 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.parallel import data_parallel
-from noisyvr_jax.optimizers.touched import divide_by_chances
+from noisyvr_jax.optimizers.keywords import (
+    as_given,
+    as_stored,
+    data_parallel,
+    divide_by_chances,
+    float_dtype,
+    output_shape,
+    prune,
+    require,
+    row_numbers,
+    static_size,
+    swap_rows,
+    weighted_sum,
+)
 
 
 class SSAGAState(NamedTuple):
@@ -27,17 +38,17 @@ class SSAGAState(NamedTuple):
 
 def exchange_slopes(table: Array, indices: Any, slopes: Array) -> tuple[Array, Array, Array]:
     """Stores a batch's slopes. Returns the table, the old slopes, and each sample's change."""
-    d = ft.as_stored(slopes, table.shape[1:])
-    indices = ft.row_numbers(indices, len(d), len(table))
+    d = as_stored(slopes, table.shape[1:])
+    indices = row_numbers(indices, len(d), len(table))
     # `optax.apply_if_finite` does not see the keywords, so the table guards itself.
-    table, old, change = ft.swap_rows(table, indices, lambda a: jnp.where(jnp.isfinite(d), d, a))
-    return table, ft.as_given(old, slopes), ft.as_given(change, slopes)
+    table, old, change = swap_rows(table, indices, lambda a: jnp.where(jnp.isfinite(d), d, a))
+    return table, as_given(old, slopes), as_given(change, slopes)
 
 
 def with_table(state: SSAGAState, a: Array, m: optax.Params) -> SSAGAState:
     """The state with these slopes and their m, which may have parts that a mask hides."""
-    table = ft.as_stored(a, state.a.shape[1:]).astype(state.a.dtype)
-    return state._replace(a=table, m=optax.tree.cast_like(ft.prune(m, state.m), state.m))
+    table = as_stored(a, state.a.shape[1:]).astype(state.a.dtype)
+    return state._replace(a=table, m=optax.tree.cast_like(prune(m, state.m), state.m))
 
 
 def scale_by_ssaga(
@@ -79,9 +90,9 @@ def scale_by_ssaga(
     """
 
     def init(params: optax.Params) -> SSAGAState:
-        n = ft.static_size("num_samples", num_samples)
-        shape = (n, *ft.output_shape(params, num_outputs))
-        return SSAGAState(jnp.zeros(shape, ft.float_dtype(params)), optax.tree.zeros_like(params))
+        n = static_size("num_samples", num_samples)
+        shape = (n, *output_shape(params, num_outputs))
+        return SSAGAState(jnp.zeros(shape, float_dtype(params)), optax.tree.zeros_like(params))
 
     def update(
         updates: optax.Updates,
@@ -99,16 +110,16 @@ def scale_by_ssaga(
         if clean_features is not None:
             features = clean_features
             mean_features = clean_features if mean_features is None else mean_features
-        ft.require(
+        require(
             "S-SAGA", features=features, mean_features=mean_features, slopes=slopes, indices=indices
         )
         # Line 10.
         a, a_i, change = exchange_slopes(state.a, indices, jnp.asarray(slopes, state.a.dtype))
         # Line 7.
-        control = ft.weighted_sum(features, a_i / len(a_i), updates)
+        control = weighted_sum(features, a_i / len(a_i), updates)
         v = optax.tree.add(optax.tree.sub(updates, control), divide_by_chances(state.m, touched))
         # Line 9.
-        m_change = ft.weighted_sum(mean_features, change / num_samples, state.m)
+        m_change = weighted_sum(mean_features, change / num_samples, state.m)
         return v, SSAGAState(a, optax.tree.add(state.m, m_change))
 
     return data_parallel(init, update, axis_name)

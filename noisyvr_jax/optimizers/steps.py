@@ -13,8 +13,7 @@ from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import expand, inner, matmul, namespace, reciprocal, scale_rows
-from noisyvr_jax.optimizers import features as ft
-from noisyvr_jax.optimizers.touched import Touched, map_touched
+from noisyvr_jax.optimizers.keywords import Touched, map_touched, prune
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.regulariser import Regulariser
 
@@ -92,7 +91,7 @@ def steps_by_column(
         return _proximal(theta, -length * v, length * visits, own, step.count) - theta
 
     params = jax.tree.map(lambda _: None, directions) if params is None else params
-    regularisers = ft.prune(regularisers, directions)
+    regularisers = prune(regularisers, directions)
     return map_touched(update, touched, directions, params, stiffness, regularisers)
 
 

@@ -8,11 +8,18 @@ import optax
 from jax import Array
 
 from noisyvr_jax._arrays import expand
-from noisyvr_jax.optimizers import features as ft
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.parallel import data_parallel
+from noisyvr_jax.optimizers.keywords import (
+    Touched,
+    data_parallel,
+    map_touched,
+    prune,
+    require,
+    sliced,
+    weighted,
+    weighted_sum,
+)
 from noisyvr_jax.optimizers.ssaga import SSAGAState, exchange_slopes, scale_by_ssaga
-from noisyvr_jax.optimizers.touched import Touched, map_touched, sliced, weighted
 
 
 class TaylorSAGAState(SSAGAState):
@@ -77,8 +84,8 @@ def scale_by_taylor_saga(
         touched: Any = None,
         **ignored: Any,
     ) -> tuple[optax.Updates, TaylorSAGAState]:
-        ft.require("Taylor-SAGA", params=params, features=features, indices=indices)
-        ft.require(
+        require("Taylor-SAGA", params=params, features=features, indices=indices)
+        require(
             "Taylor-SAGA",
             "`Problem.sample_grad` gives them for a built-in loss and noise. Otherwise use S-SAGA.",
             mean_features=mean_features,
@@ -99,7 +106,7 @@ def scale_by_taylor_saga(
         news = d0 - old if importance is None else expand(importance, d0.ndim) * (d0 - old)
 
         def batch_mean(rows: Any, factors: Array) -> Any:
-            return ft.weighted_sum(rows, factors / len(factors), updates)
+            return weighted_sum(rows, factors / len(factors), updates)
 
         def known(part: Touched | None, theta: Array, mean: Any) -> Array:
             return weighted(part, expand(sliced(part, mean), theta.ndim).astype(theta.dtype))
@@ -107,14 +114,14 @@ def scale_by_taylor_saga(
         if mean_variances is None:
             shrinkage = batch_mean(variances, h)
         else:
-            shrinkage = map_touched(known, touched, updates, ft.prune(mean_variances, updates))
+            shrinkage = map_touched(known, touched, updates, prune(mean_variances, updates))
 
         def direction(part: Any, g: Any, model: Any, pull: Any, theta: Any, x: Any, m: Any) -> Any:
             return g - model + pull * theta + x + weighted(part, m)
 
         terms = batch_mean(features, d0 + h * u), shrinkage, params, batch_mean(mean_features, news)
         v = map_touched(direction, touched, updates, *terms, state.m)
-        m_change = ft.weighted_sum(mean_features, change / len(table), state.m)
+        m_change = weighted_sum(mean_features, change / len(table), state.m)
         return v, TaylorSAGAState(table, optax.tree.add(state.m, m_change))
 
     return data_parallel(init, update, axis_name)

@@ -13,7 +13,7 @@ from noisyvr_jax.epochs import schedule
 from noisyvr_jax.epochs.methods import TITLES, choose_method
 from noisyvr_jax.epochs.plan import make_plan
 from noisyvr_jax.optimizers.adaptive import scale_by_adaptive_steps
-from noisyvr_jax.optimizers.parallel import data_parallel
+from noisyvr_jax.optimizers.keywords import data_parallel
 from noisyvr_jax.optimizers.steps import with_free_intercept
 from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.params import Params

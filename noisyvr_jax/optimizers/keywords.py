@@ -1,19 +1,25 @@
 """What the transformations share: reading the keywords of `update`."""
 
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 from jax.experimental import sparse
 
-from noisyvr_jax._arrays import expand
+from noisyvr_jax._arrays import expand, replicated
+from noisyvr_jax._pytrees import map_nodes
 from noisyvr_jax._xla import settled
 
 PyTree = Any
 
 _PAIRWISE_LIMIT = 128
+_BY_ROW = (
+    *("features", "mean_features", "clean_features", "variances"),
+    *("slopes", "smoothed_slopes", "curvatures", "score_noise", "indices", "importance"),
+)
 _HOW_TO_CALL = (
     "Call it as `update(grads, state, params, **extras)`, with the extras of `Problem.sample_grad`."
 )
@@ -28,7 +34,7 @@ def require(name: str, advice: str = _HOW_TO_CALL, /, **keywords: Any) -> None:
 def prune(tree: PyTree, like: PyTree) -> PyTree:
     """`tree` in the structure of `like`, of which `optax.masked` may have hidden some parts.
 
-    It may have those parts too, or leave them out, or be just the subtree that is left.
+    It may have those parts too, or leave them out, or be just the subtree that is le
     """
     if not jax.tree.leaves(like):  # Such as the placeholder of `optax.tree.map_params`.
         return like
@@ -182,3 +188,151 @@ def entries(leaf: Any, merge: bool = False) -> tuple[Array, Any, Array]:
     rows, *places = matrix.indices.T
     inside = jnp.all(matrix.indices < jnp.asarray([matrix.shape]), axis=1)
     return rows, tuple(places), jnp.where(inside, matrix.data, 0)
+
+
+class Touched(NamedTuple):
+    """Which columns `lazy` has given a chain in this step, and how rare they are.
+
+    Under `lazy`, the coefficients and all that is shaped like them have a row for each slot of the
+    step, and not for each column. The keyword `touched` has the parameters' structure, with a
+    `Touched` for the coefficients and None for each other leaf.
+
+    Attributes:
+        columns: The column in each slot. Unused slots have one that is out of range.
+        weights: 1/(the chance that a step touches the column), and 0 in unused slots.
+    """
+
+    columns: Array
+    weights: Array
+
+
+def divide_by_chances(terms: optax.Updates, touched: Any) -> optax.Updates:
+    """Scales a term that is due to every column at every step, such as S-SAGA's m, for `lazy`.
+
+    There a column gets it only when it is touched, so it must be divided by the chance of that.
+
+    Args:
+        terms: They have the parameters' structure.
+        touched: That keyword of `update`. Outside `lazy` it is None, and nothing is scaled.
+
+    Examples:
+        >>> touched = nv.Touched(columns=jnp.array([7, 2]), weights=1 / jnp.array([0.5, 0.25]))
+        >>> nv.divide_by_chances(jnp.ones(2), touched).tolist()
+        [2.0, 4.0]
+    """
+    return map_touched(weighted, touched, terms)
+
+
+def map_touched(function: Any, touched: Any, tree: PyTree, *rest: PyTree) -> PyTree:
+    """`jax.tree.map`, which first gives `function` each leaf's `Touched`, or None."""
+    if touched is None:
+        return jax.tree.map(lambda *leaves: function(None, *leaves), tree, *rest)
+    parts = prune(touched, tree)
+    return jax.tree.map(lambda x, part, *ys: function(part, x, *ys), tree, parts, *rest)
+
+
+def weighted(part: Touched | None, x: Array) -> Array:
+    """A term that is due at every step, enlarged for the steps that miss its column."""
+    return x if part is None else expand(part.weights, x.ndim).astype(x.dtype) * x
+
+
+def sliced(part: Touched | None, x: Any) -> Array:
+    """The touched columns of an array that has them all."""
+    return jnp.asarray(x) if part is None else gather(x, part.columns)
+
+
+def compounded(part: Touched | None, share: Array, like: Array) -> Array:
+    """1 − (1 − share)^weight: how far a running mean moves from one touch to the next."""
+    if part is not None:
+        exponent = jnp.maximum(expand(part.weights, like.ndim), 1)
+        share = -jnp.expm1(exponent * jnp.log1p(-share))
+    return share.astype(like.dtype)
+
+
+def gather(array: Array, columns: Array) -> Array:
+    """Some rows, and zeros for those that are out of range."""
+    return jnp.asarray(array).at[columns.astype(jnp.uint32)].get(mode="fill", fill_value=0)
+
+
+def scatter(array: Array, columns: Array, rows: Array) -> Array:
+    """Undoes `gather`."""
+    return jnp.asarray(array).at[columns.astype(jnp.uint32)].set(rows, mode="drop")
+
+
+def data_parallel(
+    init: optax.TransformInitFn,
+    update: optax.TransformUpdateExtraArgsFn,
+    axis_name: Hashable | None,
+) -> optax.GradientTransformationExtraArgs:
+    """The transformation, on the devices' mean gradient and on the keywords of all their rows.
+
+    All devices then compute the same, so their copies of the state cannot drift apart. Without an
+    `axis_name` the keywords have all rows already, though `jit` may have sharded them.
+    """
+
+    def whole(batch: Any) -> Any:
+        return replicated(batch) if axis_name is None else _all_rows(batch, axis_name)
+
+    def joint(updates: optax.Updates, state: Any, params: Any = None, **extras: Any) -> Any:
+        if axis_name is not None:
+            _check_in_own_loop(extras)
+            updates = jax.tree.map(lambda x: _mean(x, axis_name), updates, is_leaf=is_sparse)
+            if "mean_variances" in extras:
+                extras["mean_variances"] = lax.pmean(extras["mean_variances"], axis_name)
+        rows = {name: extras[name] for name in _BY_ROW if name in extras}
+        return update(
+            updates, state, params, **extras | jax.tree.map(whole, rows, is_leaf=is_sparse)
+        )
+
+    return optax.GradientTransformationExtraArgs(init, joint)
+
+
+def any_device_chances(chances: Array, axis_name: Hashable | None) -> Array:
+    """The chance that some device's batch touches a column, from each device's own."""
+    return chances if axis_name is None else -jnp.expm1(lax.psum(jnp.log1p(-chances), axis_name))
+
+
+def _check_in_own_loop(extras: dict[str, Any]) -> None:
+    if extras.get("touched") is not None:
+        raise ValueError("Give `axis_name` to `lazy` itself, and to nothing inside it.")
+    if "penalised" in extras:  # Only `fit` passes it.
+        raise ValueError("`axis_name` is for your own loop. Give `fit` a `mesh` instead.")
+
+
+def _mean(gradient: Any, axis_name: Hashable) -> Any:
+    """The entries of a BCOO add up, so those of all the devices are simply listed."""
+    if not isinstance(gradient, sparse.BCOO):
+        return lax.pmean(gradient, axis_name)
+    values, places = (_concatenated(x, axis_name) for x in (gradient.data, gradient.indices))
+    return sparse.BCOO((values / lax.axis_size(axis_name), places), shape=gradient.shape)
+
+
+def _all_rows(batch: Any, axis_name: Hashable) -> Any:
+    if not is_sparse(batch):
+        return _concatenated(jnp.asarray(batch), axis_name)
+    (rows, others, values), size = entries(batch), batch.shape[0]
+    total, first = size * lax.axis_size(axis_name), size * lax.axis_index(axis_name)
+    places = jnp.stack([jnp.where(rows < size, first + rows, total), *others], axis=1)
+    joined = _concatenated(values, axis_name), _concatenated(places, axis_name)
+    return sparse.BCOO(joined, shape=(total, *batch.shape[1:]), unique_indices=batch.unique_indices)
+
+
+def _concatenated(x: Array, axis_name: Hashable) -> Array:
+    """`all_gather`, as a sum, whose result `shard_map` knows to be the same on every device."""
+    blank = jnp.zeros((lax.axis_size(axis_name), *x.shape), x.dtype)
+    return lax.psum(blank.at[lax.axis_index(axis_name)].set(x), axis_name).reshape(-1, *x.shape[1:])
+
+
+def with_listener(state: optax.OptState, kinds: Any, listener: Callable[..., None]) -> Any:
+    """The state, in which each node of these `kinds` passes its `report` to the `listener`."""
+
+    def marked(node: Any) -> Any:
+        return type(type(node).__name__, (type(node),), {"listener": staticmethod(listener)})(*node)
+
+    return map_nodes(kinds, marked, state)
+
+
+def report(state: optax.OptState, name: str, **facts: Any) -> None:
+    """Tells the listener, if there is one. The caller makes its next state by `_replace`."""
+    if hasattr(state, "listener"):
+        state.listener(name, **facts)
