@@ -3,40 +3,36 @@
 A bound on the curvature gives each column a safe step. But a classifier's loss is flat on the rows
 that it has learnt, which on raw counts are most. So, as in Adagrad, each coefficient's step is
 divided by the root of its own rows' slopes. Those are read off S-SAGA's table once an epoch.
+
+A coefficient's stiffness is the inverse of its step size, before the rate and λ are applied.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import expand, namespace, scale_rows, spread
 from noisyvr_jax._pytrees import find_nodes
-from noisyvr_jax.optimizers.keywords import (
-    Touched,
-    float_dtype,
-    map_touched,
-    output_shape,
-    prune,
-    report,
-    require,
-    sliced,
-    weighted_sum,
-)
+from noisyvr_jax.optimizers import keywords as kw
+from noisyvr_jax.optimizers.keywords import Features, Touched, TouchedTree
 from noisyvr_jax.optimizers.ssaga import exchange_slopes
 from noisyvr_jax.optimizers.steps import Inverse, Metric, Step, steps_by_column, steps_in_metric
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.regulariser import Regulariser
 
-# As shares of the largest stable step. At a share r, an epoch leaves about r/(2 − r) of the
+# Rates, as shares of the largest stable step. At a share r, an epoch leaves about r/(2 − r) of the
 # squared error that S-SAGA's table holds, so r must stay well under 1. A loss with flat tails has
 # less curvature than its bound.
 _RATE, _FLAT_TAILS_RATE = 0.5, 0.65
-_STEADY_SHARES = 1 / 8, 2 / 3  # With less, the few rows that are not flat oscillate.
-# At 1, rows of uneven size with a rare class end ten times further off. At ½, many classes on raw
-# counts take half as many epochs again.
+# The range of `least_share` without noise. With less, the few rows that are not flat oscillate.
+_STEADY_SHARES = 1 / 8, 2 / 3
+# The exponent in `row_share`. At 1, rows of uneven size with a rare class end ten times further
+# from the optimum. At ½, many classes on raw counts take half as many epochs again.
 _ROW_POWER = 0.75
 _CONSTANT_EPOCHS = 1  # The first epoch fills the table, and has most of the way to go.
 
@@ -55,21 +51,27 @@ class Slopes(NamedTuple):
     size: Array
 
     @classmethod
-    def of(cls, sums: Array, count: Any) -> "Slopes":
+    def of(cls, sums: Array, count: ArrayLike) -> "Slopes":
         """From the `slope_sums` of `count` rows."""
         first, second, sized = namespace(sums).maximum(sums, 0)
         divisor = namespace(sums).where(first > 0, first, 1)
         return cls(first / count, second / divisor, sized / divisor)
 
 
-def slope_sums(table: Array, sizes: Any) -> Array:
+def slope_sums(table: Array, sizes: ArrayLike | None) -> Array:
     """The sums over the rows of |slope|, of its square and of its product with the row's size."""
     parts = table, table * table, scale_rows(sizes, table)
     return namespace(table).stack([x.sum() for x in parts]) / (table.size // len(table))
 
 
 class Adaptation(NamedTuple):
-    """What all columns share through an epoch: see `Slopes.mean` and the methods of `Pacing`."""
+    """The numbers by which all columns' curvature bounds are relaxed during one epoch.
+
+    Attributes:
+        mean_slope: The mean |slope| over the table.
+        least_share: The floor on the share of its bound that a column keeps.
+        row_share: A further factor, under 1 if the rows that still have a slope are small.
+    """
 
     mean_slope: Array
     least_share: Array
@@ -89,13 +91,13 @@ class Pacing(NamedTuple):
         xp: NumPy or `jax.numpy`.
     """
 
-    steps: Any
-    noisy: Any
+    steps: int
+    noisy: bool | Array
     flat_tails: bool
     outputs: int
-    dtype: Any
+    dtype: DTypeLike
     views: int = 1
-    xp: Any = jnp
+    xp: ModuleType = jnp
 
     @property
     def steady_rate(self) -> float:
@@ -103,27 +105,28 @@ class Pacing(NamedTuple):
         return _FLAT_TAILS_RATE if self.flat_tails else _RATE
 
     def late(self, count: Array) -> Array:
-        """Epochs since the constant phase ended. Without noise it never does."""
+        """Epochs since the rate began to decay. Without noise it never does, so this is 0."""
         late = self.xp.maximum(count.astype(self.dtype) / self.steps - _CONSTANT_EPOCHS, 0)
         return late * self.noisy
 
     def fading(self, count: Array) -> Array:
-        """The share of the first rate that is left."""
+        """The rate over the initial rate, which decays as 1/√t."""
         return 1 / self.xp.sqrt(1 + self.late(count) / 2)
 
     def rate(self, count: Array) -> Array:
-        """It starts twice as high where slopes are bounded, as the steps then cannot blow up."""
+        """`Step.rate`. Under noise it starts twice as high if bounded slopes rule out a blow-up."""
         first = self.steady_rate * self.xp.where(self.noisy & self.flat_tails, 2, 1)
         return first.astype(self.dtype) * self.fading(count)
 
     def decay(self, count: Array) -> Array:
-        """With noise, a step tends to 4/(λt). Without, it stays under 1/(λn), as in SAGA."""
+        """`Step.decay`. With noise a step tends to 4/(λt), and without it stays under 1/(λn)."""
         steady = self.xp.where(self.noisy, 0, self.views).astype(self.dtype)
         return self.steps * (self.late(count) / 4 + steady)
 
     def least_share(self, count: Array, slopes: Slopes) -> Array:
-        """Under noise it falls as the rate does, so that no step outgrows the first ones.
+        """The floor on `curvature_share`.
 
+        Under noise it falls as the rate does, so that no step outgrows the first ones.
         K outputs divide a row's curvature among them, but only decaying steps can rely on that.
         Constant ones must be stable on the steepest rows.
         """
@@ -134,13 +137,13 @@ class Pacing(NamedTuple):
             self.noisy, decaying / 2, self.xp.clip(3 * slopes.steep, *_STEADY_SHARES)
         )
 
-    def adaptation(self, count: Array, slopes: Slopes) -> "Adaptation":
+    def adaptation(self, count: Array, slopes: Slopes) -> Adaptation:
         """For the epoch that begins at `count`. Before the first step, the bounds hold in full."""
         shares = self.least_share(count, slopes), self.row_share(slopes)
         return Adaptation(slopes.mean, *(self.xp.where(slopes.mean > 0, x, 1) for x in shares))
 
     def row_share(self, slopes: Slopes) -> Array:
-        """The share of the bound that the sizes of the rows with a slope leave.
+        """Scales the bound to the size of the rows that still have a slope.
 
         Larger rows then overshoot. That is harmless only where steps decay and the loss is flat.
         """
@@ -149,23 +152,24 @@ class Pacing(NamedTuple):
 
 
 class Bounds(NamedTuple):
-    """What is known of each column before the first step. Each is a number a column.
+    """Statistics of the columns, known before the first step. Each has one number a column.
 
     Attributes:
         stiffness: 1/(the largest step that is stable however the loss curves), without λ.
         squares: The weighted mean of x² over all rows.
-        entries: How many rows have an entry, or 0 if the column is to go by all the rows.
+        entries: How many rows have an entry, or 0 to use the mean slope of all rows instead.
     """
 
-    stiffness: Any
-    squares: Any
-    entries: Any
+    stiffness: optax.Params
+    squares: optax.Params
+    entries: optax.Params
 
 
 def curvature_share(slope: Array, least: Array) -> Array:
-    """The share of the bound that a mean |slope| leaves. At ½ the logistic loss curves the most.
+    """Estimates the curvature as a share of its bound, from a mean |slope|: √(2·slope).
 
-    Without the root, steps overshoot where the noise is small and the rows nearly separable.
+    The logistic loss reaches its bound at the slope ½. Without the root, steps overshoot where the
+    noise is small and the rows nearly separable.
     """
     xp = namespace(slope, least)
     return xp.minimum(xp.maximum(xp.sqrt(2 * slope), least), 1)
@@ -184,13 +188,19 @@ def adapted_stiffness(bounds: Bounds, sums: Array, adaptation: Adaptation) -> Ar
 
 
 class DenseBounds(NamedTuple):
-    """A bound on a batch's Hessian, and the share of it that is owed to the batches' scatter."""
+    """A bound on a batch's Hessian, and the share of it that comes from sampling the batch."""
 
     metric: Metric
     scatter: Array
 
-    def slowness(self, pacing: Pacing, count: Array, table: Any, damping: Any = 1) -> Array:
-        """What the bound is multiplied by, in the epoch that begins at `count`.
+    def slowness(
+        self,
+        pacing: Pacing,
+        count: Array,
+        table: tuple[Array, Slopes] | None,
+        damping: Array | float = 1,
+    ) -> Array:
+        """The factor on the metric, an inverse rate, in the epoch that begins at `count`.
 
         `table` is None, or has the largest of the outputs' mean |slope|, and the `Slopes`. One
         matrix serves all coefficients, so the steepest decide.
@@ -200,10 +210,11 @@ class DenseBounds(NamedTuple):
         slowness = damping * (self.scatter / noisy + (1 - self.scatter) / exact)
         if table is None:
             return slowness
-        return slowness * curvature_share(table[0], pacing.adaptation(count, table[1]).least_share)
+        steepest, slopes = table
+        return slowness * curvature_share(steepest, pacing.adaptation(count, slopes).least_share)
 
-    def inverse(self, pacing: Pacing, count: Array, slowness: Array, l2: Any) -> Inverse:
-        """The steps of that epoch. A large `l2` must not overshoot, even at a bold rate."""
+    def inverse(self, pacing: Pacing, count: Array, slowness: Array, l2: ArrayLike) -> Inverse:
+        """That epoch's preconditioner. Its ridge keeps a large `l2` stable at any rate."""
         decay = pacing.xp.maximum(slowness, 1) + pacing.decay(count + pacing.steps // 2)
         return self.metric.times(slowness).inverse(l2 * decay)
 
@@ -215,7 +226,8 @@ class AdaptiveState(NamedTuple):
         count: Steps taken.
         slopes: Each row's last |slope|.
         sums: Each coefficient's mean of `slopes`·x² over all rows.
-        stiffness: This epoch's, without λ. Under a metric it is the slowness.
+        stiffness: Each coefficient's inverse step size in this epoch, without λ. Under a metric it
+            is the factor on that metric.
     """
 
     count: Array  # type: ignore[assignment]
@@ -224,6 +236,7 @@ class AdaptiveState(NamedTuple):
     stiffness: optax.Params
 
     def for_slices(self) -> "SlicedAdaptiveState":
+        """The initial state for use inside `lazy`."""
         renewed = jax.tree.map(lambda x: jnp.full(x.shape, -1, jnp.int32), self.sums)
         zeros = jnp.zeros(3, self.slopes.dtype)
         return SlicedAdaptiveState(self, renewed, zeros, zeros)
@@ -250,7 +263,7 @@ class SlicedAdaptiveState(NamedTuple):
 def scale_by_adaptive_steps(
     bounds: Bounds | DenseBounds,
     row_sizes: Array,
-    regularisers: Any,
+    regularisers: optax.Params,
     pacing: Pacing,
     *,
     adapts: bool,
@@ -264,7 +277,7 @@ def scale_by_adaptive_steps(
         regularisers: A `Regulariser` for each parameter.
         pacing: The schedules.
         adapts: Whether the loss flattens where its slope vanishes. If not, the bounds stay.
-        smoothed: Whether to go by `smoothed_slopes`, as Taylor-SAGA's table does.
+        smoothed: Whether to use `smoothed_slopes`, as Taylor-SAGA's table does.
     """
     num_samples = len(row_sizes)
     regulariser = find_nodes(regularisers, Regulariser)[0]  # That of the coefficients.
@@ -272,11 +285,13 @@ def scale_by_adaptive_steps(
 
     def init(params: optax.Params) -> AdaptiveState:
         zeros = optax.tree.zeros_like(params)
-        table = jnp.zeros((num_samples, *output_shape(params, None)), float_dtype(params))
+        table = jnp.zeros((num_samples, *kw.output_shape(params, None)), kw.float_dtype(params))
         return AdaptiveState(jnp.int32(0), table, zeros, zeros)
 
-    def stiffness_for(state: AdaptiveState, totals: Array, touched: Any) -> optax.Params:
-        """That of the epoch which the state is in, had it just begun."""
+    def stiffness_for(
+        state: AdaptiveState, totals: Array, touched: TouchedTree | None
+    ) -> optax.Params:
+        """The stiffness for the current epoch, from the table's `slope_sums` at its start."""
         start, slopes = state.count - state.count % pacing.steps, Slopes.of(totals, num_samples)
         if isinstance(bounds, DenseBounds):
             table = (state.slopes.mean(axis=0).max(), slopes) if adapts else None
@@ -284,79 +299,100 @@ def scale_by_adaptive_steps(
             return jax.tree.map(lambda x: spread(slowness.astype(x.dtype), x.shape), state.sums)
 
         def of_leaf(part: Touched | None, sums: Array, *own: Array) -> Array:
-            on_slots = Bounds(*(sliced(part, x) for x in own))
+            on_slots = Bounds(*(kw.sliced(part, x) for x in own))
             return adapted_stiffness(on_slots, sums, pacing.adaptation(start, slopes))
 
-        return map_touched(of_leaf, touched, state.sums, *(prune(x, state.sums) for x in bounds))
+        return kw.map_touched(
+            of_leaf, touched, state.sums, *(kw.prune(x, state.sums) for x in bounds)
+        )
 
-    def renewed(state: Any, touched: Any) -> Any:
-        if isinstance(state, AdaptiveState):
+    def renew_all(state: AdaptiveState) -> AdaptiveState:
+        """Recomputes every stiffness at the first step of an epoch."""
+        stiffness = lax.cond(
+            state.count % pacing.steps == 0,
+            lambda: stiffness_for(state, slope_sums(state.slopes, row_sizes), None),
+            lambda: state.stiffness,
+        )
+        return state._replace(stiffness=stiffness)
 
-            def renew() -> optax.Params:
-                return stiffness_for(state, slope_sums(state.slopes, row_sizes), None)
-
-            is_due = state.count % pacing.steps == 0
-            return state._replace(stiffness=lax.cond(is_due, renew, lambda: state.stiffness))
-        whole, within = state.whole, state.whole.count % pacing.steps
-        totals = jnp.where(within == 0, state.totals, state.first_totals)
+    def renew_touched(
+        state: SlicedAdaptiveState, touched: TouchedTree | None
+    ) -> SlicedAdaptiveState:
+        """Recomputes a column's stiffness at its first touch in an epoch."""
+        whole = state.whole
+        start = whole.count - whole.count % pacing.steps
+        first_totals = jnp.where(whole.count == start, state.totals, state.first_totals)
         stiffness = jax.tree.map(
-            lambda at, old, new: jnp.where(at == whole.count - within, old, new),
+            lambda renewed, old, new: jnp.where(renewed == start, old, new),
             state.renewed,
             whole.stiffness,
-            stiffness_for(whole, totals, touched),
+            stiffness_for(whole, first_totals, touched),
         )
-        starts = jax.tree.map(lambda at: jnp.full_like(at, whole.count - within), state.renewed)
-        return SlicedAdaptiveState(
-            whole._replace(stiffness=stiffness), starts, state.totals, totals
-        )
+        renewed = optax.tree.full_like(state.renewed, start)
+        whole = whole._replace(stiffness=stiffness)
+        return SlicedAdaptiveState(whole, renewed, state.totals, first_totals)
 
-    def steps(directions: Any, params: Any, state: AdaptiveState, touched: Any) -> optax.Updates:
+    def steps(
+        directions: optax.Updates,
+        params: optax.Params,
+        state: AdaptiveState,
+        touched: TouchedTree | None,
+    ) -> optax.Updates:
         count = state.count
         if isinstance(bounds, DenseBounds) and touched is None:
-            slowness, own = state.stiffness.coef.ravel()[0], regularisers.coef  # type: ignore[union-attr]
-            inverse = bounds.inverse(pacing, count - count % pacing.steps, slowness, own.l2)
-            return steps_in_metric(directions, params, inverse, own, Step(count, 1))  # type: ignore[arg-type]
+            start, slowness = count - count % pacing.steps, state.stiffness.coef.ravel()[0]
+            inverse = bounds.inverse(pacing, start, slowness, regulariser.l2)
+            return steps_in_metric(directions, params, inverse, regulariser, Step(count, 1))
 
         def with_ridge(part: Touched | None, stiffness: Array, own: Regulariser) -> Array:
-            l2 = sliced(part, own.l2) if own.l2.ndim else own.l2
+            l2 = kw.sliced(part, own.l2) if own.l2.ndim else own.l2
             total = stiffness + expand(l2, stiffness.ndim)
-            return jnp.where(total > 0, total, 1)  # A blank slot has none.
+            return jnp.where(total > 0, total, 1)  # It is 0 in an unused slot.
 
-        own = prune(regularisers, directions)
-        stiffness = map_touched(with_ridge, touched, state.stiffness, own)
+        visible = kw.prune(regularisers, directions)
+        stiffness = kw.map_touched(with_ridge, touched, state.stiffness, visible)
         step = Step(count, pacing.rate(count), pacing.decay(count))
-        return steps_by_column(directions, params, stiffness, own, step, touched)
+        return steps_by_column(directions, params, stiffness, visible, step, touched)
 
     def update(
         updates: optax.Updates,
-        state: Any,
-        params: Any = None,
+        state: AdaptiveState | SlicedAdaptiveState,
+        params: optax.Params | None = None,
         *,
-        slopes: Any = None,
-        smoothed_slopes: Any = None,
-        indices: Any = None,
-        mean_features: Any = None,
-        clean_features: Any = None,
-        touched: Any = None,
-        **ignored: Any,
-    ) -> tuple[optax.Updates, Any]:
+        slopes: ArrayLike | None = None,
+        smoothed_slopes: ArrayLike | None = None,
+        indices: ArrayLike | None = None,
+        mean_features: Features | None = None,
+        clean_features: Features | None = None,
+        touched: TouchedTree | None = None,
+        **ignored: object,
+    ) -> tuple[optax.Updates, AdaptiveState | SlicedAdaptiveState]:
         if regulariser.has_kinks:
-            require("Under L1 or bounds, `adaptive_steps`", params=params)
-        state = renewed(state, touched)
-        count, table, sums, _ = whole = getattr(state, "whole", state)
-        report(whole, "adaptive_steps", params=params, penalty=penalty)
+            kw.require("Under L1 or bounds, `adaptive_steps`", params=params)
+        if isinstance(state, SlicedAdaptiveState):
+            state = renew_touched(state, touched)
+            whole = state.whole
+        else:
+            whole = renew_all(state)
+        count, table, sums, _ = whole
+        kw.report(whole, "adaptive_steps", params=params, penalty=penalty)
         if adapts:
             rows = clean_features if mean_features is None else mean_features
-            require("`adaptive_steps`", slopes=slopes, indices=indices, mean_features=rows)
-            new = jnp.abs(smoothed_slopes if smoothed and smoothed_slopes is not None else slopes)
-            table, old, change = exchange_slopes(table, indices, new.astype(table.dtype))
-            sums = optax.tree.add(sums, weighted_sum(rows, change / num_samples, sums, power=2))
-            if state is not whole:
+            kw.require("`adaptive_steps`", slopes=slopes, indices=indices, mean_features=rows)
+            if smoothed and smoothed_slopes is not None:
+                slopes = smoothed_slopes
+            table, old, change = exchange_slopes(
+                table, indices, abs(jnp.asarray(slopes, table.dtype))
+            )
+            sums = optax.tree.add(sums, kw.weighted_sum(rows, change / num_samples, sums, power=2))
+            if isinstance(state, SlicedAdaptiveState):
                 sizes = jnp.asarray(row_sizes)[indices]
                 gain = slope_sums(old + change, sizes) - slope_sums(old, sizes)
                 state = state._replace(totals=state.totals + gain)
         after = whole._replace(count=optax.safe_increment(count), slopes=table, sums=sums)
         updates = steps(updates, params, whole, touched)
-        return updates, after if state is whole else state._replace(whole=after)
+        if isinstance(state, SlicedAdaptiveState):
+            return updates, state._replace(whole=after)
+        return updates, after
 
     return optax.GradientTransformationExtraArgs(init, update)

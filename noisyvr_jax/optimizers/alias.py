@@ -20,9 +20,12 @@ def alias(
     method: str,
     transformation: optax.GradientTransformation,
     axis_name: Hashable | None = None,
-    **arguments: Any,
+    **arguments: object,
 ) -> optax.GradientTransformationExtraArgs:
-    """With an `axis_name` it gets no name, as `fit` must not run it without that axis."""
+    """Labels a transformation with the `method` that it runs and the `arguments` that made it.
+
+    One with an `axis_name` stays unlabelled, as `fit` would run the method without that axis.
+    """
     if axis_name is not None:
         return optax.with_extra_args_support(transformation)
     named = Alias(*optax.with_extra_args_support(transformation))

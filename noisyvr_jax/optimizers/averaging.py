@@ -1,15 +1,17 @@
 """Iterate averaging (Zheng and Kwok 2018, section 3.3)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from noisyvr_jax._arrays import compensated_add
 from noisyvr_jax._pytrees import find_nodes
-from noisyvr_jax.optimizers.keywords import compounded, float_dtype, map_touched, report, require
+from noisyvr_jax.optimizers import keywords as kw
+from noisyvr_jax.optimizers.keywords import Touched, TouchedTree
 from noisyvr_jax.optimizers.schedules import as_count, check_not_negative
 
 
@@ -27,7 +29,9 @@ class AverageState(NamedTuple):
     residual: optax.Params
 
 
-def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransformationExtraArgs:
+def average_iterates(
+    gamma: ArrayLike | None = None, start: ArrayLike = 0
+) -> optax.GradientTransformationExtraArgs:
     """Keeps a weighted average of the iterates, and passes the updates on unchanged.
 
     Step t, counted from `start`, gives the iterate before it the weight γ + t − 1:
@@ -56,25 +60,23 @@ def average_iterates(gamma: Any = None, start: Any = 0) -> optax.GradientTransfo
 
     def update(
         updates: optax.Updates,
-        state: Any,
-        params: Any = None,
+        state: AverageState,
+        params: optax.Params | None = None,
         *,
-        touched: Any = None,
-        **ignored: Any,
+        touched: TouchedTree | None = None,
+        **ignored: object,
     ) -> tuple[optax.Updates, AverageState]:
-        require("average_iterates", params=params)
-        report(state, "average_iterates", touched=touched)
+        kw.require("average_iterates", params=params)
+        kw.report(state, "average_iterates", touched=touched)
         count = optax.safe_increment(state.count)
-        t = jnp.maximum(count - as_count(start), 1).astype(float_dtype(params))
+        t = jnp.maximum(count - as_count(start), 1).astype(kw.float_dtype(params))
         rho = 1 / t if gamma is None else 2 / t * (gamma + t - 1) / (2 * gamma + t - 1)
         rho = jnp.where(t > 1, rho, 1)
-        move = map_touched(
-            lambda part, mean, x, rest: compounded(part, rho, mean) * (x - mean - rest),
-            touched,
-            state.average,
-            params,
-            state.residual,
-        )
+
+        def increment(part: Touched | None, mean: Array, theta: Array, residual: Array) -> Array:
+            return kw.compounded(part, rho, mean) * (theta - mean - residual)
+
+        move = kw.map_touched(increment, touched, state.average, params, state.residual)
         average, residual = compensated_add(state.average, state.residual, move)
         return updates, state._replace(count=count, average=average, residual=residual)
 

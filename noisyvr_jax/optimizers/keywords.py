@@ -1,22 +1,33 @@
-"""What the transformations share: reading the keywords of `update`."""
+"""Reads the keywords by which `update` learns about a batch. `docs/chains.md` lists them.
+
+In order: their checks, sums over the batch, tables with an entry for each row, the keyword
+`touched`, joining the batches of several devices, and reports to `fit` and `lazy`.
+"""
 
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from types import UnionType
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 from jax.experimental import sparse
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import expand, replicated
+from noisyvr_jax._checks import is_traced
 from noisyvr_jax._pytrees import map_nodes
 from noisyvr_jax._xla import settled
 
-PyTree = Any
+Matrix: TypeAlias = Array | sparse.BCOO | sparse.BCSR
+Features: TypeAlias = optax.Params
+"""A pytree like the parameters, in which each leaf is a `Matrix` with a leading batch axis."""
+TouchedTree: TypeAlias = optax.Params
+"""A pytree like the parameters, with a `Touched` for the coefficients and None for other leaves."""
 
-_PAIRWISE_LIMIT = 128
-_BY_ROW = (
+_PAIRWISE_LIMIT = 128  # Up to this batch size, repeats are found by comparing all pairs of rows.
+_PER_ROW_KEYWORDS = (
     *("features", "mean_features", "clean_features", "variances"),
     *("slopes", "smoothed_slopes", "curvatures", "score_noise", "indices", "importance"),
 )
@@ -25,26 +36,27 @@ _HOW_TO_CALL = (
 )
 
 
-def require(name: str, advice: str = _HOW_TO_CALL, /, **keywords: Any) -> None:
+def require(name: str, advice: str = _HOW_TO_CALL, /, **keywords: object) -> None:
     """Raises a `TypeError` that lists the keywords which are None."""
     if missing := [f"`{keyword}`" for keyword, value in keywords.items() if value is None]:
         raise TypeError(f"{name} needs {', '.join(missing)} in `update`. {advice}")
 
 
-def prune(tree: PyTree, like: PyTree) -> PyTree:
-    """`tree` in the structure of `like`, of which `optax.masked` may have hidden some parts.
+def prune(tree: optax.Params, like: optax.Params) -> optax.Params:
+    """Gives `tree` the structure of `like`, some of whose leaves `optax.masked` may have hidden.
 
-    It may have those parts too, or leave them out, or be just the subtree that is le
+    `tree` may describe all the parameters, only the visible ones, or just the visible subtree.
     """
     if not jax.tree.leaves(like):  # Such as the placeholder of `optax.tree.map_params`.
         return like
 
-    def is_masked(node: Any) -> bool:
+    def is_masked(node: object) -> bool:
         return isinstance(node, optax.MaskedNode)
 
     try:
         return jax.tree.map(lambda a, b: a if is_masked(a) else b, like, tree, is_leaf=is_masked)
     except ValueError as error:
+        # A subtree fits if each of its paths is the end of the matching path in `like`.
         given = jax.tree.leaves_with_path(tree, is_leaf=is_sparse)
         wanted, structure = jax.tree.flatten_with_path(like)
         pairs = zip(given, wanted, strict=False)
@@ -56,12 +68,12 @@ def prune(tree: PyTree, like: PyTree) -> PyTree:
         ) from error
 
 
-def float_dtype(params: PyTree) -> Any:
+def float_dtype(params: optax.Params) -> jnp.dtype:
     """The dtype of scalar statistics: that of the parameters, and at least float32."""
     return jnp.result_type(jnp.float32, *(jnp.asarray(x).dtype for x in jax.tree.leaves(params)))
 
 
-def output_shape(params: PyTree, num_outputs: int | None) -> tuple[int, ...]:
+def output_shape(params: optax.Params, num_outputs: int | None) -> tuple[int, ...]:
     """The shape kept for one row's slope: (K,) if `params` looks like a K-output model."""
     if num_outputs is not None:
         size = static_size("num_outputs", num_outputs)
@@ -88,16 +100,16 @@ def as_given(stored: Array, slopes: Array) -> Array:
     return columns if slopes.ndim == 2 else columns[:, 0]
 
 
-def static_size(name: str, size: Any) -> int:
+def static_size(name: str, size: int) -> int:
     """Checks an argument that sets the shape of a state."""
-    if isinstance(size, jax.core.Tracer):
+    if is_traced(size):
         raise TypeError(f"`{name}` sets a shape: list it in `static_args` of `inject_hyperparams`.")
     if not size >= 1 or size % 1:
         raise ValueError(f"`{name}` must be a positive integer, got {size}.")
     return int(size)
 
 
-def row_numbers(indices: Any, batch_size: int, num_samples: int) -> Array:
+def row_numbers(indices: ArrayLike | None, batch_size: int, num_samples: int) -> Array:
     """Checks the `indices` keyword; its range too, unless it is traced."""
     indices = jnp.asarray(indices)
     if indices.shape != (batch_size,):
@@ -106,12 +118,12 @@ def row_numbers(indices: Any, batch_size: int, num_samples: int) -> Array:
         raise TypeError(f"`indices` must be integers, got {indices.dtype}.")
     indices = indices.astype(jnp.int32)
     outside = jnp.any((indices < 0) | (indices >= num_samples))
-    if not isinstance(outside, jax.core.Tracer) and outside:
+    if not is_traced(outside) and outside:
         raise ValueError(f"`indices` must lie in [0, num_samples) = [0, {num_samples}).")
     return indices
 
 
-def last_occurrence(indices: Array) -> Array:
+def _last_occurrence(indices: Array) -> Array:
     """Marks one place for each distinct row number in a batch: its last."""
     if len(indices) <= _PAIRWISE_LIMIT:
         return ~jnp.triu(indices[:, None] == indices[None, :], 1).any(axis=1)
@@ -120,23 +132,24 @@ def last_occurrence(indices: Array) -> Array:
     return jnp.zeros_like(ends).at[order].set(ends)
 
 
-def swap_rows(table: Array, indices: Array, new_rows: Any) -> tuple[Array, Array, Array]:
+def swap_rows(
+    table: Array, indices: Array, new_rows: Callable[[Array], Array]
+) -> tuple[Array, Array, Array]:
     """Replaces `table[indices]` with `new_rows(table[indices])`; of repeats, the last wins.
 
     Returns the table, the old rows, and the change that each place in the batch made.
     """
-    table, last = jnp.asarray(table), last_occurrence(indices)
-
+    table, last = jnp.asarray(table), _last_occurrence(indices)
     places, old = settled((jnp.where(last, indices, len(table)), table[indices]))
     table = table.at[places].set(new_rows(old), mode="drop")
     return table, old, jnp.where(expand(last, old.ndim), new_rows(old) - old, 0)
 
 
-def is_sparse(leaf: Any) -> bool:
+def is_sparse(leaf: object) -> TypeGuard[sparse.BCOO | sparse.BCSR]:
     return isinstance(leaf, sparse.BCOO | sparse.BCSR)
 
 
-def check_fit(leaf: Any, slopes: Array, target: Array) -> None:
+def check_fit(leaf: Matrix, slopes: Array, target: Array) -> None:
     """Checks that each row's `leaf` times its slope has the shape of the parameter `target`."""
     batch, shape = leaf.shape[:1], leaf.shape[1:] + slopes.shape[1:]
     if not batch or batch != slopes.shape[:1] or shape != jnp.shape(target):
@@ -146,19 +159,20 @@ def check_fit(leaf: Any, slopes: Array, target: Array) -> None:
         )
 
 
-def weighted_sum(features: PyTree, weights: Array, like: PyTree, power: int = 1) -> PyTree:
+def weighted_sum(
+    features: Features, weights: Array, like: optax.Params, power: int = 1
+) -> optax.Params:
     """Σ_i features_i^power ⊗ weights_i over the batch, in the structure and dtypes of `like`."""
 
-    def leaf_sum(target: Array, leaf: Any) -> Array:
-        leaf = leaf if is_sparse(leaf) else jnp.asarray(leaf)
-        check_fit(leaf, weights, target)
+    def leaf_sum(target: Array, leaf: Matrix) -> Array:
         shape, dtype = jnp.shape(target), jnp.result_type(target)
         if not is_sparse(leaf):
-            return jnp.tensordot(leaf**power, weights, (0, 0), precision="highest").astype(dtype)
+            dense = jnp.asarray(leaf)
+            check_fit(dense, weights, target)
+            return jnp.tensordot(dense**power, weights, (0, 0), precision="highest").astype(dtype)
+        check_fit(leaf, weights, target)
         rows, places, values = entries(leaf, merge=power != 1)
-        terms = expand(values**power, weights.ndim) * weights.at[rows].get(
-            mode="fill", fill_value=0
-        )
+        terms = expand(values**power, weights.ndim) * gather(weights, rows)
         if not places:
             return terms.sum(axis=0).astype(dtype)
         return jnp.zeros(shape, terms.dtype).at[places].add(terms, mode="drop").astype(dtype)
@@ -166,12 +180,13 @@ def weighted_sum(features: PyTree, weights: Array, like: PyTree, power: int = 1)
     return jax.tree.map(leaf_sum, like, prune(features, like))
 
 
-def squared_norms(features: PyTree, like: PyTree, dtype: Any) -> Array:
+def squared_norms(features: Features, like: optax.Params, dtype: DTypeLike) -> Array:
     """‖features_i‖² for each row of the batch, over the leaves that `like` has."""
 
-    def leaf_norms(_: Array, leaf: Any) -> Array:
+    def leaf_norms(target: Array, leaf: Matrix) -> Array:
         if not is_sparse(leaf):
-            return jnp.sum(jnp.asarray(leaf, dtype) ** 2, axis=tuple(range(1, jnp.ndim(leaf))))
+            dense = jnp.asarray(leaf, dtype)
+            return jnp.sum(dense**2, axis=tuple(range(1, dense.ndim)))
         rows, _, values = entries(leaf, merge=True)
         return jax.ops.segment_sum(values.astype(dtype) ** 2, rows, leaf.shape[0])
 
@@ -179,8 +194,13 @@ def squared_norms(features: PyTree, like: PyTree, dtype: Any) -> Array:
     return jnp.asarray(sum(norms), dtype)
 
 
-def entries(leaf: Any, merge: bool = False) -> tuple[Array, Any, Array]:
-    """The row, the other coordinates and the value of each stored entry; padding is zero."""
+def entries(
+    leaf: sparse.BCOO | sparse.BCSR, merge: bool = False
+) -> tuple[Array, tuple[Array, ...], Array]:
+    """The row, the other coordinates and the value of each stored entry; padding is zero.
+
+    With `merge`, entries at the same place are added up first, as squaring them requires.
+    """
     matrix = leaf.to_bcoo() if isinstance(leaf, sparse.BCSR) else leaf
     matrix = sparse.bcoo_update_layout(matrix, n_batch=0, n_dense=0, on_inefficient=None)
     if merge and not matrix.unique_indices:
@@ -206,7 +226,7 @@ class Touched(NamedTuple):
     weights: Array
 
 
-def divide_by_chances(terms: optax.Updates, touched: Any) -> optax.Updates:
+def divide_by_chances(terms: optax.Updates, touched: TouchedTree | None) -> optax.Updates:
     """Scales a term that is due to every column at every step, such as S-SAGA's m, for `lazy`.
 
     There a column gets it only when it is touched, so it must be divided by the chance of that.
@@ -223,7 +243,12 @@ def divide_by_chances(terms: optax.Updates, touched: Any) -> optax.Updates:
     return map_touched(weighted, touched, terms)
 
 
-def map_touched(function: Any, touched: Any, tree: PyTree, *rest: PyTree) -> PyTree:
+def map_touched(
+    function: Callable[..., Array],
+    touched: TouchedTree | None,
+    tree: optax.Params,
+    *rest: optax.Params,
+) -> optax.Params:
     """`jax.tree.map`, which first gives `function` each leaf's `Touched`, or None."""
     if touched is None:
         return jax.tree.map(lambda *leaves: function(None, *leaves), tree, *rest)
@@ -232,11 +257,11 @@ def map_touched(function: Any, touched: Any, tree: PyTree, *rest: PyTree) -> PyT
 
 
 def weighted(part: Touched | None, x: Array) -> Array:
-    """A term that is due at every step, enlarged for the steps that miss its column."""
+    """`divide_by_chances` for one leaf."""
     return x if part is None else expand(part.weights, x.ndim).astype(x.dtype) * x
 
 
-def sliced(part: Touched | None, x: Any) -> Array:
+def sliced(part: Touched | None, x: ArrayLike) -> Array:
     """The touched columns of an array that has them all."""
     return jnp.asarray(x) if part is None else gather(x, part.columns)
 
@@ -249,13 +274,13 @@ def compounded(part: Touched | None, share: Array, like: Array) -> Array:
     return share.astype(like.dtype)
 
 
-def gather(array: Array, columns: Array) -> Array:
-    """Some rows, and zeros for those that are out of range."""
+def gather(array: ArrayLike, columns: Array) -> Array:
+    """`array[columns]`, with zeros where an index is out of range."""
     return jnp.asarray(array).at[columns.astype(jnp.uint32)].get(mode="fill", fill_value=0)
 
 
 def scatter(array: Array, columns: Array, rows: Array) -> Array:
-    """Undoes `gather`."""
+    """Sets `array[columns]` to `rows`, and skips the indices that are out of range."""
     return jnp.asarray(array).at[columns.astype(jnp.uint32)].set(rows, mode="drop")
 
 
@@ -270,69 +295,77 @@ def data_parallel(
     `axis_name` the keywords have all rows already, though `jit` may have sharded them.
     """
 
-    def whole(batch: Any) -> Any:
+    def join(batch: Matrix) -> Matrix:
         return replicated(batch) if axis_name is None else _all_rows(batch, axis_name)
 
-    def joint(updates: optax.Updates, state: Any, params: Any = None, **extras: Any) -> Any:
+    def joint_update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        **extras: object,
+    ) -> tuple[optax.Updates, optax.OptState]:
         if axis_name is not None:
             _check_in_own_loop(extras)
-            updates = jax.tree.map(lambda x: _mean(x, axis_name), updates, is_leaf=is_sparse)
+            updates = jax.tree.map(lambda x: _pmean(x, axis_name), updates, is_leaf=is_sparse)
             if "mean_variances" in extras:
                 extras["mean_variances"] = lax.pmean(extras["mean_variances"], axis_name)
-        rows = {name: extras[name] for name in _BY_ROW if name in extras}
-        return update(
-            updates, state, params, **extras | jax.tree.map(whole, rows, is_leaf=is_sparse)
-        )
+        per_row = {name: extras[name] for name in _PER_ROW_KEYWORDS if name in extras}
+        extras |= jax.tree.map(join, per_row, is_leaf=is_sparse)
+        return update(updates, state, params, **extras)
 
-    return optax.GradientTransformationExtraArgs(init, joint)
-
-
-def any_device_chances(chances: Array, axis_name: Hashable | None) -> Array:
-    """The chance that some device's batch touches a column, from each device's own."""
-    return chances if axis_name is None else -jnp.expm1(lax.psum(jnp.log1p(-chances), axis_name))
+    return optax.GradientTransformationExtraArgs(init, joint_update)
 
 
-def _check_in_own_loop(extras: dict[str, Any]) -> None:
+def _check_in_own_loop(extras: dict[str, object]) -> None:
     if extras.get("touched") is not None:
         raise ValueError("Give `axis_name` to `lazy` itself, and to nothing inside it.")
     if "penalised" in extras:  # Only `fit` passes it.
         raise ValueError("`axis_name` is for your own loop. Give `fit` a `mesh` instead.")
 
 
-def _mean(gradient: Any, axis_name: Hashable) -> Any:
-    """The entries of a BCOO add up, so those of all the devices are simply listed."""
+def _pmean(gradient: Matrix, axis_name: Hashable) -> Matrix:
+    """`lax.pmean` that also takes a BCOO, whose repeated entries add up."""
     if not isinstance(gradient, sparse.BCOO):
         return lax.pmean(gradient, axis_name)
-    values, places = (_concatenated(x, axis_name) for x in (gradient.data, gradient.indices))
+    values, places = (_all_gather(x, axis_name) for x in (gradient.data, gradient.indices))
     return sparse.BCOO((values / lax.axis_size(axis_name), places), shape=gradient.shape)
 
 
-def _all_rows(batch: Any, axis_name: Hashable) -> Any:
+def _all_rows(batch: Matrix, axis_name: Hashable) -> Matrix:
+    """Stacks the rows of all the devices' batches."""
     if not is_sparse(batch):
-        return _concatenated(jnp.asarray(batch), axis_name)
+        return _all_gather(jnp.asarray(batch), axis_name)
     (rows, others, values), size = entries(batch), batch.shape[0]
     total, first = size * lax.axis_size(axis_name), size * lax.axis_index(axis_name)
     places = jnp.stack([jnp.where(rows < size, first + rows, total), *others], axis=1)
-    joined = _concatenated(values, axis_name), _concatenated(places, axis_name)
+    joined = _all_gather(values, axis_name), _all_gather(places, axis_name)
     return sparse.BCOO(joined, shape=(total, *batch.shape[1:]), unique_indices=batch.unique_indices)
 
 
-def _concatenated(x: Array, axis_name: Hashable) -> Array:
+def _all_gather(x: Array, axis_name: Hashable) -> Array:
     """`all_gather`, as a sum, whose result `shard_map` knows to be the same on every device."""
     blank = jnp.zeros((lax.axis_size(axis_name), *x.shape), x.dtype)
     return lax.psum(blank.at[lax.axis_index(axis_name)].set(x), axis_name).reshape(-1, *x.shape[1:])
 
 
-def with_listener(state: optax.OptState, kinds: Any, listener: Callable[..., None]) -> Any:
-    """The state, in which each node of these `kinds` passes its `report` to the `listener`."""
+def with_listener(
+    state: optax.OptState, kinds: type | UnionType, listener: Callable[..., None]
+) -> optax.OptState:
+    """Makes the transformations whose states are of these `kinds` `report` to `listener`.
 
-    def marked(node: Any) -> Any:
-        return type(type(node).__name__, (type(node),), {"listener": staticmethod(listener)})(*node)
+    That is how `fit` and `lazy` learn what the parts of a chain are given, as they trace a step. A
+    wrapper may drop keywords, as `optax.MultiSteps` does, but must pass on the state. So the
+    listener is an attribute of a subclass of the state.
+    """
 
-    return map_nodes(kinds, marked, state)
+    def attach(node: optax.OptState) -> optax.OptState:
+        subclass = type(type(node).__name__, (type(node),), {"listener": staticmethod(listener)})
+        return subclass(*node)
+
+    return map_nodes(kinds, attach, state)
 
 
-def report(state: optax.OptState, name: str, **facts: Any) -> None:
-    """Tells the listener, if there is one. The caller makes its next state by `_replace`."""
+def report(state: optax.OptState, name: str, **facts: object) -> None:
+    """Calls the state's listener, if any. To keep it, build the next state with `_replace`."""
     if hasattr(state, "listener"):
         state.listener(name, **facts)

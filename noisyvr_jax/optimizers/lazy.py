@@ -1,4 +1,8 @@
-"""Runs a coordinate-wise chain on the columns that a batch touches."""
+"""Runs a coordinate-wise chain on the columns that a batch touches.
+
+A step gives each touched column a slot, gathers the parameters and the state into the slots, runs
+the chain there, and scatters the result back. Shapes are static, so some slots stay unused.
+"""
 
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -6,25 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 from jax.experimental import sparse
 
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._checks import check_width, is_traced
 from noisyvr_jax._pytrees import find_nodes, map_nodes
 from noisyvr_jax._xla import settled
+from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.adaptive import AdaptiveState
-from noisyvr_jax.optimizers.keywords import (
-    Touched,
-    any_device_chances,
-    data_parallel,
-    entries,
-    gather,
-    is_sparse,
-    require,
-    scatter,
-    weighted,
-)
+from noisyvr_jax.optimizers.keywords import Matrix, Touched
 from noisyvr_jax.optimizers.probing import Findings, Layout, find_layout, probe
 
 
@@ -43,7 +38,12 @@ class LazyState(NamedTuple):
 
 
 class Lazy(optax.GradientTransformationExtraArgs):
-    """What `lazy` returns. `fit` takes the slices itself, and calls `update_slices`."""
+    """What `lazy` returns. `fit` gathers the columns itself, and calls `update_slices`.
+
+    Attributes:
+        inner: The chain.
+        examine: Gives the chain's layout and findings for some parameters, or refuses the chain.
+    """
 
     inner: optax.GradientTransformationExtraArgs
     examine: Callable[[optax.Params], tuple[Layout, Findings]]
@@ -84,20 +84,21 @@ def lazy(
         lambda params: map_nodes(AdaptiveState, AdaptiveState.for_slices, given.init(params)),
         given.update,
     )
-    known: dict[Any, tuple[Layout, Findings]] = {}
+    examined: dict[Hashable, tuple[Layout, Findings]] = {}
 
     def examine(params: optax.Params) -> tuple[Layout, Findings]:
-        """It compiles a small program, so what it finds is kept for each shape."""
+        """Probing compiles a program, so its result is cached by the parameters' shapes."""
         leaves, structure = jax.tree.flatten(params)
         key = structure, *((jnp.shape(x), jnp.result_type(x)) for x in leaves)
-        if key in known:
-            return known[key]
+        if key in examined:
+            return examined[key]
         layout = find_layout(chain, params)
         findings = probe(chain, layout, params)
-        if find_nodes(jax.eval_shape(chain.init, params), AdaptiveState):  # They cannot overshoot.
+        if find_nodes(jax.eval_shape(chain.init, params), AdaptiveState):
+            # `adaptive_steps` applies l2 implicitly, so it cannot overshoot.
             findings = findings._replace(gain=0 * findings.gain)
         if not is_traced(findings):
-            known[key] = layout, findings
+            examined[key] = layout, findings
         return layout, findings
 
     def init(params: optax.Params) -> LazyState:
@@ -109,12 +110,15 @@ def lazy(
         return LazyState(chain.init(params), slots, jax.tree.map(jnp.asarray, findings))
 
     def update(
-        updates: optax.Updates, state: Any, params: Any = None, **extras: Any
+        updates: optax.Updates,
+        state: LazyState,
+        params: optax.Params | None = None,
+        **extras: Any,
     ) -> tuple[optax.Updates, LazyState]:
-        if not any(map(is_sparse, jax.tree.leaves(updates, is_leaf=is_sparse))):
+        if not any(map(kw.is_sparse, jax.tree.leaves(updates, is_leaf=kw.is_sparse))):
             updates, inner_state = chain.update(updates, state.inner_state, params, **extras)
             return updates, state._replace(inner_state=inner_state)
-        require(
+        kw.require(
             "`lazy`",
             "`Problem.sample_grad(..., touch_chances=...)` gives the keywords.",
             params=params,
@@ -123,7 +127,7 @@ def lazy(
         )
         return _sparse_update(chain, *examine(params), axis_name, updates, state, params, **extras)
 
-    wrapped = Lazy(*data_parallel(init, update, axis_name))
+    wrapped = Lazy(*kw.data_parallel(init, update, axis_name))
     wrapped.inner, wrapped.examine = chain, examine
     return wrapped
 
@@ -137,12 +141,12 @@ def apply_lazy_updates(params: optax.Params, updates: optax.Updates) -> optax.Pa
         [1.0, 3.0]
     """
 
-    def apply(theta: Array, update: Any) -> Any:
-        if not is_sparse(update):
+    def apply(theta: Array, update: Matrix) -> Array:
+        if not kw.is_sparse(update):
             return optax.apply_updates(theta, update)
         theta = jnp.asarray(theta)
-        columns = _listed_columns(update, theta).astype(jnp.uint32)
-        return theta.at[columns].add(update.data.astype(theta.dtype), mode="drop")
+        columns, values = _sparse_entries(update, theta)
+        return theta.at[columns.astype(jnp.uint32)].add(values.astype(theta.dtype), mode="drop")
 
     return jax.tree.map(apply, params, updates)
 
@@ -152,38 +156,41 @@ def _sparse_update(
     layout: Layout,
     findings: Findings,
     axis_name: Hashable | None,
-    grads: Any,
+    grads: optax.Updates,
     state: LazyState,
-    params: Any,
+    params: optax.Params,
     /,
     *,
     touch_chances: Array,
-    **extras: Any,
+    **extras: object,
 ) -> tuple[optax.Updates, LazyState]:
-    coef, gradient = layout.coefficients(params), layout.coefficients(grads)
-    listed, width = _listed_columns(gradient, coef), len(coef)
+    """A step of `lazy` on a sparse gradient."""
+    coef = layout.coefficients(params)
+    (listed, terms), width = _sparse_entries(layout.coefficients(grads), coef), len(coef)
     if jnp.shape(touch_chances) != (width,):
         raise ValueError(
             f"`touch_chances` must have the shape ({width},), got {jnp.shape(touch_chances)}."
         )
     check_width("`l2`", extras["l2"], width)
-    if "features" in extras and not is_sparse(layout.coefficients(extras["features"])):
+    if "features" in extras and not kw.is_sparse(layout.coefficients(extras["features"])):
         raise TypeError("With a sparse gradient, `lazy` needs sparse `features` too.")
 
-    slots, homes, columns = claim_slots(state.slots, listed)
+    column_slots, entry_slots, columns = claim_slots(state.slots, listed)
     whole = [touch_chances, coef, *layout.columns_of(state.inner_state)]
     columns, terms, (chances, theta, *rows) = settled(
-        (columns, gradient.data, [gather(x, columns) for x in whole])
+        (columns, terms, [kw.gather(x, columns) for x in whole])
     )
-    chances = any_device_chances(chances, axis_name)
+    if axis_name is not None:  # The chance that any device's batch touches the column.
+        chances = -jnp.expm1(lax.psum(jnp.log1p(-chances), axis_name))
     touched = Touched(columns, jnp.where(columns < width, 1 / chances, 0))
 
-    def renumbered(x: Any) -> Any:
-        is_features = is_sparse(x) and x.shape[1:] == (width,)
-        return _renumbered(x, slots, columns) if is_features else x
+    def by_slot(x: object) -> object:
+        if kw.is_sparse(x) and x.shape[1:] == (width,):
+            return _features_by_slot(x, column_slots, columns)
+        return x
 
     blank = layout.blank_column(chain, params)
-    g = jnp.zeros_like(theta).at[homes].add(terms.astype(theta.dtype), mode="drop")
+    g = jnp.zeros_like(theta).at[entry_slots].add(terms.astype(theta.dtype), mode="drop")
     updates, inner = update_slices(
         chain,
         layout,
@@ -192,13 +199,13 @@ def _sparse_update(
         layout.with_coefficients(grads, g),
         layout.with_slots(state.inner_state, rows, columns < width, blank),
         layout.with_coefficients(params, theta),
-        jax.tree.map(renumbered, extras, is_leaf=is_sparse),
+        jax.tree.map(by_slot, extras, is_leaf=kw.is_sparse),
     )
     pairs = zip(whole[2:], layout.columns_of(inner), strict=True)
-    inner = layout.with_columns(inner, [scatter(x, columns, new) for x, new in pairs])
+    inner = layout.with_columns(inner, [kw.scatter(x, columns, new) for x, new in pairs])
     moves = jnp.where(expand(columns < width, theta.ndim), layout.coefficients(updates), 0)
     step = sparse.BCOO((moves, columns[:, None]), shape=jnp.shape(coef))
-    return layout.with_coefficients(updates, step), LazyState(inner, slots, state.findings)
+    return layout.with_coefficients(updates, step), LazyState(inner, column_slots, state.findings)
 
 
 def update_slices(
@@ -206,44 +213,47 @@ def update_slices(
     layout: Layout,
     findings: Findings,
     touched: Touched,
-    grads: Any,
+    grads: optax.Updates,
     state: optax.OptState,
-    params: Any,
-    extras: dict[str, Any],
+    params: optax.Params,
+    extras: dict[str, object],
 ) -> tuple[optax.Updates, optax.OptState]:
     """The chain's step on the touched columns, from the loss's gradient there."""
     theta = layout.coefficients(params)
     l2 = jnp.asarray(extras["l2"], theta.dtype)
-    l2 = gather(l2, touched.columns) if l2.ndim else l2
-    # In a blank slot the chain's derivative may be NaN, as that of √0. `where` holds it there.
+    l2 = kw.gather(l2, touched.columns) if l2.ndim else l2
+    # In an unused slot the chain's derivative may be NaN, as at √0. `where` stops it spreading.
     used = expand(touched.weights > 0, theta.ndim)
-    g = jnp.where(used, layout.coefficients(grads) + scale_rows(l2, weighted(touched, theta)), 0)
+    g = jnp.where(used, layout.coefficients(grads) + scale_rows(l2, kw.weighted(touched, theta)), 0)
     grads = layout.with_coefficients(grads, g)
     extras = extras | {"touched": layout.with_coefficients(params, touched, lambda _: None)}
     extras |= {"grad": grads} if "grad" in extras else {}
     updates, state = chain.update(grads, state, params, **extras)
-    sound = findings.sliceable & check_stable(findings.gain * l2, touched.weights)
-    moves = jnp.where(expand(sound, theta.ndim), layout.coefficients(updates), jnp.nan)
+    # Where these checks are traced they cannot raise, so a failure gives NaN.
+    valid = findings.sliceable & check_stable(findings.gain * l2, touched.weights)
+    moves = jnp.where(expand(valid, theta.ndim), layout.coefficients(updates), jnp.nan)
     return layout.with_coefficients(updates, moves), state
 
 
 def claim_slots(scratch: Array, listed: Array) -> tuple[Array, Array, Array]:
-    """The `scratch` space, each `listed` entry's slot, and each slot's column.
+    """Finds the distinct columns in `listed` without sorting, and gives each one a slot.
 
-    A step has a slot for each entry, and each entry writes its own slot's number into its column.
-    The write that wins makes that slot the column's home. The other slots stay blank, and have a
-    column that is out of range, as padding does.
+    There is a slot for each entry. Every entry writes its position to its column of `scratch`, and
+    the write that wins is the column's slot. Unused slots get a column that is out of range.
+
+    Returns:
+        The new `scratch`, each entry's slot, and each slot's column.
     """
     places, width = jnp.arange(len(listed), dtype=jnp.int32), len(scratch)
-    scratch = scatter(scratch, listed, places)
-    homes = jnp.where(listed < width, gather(scratch, listed), len(listed))
-    return scratch, homes, jnp.where(homes == places, listed, width)
+    scratch = kw.scatter(scratch, listed, places)
+    slots = jnp.where(listed < width, kw.gather(scratch, listed), len(listed))
+    return scratch, slots, jnp.where(slots == places, listed, width)
 
 
 def check_stable(decay: Array, weights: Array) -> Array:
-    """Whether l2, which a rare column gets all at once, shrinks each column's size.
+    """Whether each column's step on l2·θ/(touch chance) is a contraction. Raises if it is not.
 
-    `decay` is the step times l2. Where the answer is known and is no, it raises.
+    `decay` is the learning rate times l2. A traced answer is returned without raising.
     """
     stable = decay * weights < 2
     if not is_traced(stable) and not stable.all():
@@ -255,8 +265,8 @@ def check_stable(decay: Array, weights: Array) -> Array:
     return stable
 
 
-def _listed_columns(vector: Any, coef: Array) -> Array:
-    """The column of each entry of a sparse gradient or update."""
+def _sparse_entries(vector: Matrix, coef: Array) -> tuple[Array, Array]:
+    """The column and the value of each entry of a sparse gradient or update."""
     if (
         not isinstance(vector, sparse.BCOO)
         or (vector.n_batch, vector.n_sparse) != (0, 1)
@@ -271,14 +281,17 @@ def _listed_columns(vector: Any, coef: Array) -> Array:
             "The BCOO's indices are not integers, as after a `pmean`. Pass each device's own "
             "gradient, and give `lazy` an `axis_name`."
         )
-    return vector.indices[:, 0].astype(jnp.int32)
+    return vector.indices[:, 0].astype(jnp.int32), vector.data
 
 
-def _renumbered(features: Any, slots: Array, columns: Array) -> sparse.BCOO:
-    """Sparse features, by slot. An entry in a column that the gradient omits becomes NaN."""
-    rows, (listed,), values = entries(features)
-    homes, inside = gather(slots, listed), (listed < len(slots)) & (rows < features.shape[0])
-    values = jnp.where((gather(columns, homes) == listed) | (values == 0), values, jnp.nan)
-    places = jnp.stack([rows.astype(jnp.int32), jnp.where(inside, homes, len(columns))], axis=1)
+def _features_by_slot(
+    features: sparse.BCOO | sparse.BCSR, column_slots: Array, columns: Array
+) -> sparse.BCOO:
+    """Renumbers the columns by slot. An entry in a column that the gradient omits becomes NaN."""
+    rows, (listed,), values = kw.entries(features)
+    slots = kw.gather(column_slots, listed)
+    inside = (listed < len(column_slots)) & (rows < features.shape[0])
+    values = jnp.where((kw.gather(columns, slots) == listed) | (values == 0), values, jnp.nan)
+    places = jnp.stack([rows.astype(jnp.int32), jnp.where(inside, slots, len(columns))], axis=1)
     shape = features.shape[0], len(columns)
     return sparse.BCOO((values, places), shape=shape, unique_indices=features.unique_indices)

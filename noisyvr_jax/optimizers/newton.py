@@ -3,23 +3,22 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from noisyvr_jax.optimizers.alias import alias
 
-_FEW_PARAMETERS = 128  # Forming the Hessian takes a product each, which is then about what CG does.
+_FEW_PARAMETERS = 128  # Up to here, forming the Hessian takes about as many products as CG.
 _MAX_PRODUCTS = 500
 
 
 class Solve(NamedTuple):
-    """Where conjugate gradients stand on H·x = b.
+    """An iterate of conjugate gradients on H·x = b.
 
     Attributes:
         x: The solution so far.
@@ -33,7 +32,14 @@ class Solve(NamedTuple):
     gain: Array
     residual: Array
     size: Array
-    products: Any
+    products: Array
+
+
+class _Carry(NamedTuple):
+    solve: Solve
+    direction: Array
+    product: Array  # H·direction.
+    going: Array
 
 
 Preconditioning = Callable[[Solve], tuple[Array, Array]]
@@ -45,7 +51,7 @@ def conjugate_gradients(
     b: Array,
     precondition: Preconditioning,
     enough: Callable[[Solve], Array],
-    max_products: Any,
+    max_products: int,
     flexible: bool = False,
 ) -> Solve:
     """Solves H·x = b until `enough`. Unlike JAX's own, it lets the caller judge the residual.
@@ -55,31 +61,31 @@ def conjugate_gradients(
     """
     dot = jnp.vdot
 
-    def iterate(carry: tuple[Solve, Array, Array, Array]) -> tuple[Solve, Array, Array, Array]:
+    def iterate(carry: _Carry) -> _Carry:
         old, direction, product, _ = carry
         scaled, size = precondition(old)
         now, first = old._replace(size=size), old.products == 0
         going = (size > 0) & (now.products < max_products) & (first | ~enough(now))
 
-        def move() -> tuple[Solve, Array, Array, Array]:
-            share = -dot(scaled, product) / dot(direction, product) if flexible else size / old.size
-            along = scaled + jnp.where(first, 0, share) * direction
-            change, slope = multiply(along), dot(along, now.residual) if flexible else size
-            curvature = dot(along, change)
-            length = jnp.where(curvature > 0, slope / curvature, 0)
-            x, residual = now.x + length * along, now.residual - length * change
-            new = Solve(x, now.gain + length * slope / 2, residual, size, now.products + 1)
-            return new, along, change, curvature > 0
+        def move() -> _Carry:
+            beta = -dot(scaled, product) / dot(direction, product) if flexible else size / old.size
+            p = scaled + jnp.where(first, 0, beta) * direction
+            Hp = multiply(p)
+            slope, curvature = dot(p, now.residual) if flexible else size, dot(p, Hp)
+            alpha = jnp.where(curvature > 0, slope / curvature, 0)
+            x, residual = now.x + alpha * p, now.residual - alpha * Hp
+            new = Solve(x, now.gain + alpha * slope / 2, residual, size, now.products + 1)
+            return _Carry(new, p, Hp, curvature > 0)
 
-        return lax.cond(going, move, lambda: (now, direction, product, np.False_))
+        return lax.cond(going, move, lambda: _Carry(now, direction, product, going))
 
     zeros, zero = jnp.zeros_like(b), jnp.zeros((), b.dtype)
-    start: Any = Solve(zeros, zero, b, zero, np.int32(0)), zeros, zeros, np.True_
-    return lax.while_loop(lambda carry: carry[3], iterate, start)[0]
+    start = _Carry(Solve(zeros, zero, b, zero, jnp.int32(0)), zeros, zeros, jnp.asarray(True))
+    return lax.while_loop(lambda carry: carry.going, iterate, start).solve
 
 
 def fixed(apply: Callable[[Array], Array]) -> Preconditioning:
-    """For a preconditioner that is one linear map."""
+    """The `Preconditioning` that always applies the same linear map."""
 
     def precondition(solve: Solve) -> tuple[Array, Array]:
         scaled = apply(solve.residual)
@@ -88,8 +94,8 @@ def fixed(apply: Callable[[Array], Array]) -> Preconditioning:
     return precondition
 
 
-def _inverse_of(hessian: Array) -> Callable[[Array], Array]:
-    """By Cholesky, scaled to a unit diagonal and damped by as much as rounding could take away."""
+def _cholesky_solver(hessian: Array) -> Callable[[Array], Array]:
+    """Solves by Cholesky, after scaling to a unit diagonal and damping by the rounding error."""
     diagonal = jnp.diagonal(hessian)
     scale = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
     damping = len(hessian) * jnp.finfo(hessian.dtype).eps * jnp.eye(len(hessian), dtype=scale.dtype)
@@ -100,29 +106,31 @@ def _inverse_of(hessian: Array) -> Callable[[Array], Array]:
 def _scale_by_inverse_hessian() -> optax.GradientTransformationExtraArgs:
     def update(
         updates: optax.Updates,
-        state: Any,
-        params: Any = None,
+        state: optax.EmptyState,
+        params: optax.Params | None = None,
         *,
-        value_fn: Any = None,
-        **extras: Any,
-    ) -> tuple[optax.Updates, Any]:
+        value_fn: Callable[..., Array] | None = None,
+        **extras: object,
+    ) -> tuple[optax.Updates, optax.EmptyState]:
         if params is None or value_fn is None:
             raise TypeError(
                 "Newton's method needs the objective. Call it as `optax.lbfgs` is called: "
                 "`update(grad, state, params, value=value, grad=grad, value_fn=objective)`."
             )
         (point, unravel), gradient = ravel_pytree(params), ravel_pytree(updates)[0]
-        objective = _with_its_keywords(value_fn, extras)
+        objective = _bind_keywords(value_fn, extras)
 
         def multiply(v: Array) -> Array:
             return jax.jvp(jax.grad(lambda x: objective(unravel(x))), (point,), (v,))[1]
 
         precondition: Callable[[Array], Array] = jnp.positive
         if len(point) <= _FEW_PARAMETERS:
-            precondition = _inverse_of(lax.map(multiply, jnp.eye(len(point), dtype=point.dtype)))
-        least = jnp.finfo(point.dtype).eps * jnp.vdot(gradient, precondition(gradient))
+            precondition = _cholesky_solver(
+                lax.map(multiply, jnp.eye(len(point), dtype=point.dtype))
+            )
+        tolerance = jnp.finfo(point.dtype).eps * jnp.vdot(gradient, precondition(gradient))
         solve = conjugate_gradients(
-            multiply, gradient, fixed(precondition), lambda s: s.size <= least, _MAX_PRODUCTS
+            multiply, gradient, fixed(precondition), lambda s: s.size <= tolerance, _MAX_PRODUCTS
         )
         # Where the objective is flat or not convex, the line search gets the gradient.
         return unravel(jnp.where(solve.gain > 0, solve.x, gradient)), state
@@ -130,7 +138,9 @@ def _scale_by_inverse_hessian() -> optax.GradientTransformationExtraArgs:
     return optax.GradientTransformationExtraArgs(optax.identity().init, update)
 
 
-def _with_its_keywords(function: Any, keywords: dict[str, Any]) -> Any:
+def _bind_keywords(
+    function: Callable[..., Array], keywords: dict[str, object]
+) -> Callable[..., Array]:
     """Binds those keywords that `function` names, as optax's line searches do."""
     names = list(inspect.signature(function).parameters)[1:]
     return functools.partial(function, **{k: keywords[k] for k in names if k in keywords})

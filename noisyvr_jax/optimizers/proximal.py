@@ -1,22 +1,31 @@
 """Proximal steps (Zheng and Kwok 2018, appendix A)."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from noisyvr_jax._checks import is_known_number, is_traced
 from noisyvr_jax._pytrees import map_nodes
-from noisyvr_jax.optimizers.keywords import Touched, map_touched, report, require, sliced, weighted
-from noisyvr_jax.optimizers.schedules import rate_at
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
+from noisyvr_jax.optimizers import keywords as kw
+from noisyvr_jax.optimizers.keywords import Touched, TouchedTree
+from noisyvr_jax.optimizers.schedules import rate_at
 
 # Of many sizes, so that any likely threshold or radius acts on some of them.
 _TRIAL_VALUES = (1e-6, -1e-3, 0.7, -2.0, 1e3, -1e9)
+
+
+class Penalty(Protocol):
+    """A penalty r, such as `L1` or `Projection`."""
+
+    def prox(self, x: Array, step: ArrayLike) -> Array:
+        """The minimiser of step·r(u) + ½‖u − x‖²."""
 
 
 class ProximalState(NamedTuple):
@@ -29,25 +38,25 @@ class ProximalState(NamedTuple):
     count: Array  # type: ignore[assignment]
 
 
-def check_penalty(penalty: Any) -> None:
+def check_penalty(penalty: object) -> None:
     if not callable(getattr(penalty, "prox", None)):
         raise TypeError(f"`penalty` needs a method `prox(x, step)`, got {penalty!r}.")
 
 
-def check_same(name: str, argument: str, own: Any, problems: Any) -> None:
+def check_same(name: str, argument: str, given: object, expected: object) -> None:
     """Refuses a setting that is known to differ from the problem's. A penalty may be None."""
-    if own is None:
-        differs = problems is not None
+    if given is None:
+        differs = expected is not None
     else:
-        differs = _known_to_differ(own, L1(0.0) if problems is None else problems)
+        differs = _known_to_differ(given, L1(0.0) if expected is None else expected)
     if differs:
         raise ValueError(
-            f"`{name}` was given {argument}={own}, but the problem has {argument}={problems}."
+            f"`{name}` was given {argument}={given}, but the problem has {argument}={expected}."
         )
 
 
 def _known_to_differ(a: Any, b: Any) -> bool:
-    """Traced numbers may be equal, and so may two functions or objects of a user's own."""
+    """Compares two values of `l2`, or two penalties by their proximal maps at trial values."""
     if is_traced((a, b)):
         return False
     if isinstance(a, L1) and isinstance(b, L1):
@@ -57,22 +66,23 @@ def _known_to_differ(a: Any, b: Any) -> bool:
         return len(lengths) > 1 or not np.allclose(a, b, rtol=1e-6, atol=0)
     if not callable(getattr(a, "prox", None)):
         return False
-    with jax.core.eval_context():
+    with jax.ensure_compile_time_eval():
         x = jnp.asarray(_TRIAL_VALUES)
         try:
             proxes = [penalty.prox(x, step) for step in (1.0, 1e6) for penalty in (a, b)]
-        except (TypeError, ValueError):  # It closes over a tracer, or has a bound for each column.
+        except (TypeError, ValueError):  # Such as from a bound for each column.
             return False
     return not is_traced(proxes) and not np.allclose(proxes[::2], proxes[1::2], 1e-4, 1e-7)
 
 
-def _prox_each(penalty: Any, x: Array, steps: Array) -> Array:
+def _prox_each(penalty: Penalty, x: Array, steps: Array) -> Array:
     """The proximal map of each coordinate alone, with a step of its own."""
     alone = jax.vmap(lambda x_j, step: penalty.prox(x_j.reshape((1,) * x.ndim), step))
     return alone(x.ravel(), steps.ravel()).reshape(x.shape)
 
 
-def _is_coordinate_wise(penalty: Any, ndim: int) -> Array:
+def _is_coordinate_wise(penalty: Penalty, ndim: int) -> Array:
+    """Tests the proximal map at trial values. It raises at a failure, unless that is traced."""
     with jax.ensure_compile_time_eval():
         x = jnp.asarray(_TRIAL_VALUES).reshape(-1, *[2] * (ndim - 1))
         same = jnp.allclose(penalty.prox(x, 0.5), _prox_each(penalty, x, jnp.full_like(x, 0.5)))
@@ -83,7 +93,7 @@ def _is_coordinate_wise(penalty: Any, ndim: int) -> Array:
     return same
 
 
-def _penalised(params: optax.Params) -> Any:
+def _penalised(params: optax.Params) -> optax.Params:
     """For each leaf, whether a penalty acts on it."""
 
     def spare_intercept(node: Params) -> Params:
@@ -93,7 +103,7 @@ def _penalised(params: optax.Params) -> Any:
 
 
 def proximal(
-    penalty: Any, learning_rate: optax.ScalarOrSchedule
+    penalty: Penalty, learning_rate: optax.ScalarOrSchedule
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a step into a proximal step: θ ← prox_{η·r}(θ + update).
 
@@ -119,14 +129,14 @@ def proximal(
 
     def update(
         updates: optax.Updates,
-        state: Any,
-        params: Any = None,
+        state: ProximalState,
+        params: optax.Params | None = None,
         *,
-        touched: Any = None,
-        **ignored: Any,
+        touched: TouchedTree | None = None,
+        **ignored: object,
     ) -> tuple[optax.Updates, ProximalState]:
-        require("proximal", params=params)
-        report(state, "proximal", params=params, touched=touched, penalty=penalty)
+        kw.require("proximal", params=params)
+        kw.report(state, "proximal", params=params, touched=touched, penalty=penalty)
 
         def move(part: Touched | None, theta: Array, update: Array, applies: bool) -> Array:
             if not applies:
@@ -135,17 +145,15 @@ def proximal(
             step = rate_at(learning_rate, state.count, dtype)
             if part is None:
                 return penalty.prox(theta + update, step).astype(dtype) - theta
-            steps = weighted(part, jnp.full_like(theta, step))
+            steps = kw.weighted(part, jnp.full_like(theta, step))
             if isinstance(penalty, L1):
-                on_slots = jax.tree.map(lambda x: sliced(part, x) if np.ndim(x) else x, penalty)
+                on_slots = jax.tree.map(lambda x: kw.sliced(part, x) if np.ndim(x) else x, penalty)
                 return on_slots.prox(theta + update, steps).astype(dtype) - theta
-            sound, moved = (
-                _is_coordinate_wise(penalty, theta.ndim),
-                _prox_each(penalty, theta + update, steps),
-            )
-            return jnp.where(sound, moved.astype(dtype) - theta, jnp.nan)
+            valid = _is_coordinate_wise(penalty, theta.ndim)
+            moved = _prox_each(penalty, theta + update, steps)
+            return jnp.where(valid, moved.astype(dtype) - theta, jnp.nan)
 
-        moves = map_touched(move, touched, params, updates, _penalised(params))
+        moves = kw.map_touched(move, touched, params, updates, _penalised(params))
         return moves, state._replace(count=optax.safe_increment(state.count))
 
     return optax.GradientTransformationExtraArgs(init, update)

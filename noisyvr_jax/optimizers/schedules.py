@@ -3,13 +3,13 @@
 import dataclasses
 import math
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import call_jitted, namespace
 from noisyvr_jax._pytrees import pytree
@@ -21,11 +21,11 @@ from noisyvr_jax.problems.boxes import Box, box
 class InverseTime:
     """What `inverse_time` returns. It is a pytree, so new values do not cause compilation."""
 
-    c: Any
-    gamma: Any
-    constant_steps: Any
+    c: Array | float
+    gamma: Array | float
+    constant_steps: ArrayLike
 
-    def __call__(self, count: Any) -> Array:
+    def __call__(self, count: Array) -> Array:
         xp = np if isinstance(count, np.ndarray) and namespace(*vars(self).values()) is np else jnp
         t = xp.maximum(xp.asarray(count - self.constant_steps).astype(float) + 1, 1)
         return self.c / (self.gamma + t)
@@ -36,14 +36,16 @@ class InverseTime:
 class Tabulated:
     """A schedule's `values` from the step `first` on, for code that cannot run JAX."""
 
-    first: Any
-    values: Any
+    first: ArrayLike
+    values: Array
 
-    def __call__(self, count: Any) -> Array:
+    def __call__(self, count: Array) -> Array:
         return self.values[count - self.first]
 
 
-def inverse_time(c: Any, gamma: Any, constant_steps: Any = 0) -> InverseTime:
+def inverse_time(
+    c: Array | float, gamma: Array | float, constant_steps: ArrayLike = 0
+) -> InverseTime:
     """The paper's schedule, η = c/(γ + t), optionally constant at first.
 
     t = max(1, count + 1 − constant_steps): the paper's t starts at 1 and optax's count at 0.
@@ -64,25 +66,25 @@ def inverse_time(c: Any, gamma: Any, constant_steps: Any = 0) -> InverseTime:
     return InverseTime(c, gamma, as_count(constant_steps))
 
 
-def check_not_negative(**arguments: Any) -> None:
+def check_not_negative(**arguments: object) -> None:
     """Checks those arguments that are plain numbers. Arrays may be traced, so they pass."""
     for name, value in arguments.items():
         if isinstance(value, numbers.Real) and not 0 <= float(value) < math.inf:
             raise ValueError(f"`{name}` must be finite and not negative, got {value}.")
 
 
-def as_count(steps: Any) -> Any:
+def as_count(steps: ArrayLike) -> ArrayLike:
     """A number of steps, capped where optax's counters stop."""
     return np.int32(min(float(steps), 2**31 - 1)) if isinstance(steps, numbers.Real) else steps
 
 
-def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: Any) -> Array:
+def rate_at(learning_rate: optax.ScalarOrSchedule, count: Array, dtype: DTypeLike) -> Array:
     """The value of a number or a schedule at one step."""
     return jnp.asarray(learning_rate(count) if callable(learning_rate) else learning_rate, dtype)
 
 
-def rates_at(learning_rate: optax.ScalarOrSchedule, counts: Array, dtype: Any) -> Array:
-    """`rate_at` many steps. For NumPy's counts, only a user's schedule compiles."""
+def rates_at(learning_rate: optax.ScalarOrSchedule, counts: Array, dtype: DTypeLike) -> Array:
+    """`rate_at` for an array of steps. If that is NumPy's, built-in schedules compile nothing."""
     xp = namespace(counts)
     if not callable(learning_rate):
         return xp.full(counts.shape, learning_rate, dtype)
@@ -96,7 +98,7 @@ def _scheduled(schedule: Box, counts: Array) -> Array:
     return jax.vmap(lambda count: jnp.asarray(schedule.open()(count), float))(counts)
 
 
-def first_rate(learning_rate: optax.ScalarOrSchedule) -> Any:
+def first_rate(learning_rate: optax.ScalarOrSchedule) -> Array | float:
     """The value at the first step. It is known at once, even under `jit`, unless it is traced."""
     with jax.ensure_compile_time_eval():
         if isinstance(learning_rate, InverseTime):  # This way nothing is compiled.

@@ -1,30 +1,22 @@
 """S-MISO, stochastic MISO (Bietti and Mairal 2017)."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._checks import check_all, check_width, is_known_number
 from noisyvr_jax._memory import check_fits
+from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.keywords import (
-    check_fit,
-    data_parallel,
-    is_sparse,
-    prune,
-    report,
-    require,
-    row_numbers,
-    static_size,
-    swap_rows,
-)
-from noisyvr_jax.optimizers.proximal import check_penalty
+from noisyvr_jax.optimizers.keywords import Features, Matrix
+from noisyvr_jax.optimizers.proximal import Penalty, check_penalty
 from noisyvr_jax.optimizers.schedules import rate_at
 from noisyvr_jax.problems.penalties import L1
 
@@ -47,10 +39,12 @@ def check_table_fits(num_bytes: int) -> None:
     check_fits("S-MISO's table", num_bytes, "S-SAGA keeps one number a row.")
 
 
-def check_regulariser(l2: Any, penalty: Any) -> None:
+def check_regulariser(l2: ArrayLike, penalty: Penalty | None) -> None:
+    """Refuses an `l2` and a penalty for which S-MISO's step is not defined."""
     if is_known_number(l2):
         rule = "S-MISO divides by `l2`, which must be positive"
-        rule += " in every column, so that none is unpenalised" * np.ndim(l2)
+        if np.ndim(l2):
+            rule += " in every column, so that none is unpenalised"
         check_all(np.asarray(l2) > 0, rule, l2)
     if np.ndim(l2) and not isinstance(penalty, L1 | None):
         raise ValueError(
@@ -62,8 +56,8 @@ def check_regulariser(l2: Any, penalty: Any) -> None:
 def smiso(
     learning_rate: optax.ScalarOrSchedule,
     num_samples: int,
-    l2: Any,
-    penalty: Any = None,
+    l2: ArrayLike,
+    penalty: Penalty | None = None,
     *,
     axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -96,52 +90,52 @@ def smiso(
     def init(params: optax.Params) -> SMISOState:
         if jax.tree.leaves(getattr(params, "intercept", None)):
             raise ValueError("S-MISO regularises every parameter, so it cannot fit an intercept.")
-        n, zeros = static_size("num_samples", num_samples), optax.tree.zeros_like(params)
+        n, zeros = kw.static_size("num_samples", num_samples), optax.tree.zeros_like(params)
         check_table_fits(n * sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(zeros)))
         z = jax.tree.map(lambda x: jnp.zeros((n, *x.shape), x.dtype), zeros)
         return SMISOState(z, zeros, jnp.zeros((), jnp.int32))
 
     def update(
         updates: optax.Updates,
-        state: Any,
-        params: Any = None,
+        state: SMISOState,
+        params: optax.Params | None = None,
         *,
-        features: Any = None,
-        slopes: Any = None,
-        indices: Any = None,
-        importance: Any = None,
-        **ignored: Any,
+        features: Features | None = None,
+        slopes: ArrayLike | None = None,
+        indices: ArrayLike | None = None,
+        importance: ArrayLike | None = None,
+        **ignored: object,
     ) -> tuple[optax.Updates, SMISOState]:
-        require("S-MISO", params=params, features=features, slopes=slopes, indices=indices)
-        report(state, "smiso", params=params, l2=l2, penalty=penalty)
+        kw.require("S-MISO", params=params, features=features, slopes=slopes, indices=indices)
+        kw.report(state, "smiso", params=params, l2=l2, penalty=penalty)
         if importance is not None:  # A row's z is the same however often the row is drawn.
             slopes = scale_rows(1 / jnp.asarray(importance), jnp.asarray(slopes))
 
-        def step(z: Array, z_mean: Array, x: Any, theta: Array) -> tuple[Array, Array, Array]:
+        def step(z: Array, z_mean: Array, x: Matrix, theta: Array) -> tuple[Array, Array, Array]:
             alpha, lam = rate_at(learning_rate, state.count, z.dtype), jnp.asarray(l2, z.dtype)
             if lam.ndim:
                 check_width("`l2`", lam, len(theta))
                 lam = expand(lam, theta.ndim)
-            x = jnp.asarray(x.todense() if is_sparse(x) else x, z.dtype)
+            rows = jnp.asarray(x.todense() if kw.is_sparse(x) else x, z.dtype)
             d = jnp.asarray(slopes, z.dtype)
-            check_fit(x, d, theta)
-            targets = -jax.vmap(lambda x, d: jnp.tensordot(x, d, 0) / lam)(x, d)
+            kw.check_fit(rows, d, theta)
+            targets = -jax.vmap(lambda x, d: jnp.tensordot(x, d, 0) / lam)(rows, d)
 
             def move(z_i: Array) -> Array:
                 return jnp.where(jnp.isfinite(targets), z_i + alpha * (targets - z_i), z_i)
 
-            z, _, change = swap_rows(z, row_numbers(indices, len(d), len(z)), move)
+            z, _, change = kw.swap_rows(z, kw.row_numbers(indices, len(d), len(z)), move)
             z_mean = z_mean + change.sum(axis=0) / len(z)
             return z, z_mean, (z_mean if penalty is None else penalty.prox(z_mean, 1 / lam)) - theta
 
-        steps = jax.tree.map(step, state.z, state.z_mean, prune(features, params), params)
+        steps = jax.tree.map(step, state.z, state.z_mean, kw.prune(features, params), params)
         triple = jax.tree.structure((0, 0, 0))
         z, z_mean, moves = jax.tree.transpose(jax.tree.structure(params), triple, steps)
         return moves, state._replace(z=z, z_mean=z_mean, count=optax.safe_increment(state.count))
 
     return alias(
         "smiso",
-        data_parallel(init, update, axis_name),
+        kw.data_parallel(init, update, axis_name),
         axis_name,
         learning_rate=learning_rate,
         num_samples=num_samples,

@@ -2,31 +2,18 @@
 
 import numbers
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, export
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import expand, namespace
+from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.keywords import (
-    Touched,
-    as_given,
-    as_stored,
-    compounded,
-    data_parallel,
-    float_dtype,
-    map_touched,
-    output_shape,
-    prune,
-    require,
-    sliced,
-    squared_norms,
-    weighted,
-    weighted_sum,
-)
+from noisyvr_jax.optimizers.keywords import Features, Touched, TouchedTree
 from noisyvr_jax.optimizers.schedules import rate_at
 
 
@@ -52,7 +39,7 @@ def coefficient(a_tilde: Array, s: Array) -> Array:
     return a_tilde / jnp.where(s > 0, s, 1)
 
 
-def beta_at(beta: optax.ScalarOrSchedule | None, count: Array, dtype: Any) -> Array:
+def beta_at(beta: optax.ScalarOrSchedule | None, count: Array, dtype: DTypeLike) -> Array:
     """β_t for t = count + 1."""
     if beta is None:
         root = 1 / namespace(count).sqrt(count.astype(dtype) + 1)
@@ -60,14 +47,7 @@ def beta_at(beta: optax.ScalarOrSchedule | None, count: Array, dtype: Any) -> Ar
     return rate_at(beta, count, dtype)
 
 
-def track(
-    a_tilde: Array, s: Array, slope_moment: Array, norm_moment: Array, beta: Array
-) -> tuple[Array, Array]:
-    """Line 9: moves ã and s towards the batch's means of d·‖x̂‖² and ‖x̂‖²."""
-    return a_tilde + beta * (slope_moment - a_tilde), s + beta * (norm_moment - s)
-
-
-def _extra_axes(leaf: Array, mean: Array) -> tuple[int, ...]:
+def _output_axes(leaf: Array, mean: Array) -> tuple[int, ...]:
     """The axis of outputs, if any, that a parameter has and its features do not."""
     shape, mean_shape = jnp.shape(leaf), jnp.shape(mean)
     if shape and export.is_symbolic_dim(shape[0]):  # `lazy` asks for any number of columns.
@@ -116,12 +96,12 @@ def scale_by_ssag(
 
     def slope_shape(params: optax.Params) -> tuple[int, ...]:
         if feature_mean is None or num_outputs is not None:
-            return output_shape(params, num_outputs)
-        means = jax.tree.leaves(prune(feature_mean, params))
-        return max(map(_extra_axes, jax.tree.leaves(params), means), default=())
+            return kw.output_shape(params, num_outputs)
+        means = jax.tree.leaves(kw.prune(feature_mean, params))
+        return max(map(_output_axes, jax.tree.leaves(params), means), default=())
 
     def init(params: optax.Params) -> SSAGState:
-        dtype = float_dtype(params)
+        dtype = kw.float_dtype(params)
         return SSAGState(
             a_tilde=jnp.zeros(slope_shape(params), dtype),
             s=jnp.zeros((), dtype),
@@ -131,50 +111,53 @@ def scale_by_ssag(
 
     def update(
         updates: optax.Updates,
-        state: Any,
+        state: SSAGState,
         params: optax.Params | None = None,
         *,
-        features: Any = None,
-        slopes: Any = None,
-        touched: Any = None,
-        **ignored: Any,
+        features: Features | None = None,
+        slopes: ArrayLike | None = None,
+        touched: TouchedTree | None = None,
+        **ignored: object,
     ) -> tuple[optax.Updates, SSAGState]:
-        require("SSAG", features=features, slopes=slopes)
+        kw.require("SSAG", features=features, slopes=slopes)
         slopes = jnp.asarray(slopes, state.s.dtype)
-        d = as_stored(slopes, state.a_tilde.shape)
-        a = as_given(coefficient(state.a_tilde, state.s)[None], slopes)[0]
+        d = kw.as_stored(slopes, state.a_tilde.shape)
+        a = kw.as_given(coefficient(state.a_tilde, state.s)[None], slopes)[0]
         count = optax.safe_increment(state.count)
 
-        # Line 7: v = g + a·(x̃ − x̂).
-        x_hat = weighted_sum(features, jnp.full_like(slopes, 1 / len(slopes)), updates)
+        # Algorithm 1, line 7: v = g + a·(x̃ − x̂).
+        x_hat = kw.weighted_sum(features, jnp.full_like(slopes, 1 / len(slopes)), updates)
 
         def running_mean(part: Touched | None, m: Array, x: Array) -> Array:
             if part is None:
                 return m + (x - m) / count.astype(m.dtype)
-            x /= jnp.maximum(weighted(part, jnp.ones_like(x)), 1)
-            return m + compounded(part, 1 / count.astype(a.dtype), m) * (x - m)
+            # Over the steps since its last touch, the column's mean is x times its chance.
+            x /= jnp.maximum(kw.weighted(part, jnp.ones_like(x)), 1)
+            return m + kw.compounded(part, 1 / count.astype(a.dtype), m) * (x - m)
 
-        def known_mean(part: Touched | None, x: Array, mean: Any) -> Array:
-            return expand(sliced(part, mean).astype(x.dtype), x.ndim)
+        def known_mean(part: Touched | None, x: Array, mean: ArrayLike) -> Array:
+            return expand(kw.sliced(part, mean).astype(x.dtype), x.ndim)
 
         def add_control(part: Touched | None, g: Array, mean: Array, x: Array) -> Array:
-            return g + jnp.broadcast_to(a, x.shape).astype(x.dtype) * (weighted(part, mean) - x)
+            return g + jnp.broadcast_to(a, x.shape).astype(x.dtype) * (kw.weighted(part, mean) - x)
 
         if feature_mean is None:
-            x_tilde = map_touched(running_mean, touched, state.mean, x_hat)
+            x_tilde = kw.map_touched(running_mean, touched, state.mean, x_hat)
         else:
-            x_tilde = map_touched(known_mean, touched, x_hat, prune(feature_mean, updates))
-        v = map_touched(add_control, touched, updates, x_tilde, x_hat)
+            x_tilde = kw.map_touched(known_mean, touched, x_hat, kw.prune(feature_mean, updates))
+        v = kw.map_touched(add_control, touched, updates, x_tilde, x_hat)
 
-        norms = jnp.broadcast_to(squared_norms(features, updates, d.dtype), len(d))
+        # Line 9: ã and s move towards the batch's means of d·‖x̂‖² and ‖x̂‖².
+        norms = jnp.broadcast_to(kw.squared_norms(features, updates, d.dtype), len(d))
         moment = jnp.mean(d * expand(norms, d.ndim), axis=0)
         # `optax.apply_if_finite` does not look at the keywords, so the state guards itself.
         moment = jnp.where(jnp.isfinite(moment), moment, state.a_tilde)
         beta_t = beta_at(beta, state.count, d.dtype)
-        a_tilde, s = track(state.a_tilde, state.s, moment, norms.mean(), beta_t)
+        a_tilde = state.a_tilde + beta_t * (moment - state.a_tilde)
+        s = state.s + beta_t * (norms.mean() - state.s)
         return v, SSAGState(a_tilde, s, count, x_tilde if feature_mean is None else None)
 
-    return data_parallel(init, update, axis_name)
+    return kw.data_parallel(init, update, axis_name)
 
 
 def ssag(

@@ -1,27 +1,16 @@
 """S-SAGA, stochastic SAGA (Zheng and Kwok 2018, Algorithm 2)."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
+from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.keywords import (
-    as_given,
-    as_stored,
-    data_parallel,
-    divide_by_chances,
-    float_dtype,
-    output_shape,
-    prune,
-    require,
-    row_numbers,
-    static_size,
-    swap_rows,
-    weighted_sum,
-)
+from noisyvr_jax.optimizers.keywords import Features, TouchedTree
 
 
 class SSAGAState(NamedTuple):
@@ -36,19 +25,21 @@ class SSAGAState(NamedTuple):
     m: optax.Params
 
 
-def exchange_slopes(table: Array, indices: Any, slopes: Array) -> tuple[Array, Array, Array]:
+def exchange_slopes(
+    table: Array, indices: ArrayLike | None, slopes: Array
+) -> tuple[Array, Array, Array]:
     """Stores a batch's slopes. Returns the table, the old slopes, and each sample's change."""
-    d = as_stored(slopes, table.shape[1:])
-    indices = row_numbers(indices, len(d), len(table))
+    d = kw.as_stored(slopes, table.shape[1:])
+    indices = kw.row_numbers(indices, len(d), len(table))
     # `optax.apply_if_finite` does not see the keywords, so the table guards itself.
-    table, old, change = swap_rows(table, indices, lambda a: jnp.where(jnp.isfinite(d), d, a))
-    return table, as_given(old, slopes), as_given(change, slopes)
+    table, old, change = kw.swap_rows(table, indices, lambda a: jnp.where(jnp.isfinite(d), d, a))
+    return table, kw.as_given(old, slopes), kw.as_given(change, slopes)
 
 
 def with_table(state: SSAGAState, a: Array, m: optax.Params) -> SSAGAState:
-    """The state with these slopes and their m, which may have parts that a mask hides."""
-    table = as_stored(a, state.a.shape[1:]).astype(state.a.dtype)
-    return state._replace(a=table, m=optax.tree.cast_like(prune(m, state.m), state.m))
+    """Replaces the state's table and m. Leaves of `m` that `optax.masked` hides are dropped."""
+    table = kw.as_stored(a, state.a.shape[1:]).astype(state.a.dtype)
+    return state._replace(a=table, m=optax.tree.cast_like(kw.prune(m, state.m), state.m))
 
 
 def scale_by_ssaga(
@@ -90,39 +81,39 @@ def scale_by_ssaga(
     """
 
     def init(params: optax.Params) -> SSAGAState:
-        n = static_size("num_samples", num_samples)
-        shape = (n, *output_shape(params, num_outputs))
-        return SSAGAState(jnp.zeros(shape, float_dtype(params)), optax.tree.zeros_like(params))
+        n = kw.static_size("num_samples", num_samples)
+        shape = (n, *kw.output_shape(params, num_outputs))
+        return SSAGAState(jnp.zeros(shape, kw.float_dtype(params)), optax.tree.zeros_like(params))
 
     def update(
         updates: optax.Updates,
-        state: Any,
+        state: SSAGAState,
         params: optax.Params | None = None,
         *,
-        features: Any = None,
-        mean_features: Any = None,
-        slopes: Any = None,
-        indices: Any = None,
-        clean_features: Any = None,
-        touched: Any = None,
-        **ignored: Any,
+        features: Features | None = None,
+        mean_features: Features | None = None,
+        slopes: ArrayLike | None = None,
+        indices: ArrayLike | None = None,
+        clean_features: Features | None = None,
+        touched: TouchedTree | None = None,
+        **ignored: object,
     ) -> tuple[optax.Updates, SSAGAState]:
         if clean_features is not None:
             features = clean_features
             mean_features = clean_features if mean_features is None else mean_features
-        require(
+        kw.require(
             "S-SAGA", features=features, mean_features=mean_features, slopes=slopes, indices=indices
         )
-        # Line 10.
+        # Algorithm 2, line 10: the table.
         a, a_i, change = exchange_slopes(state.a, indices, jnp.asarray(slopes, state.a.dtype))
-        # Line 7.
-        control = weighted_sum(features, a_i / len(a_i), updates)
-        v = optax.tree.add(optax.tree.sub(updates, control), divide_by_chances(state.m, touched))
-        # Line 9.
-        m_change = weighted_sum(mean_features, change / num_samples, state.m)
+        # Line 7: the direction.
+        control = kw.weighted_sum(features, a_i / len(a_i), updates)
+        v = optax.tree.add(optax.tree.sub(updates, control), kw.divide_by_chances(state.m, touched))
+        # Line 9: the table's mean.
+        m_change = kw.weighted_sum(mean_features, change / num_samples, state.m)
         return v, SSAGAState(a, optax.tree.add(state.m, m_change))
 
-    return data_parallel(init, update, axis_name)
+    return kw.data_parallel(init, update, axis_name)
 
 
 def ssaga(

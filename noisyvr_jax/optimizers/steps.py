@@ -3,17 +3,18 @@
 See "Steps on the touched columns" and "Dense steps" in `docs/derivations.md`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import expand, inner, matmul, namespace, reciprocal, scale_rows
-from noisyvr_jax.optimizers.keywords import Touched, map_touched, prune
+from noisyvr_jax.optimizers.keywords import Touched, TouchedTree, map_touched, prune
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.regulariser import Regulariser
 
@@ -21,15 +22,25 @@ _EXPONENT_BITS = 0x7F800000
 
 
 class Step(NamedTuple):
-    """A step's number, its rate, and what λ is multiplied by in the denominator of its length."""
+    """The schedules' values at one step, whose length is rate/(stiffness + decay·rate·λ).
+
+    Attributes:
+        count: The step's number, which seeds its stochastic rounding.
+        rate: The share of the largest stable step.
+        decay: It grows with the count, so that the length tends to 1/(decay·λ).
+    """
 
     count: Array  # type: ignore[assignment]
-    rate: Array
-    decay: Any = 0
+    rate: Array | float
+    decay: ArrayLike = 0
 
 
 class Metric(NamedTuple):
-    """diag(`diagonal`) + `factors`ᵀ·`factors` for θ, and `intercept` for b + `centre`ᵀθ."""
+    """A diagonal plus low-rank bound on the Hessian, in coordinates where the rows are centred.
+
+    For θ it is diag(`diagonal`) + `factors`ᵀ·`factors`. For the centred intercept, b + `centre`ᵀθ,
+    it is the number `intercept`.
+    """
 
     centre: Array
     diagonal: Array
@@ -40,14 +51,13 @@ class Metric(NamedTuple):
         factors = number**0.5 * self.factors
         return Metric(self.centre, number * self.diagonal, factors, number * self.intercept)
 
-    def inverse(self, ridge: Any = 0) -> "Inverse":
-        """That of the metric plus `ridge` on θ, by Woodbury's identity."""
+    def inverse(self, ridge: ArrayLike = 0) -> "Inverse":
+        """The inverse of the metric with `ridge` added for θ, by Woodbury's identity."""
         diagonal = reciprocal(self.diagonal + ridge)
         xp, scaled = namespace(diagonal), self.factors * diagonal[None]
         if len(scaled):
-            wide = (
-                np.float64 if xp is np else scaled.dtype
-            )  # NumPy would raise where JAX gives NaN.
+            # NumPy's Cholesky raises where JAX's gives NaN, so it gets more digits and no NaN.
+            wide = np.float64 if xp is np else scaled.dtype
             core = xp.nan_to_num(inner(scaled.astype(wide), self.factors))
             factor = xp.linalg.cholesky(xp.eye(len(core), dtype=wide) + core)
             scaled = matmul(xp.linalg.inv(factor).astype(scaled.dtype), scaled)
@@ -55,7 +65,7 @@ class Metric(NamedTuple):
 
 
 class Inverse(NamedTuple):
-    """diag(`diagonal`) − `factors`ᵀ·`factors`, and the rest as in `Metric`."""
+    """The inverse of a `Metric`. For θ it is diag(`diagonal`) − `factors`ᵀ·`factors`."""
 
     centre: Array
     diagonal: Array
@@ -63,6 +73,7 @@ class Inverse(NamedTuple):
     intercept: Array
 
     def of_coef(self, vectors: Array) -> Array:
+        """Multiplies by the block for θ."""
         scaled = scale_rows(self.diagonal, vectors)
         if not len(self.factors):
             return scaled
@@ -70,7 +81,12 @@ class Inverse(NamedTuple):
 
 
 def steps_by_column(
-    directions: Any, params: Any, stiffness: Any, regularisers: Any, step: Step, touched: Any
+    directions: optax.Updates,
+    params: optax.Params | None,
+    stiffness: optax.Params,
+    regularisers: optax.Params,
+    step: Step,
+    touched: TouchedTree | None,
 ) -> optax.Updates:
     """Each coefficient's update, for a step of about `step.rate`/stiffness.
 
@@ -78,17 +94,22 @@ def steps_by_column(
     `params` there is no proximal map.
     """
 
-    def update(part: Touched | None, v: Array, theta: Any, stiffness: Any, own: Regulariser) -> Any:
-        visits = 1
-        if part is not None:
-            visits = expand(part.weights, v.ndim)  # type: ignore[assignment]
-            own = own.on(part.columns)
+    def update(
+        part: Touched | None,
+        v: Array,
+        theta: Array | None,
+        stiffness: ArrayLike,
+        regulariser: Regulariser,
+    ) -> Array:
+        # A touch stands for 1/(its chance) steps of the regulariser.
+        visits = 1 if part is None else expand(part.weights, v.ndim)
+        regulariser = regulariser if part is None else regulariser.on(part.columns)
         # Shrinkage beyond one step's worth is implicit, so that a rare column cannot overshoot.
         implicit = jnp.maximum(visits, 1) + (step.decay - 1)
-        length = step.rate / (stiffness + implicit * (step.rate * own.l2_for(v)))
+        length = step.rate / (stiffness + implicit * (step.rate * regulariser.l2_for(v)))
         if theta is None:
             return -length * v
-        return _proximal(theta, -length * v, length * visits, own, step.count) - theta
+        return _proximal(theta, -length * v, length * visits, regulariser, step.count) - theta
 
     params = jax.tree.map(lambda _: None, directions) if params is None else params
     regularisers = prune(regularisers, directions)
@@ -96,11 +117,15 @@ def steps_by_column(
 
 
 def steps_in_metric(
-    directions: Params, params: Any, inverse: Inverse, regulariser: Regulariser, step: Step
+    directions: Params,
+    params: Params | None,
+    inverse: Inverse,
+    regulariser: Regulariser,
+    step: Step,
 ) -> Params:
     """The updates for a step of `step.rate` times the `inverse`."""
     (v, slope), has_intercept = directions, bool(jax.tree.leaves(directions.intercept))
-    if has_intercept:  # The slope by θ, at a fixed b + centreᵀθ.
+    if has_intercept:  # The gradient in θ at a fixed b + centreᵀθ.
         v = v - scale_rows(inverse.centre, slope[None])
     change = -step.rate * inverse.of_coef(v)
     if params is not None:
@@ -112,7 +137,7 @@ def steps_in_metric(
 
 
 def with_free_intercept(regulariser: Regulariser, has_intercept: bool) -> Params:
-    """A regulariser for each parameter."""
+    """A regulariser for each parameter: this one for θ, and a zero one for the intercept."""
     zero = regulariser.xp.zeros((), regulariser.l2.dtype)
     return Params(
         regulariser, Regulariser(zero, zero, False, None, None) if has_intercept else None
@@ -120,22 +145,24 @@ def with_free_intercept(regulariser: Regulariser, has_intercept: bool) -> Params
 
 
 def dithered(change: Array, theta: Array, count: Array) -> Array:
-    """`change`, moved by under half of θ's last digit, so that θ + change rounds without bias.
+    """Stochastic rounding: adds under half an ulp of θ, so that θ + change rounds without bias.
 
-    Steps far below that digit then act, such as those of `l2=1e-8`. Only float32 needs it.
+    Steps far below an ulp then act, such as those of `l2=1e-8`. Only float32 needs it.
     """
     if theta.dtype != jnp.float32:
         return change
     dither = (hashing.uniform(hashing.stream(np.uint32(0), count), theta.dtype) - 0.5) * 2.0**-23
     power = lax.bitcast_convert_type(theta, jnp.int32) & _EXPONENT_BITS
-    # Under a power of two the digits are finer, and a coefficient at rest must stay so.
+    # Just below a power of two the ulp halves, so noise could move a coefficient that is at rest.
     return change + jnp.where(change == 0, 0, dither * lax.bitcast_convert_type(power, jnp.float32))
 
 
-def _proximal(theta: Array, change: Array, length: Any, own: Regulariser, count: Array) -> Array:
+def _proximal(
+    theta: Array, change: Array, length: ArrayLike, regulariser: Regulariser, count: Array
+) -> Array:
     """θ + change, under L1's threshold for a step of this `length`, and within the bounds."""
-    if not own.has_l1:
-        return own.clipped(theta + dithered(change, theta, count))
-    free, threshold = theta + change, length * own.l1_for(theta)
+    if not regulariser.has_l1:
+        return regulariser.clipped(theta + dithered(change, theta, count))
+    free, threshold = theta + change, length * regulariser.l1_for(theta)
     moved = theta + dithered(change - jnp.clip(free, -threshold, threshold), theta, count)
-    return own.clipped(jnp.where(abs(free) <= threshold, 0, moved))
+    return regulariser.clipped(jnp.where(abs(free) <= threshold, 0, moved))

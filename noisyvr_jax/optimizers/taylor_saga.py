@@ -1,24 +1,17 @@
 """Taylor-SAGA: S-SAGA that also cancels the noise's first-order effect."""
 
 from collections.abc import Hashable
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from noisyvr_jax._arrays import expand
+from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.alias import alias
-from noisyvr_jax.optimizers.keywords import (
-    Touched,
-    data_parallel,
-    map_touched,
-    prune,
-    require,
-    sliced,
-    weighted,
-    weighted_sum,
-)
+from noisyvr_jax.optimizers.keywords import Features, Touched, TouchedTree
 from noisyvr_jax.optimizers.ssaga import SSAGAState, exchange_slopes, scale_by_ssaga
 
 
@@ -65,27 +58,27 @@ def scale_by_taylor_saga(
     saga = scale_by_ssaga(num_samples, num_outputs=num_outputs)
 
     def init(params: optax.Params) -> TaylorSAGAState:
-        return TaylorSAGAState(*saga.init(params))  # type: ignore[misc]
+        return TaylorSAGAState(*saga.init(params))
 
     def update(
         updates: optax.Updates,
-        state: Any,
-        params: Any = None,
+        state: TaylorSAGAState,
+        params: optax.Params | None = None,
         *,
-        features: Any = None,
-        mean_features: Any = None,
-        indices: Any = None,
-        smoothed_slopes: Any = None,
-        curvatures: Any = None,
-        score_noise: Any = None,
-        variances: Any = None,
-        mean_variances: Any = None,
-        importance: Any = None,
-        touched: Any = None,
-        **ignored: Any,
+        features: Features | None = None,
+        mean_features: Features | None = None,
+        indices: ArrayLike | None = None,
+        smoothed_slopes: ArrayLike | None = None,
+        curvatures: ArrayLike | None = None,
+        score_noise: ArrayLike | None = None,
+        variances: Features | None = None,
+        mean_variances: optax.Params | None = None,
+        importance: ArrayLike | None = None,
+        touched: TouchedTree | None = None,
+        **ignored: object,
     ) -> tuple[optax.Updates, TaylorSAGAState]:
-        require("Taylor-SAGA", params=params, features=features, indices=indices)
-        require(
+        kw.require("Taylor-SAGA", params=params, features=features, indices=indices)
+        kw.require(
             "Taylor-SAGA",
             "`Problem.sample_grad` gives them for a built-in loss and noise. Otherwise use S-SAGA.",
             mean_features=mean_features,
@@ -103,28 +96,34 @@ def scale_by_taylor_saga(
                 f"slopes; got {d0.shape}, {h.shape} and {u.shape}."
             )
         table, old, change = exchange_slopes(state.a, indices, d0)
-        news = d0 - old if importance is None else expand(importance, d0.ndim) * (d0 - old)
+        innovation = d0 - old if importance is None else expand(importance, d0.ndim) * (d0 - old)
 
-        def batch_mean(rows: Any, factors: Array) -> Any:
-            return weighted_sum(rows, factors / len(factors), updates)
+        def batch_mean(rows: Features, factors: Array) -> optax.Updates:
+            return kw.weighted_sum(rows, factors / len(factors), updates)
 
-        def known(part: Touched | None, theta: Array, mean: Any) -> Array:
-            return weighted(part, expand(sliced(part, mean), theta.ndim).astype(theta.dtype))
+        def known_mean(part: Touched | None, theta: Array, mean: ArrayLike) -> Array:
+            return kw.weighted(part, expand(kw.sliced(part, mean), theta.ndim).astype(theta.dtype))
 
         if mean_variances is None:
             shrinkage = batch_mean(variances, h)
         else:
-            shrinkage = map_touched(known, touched, updates, prune(mean_variances, updates))
+            shrinkage = kw.map_touched(
+                known_mean, touched, updates, kw.prune(mean_variances, updates)
+            )
 
-        def direction(part: Any, g: Any, model: Any, pull: Any, theta: Any, x: Any, m: Any) -> Any:
-            return g - model + pull * theta + x + weighted(part, m)
-
-        terms = batch_mean(features, d0 + h * u), shrinkage, params, batch_mean(mean_features, news)
-        v = map_touched(direction, touched, updates, *terms, state.m)
-        m_change = weighted_sum(mean_features, change / len(table), state.m)
+        v = jax.tree.map(
+            lambda g, expansion, hv, theta, new, m: g - expansion + hv * theta + new + m,
+            updates,
+            batch_mean(features, d0 + h * u),
+            shrinkage,
+            params,
+            batch_mean(mean_features, innovation),
+            kw.divide_by_chances(state.m, touched),
+        )
+        m_change = kw.weighted_sum(mean_features, change / len(table), state.m)
         return v, TaylorSAGAState(table, optax.tree.add(state.m, m_change))
 
-    return data_parallel(init, update, axis_name)
+    return kw.data_parallel(init, update, axis_name)
 
 
 def taylor_saga(
