@@ -96,8 +96,13 @@ def parameters(module: str, node: Definition) -> list[str]:
         for field in node.body
         if isinstance(field, ast.AnnAssign) and "ClassVar" not in ast.unparse(field.annotation)
     ]
-    inherits = node.bases and not fields
-    return parameters(*find(module, ast.unparse(node.bases[0]))) if inherits else fields
+    is_keyword_only = any("kw_only=True" in ast.unparse(x) for x in node.decorator_list)
+    own = ["*", *fields] if is_keyword_only else fields
+    base = ast.unparse(node.bases[0]) if node.bases else ""
+    if not base.startswith("_"):  # Only the package's private base classes have fields.
+        return own
+    inherited = parameters(*find(module, base))
+    return list({x.partition("=")[0]: x for x in inherited + own}.values())
 
 
 def signature(name: str, module: str, node: Definition) -> str:

@@ -1,6 +1,9 @@
 """Variance-reduced optax optimizers for linear models on randomly perturbed data."""
 
-from noisyvr_jax import _migrations, _startup  # noqa: F401  # Before all that imports JAX.
+from noisyvr_jax import _startup  # noqa: F401  # Before all that imports NumPy or JAX.
+
+# isort: split
+from noisyvr_jax import _migrations
 from noisyvr_jax.datasets.svmlight import load_svmlight
 from noisyvr_jax.optimizers.alias import sgd
 from noisyvr_jax.optimizers.averaging import average_iterates, averaged_params

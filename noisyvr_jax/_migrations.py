@@ -1,9 +1,12 @@
 """Keeps stored data opening: the classes that pickles name, and the states of older formats."""
 
+import hashlib
 import importlib
 import sys
 import types
 from typing import Any
+
+import numpy as np
 
 STORED = {
     "estimators": ("NoisyClassifier", "NoisyRegressor"),
@@ -61,9 +64,37 @@ def _module(path: str) -> types.ModuleType:
 
 
 def upgrade_estimator(estimator: Any) -> None:
-    """Gives an unpickled estimator the attributes that format 2 lacks."""
+    """Updates an unpickled estimator. A setting that it lacks has its dataclass default."""
     state = vars(estimator)
-    if "_stream" in state and "_answer" not in state:
-        estimator._answer = estimator._fingerprint()
     if "l2_" in state and "l1_" not in state:
         estimator.l1_, estimator.l1s_ = estimator.l1, None
+    if "_trained_hash" not in state and ("_stream" in state or "_run" in state):
+        # Format 3 tells by a digest, `_answer`, whether the user has edited the model.
+        digest = _sha256(*(np.asarray(state.get(x, 0), float) for x in ("coef_", "intercept_")))
+        is_unedited = state.pop("_answer", digest if "_stream" in state else None) == digest
+        estimator._trained_hash = estimator._model_hash() if is_unedited else ""
+
+
+def upgrade_run(estimator: Any, parts: dict[str, list[Any]], problem_hash: str) -> None:
+    """Gives a warm start's run the `problem_hash`, if it holds the old digest of these `parts`."""
+    if isinstance(estimator._run.problem, str):
+        return
+    X = parts["X"][0] if len(parts["X"]) == 1 else _sha256(*parts["X"])
+    values = [X, *parts["targets"], *parts["penalties"], *parts["flags"]]
+    has_offset = parts["others"][-2] is not None
+    if has_offset or estimator.bounds is not None or estimator.loss != type(estimator).loss:
+        values += parts["others"]
+    if estimator._run.problem == _sha256(*values):
+        estimator._run = estimator._run._replace(problem=problem_hash)
+
+
+def _sha256(*values: Any) -> bytes:
+    """The digest of arrays, numbers, Nones and other digests that formats 2 and 3 hold."""
+    digest = hashlib.sha256()
+    for value in values:
+        if isinstance(value, bytes):
+            digest.update(value)
+        else:
+            array = np.ascontiguousarray(() if value is None else value)
+            digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.digest()

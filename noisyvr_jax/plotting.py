@@ -1,10 +1,12 @@
 """Plots of runs, paths and searches. They need the extra `plot`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+from noisyvr_jax.tuning.paths import PathResult
 
 try:
     from matplotlib.axes import Axes
@@ -14,9 +16,12 @@ except ImportError as error:
         "Plots need matplotlib, which the extra `plot` installs. Or run: pip install matplotlib"
     ) from error
 
+if TYPE_CHECKING:  # Plots do not need scikit-learn.
+    from noisyvr_jax.estimators import NoisyClassifierCV, NoisyRegressorCV
+
 __all__ = ["plot_convergence", "plot_path", "plot_scores"]
 
-_NAMED = 10  # Matplotlib has so many colours.
+_MAX_LABELS = 10  # The number of colours in Matplotlib's cycle.
 
 
 def plot_convergence(
@@ -73,7 +78,9 @@ def plot_convergence(
     return ax
 
 
-def plot_path(result: Any, *, names: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+def plot_path(
+    result: PathResult, *, names: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
     """Draws each coefficient against the weight, one curve for each that is ever not zero.
 
     Args:
@@ -89,7 +96,7 @@ def plot_path(result: Any, *, names: Sequence[str] | None = None, ax: Axes | Non
         >>> plot_path(nv.path(nv.Problem(X, y), l1s=5, key=key)).get_xlabel()
         'l1'
     """
-    if not (hasattr(result, "l1s") and hasattr(result, "params")):
+    if not isinstance(result, PathResult):
         raise TypeError(f"`result` must come from `path`, got {type(result).__name__}.")
     coef = np.asarray(result.params.coef)
     if names is not None and len(names) != coef.shape[1]:
@@ -101,7 +108,7 @@ def plot_path(result: Any, *, names: Sequence[str] | None = None, ax: Axes | Non
     shown = np.argsort(-sizes, stable=True)[: np.count_nonzero(sizes)]
     lines = ax.plot(weights, curves[:, shown]) if len(shown) else ax.plot(weights, 0 * weights)
     if names is not None and len(shown):
-        for line, place in zip(lines[:_NAMED], shown, strict=False):
+        for line, place in zip(lines[:_MAX_LABELS], shown, strict=False):
             column, *output = np.unravel_index(place, coef.shape[1:])
             line.set_label(str(np.asarray(names)[column]) + "".join(f" ({k})" for k in output))
         ax.legend()
@@ -109,7 +116,7 @@ def plot_path(result: Any, *, names: Sequence[str] | None = None, ax: Axes | Non
     return ax
 
 
-def plot_scores(search: Any, *, ax: Axes | None = None) -> Axes:
+def plot_scores(search: "NoisyClassifierCV | NoisyRegressorCV", *, ax: Axes | None = None) -> Axes:
     """Draws a search's mean score against `l2`, one curve a noise, with a star on its choice.
 
     A search over several `l1s` is drawn against those, at the `l2` that it chose.
@@ -126,10 +133,8 @@ def plot_scores(search: Any, *, ax: Axes | None = None) -> Axes:
         raise TypeError("`search` must be a fitted `NoisyClassifierCV` or `NoisyRegressorCV`.")
     ax, name, table = ax or _new_axes(), "l2", search.scores_
     if table.ndim == 4 and table.shape[2] > 1:
-        name, table = (
-            "l1",
-            table[:, [np.array_equal(x, search.l2_) for x in search.l2s_].index(True)],
-        )
+        chosen = [np.array_equal(x, search.l2_) for x in search.l2s_].index(True)
+        name, table = "l1", table[:, chosen]
     elif table.ndim == 4:
         table = table[:, :, 0]
     weights, order = _weight_axis(ax, name, getattr(search, f"{name}s_"))

@@ -2,7 +2,7 @@
 
 import enum
 import textwrap
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -70,14 +70,14 @@ class FitSummary(NamedTuple):
     code: Array
 
     @property
-    def status(self) -> Any:
+    def status(self) -> str | np.ndarray:
         return self._lookup([x.name.lower().replace("_", " ") for x in _Status])
 
     @property
-    def meaning(self) -> Any:
+    def meaning(self) -> str | np.ndarray:
         return self._lookup([_MEANINGS[x] for x in _Status])
 
-    def _lookup(self, texts: list[str]) -> Any:
+    def _lookup(self, texts: list[str]) -> str | np.ndarray:
         if is_traced(self.code):
             raise TypeError(
                 "A traced summary has no words. Return it from the trace, or use `code`."
@@ -141,28 +141,31 @@ def summary(
     if not (is_in_trace() or is_traced(numbers)):
         numbers = jax.device_get(numbers)  # JAX would compile each of the few steps that are left.
     with np.errstate(all="ignore"):
-        return jax.device_put(_judged(exact, *numbers))
+        return jax.device_put(_judge(exact, *numbers))
 
 
-def _judged(exact: bool, value: Any, found: Found, baseline: Any, diverged: Any) -> FitSummary:
-    """The summary of an answer whose F is `value`, from which a search has `found` the optimum."""
+def _judge(
+    exact: bool, value: Array, found: Found, baseline: Array, diverged: Array | np.bool_
+) -> FitSummary:
+    """Compares an answer's F, `value`, with the optimum that a search from there has `found`."""
     xp, eps = namespace(value, found.value, baseline), np.finfo(value.dtype).eps
     verdict, gained = found.verdict, abs(found.gained)
     fall = xp.where(xp.isfinite(value), xp.fmax(found.fall, 0), xp.inf)
-    above = value - baseline - 4 * eps * abs(baseline)
+    above_baseline = value - baseline - 4 * eps * abs(baseline)
     if exact:  # The fall has been measured in its own dtype, which outside a trace is float64.
         rounding = 4 * np.finfo(found.fall.dtype).eps * xp.maximum(abs(baseline), abs(found.value))
-        goal = RELATIVE_GAP * xp.minimum(gained, abs(found.value))
-        goal = xp.maximum(goal, xp.maximum(rounding, 4 * eps * gained))
+        tolerance = RELATIVE_GAP * xp.minimum(gained, abs(found.value))
+        tolerance = xp.maximum(tolerance, xp.maximum(rounding, 4 * eps * gained))
         unknown = xp.where(found.gap > 0, found.gap, xp.inf)
-        rest = xp.where(verdict == Verdict.CONVERGED, rounding, unknown)
+        search_gap = xp.where(verdict == Verdict.CONVERGED, rounding, unknown)
     else:  # The default fit's own estimate may be half of its gap.
-        goal, rest = 2 * SAMPLED_GAP * gained, found.gap
-    is_short, gap = fall > goal, fall + rest
+        tolerance, search_gap = 2 * SAMPLED_GAP * gained, found.gap
+    # The gap is what the search gained, plus the gap that it left itself.
+    is_short, gap = fall > tolerance, fall + search_gap
     # Bounds may rule the constant model out, and then even the optimum is worse.
-    is_worse = is_short & (above > goal) & (found.gained >= -goal)
+    is_worse = is_short & (above_baseline > tolerance) & (found.gained >= -tolerance)
 
-    code: Any = _Status.UNKNOWN.value
+    code = xp.asarray(_Status.UNKNOWN.value)
     for condition, status in (  # The last that applies counts.
         (verdict == Verdict.CONVERGED, _Status.CONVERGED),
         (is_short, _Status.NOT_CONVERGED),

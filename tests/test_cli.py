@@ -17,8 +17,9 @@ from sklearn.metrics import mean_tweedie_deviance, roc_auc_score
 
 import noisyvr_jax as nv
 from noisyvr_jax.__main__ import main
-from noisyvr_jax._cli import data, flags
-from noisyvr_jax._cli.model import of as model_of
+from noisyvr_jax._cli import flags
+from noisyvr_jax._cli.model import TrainedModel
+from noisyvr_jax.datasets.svmlight import SvmlightData
 
 rng = np.random.default_rng(0)
 X = rng.normal(size=(80, 6)).round(2) * (rng.random((80, 6)) < 0.7)
@@ -181,16 +182,20 @@ def test_auc_is_sampled_and_undefined_for_one_class(run):
 
 
 def test_scores_count_ties_as_half_and_new_classes_as_errors():
-    rows = data.SvmlightData(np.sign(X), LABELS, True)
-    model = model_of(nv.Problem(X, LABELS, loss="auc"), nv.Params(np.eye(6)[0]), True)
-    auc = data.score(model, rows)[1]
+    rows = SvmlightData(np.sign(X), LABELS, True)
+    model = TrainedModel.from_params(
+        nv.Problem(X, LABELS, loss="auc"), nv.Params(np.eye(6)[0]), True
+    )
+    auc = model.metric(rows.X, rows.y)[1]
     assert auc == pytest.approx(roc_auc_score(LABELS, rows.X[:, 0]))
 
-    model = model_of(nv.Problem(np.eye(3), [1, 5, 9], loss="softmax"), nv.Params(np.eye(3)), True)
-    rows = data.SvmlightData(np.eye(3), np.array([1, 5, 4]), True)
+    model = TrainedModel.from_params(
+        nv.Problem(np.eye(3), [1, 5, 9], loss="softmax"), nv.Params(np.eye(3)), True
+    )
+    rows = SvmlightData(np.eye(3), np.array([1, 5, 4]), True)
     with pytest.warns(UserWarning, match="label 4"):
-        assert data.can_score(model, rows.y, "the file", "the model", must=True)
-    assert data.score(model, rows) == ("accuracy", 2 / 3)
+        assert model.can_score(rows.y, "the file", "the model", must=True)
+    assert model.metric(rows.X, rows.y) == ("accuracy", 2 / 3)
 
 
 def test_tol_stops_early_and_certifies_seldom(run, monkeypatch):

@@ -12,7 +12,8 @@ from sklearn.linear_model import PoissonRegressor, Ridge
 from test_cli import LABELS, TARGETS, X, folder, printed, run, saved, write
 
 import noisyvr_jax as nv
-from noisyvr_jax._cli import data, flags
+from noisyvr_jax.__main__ import default_loss
+from noisyvr_jax._cli import flags
 
 COUNTS = np.floor(np.exp(TARGETS / 3 + 1))
 
@@ -42,12 +43,12 @@ def test_more_than_two_labels_take_softmax(run):
     write("train.svm", X, np.array([-1.5, 0, 1e6])[np.digitize(TARGETS, [-1, 1])])
     status, out, _ = run("train.svm --noise none --save model.npz")
     assert (status, saved()["loss"]) == (0, "softmax") and printed(out, "train accuracy") > 0.7
-    assert data.loss_for(np.arange(500.0)) == data.loss_for(np.arange(500) % 20 * 9) == "softmax"
+    assert default_loss(np.arange(500.0)) == default_loss(np.arange(500) % 20 * 9) == "softmax"
 
 
 def test_house_prices_are_not_taken_for_classes(raw_data):
     with pytest.raises(ValueError, match="--loss squared"):
-        data.loss_for(raw_data("housing")[1])
+        default_loss(raw_data("housing")[1])
 
 
 def test_huber_takes_delta_from_the_residuals(run):

@@ -1,1 +1,1 @@
-"""The parts of `python -m noisyvr_jax`: its flags, its model, its files and its training loop."""
+"""The parts of `python -m noisyvr_jax`: its flags, its model and its files."""

@@ -4,18 +4,22 @@ import argparse
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from noisyvr_jax._cli.model import FAMILIES
 from noisyvr_jax.epochs.methods import AUTO, names
-from noisyvr_jax.problems.losses import LOSSES, get_loss
-from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
+from noisyvr_jax.problems.losses import LOSSES, Huber, Tweedie, get_loss
+from noisyvr_jax.problems.noises import Dropout, EntryNoise, Gaussian, Poisson
 
-_NOISES: dict[str, Any] = {"dropout": Dropout, "gaussian": Gaussian, "poisson": Poisson}
+_NOISES: dict[str, Callable[[float], EntryNoise]] = {
+    "dropout": Dropout,
+    "gaussian": Gaussian,
+    "poisson": Poisson,
+}
 _DEFAULT_LEVEL = 0.3
 _DEFAULT_SETTINGS = {"power": 1.5, "delta": None}
-_WITH_LOAD = ("file", "load", "test", "zero_based", "predictions")
-_COMPARED = ("sgd", "ssag", "ssaga", AUTO)
+_ALLOWED_WITH_LOAD = ("file", "load", "test", "zero_based", "predictions")
+_COMPARED_METHODS = ("sgd", "ssag", "ssaga", AUTO)
 
 
 class UsageError(ValueError):
@@ -38,8 +42,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     args.loss = _make_loss(args)
     args.noise = _make_noise(args)
     if args.intercept is None:
-        args.intercept = args.method != "smiso"  # That one regularises every parameter.
-    args.methods = (args.method or AUTO,) if args.method or args.file else _COMPARED
+        args.intercept = args.method != "smiso"  # S-MISO has to regularise every parameter.
+    args.methods = (args.method or AUTO,) if args.method or args.file else _COMPARED_METHODS
     if args.file is None:
         for name in ("test", "n_features", "zero_based"):
             if getattr(args, name) is not None:
@@ -54,10 +58,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def _check_load(parser: _Parser, argv: Sequence[str] | None, args: argparse.Namespace) -> None:
     if args.file is None:
         raise UsageError("--load needs a FILE to score")
-    # Values that are already in the namespace keep the defaults out, so what was given shows.
+    # argparse sets no default over an existing attribute, so only given flags are not None.
     given = parser.parse_args(argv, argparse.Namespace(**dict.fromkeys(vars(args))))
     for name, value in vars(given).items():
-        if value is not None and name not in _WITH_LOAD:
+        if value is not None and name not in _ALLOWED_WITH_LOAD:
             raise UsageError(
                 f"--{name.replace('_', '-')} is for training, and --load does not train"
             )
@@ -71,9 +75,9 @@ def _make_parser() -> _Parser:
         "no FILE, it compares SGD, SSAG, S-SAGA and the default on a synthetic click log.",
         allow_abbrev=False,
     )
-    count = _checked(int, lambda x: 1 <= x < 2**31, "a whole number from 1 to 2**31 - 1")
-    seed = _checked(int, lambda x: 0 <= x < 2**31, "a whole number from 0 to 2**31 - 1")
-    size = _checked(float, lambda x: 0 <= x < math.inf, "a finite number, 0 or more")
+    count = _number_type(int, lambda x: 1 <= x < 2**31, "a whole number from 1 to 2**31 - 1")
+    seed = _number_type(int, lambda x: 0 <= x < 2**31, "a whole number from 0 to 2**31 - 1")
+    size = _number_type(float, lambda x: 0 <= x < math.inf, "a finite number, 0 or more")
 
     add = parser.add_argument_group("data").add_argument
     add("file", nargs="?", type=Path, metavar="FILE", help="LIBSVM text: plain, gz, bz2 or xz")
@@ -138,8 +142,12 @@ def _make_parser() -> _Parser:
     return parser
 
 
-def _checked(kind: type, is_valid: Callable[[Any], bool], rule: str) -> Callable[[str], Any]:
-    def convert(text: str) -> Any:
+def _number_type(
+    kind: type[float], is_valid: Callable[[float], bool], rule: str
+) -> Callable[[str], float]:
+    """An argparse `type` that reads a number, and refuses it unless it follows the rule."""
+
+    def convert(text: str) -> float:
         try:
             if is_valid(value := kind(text)):
                 return value
@@ -150,7 +158,7 @@ def _checked(kind: type, is_valid: Callable[[Any], bool], rule: str) -> Callable
     return convert
 
 
-def _make_loss(args: argparse.Namespace) -> Any:
+def _make_loss(args: argparse.Namespace) -> str | Huber | Tweedie | None:
     for name, (_, flag) in FAMILIES.items():
         if getattr(args, flag) is not None and args.loss != name:
             raise UsageError(f"--{flag} goes with --loss {name}")
@@ -164,7 +172,7 @@ def _make_loss(args: argparse.Namespace) -> Any:
         raise UsageError(f"argument --{flag}: {error}") from None
 
 
-def _make_noise(args: argparse.Namespace) -> Any:
+def _make_noise(args: argparse.Namespace) -> EntryNoise | None:
     flag, level = "--noise-level", args.noise_level
     if args.dropout is not None:
         if args.noise not in (None, "dropout") or level is not None:

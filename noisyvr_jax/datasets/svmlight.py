@@ -9,9 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from noisyvr_jax._checks import InputError
-from noisyvr_jax.datasets._diagnose import diagnose
-from noisyvr_jax.datasets._parse import MAX_FEATURES, Rows, parse_block
-from noisyvr_jax.datasets._text import TextFile
+from noisyvr_jax.datasets._reader import MAX_FEATURES, Rows, TextFile, diagnose, parse_block
 
 # Training allocates several vectors with one float per column. Without `n_features`, a file may
 # therefore have this many columns, or this many for each of its entries if that is more.

@@ -3,90 +3,113 @@
 A fold is a set of weights on one copy of the data, so sampled fits share their compiled code.
 """
 
-import functools
+import dataclasses
 import itertools
-import threading
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
-from sklearn import config_context, get_config
+from jax import Array
+from numpy.typing import ArrayLike
+from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
-from sklearn.utils.metadata_routing import MetadataRouter
+from sklearn.model_selection import BaseCrossValidator, BaseShuffleSplit, check_cv
+from sklearn.utils.metadata_routing import (
+    MetadataRouter,
+    MethodMapping,
+    get_routing_for_object,
+    process_routing,
+)
 
-from noisyvr_jax.estimators import choosing, folds, held_out, scoring
-from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset
+from noisyvr_jax._hashing import key_from
+from noisyvr_jax.estimators import folds, held_out
+from noisyvr_jax.estimators.base import (
+    Bounds,
+    Classifier,
+    ClassWeight,
+    Data,
+    LinearModel,
+    LossLike,
+    MatrixLike,
+    Noise,
+    Regressor,
+    Seed,
+    checked_offset,
+)
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
-from noisyvr_jax.estimators.predicting import Classifier, Regressor
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.names import by_name, rows_by_name
-from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem, task_of
 from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.report import Outcome
-from noisyvr_jax.tuning import delta, grids, paths
+from noisyvr_jax.tuning import calibration, grids, paths
+
+Split = tuple[np.ndarray, np.ndarray]
+"""The indices of the training rows and of the held-out rows."""
 
 
+class _Setup(NamedTuple):
+    """What every fit of a search shares, in float32 and in float64.
+
+    Attributes:
+        scored: The data, with its rows under `test_noise`.
+        scorer: None for the held-out loss.
+    """
+
+    noises: list[Noise]
+    splits: list[Split]
+    scored: Data
+    scorer: held_out.Scorer | None
+    key: Array
+
+
+@dataclasses.dataclass(kw_only=True, repr=False, eq=False)
 class _Search(LinearModel):
     """The settings and the search that both estimators share."""
 
-    _model: ClassVar[Any]
-    l1s: Any = None  # For pickles that do not have it.
-    test_noise: Any = None  # Likewise.
-    n_jobs: Any = None  # Likewise.
-    __metadata_request__fit: ClassVar[Any] = {"groups": False}  # The splitter asks for them.
+    loss: LossLike = "squared"
+    l2s: ArrayLike = 10
+    l1s: ArrayLike | None = None
+    noises: Sequence[Noise] = (None,)
+    test_noise: Noise = None
+    cv: int | BaseCrossValidator | BaseShuffleSplit | Iterable[Split] | None = None
+    scoring: str | Callable[..., float] | None = None
+    l1: ArrayLike = 0.0
+    bounds: Bounds = None
+    fit_intercept: bool = True
+    random_state: Seed = None
+    n_jobs: int | None = None
 
-    def __init__(
-        self,
-        *,
-        loss: Any = "squared",
-        l2s: Any = 10,
-        l1s: Any = None,
-        noises: Sequence[Any] = (None,),
-        test_noise: Any = None,
-        cv: Any = None,
-        scoring: Any = None,
-        l1: Any = 0.0,
-        bounds: Any = None,
-        fit_intercept: bool = True,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.loss = loss
-        self.l2s = l2s
-        self.l1s = l1s
-        self.noises = noises
-        self.test_noise = test_noise
-        self.cv = cv
-        self.scoring = scoring
-        self.l1 = l1
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    _model: ClassVar[type[NoisyClassifier | NoisyRegressor]]
+    __metadata_request__fit: ClassVar = {"groups": False}  # The splitter asks for them.
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Which keywords of `fit` go to `cv` and to the scorer, under scikit-learn's routing."""
-        return scoring.router(self, self._scorer())
-
-    def _scorer(self) -> Any:
-        """None stands for the held-out loss."""
-        return None if self.scoring is None else check_scoring(self._model(), self.scoring)
+        scorer = self._scorer()
+        requests = get_routing_for_object(scorer)
+        if scorer is not None and not held_out.has_request(scorer, "sample_weight"):
+            # It gets the training's weights from `fit`, and not by routing.
+            requests.score.add_request(param="sample_weight", alias=False)
+        return (
+            MetadataRouter(owner=type(self).__name__)
+            .add_self_request(self)
+            .add(splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split"))
+            .add(scorer=requests, method_mapping=MethodMapping().add(caller="fit", callee="score"))
+        )
 
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        groups: Any = None,
-        offset: Any = None,
-        **params: Any,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        **params: ArrayLike,
     ) -> Self:
         """Scores every combination of settings on every fold, and trains the best on all the rows.
 
@@ -95,70 +118,41 @@ class _Search(LinearModel):
         """
         if not isinstance(self.noises, Sequence | np.ndarray) or not len(self.noises):
             raise TypeError(f"`noises` must be a list of noises, got {self.noises!r}.")
-        data, key, scorer = self._data(X, y, sample_weight), self._key(), self._scorer()
-        offset = checked_offset(offset, len(data.y))
-        own = {"sample_weight": sample_weight, "offset": offset, "groups": groups}
-        metadata = scoring.routed(self, scorer, own, params)
-        data = data._replace(
-            weights=None if "sample_weight" in metadata.declined else data.weights,
-            offset=None if "offset" in metadata.declined else offset,
-        )
+        data, key = self._check_data(X, y, sample_weight), key_from(self._seed())
+        data = data._replace(offset=checked_offset(offset, len(data.y)))
+        data, for_splitter, scorer = self._route(data, params)
         noises = [by_name("noises", noise, data.names) for noise in self.noises]
-        scorer = scoring.with_labels(scorer, data.classes)
         splitter = check_cv(self.cv, data.y, classifier=is_classifier(self))
-        splits = list(splitter.split(data.X, data.y, metadata.groups, **metadata.split))
+        groups = for_splitter.pop("groups", groups)
+        splits = list(splitter.split(data.X, data.y, groups, **for_splitter))
         has_views = isinstance(noises[0], Views) and data.X.ndim == 3
         test_noise = by_name("test_noise", self.test_noise, data.names)
         scored = data._replace(X=held_out.rows_to_score(data.X, has_views, test_noise, key))
-        found: dict[str, Any] = {}
-        scoring_lock, config = threading.Lock(), get_config()  # A scorer need not know of threads.
+        setup = _Setup(noises, splits, scored, scorer, key)
+        whole: Problem
+        grid: grids.GrowingGrid
+        unconverged = 0
 
         def attempt(data: Data) -> Outcome:
-            whole, search = self._start(data, noises[0])
-            problems = [whole.replace(noise=noise) for noise in noises]
-            parts = self._folds(whole, data, splits)
-            jobs = list(itertools.product(range(len(noises)), range(len(parts))))
-            workers, missed = folds.workers_for(self.n_jobs, task_of(whole)), 0
-            starts = {job: folds.Starts() for job in jobs}
-            wide = task_of(whole).dtype == np.float64 or not widens
+            nonlocal whole, grid, unconverged
+            whole, grid = self._start(data, noises[0])
+            unconverged, imprecise = self._score_grid(grid, whole, data, setup)
+            if imprecise is not None:
+                return imprecise
+            (i, j, k), (l2s, l1s) = grid.best(), grid.weights
+            problem = self._on_rows(whole.replace(noise=noises[i]), data, np.arange(len(data.y)))
+            fit = paths.fitter(problem, "auto", key)
+            return self._fit_grid(problem, l2s[j : j + 1], l1s[k : k + 1], key, fit)[0]
 
-            def run(job: tuple[int, int], pause: Callable[[], None]) -> Any:
-                """The fits' scores and how many fell short, or one that needs more digits."""
-                train, test = parts[job[1]]
-                problem = self._on_rows(problems[job[0]], data, train)
-                loss, score = self._scorers(problem, scored, test, scorer, metadata)
-                fit = folds.fitter(problem, key, loss)
-                l2s = search.wanted[0] if self.l1s is None else []  # type: ignore[index]
-                fits = self._fits(problem, search.wanted, key, fit, pause, starts[job].before(l2s))
-                if not wide and (lost := [x for x in fits if x.verdict == Verdict.IMPRECISE]):
-                    return lost[0]
-                with scoring_lock, config_context(**config):
-                    values = [np.nan if x.result.diverged else score(x.result.params) for x in fits]
-                starts[job].record(l2s, [x.result.params for x in fits], values)
-                return values, sum(not x.result.converged for x in fits)
-
-            while search.wanted is not None:
-                scores = np.empty((len(noises), *map(len, search.wanted), len(parts)))
-                for (i, k), done in zip(jobs, folds.side_by_side(run, jobs, workers), strict=True):
-                    if isinstance(done, Outcome):
-                        return done
-                    scores[i, :, :, k].flat, missed = done[0], missed + done[1]
-                search.record(scores)
-            found.update(search=search, missed=missed, loss=whole.loss)
-            (i, j, k), (l2s, l1s) = search.best(), search.weights
-            problem = self._on_rows(problems[i], data, np.arange(len(data.y)))
-            best, fit = [l2s[j : j + 1], l1s[k : k + 1]], paths.fitter(problem, "auto", key)
-            return self._fits(problem, best, key, fit, lambda: None, [])[0]
-
-        narrow = [noise for noise in noises if not precision.can_widen(noise)]
-        widens = not narrow
-        self._learn(attempt, data, None if widens else narrow[0], converges=True)
-        self._keep_delta(found["loss"])
-        self._keep_choice(found["search"])
-        found["search"].warn_at_edge()
-        if found["missed"]:
+        # One noise that needs float32 keeps the whole search in it.
+        strictest = min(noises, key=precision.can_widen)
+        self._train(attempt, data, strictest, until_converged=True)
+        self._set_delta(whole.loss)
+        self._set_choice(grid)
+        grid.warn_at_edge()
+        if unconverged:
             warnings.warn(
-                f"{found['missed']} of the {self.scores_.size} fits on folds did not converge, so "
+                f"{unconverged} of the {self.scores_.size} fits on folds did not converge, so "
                 "their scores may be off. Scale the columns, leave out the least of `l2s`, and "
                 "see that each fold trains on every class.",
                 ConvergenceWarning,
@@ -166,28 +160,101 @@ class _Search(LinearModel):
             )
         return self
 
-    def _start(self, data: Data, noise: Any) -> tuple[Problem, choosing.Search]:
-        """The problem on all the rows, and a search that has tried nothing yet."""
+    def _scorer(self) -> Callable[..., float] | None:
+        return None if self.scoring is None else check_scoring(self._model(), self.scoring)
 
-        def grid(
-            problem: Problem, name: str, of_count: Callable[..., grids.FirstGrid]
-        ) -> grids.FirstGrid:
-            given = grids.checked(name, rows_by_name(name, getattr(self, name), data.names))
+    def _route(
+        self, data: Data, params: dict[str, ArrayLike]
+    ) -> tuple[Data, dict[str, ArrayLike], held_out.Scorer | None]:
+        """Shares out `fit`'s keywords: the data to train on, those for `cv`, and the scorer."""
+        function = self._scorer()
+        both = {"sample_weight": data.weights, "offset": data.offset}
+        given = {name: x for name, x in both.items() if x is not None}
+        requested = {name: x for name, x in given.items() if held_out.has_request(function, name)}
+        unrequested = {name: x for name, x in given.items() if name not in requested}
+        for_splitter, for_scorer = {}, {}
+        if get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, "fit", **params, **requested)
+            for_splitter, for_scorer = dict(routed.splitter.split), dict(routed.scorer.score)
+            for_fit = super().get_metadata_routing().fit.requests
+            if "sample_weight" in for_scorer and for_fit["sample_weight"] is False:
+                data = data._replace(weights=None)
+            if "offset" in for_scorer and for_fit["offset"] is False:
+                data = data._replace(offset=None)
+        elif params:
+            raise TypeError(
+                f"`fit` got the keyword `{next(iter(params))}`. To route it to the scorer or to "
+                "`cv`, call `sklearn.set_config(enable_metadata_routing=True)`."
+            )
+        scorer = None if function is None else held_out.Scorer(function, for_scorer, unrequested)
+        return data, for_splitter, scorer
+
+    def _start(self, data: Data, noise: Noise) -> tuple[Problem, grids.GrowingGrid]:
+        """The problem on all the rows, and a grid that has no scores yet."""
+
+        def initial_grid(problem: Problem, name: str) -> grids.InitialGrid:
+            given = grids.check_grid(name, rows_by_name(name, getattr(self, name), data.names))
             if isinstance(given, int):
-                return of_count(task_of(problem), given)
-            return grids.FirstGrid(paths.grid_for(problem, name, given))
+                spaced = grids.initial_l2s if name == "l2s" else grids.initial_l1s
+                return spaced(task_of(problem), given)
+            return grids.InitialGrid(np.asarray(paths.grid_for(problem, name, given)))
 
-        whole = self._problem(data, noise, 1.0)
-        l2s = grid(whole, "l2s", grids.l2_search)
-        if delta.is_wanted(self.loss):  # All the fits have one δ, so that their losses compare.
+        whole = self._make_problem(data, noise, 1.0)
+        l2s, l1s = initial_grid(whole, "l2s"), grids.InitialGrid(np.zeros(1))
+        if calibration.needs_delta(self.loss):  # All fits have one δ, so that their losses compare.
             lightest = whole.replace(l2=min(l2s.weights, key=np.sum))
             lightest = lightest if self.l1s is None else lightest.replace(penalty=None)
-            whole = whole.replace(loss=Huber(delta.of_problem(lightest)))
-        if self.l1s is None:
-            return whole, choosing.Search(l2s, grids.FirstGrid(np.zeros(1)))
-        return whole, choosing.Search(l2s, grid(whole.replace(l2=0.0), "l1s", grids.l1_search))
+            whole = whole.replace(loss=Huber(calibration.estimate_delta(lightest)))
+        if self.l1s is not None:
+            l1s = initial_grid(whole.replace(l2=0.0), "l1s")
+        return whole, grids.GrowingGrid(l2s, l1s)
 
-    def _folds(self, problem: Problem, data: Data, splits: list[Any]) -> list[Any]:
+    def _score_grid(
+        self, grid: grids.GrowingGrid, whole: Problem, data: Data, setup: _Setup
+    ) -> tuple[int, Outcome | None]:
+        """Scores the grid's weights under each noise on each fold, until it wants no more.
+
+        Returns how many fits did not converge, and any fit that stopped it by needing float64.
+        """
+        problems = [whole.replace(noise=noise) for noise in setup.noises]
+        splits = self._scorable(whole, data, setup.splits)
+        jobs = list(itertools.product(range(len(problems)), range(len(splits))))
+        starts = {job: folds.WarmStarts() for job in jobs}
+        workers = folds.workers_for(self.n_jobs, task_of(whole))
+        can_widen = task_of(whole).dtype != np.float64 and all(
+            map(precision.can_widen, setup.noises)
+        )
+
+        def run(
+            job: tuple[int, int], after_fit: Callable[[], None]
+        ) -> tuple[list[float], int] | Outcome:
+            (train, test), start = splits[job[1]], starts[job]
+            problem = self._on_rows(problems[job[0]], data, train)
+            model, weights = self._model(loss=problem.loss), self._row_weights(data)[test]
+            rows = held_out.HeldOutRows(model, problem, setup.scored, test, weights, setup.scorer)
+            fit = folds.fitter(problem, setup.key, rows.loss if rows.has_loss else None)
+            path = l2s if self.l1s is None else np.empty(0)
+            fits = self._fit_grid(problem, l2s, l1s, setup.key, fit, after_fit, start.before(path))
+            if can_widen and (imprecise := [x for x in fits if x.verdict == Verdict.IMPRECISE]):
+                return imprecise[0]
+            results = [x.result for x in fits]
+            scores = [np.nan if x.diverged else rows.score(x.params) for x in results]
+            start.record(path, [x.params for x in results], scores)
+            return scores, sum(not x.converged for x in results)
+
+        unconverged = 0
+        while grid.pending is not None:
+            l2s, l1s = grid.pending
+            table = np.empty((len(problems), len(l2s), len(l1s), len(splits)))
+            for (i, k), done in zip(jobs, folds.side_by_side(run, jobs, workers), strict=True):
+                if isinstance(done, Outcome):
+                    return unconverged, done
+                table[i, :, :, k] = np.reshape(done[0], (len(l2s), len(l1s)))
+                unconverged += done[1]
+            grid.record(table)
+        return unconverged, None
+
+    def _scorable(self, problem: Problem, data: Data, splits: list[Split]) -> list[Split]:
         """The splits, without the held-out rows and the folds that cannot be scored."""
         rows, weights, kept = np.arange(len(data.y)), self._row_weights(data), []
         offsets = np.zeros(len(rows)) if data.offset is None else data.offset
@@ -208,80 +275,56 @@ class _Search(LinearModel):
             )
         return kept
 
-    def _fits(
-        self, problem: Problem, weights: Any, key: Any, fit: paths.Fit, after_fit: Any, earlier: Any
+    def _fit_grid(
+        self,
+        problem: Problem,
+        l2s: np.ndarray,
+        l1s: np.ndarray,
+        key: Array,
+        fit: paths.Fit,
+        after_fit: Callable[[], None] = lambda: None,
+        earlier: Sequence[paths.Solved] = (),
     ) -> list[Outcome]:
-        """One for each `l2`, or for each of those and then each L1 weight."""
-        l2s, l1s = weights
-        follow = functools.partial(
-            paths.follow, key=key, fit=fit, after_fit=after_fit, earlier=earlier
-        )
+        """A path over `l2s`, or in a search over `l1s`, a path over those for each `l2`."""
         if self.l1s is None:
-            fits = follow(problem, "l2s", l2s)
+            fits = paths.fit_path(problem, "l2s", l2s, key, fit, after_fit, earlier)
         else:
-            fits = [x for l2 in l2s for x in follow(problem.replace(l2=l2), "l1s", l1s)]
-        results = (x.result._replace(params=self._finished(problem, x.result.params)) for x in fits)
+            fits = []
+            for l2 in l2s:
+                fits += paths.fit_path(
+                    problem.replace(l2=l2), "l1s", l1s, key, fit, after_fit, earlier
+                )
+        results = (
+            x.result._replace(params=self._with_final_intercept(problem, x.result.params))
+            for x in fits
+        )
         return [x._replace(result=result) for x, result in zip(fits, results, strict=True)]
 
     def _row_weights(self, data: Data) -> np.ndarray:
-        return np.ones(len(data.y)) if (weights := self._weights(data)) is None else weights
+        return (
+            np.ones(len(data.y)) if (weights := self._training_weights(data)) is None else weights
+        )
 
     def _on_rows(self, problem: Problem, data: Data, rows: np.ndarray) -> Problem:
         """The problem with no weight on any other rows."""
         counts = np.bincount(rows, minlength=len(data.y))
         weights = counts * (1.0 if data.weights is None else data.weights)
-        return problem.replace(sample_weight=self._weights(data._replace(weights=weights)))
+        return problem.replace(sample_weight=self._training_weights(data._replace(weights=weights)))
 
-    def _scorers(
-        self,
-        problem: Problem,
-        data: Data,
-        rows: np.ndarray,
-        scorer: Any,
-        metadata: scoring.Metadata,
-    ) -> tuple[Callable[[Params], float] | None, Callable[[Params], float]]:
-        """A model's loss on these rows, if they have one, and its score."""
-        X, y, weights = data.X[rows], data.y[rows], self._row_weights(data)[rows]
-        if X.shape[1:] != problem.shape[1:]:
-            raise ValueError(
-                f"Training gives {problem.shape[1]} features, but held-out rows have the shape "
-                f"{X.shape[1:]}. If the noise maps rows to other features, pass a `test_noise` "
-                "that maps them likewise, or several views of each row's features, with `Views`."
-            )
-        model, keywords = self._model(loss=problem.loss), metadata.of_rows(rows, len(data.y))
-        model._held_out_offset = None if data.offset is None else data.offset[rows]
-        try:
-            task = held_out.loss_task(problem, y, weights)
-        except ValueError:  # A scorer may do without any weight, or under AUC without a pair.
-            if scorer is None:
-                raise
-            task = None
-
-        def loss(params: Params) -> float:
-            model._keep(params, data)
-            return held_out.mean_loss(task, model._scores(X, None), y)  # type: ignore[arg-type]
-
-        def score(params: Params) -> float:
-            if scorer is None:
-                return -loss(params)
-            model._keep(params, data)
-            return scorer(model, X, y if data.classes is None else data.classes[y], **keywords)
-
-        return None if task is None else loss, score
-
-    def _keep_choice(self, search: choosing.Search) -> None:
-        (i, j, k), (l2s, l1s), has_l1s = search.best(), search.weights, self.l1s is not None
+    def _set_choice(self, grid: grids.GrowingGrid) -> None:
+        (i, j, k), (l2s, l1s), has_l1s = grid.best(), grid.weights, self.l1s is not None
         self.noises_, self.l2s_, self.l1s_ = list(self.noises), l2s, l1s if has_l1s else None
-        self.noise_, self.l2_ = self.noises[i], _plain(l2s[j])
-        self.l1_ = _plain(l1s[k]) if has_l1s else self.l1
-        self.scores_ = search.scores if has_l1s else search.scores[:, :, 0]
-        self.best_score_ = float(search.scores[i, j, k].mean())
+        self.noise_, self.l2_ = self.noises[i], _float_or_row(l2s[j])
+        self.l1_ = _float_or_row(l1s[k]) if has_l1s else self.l1
+        self.scores_ = grid.scores if has_l1s else grid.scores[:, :, 0]
+        self.best_score_ = float(grid.scores[i, j, k].mean())
 
 
-def _plain(weight: np.ndarray) -> Any:
+def _float_or_row(weight: np.ndarray) -> np.ndarray | float:
     return weight if weight.ndim else float(weight)
 
 
+@dataclasses.dataclass(kw_only=True, repr=False, eq=False)
 class NoisyClassifierCV(_Search, Classifier):
     """`NoisyClassifier`, with `l2`, the noise and perhaps the L1 weight chosen by cross-validation.
 
@@ -325,40 +368,10 @@ class NoisyClassifierCV(_Search, Classifier):
         (1, 2, 3)
     """
 
-    _model = NoisyClassifier
+    loss: LossLike = "logistic"
+    class_weight: ClassWeight = None
 
-    def __init__(
-        self,
-        *,
-        loss: Any = "logistic",
-        l2s: Any = 10,
-        l1s: Any = None,
-        noises: Sequence[Any] = (None,),
-        test_noise: Any = None,
-        cv: Any = None,
-        scoring: Any = None,
-        l1: Any = 0.0,
-        bounds: Any = None,
-        fit_intercept: bool = True,
-        class_weight: dict[Any, float] | str | None = None,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        super().__init__(
-            loss=loss,
-            l2s=l2s,
-            l1s=l1s,
-            noises=noises,
-            test_noise=test_noise,
-            cv=cv,
-            scoring=scoring,
-            l1=l1,
-            bounds=bounds,
-            fit_intercept=fit_intercept,
-            random_state=random_state,
-            n_jobs=n_jobs,
-        )
-        self.class_weight = class_weight
+    _model = NoisyClassifier
 
 
 class NoisyRegressorCV(_Search, Regressor):

@@ -6,7 +6,7 @@ import numbers
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import joblib
@@ -31,26 +31,27 @@ from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
 from noisyvr_jax.tuning import paths
 
+Job = TypeVar("Job")
 T = TypeVar("T")
 
-# A share of the gain over the constant model. Near the best `l2` for text, neighbours in the
-# default grid differ by two to five times as much.
+# How well a fold is fitted, as a fraction of the gain over the constant model. Near the best `l2`
+# for text, neighbours in the default grid differ by two to five times as much.
 _ACCURACY = 3e-3
 # Of epochs or Newton steps. With two, the later fits of a path on text cost more than was saved.
-_LEAST_TURNS = 4
-_MOST_EPOCHS = 160
+_MIN_ITERATIONS = 4
+_MAX_EPOCHS = 160
 _THREADED_WORK = 2**22  # Entries times outputs. With fewer, two threads gained under a fifth.
 
 
-class Starts:
-    """What a fold keeps for the weights that a search may add: near its best, or below all."""
+class WarmStarts:
+    """A fold's best answer and its two least penalised ones, to start added weights from."""
 
     def __init__(self) -> None:
         self._best: list[paths.Solved] = []
         self._least: list[paths.Solved] = []
         self._score = -np.inf
 
-    def record(self, l2s: Any, answers: list[Params], scores: list[float]) -> None:
+    def record(self, l2s: np.ndarray, answers: list[Params], scores: list[float]) -> None:
         """`l2s` is empty unless the fits are a path over those alone."""
         for k, (params, score) in enumerate(zip(answers, scores, strict=True)):
             if score > self._score:
@@ -59,8 +60,8 @@ class Starts:
                 self._least.append((np.mean(l2s[k]), params))
         self._least = sorted(self._least, key=lambda x: -x[0])[-2:]
 
-    def before(self, l2s: Any) -> list[paths.Solved]:
-        """Where a path over these comes from."""
+    def before(self, l2s: np.ndarray) -> list[paths.Solved]:
+        """The answers that a path over these `l2s` should start from."""
         goes_on = self._least and np.max(l2s) < self._least[-1][0]
         return self._least if goes_on else self._best
 
@@ -76,11 +77,12 @@ def fitter(
     constant = jax.device_get(hosting.computed(best_constant, task))
     if not is_exact and not _needs_epochs(task):
         sampling = sampled.Sampling(hashing.seed_from(key), share=_ACCURACY)
-        return lambda own, init: _on_samples(own, init or constant, sampling)
+        return lambda weighted, init: _fit_on_samples(weighted, init or constant, sampling)
     baseline = held_out_loss(constant)
-    gain = 0.0 if task.loss.labels == "real" else baseline / 10  # The first weights gain nothing.
+    # The heaviest penalties gain nothing, so a classifier's tolerance needs a floor.
+    gain = 0.0 if task.loss.labels == "real" else baseline / 10
 
-    def fit(own: Problem, init: Params | None) -> Outcome:
+    def fit(weighted: Problem, init: Params | None) -> Outcome:
         losses: list[float] = []
         settled = False
 
@@ -90,17 +92,20 @@ def fitter(
             losses.append(held_out_loss(params))
             gain = max(gain, baseline - losses[-1])
             is_still = bool(np.ptp(losses[(len(losses) - 1) // 2 :]) <= _ACCURACY * gain)
-            return (settled := is_still and len(losses) >= _LEAST_TURNS)
+            return (settled := is_still and len(losses) >= _MIN_ITERATIONS)
 
-        method, epochs = ("newton", None) if is_exact else ("auto", _MOST_EPOCHS)
-        settings: Any = {
-            "key": key,
-            "init": init or constant,
-            "progress": False,
-            "observer": has_settled,
-        }
-        outcome = solve(own, method, epochs=epochs, **settings)
-        converged: Any = np.bool_(settled or outcome.result.converged)
+        method, epochs = ("newton", None) if is_exact else ("auto", _MAX_EPOCHS)
+        start = init or constant
+        outcome = solve(
+            weighted,
+            method,
+            key=key,
+            epochs=epochs,
+            init=start,
+            progress=False,
+            observer=has_settled,
+        )
+        converged = jax.device_put(np.bool_(settled or outcome.result.converged))
         return outcome._replace(result=outcome.result._replace(converged=converged))
 
     return fit
@@ -114,14 +119,14 @@ def _needs_epochs(task: Task) -> bool:
     return is_wide or not sampled.is_quick(task, "auto")
 
 
-def _on_samples(problem: Problem, start: Params, sampling: sampled.Sampling) -> Outcome:
+def _fit_on_samples(problem: Problem, start: Params, sampling: sampled.Sampling) -> Outcome:
     found = sampled.minimise(task_of(problem), start, sampling)
     verdict, params = Verdict(int(found.verdict)), found.params
     flags = ~np.isfinite(found.value), np.bool_(verdict == Verdict.CONVERGED)
     return Outcome(FitResult(params, params, None, None, found.steps, *flags), verdict)  # type: ignore[arg-type]
 
 
-def workers_for(n_jobs: Any, task: Task) -> int:
+def workers_for(n_jobs: int | None, task: Task) -> int:
     """None stands for joblib's setting, or else for the cores that a single fit would use."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise ValueError(f"`n_jobs` must be None or an integer other than 0, got {n_jobs!r}.")
@@ -132,28 +137,25 @@ def workers_for(n_jobs: Any, task: Task) -> int:
 
 
 def side_by_side(
-    function: Callable[[Any, Callable[[], None]], T], jobs: Sequence[Any], workers: int
+    function: Callable[[Job, Callable[[], None]], T], jobs: Sequence[Job], workers: int
 ) -> list[T]:
-    """`function(job, pause)` for each job, in threads, which share the data.
+    """`function(job, check_cancelled)` for each job, in threads, which share the data.
 
-    After an error or Ctrl-C, a job ends when it next calls `pause`.
+    After an error or Ctrl-C, a job ends when it next calls `check_cancelled`.
     """
     if min(workers, len(jobs)) == 1:
         return [function(job, lambda: None) for job in jobs]
-    ended, is_wide, device = (
-        threading.Event(),
-        jax.config.jax_enable_x64,
-        jax.config.jax_default_device,
-    )
+    ended = threading.Event()
+    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
 
-    def pause() -> None:
+    def check_cancelled() -> None:
         if ended.is_set():
             raise CancelledError
 
-    def run(job: Any) -> T:
+    def run(job: Job) -> T:
         # JAX's settings belong to a thread.
-        with in_float64() if is_wide else contextlib.nullcontext(), jax.default_device(device):
-            return function(job, pause)
+        with in_float64() if x64 else contextlib.nullcontext(), jax.default_device(device):
+            return function(job, check_cancelled)
 
     pool = ThreadPoolExecutor(workers)
     try:

@@ -1,20 +1,35 @@
-"""The estimators whose settings are given."""
+"""`NoisyClassifier` and `NoisyRegressor`: `fit`, its warm starts, and `partial_fit`."""
 
 import contextlib
+import dataclasses
 import warnings
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
+import joblib
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metaestimators import available_if
 
 from noisyvr_jax._arrays import in_float64
 from noisyvr_jax._checks import all_finite, check_count, check_scalar, check_sizes
 from noisyvr_jax._hashing import key_from
-from noisyvr_jax.estimators.base import Data, LinearModel, checked_offset
-from noisyvr_jax.estimators.fingerprints import fingerprint
-from noisyvr_jax.estimators.predicting import Classifier, Regressor
+from noisyvr_jax._migrations import upgrade_run
+from noisyvr_jax.estimators.base import (
+    DIVERGED,
+    Bounds,
+    Classifier,
+    ClassWeight,
+    Data,
+    LinearModel,
+    LossLike,
+    MatrixLike,
+    Noise,
+    Regressor,
+    Seed,
+    checked_offset,
+)
 from noisyvr_jax.exact.certificate import why_uncertified
 from noisyvr_jax.exact.kinds import why_inexact
 from noisyvr_jax.problems.casting import was_erased
@@ -30,125 +45,127 @@ from noisyvr_jax.training.optimum import optimum_below
 from noisyvr_jax.training.pruning import with_exact_zeros
 from noisyvr_jax.training.report import Outcome
 from noisyvr_jax.training.result import FitResult
-from noisyvr_jax.tuning import delta, intercepts
+from noisyvr_jax.tuning import calibration
 
-_PARAMETERS = ("coef_", "intercept_")
-
-_FAR_OFF = 1e-3  # A run that has left this share of the objective's fall is worth a warning.
+# A run of set length warns if it has left this share of the objective's fall.
+_WARN_SHARE = 1e-3
 # On scaled iris, wine and digits, dropout alone leaves up to half of this after 20 epochs.
-_SAMPLED_FAR_OFF = 0.01
+_WARN_SHARE_SAMPLED = 0.01
 
 
 class _Run(NamedTuple):
     """A run of set length that `warm_start` can go on with. Pickled estimators store it.
 
     Attributes:
-        problem: The fingerprint of the data, and of the settings beside the noise.
+        problem: The hash of the data, and of all the settings but the noise.
     """
 
-    problem: bytes
-    noise: Any
+    problem: str
+    noise: Noise
     seed: int
     result: FitResult
 
 
+@dataclasses.dataclass(kw_only=True, repr=False, eq=False)
 class _Trainer(LinearModel):
     """The settings and the training that both estimators share."""
 
-    warm_start = False  # For pickles that do not have it.
-    _answer = b""  # The fingerprint of the model as training left it.
-    _log_terms: Any = None  # A stream's, which set its intercept on clean rows.
+    loss: LossLike = "squared"
+    noise: Noise = None
+    l2: ArrayLike = 1e-4
+    l1: ArrayLike = 0.0
+    bounds: Bounds = None
+    fit_intercept: bool = True
+    epochs: int | None = None
+    tol: float | None = None
+    random_state: Seed = None
+    warm_start: bool = False
 
-    def __init__(
+    def fit(
         self,
-        *,
-        loss: Any = "squared",
-        noise: Any = None,
-        l2: Any = 1e-4,
-        l1: Any = 0.0,
-        bounds: Any = None,
-        fit_intercept: bool = True,
-        epochs: int | None = None,
-        tol: float | None = None,
-        random_state: Any = None,
-        warm_start: bool = False,
-    ) -> None:
-        self.loss = loss
-        self.noise = noise
-        self.l2 = l2
-        self.l1 = l1
-        self.bounds = bounds
-        self.fit_intercept = fit_intercept
-        self.epochs = epochs
-        self.tol = tol
-        self.random_state = random_state
-        self.warm_start = warm_start
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Self:
         """Trains on dense or sparse rows. Under `Views`, `X` has shape (n, K, d).
 
         `offset` is added to the scores, as in `Problem`. Predictions then need their own.
         """
         epochs = None if self.epochs is None else check_count("epochs", self.epochs)
         warm = self.warm_start and hasattr(self, "coef_")
-        data = self._data(X, y, sample_weight, reset=not warm)
+        data = self._check_data(X, y, sample_weight, reset=not warm)
         data = data._replace(offset=checked_offset(offset, len(data.y)))
-        if warm and not np.array_equal(data.classes, getattr(self, "classes_", None)):  # type: ignore[arg-type]
+        if (
+            warm
+            and data.classes is not None
+            and not np.array_equal(data.classes, getattr(self, "classes_", ()))
+        ):
             raise ValueError("`warm_start` needs the classes that the model was fitted on.")
-        mark = self._problem_fingerprint(data) if self.warm_start and epochs is not None else None
-        run = self._run_so_far(mark)
+        problem_hash, run = None, None
+        if self.warm_start and epochs is not None:
+            problem_hash, run = self._find_run(data)
         seed = self._seed() if run is None else run.seed
-        key, dtype = key_from(seed), run and run.result.last_params.coef.dtype
-        last: dict[str, Any] = {}
+        key = key_from(seed)
+        run_dtype = None if run is None else run.result.last_params.coef.dtype
+        loss, result = self.loss, None  # Those of the last attempt.
 
         def attempt(data: Data) -> Outcome:
-            problem = self._problem(data, self.noise, self.l2)
-            if delta.is_wanted(self.loss):
-                problem = problem.replace(
-                    loss=Huber(self.delta_ if run else delta.of_problem(problem))
-                )
-            resume = run.result if run and task_of(problem).dtype == dtype else None
+            nonlocal loss, result
+            problem = self._make_problem(data, self.noise, self.l2)
+            if calibration.needs_delta(self.loss):
+                delta = self.delta_ if run else calibration.estimate_delta(problem)
+                problem = problem.replace(loss=Huber(delta))
+            resume = run.result if run and task_of(problem).dtype == run_dtype else None
             init = self._fitted_params(problem) if warm and resume is None else None
             if not warm and epochs is not None and self.fit_intercept:
-                init = _at_the_mean(problem, data)
+                init = _start_at_mean(problem, data)
             tol = self._usable_tol(problem)
             check_classes_fit(task_of(problem))  # Newton's steps also judge a run of set length.
             outcome = solve(problem, key=key, epochs=epochs, tol=tol, init=init, resume=resume)
             outcome = _with_share_left(problem, precision.with_digits_checked(problem, outcome))
-            # The result is from before pruning, which `resume` must not see.
-            last.update(result=outcome.result, loss=problem.loss)
-            result = (outcome := with_exact_zeros(problem, outcome, key)).result
-            result = result._replace(params=self._finished(problem, result.params))
-            return outcome._replace(result=result)
+            loss, result = problem.loss, outcome.result  # `resume` needs it before the pruning.
+            outcome = with_exact_zeros(problem, outcome, key)
+            params = self._with_final_intercept(problem, outcome.result.params)
+            return outcome._replace(result=outcome.result._replace(params=params))
 
-        self._learn(attempt, data, self.noise, epochs is None, wide=dtype == np.float64)
-        self._keep_delta(last["loss"])
-        if mark is not None:
-            self._run = _Run(mark, self.noise, seed, jax.device_get(last["result"]))
-            self._answer = self._fingerprint()
+        self._train(attempt, data, self.noise, epochs is None, float64=run_dtype == np.float64)
+        self._set_delta(loss)
+        if problem_hash is not None:
+            self._run = _Run(problem_hash, self.noise, seed, jax.device_get(result))
+            self._trained_hash = self._model_hash()
         return self
 
-    def _problem_fingerprint(self, data: Data) -> bytes:
-        given = self._settings(data, l2=self.l2)
-        settings = [check_sizes(name, given[name]) for name in ("l2", "l1")]
-        settings.append((bool(self.fit_intercept), self.tol is None))
-        # Without these, it is the fingerprint that a pickle of format 2 holds.
-        if self.bounds is not None or data.offset is not None or self.loss != type(self).loss:
-            settings += [*(checked_bounds(given["bounds"]) or ()), data.offset, repr(self.loss)]
-        return fingerprint(data.X, data.y, self._weights(data), *settings)
+    def _find_run(self, data: Data) -> tuple[str, _Run | None]:
+        """The problem's hash, and the last run if neither that nor the model has since changed."""
+        given = self._settings_by_column(data, l2=self.l2)
+        X = data.X
+        parts = {
+            "X": [X] if isinstance(X, np.ndarray) else [X.shape, X.indptr, X.indices, X.data],
+            "targets": [data.y, self._training_weights(data)],
+            "penalties": [check_sizes(name, given[name]) for name in ("l2", "l1")],
+            "flags": [(bool(self.fit_intercept), self.tol is None)],
+            "others": [*(checked_bounds(given["bounds"]) or ()), data.offset, repr(self.loss)],
+        }
+        values = [x for part in parts.values() for x in part]
+        problem_hash = joblib.hash([x if x is None else np.ascontiguousarray(x) for x in values])
+        if not hasattr(self, "_run"):
+            return problem_hash, None
+        upgrade_run(self, parts, problem_hash)
+        is_same = self._run.problem == problem_hash and self._run.noise is self.noise
+        return problem_hash, self._run if is_same and not self._was_edited() else None
 
-    def _run_so_far(self, problem: bytes | None) -> _Run | None:
-        """The last run, if it was on the same problem and its model has not been edited."""
-        run = getattr(self, "_run", None)
-        same = run is not None and run.problem == problem and run.noise is self.noise
-        return run if same and self._answer == self._fingerprint() else None
+    def _model_hash(self) -> str:
+        coef, intercept = getattr(self, "coef_", 0), getattr(self, "intercept_", 0)
+        return joblib.hash(np.append(coef, intercept).astype(float))
 
-    def _fingerprint(self) -> bytes:
-        return fingerprint(*(np.asarray(getattr(self, x, 0), float) for x in _PARAMETERS))
+    def _was_edited(self) -> bool:
+        """Whether the user has changed `coef_` or `intercept_` since the last call."""
+        return self._trained_hash != self._model_hash()
 
-    def _keep(self, params: Params, data: Data) -> None:
+    def _set_fitted(self, params: Params, data: Data) -> None:
         """A new model also ends the run or the stream that led to the old one."""
-        super()._keep(params, data)
+        super()._set_fitted(params, data)
         for name in ("_run", "_stream", "_log_terms"):
             self.__dict__.pop(name, None)
 
@@ -165,7 +182,7 @@ class _Trainer(LinearModel):
         """`coef_` and `intercept_`, which the user may have set."""
         task = task_of(problem)
         shape = (task.width, *task.output_shape)
-        coef, intercept = (np.asarray(x, task.dtype) for x in self._outputs())
+        coef, intercept = (np.asarray(x, task.dtype) for x in self._coef_by_output())
         if coef.T.squeeze().shape != tuple(size for size in shape if size > 1):
             raise ValueError(
                 f"The model has coefficients of shape {coef.shape}, which do not fit this "
@@ -182,64 +199,79 @@ class _Trainer(LinearModel):
         init = self._fitted_params(problem) if hasattr(self, "coef_") else None
         stream = getattr(self, "_stream", None)
         if init is None or stream is None or not streaming.suits(problem, stream):
-            return streaming.start(problem, init, self._key())
-        edited = self._answer != self._fingerprint()
-        return streaming.moved(problem, stream, init, self._key()) if edited else stream
+            return streaming.start(problem, init, key_from(self._seed()))
+        if self._was_edited():
+            return streaming.moved(problem, stream, init, key_from(self._seed()))
+        return stream
 
-    def _take_in(
-        self, X: Any, y: Any, sample_weight: Any, offset: Any, classes: Any = None
+    def _partial_fit(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None,
+        offset: ArrayLike | None,
+        classes: ArrayLike | None = None,
     ) -> Self:
         fitted = hasattr(self, "coef_")
-        data = self._data(X, y, sample_weight, reset=not fitted, classes=classes)
-        data = data._replace(offset=self._known_offset(offset, len(data.y)))
+        data = self._check_data(X, y, sample_weight, reset=not fitted, classes=classes)
+        data = data._replace(offset=self._offset_after_fit(offset, len(data.y)))
         if fitted and data.weights is not None and not data.weights.any():
             return self
         # Running sums over an endless stream need the digits.
-        wide = precision.can_widen(self.noise)
-        with in_float64() if wide else contextlib.nullcontext():
-            rows = data.X.astype(np.float64, copy=False) if wide else data.X
-            problem = self._problem(data._replace(X=rows), self.noise, self.l2)
+        float64 = precision.can_widen(self.noise)
+        with in_float64() if float64 else contextlib.nullcontext():
+            rows = data.X.astype(np.float64, copy=False) if float64 else data.X
+            problem = self._make_problem(data._replace(X=rows), self.noise, self.l2)
             stream, terms = self._stream_for(problem), None
-            last = self._log_terms if stream is getattr(self, "_stream", None) else None
+            is_same_stream = stream is getattr(self, "_stream", None)
+            last = getattr(self, "_log_terms", None) if is_same_stream else None
             share = streaming.share_of(problem, stream)
-            if delta.is_wanted(self.loss):
-                size = delta.of_chunk(problem, stream.average, getattr(self, "delta_", 1.0), share)
-                problem = problem.replace(loss=Huber(size))
+            if calibration.needs_delta(self.loss):
+                delta = getattr(self, "delta_", 1.0)
+                delta = calibration.update_delta(problem, stream.average, delta, share)
+                problem = problem.replace(loss=Huber(delta))
             stream, params = jax.device_get(streaming.take_in(problem, stream))
-            if intercepts.is_wanted(problem):
+            if calibration.needs_clean_intercept(problem):
                 centre = stream.moments.mean
-                params, terms = intercepts.for_stream(problem, params, centre, last, share)
-        if not wide and was_erased(task_of(problem)):
+                params, terms = calibration.update_clean_intercept(
+                    problem, params, centre, last, share
+                )
+        if not float64 and was_erased(task_of(problem)):
             message = (
                 "float32 has too few digits for this chunk, so the model may be far off. Centre "
                 "the columns, or turn on JAX's x64."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if not all_finite(params):
-            raise ValueError("Training diverged. Scale `X` and `y` to moderate values.")
-        self._keep(params, data)
-        self._keep_delta(problem.loss)
+            raise ValueError(DIVERGED)
+        self._set_fitted(params, data)
+        self._set_delta(problem.loss)
         self._stream, self._log_terms = stream, terms
-        self._answer, self.n_iter_ = self._fingerprint(), 1
+        self._trained_hash, self.n_iter_ = self._model_hash(), 1
         return self
 
 
 def _with_share_left(problem: Problem, outcome: Outcome) -> Outcome:
-    """Judges a run of set length by Newton's steps, which a user's noise would make dear."""
+    """Estimates by Newton steps how far off a run of set length is. A user's noise is too slow."""
     task, params = task_of(problem), outcome.result.params
     if outcome.verdict is not None or outcome.result.diverged or task.custom_noise:
         return outcome
     if why_inexact(task) is None:
-        found, least = optimum_below(task, Target(task.dtype, share=_FAR_OFF / 3), params), _FAR_OFF
+        found, limit = (
+            optimum_below(task, Target(task.dtype, share=_WARN_SHARE / 3), params),
+            _WARN_SHARE,
+        )
     else:
-        sampling = sampled.Sampling(np.zeros(2, np.uint32), effort=0.0, share=_SAMPLED_FAR_OFF / 3)
-        found, least = sampled.minimise(task, params, sampling), _SAMPLED_FAR_OFF
+        sampling = sampled.Sampling(
+            np.zeros(2, np.uint32), effort=0.0, share=_WARN_SHARE_SAMPLED / 3
+        )
+        found, limit = sampled.minimise(task, params, sampling), _WARN_SHARE_SAMPLED
     left = max(float(found.fall), 0)
     share = left / max(abs(float(found.gained)), left) if left else 0.0
-    return outcome._replace(share_left=share if share > least else None)
+    return outcome._replace(share_left=share if share > limit else None)
 
 
-def _at_the_mean(problem: Problem, data: Data) -> Params | None:
+def _start_at_mean(problem: Problem, data: Data) -> Params | None:
     """A start for targets that may be far from zero, to which epochs would crawl."""
     task = task_of(problem)
     if not task.loss.of_residual:
@@ -249,12 +281,13 @@ def _at_the_mean(problem: Problem, data: Data) -> Params | None:
     return Params(np.zeros((task.width, *mean.shape)), mean)
 
 
-def _takes_single_rows(model: LinearModel) -> bool:
+def _can_stream(model: LinearModel) -> bool:
     if model.loss == "auc":
         raise AttributeError("AUC pairs any two rows, so it cannot be trained a chunk at a time.")
     return True
 
 
+@dataclasses.dataclass(kw_only=True, repr=False, eq=False)
 class NoisyClassifier(_Trainer, Classifier):
     """A linear classifier on randomly perturbed rows: by default, logistic regression.
 
@@ -292,38 +325,17 @@ class NoisyClassifier(_Trainer, Classifier):
         (3, 2)
     """
 
-    def __init__(
-        self,
-        *,
-        loss: Any = "logistic",
-        noise: Any = None,
-        l2: Any = 1e-4,
-        l1: Any = 0.0,
-        bounds: Any = None,
-        fit_intercept: bool = True,
-        epochs: int | None = None,
-        tol: float | None = None,
-        class_weight: dict[Any, float] | str | None = None,
-        random_state: Any = None,
-        warm_start: bool = False,
-    ) -> None:
-        super().__init__(
-            loss=loss,
-            noise=noise,
-            l2=l2,
-            l1=l1,
-            bounds=bounds,
-            fit_intercept=fit_intercept,
-            epochs=epochs,
-            tol=tol,
-            random_state=random_state,
-            warm_start=warm_start,
-        )
-        self.class_weight = class_weight
+    loss: LossLike = "logistic"
+    class_weight: ClassWeight = None
 
-    @available_if(_takes_single_rows)
+    @available_if(_can_stream)
     def partial_fit(
-        self, X: Any, y: Any, classes: Any = None, sample_weight: Any = None, offset: Any = None
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        classes: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> Self:
         """Takes one pass of SSAG over a chunk. The first call needs all the `classes`."""
         if self.class_weight == "balanced":
@@ -333,7 +345,7 @@ class NoisyClassifier(_Trainer, Classifier):
             raise ValueError("`classes` must be passed on the first call to `partial_fit`.")
         if not (known is None or classes is None or np.array_equal(np.unique(classes), known)):
             raise ValueError(f"`classes` is not the same as on the last call, {known.tolist()}.")
-        return self._take_in(X, y, sample_weight, offset, classes if known is None else known)
+        return self._partial_fit(X, y, sample_weight, offset, classes if known is None else known)
 
 
 class NoisyRegressor(_Trainer, Regressor):
@@ -372,6 +384,12 @@ class NoisyRegressor(_Trainer, Regressor):
         (3,)
     """
 
-    def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def partial_fit(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Self:
         """Takes one pass of SSAG over a chunk of the data."""
-        return self._take_in(X, y, sample_weight, offset)
+        return self._partial_fit(X, y, sample_weight, offset)

@@ -1,1 +1,1 @@
-"""Many fits of one problem: `path`, and the weights that it goes through."""
+"""Settings that come from the data: paths, their grids, and the front ends' calibrations."""

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from noisyvr_jax._arrays import select
 from noisyvr_jax._checks import is_in_trace, is_traced
@@ -67,11 +69,11 @@ class PathResult(NamedTuple):
 
 def path(
     problem: Problem,
-    optimizer: Any = "auto",
+    optimizer: str | optax.GradientTransformation = "auto",
     *,
     key: Array,
-    l1s: Any = None,
-    l2s: Any = None,
+    l1s: ArrayLike | None = None,
+    l2s: ArrayLike | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> PathResult:
@@ -110,20 +112,24 @@ def path(
     weights = grid_for(problem, name, l1s if l2s is None else l2s, options.get("backend", "auto"))
     fit = fitter(problem, optimizer, key, **options)
     if is_in_trace() or is_traced((problem, weights, key, options)):
-        fits = _scanned(problem, name, weights, fit)
+        fits = _fit_path_traced(problem, name, weights, fit)
     else:
         with progress_bar(len(weights), show=progress, unit="fit", leave=False) as bar:
-            outcomes = follow(problem, name, weights, key, fit, bar.update)
+            outcomes = fit_path(problem, name, weights, key, fit, bar.update)
         _warn(problem, outcomes)
-        fits = jax.tree.map(lambda *x: np.stack(x), *map(_kept, outcomes))
+        fits = jax.tree.map(lambda *x: np.stack(x), *map(_path_entry, outcomes))
     if not is_traced(weights):
         weights = weights.astype(task_of(problem).dtype)
-    return jax.device_put(fits._replace(**{name: weights}))
+    fits, grid = jax.device_put((fits, weights))
+    return fits._replace(l1s=grid) if l2s is None else fits._replace(l2s=grid)
 
 
-def grid_for(problem: Problem, name: str, grid: Any, backend: str = "auto") -> Any:
+def grid_for(
+    problem: Problem, name: str, grid: ArrayLike | None, backend: str = "auto"
+) -> grids.Weights:
     """The weights for a user's "l1s" or "l2s"."""
-    task, grid = task_of(problem), grids.checked(name, rows_by_name(name, grid, names_of(problem)))
+    task = task_of(problem)
+    grid = grids.check_grid(name, rows_by_name(name, grid, names_of(problem)))
     if name == "l1s" and not task.separable_penalty:
         raise ValueError(f"`l1s` would take the place of the problem's penalty, {task.penalty}.")
     if isinstance(grid, int):
@@ -133,33 +139,33 @@ def grid_for(problem: Problem, name: str, grid: Any, backend: str = "auto") -> A
     return grid
 
 
-def with_weight(problem: Problem, name: str, weight: Any) -> Problem:
+def with_weight(problem: Problem, name: str, weight: grids.Weights) -> Problem:
     """The problem at one of its "l1s" or "l2s"."""
     own = problem.l2 if name == "l2s" else getattr(problem.penalty, "weight", 1)
-    weight = weight if np.ndim(weight) else weight * grids.factors(own)
+    weight = weight if np.ndim(weight) else weight * grids.column_factors(own)
     return problem.replace(l2=weight) if name == "l2s" else problem.replace(penalty=L1(weight))
 
 
-def follow(
+def fit_path(
     problem: Problem,
     name: str,
-    weights: np.ndarray,
+    weights: grids.Weights,
     key: Array,
     fit: Fit,
-    after_fit: Callable[[], Any],
+    after_fit: Callable[[], object],
     earlier: Sequence[Solved] = (),
 ) -> list[Outcome]:
     """The outcome at each weight, in NumPy's arrays and without its state. Nothing is traced.
 
-    `earlier` answers, from the largest weight down, are where the path comes from.
+    The first fit starts from the `earlier` answers, which are in order of falling weight.
     """
-    sizes, outcomes = _sizes(weights), {}
+    sizes, outcomes = np.asarray(_mean_weights(weights)), {}
     found = list(earlier)
     for k in np.argsort(-sizes, stable=True):
-        own = with_weight(problem, name, weights[k])
-        outcome = fit(own, _predicted(found[-2:], sizes[k]))
+        weighted = with_weight(problem, name, weights[k])
+        outcome = fit(weighted, _extrapolate(found[-2:], sizes[k]))
         if jax.process_count() == 1:  # Each process would prune by its own rows.
-            outcome = with_exact_zeros(own, outcome, key)
+            outcome = with_exact_zeros(weighted, outcome, key)
         result = jax.device_get(outcome.result._replace(state=None))  # type: ignore[arg-type]
         outcomes[k] = outcome._replace(result=result)
         found += [] if result.diverged else [(sizes[k], result.params)]
@@ -167,8 +173,13 @@ def follow(
     return [outcomes[k] for k in range(len(weights))]
 
 
-def fitter(problem: Problem, optimizer: Any, key: Array, **options: Any) -> Fit:
-    """Under "newton" a result has no table to fill, which a path would throw away."""
+def fitter(
+    problem: Problem, optimizer: str | optax.GradientTransformation, key: Array, **options: Any
+) -> Fit:
+    """`fit` with these options, as a function of the problem and the start.
+
+    Where it can, it takes "newton" for "auto", which would also fill a table that a path discards.
+    """
     task = task_of(problem)
     asks_for_epochs = any(
         x is not None for k, x in options.items() if k not in ("tol", "mesh", "backend")
@@ -176,33 +187,33 @@ def fitter(problem: Problem, optimizer: Any, key: Array, **options: Any) -> Fit:
     if is_auto(optimizer) and not asks_for_epochs and why_inexact(task.separated()) is None:
         optimizer = NEWTON
     warm, options = not needs_zero_start(task, optimizer), options | {"key": key, "progress": False}
-    return lambda own, init: solve_differentiably(
-        own, optimizer, init=init if warm else None, **options
+    return lambda weighted, init: solve_differentiably(
+        weighted, optimizer, init=init if warm else None, **options
     )
 
 
-def _scanned(problem: Problem, name: str, weights: Any, fit: Fit) -> PathResult:
+def _fit_path_traced(problem: Problem, name: str, weights: grids.Weights, fit: Fit) -> PathResult:
     def step(init: Params, weight: Array) -> tuple[Params, PathResult]:
-        found = _kept(fit(with_weight(problem, name, weight), init))
+        found = _path_entry(fit(with_weight(problem, name, weight), init))
         return select(found.diverged, init, lax.stop_gradient(found.params)), found
 
-    order = jnp.argsort(-_sizes(weights := jnp.asarray(weights)))
+    order = jnp.argsort(-_mean_weights(weights := jnp.asarray(weights)))
     fits = lax.scan(step, task_of(problem).zero_params(), weights[order])[1]
     return jax.tree.map(lambda x: x[jnp.argsort(order)], fits)
 
 
-def _sizes(weights: Any) -> Any:
+def _mean_weights(weights: grids.Weights) -> grids.Weights:
     return weights.reshape(len(weights), -1).mean(axis=1)
 
 
-def _kept(outcome: Outcome) -> PathResult:
+def _path_entry(outcome: Outcome) -> PathResult:
     result = outcome.result
     flags = result.converged, result.diverged, result.epochs_run
     return PathResult(result.params, None, None, *flags)
 
 
-def _predicted(found: list[Solved], size: float) -> Params | None:
-    """The optimum, by a line through the last two against log weight. It spares a step in five."""
+def _extrapolate(found: list[Solved], size: float) -> Params | None:
+    """A start, extrapolated from the last two answers in log weight. It saves a step in five."""
     if len(found) < 2 or not 0 < size < found[-1][0] < found[-2][0]:
         return found[-1][1] if found else None
     (far_size, far), (near_size, near) = found

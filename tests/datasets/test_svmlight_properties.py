@@ -12,9 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from sklearn.datasets import load_svmlight_file
 
-from noisyvr_jax.datasets import _text
-from noisyvr_jax.datasets._diagnose import diagnose
-from noisyvr_jax.datasets._parse import parse_block
+from noisyvr_jax.datasets import _reader
+from noisyvr_jax.datasets._reader import diagnose, parse_block
 from noisyvr_jax.datasets.svmlight import load_svmlight
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
@@ -59,7 +58,7 @@ def test_matches_sklearn(tmp_path_factory, rows, zero_based, line_end, block_siz
     )
     path = tmp_path_factory.getbasetemp() / "generated.svm"
     path.write_bytes(line_end.join(lines).encode())
-    with mock.patch.object(_text, "BLOCK_SIZE", block_size):
+    with mock.patch.object(_reader, "BLOCK_SIZE", block_size):
         assert_same_as_sklearn(path, zero_based=zero_based)
 
 
