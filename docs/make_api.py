@@ -99,7 +99,7 @@ def parameters(module: str, node: Definition) -> list[str]:
     is_keyword_only = any("kw_only=True" in ast.unparse(x) for x in node.decorator_list)
     own = ["*", *fields] if is_keyword_only else fields
     base = ast.unparse(node.bases[0]) if node.bases else ""
-    if not base.startswith("_"):  # Only the package's private base classes have fields.
+    if not base or (fields and not base.startswith("_")):  # A `NamedTuple` inherits none.
         return own
     inherited = parameters(*find(module, base))
     return list({x.partition("=")[0]: x for x in inherited + own}.values())
