@@ -138,7 +138,6 @@ def test_without_epochs_it_converges_on_raw_columns(run, x, offset, widens):
     assert printed(out, "train RMSE") < 0.1
 
 
-@pytest.mark.slow
 def test_a_run_of_set_length_starts_again_in_float64_too(run):
     write("train.svm", 1.7e9 + np.arange(10)[:, None], 2 * np.arange(10))
     status, _, err = run(
@@ -148,7 +147,6 @@ def test_a_run_of_set_length_starts_again_in_float64_too(run):
     assert saved()["coef"].dtype == np.float64
 
 
-@pytest.mark.slow
 def test_a_problem_without_an_optimum_gets_a_note(run):
     write("train.svm", X, np.where(X @ np.ones(6) > 0, 7, 2))
     status, _, err = run("train.svm --noise none --l2 0 --intercept")
@@ -156,7 +154,6 @@ def test_a_problem_without_an_optimum_gets_a_note(run):
     assert re.fullmatch("note: .*no finite optimum.*--l2.*\n", err)
 
 
-@pytest.mark.slow
 def test_an_average_is_saved_with_exact_zeros(run):
     assert run("train.svm --l1 0.05 --epochs 100 --save model.npz")[0] == 0
     averaged = saved()["coef"]
@@ -327,7 +324,6 @@ def test_noise_flags(command, noise):
     assert flags.parse(command.split()).noise == noise
 
 
-@pytest.mark.slow
 def test_with_no_file_it_compares_four_methods(run):
     status, out, err = run("--plot plot.svg")
     assert (status, err) == (0, "")
@@ -338,7 +334,6 @@ def test_with_no_file_it_compares_four_methods(run):
     assert "its minimum" in Path("plot.svg").read_text()
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_a_real_interrupt(ctrl_c):
     command = "-m noisyvr_jax train.svm --epochs 1000000 --save model.npz"
@@ -355,7 +350,6 @@ def test_a_real_interrupt(ctrl_c):
     assert len(saved()["objective"]) >= 3
 
 
-@pytest.mark.medium
 def test_the_last_objective_is_that_of_the_saved_model(run):
     x, y = np.r_[np.linspace(-1, 1, 30)[:-1], 1e5][:, None], np.arange(30) // 10
     write("cell.svm", x, y)
@@ -379,7 +373,6 @@ def test_an_output_keeps_the_mode_of_the_file_that_it_replaces(run, mode):
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
-@pytest.mark.medium
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_sigterm_while_saving_leaves_the_old_model_and_nothing_else(folder):
     Path("model.npz").write_text("old")
@@ -394,7 +387,6 @@ main(["train.svm", "--save", "model.npz"])
     assert Path("model.npz").read_text() == "old"
 
 
-@pytest.mark.medium
 def test_a_truncated_entry_of_the_cache_only_costs_a_note(folder, monkeypatch):
     def notes():
         # With the kernels it would compile nothing.

@@ -73,7 +73,6 @@ def test_docstring_example(example):
     assert not doctest.DocTestRunner(verbose=False).run(example).failed
 
 
-@pytest.mark.slow
 @each([page for page in GUIDES if blocks(page, "python")])
 def test_page_runs(page, tmp_path):
     # Pages may read these two files without making them.
@@ -113,7 +112,6 @@ def test_relative_links_exist(page):
     assert not broken
 
 
-@pytest.mark.slow
 def test_the_readme_gives_its_headline_figure(raw_data, monkeypatch, capsys):
     rows = raw_data("news20")
     monkeypatch.setattr(nv, "load_svmlight", lambda name: rows)

@@ -50,7 +50,6 @@ def test_the_install_cell_asks_for_a_source(path, monkeypatch):
         exec("".join(cells(path, "code")[0]["source"]), {})
 
 
-@pytest.mark.slow
 @pytest.mark.notebooks
 @pytest.mark.optimised
 @each_notebook

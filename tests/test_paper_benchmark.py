@@ -9,8 +9,6 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
-pytestmark = pytest.mark.slow
-
 SCRIPT = Path(__file__).resolve().parents[1] / "benchmarks" / "paper.py"
 
 

@@ -170,7 +170,6 @@ def test_theorem_2_ssaga():
     assert_bounded_and_falls_as_1_over_t(distance(runs.last), theorem_2_bound(runs))
 
 
-@pytest.mark.slow
 def test_ssaga_is_well_ahead_of_sgd_at_the_same_steps():
     """SGD also falls as 1/t and the bounds are loose, so this guards the control variate."""
     sgd, ssaga = simulate("sgd", steps_of="ssaga"), simulate("ssaga")
@@ -178,7 +177,6 @@ def test_ssaga_is_well_ahead_of_sgd_at_the_same_steps():
     assert distance(sgd.last[:, late]).mean() > 5 * distance(ssaga.last[:, late]).mean()
 
 
-@pytest.mark.slow
 def test_theorem_3_averaged_ssag():
     runs = simulate("ssag", average=True)
     gamma, span = runs.gamma, 2 * runs.gamma + T - 1
@@ -187,7 +185,6 @@ def test_theorem_3_averaged_ssag():
     assert_bounded_and_falls_as_1_over_t(gap(runs.average), bound)
 
 
-@pytest.mark.slow
 def test_theorem_4_averaged_ssaga():
     runs = simulate("ssaga", average=True)
     gamma, span = runs.gamma, 2 * runs.gamma + T - 1
@@ -196,7 +193,6 @@ def test_theorem_4_averaged_ssaga():
     assert_bounded_and_falls_as_1_over_t(gap(runs.average), bound)
 
 
-@pytest.mark.slow
 def test_theorem_5_proximal_ssag():
     runs = simulate("ssag", l1=L1_WEIGHT)
     c, gamma = runs.c, runs.gamma
@@ -205,7 +201,6 @@ def test_theorem_5_proximal_ssag():
     assert_bounded_and_falls_as_1_over_t(distance(runs.last, L1_WEIGHT), nu / (gamma + T + 1))
 
 
-@pytest.mark.slow
 def test_theorem_6_averaged_proximal_ssag():
     runs = simulate("ssag", average=True, l1=L1_WEIGHT)
     gamma, span = runs.gamma, 2 * runs.gamma + T - 1
@@ -214,9 +209,7 @@ def test_theorem_6_averaged_proximal_ssag():
     assert_bounded_and_falls_as_1_over_t(gap(runs.average, L1_WEIGHT), bound)
 
 
-@pytest.mark.parametrize(
-    "decay", [None, pytest.param(0.55, marks=pytest.mark.slow)], ids=["default", "slower"]
-)
+@pytest.mark.parametrize("decay", [None, 0.55], ids=["default", "slower"])
 def test_proposition_4_rate_of_a(decay):
     runs, c2 = simulate("ssag", decay=decay), decay or 0.75
     a_star = expect(slopes(runs.last) * SQUARES) / expect(SQUARES)
@@ -288,7 +281,6 @@ REFERENCES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", REFERENCES)
 def test_reference_results(reference_data, name):
     rows, labels = reference_data(name)

@@ -50,7 +50,6 @@ def assert_same_as_sklearn(path, **options):
     line_end=st.sampled_from(["\n", " \r\n", "\n\n", " # note\n"]),
     block_size=st.sampled_from([1, 30, 1000]),
 )
-@pytest.mark.medium
 def test_matches_sklearn(tmp_path_factory, rows, zero_based, line_end, block_size):
     lines = (
         " ".join([label, *(f"{index}:{pairs[index]}" for index in sorted(pairs))])

@@ -35,7 +35,7 @@ def assert_same_params(a, b):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), a.params, b.params)
 
 
-@pytest.mark.parametrize("batch_size", [1, pytest.param(8, marks=pytest.mark.medium)])
+@pytest.mark.parametrize("batch_size", [1, 8])
 def test_the_scan_takes_the_steps_that_it_takes_on_dense_rows(batch_size, sizes):
     settings = {"key": KEY, "epochs": 2, "batch_size": batch_size}
     opt = optax.chain(nv.scale_by_ssaga(N), optax.sgd(0.5))
@@ -44,7 +44,6 @@ def test_the_scan_takes_the_steps_that_it_takes_on_dense_rows(batch_size, sizes)
     assert_same_params(found, nv.fit(PROBLEM.replace(X=X.toarray()), opt, **settings))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("case", ["auc", "mesh", "grid"])
 def test_a_lazy_chain_takes_the_steps_of_padded_rows(case, sizes, monkeypatch):
     problem = PROBLEM.replace(loss="auc") if case == "auc" else PROBLEM
@@ -62,7 +61,6 @@ def test_a_lazy_chain_takes_the_steps_of_padded_rows(case, sizes, monkeypatch):
     assert_same_params(found, run())
 
 
-@pytest.mark.medium
 @pytest.mark.optimised
 def test_no_step_copies_an_array_of_columns():
     def run(key):

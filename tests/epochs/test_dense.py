@@ -19,7 +19,6 @@ from noisyvr_jax.problems.problem import task_of
 
 KEY, N, L2, BATCH = jax.random.key(0), 203, 1e-2, 64
 RATE = nv.inverse_time(c=20.0, gamma=60.0, constant_steps=2)
-slow = pytest.mark.slow
 
 
 def make_data(n=N, width=12, loss="softmax"):
@@ -52,12 +51,12 @@ def jitter(key, row):
     ("method", "settings"),
     [
         ("ssaga", {}),
-        pytest.param("ssaga", {"noise": jitter, "loss": "logistic"}, marks=slow),
-        pytest.param("ssaga", {"noise": None, "penalty": nv.L1(0.01)}, marks=slow),
-        pytest.param("ssag", {"loss": "auc", "intercept": False}, marks=slow),
+        ("ssaga", {"noise": jitter, "loss": "logistic"}),
+        ("ssaga", {"noise": None, "penalty": nv.L1(0.01)}),
+        ("ssag", {"loss": "auc", "intercept": False}),
         ("ssag", {"loss": "auc", "intercept": False, "noise": None}),
-        pytest.param("running", {"noise": nv.Gaussian(0.1)}, marks=slow),
-        pytest.param("sgd", {"loss": "squared", "intercept": False}, marks=slow),
+        ("running", {"noise": nv.Gaussian(0.1)}),
+        ("sgd", {"loss": "squared", "intercept": False}),
     ],
 )
 def test_named_rates_take_the_transformations_steps(x64, method, settings):
@@ -77,8 +76,7 @@ def test_named_rates_take_the_transformations_steps(x64, method, settings):
     assert_same(nv.fit(problem, alias, average=True, **run), nv.fit(problem, chain, **run))
 
 
-@pytest.mark.parametrize("loss", ["softmax", pytest.param("squared", marks=slow)])
-@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["softmax", "squared"])
 def test_default_steps_are_taylor_saga_with_a_preconditioner(x64, monkeypatch, loss):
     problem = make_problem(loss)
     bounds = jax.jit(lambda task: metric.measure(task, BATCH, False)[1])(task_of(problem))
@@ -108,7 +106,6 @@ def test_default_steps_are_taylor_saga_with_a_preconditioner(x64, monkeypatch, l
     assert_same(nv.fit(problem, epochs=3, **run), expected)
 
 
-@slow
 def test_resumes_exactly_and_a_grid_equals_its_runs(x64):
     problem, run = make_problem(), {"key": KEY, "batch_size": BATCH}
     whole = nv.fit(problem, epochs=7, **run)
@@ -149,7 +146,6 @@ def test_default_epochs_suit_a_raw_table():
     assert gap(nv.fit(problem, key=KEY, epochs=30).params, X, y) < 1e-4
 
 
-@slow
 def test_default_steps_are_stable_where_the_loss_has_all_its_curvature():
     """Two classes that the rows say nothing about, and a third that is rare."""
     X, _ = make_data(2048, 180)
@@ -158,7 +154,6 @@ def test_default_steps_are_stable_where_the_loss_has_all_its_curvature():
     assert gap(nv.fit(problem, key=KEY, epochs=30).params, X, y) < 1e-3
 
 
-@slow
 def test_the_finish_on_many_columns_is_as_near_as_it_claims():
     X, y = make_data(600, 300)
     X = X * 10 ** np.random.default_rng(1).uniform(0, 2, 300) + 100
@@ -168,7 +163,6 @@ def test_the_finish_on_many_columns_is_as_near_as_it_claims():
     assert gap(result.params, X, y) < 1e-5
 
 
-@slow
 def test_a_mesh_reaches_the_optimum():
     X, y = make_data(1001, 180)
     problem = nv.Problem(X, y, loss="softmax", l2=L2, intercept=True)
@@ -176,7 +170,6 @@ def test_a_mesh_reaches_the_optimum():
     assert gap(nv.fit(problem, key=KEY, epochs=60, mesh=mesh).params, X, y) < 1e-5
 
 
-@slow
 def test_sparse_rows_under_gaussian_noise_run_as_dense_ones(x64):
     X, y = make_data(loss="logistic")
     X *= X > 0.3
@@ -187,7 +180,6 @@ def test_sparse_rows_under_gaussian_noise_run_as_dense_ones(x64):
     assert_same(csr, dense)
 
 
-@slow
 def test_lowers_for_accelerators():
     problem = make_problem()
     settings = {"epochs": 2, "batch_size": BATCH, "backend": "jax"}
@@ -197,7 +189,6 @@ def test_lowers_for_accelerators():
     assert "callback" not in text and "lapack" not in text
 
 
-@slow
 def test_auc_on_views_with_default_steps():
     """The squared hinge over all pairs of views, minimised by SciPy."""
     X, y = make_data(loss="logistic")

@@ -9,7 +9,7 @@ from sklearn.datasets import load_iris
 
 import noisyvr_jax as nv
 
-KEY, slow = jax.random.key(0), pytest.mark.slow
+KEY = jax.random.key(0)
 X, Y = load_iris(return_X_y=True)
 SETTINGS = {"loss": "softmax", "noise": nv.Dropout(0.2), "l2": 0.01, "intercept": True}
 
@@ -34,9 +34,9 @@ def optimum(l1):
     ("rows", "l1", "batch_size", "gap"),
     [
         (scipy.sparse.csr_matrix(X), 0, None, 1e-3),
-        pytest.param(X, 0, None, 1e-3, marks=slow),
-        pytest.param(X, 0, 64, 6e-4, marks=slow),
-        pytest.param(X, 1e-4, None, 1e-2, marks=slow),
+        (X, 0, None, 1e-3),
+        (X, 0, 64, 6e-4),
+        (X, 1e-4, None, 1e-2),
     ],
     ids=["sparse", "dense", "products", "l1"],
 )
@@ -48,7 +48,6 @@ def test_every_key_gets_near_the_optimum_of_raw_iris(rows, l1, batch_size, gap):
         assert enumerated_objective(result.params, l1) - best < gap
 
 
-@slow
 def test_a_resumed_run_has_the_same_average():
     problem = nv.Problem(scipy.sparse.csr_matrix(X), Y, **SETTINGS)
     resumed = nv.fit(problem, key=KEY, epochs=1, resume=nv.fit(problem, key=KEY, epochs=4))

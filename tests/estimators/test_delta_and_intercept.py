@@ -91,7 +91,6 @@ def streamed(model, y, passes, size=60, **keywords):
     return model
 
 
-@pytest.mark.slow
 def test_a_stream_finds_the_delta_of_fit():
     y = np.r_[1e12, 1e5 * Y[1:]]
     model, whole = streamed(NoisyRegressor(loss=nv.Huber(), random_state=0), y, 3), huber(X, y)
@@ -122,7 +121,6 @@ def test_so_have_a_search_and_each_of_two_outputs():
     np.testing.assert_allclose(sums, y.sum(axis=0), rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 3, 8])
 def test_so_has_a_stream(seed):
     model = NoisyRegressor(loss="poisson", noise=nv.Dropout(0.4), random_state=seed)

@@ -124,7 +124,6 @@ def test_held_out_rows_are_scored_with_their_offsets():
     assert search.l1_ == 0 and search.predict(X[:3], OFFSET[:3]).shape == (3,)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["poisson", nv.Huber(0.5)], ids=str)
 def test_a_stream_nears_the_optimum(loss):
     y = COUNTS if loss == "poisson" else REAL + OFFSET + 100

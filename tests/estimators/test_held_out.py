@@ -91,7 +91,6 @@ def test_views_are_scored_by_their_mean_or_one_at_a_time():
     assert {tuple(x) for x in rows - X[:100]} == {(0, 0, 0), (2, 2, 2)}
 
 
-@pytest.mark.medium
 def test_a_noise_that_maps_rows_is_scored_through_the_same_map():
     def embed(key, image):
         return image.sum(axis=0) + jax.random.normal(key, (2,)) / 100

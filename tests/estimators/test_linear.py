@@ -58,7 +58,6 @@ def failures_by_chance(estimator):
     return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
 
 
-@pytest.mark.slow
 @parametrize_with_checks(
     [
         NoisyClassifier(),
@@ -88,7 +87,6 @@ def test_scikit_learn_checks(estimator, check):
         (THREE_LABELS, 0.0, None),
     ],
 )
-@pytest.mark.slow
 def test_converts_c_and_l1_ratio(y, l1_ratio, class_weight):
     C, total = 0.1, np.sum(WEIGHTS * compute_sample_weight(class_weight, y))
     settings = {"solver": "saga", "tol": 1e-9, "max_iter": 10_000, "class_weight": class_weight}
@@ -209,7 +207,6 @@ def test_tol_stops_early_or_warns():
 @pytest.mark.parametrize(
     ("load", "optimum"), [(load_wine, 0.0074), (load_digits, 0.0029), (load_breast_cancer, 0.0758)]
 )
-@pytest.mark.slow
 def test_the_default_finds_the_optimum_of_raw_tables(load, optimum):
     X, y = load(return_X_y=True)
     model = NoisyClassifier().fit(X, y)
@@ -219,7 +216,6 @@ def test_the_default_finds_the_optimum_of_raw_tables(load, optimum):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("rows", "first"), [(10, 2015), (10, 1.7e9), (140_000, 1.7e12)])
-@pytest.mark.slow
 def test_offsets_do_not_change_the_slope(rows, first):
     x = np.arange(rows) % 10.0
     model = NoisyRegressor(l2=0).fit(first + x[:, None], 1e6 + 2 * x)
@@ -252,7 +248,6 @@ def test_a_few_steps_judge_epochs_whose_samples_are_too_large_to_store(monkeypat
 
 
 @pytest.mark.parametrize(("y", "epochs"), [(LABELS, None), (LABELS, 50), (THREE_LABELS, None)])
-@pytest.mark.slow
 def test_l1_gives_exact_zeros_under_noise(y, epochs):
     coef = noisy_classifier(l1=0.06, epochs=epochs).fit(X, y).coef_
     assert coef[-1, 0] > 0.1

@@ -41,7 +41,6 @@ def streamed(model, X, y, weights, passes):
         (NoisyClassifier(), "softmax", RAW, np.digitize(TARGETS, [-1, 1]), None),
     ],
 )
-@pytest.mark.slow
 def test_chunks_tend_to_the_optimum(model, loss, X, y, weights, x64):
     problem = nv.Problem(
         X, y, loss=loss, noise=model.noise, l2=model.l2, intercept=True, sample_weight=weights
@@ -59,7 +58,7 @@ def test_chunks_tend_to_the_optimum(model, loss, X, y, weights, x64):
     assert len(pickle.dumps(streamed(model, X, y, weights, 3))) == size
 
 
-@pytest.mark.parametrize("X", [SPARSE, pytest.param(RAW, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("X", [SPARSE, RAW])
 def test_chunks_of_like_size_do_not_compile(compilations, X):
     model = NoisyClassifier(noise=nv.Dropout(0.3), l2=1e-3)
     model.partial_fit(X[:460], CLICKS[:460], classes=[False, True])
@@ -192,7 +191,6 @@ def test_a_bad_model_of_the_users_is_named(coef):
         model.partial_fit(ROWS[:60], ERRORS[:60])
 
 
-@pytest.mark.medium
 def test_settings_may_change_between_calls():
     def jitter(key, x):
         return x + 0.01 * jax.random.normal(key, x.shape)

@@ -79,9 +79,7 @@ def assert_same_run(problem, arguments, tolerance):
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(5), *(pytest.param(x, marks=pytest.mark.slow) for x in range(5, 77))]
-)
+@pytest.mark.parametrize("seed", range(77))
 def test_the_kernel_takes_the_steps_of_the_scan(x64, seed):
     assert_same_run(*random_run(seed), 1e-9)
 
@@ -93,7 +91,7 @@ def test_in_float32_too(seed):
 
 @pytest.mark.parametrize("batch_size", [1, 5])
 @pytest.mark.parametrize("rate", [None, nv.inverse_time(1.0, 30.0, 3)], ids=["default", "named"])
-@pytest.mark.parametrize("method", ["ssaga", pytest.param("taylor_saga", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["ssaga", "taylor_saga"])
 def test_one_output_on_sparse_float32_rows(method, rate, batch_size):
     """These have a layout of their own. The rows' lengths go past two whole vectors."""
     rng = np.random.default_rng(0)
@@ -129,7 +127,7 @@ def test_every_random_run_ends_well_in_the_kernel():
         assert not nv.fit(problem, **arguments).diverged
 
 
-@pytest.mark.parametrize("form", [np.asarray, pytest.param(sp.csr_array, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_a_stream_takes_the_steps_of_the_scan(x64, monkeypatch, form):
     rng = np.random.default_rng(0)
     X, y = rng.random((150, 9)) * (rng.random((150, 9)) < 0.5), rng.integers(3, size=150)

@@ -59,7 +59,6 @@ def test_kernels_that_were_built_from_other_sources_are_not_used(monkeypatch):
     assert kernels._load() is None
 
 
-@pytest.mark.slow
 def test_the_choices_for_an_accelerator_give_the_same_answer(monkeypatch):
     """On this device, with rows that count as too many to fetch."""
     as_on_an_accelerator(monkeypatch)
@@ -96,7 +95,6 @@ def test_a_named_rate_means_the_same_on_an_accelerator(monkeypatch, form):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-@pytest.mark.slow
 def test_default_steps_suit_the_batch_of_an_accelerator(monkeypatch, form):
     rows, y = nv.datasets.make_click_log(32768, 200, 8)
     problem = nv.Problem(form(rows.toarray()), y, noise=nv.Dropout(0.3), l2=1e-4)

@@ -82,7 +82,6 @@ def assert_trees_close(actual, expected):
 
 
 @every_transformation
-@pytest.mark.medium
 def test_eager_jit_scan_and_vmap_agree(name):
     opt, runs = make(name), [make_inputs(seed=seed) for seed in (0, 1)]
     assert isinstance(opt, optax.GradientTransformationExtraArgs)

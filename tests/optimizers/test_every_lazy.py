@@ -42,7 +42,6 @@ def fitted(problem, name, rate):
     return nv.fit(problem, nv.lazy(chain), key=KEY, batch_size=16, epochs=400).params
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_it_converges_or_is_refused(problem, name):
     if name in CAUSES:

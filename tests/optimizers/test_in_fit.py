@@ -43,8 +43,8 @@ def assert_optimal(params, atol=1e-4):
     "settings",
     [
         {},
-        pytest.param({"sampling": "uniform"}, marks=pytest.mark.slow),
-        pytest.param({"mesh": 4}, marks=pytest.mark.slow),
+        {"sampling": "uniform"},
+        {"mesh": 4},
     ],
     ids=str,
 )
@@ -55,7 +55,6 @@ def test_lazy_reaches_the_optimum_from_anywhere(settings):
     assert_optimal(nv.fit(PROBLEM, LAZY, epochs=200, init=init, **SETTINGS, **settings).params)
 
 
-@pytest.mark.slow
 def test_lazy_resumes_from_a_checkpoint_and_runs_in_a_grid(tmp_path):
     first = nv.fit(PROBLEM, LAZY, epochs=2, average=True, **SETTINGS)
     with pytest.importorskip("orbax.checkpoint").StandardCheckpointer() as checkpointer:
@@ -73,7 +72,6 @@ def test_lazy_resumes_from_a_checkpoint_and_runs_in_a_grid(tmp_path):
     assert grid.diverged.tolist() == [False, True]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["auc", "softmax"])
 def test_lazy_and_its_average_are_the_dense_chains_on_full_rows(loss):
     full, y = scipy.sparse.csr_array(X + 0.1), np.arange(N) % (2 if loss == "auc" else 3)
@@ -86,7 +84,6 @@ def test_lazy_and_its_average_are_the_dense_chains_on_full_rows(loss):
         np.testing.assert_allclose(a, b, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_state_of_two_dtypes_gives_the_iterates_of_the_pure_transformation():
     outputs = np.c_[TARGETS, Y]
     problem = nv.Problem(CSR, outputs, loss="squared", noise=nv.Dropout(0.3), l2=L2, intercept=True)
@@ -112,7 +109,6 @@ def test_a_state_of_two_dtypes_gives_the_iterates_of_the_pure_transformation():
         np.testing.assert_allclose(a, b, rtol=2e-3, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_jvp_goes_through_a_lazy_fit():
     def coef(l2):
         return nv.fit(PROBLEM.replace(l2=l2), LAZY, epochs=2, average=True, **SETTINGS).params.coef
@@ -122,7 +118,6 @@ def test_jvp_goes_through_a_lazy_fit():
     np.testing.assert_allclose(run(L2)[1], expected, atol=5e-3 * np.abs(expected).max())
 
 
-@pytest.mark.slow
 def test_the_lazy_average_is_the_mean_of_the_iterates():
     def run(**settings):
         return nv.fit(PROBLEM, LAZY, key=KEY, batch_size=N, sampling="uniform", **settings)
@@ -133,7 +128,7 @@ def test_the_lazy_average_is_the_mean_of_the_iterates():
     )
 
 
-@pytest.mark.parametrize("rows", [CSR, pytest.param(X, marks=pytest.mark.slow)], ids=type)
+@pytest.mark.parametrize("rows", [CSR, X], ids=type)
 def test_an_unmasked_proximal_solves_the_lasso_and_spares_the_intercept(rows):
     problem = nv.Problem(rows, TARGETS, loss="squared", penalty=nv.L1(0.02), intercept=True)
     opt = nv.lazy(optax.chain(nv.ssaga(0.2, N), nv.proximal(nv.L1(0.02), 0.2)))
@@ -184,14 +179,12 @@ def test_a_chain_that_would_be_wrong_is_refused(changes, optimizer, message):
         nv.fit(PROBLEM.replace(**changes), optimizer, **SETTINGS)
 
 
-@pytest.mark.slow
 def test_lbfgs_gets_the_whole_objective():
     result = nv.fit(PROBLEM, optax.lbfgs(), key=KEY)
     assert_optimal(result.params, atol=2e-3)
     assert result.state.step == 20
 
 
-@pytest.mark.slow
 def test_the_value_is_that_of_the_function_whose_gradient_is_given():
     def update(grads, state, params, *, value, grad, value_fn, **ignored):
         own = jax.value_and_grad(value_fn)(params)
@@ -203,7 +196,6 @@ def test_the_value_is_that_of_the_function_whose_gradient_is_given():
     assert nv.fit(problem, opt, epochs=1, **SETTINGS).state.optimizer < 1e-5
 
 
-@pytest.mark.slow
 def test_schedule_free_returns_its_evaluation_parameters():
     result = nv.fit(PROBLEM, optax.contrib.schedule_free_sgd(0.5), epochs=2, **SETTINGS)
     expected = optax.contrib.schedule_free_eval_params(result.state.optimizer, result.last_params)
@@ -211,7 +203,6 @@ def test_schedule_free_returns_its_evaluation_parameters():
     assert not np.allclose(result.params.coef, result.last_params.coef, atol=1e-3)
 
 
-@pytest.mark.slow
 def test_an_update_that_names_only_the_batchs_keywords_runs():
     def update(grads, state, params, *, features, slopes, indices, mean_features):
         return optax.tree.scale(-0.1, grads), state
@@ -221,7 +212,6 @@ def test_an_update_that_names_only_the_batchs_keywords_runs():
     np.testing.assert_allclose(a.params.coef, b.params.coef, atol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_every_optimizer_of_optax_can_be_traced_or_is_refused_with_the_cause():
     problem, refused = nv.Problem(X, np.arange(N) % 3, loss="softmax", intercept=True), {}

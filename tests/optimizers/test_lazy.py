@@ -42,7 +42,6 @@ def train(problem, opt, steps, chances=None, taylor=False):
     return jax.lax.scan(step, (params, opt.init(params)), keys)[0]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "chain"),
     [
@@ -78,7 +77,6 @@ def test_it_rests_at_the_optimum_with_rare_and_frequent_columns(l1):
     np.testing.assert_array_equal(params.coef == 0, theta == 0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("correction", "taylor"), [(nv.scale_by_ssag(), False), (nv.scale_by_ssaga(N), True)]
 )
@@ -165,7 +163,6 @@ def test_one_step_by_hand_and_its_guards():
         train(problem, opt, 1, problem.touch_chances(2))
 
 
-@pytest.mark.slow
 def test_a_traced_chain_that_is_not_coordinate_wise_gives_nan():
     def both(rate):
         return [one_step(nv.lazy(opt(rate))) for opt in (optax.adam, optax.lars)]
@@ -188,7 +185,6 @@ def test_blank_slots_have_the_state_of_an_idle_column():
     np.testing.assert_allclose(one_step(nv.lazy(chain)), params + updates, rtol=1e-6)
 
 
-@pytest.mark.medium
 def test_grad_goes_through_update():
     problem = make(RAGGED)
     chances = problem.touch_chances(BATCH)

@@ -94,7 +94,6 @@ def test_a_traced_row_out_of_range_gives_nan():
     assert np.isnan(found.coef).any(axis=1).tolist() == [False, True, True]
 
 
-@pytest.mark.medium
 @pytest.mark.parametrize("opt", [nv.ssaga(0.1, N), nv.smiso(0.05, N, L2)], ids=["ssaga", "smiso"])
 def test_a_sampler_that_favours_some_rows_reaches_the_same_optimum(opt):
     problem, chances = nv.Problem(X, SIGNS, loss="squared", l2=L2), W**2 / np.sum(W**2)
@@ -128,7 +127,6 @@ def test_the_first_pass_is_the_papers(traced):
     np.testing.assert_allclose(table.m.intercept, np.mean(SIGNS * SLOPES), atol=1e-6)
 
 
-@pytest.mark.medium
 def test_the_first_pass_is_that_of_fit():
     problem = nv.Problem(CSR, np.arange(N) % 3, loss="softmax", intercept=True)
     opt, params = nv.lazy(nv.ssaga(0.1, N)), nv.Params(X[:3].T, THETA[:3])

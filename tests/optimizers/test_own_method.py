@@ -54,7 +54,6 @@ def test_it_reaches_the_closed_form_with_rare_and_frequent_columns():
     np.testing.assert_allclose(np.r_[params.coef, params.intercept], best, atol=1e-4)
 
 
-@pytest.mark.slow
 def test_it_is_as_good_as_the_built_in_one_on_text(reference_data):
     rows, y = reference_data("polarity")
     problem = nv.Problem(rows, y, noise=nv.Dropout(0.3), l2=1e-4)
@@ -82,15 +81,12 @@ IGNORING = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[] if x == "proximal" else pytest.mark.medium) for x in IGNORING]
-)
+@pytest.mark.parametrize("name", IGNORING)
 def test_one_that_ignores_the_chances_is_refused(name):
     with pytest.raises(ValueError, match="`touched`"):
         jax.eval_shape(nv.lazy(optax.chain(*IGNORING[name]())).init, PROBLEM.init_params())
 
 
-@pytest.mark.medium
 def test_it_is_refused_with_several_outputs_and_diverges_in_a_grid():
     with pytest.raises(ValueError, match="`touched`"):
         nv.lazy(stalling()).init(nv.Params(jnp.zeros((D, 3)), jnp.zeros(3)))
@@ -102,7 +98,6 @@ def test_it_is_refused_with_several_outputs_and_diverges_in_a_grid():
     assert jax.vmap(run)(jnp.array([0.1, 0.2])).all()
 
 
-@pytest.mark.medium
 def test_one_that_keeps_nothing_of_the_rows_needs_no_chances():
     def update(g, state, params=None, *, slopes, **ignored):
         return optax.tree.scale(1 / (1 + abs(slopes).mean()), g), state

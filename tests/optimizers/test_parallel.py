@@ -73,22 +73,18 @@ def assert_trees_close(actual, expected):
         np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-5)
 
 
-def medium(*values):
-    return pytest.param(*values, marks=pytest.mark.medium)
-
-
 @pytest.mark.parametrize(
     ("name", "rows", "spread"),
     [
         ("ssaga", "dense", by_pmap),
         ("ssag", "sparse", by_shard_map),
-        medium("ssaga", "sparse", by_shard_map),
-        medium("ssag", "dense", by_pmap),
-        medium("taylor_saga", "sparse", by_pmap),
-        medium("smiso", "dense", by_shard_map),
-        medium("scale_by_ssag", "dense", by_shard_map),
-        medium("scale_by_taylor_saga", "dense", by_shard_map),
-        medium("adaptive", "sparse", by_shard_map),
+        ("ssaga", "sparse", by_shard_map),
+        ("ssag", "dense", by_pmap),
+        ("taylor_saga", "sparse", by_pmap),
+        ("smiso", "dense", by_shard_map),
+        ("scale_by_ssag", "dense", by_shard_map),
+        ("scale_by_taylor_saga", "dense", by_shard_map),
+        ("adaptive", "sparse", by_shard_map),
     ],
 )
 def test_devices_take_the_joint_step(name, rows, spread):
@@ -99,7 +95,7 @@ def test_devices_take_the_joint_step(name, rows, spread):
         np.testing.assert_allclose(found[0].coef, RIDGE, atol=1e-4)
 
 
-@pytest.mark.parametrize("spread", [by_shard_map, medium(by_pmap)])
+@pytest.mark.parametrize("spread", [by_shard_map, by_pmap])
 def test_a_lazy_chain_takes_the_joint_step(spread):
     chain = optax.chain(nv.scale_by_ssag(), optax.adagrad(0.1), nv.average_iterates())
     opt = nv.lazy(chain, axis_name="rows")
@@ -108,7 +104,6 @@ def test_a_lazy_chain_takes_the_joint_step(spread):
     assert_trees_close((params, state.inner_state), (expected, alone.inner_state))
 
 
-@pytest.mark.medium
 def test_each_device_may_draw_its_own_noise_from_its_own_shard():
     """Taylor steps leave no variance here, so the answer is that of a ridge with more weight."""
     size, opt = N // DEVICES, nv.taylor_saga(0.3, N, axis_name="rows")
@@ -135,10 +130,10 @@ def test_each_device_may_draw_its_own_noise_from_its_own_shard():
     ("name", "kind"),
     [
         ("ssaga", AxisType.Explicit),
-        medium("ssaga", AxisType.Auto),
-        medium("ssag", AxisType.Auto),
-        medium("ssag", AxisType.Explicit),
-        medium("smiso", AxisType.Explicit),
+        ("ssaga", AxisType.Auto),
+        ("ssag", AxisType.Auto),
+        ("ssag", AxisType.Explicit),
+        ("smiso", AxisType.Explicit),
     ],
 )
 def test_a_sharded_jit_needs_no_axis_name(name, kind):
@@ -162,7 +157,6 @@ def test_a_sharded_jit_needs_no_axis_name(name, kind):
     assert_trees_close(found, train(DENSE, opt, ROWS))
 
 
-@pytest.mark.medium
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
 def test_a_sharded_jit_may_give_sample_grad_its_rows(kind):
     opt, mesh = nv.lazy(nv.ssaga(0.5, N)), jax.make_mesh((DEVICES,), ("rows",), axis_types=(kind,))

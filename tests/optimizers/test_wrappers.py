@@ -40,9 +40,7 @@ RIGHT = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=pytest.mark.medium if k else []) for k, x in enumerate(RIGHT)]
-)
+@pytest.mark.parametrize("name", RIGHT)
 def test_fit_reaches_the_optimum(name):
     opt = optax.chain(*RIGHT[name])
     assert_is_the_lasso(nv.fit(PROBLEM, opt, key=KEY, batch_size=4, epochs=200).params)
@@ -104,7 +102,6 @@ def test_smiso_is_checked_beside_an_update_that_refuses_keywords():
         nv.fit(problem, optax.chain(only_batch_keywords(), nv.smiso(0.1, N, 1.0)), key=KEY)
 
 
-@pytest.mark.medium
 def test_a_projection_may_follow_multi_steps():
     positive = nv.Projection(optax.projections.projection_non_negative)
     opt = optax.chain(SAGA, accumulating(SGD), nv.proximal(positive, RATE))

@@ -10,7 +10,6 @@ from scikit_models import logistic_regression
 import noisyvr_jax as nv
 
 KEY, L2, N, K = jax.random.key(0), 1e-2, 150, 4
-slow = pytest.mark.slow
 
 
 def make_views(width=6, classes=2):
@@ -47,7 +46,7 @@ def gap(params, views, y, weights=None):
     return objective(params) - objective(optimum_of_copies(views, y, weights))
 
 
-@pytest.mark.parametrize("dtype", [np.uint8, pytest.param(np.float16, marks=slow)])
+@pytest.mark.parametrize("dtype", [np.uint8, np.float16])
 def test_views_reach_the_optimum_of_all_the_copies(dtype):
     views, y = make_views()
     weights = np.linspace(0, 3, N)
@@ -59,9 +58,7 @@ def test_views_reach_the_optimum_of_all_the_copies(dtype):
     assert [x.dtype for x in jax.tree.leaves(problem) if np.size(x) >= views.size] == [dtype]
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, pytest.param({"optimizer": "ssaga", "epochs": 2}, marks=slow)], ids=str
-)
+@pytest.mark.parametrize("settings", [{}, {"optimizer": "ssaga", "epochs": 2}], ids=str)
 def test_bfloat16_views_give_the_run_of_their_values(settings):
     views, y = make_views()
     narrow = (views / 7).astype(jnp.bfloat16)
@@ -69,7 +66,6 @@ def test_bfloat16_views_give_the_run_of_their_values(settings):
     np.testing.assert_allclose(*(result.params.coef for result in fits), rtol=1e-5)
 
 
-@slow
 @pytest.mark.parametrize("rows", [4000, 4100], ids=["host", "compiled"])
 def test_a_run_makes_no_wide_copy_of_narrow_views(rows):
     """On a CPU, XLA widens bfloat16 for most operations."""
@@ -79,7 +75,6 @@ def test_a_run_makes_no_wide_copy_of_narrow_views(rows):
     assert program.memory_analysis().temp_size_in_bytes < 2 * views.size
 
 
-@slow
 def test_epochs_on_views_leave_no_noise_and_resume_within_a_pass():
     views, y = make_views(width=180, classes=3)
     problem = with_views(views / 30, y)
@@ -92,7 +87,6 @@ def test_epochs_on_views_leave_no_noise_and_resume_within_a_pass():
     )
 
 
-@slow
 def test_one_pass_visits_every_view():
     views, y = make_views()
     result = nv.fit(with_views(views, y), key=KEY, epochs=K, sampling="shuffle")
@@ -100,7 +94,6 @@ def test_one_pass_visits_every_view():
     assert np.all(result.state.optimizer.a != 0)
 
 
-@slow
 def test_a_method_that_draws_the_views_stops_at_a_certified_gap():
     views, y = make_views()
     views = (views - 5) / 5
@@ -110,7 +103,6 @@ def test_a_method_that_draws_the_views_stops_at_a_certified_gap():
     assert gap(result.params, views, y) <= 2e-3
 
 
-@slow
 def test_views_on_a_mesh():
     views, y = make_views(width=180, classes=3)
     mesh = Mesh(np.array(jax.devices()), ("data",))
@@ -132,7 +124,6 @@ def crop_and_embed(key, image):
     return embed(jax.lax.dynamic_slice_in_dim(image, jax.random.randint(key, (), 0, 2), 4, axis=1))
 
 
-@pytest.mark.slow
 def test_a_noise_that_maps_images_reaches_the_optimum_of_all_its_outcomes():
     images, labels = np.tile(IMAGES, (8, 1, 1)), np.tile(LABELS, 8)
     problem = nv.Problem(images, labels, noise=crop_and_embed, l2=L2, intercept=True)
@@ -142,7 +133,6 @@ def test_a_noise_that_maps_images_reaches_the_optimum_of_all_its_outcomes():
     assert gap(result.params, views, LABELS) < 2e-4
 
 
-@slow
 def test_the_noise_is_called_on_batches_once_a_sample():
     sizes = []
 
@@ -172,10 +162,9 @@ def sometimes_nan(key, row):
     "settings",
     [
         {},
-        pytest.param({"optimizer": "ssag", "learning_rate": 1e-4, "epochs": 80}, marks=slow),
+        {"optimizer": "ssag", "learning_rate": 1e-4, "epochs": 80},
     ],
 )
-@pytest.mark.slow
 def test_nan_from_a_noise_is_an_error_that_names_the_row(settings):
     views, y = make_views()
     X = views[:, 0]
@@ -184,7 +173,6 @@ def test_nan_from_a_noise_is_an_error_that_names_the_row(settings):
         nv.fit(nv.Problem(X, y, noise=sometimes_nan, l2=L2), key=KEY, **settings)
 
 
-@slow
 def test_a_step_that_is_too_large_is_not_blamed_on_the_noise():
     problem = nv.Problem(IMAGES, LABELS, loss="squared", noise=crop_and_embed)
     with pytest.warns(RuntimeWarning, match="diverged"):

@@ -41,7 +41,6 @@ def test_one_other_value_keeps_them_all(monkeypatch):
     assert size(lean) == size(plain)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("method", "sharded"), [("smiso", False), ("ssaga", True)])
 def test_runs_are_the_same(monkeypatch, method, sharded):
     mesh = Mesh(np.array(jax.devices()), ("data",)) if sharded else None

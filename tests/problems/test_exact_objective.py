@@ -139,7 +139,6 @@ def test_many_ragged_rows_with_k_outputs(x64):
     assert_matches(problem, nv.Params(coef), (value, X.T @ errors / 5000 + ridge * coef))
 
 
-@pytest.mark.slow
 def test_vmap_and_the_derivative_by_the_settings(x64):
     params, ps = params_with_margin(3), np.array([0.1, 0.8])
     problem = make(X, None)
@@ -209,7 +208,6 @@ def with_outliers(X, size):
 
 
 @both_layouts
-@pytest.mark.slow
 def test_outliers_under_dropout(layout):
     params = params_with_margin(2)
     for p, size in itertools.product([0, 0.1, 0.5], [1e6, -1e12]):
@@ -225,7 +223,6 @@ def test_outliers_under_dropout(layout):
 
 
 @both_layouts
-@pytest.mark.slow
 def test_outliers_under_gaussian_noise(layout):
     params, grid = params_with_margin(2), np.linspace(-10, 10, 801)
     along = 0.5 * grid[:, None] * params.coef / np.linalg.norm(params.coef)
@@ -237,7 +234,6 @@ def test_outliers_under_gaussian_noise(layout):
 
 
 @both_layouts
-@pytest.mark.slow
 def test_outliers_under_poisson_noise(layout):
     def outcomes(x):
         counts = [np.arange(max(0, int(r - 7 * r**0.5)), r + 7 * r**0.5 + 20) for r in x]
@@ -279,7 +275,6 @@ def test_fewer_digits_are_as_good_as_they_say():
         ("news20", 0.181145370),
     ],
 )
-@pytest.mark.slow
 def test_the_formula_has_its_minimum_at_the_reference_optimum(name, optimum, reference_data, x64):
     X, y = reference_data(name)
     X = X[:, np.unique(X.indices)].astype(np.float64)

@@ -108,7 +108,6 @@ def test_a_formula_for_normal_noise_is_not_used_under_another():
     "layout",
     ["dense", "sparse", "mesh"],
 )
-@pytest.mark.slow
 def test_fit_finds_the_optimum(settings, objective, layout):
     problem = nv.Problem(
         X if layout == "dense" else scipy.sparse.csr_array(X), Y, l2=L2, **settings

@@ -114,7 +114,6 @@ def test_a_loop_over_a_linen_train_state():
     assert_is_optimal(state.params["params"]["kernel"], state.params["params"]["bias"])
 
 
-@pytest.mark.medium
 def test_the_loops_in_the_docs_run(nnx):
     page = (Path(__file__).parents[2] / "docs" / "transformations.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```py\w*\n(.*?)```", page[: page.index("### The head of a")], re.DOTALL)

@@ -99,7 +99,6 @@ CASES = [
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(map(str, vars(case).values())))
-@pytest.mark.medium
 def test_the_bound_is_above_the_gap_and_tiny_at_the_optimum(case, x64):
     problem, (coef, intercept) = case.problem(np.float64), case.optimum()
     best = case.params(coef, intercept)

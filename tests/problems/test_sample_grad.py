@@ -158,7 +158,6 @@ def assert_mean_is(values, expected):
     ],
     ids=lambda x: getattr(x, "__name__", x if isinstance(x, str) else type(x).__name__),
 )
-@pytest.mark.medium
 def test_every_estimator_is_unbiased_by_enumeration(loss, noise, layout, x64):
     problem, params = make(loss, noise, layout)
     directions, extras = estimators(problem, params, problem.sample_grad)
@@ -187,7 +186,6 @@ def test_every_estimator_is_unbiased_by_enumeration(loss, noise, layout, x64):
     ],
     ids=lambda x: getattr(x, "__name__", str(x)),
 )
-@pytest.mark.slow
 def test_every_estimator_is_unbiased_under_unbounded_noise(loss, noise, layout):
     problem, params = make(loss, noise, layout)
     directions, _ = estimators(problem, params, lambda *a, **k: problem.sample_grad(*a, 3, **k))

@@ -6,7 +6,7 @@ import pytest
 import noisyvr_jax as nv
 
 
-@pytest.fixture(params=["auto", pytest.param("jax", marks=pytest.mark.slow)])
+@pytest.fixture(params=["auto", "jax"])
 def fit(request):
     """The default call: on the kernels, and on JAX's passes, as for an accelerator."""
 

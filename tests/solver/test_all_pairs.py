@@ -22,7 +22,7 @@ Y = X @ [1, -1, 0.5, 0] + RNG.normal(size=40) > 0.3
 W = np.float32(RNG.exponential(size=40) * (np.arange(40) % 7 > 0))
 
 
-@pytest.fixture(params=["host", "unpolished", pytest.param("jax", marks=pytest.mark.slow)])
+@pytest.fixture(params=["host", "unpolished", "jax"])
 def fit(request, monkeypatch):
     """The default call, also as it runs on more rows."""
     if request.param != "host":
@@ -128,7 +128,6 @@ def test_a_grid(fit):
         PairObjective(X, Y, float(l2)).assert_converged(coef)
 
 
-@pytest.mark.slow
 def test_derivatives_of_the_optimum(x64):
     inputs = {"l2": 0.01, "l1": 0.5, "weights": np.float64(W), "X": np.float64(X)}
     problem, probe = nv.Problem(inputs["X"], Y, loss="auc", intercept=True), np.arange(1.0, 5)

@@ -261,7 +261,6 @@ def test_a_loose_tol_leaves_the_right_zeros(fit):
     assert np.count_nonzero(fit(clicks_under_l1(), tol=1e-4).params.coef) == 78
 
 
-@pytest.mark.slow
 def test_a_loose_tol_leaves_the_right_derivative():
     def size(weight, tol):
         return jnp.sum(nv.fit(clicks_under_l1(weight), key=KEY, tol=tol).params.coef ** 2)
@@ -291,7 +290,6 @@ def test_one_long_row_takes_few_passes(passes):
     assert len(passes) <= 12
 
 
-@pytest.mark.slow
 def test_raw_counts_with_a_tiny_l2_take_few_passes(passes, raw_data, x64):
     X, y = raw_data("sms")
     problem = nv.Problem(X.astype(float), y, noise=nv.Dropout(0.3), l2=1e-8, intercept=True)
@@ -301,7 +299,6 @@ def test_raw_counts_with_a_tiny_l2_take_few_passes(passes, raw_data, x64):
     assert problem.objective(params) <= (1 + 1e-5) * problem.objective(best)
 
 
-@pytest.mark.slow
 def test_rare_columns_with_a_tiny_l2_are_not_taken_for_a_lack_of_digits(raw_data, x64):
     X, y = raw_data("covtype15k")
     narrow, wide = (

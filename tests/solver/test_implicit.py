@@ -24,7 +24,6 @@ UNIT = _rng.normal(size=(N, D))
 RAW = (UNIT * [3, 0.01, 100] + [2020, 0, 50]).astype(np.float32).astype(float)
 REAL = UNIT @ [1, -2, 0.1] + _rng.normal(size=N)
 SIGNS, WEIGHTS = np.sign(REAL), _rng.uniform(0.5, 2, N)
-slow = pytest.mark.slow
 
 
 def outcomes(noise, level, X):
@@ -124,19 +123,16 @@ BOTH = jax.jacrev, jax.jacfwd
 BASE = {"X": RAW, "y": SIGNS, "w": WEIGHTS, "l2": 1e-4}
 
 
-@pytest.mark.slow
 def test_ridge_regression_on_raw_columns():
     inputs = BASE | {"y": REAL + 1000, "level": 1e-6}
     check("squared", nv.Dropout, inputs, ["l2", "w", "X", "y"])
 
 
-@pytest.mark.slow
 def test_logistic_regression_under_dropout():
     inputs = BASE | {"X": UNIT * [1, 0.01, 100] * (UNIT > -1), "level": 0.5}
     check("logistic", nv.Dropout, inputs, ["l2", "level"])
 
 
-@slow
 @pytest.mark.parametrize(
     ("loss", "noise", "X", "level", "names", "mode"),
     [
@@ -150,7 +146,6 @@ def test_by_the_rows_under_each_noise(loss, noise, X, level, names, mode):
     check(loss, noise, BASE | {"X": X, "level": level}, names, [mode])
 
 
-@slow
 def test_sparse_rows_a_weightless_one_and_no_dropout_yet_in_float64(x64):
     X = UNIT * (UNIT > -1)
     inputs = BASE | {"X": X, "level": 0.0, "w": np.r_[0, WEIGHTS[1:]]}
@@ -158,14 +153,12 @@ def test_sparse_rows_a_weightless_one_and_no_dropout_yet_in_float64(x64):
     check("logistic", nv.Dropout, inputs, ["level", "w"], layout=layout, rtol=1e-4)
 
 
-@slow
 def test_raw_breast_cancer():
     X, y = datasets.load_breast_cancer(return_X_y=True)
     inputs = {"X": X, "y": 2.0 * y - 1, "w": np.ones(len(y)), "l2": 1e-4}
     check("logistic", None, inputs, ["l2", "w"])
 
 
-@pytest.mark.slow
 def test_the_lasso_moves_on_its_active_set():
     inputs, signs = BASE | {"X": UNIT, "y": REAL, "l1": 0.4}, np.array([1, -1, 0])
     point = optimum("squared", None, signs=signs, **inputs)
@@ -187,7 +180,6 @@ def ridge_optimum(X, l2, coef, **settings):
     return at_optimum(task_of(problem), nv.Params(jnp.asarray(coef, jnp.float32))).coef
 
 
-@pytest.mark.slow
 def test_vmap_with_equal_columns_down_to_no_ridge():
     X, l2s = UNIT[:, [0, 0, 1]], np.array([0, 0.01, 1])
     coefs, expected = map(np.array, zip(*(ridge(X, l2) for l2 in l2s), strict=True))
@@ -195,7 +187,6 @@ def test_vmap_with_equal_columns_down_to_no_ridge():
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
-@slow
 def test_many_columns_and_a_solve_that_fails():
     rng = np.random.default_rng(0)
     X = scipy.sparse.csr_array(rng.normal(size=(N, 600)) * (rng.random((N, 600)) < 0.1))
@@ -206,7 +197,6 @@ def test_many_columns_and_a_solve_that_fails():
     assert np.isnan(slope(0.0, ridge(X.toarray(), 0)[0]))
 
 
-@slow
 def test_softmax_on_raw_wine():
     X, y = datasets.load_wine(return_X_y=True)
     rows, hot = np.c_[X, np.ones(len(X))], np.eye(3)[y]

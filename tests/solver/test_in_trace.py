@@ -28,9 +28,9 @@ def raw_tables(loss):
     [
         ("logistic", {"l2": 1e-4}),
         ("squared", {}),
-        pytest.param("poisson", {"penalty": nv.L1(0.01)}, marks=pytest.mark.slow),
-        pytest.param("softmax", {"l2": 1e-3}, marks=pytest.mark.slow),
-        pytest.param("softmax", {"l2": 1e-3, "bounds": (-1, 1)}, marks=pytest.mark.slow),
+        ("poisson", {"penalty": nv.L1(0.01)}),
+        ("softmax", {"l2": 1e-3}),
+        ("softmax", {"l2": 1e-3, "bounds": (-1, 1)}),
     ],
 )
 def test_converged_is_true_only_at_the_optimum(loss, settings):
@@ -48,7 +48,7 @@ def test_converged_is_true_only_at_the_optimum(loss, settings):
 
 @pytest.mark.parametrize(
     ("loss", "l2"),
-    [("squared_hinge", 1e-2), pytest.param(nv.Huber(1.0), 0.0, marks=pytest.mark.medium)],
+    [("squared_hinge", 1e-2), (nv.Huber(1.0), 0.0)],
 )
 def test_one_long_row_does_not_stall_the_steps(loss, l2):
     fit = jax.jit(lambda problem: nv.fit(problem, key=jax.random.key(0), backend="jax"))
@@ -72,7 +72,7 @@ class OwnL1:
         return 1e-4 * abs(x).sum()
 
 
-@pytest.mark.parametrize("penalty", [nv.L1(1e-4), pytest.param(OwnL1(), marks=pytest.mark.medium)])
+@pytest.mark.parametrize("penalty", [nv.L1(1e-4), OwnL1()])
 def test_l1_pulls_on_a_column_whose_rows_are_beyond_the_margin(penalty):
     rng = np.random.default_rng(0)
     X = np.c_[rng.normal(size=(200, 2)), np.arange(200) == 0]
@@ -91,7 +91,6 @@ def test_l1_pulls_on_a_column_whose_rows_are_beyond_the_margin(penalty):
         assert problem.objective(result.params) < (1 + 1e-5) * problem.objective(best)
 
 
-@pytest.mark.medium
 def test_no_shift_of_a_huge_columns_classes_lowers_the_regulariser():
     fit = jax.jit(lambda problem: nv.fit(problem, key=jax.random.key(0), backend="jax"))
     rng, shifts = np.random.default_rng(0), np.linspace(-1, 1, 2001)[:, None, None]
@@ -107,7 +106,6 @@ def test_no_shift_of_a_huge_columns_classes_lowers_the_regulariser():
         assert (values[1000] <= values.min(axis=0, where=allowed, initial=np.inf) + 1e-8).all()
 
 
-@pytest.mark.medium
 def test_heavy_damping_does_not_pass_for_rounding():
     fit = jax.jit(lambda problem: nv.fit(problem, key=jax.random.key(0), backend="jax"))
     rng, claims = np.random.default_rng(0), 0

@@ -75,9 +75,7 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(x, marks=[pytest.mark.slow] * (k > 1)) for k, x in enumerate(KINDS)]
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_run_is_right_or_warns(fit, kind):
     runs, converged = 25, 0
     for seed in range(runs):

@@ -38,10 +38,6 @@ def huber(z, y):
     return optax.huber_loss(z, y)
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 def problem_of(X, y, loss, p, noise=nv.Dropout, l2=L2, weights=None, form=np.float32):
     own = {"poisson": poisson, "huber": huber}.get(loss, loss)
     settings = {"loss": own, "noise": noise(p), "l2": l2, "sample_weight": weights}
@@ -66,14 +62,13 @@ THIRDS, HALVES = np.arange(30) // 10, np.arange(30) // 15
 
 @pytest.mark.parametrize(
     ("noise", "form"),
-    [(nv.Dropout, np.float32), slow(nv.Dropout, sp.csr_array), (OwnDropout, np.float32)],
+    [(nv.Dropout, np.float32), (nv.Dropout, sp.csr_array), (OwnDropout, np.float32)],
 )
-@pytest.mark.medium
 def test_softmax_with_a_huge_cell(noise, form):
     assert assert_solves(line(1e5), THIRDS, "softmax", 0.3, noise, form=form) < 0.597
 
 
-@pytest.mark.parametrize("noise", [nv.Dropout, slow(OwnDropout)])
+@pytest.mark.parametrize("noise", [nv.Dropout, OwnDropout])
 def test_auc_under_noise_with_a_huge_cell(noise):
     assert_solves(line(1e3), HALVES, "auc", 0.3, noise)
 
@@ -84,7 +79,6 @@ def table(seed=0, n=400, d=5, outputs=3):
     return X, X[:, :outputs] + 0.1 * rng.normal(size=(n, outputs))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("noise", [nv.Dropout, OwnDropout])
 def test_one_cell_does_not_spoil_a_table(noise):
     X, scores = table()
@@ -92,7 +86,6 @@ def test_one_cell_does_not_spoil_a_table(noise):
     assert_solves(X, scores.argmax(axis=1), "softmax", 0.3, noise)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("columns", ["log-normal", "correlated"])
 def test_auc_under_noise_on_raw_columns(columns):
     X, scores = table(n=100, d=3, outputs=2)
@@ -100,7 +93,6 @@ def test_auc_under_noise_on_raw_columns(columns):
     assert_solves(X, 1 * (scores[:, 0] > scores[:, 1]), "auc", 0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("mean", [10, 1000])
 def test_a_users_poisson_loss(mean):
     X, _ = table(n=200, d=3)
@@ -110,13 +102,13 @@ def test_a_users_poisson_loss(mean):
     assert objective.share_left(nv.fit(problem, key=KEY, epochs=200).params) < 0.01
 
 
-@pytest.mark.parametrize("spread", [slow(1), slow(1000)])
+@pytest.mark.parametrize("spread", [1, 1000])
 def test_a_users_huber_loss_with_far_targets(spread):
     X, scores = table(n=200, d=3)
     assert_solves(X, 4000 + spread * scores[:, 0], "huber", 0.1, l2=1e-4 / spread)
 
 
-@pytest.mark.parametrize("d", [slow(2), slow(6)])
+@pytest.mark.parametrize("d", [2, 6])
 def test_a_squared_hinge_with_a_huge_class_weight(d):
     X, scores = table(n=100, d=d, outputs=1)
     y = np.where(scores[:, 0] > 0, 1.0, -1.0)
@@ -134,7 +126,6 @@ def words(n=600, d=300):
     return X, y
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "noise", "form"),
     [
@@ -149,7 +140,6 @@ def test_a_huge_cell_among_many_columns(loss, noise, form):
     assert_solves(X, y, loss, 0.3, noise, l2=1e-2, form=form)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("how", ["jit", "vmap", "mesh", "own noise under jit"])
 def test_a_traced_or_sharded_call_is_checked_too(how):
     noise = OwnDropout if "own" in how else nv.Dropout
@@ -165,7 +155,6 @@ def test_a_traced_or_sharded_call_is_checked_too(how):
     assert objective.share_left(result.params) <= TOLERANCE
 
 
-@pytest.mark.slow
 def test_a_forward_derivative_follows_the_optimum():
     problem, _ = problem_of(X := line(300), THIRDS, "softmax", 0.3)
 
@@ -197,15 +186,15 @@ LABELS = {
 @pytest.mark.parametrize(
     ("loss", "noise"),
     [
-        slow("softmax", nv.Dropout),
-        slow("softmax", OwnDropout),
-        slow("logistic", OwnDropout),
-        slow("auc", nv.Dropout),
-        slow("auc", OwnDropout),
-        slow("squared_hinge", nv.Dropout),
-        slow("smooth_hinge", OwnDropout),
-        slow("poisson", nv.Dropout),
-        slow("huber", nv.Dropout),
+        ("softmax", nv.Dropout),
+        ("softmax", OwnDropout),
+        ("logistic", OwnDropout),
+        ("auc", nv.Dropout),
+        ("auc", OwnDropout),
+        ("squared_hinge", nv.Dropout),
+        ("smooth_hinge", OwnDropout),
+        ("poisson", nv.Dropout),
+        ("huber", nv.Dropout),
     ],
 )
 def test_a_run_is_right_or_warns(loss, noise):
@@ -283,7 +272,7 @@ def wide_rows(rng, loss, n=400, d=130):
     return X, scores.argmax(axis=1) if loss == "softmax" else y, p, l2, settings[rng.integers(4)]
 
 
-@pytest.mark.parametrize("seeds", [range(2), slow(range(2, 10))], ids=str)
+@pytest.mark.parametrize("seeds", [range(2), range(2, 10)], ids=str)
 @pytest.mark.parametrize("stored", [True, False])
 @pytest.mark.parametrize("loss", ["huber", "smooth_hinge", "squared_hinge", "softmax", "auc"])
 def test_each_run_on_wide_rows_reaches_the_optimum(loss, stored, seeds, monkeypatch):
@@ -302,7 +291,6 @@ def test_each_run_on_wide_rows_reaches_the_optimum(loss, stored, seeds, monkeypa
         assert share <= 2 * TOLERANCE, seed
 
 
-@pytest.mark.slow
 def test_a_noise_that_moves_the_columns_together(monkeypatch):
     """Its variances alone would hide the flat directions of smooth signals."""
     monkeypatch.setattr(copies, "_STORED_WORK", 0)

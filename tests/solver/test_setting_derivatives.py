@@ -18,10 +18,6 @@ _rng = np.random.default_rng(0)
 UNIT = _rng.exponential(size=(N, 3)) * (_rng.random((N, 3)) < 0.8)
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 def case(loss, kind, outputs=()):
     """The inputs, and the function from them to `Problem`'s arguments. One bound is pressed on."""
     rng = np.random.default_rng(1)
@@ -78,11 +74,11 @@ def flat(params):
     ("loss", "kind", "names", "mode", "sparse", "outputs"),
     [
         ("squared", nv.Dropout, "l2 l1 level upper offset", jax.jacrev, True, ()),
-        slow("logistic", nv.Dropout, "level upper offset", jax.jacrev, True, ()),
-        slow("poisson", nv.Poisson, "level upper offset y w X", jax.jacrev, False, ()),
-        slow(nv.Tweedie, nv.Dropout, "level setting", jax.jacrev, True, (2,)),
-        slow("gamma", nv.Gaussian, "level l2 l1 upper offset y", jax.jacfwd, False, ()),
-        slow(nv.Huber, nv.Gaussian, "level setting y", jax.jacrev, False, ()),
+        ("logistic", nv.Dropout, "level upper offset", jax.jacrev, True, ()),
+        ("poisson", nv.Poisson, "level upper offset y w X", jax.jacrev, False, ()),
+        (nv.Tweedie, nv.Dropout, "level setting", jax.jacrev, True, (2,)),
+        ("gamma", nv.Gaussian, "level l2 l1 upper offset y", jax.jacfwd, False, ()),
+        (nv.Huber, nv.Gaussian, "level setting y", jax.jacrev, False, ()),
     ],
 )
 def test_derivatives_of_the_optimum(loss, kind, names, mode, sparse, outputs):
@@ -110,7 +106,7 @@ def test_derivatives_of_the_optimum(loss, kind, names, mode, sparse, outputs):
 
 @pytest.mark.parametrize(
     ("loss", "kind"),
-    [(nv.Tweedie, nv.Poisson), slow("logistic", nv.Poisson), slow("logistic", nv.Gaussian)],
+    [(nv.Tweedie, nv.Poisson), ("logistic", nv.Poisson), ("logistic", nv.Gaussian)],
 )
 def test_derivatives_of_the_objective(loss, kind):
     inputs, arguments = case(loss, kind)

@@ -48,7 +48,6 @@ def test_random_raw_problems_are_solved():
     assert sum(solved) >= 58
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_random_raw_problems_are_solved_on_a_mesh(seed):
     mesh = jax.make_mesh((min(jax.device_count(), 3),), ("rows",))
@@ -186,7 +185,6 @@ def test_an_overflow_is_named():
         nv.fit(problem.replace(noise=None, offset=np.full(N, 3650)), key=KEY)
 
 
-@pytest.mark.slow
 def test_a_grid_of_powers_levels_and_bounds_runs_under_vmap():
     def settings(power, p, top):
         loss, noise = nv.Tweedie(power), nv.Dropout(p * np.array([0, 1, 1, 1]))

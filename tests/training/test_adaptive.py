@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse as sp
-from tiny_problems import KEY, assert_close, labels, slow, weights
+from tiny_problems import KEY, assert_close, labels, weights
 
 import noisyvr_jax as nv
 from noisyvr_jax.optimizers.adaptive import Bounds, Pacing, scale_by_adaptive_steps
@@ -70,15 +70,14 @@ def correction_of(method, problem):
     [
         ("ssaga", "softmax", nv.Dropout(0.3), 1, sp.csr_array),
         ("taylor_saga", "smooth_hinge", nv.Dropout(0.3), 2, np.asarray),
-        slow("taylor_saga", "logistic", nv.Poisson(0.1), 4, sp.csr_array),
-        slow("ssaga", "logistic", nv.Gaussian(0.1), 1, np.asarray),
-        slow("ssaga", "logistic", None, 1, sp.csr_array),
-        slow("ssaga", "squared", nv.Dropout(0.3), 1, np.asarray),
-        slow("ssag", "squared_hinge", nv.Dropout(0.3), 3, np.asarray),
-        slow("sgd", "logistic", nv.Dropout(0.3), 1, sp.csr_array),
+        ("taylor_saga", "logistic", nv.Poisson(0.1), 4, sp.csr_array),
+        ("ssaga", "logistic", nv.Gaussian(0.1), 1, np.asarray),
+        ("ssaga", "logistic", None, 1, sp.csr_array),
+        ("ssaga", "squared", nv.Dropout(0.3), 1, np.asarray),
+        ("ssag", "squared_hinge", nv.Dropout(0.3), 3, np.asarray),
+        ("sgd", "logistic", nv.Dropout(0.3), 1, sp.csr_array),
     ],
 )
-@pytest.mark.medium
 def test_the_default_steps_are_the_transformations(method, loss, noise, size, form, x64):
     """Rows without zeros, as sparse steps shrink only the columns that they touch."""
     settings = {"loss": loss, "noise": noise, "l2": 0.01, "sample_weight": weights(RAW)}
@@ -90,7 +89,6 @@ def test_the_default_steps_are_the_transformations(method, loss, noise, size, fo
     assert_close(nv.fit(problem, method, **settings).last_params, expected.last_params, 1e-9)
 
 
-@pytest.mark.medium
 def test_on_sparse_rows_too(x64):
     """There S-SAGA's mean acts on a row's own columns alone, over their chance of being touched."""
     X = RAW * (np.random.default_rng(1).random(RAW.shape) < 0.5)
@@ -109,7 +107,6 @@ def test_on_sparse_rows_too(x64):
     assert_close(nv.fit(problem, "ssaga", **settings).last_params, expected.last_params, 1e-9)
 
 
-@pytest.mark.slow
 def test_it_converges_on_raw_columns_in_a_grid():
     def gap(l2):
         y = labels(RAW / RAW.mean(axis=0), "logistic")
@@ -130,8 +127,7 @@ def test_what_cannot_work_is_refused():
         steps.update(params, steps.init(params))
 
 
-@pytest.mark.parametrize("loss", ["logistic", slow("softmax")])
-@pytest.mark.medium
+@pytest.mark.parametrize("loss", ["logistic", "softmax"])
 def test_inside_lazy_they_are_the_steps_of_the_name(x64, loss):
     X = RAW * (np.random.default_rng(1).random(RAW.shape) < 0.5)
     settings = {"loss": loss, "noise": nv.Dropout(0.3), "l2": 0.01, "intercept": True}

@@ -15,7 +15,7 @@ import pytest
 from jax import export
 from jax.experimental import sparse
 from sklearn.exceptions import ConvergenceWarning
-from tiny_problems import FORMATS, KEY, assert_close, labels, signs, slow, weights, well_posed
+from tiny_problems import FORMATS, KEY, assert_close, labels, signs, weights, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax import __main__ as command
@@ -95,7 +95,6 @@ def traced_everywhere(function):
     return lambda *arguments: export.export(jax.jit(function))(*arguments).call(*arguments)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "noise"), EXACT)
 def test_the_traced_solver_agrees_with_the_host(loss, noise):
     problem = problem_of(loss, noise, "csr", intercept=True, sample_weight=weights(X))
@@ -112,7 +111,7 @@ def test_the_traced_solver_agrees_with_the_host(loss, noise):
     assert_close(traced.state.optimizer, host.state.optimizer, 1e-2)
 
 
-@pytest.mark.parametrize("epochs", [None, slow(2)])
+@pytest.mark.parametrize("epochs", [None, 2])
 def test_a_grid_under_jit_may_be_a_numpy_array(epochs):
     problem, l2s = problem_of("logistic", None, "csr"), np.float32([0.1, 0.01])
 
@@ -122,8 +121,7 @@ def test_a_grid_under_jit_may_be_a_numpy_array(epochs):
     assert_close(jax.jit(lambda: jax.vmap(coef)(l2s))()[1], coef(l2s[1]), 1e-4)
 
 
-@pytest.mark.parametrize("wide", [False, slow(True)])
-@pytest.mark.medium
+@pytest.mark.parametrize("wide", [False, True])
 def test_grids_agree_with_single_runs(wide, request):
     if wide:
         request.getfixturevalue("x64")
@@ -159,9 +157,7 @@ def test_a_program_that_calls_the_host_needs_no_second_core():
     assert subprocess.run([sys.executable, "-c", ON_ONE_CORE], timeout=200).returncode == 0
 
 
-@pytest.mark.parametrize(
-    "settings", [{}, slow({"optimizer": "sgd", "epochs": 1, "batch_size": 32})]
-)
+@pytest.mark.parametrize("settings", [{}, {"optimizer": "sgd", "epochs": 1, "batch_size": 32}])
 def test_without_jit(settings):
     problem = problem_of("logistic", NOISES[0])
     with jax.disable_jit():

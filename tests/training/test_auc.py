@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 from scipy.optimize import minimize
-from tiny_problems import FORMATS, KEY, signs, slow, weights, well_posed
+from tiny_problems import FORMATS, KEY, signs, weights, well_posed
 
 import noisyvr_jax as nv
 
@@ -34,9 +34,9 @@ def optimum():
     ("optimizer", "form", "settings"),
     [
         ("auto", "csr", {}),
-        slow("sgd", "csr", {"learning_rate": DECAY}),
-        slow("ssag", "dense", {"learning_rate": DECAY, "batch_size": 4}),
-        slow(optax.adagrad(0.2), "csr", {"average": True}),
+        ("sgd", "csr", {"learning_rate": DECAY}),
+        ("ssag", "dense", {"learning_rate": DECAY, "batch_size": 4}),
+        (optax.adagrad(0.2), "csr", {"average": True}),
     ],
     ids=["auto", "sgd", "ssag", "adagrad"],
 )

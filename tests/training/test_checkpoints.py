@@ -5,7 +5,6 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import pytest
 import saved_run
 from tiny_problems import assert_close
 
@@ -33,7 +32,6 @@ def test_the_result_of_release_0_1_resumes():
     assert_close((resumed.params, resumed.state), (whole.params, whole.state), 2e-6)
 
 
-@pytest.mark.slow
 def test_a_new_process_resumes_a_saved_result(tmp_path):
     half = saved_run.train(5)
     saved_run.save(tmp_path / "half", half)

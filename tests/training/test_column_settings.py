@@ -8,7 +8,7 @@ import optax
 import pytest
 import scipy.sparse as sp
 from glm import Listed, targets
-from tiny_problems import FORMATS, KEY, slow
+from tiny_problems import FORMATS, KEY
 
 import noisyvr_jax as nv
 
@@ -44,14 +44,14 @@ NO_ZERO = {"l2": L2 + 0.02, "intercept": False}
     ("optimizer", "loss", "kind", "form", "batch_size", "changes"),
     [
         ("auto", "poisson", nv.Dropout, "csr", None, {}),
-        slow("ssag", nv.Tweedie(1.5), nv.Poisson, "csr", 8, {}),
-        slow("taylor_saga", "gamma", nv.Gaussian, "dense", 1, {}),
-        slow("taylor_saga", "logistic", nv.Dropout, "dense", 32, {}),
-        slow("sgd", nv.Huber(0.5), nv.Dropout, "csr", 1, {"penalty": None, "bounds": None}),
-        slow("ssaga", "softmax", nv.Dropout, "csr", 1, {}),
-        slow("smiso", "poisson", nv.Dropout, "csr", 1, NO_ZERO),
-        slow(chain(0.02), "poisson", nv.Dropout, "dense", 4, {}),
-        slow(nv.lazy(chain(0.02)), "squared", nv.Poisson, "csr", 4, {}),
+        ("ssag", nv.Tweedie(1.5), nv.Poisson, "csr", 8, {}),
+        ("taylor_saga", "gamma", nv.Gaussian, "dense", 1, {}),
+        ("taylor_saga", "logistic", nv.Dropout, "dense", 32, {}),
+        ("sgd", nv.Huber(0.5), nv.Dropout, "csr", 1, {"penalty": None, "bounds": None}),
+        ("ssaga", "softmax", nv.Dropout, "csr", 1, {}),
+        ("smiso", "poisson", nv.Dropout, "csr", 1, NO_ZERO),
+        (chain(0.02), "poisson", nv.Dropout, "dense", 4, {}),
+        (nv.lazy(chain(0.02)), "squared", nv.Poisson, "csr", 4, {}),
     ],
 )
 def test_epochs_near_the_optimum(optimizer, loss, kind, form, batch_size, changes):
@@ -60,7 +60,6 @@ def test_epochs_near_the_optimum(optimizer, loss, kind, form, batch_size, change
     assert share_left(oracle, result.params) < 0.01
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "form"), [(nv.Huber(0.5), "csr"), ("softmax", "dense")])
 def test_the_default_call_solves_a_sampled_objective(loss, form):
     problem, oracle = arguments(loss, nv.Dropout, form)
@@ -73,8 +72,8 @@ def test_the_default_call_solves_a_sampled_objective(loss, form):
     ("loss", "kind", "form", "taylor"),
     [
         ("poisson", nv.Poisson, "csr", False),
-        slow(nv.Tweedie(1.5), nv.Dropout, "csr", True),
-        slow(nv.Huber(0.5), nv.Gaussian, "dense", True),
+        (nv.Tweedie(1.5), nv.Dropout, "csr", True),
+        (nv.Huber(0.5), nv.Gaussian, "dense", True),
     ],
 )
 def test_sample_grad_is_unbiased(loss, kind, form, taylor):
@@ -95,8 +94,8 @@ def test_linear_grad_takes_an_offset_and_l2_by_column():
 @pytest.mark.parametrize(
     ("form", "loss", "options"),
     [
-        slow("csr", "logistic", {"optimizer": "ssaga", "learning_rate": 0.1}),
-        slow("csr", "auc", {"optimizer": "sgd", "learning_rate": 0.1}),
+        ("csr", "logistic", {"optimizer": "ssaga", "learning_rate": 0.1}),
+        ("csr", "auc", {"optimizer": "sgd", "learning_rate": 0.1}),
     ],
 )
 def test_offsets_in_the_columns_span_only_move_the_start(form, loss, options):
@@ -107,7 +106,6 @@ def test_offsets_in_the_columns_span_only_move_the_start(form, loss, options):
     chex.assert_trees_all_close(actual + COEF, expected, atol=1e-10)
 
 
-@pytest.mark.slow
 def test_settings_follow_their_columns_when_the_empty_ones_are_left_out():
     width, places = 50_000, np.array([7, 300, 20_001, 49_999])
     rows = sp.csr_array(X)

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 import scipy.special
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
-from tiny_problems import FORMATS, KEY, signs, slow, targets, weights, well_posed
+from tiny_problems import FORMATS, KEY, signs, targets, weights, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax.training import newton_stage, sampled
@@ -37,9 +37,9 @@ def test_offsets_do_not_change_the_slope(first, offset, form):
     ("load", "noise", "expected"),
     [
         (load_wine, None, 0.007373),
-        slow(load_digits, None, 0.002884),
+        (load_digits, None, 0.002884),
         (load_breast_cancer, None, 0.075769),
-        slow(load_breast_cancer, nv.Dropout(0.1), 0.157171),
+        (load_breast_cancer, nv.Dropout(0.1), 0.157171),
     ],
 )
 def test_raw_tables(load, noise, expected):
@@ -50,7 +50,6 @@ def test_raw_tables(load, noise, expected):
 
 
 @pytest.mark.parametrize(("epochs", "error"), [(None, 4e-6), (100, 1e-7)])
-@pytest.mark.slow
 def test_counts_settle_with_and_without_a_set_length(raw_data, epochs, error):
     problem = nv.Problem(*raw_data("sms"), l2=1e-4, intercept=True)
     params = nv.fit(problem, key=KEY, epochs=epochs).params
@@ -73,7 +72,6 @@ def test_separable_classes_stop_soon():
     assert result.epochs_run < 60
 
 
-@pytest.mark.slow
 def test_a_sampled_objective_goes_on_while_it_falls():
     X = well_posed()
     problem = nv.Problem(X, signs(X), loss="smooth_hinge", noise=nv.Dropout(0.2), l2=0.05)
@@ -93,7 +91,6 @@ def test_a_sampled_objective_goes_on_while_it_falls():
     assert own == pytest.approx(float(values[1]), abs=1e-4)
 
 
-@pytest.mark.slow
 def test_a_sampled_objective_that_is_still_falling_warns(monkeypatch):
     X, y = nv.datasets.make_click_log(500, 2000, 10)
     problem = nv.Problem(X, y, loss="squared_hinge", noise=nv.Dropout(0.5), l2=1e-6)
@@ -121,7 +118,6 @@ def test_entries_that_round_to_zero(form):
 @pytest.mark.parametrize(
     ("optimizer", "penalty"), [("taylor_saga", None), ("ssaga", None), ("ssaga", nv.L1(0.0))]
 )
-@pytest.mark.slow
 def test_a_tiny_l2_acts_in_float32(optimizer, penalty):
     """The squared hinge is flat beyond the margin, and the logistic loss nearly so."""
     X, y = np.tile([[1.0], [-1.0]], (500, 1)), np.tile([1, -1], 500)
@@ -134,7 +130,6 @@ def test_a_tiny_l2_acts_in_float32(optimizer, penalty):
     assert tiny == pytest.approx(small / 1000, rel=0.2)
 
 
-@pytest.mark.slow
 def test_under_jit_and_vmap_and_on_a_mesh():
     X = well_posed() * [1, 100, 1, 0.01, 1, 1] + [50, 0, 0, 0, 0, 0]
     y, w, l2s = targets(X), weights(X), np.array([1e-5, 0.1])
@@ -192,11 +187,10 @@ def reference(X, y, loss, l2):
     [
         ("logistic", np.asarray, True),
         ("squared", np.asarray, True),
-        slow("logistic", sp.csr_array, False),
-        slow("squared", sp.csr_array, False),
+        ("logistic", sp.csr_array, False),
+        ("squared", sp.csr_array, False),
     ],
 )
-@pytest.mark.medium
 def test_random_ill_conditioned_problems_converge_or_warn(monkeypatch, loss, form, small):
     monkeypatch.setattr(newton_stage, "is_small", lambda task: small)
     converged = 0

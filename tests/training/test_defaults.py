@@ -9,7 +9,6 @@ import noisyvr_jax as nv
 
 pytestmark = pytest.mark.optimised
 KEY = jax.random.key(0)
-slow = pytest.mark.slow
 
 # F*, and the gap of the paper's tuned S-SAGA after 30 epochs.
 REFERENCES = {
@@ -43,7 +42,6 @@ def share_of_gap_left(objective, params, optimum):
 
 
 @pytest.mark.parametrize("name", REFERENCES)
-@pytest.mark.slow
 def test_fifty_times_closer_than_tuned_ssaga(name, reference_data, x64):
     objective, params = fit_in_float32(*reference_data(name), noise=nv.Dropout(0.3), l2=1e-5)
     optimum, tuned_gap = REFERENCES[name]
@@ -57,7 +55,6 @@ def test_fifty_times_closer_than_tuned_ssaga(name, reference_data, x64):
         ("housing", "squared", 5_586_874_406),
     ],
 )
-@pytest.mark.slow
 def test_unscaled_data(name, loss, optimum, raw_data, x64):
     X, y = raw_data(name)
     settings = {"loss": loss, "noise": nv.Dropout(0.3), "l2": 1e-5, "intercept": True}
@@ -82,7 +79,6 @@ def awkward(kind):
     }[kind]
 
 
-@slow
 @pytest.mark.parametrize(
     "kind",
     [
@@ -103,7 +99,6 @@ def test_awkward_data(kind, x64):
     assert share_of_gap_left(objective, params, minimum(objective)) < 1e-3
 
 
-@slow
 @pytest.mark.parametrize("l2", [1e-3, 1e-5, 1e-8])
 @pytest.mark.parametrize("p", [0.0, 0.1, 0.7])
 def test_close_to_the_best_step_of_a_grid(l2, p, reference_data, x64):

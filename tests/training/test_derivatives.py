@@ -16,7 +16,6 @@ def size(problem, **settings):
     return jnp.sum(nv.fit(problem, key=KEY, **settings).params.coef ** 2)
 
 
-@pytest.mark.medium
 def test_ridge_under_dropout_against_its_closed_form():
     def fitted(l2, p, X, y, w):
         return size(nv.Problem(X, y, loss="squared", l2=l2, noise=nv.Dropout(p), sample_weight=w))
@@ -36,7 +35,6 @@ def test_ridge_under_dropout_against_its_closed_form():
         np.testing.assert_allclose(a, b, atol=1e-3 * np.abs(b).max())
 
 
-@pytest.mark.slow
 def test_the_lasso_without_jit_against_finite_differences():
     problem = nv.Problem(X, signs(X), l2=1e-2, intercept=True)
 
@@ -48,7 +46,6 @@ def test_the_lasso_without_jit_against_finite_differences():
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.slow
 def test_without_an_optimum_the_derivative_is_nan():
     problem = nv.Problem(X, X[:, 0] > 0, l2=0.0, intercept=True)
     assert np.isnan(jax.grad(lambda l1: size(problem.replace(penalty=nv.L1(l1))))(0.0))
@@ -66,7 +63,6 @@ def test_other_runs_name_the_cause(loss, settings, cause):
             jax.eval_shape(gradient, 0.1)
 
 
-@pytest.mark.medium
 def test_a_set_run_may_give_the_start_behind_stop_gradient():
     def fitted(l2):
         problem = nv.Problem(X, Y, loss="squared", l2=l2)
@@ -78,7 +74,6 @@ def test_a_set_run_may_give_the_start_behind_stop_gradient():
     assert jax.grad(fitted)(0.1) == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.slow
 def test_forward_derivatives_go_through_the_steps_of_a_set_run(x64):
     def fitted(rate):
         return size(
@@ -89,7 +84,6 @@ def test_forward_derivatives_go_through_the_steps_of_a_set_run(x64):
     assert jax.jvp(fitted, (0.2,), (1.0,))[1] == pytest.approx(float(expected), rel=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMATS)
 def test_jacfwd_goes_through_a_set_run(form):
     problem = nv.Problem(FORMATS[form](X), signs(X))

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
-from tiny_problems import slow
 
 import noisyvr_jax as nv
 from noisyvr_jax.estimators import NoisyClassifier, NoisyRegressor
@@ -26,7 +25,6 @@ def squared(X, y, **settings):
     return nv.Problem(X, y, loss="squared", intercept=True, l2=1e-4, **settings)
 
 
-@pytest.mark.slow
 def test_a_users_noise_converges_only_where_the_digits_are_enough():
     result = nv.fit(squared(PLAIN, TARGETS, noise=jitter), key=KEY)
     assert result.converged
@@ -37,7 +35,7 @@ def test_a_users_noise_converges_only_where_the_digits_are_enough():
             assert not nv.fit(squared(X, y, noise=jitter), key=KEY).converged
 
 
-@pytest.mark.parametrize("noise", [None, nv.Gaussian(0.1), slow(jitter)])
+@pytest.mark.parametrize("noise", [None, nv.Gaussian(0.1), jitter])
 @pytest.mark.parametrize("loss", ["squared", nv.Huber(10.0)])
 def test_an_intercept_converges_only_where_the_dtype_can_hold_it(loss, noise):
     """Near 1e9, float32 counts in steps of 64."""
@@ -62,7 +60,6 @@ def test_views_that_the_cast_erases_name_x64():
         assert not nv.fit(problem, key=KEY).converged
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ssaga", "newton"])
 def test_a_certificate_of_the_cast_rows_does_not_count(method):
     X = np.c_[1 + 1e-9 * SECONDS, OTHER]  # The cast leaves a constant, which is easy to certify.
@@ -71,7 +68,6 @@ def test_a_certificate_of_the_cast_rows_does_not_count(method):
         assert not nv.fit(problem, method, key=KEY, epochs=50, tol=1e3).converged
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, nv.Gaussian(0.1)])
 def test_an_estimator_with_epochs_warns_of_a_column_that_it_has_not_learnt(noise):
     model = NoisyClassifier(noise=noise, epochs=10, random_state=0)
@@ -79,7 +75,6 @@ def test_an_estimator_with_epochs_warns_of_a_column_that_it_has_not_learnt(noise
         model.fit(STAMPED, np.digitize(TARGETS, [-1, 1]))
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_regressor_with_epochs_takes_far_and_constant_targets():
     model = NoisyRegressor(l2=0, epochs=40, random_state=0)
@@ -90,7 +85,6 @@ def test_a_regressor_with_epochs_takes_far_and_constant_targets():
     assert model.fit(PLAIN, np.full(400, 5.0)).predict(PLAIN) == pytest.approx(5)
 
 
-@pytest.mark.slow
 def test_a_stream_keeps_the_digits_of_views_and_warns_under_a_users_noise():
     X, model = STAMPED - [1.6e9, 0], NoisyRegressor(noise=nv.Views(), random_state=0)
     for _ in range(20):

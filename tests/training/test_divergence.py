@@ -37,7 +37,6 @@ def test_a_chain_that_diverges_warns():
         assert nv.fit(regression(), optax.sgd(50.0), key=KEY).diverged
 
 
-@pytest.mark.slow
 def test_a_compiled_grid_marks_only_its_failures():
     # Sound; too large a step; η·l2 of 1 and of 3; an `l2` that a direct call would refuse.
     steps, l2s = jnp.array([0.1, 8.0, 0.1, 0.1, 0.1]), jnp.array([0.01, 0.01, 10.0, 30.0, -1e-3])
@@ -110,7 +109,7 @@ def test_default_steps_bear_one_huge_cell_or_row(form, loss, where):
                 assert not nv.fit(problem, method, key=jax.random.key(seed)).diverged
 
 
-@pytest.mark.parametrize("backend", ["auto", pytest.param("jax", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["auto", "jax"])
 def test_default_steps_that_diverge_are_shortened_and_stay_so(monkeypatch, backend):
     monkeypatch.setattr(adaptive, "_RATE", 20.0)
     problem = nv.Problem(X[:-3], Y[:-3], loss="squared", l2=0.01)  # No other test's program.

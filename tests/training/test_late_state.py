@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from tiny_problems import FORMATS, KEY, signs, slow, targets, well_posed
+from tiny_problems import FORMATS, KEY, signs, targets, well_posed
 
 import noisyvr_jax as nv
 
@@ -23,7 +23,7 @@ def with_last_coef(params, value):
     return params._replace(coef=params.coef.at[-1].set(value))
 
 
-@pytest.mark.parametrize(("method", "form"), [("ssaga", "csr"), slow("ssag", "dense")])
+@pytest.mark.parametrize(("method", "form"), [("ssaga", "csr"), ("ssag", "dense")])
 def test_a_tiny_l2_still_shrinks(method, form):
     assert np.float32(1 - 0.5 * 1e-8) == 1
     problem = nv.Problem(FORMATS[form](X), Y, noise=nv.Dropout(0.3), l2=1e-8)
@@ -35,7 +35,6 @@ def test_a_tiny_l2_still_shrinks(method, form):
     assert 1 - float(result.params.coef[-1]) == pytest.approx(shrinkage, rel=0.15)
 
 
-@pytest.mark.slow
 def test_a_tiny_l2_sets_the_optimum_of_the_defaults():
     """In a column this small, the regulariser is stronger than the data."""
     rows, y = X * np.array([1e-4, 1, 1, 1, 1, 1, 1]), targets(X)
@@ -51,7 +50,7 @@ def test_a_tiny_l2_sets_the_optimum_of_the_defaults():
     ("optimizer", "form", "total_weight"),
     [
         (nv.sgd(nv.inverse_time(10.0, 50.0)), "csr", lambda t: 50 * t + t * (t - 1) / 2),
-        slow(optax.sgd(0.01), "dense", lambda t: t),
+        (optax.sgd(0.01), "dense", lambda t: t),
     ],
     ids=["growing_weights", "chain"],
 )
@@ -72,7 +71,7 @@ def test_the_average_still_moves_after_1e8_steps(optimizer, form, total_weight):
     assert float(result.params.coef[-1]) - 1 == pytest.approx(share * 2**-6, rel=0.01)
 
 
-@pytest.mark.parametrize(("method", "form"), [("ssaga", "csr"), slow("taylor_saga", "dense")])
+@pytest.mark.parametrize(("method", "form"), [("ssaga", "csr"), ("taylor_saga", "dense")])
 def test_m_returns_to_the_mean_of_the_table(method, form):
     problem = nv.Problem(FORMATS[form](X), Y, noise=nv.Dropout(0.3), l2=1e-8)
     settings = {"key": KEY, "learning_rate": 0.5, "batch_size": 1}

@@ -29,12 +29,7 @@ PATHS = {
     "auc": ({"loss": "auc"}, {}),
     "chain": ({}, {"optimizer": CHAIN}),
 }
-CASES = [
-    pytest.param(name, dense, size, marks=() if (name, size) == ("auto", 8) else pytest.mark.slow)
-    for name in PATHS
-    for dense in (False, True)
-    for size in (1, 8)
-]
+CASES = [(name, dense, size) for name in PATHS for dense in (False, True) for size in (1, 8)]
 
 
 def lowered(function, *arguments):
@@ -58,7 +53,6 @@ def test_path_lowers(name, dense, batch_size):
     )
 
 
-@pytest.mark.slow
 def test_grid_lowers():
     problem = nv.Problem(X, LABELS, noise=nv.Dropout(0.3))
     key = jax.random.key(0)
@@ -77,7 +71,7 @@ def test_mesh_lowers():
 
 
 @pytest.mark.parametrize("name", [*PATHS])
-@pytest.mark.parametrize("batch_size", [pytest.param(1, marks=pytest.mark.slow), 8])
+@pytest.mark.parametrize("batch_size", [1, 8])
 def test_on_a_gpu_a_step_has_no_loop_of_unknown_length(name, batch_size):
     settings, arguments = PATHS[name]
     problem = nv.Problem(X, LABELS, **{"noise": nv.Dropout(0.3), "l2": 1e-2} | settings)

@@ -19,7 +19,6 @@ import noisyvr_jax as nv
 
 ROWS, L2 = 203, 1e-2  # Neither two nor four devices divide the rows.
 KEY = jax.random.key(0)
-slow = pytest.mark.slow
 pytestmark = pytest.mark.skipif(jax.device_count() != 4, reason="it needs four devices")
 
 
@@ -49,11 +48,10 @@ def mesh():
     ("dense", "optimizer"),
     [
         (False, "auto"),
-        pytest.param(True, "auto", marks=slow),
-        pytest.param(False, optax.chain(nv.scale_by_ssaga(ROWS), optax.scale(-0.3)), marks=slow),
+        (True, "auto"),
+        (False, optax.chain(nv.scale_by_ssaga(ROWS), optax.scale(-0.3))),
     ],
 )
-@pytest.mark.medium
 def test_reaches_the_optimum_and_resumes(mesh, dense, optimizer):
     X, y, weights = make_data()
     problem = nv.Problem(
@@ -70,7 +68,6 @@ def test_reaches_the_optimum_and_resumes(mesh, dense, optimizer):
     np.testing.assert_allclose(four.params.coef, straight.params.coef, atol=1e-5)
 
 
-@slow
 @pytest.mark.parametrize("name", ["auto", "sgd", "ssag", "ssaga", "smiso"])
 def test_each_method_nears_the_noisy_optimum_on_a_mesh_of_two_axes(name):
     X, y, _ = make_data()
@@ -81,7 +78,6 @@ def test_each_method_nears_the_noisy_optimum_on_a_mesh_of_two_axes(name):
     assert problem.gap_bound(result.params) < limit < problem.gap_bound(problem.init_params()) / 40
 
 
-@slow
 def test_stops_on_tol_with_l1_inside_set_mesh(mesh):
     X, y, _ = make_data()
     with jax.set_mesh(mesh):
@@ -94,7 +90,6 @@ def test_stops_on_tol_with_l1_inside_set_mesh(mesh):
     assert 0 < np.count_nonzero(result.params.coef) < 40
 
 
-@slow
 def test_jit_and_vmap_trace_a_sharded_fit(mesh):
     X, y, weights = make_data()
     problem = nv.Problem(X, y, intercept=True, sample_weight=weights)
@@ -106,7 +101,7 @@ def test_jit_and_vmap_trace_a_sharded_fit(mesh):
     assert_optimal(jax.tree.map(lambda x: x[0], grid), optimum(X, y, weights))
 
 
-@pytest.mark.parametrize("wrap", [lambda f: f, pytest.param(jax.jit, marks=slow)])
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
 def test_devices_whose_copies_differ_take_the_same_branches(mesh, wrap):
     """A GPU's scatter adds in any order, so copies drift apart. Here they are far apart."""
     X, y, _ = make_data()
@@ -139,7 +134,6 @@ def test_a_sparse_step_exchanges_entries_and_not_columns(mesh):
     assert 8 <= max(in_steps) < width / 10
 
 
-@slow
 @pytest.mark.parametrize(("how", "backend"), [("jit", "jax"), ("shard_map", "auto")])
 def test_a_grid_can_be_sharded(how, backend):
     X, y, _ = make_data()
@@ -207,7 +201,6 @@ except ValueError as error:
 """
 
 
-@slow
 def test_two_processes_each_with_their_own_rows(tmp_path):
     X, y, weights = make_data()
     for rank, own in enumerate([slice(0, 77), slice(77, None)]):

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from tiny_problems import FORMATS, KEY, assert_close, labels, ragged, slow, weights
+from tiny_problems import FORMATS, KEY, assert_close, labels, ragged, weights
 
 import noisyvr_jax as nv
 from noisyvr_jax.training.fit import solve
@@ -49,10 +49,8 @@ def scattered():
 
 
 @pytest.mark.parametrize(
-    ("name", "form"),
-    [("named", "csr"), *(slow(x, "dense" if x == "products" else "csr") for x in list(RUNS)[1:])],
+    ("name", "form"), [(x, "dense" if x == "products" else "csr") for x in RUNS]
 )
-@pytest.mark.medium
 def test_the_host_gives_the_values_and_shapes_of_a_traced_fit(x64, name, form):
     settings, arguments = RUNS[name]
     problem = problem_of(FORMATS[form](X), **settings)
@@ -63,7 +61,6 @@ def test_the_host_gives_the_values_and_shapes_of_a_traced_fit(x64, name, form):
     assert_close(result, expected, 1e-9)
 
 
-@pytest.mark.slow
 def test_leaving_out_empty_columns_keeps_the_noise_and_the_start(x64):
     problem = problem_of(scattered(), intercept=True)
     init = nv.Params(np.zeros(100_000), np.zeros(()))
@@ -76,7 +73,6 @@ def test_leaving_out_empty_columns_keeps_the_noise_and_the_start(x64):
     assert_close(result[:3], expected[:3], 1e-9)
 
 
-@pytest.mark.slow
 def test_a_grid_that_only_a_schedule_sees_gets_all_its_columns_back():
     problem = problem_of(scattered())
 

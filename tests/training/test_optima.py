@@ -8,7 +8,7 @@ import optax
 import pytest
 from scikit_models import logistic_regression
 from scipy.optimize import minimize
-from tiny_problems import FORMATS, KEY, flat, signs, slow, targets, weights, well_posed
+from tiny_problems import FORMATS, KEY, flat, signs, targets, weights, well_posed
 
 import noisyvr_jax as nv
 
@@ -63,7 +63,6 @@ def test_ssaga_without_noise_matches_scikit_learn():
     np.testing.assert_allclose(flat(result.params), logistic_optimum(True), rtol=0, atol=1e-9)
 
 
-@pytest.mark.slow
 def test_smiso_without_noise_matches_scikit_learn():
     problem = nv.Problem(FORMATS["csr"](X), Y, l2=L2, sample_weight=W)
     result = nv.fit(problem, "smiso", key=KEY, epochs=300)
@@ -85,7 +84,6 @@ NOISES = {
         ("poisson", "ssaga", "csr"),
     ],
 )
-@pytest.mark.medium
 def test_the_squared_loss_reaches_its_closed_form(noise, method, form):
     noise, variance = NOISES[noise]
     optimum = least_squares(X, variance)
@@ -98,8 +96,8 @@ def test_the_squared_loss_reaches_its_closed_form(noise, method, form):
     ("noise", "form", "settings"),
     [
         ("dropout", "csr", {}),
-        slow("dropout", "dense", {"learning_rate": 0.1, "batch_size": 4}),
-        slow("gaussian", "csr", {}),
+        ("dropout", "dense", {"learning_rate": 0.1, "batch_size": 4}),
+        ("gaussian", "csr", {}),
     ],
 )
 def test_taylor_saga_cancels_the_noise_of_the_squared_loss(noise, form, settings):
@@ -108,7 +106,6 @@ def test_taylor_saga_cancels_the_noise_of_the_squared_loss(noise, form, settings
     assert relative_error(result.params, least_squares(X, variance)) < 1e-10
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["taylor_saga", "smiso"])
 def test_logistic_dropout_reaches_the_optimum_over_all_masks(method):
     masks = (np.arange(2**D)[:, None] >> np.arange(D)) & 1
@@ -129,15 +126,12 @@ HINGES = {
 }
 
 
-@pytest.mark.parametrize(
-    ("loss", "form"), [("smooth_hinge", "csr"), slow("squared_hinge", "dense")]
-)
+@pytest.mark.parametrize(("loss", "form"), [("smooth_hinge", "csr"), ("squared_hinge", "dense")])
 def test_hinge_losses(loss, form):
     result = nv.fit(nv.Problem(FORMATS[form](X), Y, loss=loss, l2=L2), key=KEY, epochs=300)
     assert relative_error(result.params, minimum(lambda z: HINGES[loss](Y * z))) < 1e-6
 
 
-@pytest.mark.slow
 def test_a_users_loss():
     problem = nv.Problem(FORMATS["csr"](X), TARGETS, loss=optax.log_cosh, l2=L2)
     result = nv.fit(problem, key=KEY, epochs=300)
@@ -161,9 +155,9 @@ class EraseWithMean(Erase):
 @pytest.mark.parametrize(
     ("noise", "method", "form"),
     [
-        slow(Erase, "ssaga", "dense"),
-        slow(Erase, "ssag", "csr"),
-        slow(EraseWithMean, "ssaga", "csr"),
+        (Erase, "ssaga", "dense"),
+        (Erase, "ssag", "csr"),
+        (EraseWithMean, "ssaga", "csr"),
     ],
 )
 def test_a_users_noise(noise, method, form):

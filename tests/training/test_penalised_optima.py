@@ -9,7 +9,7 @@ import optax
 import pytest
 from scipy.optimize import nnls
 from sklearn.linear_model import ElasticNet
-from tiny_problems import FORMATS, KEY, flat, slow, targets, weights, well_posed
+from tiny_problems import FORMATS, KEY, flat, targets, weights, well_posed
 
 import noisyvr_jax as nv
 
@@ -40,10 +40,10 @@ def assert_optimal(params, optimum):
 @pytest.mark.parametrize(
     ("form", "settings"),
     [
-        slow("dense", {"learning_rate": 0.1}),
+        ("dense", {"learning_rate": 0.1}),
         ("csr", {"learning_rate": 0.1}),
-        slow("csr", {"learning_rate": 0.2, "batch_size": 4}),
-        slow("csr", {}),
+        ("csr", {"learning_rate": 0.2, "batch_size": 4}),
+        ("csr", {}),
     ],
 )
 def test_lasso_and_elastic_net_match_scikit_learn(form, settings):
@@ -53,14 +53,12 @@ def test_lasso_and_elastic_net_match_scikit_learn(form, settings):
         assert_optimal(result.last_params, elastic_net(l2, intercept=True))
 
 
-@pytest.mark.slow
 def test_proximal_smiso_matches_scikit_learn():
     problem = regression("csr", l2=0.05, penalty=nv.L1(L1))
     result = nv.fit(problem, "smiso", key=KEY, epochs=500)
     assert_optimal(result.last_params, elastic_net(0.05, intercept=False))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("method", ["sgd", "ssag"])
 def test_proximal_methods_without_a_table_approach_the_optimum(method):
     problem = regression("csr", l2=0.05, penalty=nv.L1(L1), intercept=True)
@@ -69,7 +67,6 @@ def test_proximal_methods_without_a_table_approach_the_optimum(method):
     np.testing.assert_allclose(flat(result.params), elastic_net(0.05, True), rtol=0, atol=0.01)
 
 
-@pytest.mark.slow
 def test_three_points_give_one_answer_for_every_seed():
     y = np.array([-1.0, 0.0, 1.0])
     problem = nv.Problem(
@@ -82,10 +79,9 @@ def test_three_points_give_one_answer_for_every_seed():
 
 @pytest.mark.parametrize(
     ("optimizer", "form"),
-    [("auto", "csr"), slow(optax.chain(nv.scale_by_ssaga(N), optax.sgd(0.2)), "dense")],
+    [("auto", "csr"), (optax.chain(nv.scale_by_ssaga(N), optax.sgd(0.2)), "dense")],
     ids=["name", "chain"],
 )
-@pytest.mark.slow
 def test_a_projection_gives_non_negative_least_squares(optimizer, form):
     roots = np.sqrt(W / W.sum())
     stacked = np.vstack([roots[:, None] * X, np.sqrt(0.05) * np.eye(D)])

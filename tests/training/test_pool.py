@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from tiny_problems import FORMATS, slow
+from tiny_problems import FORMATS
 
 import noisyvr_jax as nv
 from noisyvr_jax.epochs.scaling import scale_columns
@@ -22,9 +22,7 @@ def test_each_row_has_as_many_copies_as_asked_for(n, most):
     assert 0 <= pool.extras.min() <= pool.extras.max() < n
 
 
-@pytest.mark.parametrize(
-    ("form", "loss"), [("csr", "logistic"), ("dense", "auc"), slow("csr", "auc")]
-)
+@pytest.mark.parametrize(("form", "loss"), [("csr", "logistic"), ("dense", "auc"), ("csr", "auc")])
 def test_rarity_is_one_over_the_chance_of_an_entry(form, loss):
     rng = np.random.default_rng(0)
     n, y = 6000, rng.random(6000) < 0.3

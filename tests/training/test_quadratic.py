@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
-from tiny_problems import FORMATS, KEY, signs, slow, well_posed
+from tiny_problems import FORMATS, KEY, signs, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax.problems import gradients
@@ -87,9 +87,8 @@ def test_that_of_softmax_is_unbiased_too(p, x64):
     assert ours[1] < theirs[1] / 5
 
 
-@pytest.mark.parametrize("form", ["csr", slow("dense")])
-@pytest.mark.parametrize("epochs", [20, slow(None)])
-@pytest.mark.slow
+@pytest.mark.parametrize("form", ["csr", "dense"])
+@pytest.mark.parametrize("epochs", [20, None])
 def test_units_do_not_matter_where_a_cube_would_overflow(form, epochs):
     X = well_posed()
 

@@ -1,14 +1,11 @@
 """Softmax on real data with many classes."""
 
 import numpy as np
-import pytest
 from scikit_models import logistic_regression
 from sklearn.preprocessing import maxabs_scale, normalize
 from tiny_problems import KEY
 
 import noisyvr_jax as nv
-
-pytestmark = pytest.mark.slow
 
 
 def test_covtype_matches_scikit_learn(raw_data, x64):

@@ -9,7 +9,7 @@ import optax
 import pytest
 import scipy.sparse as sp
 from scipy.special import expit
-from tiny_problems import KEY, ragged, signs, slow
+from tiny_problems import KEY, ragged, signs
 
 import noisyvr_jax as nv
 
@@ -66,7 +66,7 @@ def replay(method):
     return theta, np.average(iterates, axis=0, weights=GAMMA + np.arange(len(iterates)))
 
 
-@pytest.mark.parametrize("method", [slow("ssag"), "ssaga"])
+@pytest.mark.parametrize("method", ["ssag", "ssaga"])
 def test_sparse_steps_are_the_papers(method):
     problem = nv.Problem(sp.csr_array(X), Y, noise=nv.Dropout(P), l2=L2)
     rate = nv.inverse_time(2 / L2, GAMMA)

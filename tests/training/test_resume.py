@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import optax
 import pytest
-from tiny_problems import FORMATS, KEY, assert_close, assert_same_run, labels, ragged, slow, weights
+from tiny_problems import FORMATS, KEY, assert_close, assert_same_run, labels, ragged, weights
 
 import noisyvr_jax as nv
 from noisyvr_jax.epochs import transformations
@@ -23,10 +23,10 @@ def make_problem(form="csr", loss="logistic", rows=X, **settings):
     ("optimizer", "form", "loss", "settings"),
     [
         ("auto", "csr", "softmax", {}),
-        slow("ssaga", "csr", "softmax", {"learning_rate": RATE, "batch_size": 4}),
-        slow(nv.ssag(RATE), "dense", "logistic", {"sampling": "uniform"}),
-        slow("smiso", "csr", "logistic", {}),
-        slow(CHAIN, "dense", "softmax", {}),
+        ("ssaga", "csr", "softmax", {"learning_rate": RATE, "batch_size": 4}),
+        (nv.ssag(RATE), "dense", "logistic", {"sampling": "uniform"}),
+        ("smiso", "csr", "logistic", {}),
+        (CHAIN, "dense", "softmax", {}),
     ],
     ids=["defaults", "ssaga", "running_ssag", "smiso", "chain"],
 )
@@ -79,7 +79,6 @@ def test_an_average_and_a_damping_both_survive(x64):
     assert_same_run(resumed, nv.fit(problem, epochs=21, **settings))
 
 
-@pytest.mark.medium
 def test_the_mean_is_refreshed_from_the_table_with_and_without_a_trace(monkeypatch):
     """A mean that is far off stands for one that has drifted."""
     X, y = nv.datasets.make_click_log(500, 50, 3)
@@ -104,7 +103,7 @@ def test_the_mean_is_refreshed_from_the_table_with_and_without_a_trace(monkeypat
         assert drift(62, way) > 0.009 and drift(63, way) < 1e-6
 
 
-@pytest.mark.parametrize("optimizer", ["auto", "ssaga", "ssag", slow("chain")])
+@pytest.mark.parametrize("optimizer", ["auto", "ssaga", "ssag", "chain"])
 def test_resuming_on_other_rows_comes_near_the_optimum_of_them_all(optimizer):
     X, y = nv.datasets.make_click_log(8000, 40, 5)
     settings, result = {"noise": nv.Dropout(0.1), "l2": 1e-3}, None

@@ -4,7 +4,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.sparse as sp
-from tiny_problems import KEY, assert_same_run, labels, ragged, slow, targets, weights
+from tiny_problems import KEY, assert_same_run, labels, ragged, targets, weights
 
 import noisyvr_jax as nv
 
@@ -54,12 +54,11 @@ def check_three_ways(method, dense, csr, **settings):
     [
         ("ssag", 1, "logistic"),
         ("ssaga", 8, "softmax"),
-        slow("running_ssag", 8, "softmax"),
-        slow("sgd", N + 5, "squared"),
-        slow("running_ssag", 1, "logistic"),
+        ("running_ssag", 8, "softmax"),
+        ("sgd", N + 5, "squared"),
+        ("running_ssag", 1, "logistic"),
     ],
 )
-@pytest.mark.medium
 def test_with_an_intercept_and_weights(method, batch_size, loss):
     check_three_ways(method, *both_formats(loss, extras=True), batch_size=batch_size)
 
@@ -67,13 +66,11 @@ def test_with_an_intercept_and_weights(method, batch_size, loss):
 @pytest.mark.parametrize(
     ("batch_size", "loss", "penalty"), [(1, "logistic", None), (8, "softmax", nv.L1(0.002))]
 )
-@pytest.mark.slow
 def test_smiso(batch_size, loss, penalty):
     problems = both_formats(loss, sample_weight=weights(X), penalty=penalty)
     check_three_ways("smiso", *problems, batch_size=batch_size)
 
 
-@pytest.mark.slow
 def test_taylor_saga():
     """Rows without zeros, as sparse steps shrink only the columns that they touch."""
     full = np.where(X[:, :20] == 0, 0.1, X[:, :20])
@@ -84,12 +81,10 @@ def test_taylor_saga():
     check_three_ways("taylor_saga", *problems, batch_size=1)
 
 
-@pytest.mark.slow
 def test_auc_pairs():
     check_three_ways("ssag", *both_formats("auc"), batch_size=4)
 
 
-@pytest.mark.slow
 def test_steps_that_shrink_the_coefficients_a_hundredfold():
     """The sparse path divides by the product of 1 − η·l2, which here soon underflows."""
     _, csr = both_formats(l2=1.0)
@@ -98,7 +93,6 @@ def test_steps_that_shrink_the_coefficients_a_hundredfold():
     assert_same_run(nv.fit(csr, nv.ssaga(0.99, N), **settings), nv.fit(csr, chain, **settings))
 
 
-@pytest.mark.slow
 def test_an_alias_keeps_its_beta_and_its_feature_mean():
     _, csr = both_formats()
     mean = nv.Params(2 * csr.feature_mean.coef)
@@ -108,7 +102,6 @@ def test_an_alias_keeps_its_beta_and_its_feature_mean():
     assert_same_run(nv.fit(csr, alias, **settings), nv.fit(csr, chain, **settings))
 
 
-@pytest.mark.slow
 def test_dense_l1_is_the_proximal_chain():
     dense, _ = both_formats(extras=True, penalty=nv.L1(0.005))
     prox = optax.masked(nv.proximal(dense.penalty, 0.3), nv.Params(coef=True, intercept=False))
@@ -126,13 +119,11 @@ def test_dense_l1_is_the_proximal_chain():
         ("softmax", {"batch_size": 8, "epochs": 20}),
     ],
 )
-@pytest.mark.slow
 def test_dense_equals_csr_with_the_defaults(loss, settings):
     dense, csr = both_formats(loss, extras=True)
     assert_same_run(nv.fit(csr, key=KEY, **settings), nv.fit(dense, key=KEY, **settings), 1e-9)
 
 
-@pytest.mark.slow
 def test_dense_and_csr_converge_alike_under_a_sampled_objective():
     """Only the dense rows are centred, so the iterates differ."""
     problems = both_formats("softmax", extras=True)
@@ -142,7 +133,6 @@ def test_dense_and_csr_converge_alike_under_a_sampled_objective():
     assert dense == pytest.approx(csr, abs=2e-4)
 
 
-@pytest.mark.slow
 def test_wide_rows_and_long_epochs():
     """Enough columns and steps that the sparse path takes both in several pieces."""
     rows, y = nv.datasets.make_click_log(1500, 2500, 12)

@@ -12,7 +12,7 @@ import scipy.optimize
 import scipy.sparse as sp
 from jax.sharding import Mesh
 from scikit_models import logistic_regression
-from tiny_problems import KEY, signs, slow, well_posed
+from tiny_problems import KEY, signs, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax import _progress
@@ -45,7 +45,7 @@ def softmax_share_left(X, y, params):
     return (objective(*params) - least) / (objective(0 * best.coef_.T, 0) - least)
 
 
-@pytest.mark.parametrize("noise", [slow(nv.Dropout(0.0)), slow(lambda key, row: row)])
+@pytest.mark.parametrize("noise", [nv.Dropout(0.0), lambda key, row: row])
 def test_an_offset_among_sparse_columns_does_not_change_the_answer(noise):
     X, y = words_and_years(0, 3)
     problem = nv.Problem(X, y, loss="softmax", noise=noise, l2=L2, intercept=True)
@@ -54,7 +54,6 @@ def test_an_offset_among_sparse_columns_does_not_change_the_answer(noise):
     assert softmax_share_left(X, y, result.params) < 1e-3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("how", ["vmap", "mesh"])
 def test_nor_in_a_grid_or_on_a_mesh(how):
     X, y = words_and_years(1, 3, n=300, d=10)
@@ -73,7 +72,7 @@ def test_nor_in_a_grid_or_on_a_mesh(how):
     assert softmax_share_left(X, y, result.params) < 1e-3
 
 
-@pytest.mark.parametrize("form", [slow(sp.csr_array), slow(sp.csr_array.toarray)])
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csr_array.toarray])
 def test_auc_is_near_the_optimum_of_all_pairs(form):
     for seed in range(3):
         X, y = words_and_years(seed, 2, n=400, d=20)
@@ -97,7 +96,6 @@ def test_auc_is_near_the_optimum_of_all_pairs(form):
         assert objective(np.asarray(result.params.coef, float))[0] - least < 2e-3 * (1 - least)
 
 
-@pytest.mark.slow
 def test_float32_that_cannot_hold_the_answer_names_x64():
     x = np.arange(40.0)
     y = (x + 10 * np.sin(x) > 20).astype(int)
@@ -111,7 +109,6 @@ def hinge_problem():
     return nv.Problem(X, signs(X), loss="smooth_hinge", noise=nv.Dropout(0.2), l2=0.05)
 
 
-@pytest.mark.slow
 def test_a_history_is_full_and_ends_at_the_answer():
     x, y = np.r_[np.linspace(-1, 1, 30)[:-1], 1e5][:, None], np.arange(30) // 10
     problem = nv.Problem(x, y, loss="softmax", noise=nv.Dropout(0.3), l2=L2, intercept=True)
@@ -150,7 +147,6 @@ def test_ctrl_c_ends_the_epochs_and_the_samples(module, part, monkeypatch, ctrl_
     assert len(calls) <= 1
 
 
-@pytest.mark.slow
 def test_many_classes_on_raw_counts_converge_and_print_nothing(raw_data, capfd):
     """XLA's alarms about slow constant folding go straight to the process's stderr."""
     X, y = raw_data("news20")

@@ -57,7 +57,6 @@ def test_running_out_of_epochs_warns():
     assert np.isfinite(result.history).all()
 
 
-@pytest.mark.slow
 def test_each_run_of_a_compiled_grid_stops_by_itself():
     tols, l2s = jnp.array([1e-3, 1e-11, 1e-9, 1e3]), jnp.array([L2, L2, L2, 0.0])
     grid = jax.jit(jax.vmap(train))(tols, l2s, jnp.array([0.1, 0.1, 1e-5, 0.1]))
@@ -71,14 +70,12 @@ def test_each_run_of_a_compiled_grid_stops_by_itself():
         np.testing.assert_allclose(lane.history, alone.history, rtol=1e-10)
 
 
-@pytest.mark.slow
 def test_tol_is_reached_with_l1():
     result = train(1e-9, penalty=nv.L1(0.02))
     assert result.converged
     assert true_gap(result.params, l1=0.02) <= 1e-9
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, nv.Dropout(0.3)])
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
 def test_rows_that_only_pad_do_not_enter_the_certificate(loss, noise):
@@ -87,7 +84,6 @@ def test_rows_that_only_pad_do_not_enter_the_certificate(loss, noise):
     assert result.epochs_run < 2000 and problem.gap_bound(result.params) <= 1e-4
 
 
-@pytest.mark.slow
 def test_the_defaults_reach_tol_under_dropout_in_float32():
     settings = {"noise": nv.Dropout(0.3), "l2": L2, "penalty": nv.L1(0.01), "intercept": True}
     result = nv.fit(nv.Problem(np.float32(X), signs(X), **settings), key=KEY, epochs=2000, tol=1e-5)
@@ -111,7 +107,6 @@ def test_without_a_certificate_convergence_is_never_claimed(settings, reason):
     assert result.epochs_run == 40
 
 
-@pytest.mark.slow
 def test_a_monitor_sees_the_answer_after_each_epoch():
     def monitor(params):
         return {"coef": params.coef, "positive": (params.coef > 0).sum()}

@@ -14,7 +14,7 @@ import orbax.checkpoint as ocp
 import pytest
 import stored_runs
 from sklearn.metrics import log_loss
-from tiny_problems import assert_close, slow
+from tiny_problems import assert_close
 
 import noisyvr_jax as nv
 from noisyvr_jax import _migrations
@@ -28,7 +28,7 @@ def unpickled(name, version=1):
         return pickle.loads((FIXTURES / f"format-{version}" / f"{name}.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", [n if n == "default" else slow(n) for n in stored_runs.RUNS])
+@pytest.mark.parametrize("name", stored_runs.RUNS)
 def test_a_checkpoint_opens_and_resumes(name, tmp_path):
     version = next(k for k, runs in stored_runs.FORMATS.items() if name in runs)
     shutil.unpack_archive(FIXTURES / f"format-{version}" / "checkpoints.zip", tmp_path)
@@ -99,7 +99,7 @@ def test_a_pickled_search_predicts_and_fits_again(name):
     assert (model.l2_, model.noise_) == chosen
 
 
-@pytest.mark.parametrize("name", ["regressor", slow("classifier"), slow("views")])
+@pytest.mark.parametrize("name", ["regressor", "classifier", "views"])
 def test_a_pickled_stream_goes_on(name):
     """A chunk of next to no weight must leave all that was stored as it is."""
     model, predictions, _ = unpickled("streams", 2)[name]

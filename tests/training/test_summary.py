@@ -158,7 +158,6 @@ def test_a_grid_is_summed_up_under_jit_and_vmap():
         jax.jit(lambda l2: at(l2, 1.0).status)(0.1)
 
 
-@pytest.mark.medium
 def test_a_sampled_summary_can_be_traced():
     problem = nv.Problem(X[:, ::3], LABELS, loss="smooth_hinge", noise=nv.Gaussian(0.5), l2=0.1)
     params = nv.Params(jnp.array([0.1, 0.0]))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from tiny_problems import FORMATS, KEY, assert_close, assert_same_run, ragged, signs, slow
+from tiny_problems import FORMATS, KEY, assert_close, assert_same_run, ragged, signs
 
 import noisyvr_jax as nv
 
@@ -29,11 +29,10 @@ def check_grid(train, *grids):
     ("method", "form", "batch_size", "own_keys"),
     [
         ("ssaga", "csr", 1, False),
-        slow("ssag", "dense", 1, True),
-        slow("sgd", "csr", 4, False),
+        ("ssag", "dense", 1, True),
+        ("sgd", "csr", 4, False),
     ],
 )
-@pytest.mark.medium
 def test_a_grid_over_l2_dropout_step_and_key(x64, method, form, batch_size, own_keys):
     problem = nv.Problem(FORMATS[form](X), Y, intercept=True)
 
@@ -50,7 +49,6 @@ def test_a_grid_over_l2_dropout_step_and_key(x64, method, form, batch_size, own_
     check_grid(train, L2S, RATES, STEPS, jax.random.split(KEY, 3))
 
 
-@pytest.mark.slow
 def test_a_grid_with_the_defaults(x64):
     problem = nv.Problem(FORMATS["csr"](X), Y, intercept=True)
 
@@ -60,7 +58,6 @@ def test_a_grid_with_the_defaults(x64):
     check_grid(train, L2S, RATES, (0.0, 1e-3, 2e-3))
 
 
-@pytest.mark.slow
 def test_a_grid_over_the_step_of_a_chain(x64):
     problem = nv.Problem(X, Y, noise=nv.Dropout(0.3), l2=0.1)
 
@@ -81,7 +78,6 @@ def train(problem, key=KEY, c=20.0, **settings):
     return nv.fit(problem, "ssag", key=key, epochs=3, learning_rate=rate, **settings)
 
 
-@pytest.mark.slow
 def test_jit_changes_nothing():
     problem = sparse_problem()
     assert_close(jax.jit(train)(problem, KEY), train(problem), 1e-5)
@@ -111,9 +107,9 @@ def test_other_values_of_the_same_shapes_compile_nothing(caplog):
     ("settings", "arguments", "compiled"),
     [
         ({"noise": None}, {"epochs": 20}, []),
-        slow({"intercept": True}, {"optimizer": "ssaga", "epochs": 40, "tol": 1e-9}, []),
-        slow({"loss": "auc"}, {"optimizer": "ssag", "epochs": 3, "learning_rate": 0.1}, []),
-        slow({}, {"optimizer": "smiso", "epochs": 3}, []),
+        ({"intercept": True}, {"optimizer": "ssaga", "epochs": 40, "tol": 1e-9}, []),
+        ({"loss": "auc"}, {"optimizer": "ssag", "epochs": 3, "learning_rate": 0.1}, []),
+        ({}, {"optimizer": "smiso", "epochs": 3}, []),
         ({}, {"optimizer": optax.adam(0.01), "epochs": 3}, ["jit(_first_state)", "jit(advance)"]),
     ],
 )

@@ -2,15 +2,10 @@
 
 import jax
 import numpy as np
-import pytest
 import scipy.sparse as sp
 
 KEY = jax.random.key(0)
 FORMATS = {"dense": np.asarray, "csr": sp.csr_array}
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def ragged():

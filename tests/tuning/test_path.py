@@ -72,7 +72,6 @@ def test_each_fit_of_a_random_raw_problem_is_its_optimum(seed):
         assert Listed(**arguments | {"penalty": penalty}).gap(at(result, k)) < 1e-5
 
 
-@pytest.mark.slow
 def test_a_path_can_be_traced_and_differentiated():
     l1s = np.array([3.0, 30.0, 10.0])
 
@@ -86,7 +85,6 @@ def test_a_path_can_be_traced_and_differentiated():
     np.testing.assert_allclose(slopes, expected, rtol=1e-2)
 
 
-@pytest.mark.slow
 def test_a_named_method_follows_a_path_with_exact_zeros():
     problem = nv.Problem(CENTRED / SPREADS, Y - Y.mean(), loss="squared")
     result = nv.path(problem, "ssaga", l1s=[2.0, 20.0], key=KEY, epochs=100)
