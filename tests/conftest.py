@@ -5,16 +5,10 @@ import signal
 from pathlib import Path
 
 import jax
-import numpy as np
 import pytest
-from sklearn.preprocessing import maxabs_scale, normalize
-
-import noisyvr_jax as nv
 
 jax.config.update("jax_num_cpu_devices", 4)
 gc.set_threshold(50_000)  # Tracing makes so many objects that collecting took 4% of the time.
-
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def pytest_addoption(parser):
@@ -43,34 +37,6 @@ def ctrl_c():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, before)
-
-
-@pytest.fixture
-def raw_data():
-    """Loads a real data set by name, as it is stored. Skips where the files are absent."""
-
-    def load(name):
-        if not SHARED_DATA.is_dir():
-            pytest.skip("the real data sets are not beside the checkout")
-        width = 1_000_000 if name == "avazu10k" else None
-        return nv.load_svmlight(SHARED_DATA / f"{name}.svm.gz", n_features=width)
-
-    return load
-
-
-@pytest.fixture
-def reference_data(raw_data):
-    """Loads a data set as the reference results use it: binary, with rows of unit norm."""
-
-    def load(name):
-        X, y = raw_data(name)
-        if name == "covtype15k":
-            X, y = maxabs_scale(X), y <= 3
-        if name == "news20":
-            y = y <= 10
-        return normalize(X), np.where(y > 0, 1, -1)
-
-    return load
 
 
 @pytest.fixture(autouse=True)

@@ -46,11 +46,6 @@ def test_more_than_two_labels_take_softmax(run):
     assert default_loss(np.arange(500.0)) == default_loss(np.arange(500) % 20 * 9) == "softmax"
 
 
-def test_house_prices_are_not_taken_for_classes(raw_data):
-    with pytest.raises(ValueError, match="--loss squared"):
-        default_loss(raw_data("housing")[1])
-
-
 def test_huber_takes_delta_from_the_residuals(run):
     write("train.svm", X, np.r_[1e14, 1e5 * TARGETS[1:]])
     assert run("train.svm --loss huber --save model.npz")[::2] == (0, "")

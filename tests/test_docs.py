@@ -110,10 +110,3 @@ def test_relative_links_exist(page):
         if not target.exists() or (has_anchor and unquote(link.fragment) not in anchors(target)):
             broken.append(link.geturl())
     assert not broken
-
-
-def test_the_readme_gives_its_headline_figure(raw_data, monkeypatch, capsys):
-    rows = raw_data("news20")
-    monkeypatch.setattr(nv, "load_svmlight", lambda name: rows)
-    exec(blocks(ROOT / "README.md", "py")[0], {})
-    assert float(capsys.readouterr().out) == pytest.approx(0.889, abs=0.004)

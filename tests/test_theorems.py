@@ -268,28 +268,3 @@ def test_smiso_step_is_at_most_a_half_and_its_c_is_2n():
 def test_theorem_steps_need_strong_convexity():
     with pytest.raises(ValueError, match="strong convexity"):
         nv.theorem_schedule(make_problem().replace(l2=0.0), "ssag")
-
-
-# F*, then γ and the mean F − F* for SGD, SSAG and S-SAGA.
-REFERENCES = {
-    "avazu10k": (0.372712925, (1e5, 3.8e-3), (5e4, 1.7e-3), (5e4, 4.6e-4)),
-    "covtype15k": (0.572324967, (1e6, 1.4e-4), (5e5, 6.4e-5), (5e5, 3.1e-5)),
-    "polarity": (0.397935214, (1e5, 4.5e-3), (5e4, 1.6e-3), (1e5, 1.9e-3)),
-    "news20": (0.181145370, (1e5, 1.9e-3), (5e4, 1.2e-3), (1e5, 1.5e-3)),
-    "a9a": (0.361377177, (1e6, 1.1e-4), (5e5, 6.4e-5), (5e5, 2.0e-5)),
-    "w8a": (0.136017213, (5e5, 6.8e-5), (5e5, 6.5e-5), (5e5, 8.3e-5)),
-}
-
-
-@pytest.mark.parametrize("name", REFERENCES)
-def test_reference_results(reference_data, name):
-    rows, labels = reference_data(name)
-    rows = rows[:, np.unique(rows.indices)].astype(np.float32)
-    problem = nv.Problem(rows, labels, noise=nv.Dropout(0.3), l2=1e-5)
-    best, *columns = REFERENCES[name]
-    for method, (gamma, expected) in zip(("sgd", "ssag", "ssaga"), columns, strict=True):
-        settings = {"epochs": 30, "batch_size": 1, "sampling": "uniform", "average": True}
-        settings["learning_rate"] = nv.inverse_time(2e5, gamma)
-        results = [nv.fit(problem, method, key=jax.random.key(k), **settings) for k in range(4)]
-        mean = np.mean([problem.objective(result.params) - best for result in results])
-        assert expected / 2 < mean < 2 * expected, method

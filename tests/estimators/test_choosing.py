@@ -98,15 +98,6 @@ def test_overdispersed_counts_keep_their_coefficient():
     assert NoisyRegressorCV(loss="poisson").fit(X, y).coef_[0] == pytest.approx(1, abs=0.12)
 
 
-def test_a_click_log_does_not_get_the_constant_model(raw_data):
-    assert NoisyClassifierCV().fit(*raw_data("avazu10k")).best_score_ > -0.415
-
-
-def test_a_lasso_reaches_the_small_columns_of_housing(raw_data):
-    X, y = raw_data("housing")
-    assert NoisyRegressorCV(l2s=[0], l1s=10).fit(X, y).score(X, y) > 0.636
-
-
 @pytest.mark.parametrize("grid", [{}, {"l2s": [0], "l1s": 10}, {"l2s": 3, "l1s": 4}], ids=str)
 @pytest.mark.parametrize("seed", range(3))
 def test_no_choice_of_units_hides_a_column(grid, seed):

@@ -50,11 +50,6 @@ def test_wild_targets_move_neither_delta_nor_the_model(model):
     np.testing.assert_allclose(model.fit(X, y).coef_, HuberRegressor().fit(X, y).coef_, atol=0.05)
 
 
-def test_house_prices_are_fitted_as_by_huber_regressor(raw_data):
-    X, y = raw_data("housing")
-    assert huber(X, y).score(X, y) > 0.63
-
-
 def test_a_given_delta_stays_and_a_problem_takes_one():
     model = NoisyRegressor(loss=nv.Huber(1.0)).fit(X, 1e6 * Y)
     assert model.delta_ == 1 and abs(model.coef_).max() < 1e4

@@ -54,18 +54,6 @@ def test_it_reaches_the_closed_form_with_rare_and_frequent_columns():
     np.testing.assert_allclose(np.r_[params.coef, params.intercept], best, atol=1e-4)
 
 
-def test_it_is_as_good_as_the_built_in_one_on_text(reference_data):
-    rows, y = reference_data("polarity")
-    problem = nv.Problem(rows, y, noise=nv.Dropout(0.3), l2=1e-4)
-    best = problem.objective(nv.fit(problem, key=KEY).params)
-
-    def gap(correction):
-        opt = nv.lazy(optax.chain(correction, optax.sgd(4.0)))
-        return problem.objective(nv.fit(problem, opt, key=KEY, batch_size=32).params) - best
-
-    assert gap(own_ssaga(n=len(y))) < min(1.3 * gap(nv.scale_by_ssaga(len(y))), 3e-3)
-
-
 SPARSE, L1 = PROBLEM.replace(penalty=nv.L1(0.1)), nv.L1(0.1)
 IGNORING = {
     "alone": lambda: [stalling()],

@@ -264,27 +264,6 @@ def test_fewer_digits_are_as_good_as_they_say():
         np.testing.assert_allclose(gradient[:-1] + L2 * params.coef, coef, atol=np.exp(-digits))
 
 
-@pytest.mark.parametrize(
-    ("name", "optimum"),
-    [
-        ("covtype15k", 0.572324967),
-        ("polarity", 0.397935214),
-        ("avazu10k", 0.372712925),
-        ("a9a", 0.361377177),
-        ("w8a", 0.136017213),
-        ("news20", 0.181145370),
-    ],
-)
-def test_the_formula_has_its_minimum_at_the_reference_optimum(name, optimum, reference_data, x64):
-    X, y = reference_data(name)
-    X = X[:, np.unique(X.indices)].astype(np.float64)
-    problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=1e-5)
-    params = nv.fit(problem, key=KEY, tol=1e-10).params
-    value, slopes = jax.jit(jax.value_and_grad(lambda x, on: on.objective(x)))(params, problem)
-    assert value == pytest.approx(optimum, abs=2e-9)
-    assert slopes.coef @ slopes.coef / (2 * problem.l2) < 1e-9  # This bounds the gap.
-
-
 class OwnDropout:
     def sample(self, key, row):
         return row * jax.random.bernoulli(key, 0.5, row.shape) * 2

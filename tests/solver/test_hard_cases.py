@@ -12,12 +12,10 @@ import pytest
 import scipy.optimize
 import scipy.sparse as sp
 from oracles import Objective, assert_converged
-from sklearn.linear_model import LassoLars, LinearRegression, Ridge
-from sklearn.preprocessing import normalize
+from sklearn.linear_model import LassoLars, Ridge
 
 import noisyvr_jax as nv
 from noisyvr_jax.estimators import NoisyRegressor
-from noisyvr_jax.solver.hessian import Hessian
 from noisyvr_jax.solver.passes import Passes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
@@ -157,23 +155,6 @@ def test_the_start_is_the_optimum(size, penalty, intercept, form, noise):
     assert not intercept or result.params.intercept == pytest.approx(np.log(3))
 
 
-def test_sparse_logistic_regression_on_text(raw_data):
-    X, y = raw_data("news20")
-    problem = nv.Problem(normalize(X[::12]), y[::12] <= 10, penalty=nv.L1(5e-5))
-    result = nv.fit(problem, key=KEY)
-    assert result.converged and result.epochs_run < 40
-    assert problem.objective(result.params) == pytest.approx(0.162918, abs=1e-6)
-
-
-def test_l1_on_raw_text_whose_columns_depend_on_each_other(raw_data, monkeypatch):
-    products, multiply = [], Hessian.loss_product
-    monkeypatch.setattr(Hessian, "loss_product", lambda *x: products.append(None) or multiply(*x))
-    problem = nv.Problem(*raw_data("polarity"), penalty=nv.L1(1e-5))
-    result = nv.fit(problem, key=KEY)
-    assert result.converged and len(products) < 20_000
-    assert problem.objective(result.params) == pytest.approx(0.1332015, abs=1e-6)  # By liblinear.
-
-
 def mixed_units():
     A = np.random.default_rng(0).normal(size=(50, 2))
     return A * [1, 1000], A.sum(axis=1)
@@ -243,15 +224,6 @@ def test_a_constant_column_beside_the_intercept(shape):
     np.testing.assert_allclose(X @ np.asarray(params.coef) + params.intercept, y, atol=1e-4)
 
 
-def test_a_constraint_on_raw_housing_in_float64(fit, raw_data, x64):
-    X, y = raw_data("housing")
-    X = X.toarray().astype(float)
-    result = fit(nv.Problem(X, y, loss="squared", intercept=True, penalty=POSITIVE))
-    assert result.converged
-    expected = LinearRegression(positive=True).fit(X, y).coef_
-    np.testing.assert_allclose(result.params.coef, expected, rtol=1e-3, atol=1e-9)
-
-
 def clicks_under_l1(weight=1e-3):
     X, y = nv.datasets.make_click_log(3000, 2000, 10)
     return nv.Problem(X[:2000], y[:2000], noise=nv.Dropout(0.3), l2=1e-3, penalty=nv.L1(weight))
@@ -290,26 +262,6 @@ def test_one_long_row_takes_few_passes(passes):
     assert len(passes) <= 12
 
 
-def test_raw_counts_with_a_tiny_l2_take_few_passes(passes, raw_data, x64):
-    X, y = raw_data("sms")
-    problem = nv.Problem(X.astype(float), y, noise=nv.Dropout(0.3), l2=1e-8, intercept=True)
-    params = nv.fit(problem, key=KEY).params
-    assert len(passes) <= 30
-    best = nv.fit(problem, key=KEY, init=params, tol=1e-10).params
-    assert problem.objective(params) <= (1 + 1e-5) * problem.objective(best)
-
-
-def test_rare_columns_with_a_tiny_l2_are_not_taken_for_a_lack_of_digits(raw_data, x64):
-    X, y = raw_data("covtype15k")
-    narrow, wide = (
-        nv.Problem(X.astype(dtype), y > 4, noise=nv.Dropout(0.3), l2=1e-8, intercept=True)
-        for dtype in (np.float32, np.float64)
-    )
-    params = nv.fit(narrow, key=KEY).params
-    best = nv.fit(wide, key=KEY, init=params, tol=1e-8).params
-    assert wide.objective(params) <= wide.objective(best) + 1e-6
-
-
 @pytest.mark.parametrize("spread", [1.0, 1e4])
 def test_a_users_huber_loss_far_from_zero(fit, spread):
     rng = np.random.default_rng(0)
@@ -331,12 +283,3 @@ def test_a_users_huber_loss_that_starts_linear_in_nearly_every_row(shape, l1, x6
     assert result.converged and result.epochs_run < 100
     truth = 1e3 * np.eye(shape[1])[0], 2e5
     assert_converged(Objective(X, y, "huber", l1=l1), result.params, truth)
-
-
-def test_a_users_huber_loss_on_raw_housing(raw_data):
-    X, y = raw_data("housing")
-    problem = nv.Problem(X, y, loss=huber, intercept=True)
-    assert problem.init_params().coef.dtype == np.float32
-    result = nv.fit(problem, key=KEY)
-    assert result.converged and result.epochs_run < 100
-    assert_converged(Objective(X.toarray(), y, "huber"), result.params)

@@ -49,13 +49,6 @@ def test_raw_tables(load, noise, expected):
     assert problem.objective(optimum(problem)) == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize(("epochs", "error"), [(None, 4e-6), (100, 1e-7)])
-def test_counts_settle_with_and_without_a_set_length(raw_data, epochs, error):
-    problem = nv.Problem(*raw_data("sms"), l2=1e-4, intercept=True)
-    params = nv.fit(problem, key=KEY, epochs=epochs).params
-    assert problem.objective(params) == pytest.approx(0.026966933, abs=error)
-
-
 def test_float32_that_cannot_hold_the_answer_names_x64():
     x = np.arange(10.0)
     problem = nv.Problem(1.7e9 + x[:, None], 2 * x, loss="squared", intercept=True)

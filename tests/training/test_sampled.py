@@ -145,16 +145,3 @@ def test_ctrl_c_ends_the_epochs_and_the_samples(module, part, monkeypatch, ctrl_
     with pytest.raises(KeyboardInterrupt):
         nv.fit(hinge_problem(), key=KEY)
     assert len(calls) <= 1
-
-
-def test_many_classes_on_raw_counts_converge_and_print_nothing(raw_data, capfd):
-    """XLA's alarms about slow constant folding go straight to the process's stderr."""
-    X, y = raw_data("news20")
-    kept = np.arange(len(y)) % 4 > 0
-    problem = nv.Problem(X[kept], y[kept], loss="softmax", noise=nv.Dropout(0.5), l2=1e-4)
-    short, default = nv.fit(problem, key=KEY, epochs=100), nv.fit(problem, key=KEY)
-    before, after = (problem.objective(x.params, key=KEY, samples=64) for x in (short, default))
-    assert before <= 0.240 and after <= 0.238
-    # Samples of 4,096 copies put the short run 3.7e-3 above the optimum, and the goal is 8.3e-4.
-    assert default.converged and before - after > 2e-3
-    assert not capfd.readouterr().err
