@@ -1,11 +1,13 @@
 """Fixtures that all tests share."""
 
 import gc
+import os
 import signal
 from pathlib import Path
 
 import jax
 import pytest
+from threadpoolctl import threadpool_limits
 
 jax.config.update("jax_num_cpu_devices", 4)
 gc.set_threshold(50_000)  # Tracing makes so many objects that collecting took 4% of the time.
@@ -15,13 +17,48 @@ def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile every test as for users")
 
 
+def pytest_configure():
+    """The workers fill the cores, so a second thread of BLAS would only spin."""
+    threadpool_limits(1, "blas")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # For libraries that load later, and child processes.
+
+
+def pytest_collection_finish():
+    gc.freeze()  # The collector need not walk the imported modules again.
+
+
+def listen_for_compilations(events):
+    def record(event, duration, **kwargs):
+        if event.endswith("backend_compile_duration"):
+            events.append(kwargs.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    return events
+
+
+@pytest.fixture(scope="session")
+def recent_programs():
+    return listen_for_compilations([])
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """Compiles a program once, though tests trace it anew. A hit still counts as a compilation.
+
+    Each worker has its own folder, since JAX would read an entry that another is still writing.
+    """
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 @pytest.fixture(autouse=True)
-def room_for_programs():
+def room_for_programs(recent_programs):
     """Linux allows a process 65,530 memory maps, and each compiled kernel may hold some."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    if recent_programs and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+    recent_programs.clear()
 
 
 @pytest.fixture
@@ -54,13 +91,7 @@ def quick_compilation(request, monkeypatch):
 @pytest.fixture
 def compilations():
     """A list that grows by one for each program that is compiled."""
-    events = []
-
-    def record(event, duration, **kwargs):
-        if event.endswith("backend_compile_duration"):
-            events.append(kwargs.get("fun_name"))
-
-    jax.monitoring.register_event_duration_secs_listener(record)
+    events = listen_for_compilations([])
     jax.jit(lambda x: x + 1)(0.0)
     assert events, "the counter does not see compilations"
     events.clear()
