@@ -1,6 +1,7 @@
 """Runs `benchmarks/paper.py` as a user would, on tiny files."""
 
 import json
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -78,8 +79,11 @@ def test_every_experiment_runs_and_replots(tmp_path):
         ("--replot", "no results"),
     ],
 )
-def test_bad_input_is_explained(tmp_path, flags, message):
-    done = run(write(tmp_path / "tiny.svm", 30, 5), "--output", tmp_path, *flags.split())
-    assert done.returncode != 0
-    assert message in done.stderr
-    assert "Traceback" not in done.stderr
+def test_bad_input_is_explained(tmp_path, flags, message, monkeypatch, capsys, x64):
+    """The script turns on float64, and the fixture turns it off again."""
+    arguments = SCRIPT, write(tmp_path / "tiny.svm", 30, 5), "--output", tmp_path, *flags.split()
+    monkeypatch.setattr(sys, "argv", list(map(str, arguments)))
+    with pytest.raises(SystemExit) as caught:
+        runpy.run_path(str(SCRIPT), run_name="__main__")
+    assert caught.value.code
+    assert message in f"{caught.value.code} {capsys.readouterr().err}"

@@ -79,7 +79,7 @@ def assert_same_run(problem, arguments, tolerance):
         np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
 
 
-@pytest.mark.parametrize("seed", range(77))
+@pytest.mark.parametrize("seed", range(len(LOSSES)))
 def test_the_kernel_takes_the_steps_of_the_scan(x64, seed):
     assert_same_run(*random_run(seed), 1e-9)
 

@@ -1,4 +1,7 @@
-"""Every optimizer of optax through `lazy`: it reaches the optimum, or is refused with the cause."""
+"""Optax's optimizers through `lazy`: each reaches the optimum, or is refused with the cause.
+
+Here are the refusals, and one optimizer for each kind of state. `benchmarks/sweeps` has them all.
+"""
 
 import warnings
 
@@ -28,6 +31,7 @@ REFUSED = {
     "each example": "dpsgd",
 }
 CAUSES = {name: cause for cause, names in REFUSED.items() for name in names.split()}
+CONVERGING = ["adam", "cocob", "noisy_sgd", "plateau", "polyak_sgd", "sm3"]
 with warnings.catch_warnings(action="ignore"):
     NAMES = [name for name, _ in optax_optimizers(0.1) if not name.startswith("scale_by")]
 
@@ -42,7 +46,7 @@ def fitted(problem, name, rate):
     return nv.fit(problem, nv.lazy(chain), key=KEY, batch_size=16, epochs=400).params
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [x for x in NAMES if x in CAUSES or x in CONVERGING])
 def test_it_converges_or_is_refused(problem, name):
     if name in CAUSES:
         with pytest.raises(ValueError, match=CAUSES[name]):

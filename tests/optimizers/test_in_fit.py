@@ -212,16 +212,21 @@ def test_an_update_that_names_only_the_batchs_keywords_runs():
     np.testing.assert_allclose(a.params.coef, b.params.coef, atol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_every_optimizer_of_optax_can_be_traced_or_is_refused_with_the_cause():
+def check_optimizers_of_optax(traced):
     problem, refused = nv.Problem(X, np.arange(N) % 3, loss="softmax", intercept=True), {}
     for name, optimizer in optax_optimizers(0.1):
         try:
             choose_method(task_of(problem), optimizer, None)
         except (TypeError, ValueError) as error:
             refused[name] = str(error)
-        else:
+        if name in traced and name not in refused:
             jax.eval_shape(lambda opt=optimizer: nv.fit(problem, opt, epochs=1, **SETTINGS))
     causes = {"lookahead": "two sets", "dpsgd": "gradient", "sophia": "obj_fn"}
     assert set(refused) == set(causes), refused
     assert all(cause in refused[name] for name, cause in causes.items()), refused
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_every_optimizer_of_optax_is_accepted_or_is_refused_with_the_cause():
+    """Those that need more than a gradient are traced too. `benchmarks/sweeps` traces all."""
+    check_optimizers_of_optax({"multi_steps", "sam", "plateau", "backtracking", "polyak_sgd"})

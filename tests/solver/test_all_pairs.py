@@ -155,9 +155,9 @@ KINDS = {
 }
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_run_is_right_or_warns(fit, kind):
-    runs, converged = 15, 0
+def count_right_runs(fit, kind, runs):
+    """How many of the first seeds converge. Those must be right, and the others must warn."""
+    converged = 0
     for seed in range(runs):
         rng = np.random.default_rng(seed)
         rows, scores = KINDS[kind](rng)
@@ -170,4 +170,9 @@ def test_a_run_is_right_or_warns(fit, kind):
         if result.converged:
             converged += 1
             PairObjective(rows, y, l2, weights=weights).assert_converged(result.params.coef, 1e-9)
-    assert converged >= runs - 1
+    return converged
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_run_is_right_or_warns(fit, kind):
+    assert count_right_runs(fit, kind, 3) == 3

@@ -44,11 +44,10 @@ def check_random_problem(seed, solve):
 
 
 def test_random_raw_problems_are_solved():
-    solved = [check_random_problem(seed, lambda x: nv.fit(x, key=KEY)) for seed in range(60)]
-    assert sum(solved) >= 58
+    assert all(check_random_problem(seed, lambda x: nv.fit(x, key=KEY)) for seed in range(12))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_raw_problems_are_solved_on_a_mesh(seed):
     mesh = jax.make_mesh((min(jax.device_count(), 3),), ("rows",))
     assert check_random_problem(seed, lambda x: nv.fit(x, key=KEY, mesh=mesh))

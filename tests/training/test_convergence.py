@@ -175,19 +175,19 @@ def reference(X, y, loss, l2):
     return lambda coef, b: value(X @ coef + b, coef), least, baseline
 
 
-@pytest.mark.parametrize(
-    ("loss", "form", "small"),
-    [
-        ("logistic", np.asarray, True),
-        ("squared", np.asarray, True),
-        ("logistic", sp.csr_array, False),
-        ("squared", sp.csr_array, False),
-    ],
-)
-def test_random_ill_conditioned_problems_converge_or_warn(monkeypatch, loss, form, small):
+ILL_CONDITIONED = [
+    ("logistic", np.asarray, True),
+    ("squared", np.asarray, True),
+    ("logistic", sp.csr_array, False),
+    ("squared", sp.csr_array, False),
+]
+
+
+def count_right_runs(monkeypatch, loss, form, small, runs):
+    """How many of the first seeds converge. Those must be right, and the others must warn."""
     monkeypatch.setattr(newton_stage, "is_small", lambda task: small)
     converged = 0
-    for seed in range(100):
+    for seed in range(runs):
         rng = np.random.default_rng(seed)
         (X, y), l2 = ill_conditioned(rng, loss), 10.0 ** rng.uniform(-8, -1)
         with warnings.catch_warnings(record=True) as caught:
@@ -199,4 +199,9 @@ def test_random_ill_conditioned_problems_converge_or_warn(monkeypatch, loss, for
             gap = objective(*(np.asarray(x, float) for x in result.params)) - least
             assert gap <= 1e-5 * (baseline - least) + 1e-12 * baseline, seed
             converged += 1
-    assert converged >= 40
+    return converged
+
+
+@pytest.mark.parametrize(("loss", "form", "small"), ILL_CONDITIONED)
+def test_random_ill_conditioned_problems_converge_or_warn(monkeypatch, loss, form, small):
+    assert count_right_runs(monkeypatch, loss, form, small, 20) >= 8

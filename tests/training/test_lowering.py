@@ -29,7 +29,12 @@ PATHS = {
     "auc": ({"loss": "auc"}, {}),
     "chain": ({}, {"optimizer": CHAIN}),
 }
-CASES = [(name, dense, size) for name in PATHS for dense in (False, True) for size in (1, 8)]
+# Every pair of a path, a format and a batch size. `benchmarks/sweeps` has the other triples.
+CASES = [
+    (name, dense, (1, 8)[(k + dense) % 2])
+    for k, name in enumerate(PATHS)
+    for dense in (False, True)
+]
 
 
 def lowered(function, *arguments):

@@ -1,0 +1,27 @@
+"""Whole catalogues and cross products, of which `tests/` runs a selection."""
+
+import pytest
+import test_every_lazy as every_lazy
+import test_in_fit as in_fit
+import test_lowering as lowering
+from optax_optimizers import optax_optimizers
+
+problem = every_lazy.problem  # A fixture.
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("name", every_lazy.NAMES)
+def test_every_lazy_optimizer_converges_or_is_refused(problem, name):
+    every_lazy.test_it_converges_or_is_refused(problem, name)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_every_optimizer_of_optax_can_be_traced_or_is_refused_with_the_cause():
+    in_fit.check_optimizers_of_optax(dict(optax_optimizers(0.1)))
+
+
+@pytest.mark.parametrize("batch_size", [1, 8])
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("name", lowering.PATHS)
+def test_path_lowers(name, dense, batch_size):
+    lowering.test_path_lowers(name, dense, batch_size)

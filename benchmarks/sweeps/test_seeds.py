@@ -1,0 +1,67 @@
+"""The seeded sweeps at full length. `tests/` runs the first few seeds of each."""
+
+import pytest
+import test_all_pairs as all_pairs
+import test_convergence as convergence
+import test_epochs as epochs
+import test_properties as properties
+import test_samples as samples
+import test_settings as settings
+
+import noisyvr_jax as nv
+
+strict = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+@pytest.mark.skipif(nv.kernels.extension is None, reason="the kernels are not built")
+@pytest.mark.parametrize("seed", range(77))
+def test_the_kernel_takes_the_steps_of_the_scan(x64, seed):
+    epochs.assert_same_run(*epochs.random_run(seed), 1e-9)
+
+
+@pytest.mark.parametrize("kind", properties.KINDS)
+def test_an_exact_run_is_right_or_warns(fit, kind):
+    assert properties.count_right_runs(fit, kind, 25) >= 24
+
+
+class TestAllPairs:
+    fit = staticmethod(all_pairs.fit)
+
+    @pytest.mark.parametrize("kind", all_pairs.KINDS)
+    def test_a_run_is_right_or_warns(self, fit, kind):
+        assert all_pairs.count_right_runs(fit, kind, 15) >= 14
+
+
+@strict
+@pytest.mark.optimised
+@pytest.mark.parametrize(("loss", "noise"), samples.HEAVY_TAILED)
+def test_a_sampled_run_is_right_or_warns(loss, noise):
+    assert samples.count_right_runs(loss, noise, 10) >= 5
+
+
+@strict
+@pytest.mark.optimised
+@pytest.mark.parametrize("stored", [True, False])
+@pytest.mark.parametrize("loss", samples.WIDE_LOSSES)
+def test_each_run_on_wide_rows_reaches_the_optimum(loss, stored, monkeypatch):
+    samples.test_each_run_on_wide_rows_reaches_the_optimum(loss, stored, range(10), monkeypatch)
+
+
+@strict
+def test_random_raw_problems_are_solved():
+    def solve(problem):
+        return nv.fit(problem, key=settings.KEY)
+
+    assert sum(settings.check_random_problem(seed, solve) for seed in range(60)) >= 58
+
+
+@strict
+@pytest.mark.parametrize("seed", range(4))
+def test_random_raw_problems_are_solved_on_a_mesh(seed):
+    settings.test_random_raw_problems_are_solved_on_a_mesh(seed)
+
+
+@strict
+@pytest.mark.parametrize(("loss", "form", "small"), convergence.ILL_CONDITIONED)
+def test_random_ill_conditioned_problems_converge_or_warn(monkeypatch, loss, form, small):
+    assert convergence.count_right_runs(monkeypatch, loss, form, small, 100) >= 40
