@@ -172,7 +172,8 @@ def weighted_sum(
             return jnp.tensordot(dense**power, weights, (0, 0), precision="highest").astype(dtype)
         check_fit(leaf, weights, target)
         rows, places, values = entries(leaf, merge=power != 1)
-        terms = expand(values**power, weights.ndim) * gather(weights, rows)
+        row_weights = weights.at[rows].get(mode="fill", fill_value=0)
+        terms = expand(values**power, weights.ndim) * row_weights
         if not places:
             return terms.sum(axis=0).astype(dtype)
         return jnp.zeros(shape, terms.dtype).at[places].add(terms, mode="drop").astype(dtype)

@@ -107,10 +107,8 @@ def scale_by_taylor_saga(
         if mean_variances is None:
             shrinkage = batch_mean(variances, h)
         else:
-            shrinkage = kw.map_touched(
-                known_mean, touched, updates, kw.prune(mean_variances, updates)
-            )
-
+            means = kw.prune(mean_variances, updates)
+            shrinkage = kw.map_touched(known_mean, touched, updates, means)
         v = jax.tree.map(
             lambda g, expansion, hv, theta, new, m: g - expansion + hv * theta + new + m,
             updates,
