@@ -11,11 +11,11 @@ from jax.typing import ArrayLike
 
 from noisyvr_jax._checks import is_known_number, is_traced
 from noisyvr_jax._pytrees import map_nodes
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.keywords import Touched, TouchedTree
 from noisyvr_jax.optimizers.schedules import rate_at
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.penalties import L1
 
 # Of many sizes, so that any likely threshold or radius acts on some of them.
 _TRIAL_VALUES = (1e-6, -1e-3, 0.7, -2.0, 1e3, -1e9)
