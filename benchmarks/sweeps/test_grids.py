@@ -1,9 +1,11 @@
 """Whole catalogues and cross products, of which `tests/` runs a selection."""
 
 import pytest
+import test_at_once as at_once
 import test_every_lazy as every_lazy
 import test_in_fit as in_fit
 import test_lowering as lowering
+import test_mesh as mesh
 from optax_optimizers import optax_optimizers
 
 problem = every_lazy.problem  # A fixture.
@@ -25,3 +27,21 @@ def test_every_optimizer_of_optax_can_be_traced_or_is_refused_with_the_cause():
 @pytest.mark.parametrize("name", lowering.PATHS)
 def test_path_lowers(name, dense, batch_size):
     lowering.test_path_lowers(name, dense, batch_size)
+
+
+@pytest.mark.parametrize("batch_size", [1, 8])
+@pytest.mark.parametrize("name", lowering.PATHS)
+def test_on_a_gpu_a_step_has_no_loop_of_unknown_length(name, batch_size):
+    lowering.test_on_a_gpu_a_step_has_no_loop_of_unknown_length(name, batch_size)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("loss", "noise"), at_once.EXACT)
+def test_the_traced_solver_agrees_with_the_host(loss, noise):
+    at_once.test_the_traced_solver_agrees_with_the_host(loss, noise)
+
+
+@mesh.pytestmark
+@pytest.mark.parametrize("name", ["auto", "sgd", "ssag", "ssaga", "smiso"])
+def test_each_method_nears_the_noisy_optimum_on_a_mesh_of_two_axes(name):
+    mesh.test_each_method_nears_the_noisy_optimum_on_a_mesh_of_two_axes(name)

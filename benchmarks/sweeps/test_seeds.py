@@ -4,12 +4,14 @@ import pytest
 import test_all_pairs as all_pairs
 import test_convergence as convergence
 import test_epochs as epochs
+import test_flat_directions as flat_directions
 import test_properties as properties
 import test_samples as samples
 import test_settings as settings
 
 import noisyvr_jax as nv
 
+fit_pairs = all_pairs.fit  # A fixture.
 strict = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
@@ -24,17 +26,34 @@ def test_an_exact_run_is_right_or_warns(fit, kind):
     assert properties.count_right_runs(fit, kind, 25) >= 24
 
 
-class TestAllPairs:
-    fit = staticmethod(all_pairs.fit)
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
+@pytest.mark.parametrize("loss", flat_directions.LOSSES)
+@pytest.mark.parametrize("kind", flat_directions.KINDS)
+def test_unpenalised_columns_beside_an_intercept(fit, loss, kind):
+    flat_directions.check_unpenalised_columns(fit, loss, kind, range(8))
 
-    @pytest.mark.parametrize("kind", all_pairs.KINDS)
-    def test_a_run_is_right_or_warns(self, fit, kind):
-        assert all_pairs.count_right_runs(fit, kind, 15) >= 14
+
+@pytest.mark.parametrize("kind", all_pairs.KINDS)
+def test_a_run_on_all_pairs_is_right_or_warns(fit_pairs, kind):
+    assert all_pairs.count_right_runs(fit_pairs, kind, 15) >= 14
 
 
 @strict
 @pytest.mark.optimised
-@pytest.mark.parametrize(("loss", "noise"), samples.HEAVY_TAILED)
+@pytest.mark.parametrize(
+    ("loss", "noise"),
+    [
+        ("softmax", nv.Dropout),
+        ("softmax", samples.OwnDropout),
+        ("logistic", samples.OwnDropout),
+        ("auc", nv.Dropout),
+        ("auc", samples.OwnDropout),
+        ("squared_hinge", nv.Dropout),
+        ("smooth_hinge", samples.OwnDropout),
+        ("poisson", nv.Dropout),
+        ("huber", nv.Dropout),
+    ],
+)
 def test_a_sampled_run_is_right_or_warns(loss, noise):
     assert samples.count_right_runs(loss, noise, 10) >= 5
 

@@ -1,6 +1,6 @@
 """Optax's optimizers through `lazy`: each reaches the optimum, or is refused with the cause.
 
-Here are the refusals, and one optimizer for each kind of state. `benchmarks/sweeps` has them all.
+Here are the refusals, and a few that differ in their state. `benchmarks/sweeps` has them all.
 """
 
 import warnings
@@ -31,7 +31,7 @@ REFUSED = {
     "each example": "dpsgd",
 }
 CAUSES = {name: cause for cause, names in REFUSED.items() for name in names.split()}
-CONVERGING = ["adam", "cocob", "noisy_sgd", "plateau", "polyak_sgd", "sm3"]
+CONVERGING = ["adam", "noisy_sgd", "plateau", "polyak_sgd"]
 with warnings.catch_warnings(action="ignore"):
     NAMES = [name for name, _ in optax_optimizers(0.1) if not name.startswith("scale_by")]
 

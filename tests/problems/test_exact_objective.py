@@ -208,6 +208,7 @@ def with_outliers(X, size):
 
 
 @both_layouts
+@pytest.mark.optimised
 def test_outliers_under_dropout(layout):
     params = params_with_margin(2)
     for p, size in itertools.product([0, 0.1, 0.5], [1e6, -1e12]):

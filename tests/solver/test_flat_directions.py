@@ -45,14 +45,37 @@ def assert_moderate_optimum(result, arguments):
     assert result.converged and Listed(**arguments).gap(result.params) < 1e-5
 
 
-@pytest.mark.parametrize("loss", ["poisson", "squared", "logistic", "softmax"])
-@pytest.mark.parametrize("kind", ["levels", "constant", "all"])
-def test_unpenalised_columns_beside_an_intercept(fit, loss, kind):
-    for seed in range(8):
+LOSSES, KINDS = ["poisson", "squared", "logistic", "softmax"], ["levels", "constant", "all"]
+
+
+def check_unpenalised_columns(fit, loss, kind, seeds):
+    for seed in seeds:
         arguments = beside_levels(seed, loss, kind)
         arguments["penalty"] = nv.L1(arguments["l2"]) if seed % 4 == 3 else None
         X = sp.csr_array(arguments["X"]) if seed % 3 == 1 else arguments["X"]
         assert_moderate_optimum(fit(nv.Problem(**arguments | {"X": X})), arguments)
+
+
+@pytest.mark.parametrize("fit", ["auto"], indirect=True)
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_unpenalised_columns_beside_an_intercept(fit, loss, kind):
+    check_unpenalised_columns(fit, loss, kind, range(4))
+
+
+@pytest.mark.parametrize("fit", ["jax"], indirect=True)
+@pytest.mark.parametrize(
+    ("loss", "kind", "seeds"),
+    [
+        ("poisson", "all", [0, 2]),
+        ("squared", "constant", [1, 4]),  # Sparse rows.
+        ("logistic", "levels", [3]),  # L1.
+        ("softmax", "all", [7]),  # Both.
+    ],
+)
+def test_the_same_on_the_passes_of_jax(fit, loss, kind, seeds):
+    """Each of these compiles a pass. `benchmarks/sweeps` has all the combinations."""
+    check_unpenalised_columns(fit, loss, kind, seeds)
 
 
 @pytest.mark.parametrize("shape", [(60, 3000), (3000, 8), (700, 900)])

@@ -109,6 +109,13 @@ def count_right_runs(fit, kind, runs):
     return converged
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("fit", "kind"),
+    [
+        *(("auto", kind) for kind in KINDS),
+        *(("jax", kind) for kind in ("huge cells, dropout", "sparse logistic", "non-negative")),
+    ],
+    indirect=["fit"],
+)
 def test_a_run_is_right_or_warns(fit, kind):
     assert count_right_runs(fit, kind, 4) == 4

@@ -183,19 +183,6 @@ LABELS = {
 }
 
 
-HEAVY_TAILED = [
-    ("softmax", nv.Dropout),
-    ("softmax", OwnDropout),
-    ("logistic", OwnDropout),
-    ("auc", nv.Dropout),
-    ("auc", OwnDropout),
-    ("squared_hinge", nv.Dropout),
-    ("smooth_hinge", OwnDropout),
-    ("poisson", nv.Dropout),
-    ("huber", nv.Dropout),
-]
-
-
 def count_right_runs(loss, noise, runs):
     """How many of the first seeds converge. Those must be right, and the others must warn."""
     converged = 0
@@ -214,9 +201,10 @@ def count_right_runs(loss, noise, runs):
     return converged
 
 
-@pytest.mark.parametrize(("loss", "noise"), HEAVY_TAILED)
-def test_a_run_is_right_or_warns(loss, noise):
-    assert count_right_runs(loss, noise, 2) >= 1
+@pytest.mark.parametrize("loss", ["softmax", "auc", "squared_hinge"])
+def test_a_run_is_right_or_warns(loss):
+    """`benchmarks/sweeps` adds a user's losses and noise, whose hard cases are above."""
+    assert count_right_runs(loss, nv.Dropout, 3) >= 2
 
 
 def share_above_the_masks(X, y, loss, p, l2, answer, **settings):

@@ -95,8 +95,18 @@ def traced_everywhere(function):
     return lambda *arguments: export.export(jax.jit(function))(*arguments).call(*arguments)
 
 
-@pytest.mark.parametrize(("loss", "noise"), EXACT)
+@pytest.mark.parametrize(
+    ("loss", "noise"),
+    [
+        *(("logistic", noise) for noise in NOISES[:2]),
+        ("squared", NOISES[2]),
+        ("softmax", None),
+        ("squared_hinge", None),
+        ("smooth_hinge", nv.Views()),
+    ],
+)
 def test_the_traced_solver_agrees_with_the_host(loss, noise):
+    """Each loss and each noise. `benchmarks/sweeps` has all of `EXACT`."""
     problem = problem_of(loss, noise, "csr", intercept=True, sample_weight=weights(X))
     leaves, structure = jax.tree.flatten(nv.fit(problem, key=KEY))
     found = traced_everywhere(

@@ -29,12 +29,8 @@ PATHS = {
     "auc": ({"loss": "auc"}, {}),
     "chain": ({}, {"optimizer": CHAIN}),
 }
-# Every pair of a path, a format and a batch size. `benchmarks/sweeps` has the other triples.
-CASES = [
-    (name, dense, (1, 8)[(k + dense) % 2])
-    for k, name in enumerate(PATHS)
-    for dense in (False, True)
-]
+# The paths take the formats and the batch sizes in turn. `benchmarks/sweeps` has all the triples.
+CASES = [(name, k % 4 in (1, 2), (8, 1)[k % 2]) for k, name in enumerate(PATHS)]
 
 
 def lowered(function, *arguments):
@@ -75,8 +71,9 @@ def test_mesh_lowers():
     assert exported.nr_devices == 4
 
 
-@pytest.mark.parametrize("name", [*PATHS])
-@pytest.mark.parametrize("batch_size", [1, 8])
+@pytest.mark.parametrize(
+    ("name", "batch_size"), [(name, (1, 8)[k % 2]) for k, name in enumerate(PATHS)]
+)
 def test_on_a_gpu_a_step_has_no_loop_of_unknown_length(name, batch_size):
     settings, arguments = PATHS[name]
     problem = nv.Problem(X, LABELS, **{"noise": nv.Dropout(0.3), "l2": 1e-2} | settings)

@@ -68,8 +68,9 @@ def test_reaches_the_optimum_and_resumes(mesh, dense, optimizer):
     np.testing.assert_allclose(four.params.coef, straight.params.coef, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["auto", "sgd", "ssag", "ssaga", "smiso"])
+@pytest.mark.parametrize("name", ["ssag", "smiso"])
 def test_each_method_nears_the_noisy_optimum_on_a_mesh_of_two_axes(name):
+    """The tests around it take S-SAGA's steps. `benchmarks/sweeps` has every method."""
     X, y, _ = make_data()
     problem = nv.Problem(X, y, noise=nv.Dropout(0.3), l2=L2)
     mesh = Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b"))
