@@ -41,16 +41,6 @@ def recent_programs():
     return listen_for_compilations([])
 
 
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """Compiles a program once, though tests trace it anew. A hit still counts as a compilation.
-
-    Each worker has its own folder, since JAX would read an entry that another is still writing.
-    """
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path_factory.mktemp("programs")))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 @pytest.fixture(autouse=True)
 def room_for_programs(recent_programs):
     """Linux allows a process 65,530 memory maps, and each compiled kernel may hold some."""
