@@ -2,6 +2,7 @@
 
 import pytest
 import test_at_once as at_once
+import test_epochs as epochs
 import test_every_lazy as every_lazy
 import test_in_fit as in_fit
 import test_lowering as lowering
@@ -39,6 +40,14 @@ def test_on_a_gpu_a_step_has_no_loop_of_unknown_length(name, batch_size):
 @pytest.mark.parametrize(("loss", "noise"), at_once.EXACT)
 def test_the_traced_solver_agrees_with_the_host(loss, noise):
     at_once.test_the_traced_solver_agrees_with_the_host(loss, noise)
+
+
+@epochs.pytestmark
+@pytest.mark.parametrize("batch_size", [1, 5])
+@pytest.mark.parametrize("rate", [None, epochs.RATE], ids=["default", "named"])
+@pytest.mark.parametrize("method", ["ssaga", "taylor_saga"])
+def test_one_output_on_sparse_float32_rows(method, rate, batch_size):
+    epochs.test_one_output_on_sparse_float32_rows(method, rate, batch_size)
 
 
 @mesh.pytestmark

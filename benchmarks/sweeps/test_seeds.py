@@ -15,7 +15,7 @@ fit_pairs = all_pairs.fit  # A fixture.
 strict = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
-@pytest.mark.skipif(nv.kernels.extension is None, reason="the kernels are not built")
+@epochs.pytestmark
 @pytest.mark.parametrize("seed", range(77))
 def test_the_kernel_takes_the_steps_of_the_scan(x64, seed):
     epochs.assert_same_run(*epochs.random_run(seed), 1e-9)

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.skipif(kernels.extension is None, reason="the kernels a
 METHODS = ["sgd", "ssag", "ssaga", "taylor_saga", "smiso", "taylor_saga", "running"]
 LOSSES = ["logistic", "softmax", "squared", "smooth_hinge", "squared_hinge", "poisson"]
 LOSSES += ["gamma", nv.Tweedie(1.4), nv.Huber(0.7), "softmax", "auc"]
+RATE = nv.inverse_time(1.0, 30.0, 3)
 
 
 def random_run(seed, dtype=np.float64):
@@ -89,9 +90,10 @@ def test_in_float32_too(seed):
     assert_same_run(*random_run(seed, np.float32), 2e-4)
 
 
-@pytest.mark.parametrize("batch_size", [1, 5])
-@pytest.mark.parametrize("rate", [None, nv.inverse_time(1.0, 30.0, 3)], ids=["default", "named"])
-@pytest.mark.parametrize("method", ["ssaga", "taylor_saga"])
+@pytest.mark.parametrize(
+    ("method", "rate", "batch_size"),
+    [("ssaga", None, 1), ("ssaga", RATE, 5), ("taylor_saga", None, 5), ("taylor_saga", RATE, 1)],
+)
 def test_one_output_on_sparse_float32_rows(method, rate, batch_size):
     """These have a layout of their own. The rows' lengths go past two whole vectors."""
     rng = np.random.default_rng(0)
