@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn
 from scikit_models import logistic_regression
 from sklearn.base import clone
 from sklearn.datasets import load_breast_cancer, load_digits, load_wine
@@ -52,9 +53,12 @@ def assert_same_model(ours, theirs, atol=1e-3):
 
 
 def failures_by_chance(estimator):
-    if not isinstance(estimator, NoisyClassifier) or estimator.noise is None:
+    if isinstance(estimator, NoisyClassifier) and estimator.noise is not None:
+        reason = "softmax under dropout is sampled, so two fits do not agree to seven digits"
+    elif estimator.loss == "squared_hinge" and sklearn.__version__.startswith("1.6."):
+        reason = "this check makes two classes by the first label, which differs between its fits"
+    else:
         return {}
-    reason = "softmax under dropout is sampled, so two fits do not agree to seven digits"
     return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
 
 
