@@ -18,17 +18,15 @@ from noisyvr_jax.optimizers.ssaga import scale_by_ssaga, ssaga
 from noisyvr_jax.optimizers.taylor_saga import scale_by_taylor_saga, taylor_saga
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.linear import linear_grad
-from noisyvr_jax.problems.losses import Huber, Tweedie
+from noisyvr_jax.problems.losses.regression import Huber, Tweedie
 from noisyvr_jax.problems.noises import Dropout, Gaussian, Poisson
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1, Projection
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.summaries import FitSummary, summary
-from noisyvr_jax.training.default_steps import adaptive_steps
 from noisyvr_jax.training.fit import fit
-from noisyvr_jax.training.priming import first_pass
+from noisyvr_jax.training.own_loop import adaptive_steps, first_pass, smoothness, theorem_schedule
 from noisyvr_jax.training.result import FitResult
-from noisyvr_jax.training.theory import smoothness, theorem_schedule
 from noisyvr_jax.tuning.paths import PathResult, path
 
 _migrations.redirect(_migrations.MOVED)

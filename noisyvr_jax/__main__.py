@@ -23,17 +23,17 @@ from noisyvr_jax._hashing import key_from
 from noisyvr_jax.datasets.svmlight import SvmlightData
 from noisyvr_jax.epochs.methods import TITLES
 from noisyvr_jax.exact.certificate import why_uncertified
-from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.arguments import check_classes_fit
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.precision import with_enough_digits
 from noisyvr_jax.training.pruning import with_exact_zeros
-from noisyvr_jax.training.report import Advice, Outcome, shortfall
+from noisyvr_jax.training.result import Advice, Outcome, shortfall
 from noisyvr_jax.tuning import calibration
 
 _FAILED, _BAD_USAGE, _INTERRUPTED = 1, 2, _startup.INTERRUPTED
@@ -102,7 +102,7 @@ def _train_and_score(args: argparse.Namespace) -> int:
         intercept=args.intercept,
     )
     problem = problem_of(X)
-    check_classes_fit(task_of(problem))
+    check_classes_fit(problem)
     if calibration.needs_delta(args.loss):
         problem = problem.replace(loss=Huber(calibration.estimate_delta(problem)))
     to_predict = sets.get("test", sets["train"]).X
@@ -111,18 +111,18 @@ def _train_and_score(args: argparse.Namespace) -> int:
         sets["test"].y, "the test file", "the training file", must=not args.predictions
     ):
         del sets["test"]
-    if args.tol is not None and (reason := why_uncertified(task_of(problem))):
+    if args.tol is not None and (reason := why_uncertified(problem)):
         reason = reason if args.l2 else "it needs --l2 above 0"
         raise ValueError(f"--tol needs a certificate, and this problem has none: {reason}")
 
-    exact = why_inexact(task_of(problem)) is None
+    exact = why_inexact(problem) is None
     quantity = "objective" if exact else "sampled objective"
     print(f"{args.file or 'Synthetic click log'}: {len(y):,} rows, {X.shape[1]:,} columns")
     print(f"{problem.loss} loss, noise={args.noise}, l2={args.l2:g}, l1={args.l1:g}\n")
 
     def problem_for_attempt(X: scipy.sparse.csr_matrix) -> Problem:
         """The problem, which is built again if the attempt has turned on x64."""
-        if jax.dtypes.canonicalize_dtype(float) == task_of(problem).dtype:
+        if jax.dtypes.canonicalize_dtype(float) == problem.dtype:
             return problem
         _tell("note", "float32 has too few digits for this data; starting again in float64")
         return problem_of(X, loss=problem.loss)
@@ -218,7 +218,7 @@ class _MethodRun:
     def _attempt(self, problem: Problem) -> Outcome:
         args, key = self._args, key_from(self._args.seed)
         self._problem, self.objectives, next_check = problem, [], 1
-        exact = why_inexact(task_of(problem)) is None
+        exact = why_inexact(problem) is None
         sampling_key = None if exact else jax.random.fold_in(key, 1)
 
         def observe(params: Params) -> bool:

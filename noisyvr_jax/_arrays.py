@@ -1,6 +1,7 @@
-"""Small array helpers for the problems and the training loops."""
+"""Array helpers. Most take JAX's arrays or NumPy's, and give back the same kind."""
 
 import contextlib
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -9,15 +10,21 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.experimental
 import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from jax import Array, lax
 from jax.experimental import sparse
 
-from noisyvr_jax._checks import is_traced
+from noisyvr_jax._tracing import is_traced, outside_traces
 
 T = TypeVar("T")
+
 AnyArray: TypeAlias = Any
 """An array of JAX or of NumPy, for a formula that serves both."""
+
+Setting: TypeAlias = float | Array
+"""One number, or one for each column."""
 
 _ALIGNMENT = 64
 
@@ -41,7 +48,7 @@ def call_jitted(xp: Any, function: Callable[..., T], *arguments: Any) -> T:
     if xp is not np:
         return function(*arguments)
     is_wide = any(getattr(x, "dtype", None) == np.float64 for x in jax.tree.leaves(arguments))
-    with jax.core.eval_context(), in_float64() if is_wide else contextlib.nullcontext():
+    with outside_traces(), in_float64() if is_wide else contextlib.nullcontext():
         return jax.tree.map(np.asarray, function(*arguments))
 
 
@@ -92,12 +99,6 @@ def put(array: Array, indices: Any, values: Any) -> Array:
         array[indices] = values
         return array
     return array.at[indices].set(jnp.asarray(values, array.dtype), mode="promise_in_bounds")
-
-
-def take_slices(array: Array, starts: Array, size: int) -> Array:
-    """`array[start : start + size]` for each start, known to be in bounds."""
-    starts = starts.astype(jnp.uint32)
-    return jax.vmap(lambda start: lax.dynamic_slice_in_dim(array, start, size))(starts)
 
 
 def expand(x: Any, ndim: int) -> AnyArray:
@@ -234,21 +235,6 @@ def flat_bcoo(X: Any) -> sparse.BCOO:
     return X.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
 
 
-def repeat_places(repeats: Array, size: int) -> Array:
-    """`jnp.repeat` of 0, 1, 2, …, padded to `size`, with no work spent on the padding."""
-    if isinstance(repeats, np.ndarray):
-        return resized(np.arange(len(repeats), dtype=np.int32).repeat(repeats), size)
-    stops, block = running_sums(repeats), min(size, 1024)
-
-    def fill(k: Array, out: Array) -> Array:
-        first = jnp.minimum(k * block, size - block)
-        found = jnp.searchsorted(stops, first + jnp.arange(block, dtype=jnp.int32), "right")
-        found = jnp.minimum(found, len(stops) - 1).astype(jnp.int32)
-        return lax.dynamic_update_slice(out, found, (first,))
-
-    return lax.fori_loop(0, -(-stops[-1] // block), fill, jnp.zeros(size, jnp.int32))
-
-
 def reciprocal(x: Array) -> Array:
     """1/x for x that is not negative, and 0 at 0."""
     return namespace(x).where(x > np.finfo(x.dtype).tiny, 1 / x, 0)
@@ -262,3 +248,62 @@ def top_eigenvalue(multiply: Callable[[Array], Array], start: Array, steps: int 
         return xp.sqrt((v * v).sum())
 
     return norm(fori_loop(xp, steps, lambda _, v: multiply(v * reciprocal(norm(v))), start))
+
+
+def cast_like(number: Any, x: Array) -> Array:
+    """A setting in the dtype of `x`, as NumPy's if both are."""
+    return namespace(number, x).asarray(number, x.dtype)
+
+
+def sigmoid(z: Array) -> Array:
+    return 1 / (1 + np.exp(-z)) if namespace(z) is np else jax.nn.sigmoid(z)
+
+
+def softplus(z: Array) -> Any:
+    if namespace(z) is np:  # NumPy's `logaddexp` is not vectorised.
+        return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
+    return jax.nn.softplus(z)
+
+
+def exprel(x: Array) -> Array:
+    """(eˣ − 1)/x. Near 0 it is a series, so that its derivative keeps its digits too."""
+    xp, small = namespace(x), abs(x) < 0.02
+    near, far = xp.where(small, x, 0), xp.where(small, 1, x)
+    series = functools.reduce(lambda total, k: 1 + total * near / k, range(7, 1, -1), 1)
+    return xp.where(small, series, xp.expm1(far) / far)
+
+
+def sinc(x: Array) -> Array:
+    """(sin x)/x, likewise."""
+    small = abs(x) < 0.5
+    near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
+    series = functools.reduce(
+        lambda total, k: 1 - total * near**2 / (k * k + k), range(14, 0, -2), near**0
+    )
+    return jnp.where(small, series, jnp.sin(far) / far)
+
+
+@jax.custom_jvp
+def angle(real: Array, imaginary: Array) -> Array:
+    """`arctan2` up to a whole turn, if `real` is not 0. On a CPU it is 14 times as fast."""
+    return jnp.arctan(imaginary / real) + jnp.where(real < 0, math.pi, 0)
+
+
+@angle.defjvp
+def _angle_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (x, y), (dx, dy) = primals, tangents
+    return angle(x, y), (x * dy - y * dx) / (x * x + y * y)
+
+
+def normal_cdf(x: Array) -> Any:
+    return (scipy.special if namespace(x) is np else jax.scipy.special).ndtr(x)
+
+
+def normal_density(x: Array) -> Array:
+    return namespace(x).exp(-x * x / 2) / math.sqrt(2 * math.pi)
+
+
+def inverse_root(x: AnyArray) -> AnyArray:
+    """1/√x, or 0 where x is nothing."""
+    xp, tiny = namespace(x), np.finfo(x.dtype).tiny
+    return (x > tiny) / xp.sqrt(xp.maximum(x, tiny))

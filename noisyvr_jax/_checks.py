@@ -1,35 +1,16 @@
-"""Checks on arguments that may be traced. A traced value passes unchecked."""
+"""Checks on arguments. A traced value passes unchecked."""
 
 import numbers
+import os
+from pathlib import Path
 from typing import Any
 
 import jax
-import jax.extend.core
 import numpy as np
 
-_trace_state = (
-    getattr(jax.extend.core, "get_opaque_trace_state", None)
-    or vars(jax.core)["get_opaque_trace_state"]
-)
+from noisyvr_jax._tracing import is_traced
 
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_in_trace() -> bool:
-    """Whether `jit`, `vmap` or the like is at work, even if only on what a function closes over."""
-    with jax.core.eval_context():
-        outside = _trace_state()
-    return _trace_state() != outside
-
-
-def has_tangent(tangents: Any) -> bool:
-    """Whether any tangent of a `custom_jvp` with symbolic zeros is not zero."""
-    return any(
-        not isinstance(x, jax.custom_derivatives.SymbolicZero) and x.dtype != jax.dtypes.float0
-        for x in jax.tree.leaves(tangents)
-    )
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def is_known_number(value: Any) -> bool:
@@ -146,3 +127,22 @@ class InputError(ValueError):
     def __init__(self, message: str, for_command: str | None = None) -> None:
         super().__init__(message)
         self.for_command = for_command or message
+
+
+def check_fits(what: str, num_bytes: int, remedy: str) -> None:
+    """Refuses an array for which the system would end the process. Two copies of it must fit."""
+    if num_bytes < 2**28 or (memory := _device_bytes()) is None or 2 * num_bytes <= memory:
+        return
+    raise ValueError(
+        f"{what} would take {num_bytes / 2**30:,.1f} GiB, more than half of the "
+        f"{memory / 2**30:,.1f} GiB of memory here. {remedy}"
+    )
+
+
+def _device_bytes() -> int | None:
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit is not None or not hasattr(os, "sysconf"):
+        return limit
+    texts = [path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if path.exists()]
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min([physical, *(int(text) for text in texts if text.isdigit())])

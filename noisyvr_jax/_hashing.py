@@ -15,7 +15,7 @@ from jax import Array
 
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import expand, namespace, while_loop
-from noisyvr_jax._checks import is_in_trace
+from noisyvr_jax._tracing import is_in_trace
 
 _GOLDEN = np.uint32(0x9E3779B9)
 _ODD = (np.uint32(0x21F0AAAD), np.uint32(0x735A2D97))

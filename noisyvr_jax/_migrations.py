@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from noisyvr_jax.problems.losses import get_loss
+
 STORED = {
     "estimators": ("NoisyClassifier", "NoisyRegressor"),
     "estimators.cross_validated": ("NoisyClassifierCV", "NoisyRegressorCV"),
@@ -23,8 +25,9 @@ STORED = {
     "optimizers.ssaga": ("SSAGAState",),
     "optimizers.taylor_saga": ("TaylorSAGAState",),
     "problems.augmentation": ("Views",),
-    "problems.boxes": ("Box",),
+    "problems.boxes": ("Box", "_ByIdentity"),
     "problems.losses.log_link": ("Tweedie",),
+    "problems.losses.regression": ("Huber", "Tweedie"),
     "problems.losses.residual": ("Huber",),
     "problems.noises": ("Dropout", "Gaussian", "Poisson"),
     "problems.params": ("Params",),
@@ -33,7 +36,7 @@ STORED = {
     "problems.rows": ("DenseRows", "MappedRows", "SparseRows", "ViewRows"),
     "problems.task": ("Task",),
     "summaries": ("FitSummary",),
-    "training.chunks": ("Moments",),
+    "training.chunks": ("Capacity", "Moments"),
     "training.padding": ("Capacity", "Room"),
     "training.result": ("FitResult", "FitState"),
     "training.streaming": ("Moments", "Stream"),
@@ -42,9 +45,19 @@ STORED = {
 """Every module that a pickle may name, with its classes. One that moves gets a line in `MOVED`."""
 
 MOVED = {
-    "training.padding.Room": "training.padding.Capacity",
+    "problems.boxes.Box": "_pytrees.Box",
+    "problems.boxes._ByIdentity": "_pytrees._ByIdentity",
+    "problems.losses.log_link.Tweedie": "problems.losses.regression.Tweedie",
+    "problems.losses.residual.Huber": "problems.losses.regression.Huber",
+    "problems.task.Task": "_migrations.Attributes",
+    "training.padding.Capacity": "training.chunks.Capacity",
+    "training.padding.Room": "training.chunks.Capacity",
     "training.streaming.Moments": "training.chunks.Moments",
 }
+
+
+class Attributes:
+    """Takes the attributes of a stored object whose class is gone."""
 
 
 def redirect(moved: dict[str, str]) -> None:
@@ -61,6 +74,19 @@ def _module(path: str) -> types.ModuleType:
     except ModuleNotFoundError:
         _module(path.rpartition(".")[0])
         return sys.modules.setdefault(path, types.ModuleType(path))
+
+
+def upgrade_problem(state: dict[str, Any], problem_class: type) -> dict[str, Any]:
+    """A pickled problem's public arguments. Formats 1 to 3 hold its inner attributes instead."""
+    if "arguments" in state:
+        return state
+    old = vars(state["_task"])
+    loss = old.get("loss_family") or old["loss_spec"]
+    problem: Any = object.__new__(problem_class)
+    vars(problem).update(
+        old, loss_fn=get_loss(loss), classes=state["_classes"], mean_weight=state["_mean_weight"]
+    )
+    return problem.__getstate__()
 
 
 def upgrade_estimator(estimator: Any) -> None:

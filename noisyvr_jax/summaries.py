@@ -10,12 +10,13 @@ from jax import Array
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import namespace
-from noisyvr_jax._checks import is_in_trace, is_traced
-from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax._tracing import is_in_trace, is_traced
+from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.constant import baseline_loss
+from noisyvr_jax.problems.inputs import checked_params
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem, checked_params, exact_objective, task_of
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.solver.goal import RELATIVE_GAP, SAMPLED_GAP, Found, Target, Verdict
 from noisyvr_jax.training import arguments, sampled
 from noisyvr_jax.training.optimum import optimum_below
@@ -126,18 +127,18 @@ def summary(
     given = result.params if isinstance(result, FitResult) else result
     if is_traced((problem, given)):
         problem, given = jax.lax.stop_gradient((problem, given))
-    task = task_of(problem).separated()
-    params = checked_params(task, given if is_traced(given) else jax.device_get(given))
+    problem = problem.separated()
+    params = checked_params(problem, given if is_traced(given) else jax.device_get(given))
 
-    if exact := why_inexact(task) is None:
-        found = optimum_below(task, Target(task.dtype), params)
-        value = exact_objective(task, params)
+    if exact := why_inexact(problem) is None:
+        found = optimum_below(problem, Target(problem.dtype), params)
+        value = problem.objective(params)
     else:
         seed = hashing.seed_from(hashing.key_from(0) if key is None else key)
-        found = sampled.minimise(task, params, sampled.Sampling(hashing.stream(seed, 0)))
-        value = sampled.objective(task, params, seed)
+        found = sampled.minimise(problem, params, sampled.Sampling(hashing.stream(seed, 0)))
+        value = sampled.objective(problem, params, seed)
     diverged = result.diverged if isinstance(result, FitResult) else np.False_
-    numbers = value, found._replace(params=None), hosting.computed(baseline_loss, task), diverged  # type: ignore[arg-type]
+    numbers = value, found._replace(params=None), hosting.computed(baseline_loss, problem), diverged  # type: ignore[arg-type]
     if not (is_in_trace() or is_traced(numbers)):
         numbers = jax.device_get(numbers)  # JAX would compile each of the few steps that are left.
     with np.errstate(all="ignore"):

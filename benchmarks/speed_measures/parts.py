@@ -11,7 +11,7 @@ from unittest import mock
 from paper_experiments.reference import L2, REFERENCES
 
 import noisyvr_jax as nv
-from noisyvr_jax.solver import hessian, passes, preconditioning
+from noisyvr_jax.solver import hessian, passes
 from speed_measures.solvers import ours, seconds
 from speed_measures.tables import Rows
 from speed_measures.workloads import available, load
@@ -21,7 +21,7 @@ _PARTS = [
     ("Passes", passes.Passes, "evaluate"),
     ("Products", hessian.Hessian, "loss_product"),
     ("Preconditioning", hessian.Hessian, "__init__"),
-    *(("Preconditioning", preconditioning, f"by_{x}") for x in ("gram", "sampled_gram", "sample")),
+    *(("Preconditioning", hessian, f"by_{x}") for x in ("gram", "sampled_gram", "sample")),
 ]
 
 

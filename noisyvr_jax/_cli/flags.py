@@ -8,7 +8,8 @@ from typing import NoReturn
 
 from noisyvr_jax._cli.model import FAMILIES
 from noisyvr_jax.epochs.methods import AUTO, names
-from noisyvr_jax.problems.losses import LOSSES, Huber, Tweedie, get_loss
+from noisyvr_jax.problems.losses import LOSSES, Huber, get_loss
+from noisyvr_jax.problems.losses.regression import Tweedie
 from noisyvr_jax.problems.noises import Dropout, EntryNoise, Gaussian, Poisson
 
 _NOISES: dict[str, Callable[[float], EntryNoise]] = {

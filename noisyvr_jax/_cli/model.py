@@ -15,9 +15,10 @@ import scipy.sparse
 import scipy.special
 from numpy.typing import ArrayLike
 
-from noisyvr_jax.problems.losses import LOSSES, Huber, Loss, Tweedie, get_loss
+from noisyvr_jax.problems.losses import LOSSES, Huber, Loss, get_loss
+from noisyvr_jax.problems.losses.regression import Tweedie
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.problem import Problem
 
 _FORMAT_VERSION = 1
 
@@ -45,7 +46,7 @@ class TrainedModel(NamedTuple):
             np.zeros(coef.shape[1:], coef.dtype) if intercept is None else np.asarray(intercept),
             np.array(problem.classes or (), float),
             zero_based,
-            task_of(problem).loss,
+            problem.loss_fn,
         )
 
     def scores(self, X: scipy.sparse.csr_matrix) -> np.ndarray:
@@ -53,7 +54,7 @@ class TrainedModel(NamedTuple):
 
     def predictions(self, z: np.ndarray) -> np.ndarray:
         """Labels or values. The AUC loss learns no threshold, so its values are the scores."""
-        if self.loss.log_link is not None:
+        if self.loss.log_link:
             with np.errstate(over="ignore"):
                 return np.exp(z)
         if self.loss.labels == "real" or self.loss.pairs:
@@ -69,7 +70,7 @@ class TrainedModel(NamedTuple):
     def metric(self, X: scipy.sparse.csr_matrix, y: np.ndarray) -> tuple[str, float]:
         """The name and value of the loss's usual measure, on unperturbed rows."""
         z = self.scores(X)
-        if self.loss.log_link is not None:
+        if self.loss.log_link:
             half_deviance: Callable[..., ArrayLike] = self.loss.value
             with np.errstate(over="ignore"):
                 return "deviance", 2 * float(np.asarray(half_deviance(z, y.astype(float))).mean())
@@ -97,9 +98,9 @@ class TrainedModel(NamedTuple):
     def _check_labels(self, y: np.ndarray, name: str, source: str) -> None:
         """A new class is just an error under softmax. With two, it suggests another coding."""
         loss, classes = self.loss, self.classes
-        if loss.log_link is not None:
+        if loss.log_link:
             try:
-                loss.log_link.check_targets(loss.name, y)
+                loss.check_targets(y)
             except ValueError as error:
                 raise ValueError(f"in {name}: {error}") from None
         if not classes.size or not (unknown := np.setdiff1d(y, classes)).size:

@@ -16,20 +16,18 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from noisyvr_jax._arrays import resized
-from noisyvr_jax._checks import is_traced
-from noisyvr_jax._xla import settled
+from noisyvr_jax._tracing import is_traced, settled
 from noisyvr_jax.optimizers.keywords import gather, scatter
-from noisyvr_jax.problems.problem import Problem, mean_weight_of
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import (
+    AXIS,
     MAX_INDEX,
-    TILE,
     DenseRows,
     MappedRows,
     Rows,
     SparseRows,
     ViewRows,
 )
-from noisyvr_jax.problems.task import Task
 
 
 class _Facts(NamedTuple):
@@ -44,24 +42,27 @@ class _Facts(NamedTuple):
     kind: Any
 
 
-def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
-    """The task of all processes. Its `SHARDED_FIELDS` hold the devices' shards end to end."""
+def split(problem: Problem, mesh: Mesh) -> Problem:
+    """The problem of all processes. Its rows hold the devices' shards end to end."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {mesh!r}.")
+    mesh = Mesh(mesh.devices.ravel(), (AXIS,))
     devices = len(mesh.local_devices)
-    if task.sides == 2:
+    if problem.sides == 2:
         raise ValueError("AUC pairs any two rows, so its rows cannot be sharded. Leave out `mesh`.")
-    data = task.rows, task.row_arrays(lambda x: x)
+    data = problem.rows, problem.row_arrays()
     traced = is_traced(data)
     if traced and mesh.is_multi_process:
         raise TypeError("Over several processes the data cannot be traced: call `fit` directly.")
     rows, arrays = data if traced else jax.device_get(data)
-    arrays.setdefault("weights", (jnp if traced else np).ones(task.num_samples, task.dtype))
-    if task.loss.of_residual and mesh.is_multi_process:  # Another process may have them.
+    arrays.setdefault("weights", (jnp if traced else np).ones(problem.num_samples, problem.dtype))
+    if problem.loss_fn.of_residual and mesh.is_multi_process:  # Another process may have them.
         for rest, name in (("target_rest", "targets"), ("offset_rest", "offsets")):
             if name in arrays:
                 arrays.setdefault(rest, np.zeros_like(arrays[name]))
-    fills = {} if task.loss.log_link is None else {"targets": 1}  # At 0 the gamma loss is infinite.
-    edges = np.arange(devices + 1) * task.num_samples // devices
-    own = _own_facts(problem, task, rows, edges, mesh.is_multi_process)
+    fills = {"targets": 1} if problem.loss_fn.log_link else {}  # The gamma loss is infinite at 0.
+    edges = np.arange(devices + 1) * problem.num_samples // devices
+    own = _own_facts(problem, rows, edges, mesh.is_multi_process)
     every = _exchange(own) if mesh.is_multi_process else _Facts(*np.asarray(own, float)[:, None])
     _check_agreement(every, mesh)
     size, entries, longest = (
@@ -72,12 +73,9 @@ def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
     arrays["weights"] = arrays["weights"] * share
 
     def shard(first: int, stop: int) -> dict[str, Any]:
-        return {
-            name: resized(x[first:stop], size, fills.get(name)) for name, x in arrays.items()
-        } | {
-            "rows": _cut_rows(rows, first, stop, size, entries, longest),
-            "shard_size": np.asarray([stop - first], np.int32),
-        }
+        own, count = _cut_rows(rows, first, stop, size, entries, longest), np.int32([stop - first])
+        padded = {name: resized(x[first:stop], size, fills.get(name)) for name, x in arrays.items()}
+        return padded | {"rows": dataclasses.replace(own, mesh=mesh, shard_size=count)}
 
     def join(*parts: Any) -> Array:
         if traced:
@@ -89,17 +87,15 @@ def split(problem: Problem, task: Task, mesh: Mesh) -> Task:
 
     with jax.ensure_compile_time_eval():
         fields = jax.tree.map(join, *map(shard, edges[:-1].tolist(), edges[1:].tolist()))
-    return dataclasses.replace(
-        task,
+    return problem.with_fields(
         **fields,
         column_sizes=None,
         num_samples=int(every.rows.sum()),
-        axis=mesh.axis_names,
     )
 
 
 def with_sharded_table(
-    chain: optax.GradientTransformationExtraArgs, field: str, axis: Any
+    chain: optax.GradientTransformationExtraArgs, field: str
 ) -> optax.GradientTransformationExtraArgs:
     """For a chain whose state has a table in `field`, of which each device keeps its own rows.
 
@@ -112,8 +108,8 @@ def with_sharded_table(
         places, slots = jnp.unique(
             extras["indices"], return_inverse=True, size=size, fill_value=len(table)
         )
-        first = lax.axis_index(axis) * size
-        small, slots = lax.all_gather((gather(table, places), first + slots), axis, tiled=True)
+        first = lax.axis_index(AXIS) * size
+        small, slots = lax.all_gather((gather(table, places), first + slots), AXIS, tiled=True)
         updates, state = chain.update(
             grads, state._replace(**{field: small}), params, **extras | {"indices": slots}
         )
@@ -125,8 +121,8 @@ def with_sharded_table(
     return optax.GradientTransformationExtraArgs(chain.init, update)
 
 
-def _own_facts(problem: Problem, task: Task, rows: Rows, edges: np.ndarray, weigh: bool) -> _Facts:
-    lengths, known = np.diff(edges), mean_weight_of(problem)
+def _own_facts(problem: Problem, rows: Rows, edges: np.ndarray, weigh: bool) -> _Facts:
+    lengths, known = np.diff(edges), problem.mean_weight
     stored = rows.raw if isinstance(rows, MappedRows) else rows
     if isinstance(stored, DenseRows):
         entries = 0
@@ -136,15 +132,22 @@ def _own_facts(problem: Problem, task: Task, rows: Rows, edges: np.ndarray, weig
         entries = np.diff(stored.indptr[edges]).max()
     mean_weight = known if weigh and known is not None else 1
     labels = [x if isinstance(x, str | bytes) else float(x) for x in problem.classes or ()]
-    offsets = None if task.offsets is None else task.offsets.shape[1:]
-    kind = labels, type(rows).__name__, str(task.dtype), task.loss.name, task.output_shape, offsets
+    offsets = None if problem.offsets is None else problem.offsets.shape[1:]
+    kind = (
+        labels,
+        type(rows).__name__,
+        str(problem.dtype),
+        problem.loss_fn.name,
+        problem.output_shape,
+        offsets,
+    )
     return _Facts(
-        rows=task.num_samples,
-        weight=task.num_samples * float(mean_weight),
+        rows=problem.num_samples,
+        weight=problem.num_samples * float(mean_weight),
         shard_rows=lengths.max() if lengths.all() else np.inf,
         shard_entries=entries,
         longest=stored.longest,
-        width=task.width,
+        width=problem.width,
         kind=zlib.crc32(repr(kind).encode()),
     )
 
@@ -184,7 +187,7 @@ def _cut_rows(rows: Rows, first: int, stop: int, size: int, entries: int, longes
         raw = _cut_rows(cut.raw, first, stop, size, entries, longest)
         return dataclasses.replace(cut, raw=raw)
     indptr = resized(rows.indptr[first : stop + 1], size + 1, rows.indptr[stop])
-    length = entries + TILE
+    length = max(entries, 1)
 
     def window(x: Any) -> Any:
         x = (jnp if is_traced(x) else np).broadcast_to(x, rows.columns.shape)
@@ -196,7 +199,6 @@ def _cut_rows(rows: Rows, first: int, stop: int, size: int, entries: int, longes
         indptr=indptr - indptr[0],
         columns=window(rows.columns),
         values=window(rows.values),
-        by_length=(indptr[1:] - indptr[:-1]).argsort(stable=True).astype(np.int32),
         width=rows.width,
         longest=longest,
     )

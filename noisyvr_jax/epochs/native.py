@@ -8,15 +8,12 @@ import optax
 
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import aligned_zeros, expand, in_dtype
-from noisyvr_jax.epochs.averages import Average
-from noisyvr_jax.epochs.inputs import Epoch, Snapshot, Tuning
-from noisyvr_jax.epochs.plan import Plan, Rule
-from noisyvr_jax.epochs.schedule import levels
+from noisyvr_jax.epochs.methods import Method, Rule
+from noisyvr_jax.epochs.schedule import Average, Epoch, Snapshot, Tuning, levels
 from noisyvr_jax.optimizers.schedules import rates_at
 from noisyvr_jax.optimizers.ssag import SSAGState, beta_at
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import unstack
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.params import Params, unstack
+from noisyvr_jax.problems.problem import Problem
 
 # Between calls Python gets its turn, for Ctrl-C. A call's own arrays stay in the cache.
 _MOST_WORK, _MOST_SAMPLES = 2**26, 2**15
@@ -30,22 +27,22 @@ class KernelRun:
     """
 
     def __init__(
-        self, task: Task, plan: Plan, tuning: Tuning, snapshot: Snapshot, seed: Any
+        self, problem: Problem, method: Method, tuning: Tuning, snapshot: Snapshot
     ) -> None:
-        """The task is from `hosting.on_host`."""
-        self._task, self._plan, self._tuning = task, plan, tuning
+        """The problem is from `hosting.on_host`."""
+        self._problem, self._method, self._tuning = problem, method, tuning
         params, state, average = snapshot
-        method, self._state, self._weight = plan.method, state, average and average.weight
+        self._state, self._weight = state, average and average.weight
         self.table = method.table and self._copy(getattr(state, method.table))
         self._statistics, self._count = None, getattr(state, "count", 0)
         mean = getattr(state, "m", None) or getattr(state, "z_mean", None) or tuning.feature_mean
         if method.name == "ssag":
-            self._statistics = np.append(state.a_tilde, state.s).astype(task.dtype)
+            self._statistics = np.append(state.a_tilde, state.s).astype(problem.dtype)
             mean = optax.tree.scale(self._summed(), state.mean) if method.running else mean
         self._ceilings = None if tuning.curvatures is None else np.empty_like(tuning.curvatures)
 
-        kind = kernels.extension.Run32 if task.dtype == np.float32 else kernels.extension.Run64
-        self._run = kind(task.rows.matrix.native, self._arguments(seed, average is not None))  # type: ignore[union-attr]
+        kind = kernels.extension.Run32 if problem.dtype == np.float32 else kernels.extension.Run64
+        self._run = kind(problem.rows.native, self._arguments(average is not None))  # type: ignore[union-attr]
         self._write("coef", params)
         if mean is not None:
             self._write("mean", mean)
@@ -54,18 +51,18 @@ class KernelRun:
             self._write("residual", average.residual)
             self._run.set_average_weight(float(average.weight))
         self._bounds, self._has_bounds = None, False
-        if tuning.bounds is not None and plan.rule is not Rule.METRIC:
-            self._bounds = [np.append(*x).astype(task.dtype) for x in tuning.bounds]
+        if tuning.bounds is not None and method.rule is not Rule.METRIC:
+            self._bounds = [np.append(*x).astype(problem.dtype) for x in tuning.bounds]
 
     def run_epoch(self, epoch: Epoch) -> None:
-        task, plan, run = self._task, self._plan, self._run
+        problem, method, run = self._problem, self._method, self._run
         self._set_steps(epoch)
-        start, batch = int(epoch.start), plan.batch_size
-        samples = plan.steps * batch if epoch.samples is None else int(epoch.samples)
-        rows = task.rows
-        length = rows.num_entries / rows.shape[0] if task.sparse_steps else task.width
-        most = min(_MOST_WORK / (length + 1) / math.prod(task.output_shape), _MOST_SAMPLES)
-        shuffled_at, stride = plan.shuffled_at(start), max(int(most) // batch, 1) * batch
+        start, batch = int(epoch.start), method.batch_size
+        samples = method.steps * batch if epoch.samples is None else int(epoch.samples)
+        rows = problem.rows
+        length = rows.num_entries / rows.shape[0] if problem.sparse_steps else problem.width
+        most = min(_MOST_WORK / (length + 1) / math.prod(problem.output_shape), _MOST_SAMPLES)
+        shuffled_at, stride = method.shuffled_at(start), max(int(most) // batch, 1) * batch
         for done in range(0, samples, stride):
             first, own = start + done // batch, min(stride, samples - done)
             counts: Any = np.arange(first, first - (-own // batch), dtype=np.int32)
@@ -74,18 +71,18 @@ class KernelRun:
             run.take_steps(first, own, -1 if shuffled_at is None else shuffled_at, *pace, betas)
         weight, self._count = run.end_epoch(), start - (-samples // batch)
         self._weight = None if self._weight is None else weight
-        if levels(task, plan):
-            run.level(task.has_l1)
+        if levels(problem, method):
+            run.level(problem.has_l1)
 
     def snapshot(self) -> Snapshot:
         """The table in it is the run's own, and goes on changing with the run."""
-        method, state, dtype = self._plan.method, self._state, self._task.dtype
+        method, state, dtype = self._method, self._state, self._problem.dtype
         if method.has_slopes:
             state = state._replace(a=self.table, m=self._read("mean"))
         elif method.name == "smiso":
             state = type(state)(self.table, self._read("mean"), np.int32(self._count))
         elif self._statistics is not None:
-            a_tilde = self._statistics[:-1].reshape(self._task.output_shape).copy()
+            a_tilde = self._statistics[:-1].reshape(self._problem.output_shape).copy()
             mean = None
             if method.running:
                 mean = optax.tree.scale(1 / max(self._summed(), 1), self._read("mean"))
@@ -101,7 +98,7 @@ class KernelRun:
         return self._read("average" if self._weight else "coef")
 
     def _set_steps(self, epoch: Epoch) -> None:
-        task = self._tuning.of_steps(self._task)
+        problem = self._tuning.of_steps(self._problem)
         if epoch.ceilings is not None:
             self._ceilings[:] = epoch.ceilings  # type: ignore[index]
         if epoch.inverse is not None:
@@ -112,63 +109,68 @@ class KernelRun:
             self._has_bounds = False
         elif self._bounds is not None and not self._has_bounds:
             coef, intercept = self._tuning.bounds.stiffness
-            self._write("stiffness", Params(coef + task.regulariser.l2, intercept))
+            self._write("stiffness", Params(coef + problem.regulariser.l2, intercept))
             self._has_bounds = True
 
     def _betas(self, counts: Any) -> Any:
-        beta, dtype = self._plan.method.beta_box.open(), self._task.dtype
+        beta, dtype = self._method.beta_box.open(), self._problem.dtype
         return beta_at(None, counts, dtype) if beta is None else rates_at(beta, counts, dtype)
 
     def _summed(self) -> int:
         """How many steps' features the running mean has taken in."""
-        return min(int(self._count), self._plan.method.running_steps(self._task))
+        return min(int(self._count), self._method.running_steps(self._problem))
 
-    def _arguments(self, seed: Any, averages: bool) -> dict[str, Any]:
-        plan, tuning, task = self._plan, self._tuning, self._tuning.of_steps(self._task)
-        method, regulariser, pool = plan.method, task.regulariser, tuning.pool
-        loss, setting = {"auc": "squared_hinge"}.get(task.loss.name, task.loss.name), 0.0
-        if task.loss.log_link is not None:
-            loss, setting = "log_link", 2 - task.loss.log_link.rising
-        elif task.loss_family is not None:
-            setting = task.loss_family.delta
-        rule = "metric" if plan.rule is Rule.METRIC else "by_column"
+    def _arguments(self, averages: bool) -> dict[str, Any]:
+        method, tuning, problem = self._method, self._tuning, self._tuning.of_steps(self._problem)
+        regulariser, pool = problem.regulariser, tuning.pool
+        loss, setting = problem.loss_fn.kernel()
+        rule = "metric" if method.rule is Rule.METRIC else "by_column"
         if method.name == "smiso":
             rule = "mean"
-        elif plan.rule is Rule.WHOLE and task.sparse_steps:
+        elif method.rule is Rule.WHOLE and problem.sparse_steps:
             rule = "scaled"
         lower, upper = regulariser.bounds or (-np.inf, np.inf)
         floats = {"l2": regulariser.l2, "l1": regulariser.l1, "lower": lower, "upper": upper}
-        floats |= {"targets": task.targets.astype(task.dtype, copy=False), "weights": task.weights}
-        floats |= {"offsets": task.offsets, "importance": pool.importance, "rarity": tuning.rarity}
+        floats |= {
+            "targets": problem.targets.astype(problem.dtype, copy=False),
+            "weights": problem.weights,
+        }
+        floats |= {
+            "offsets": problem.offsets,
+            "importance": pool.importance,
+            "rarity": tuning.rarity,
+        }
         ids = {"pool_rows": pool.rows, "pool_sizes": pool.sizes, "extras": pool.extras}
-        name = "ssaga" if method.has_slopes and not method.expands(task) else method.name
+        name = "ssaga" if method.has_slopes and not method.expands(problem) else method.name
         return (
-            in_dtype(floats | ids | {"by_class": task.by_class}, task.dtype)
-            | task.rows.noise_arguments(task.noise)  # type: ignore[union-attr]
+            in_dtype(floats | ids | {"by_class": problem.positives_first}, problem.dtype)
+            | problem.rows.noise_arguments(problem.noise)  # type: ignore[union-attr]
             | {"table": self.table, "statistics": self._statistics, "ceilings": self._ceilings}
             | {
                 "method": name,
                 "rule": rule,
                 "loss": loss,
                 "loss_setting": float(setting),
-                "outputs": math.prod(task.output_shape),
-                "intercept": task.intercept,
-                "has_kinks": task.has_kinks,
-                "batch": plan.batch_size,
-                "seed": np.asarray(seed).tolist(),
-                "refines": plan.refines,
+                "outputs": math.prod(problem.output_shape),
+                "intercept": problem.intercept,
+                "has_kinks": problem.has_kinks,
+                "batch": method.batch_size,
+                "seed": np.asarray(tuning.seed).tolist(),
+                "refines": method.refines,
                 "averages": averages,
-                "running_steps": method.running_steps(task),
+                "running_steps": method.running_steps(problem),
             }
         )
 
     def _copy(self, array: Any) -> np.ndarray:
-        copy = aligned_zeros(array.shape, self._task.dtype)
+        copy = aligned_zeros(array.shape, self._problem.dtype)
         copy[...] = array
         return copy
 
     def _stacked(self) -> np.ndarray:
-        return aligned_zeros((self._task.width + 1, *self._task.output_shape), self._task.dtype)
+        return aligned_zeros(
+            (self._problem.width + 1, *self._problem.output_shape), self._problem.dtype
+        )
 
     def _write(self, field: str, values: Params) -> None:
         """A number for each column serves all of its outputs."""
@@ -179,4 +181,4 @@ class KernelRun:
 
     def _read(self, field: str) -> Params:
         self._run.read(field, stacked := self._stacked())
-        return unstack(stacked, self._task.intercept)
+        return unstack(stacked, self._problem.intercept)

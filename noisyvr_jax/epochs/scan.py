@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +12,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from noisyvr_jax._arrays import fori_loop
-from noisyvr_jax._checks import is_traced
-from noisyvr_jax._pytrees import find_nodes
-from noisyvr_jax._xla import settled
-from noisyvr_jax.epochs.capacities import batch_entries, take_steps
-from noisyvr_jax.epochs.inputs import Epoch, Snapshot, Tuning
-from noisyvr_jax.epochs.plan import Plan, Rule
-from noisyvr_jax.epochs.schedule import levels
+from noisyvr_jax._arrays import fori_loop, take
+from noisyvr_jax._pytrees import box, find_nodes
+from noisyvr_jax._tracing import grid_max, is_traced, settled
+from noisyvr_jax.epochs.methods import Method, Rule
+from noisyvr_jax.epochs.schedule import Epoch, Snapshot, Tuning, levels
 from noisyvr_jax.epochs.transformations import named_chain, stored_chain
 from noisyvr_jax.exact.objective import objective as exact_objective
 from noisyvr_jax.optimizers.keywords import Touched, gather, scatter, weighted
@@ -27,13 +25,21 @@ from noisyvr_jax.optimizers.probing import Findings, Layout
 from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.steps import Step
 from noisyvr_jax.problems import gradients
-from noisyvr_jax.problems.boxes import box
-from noisyvr_jax.problems.expansions import SOFTMAX_COPIES, refined_gradient
-from noisyvr_jax.problems.gradients import Samples
+from noisyvr_jax.problems.gradients import SOFTMAX_COPIES, refined_gradient
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import Draws
-from noisyvr_jax.problems.sampling import draw
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.rows import AXIS
+from noisyvr_jax.problems.samples import Samples
+from noisyvr_jax.problems.sampling import Draws, draw
+
+T = TypeVar("T")
+
+# Multiples of a batch's mean entries. On `news20` they keep an entry within 1.5 times its cost on
+# even rows, at any batch size. With 1.2 and 3.6 it was 1.7 times at batch 8.
+_MULTIPLES = 1.2, 2, 5
+# Each size takes half a second to compile. So it must be well apart from the others, and spare an
+# epoch some milliseconds of padding.
+_LEAST_RATIO, _LEAST_SAVING = 1.5, 2**17
 
 
 class _Carry(NamedTuple):
@@ -52,51 +58,42 @@ class _Carry(NamedTuple):
 
 
 def run_epoch(
-    task: Task, plan: Plan, tuning: Tuning, snapshot: Snapshot, seed: Array, epoch: Epoch
+    problem: Problem, method: Method, tuning: Tuning, snapshot: Snapshot, epoch: Epoch
 ) -> Snapshot:
-    task, (params, state, average) = tuning.of_steps(task), snapshot
-    counts = epoch.start + jnp.arange(plan.steps, dtype=jnp.int32)
-    draws, pace = _epoch_draws(task, plan, tuning, seed, epoch.start), epoch.pace(counts)
-    steps = plan.steps
+    problem, (params, state, average) = tuning.of_steps(problem), snapshot
+    counts = epoch.start + jnp.arange(method.steps, dtype=jnp.int32)
+    draws, pace = _epoch_draws(problem, method, tuning, epoch.start), epoch.pace(counts)
+    steps = method.steps
     if epoch.samples is not None:
-        draws, steps = _only(draws, epoch.samples, task.dtype), -(-epoch.samples // plan.batch_size)
+        draws, steps = (
+            _only(draws, epoch.samples, problem.dtype),
+            -(-epoch.samples // method.batch_size),
+        )
     if find_nodes(state, SMISOState):  # A row's z is the same however often the row is drawn.
         draws = draws._replace(importance=None)
     totals = jnp.cumsum(pace.weights)
     inputs = draws, Step(counts, pace.rates, pace.decays), totals
 
-    sums_features = plan.method.running and task.mean_is_known and not plan.stores_chain
+    sums_features = method.running and problem.mean_is_known and not method.stores_chain
     if sums_features:
-        state = _scaled_mean(task, plan, state, 1)
-    stepper = _Stepper(task, plan, tuning, epoch, state)
-    lag = None if average is None else task.zero_params()
-    scratch = jnp.zeros(task.width, jnp.int32) if stepper.slices and stepper.repeats else None
-    carry = _Carry(params, state.inner_state if plan.rule is Rule.LAZY else state, lag, scratch)
+        state = _scaled_mean(problem, method, state, 1)
+    stepper = _Stepper(problem, method, tuning, epoch, state)
+    lag = None if average is None else problem.zero_params()
+    scratch = jnp.zeros(problem.width, jnp.int32) if stepper.slices and stepper.repeats else None
+    carry = _Carry(params, state.inner_state if method.rule is Rule.LAZY else state, lag, scratch)
 
     def step(capacity: int | None, t: Array, carry: _Carry) -> _Carry:
         return stepper.take(capacity, carry, *jax.tree.map(lambda x: x[t], inputs))
 
-    params, inner, lag, _ = take_steps(task, plan, draws, steps, step, carry)
-    state = state._replace(inner_state=inner) if plan.rule is Rule.LAZY else inner
+    params, inner, lag, _ = _take_steps(problem, method, draws, steps, step, carry)
+    state = state._replace(inner_state=inner) if method.rule is Rule.LAZY else inner
     if sums_features:
-        state = _scaled_mean(task, plan, state, -1)
+        state = _scaled_mean(problem, method, state, -1)
     if average is not None and lag is not None:
         average = average.including(params, lag, totals[steps - 1])
-    if levels(task, plan):
-        params = params._replace(coef=params.coef - _shared_part(task, params.coef))
+    if levels(problem, method):
+        params = params._replace(coef=params.coef - _shared_part(problem, params.coef))
     return Snapshot(params, state, average)
-
-
-def most_entries(
-    task: Task, plan: Plan, tuning: Tuning, seed: Array, start: Any, epochs: Any
-) -> Any:
-    """The most entries that a batch of sparse rows has, in so many epochs from the step `start`."""
-
-    def of_epoch(k: Array, most: Any) -> Any:
-        draws = _epoch_draws(task, plan, tuning, seed, start + k * plan.steps)
-        return task.xp.maximum(most, batch_entries(task, draws).max())
-
-    return task.largest(fori_loop(task.xp, epochs, of_epoch, task.xp.int32(0)))
 
 
 class _Stepper:
@@ -107,77 +104,83 @@ class _Stepper:
         repeats: Whether a batch may list a column twice.
     """
 
-    def __init__(self, task: Task, plan: Plan, tuning: Tuning, epoch: Epoch, state: Any) -> None:
-        self.task, self.plan, self.tuning, self.epoch = task, plan, tuning, epoch
-        self.slices = plan.rule in (Rule.TOUCHED, Rule.LAZY) and task.sparse_steps
-        self.repeats = plan.batch_size * task.shards > 1
-        self.loss_only = dataclasses.replace(task, l2=0.0)
-        if plan.rule is Rule.LAZY:
-            lazy = plan.method.chain.chain
-            self.chain, (self.layout, findings) = lazy.inner, lazy.examine(task.params_outline())
+    def __init__(
+        self, problem: Problem, method: Method, tuning: Tuning, epoch: Epoch, state: Any
+    ) -> None:
+        self.problem, self.method, self.tuning, self.epoch = problem, method, tuning, epoch
+        self.slices = method.rule in (Rule.TOUCHED, Rule.LAZY) and problem.sparse_steps
+        self.repeats = method.batch_size * problem.rows.shards > 1
+        self.loss_only = problem.with_fields(l2=0.0)
+        if method.rule is Rule.LAZY:
+            lazy = method.chain.chain
+            self.chain, (self.layout, findings) = lazy.inner, lazy.examine(problem.params_outline())
             self.findings = state.findings if is_traced(findings) else findings
-            self.blank = self.layout.blank_column(self.chain, task.params_outline())
-        elif plan.stores_chain:
+            self.blank = self.layout.blank_column(self.chain, problem.params_outline())
+        elif method.stores_chain:
             self.chain = stored_chain(
-                task, plan, tuning.feature_mean, lambda count: epoch.pace(count[None]).rates[0]
+                problem, method, tuning.feature_mean, lambda count: epoch.pace(count[None]).rates[0]
             )
         else:
-            self.chain = named_chain(task, plan, tuning, epoch, state)
+            self.chain = named_chain(problem, method, tuning, epoch, state)
             paths = [path for path, _ in jax.tree.leaves_with_path(state)]
             self.layout = Layout(0, tuple(path[-1].name == "coef" for path in paths))
-            self.findings = Findings(np.True_, np.zeros((), task.dtype))  # type: ignore[arg-type]
+            self.findings = Findings(np.True_, np.zeros((), problem.dtype))  # type: ignore[arg-type]
 
     def take(
         self, capacity: int | None, old: _Carry, draws: Draws, step: Step, total: Array
     ) -> _Carry:
         """`total` is the sum of the averaging weights, with this step's."""
-        task, plan = self.task, self.plan
-        copies = SOFTMAX_COPIES if plan.refines and task.loss.shift_invariant else 1
-        samples = gradients.read_samples(task, draws, capacity, copies, self.epoch.ceilings)
-        keywords: dict[str, Any] = {} if plan.rule is Rule.LAZY else {"step": step}
-        if plan.method.table and not plan.stores_chain:
-            by_entry = plan.method.name == "smiso" and task.sparse_steps
+        problem, method = self.problem, self.method
+        copies = SOFTMAX_COPIES if method.refines and problem.loss_fn.shift_invariant else 1
+        samples = gradients.read_samples(problem, draws, capacity, copies, self.epoch.ceilings)
+        keywords: dict[str, Any] = {} if method.rule is Rule.LAZY else {"step": step}
+        if method.table and not method.stores_chain:
+            by_entry = method.name == "smiso" and problem.sparse_steps
             keywords["indices"] = samples.batch.stored_at if by_entry else draws.ids[:, 0]
         if self.slices:
             return self._on_slices(old, samples, keywords, total)
-        if plan.rule is Rule.TOUCHED:
-            shares = (samples.batch.clean != 0).mean(axis=0, dtype=task.dtype)
-            touched = Touched(jnp.arange(task.width, dtype=jnp.int32), shares * self.tuning.rarity)
-            return self._moved(old, task, self._lazily(old, samples, touched, keywords), total)
-        return self._moved(old, task, self._wholly(old, samples, keywords), total)
+        if method.rule is Rule.TOUCHED:
+            shares = (samples.batch.clean != 0).mean(axis=0, dtype=problem.dtype)
+            touched = Touched(
+                jnp.arange(problem.width, dtype=jnp.int32), shares * self.tuning.rarity
+            )
+            return self._moved(old, problem, self._lazily(old, samples, touched, keywords), total)
+        return self._moved(old, problem, self._wholly(old, samples, keywords), total)
 
-    def _gradient(self, task: Task, params: Params, samples: Samples) -> tuple[Params, Any]:
-        if not self.plan.refines:
-            return gradients.gradient_of(task, params, samples, self.plan.method.expands(task))
-        (coef, intercept), extras = refined_gradient(task, params, samples)
-        return Params(coef + task.regulariser.ridge_gradient(params.coef), intercept), extras
+    def _gradient(self, problem: Problem, params: Params, samples: Samples) -> tuple[Params, Any]:
+        if not self.method.refines:
+            return gradients.gradient_of(problem, params, samples, self.method.expands(problem))
+        (coef, intercept), extras = refined_gradient(problem, params, samples)
+        return Params(coef + problem.regulariser.ridge_gradient(params.coef), intercept), extras
 
     def _wholly(self, old: _Carry, samples: Samples, keywords: dict[str, Any]) -> tuple[Any, Any]:
-        task, params = self.task, old.params
-        grads, extras = self._gradient(task, params, samples)
-        if self.plan.rule is Rule.EXACT:
-            grads = jax.grad(objective := _smooth_objective(task))(params)
+        problem, params = self.problem, old.params
+        grads, extras = self._gradient(problem, params, samples)
+        if self.method.rule is Rule.EXACT:
+            grads = jax.grad(objective := _smooth_objective(problem))(params)
         else:
-            objective = gradients.batch_objective(task, samples)
-        if self.plan.stores_chain:
-            extras = gradients.with_objective(task, params, grads, extras, objective)
+            objective = gradients.batch_objective(problem, samples)
+        if self.method.stores_chain:
+            extras = gradients.with_objective(problem, params, grads, extras, objective)
         return self.chain.update(grads, old.state, params, **extras | keywords)
 
     def _lazily(
         self, old: _Carry, samples: Samples, touched: Touched, keywords: dict[str, Any]
     ) -> tuple[Any, Any]:
         """As `lazy` does it. The carry has a row for each of `touched.columns`."""
-        task, params = self.task, old.params
+        problem, params = self.problem, old.params
         grads, extras = self._gradient(self.loss_only, params, samples)
 
         def objective(params: Params) -> Array:
-            ridge = task.regulariser.on(touched.columns).ridge_gradient(params.coef) * params.coef
+            ridge = (
+                problem.regulariser.on(touched.columns).ridge_gradient(params.coef) * params.coef
+            )
             ridge = weighted(touched, ridge).sum() / 2
             return gradients.batch_objective(self.loss_only, samples)(params) + ridge
 
-        if self.plan.rule is Rule.LAZY:
-            extras = gradients.with_objective(task, params, grads, extras, objective)
-        extras = extras | keywords | {"l2": task.l2}
+        if self.method.rule is Rule.LAZY:
+            extras = gradients.with_objective(problem, params, grads, extras, objective)
+        extras = extras | keywords | {"l2": problem.l2}
         return update_slices(
             self.chain, self.layout, self.findings, touched, grads, old.state, params, extras
         )
@@ -185,7 +188,7 @@ class _Stepper:
     def _on_slices(
         self, old: _Carry, samples: Samples, keywords: dict[str, Any], total: Array
     ) -> _Carry:
-        task, layout, listed = self.task, self.layout, samples.batch.touched_columns()
+        problem, layout, listed = self.problem, self.layout, samples.batch.touched_columns()
         scratch, slots, columns = old.scratch, jnp.arange(len(listed), dtype=jnp.int32), listed
         if scratch is not None:
             scratch, slots, columns = claim_slots(scratch, listed)
@@ -194,17 +197,17 @@ class _Stepper:
         columns, weights, (coef, lag, *rows) = settled(
             (columns, *jax.tree.map(lambda x: gather(x, columns), (self.tuning.rarity, whole)))
         )
-        if self.plan.rule is Rule.LAZY:
+        if self.method.rule is Rule.LAZY:
             state = layout.with_slots(old.state, rows, weights > 0, self.blank)
         else:  # Each sample counts, and not only whether the batch has the column.
-            shares = (listed < task.width).astype(task.dtype) / len(samples.indices)
+            shares = (listed < problem.width).astype(problem.dtype) / len(samples.indices)
             weights *= jax.ops.segment_sum(shares, slots, len(slots))
             state = layout.with_columns(old.state, rows)
         part = _Carry(
             old.params._replace(coef=coef), state, old.lag and old.lag._replace(coef=lag), scratch
         )
         samples = samples._replace(batch=samples.batch.renumbered(slots))
-        on_slots = task.with_column_settings(lambda x: gather(x, columns))
+        on_slots = problem.with_column_settings(lambda x: gather(x, columns))
         found = self._lazily(part, samples, Touched(columns, weights), keywords)
         new = self._moved(part, on_slots, found, total)
 
@@ -217,20 +220,13 @@ class _Stepper:
             scratch,
         )
 
-    def _moved(self, old: _Carry, task: Task, found: tuple[Any, Any], total: Array) -> _Carry:
+    def _moved(self, old: _Carry, problem: Problem, found: tuple[Any, Any], total: Array) -> _Carry:
         """`found` has the chain's updates and its state."""
-        params = task.clipped(optax.apply_updates(old.params, found[0]))
+        params = problem.clipped(optax.apply_updates(old.params, found[0]))
         lag = old.lag and jax.tree.map(
             lambda lag, new, theta: lag - total * (new - theta), old.lag, params, old.params
         )
         return _Carry(params, found[1], lag, old.scratch)
-
-
-def _epoch_draws(task: Task, plan: Plan, tuning: Tuning, seed: Array, start: Any) -> Draws:
-    """The samples of each of an epoch's steps."""
-    counts, size = start + task.xp.arange(plan.steps, dtype=np.int32), plan.batch_size
-    draws = draw(task, tuning.pool, seed, counts, size, plan.shuffled_at(start))
-    return jax.tree.map(lambda x: x.reshape(len(counts), size, *x.shape[1:]), draws)
 
 
 def _only(draws: Draws, samples: Array, dtype: Any) -> Draws:
@@ -241,28 +237,122 @@ def _only(draws: Draws, samples: Array, dtype: Any) -> Draws:
     return draws._replace(importance=shares * (1 if draws.importance is None else draws.importance))
 
 
-def _scaled_mean(task: Task, plan: Plan, state: Any, power: int) -> Any:
+def _scaled_mean(problem: Problem, method: Method, state: Any, power: int) -> Any:
     """Turns SSAG's running mean into the sum of the features, or with the power −1 back."""
-    count = state.count.clip(max=plan.method.running_steps(task)).astype(task.dtype)
+    count = state.count.clip(max=method.running_steps(problem)).astype(problem.dtype)
     return state._replace(
         mean=optax.tree.scale(count if power > 0 else 1 / count.clip(1), state.mean)
     )
 
 
-def _smooth_objective(task: Task) -> Callable[[Params], Array]:
+def _smooth_objective(problem: Problem) -> Callable[[Params], Array]:
     """The exact objective without the penalty and the bounds."""
-    smooth = dataclasses.replace(task, penalty_box=box(None), bounds=None)
-    if task.axis is None:
+    smooth = problem.with_fields(penalty_box=box(None), bounds=None)
+    if problem.rows.mesh is None:
         return jax.jit(functools.partial(exact_objective, smooth))
     # A mean over the devices changes nothing, but its transpose sums the shards' gradients.
-    return jax.jit(lambda params: exact_objective(smooth, lax.pmean(params, task.axis)))
+    return jax.jit(lambda params: exact_objective(smooth, lax.pmean(params, AXIS)))
 
 
-def _shared_part(task: Task, coef: Array) -> Array:
+def _shared_part(problem: Problem, coef: Array) -> Array:
     """For each column, a shift that is zero at the optimum, and whose removal cannot raise F."""
     least, most = coef.min(axis=1, keepdims=True), coef.max(axis=1, keepdims=True)
-    shift = coef.mean(axis=1, keepdims=True) if task.penalty is None else jnp.clip(0, least, most)
-    if task.bounds is None:
+    shift = (
+        coef.mean(axis=1, keepdims=True) if problem.penalty is None else jnp.clip(0, least, most)
+    )
+    if problem.bounds is None:
         return shift
-    lower, upper = task.regulariser.bounds_for(coef)
+    lower, upper = problem.regulariser.bounds_for(coef)
     return jnp.clip(shift, most - upper, least - lower)
+
+
+def capacities(problem: Problem, method: Method) -> list[int | None]:
+    """The numbers of entries that a step is compiled for, rising. The last holds any batch.
+
+    An accelerator gets that one alone: padding is cheap there, and a branch waits for the host.
+    """
+    if not problem.sparse_steps or jax.default_backend() != "cpu":
+        return [method.capacity]
+    count, longest = method.batch_size * problem.sides, problem.rows.longest
+    most, mean = method.capacity or count * longest, count * problem.rows.mean_length
+    usual = [math.ceil(x * mean) for x in _MULTIPLES]
+    sizes: list[int] = []
+    for size in sorted([*usual, usual[0] + longest]):  # The last is for one very long row.
+        is_apart = _LEAST_RATIO * max(sizes, default=0) <= size <= most / _LEAST_RATIO
+        if size and is_apart and (most - size) * method.steps >= _LEAST_SAVING:
+            sizes.append(size)
+    return [*sizes, method.capacity]
+
+
+def _take_steps(
+    problem: Problem,
+    method: Method,
+    draws: Draws,
+    steps: Any,
+    step: Callable[[Any, Array, T], T],
+    carry: T,
+) -> T:
+    """Calls `step(capacity, t, carry)` for each t, with the least capacity that holds its batch."""
+    *smaller, last = capacities(problem, method)
+    if not smaller:  # A `lax.scan`, unless `steps` is traced, as that of a stream's chunk is.
+        return lax.fori_loop(0, steps, functools.partial(step, last), carry)
+    # All shards, and all runs of a grid, choose alike.
+    entries = grid_max(problem.rows.pmax(_batch_entries(problem, draws)))
+    choices = (entries[:, None] > jnp.asarray([smaller])).sum(axis=1)
+
+    def while_chosen(choice: int, capacity: int | None, both: tuple[Array, T]) -> tuple[Array, T]:
+        return lax.while_loop(
+            lambda both: (both[0] < steps) & (choices[both[0]] == choice),
+            lambda both: (both[0] + 1, step(capacity, *both)),
+            both,
+        )
+
+    # Under JAX 0.7.2, `lax.switch` would copy every array of columns at each step.
+    def each_in_turn(both: tuple[Array, T]) -> tuple[Array, T]:
+        for choice, capacity in enumerate([*smaller, last]):
+            both = while_chosen(choice, capacity, both)
+        return both
+
+    return lax.while_loop(lambda both: both[0] < steps, each_in_turn, (jnp.int32(0), carry))[1]
+
+
+def _batch_entries(problem: Problem, draws: Draws) -> Array:
+    """Those of each step's sparse rows."""
+    starts, stops = (take(problem.rows.indptr, draws.ids + k) for k in (0, 1))  # type: ignore[union-attr]
+    return (stops - starts).sum(axis=(1, 2))
+
+
+def _epoch_draws(problem: Problem, method: Method, tuning: Tuning, start: Array) -> Draws:
+    """The samples of each of an epoch's steps."""
+    counts, size = start + problem.xp.arange(method.steps, dtype=np.int32), method.batch_size
+    draws = draw(problem, tuning.pool, tuning.seed, counts, size, method.shuffled_at(start))
+    return jax.tree.map(lambda x: x.reshape(len(counts), size, *x.shape[1:]), draws)
+
+
+def most_entries(
+    problem: Problem, method: Method, tuning: Tuning, start: Array, epochs: Array
+) -> Array:
+    """The most entries that a batch of sparse rows has, in so many epochs from the step `start`."""
+
+    def of_epoch(k: Array, most: Array) -> Array:
+        draws = _epoch_draws(problem, method, tuning, start + k * method.steps)
+        return problem.xp.maximum(most, _batch_entries(problem, draws).max())
+
+    return problem.rows.pmax(fori_loop(problem.xp, epochs, of_epoch, problem.xp.int32(0)))
+
+
+def with_capacity(problem: Problem, method: Method, needed: Callable[[], Array]) -> Method:
+    """The method with room for the `needed` entries, if padding each row would take more.
+
+    It starts at what nearly every key needs, as each new capacity compiles.
+    """
+    if not problem.sparse_steps:
+        return method
+    count, longest = method.batch_size * problem.sides, problem.rows.longest
+    capacity = method.capacity or int(1.25 * count * problem.rows.mean_length) + longest
+    if capacity >= count * longest:
+        return method
+    most = int(needed())
+    while capacity < most:
+        capacity += capacity // 4 + 1
+    return dataclasses.replace(method, capacity=capacity)

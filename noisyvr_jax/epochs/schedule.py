@@ -1,137 +1,282 @@
-"""Works out a run's `Tuning` and each of its `Epoch`s, for the scan and the kernel alike."""
+"""What the scan and the kernel are told: what holds through a run, an epoch and a step."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from noisyvr_jax._arrays import in_dtype, reciprocal
+from noisyvr_jax._arrays import compensated_add, in_dtype, namespace, reciprocal
+from noisyvr_jax._pytrees import box
 from noisyvr_jax.epochs import metric, scaling
-from noisyvr_jax.epochs.averages import Weighting
-from noisyvr_jax.epochs.inputs import Epoch, Pace, Tuning, absorbing
-from noisyvr_jax.epochs.plan import Plan, Rule, absorbs_noise
-from noisyvr_jax.optimizers.adaptive import Pacing, Slopes, slope_sums
+from noisyvr_jax.epochs.defaults import absorbs_noise
+from noisyvr_jax.epochs.methods import Method, Rule
+from noisyvr_jax.optimizers.adaptive import Adaptation, Pacing, Slopes, slope_sums
 from noisyvr_jax.optimizers.schedules import InverseTime, rates_at
+from noisyvr_jax.optimizers.steps import Inverse
 from noisyvr_jax.problems import means
-from noisyvr_jax.problems.sampling import make_pool
-from noisyvr_jax.problems.smoothness import row_curvatures, smoothness
-from noisyvr_jax.problems.task import Task
-from noisyvr_jax.problems.touches import touch_chances
+from noisyvr_jax.problems.losses.regression import TweedieFamily
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.sampling import Pool, make_pool, touch_chances
+from noisyvr_jax.problems.smoothness import row_curvatures, smoothness_bound
 
 _EPOCHS_BEFORE_AVERAGING = 2  # The iterates before that are mostly the start's error.
 
 
-def tune(task: Task, plan: Plan, learning_rate: Any) -> Tuning:
+class Weighting(NamedTuple):
+    """Step t, counted from `start`, gives the iterate before it ((gamma + t − 1)/unit)^power.
+
+    The power is 0, 1 or 2.
+    """
+
+    gamma: Any
+    start: Any
+    power: Any
+    unit: Any
+
+    def weights(self, counts: Array, dtype: Any) -> Array:
+        xp = namespace(counts, *self)
+        since = counts - xp.asarray(self.start, jnp.int32)
+        base = ((self.gamma + since.astype(dtype)) / self.unit).astype(dtype)
+        constant, linear, square = (self.power == k for k in range(3))
+        return (since >= 0) * (constant + base * (linear + base * square))
+
+    def total(self, count: Array, dtype: Any) -> Array:
+        """The sum of the weights of the first `count` steps."""
+        xp = namespace(count, *self)
+        n = xp.maximum(count - xp.asarray(self.start, jnp.int32), 0).astype(dtype)
+        mean, variance = (self.gamma + (n - 1) / 2) / self.unit, (n * n - 1) / 12 / self.unit**2
+        mean = xp.where(self.power == 2, mean**2 + variance, xp.where(self.power == 1, mean, 1))
+        return (n * mean).astype(dtype)
+
+
+class Average(NamedTuple):
+    """A weighted mean, what rounding has left out of it, and the sum of its weights."""
+
+    mean: Any
+    residual: Any
+    weight: Array
+
+    def including(self, last: Params, lag: Params, weight: Array) -> "Average":
+        """With a stretch of iterates whose weighted sum is `weight`·`last` + `lag`."""
+        total = self.weight + weight
+        move = jax.tree.map(
+            lambda x, lag, mean, rest: (weight * (x - mean - rest) + lag) * reciprocal(total),
+            last,
+            lag,
+            self.mean,
+            self.residual,
+        )
+        return Average(*compensated_add(self.mean, self.residual, move), total)
+
+
+class Snapshot(NamedTuple):
+    """A run between epochs: the last iterate, the method's state and the average."""
+
+    params: Any
+    optimizer: Any
+    average: Average | None
+
+
+class Tuning(NamedTuple):
+    """What holds through a run. A field that its steps do not need is None.
+
+    Attributes:
+        seed: That of all its draws.
+        pool: What rows are drawn from.
+        rarity: For each column, 1/(its chance of being in a sample), or under `lazy` in a batch.
+        bounds: Those of the default steps: `Bounds`, or for a metric `DenseBounds`.
+        row_sizes: As in `ColumnScales`.
+        curvatures: Under a log link, the φ″ that each row's default steps allow for.
+        smoothness: L, where all columns share a default step.
+        l2: λ plus the noise's variance, where that is absorbed.
+        feature_mean: SSAG's x̃.
+        weighting: The averaging weights.
+    """
+
+    seed: Array
+    pool: Pool
+    rarity: Any = None
+    bounds: Any = None
+    row_sizes: Any = None
+    curvatures: Any = None
+    smoothness: Any = None
+    l2: Any = None
+    feature_mean: Any = None
+    weighting: Any = None
+
+    def of_steps(self, problem: Problem) -> Problem:
+        """The problem as the steps see it."""
+        return problem if self.l2 is None else absorbing(problem, self.l2)
+
+
+class Pace(NamedTuple):
+    """Some steps' rates and decays, as in `Step`, and the weight of the iterate before each."""
+
+    rates: Array
+    decays: Array
+    weights: Array
+
+
+class Epoch(NamedTuple):
+    """What holds through an epoch.
+
+    Attributes:
+        start: The number of its first step.
+        pace: Maps the numbers of some of its steps to their `Pace`.
+        adaptation: What the columns' stiffness is renewed from, if it adapts.
+        inverse: The steps under a metric.
+        ceilings: Each row's, for `TweedieFamily.tempered`.
+        samples: How many it takes, if that is fewer than its steps have room for.
+    """
+
+    start: Any
+    pace: Callable[[Array], Pace]
+    adaptation: Adaptation | None = None
+    inverse: Inverse | None = None
+    ceilings: Array | None = None
+    samples: Any = None
+
+
+def absorbing(problem: Problem, l2: Array) -> Problem:
+    """The problem without noise, whose variance is in `l2`."""
+    return problem.with_fields(noise_box=box(None), l2=l2)
+
+
+def tune(problem: Problem, method: Method, seed: Array) -> Tuning:
     """It takes a few passes over the rows."""
-    method, weighting, l2 = plan.method, _weighting(task, plan, learning_rate), None
-    if absorbs_noise(task, method):
-        task = absorbing(task, l2 := task.regulariser.l2 + means.mean_variance(task))
-    tuning = _scaled(task, plan) if plan.scales_columns else Tuning(make_pool(task))
-    if plan.rule is Rule.LAZY:
-        chances = touch_chances(task, plan.batch_size, plan.sampling != "uniform")
+    weighting, l2 = _weighting(problem, method), None
+    if absorbs_noise(problem, method):
+        problem = absorbing(problem, l2 := problem.regulariser.l2 + means.mean_variance(problem))
+    tuning = (
+        _scaled(problem, method, seed)
+        if method.scales_columns
+        else Tuning(seed, make_pool(problem))
+    )
+    if method.rule is Rule.LAZY:
+        chances = touch_chances(problem, method.batch_size, method.sampling != "uniform")
         tuning = tuning._replace(rarity=reciprocal(chances))
-    elif plan.rule is Rule.TOUCHED and not plan.scales_columns:
-        tuning = tuning._replace(rarity=scaling.rarities(task))
-    elif plan.default_steps and not plan.scales_columns:
-        tuning = tuning._replace(smoothness=smoothness(task, worst_case=False))
+    elif method.rule is Rule.TOUCHED and not method.scales_columns:
+        tuning = tuning._replace(rarity=scaling.rarities(problem))
+    elif method.default_steps and not method.scales_columns:
+        tuning = tuning._replace(smoothness=smoothness_bound(problem, worst_case=False))
     if method.name == "ssag" and not method.running:
         given = method.feature_mean
-        tuning = tuning._replace(feature_mean=means.feature_mean(task) if given is None else given)
-    return in_dtype(tuning._replace(l2=l2, weighting=weighting), task.dtype)
+        tuning = tuning._replace(
+            feature_mean=means.feature_mean(problem) if given is None else given
+        )
+    return in_dtype(tuning._replace(l2=l2, weighting=weighting), problem.dtype)
 
 
 def epoch_at(
-    task: Task, plan: Plan, tuning: Tuning, learning_rate: Any, start: Any, table: Any, damping: Any
+    problem: Problem, method: Method, tuning: Tuning, start: Any, table: Any, damping: Any
 ) -> Epoch:
     """The epoch that begins at the step `start`.
 
     `table` has S-SAGA's slopes, which are all that default steps adapt to, so a run resumes from
     the method's own state. Default rates are divided by the `damping`.
     """
-    xp, pace = task.xp, pacing(task, plan)
-    table = abs(table) if plan.method.has_slopes and plan.scales_columns else None
+    xp, pace, learning_rate = problem.xp, pacing(problem, method), method.learning_rate
+    table = abs(table) if method.has_slopes and method.scales_columns else None
 
     def pace_at(counts: Array) -> Pace:
-        decays = xp.zeros(counts.shape, task.dtype)
-        if plan.rule is Rule.METRIC or (learning_rate is None and not plan.default_steps):
+        decays = xp.zeros(counts.shape, problem.dtype)
+        if method.rule is Rule.METRIC or (learning_rate is None and not method.default_steps):
             rates = decays + 1  # The metric, or a user's chain, has its own.
-        elif not plan.default_steps:
-            rates = rates_at(learning_rate, counts, task.dtype)
-        elif plan.scales_columns:
+        elif not method.default_steps:
+            rates = rates_at(learning_rate, counts, problem.dtype)
+        elif method.scales_columns:
             rates, decays = pace.rate(counts) / damping, pace.decay(counts)
         else:
-            rates = _shared_rates(task, plan, tuning.smoothness * damping, counts)
-        weights = tuning.weighting.weights(counts, task.dtype)
-        return Pace(*(x.astype(task.dtype) for x in (rates, decays, weights)))
+            rates = _shared_rates(problem, method, tuning.smoothness * damping, counts)
+        weights = tuning.weighting.weights(counts, problem.dtype)
+        return Pace(*(x.astype(problem.dtype) for x in (rates, decays, weights)))
 
     epoch, slopes = Epoch(start, pace_at), None
-    if adapts(task, plan):
-        slopes = Slopes.of(task.total(slope_sums(table, tuning.row_sizes)), task.count)
-    if plan.rule is Rule.METRIC:
-        steepest = slopes and (task.total(table.sum(axis=0)).max() / task.count, slopes)
+    if adapts(problem, method):
+        slopes = Slopes.of(
+            problem.rows.psum(slope_sums(table, tuning.row_sizes)), problem.num_samples
+        )
+    if method.rule is Rule.METRIC:
+        steepest = slopes and (
+            problem.rows.psum(table.sum(axis=0)).max() / problem.num_samples,
+            slopes,
+        )
         slowness = tuning.bounds.slowness(pace, start, steepest, damping)
-        l2 = tuning.of_steps(task).regulariser.l2
-        inverse = tuning.bounds.inverse(pace, start, slowness.astype(task.dtype), l2)
+        l2 = tuning.of_steps(problem).regulariser.l2
+        inverse = tuning.bounds.inverse(pace, start, slowness.astype(problem.dtype), l2)
         epoch = epoch._replace(inverse=inverse)
     elif slopes is not None:
         epoch = epoch._replace(adaptation=pace.adaptation(start, slopes))
     if tuning.curvatures is None:
         return epoch
     # Shorter steps bear more curvature. The slopes so far keep the ceiling clear of the optimum.
-    ceilings = tuning.curvatures * damping / pace.fading(start) + jnp.finfo(task.dtype).tiny
+    ceilings = tuning.curvatures * damping / pace.fading(start) + jnp.finfo(problem.dtype).tiny
     if table is not None:
-        weights = task.row_weights(xp.arange(len(table)))
+        weights = problem.row_weights()
         ceilings += 2 * table.reshape(len(table), -1).max(axis=1) * reciprocal(weights)
-    return epoch._replace(ceilings=ceilings.astype(task.dtype))
+    return epoch._replace(ceilings=ceilings.astype(problem.dtype))
 
 
-def pacing(task: Task, plan: Plan) -> Pacing:
-    noisy, outputs = plan.method.stays_noisy(task), math.prod(task.output_shape)
-    return Pacing(plan.steps, noisy, task.loss.flat_tails, outputs, task.dtype, plan.views, task.xp)
+def pacing(problem: Problem, method: Method) -> Pacing:
+    noisy, outputs = method.stays_noisy(problem), math.prod(problem.output_shape)
+    return Pacing(
+        method.steps,
+        noisy,
+        problem.loss_fn.flat_tails,
+        outputs,
+        problem.dtype,
+        method.views,
+        problem.xp,
+    )
 
 
-def adapts(task: Task, plan: Plan) -> bool:
+def adapts(problem: Problem, method: Method) -> bool:
     """Whether default steps follow a table of slopes. A loss of real targets need not flatten."""
-    return plan.scales_columns and plan.method.has_slopes and task.loss.labels != "real"
+    return method.scales_columns and method.has_slopes and problem.loss_fn.labels != "real"
 
 
-def levels(task: Task, plan: Plan) -> bool:
+def levels(problem: Problem, method: Method) -> bool:
     """Whether an epoch ends by taking out of each column what all its outputs share.
 
     Softmax ignores that part, but the Taylor correction's noise grows with it and feeds it. On raw
     iris under dropout, 20 epochs leave a gap of 0.05 with it, and 0.001 without.
     """
-    return plan.scales_columns and plan.method.expands(task) and task.loss.shift_invariant
+    return method.scales_columns and method.expands(problem) and problem.loss_fn.shift_invariant
 
 
-def _scaled(task: Task, plan: Plan) -> Tuning:
-    by_importance = plan.sampling == "importance"
-    curvatures = None if task.loss.log_link is None else row_curvatures(task)
-    if plan.rule is Rule.METRIC:
-        pool, dense = metric.measure(task, plan.batch_size, by_importance)
-        return Tuning(pool, None, dense, None, curvatures)
-    pool, (rarity, bounds, sizes) = scaling.scale_columns(task, plan.batch_size, by_importance)
-    return Tuning(pool, rarity if plan.rule is Rule.TOUCHED else None, bounds, sizes, curvatures)
+def _scaled(problem: Problem, method: Method, seed: Array) -> Tuning:
+    by_importance = method.sampling == "importance"
+    curvatures = row_curvatures(problem) if isinstance(problem.loss_fn, TweedieFamily) else None
+    if method.rule is Rule.METRIC:
+        pool, dense = metric.measure(problem, method.batch_size, by_importance)
+        return Tuning(seed, pool, None, dense, None, curvatures)
+    pool, (rarity, bounds, sizes) = scaling.scale_columns(problem, method.batch_size, by_importance)
+    return Tuning(
+        seed, pool, rarity if method.rule is Rule.TOUCHED else None, bounds, sizes, curvatures
+    )
 
 
-def _shared_rates(task: Task, plan: Plan, smoothness: Array, counts: Array) -> Array:
+def _shared_rates(problem: Problem, method: Method, smoothness: Array, counts: Array) -> Array:
     """Default rates that all columns share."""
-    pace, regulariser = pacing(task, plan), task.regulariser
-    if plan.method.name == "smiso":  # The largest α that its theorem allows, and then its decay.
-        first = task.xp.minimum(0.5, plan.steps / (4 * smoothness / regulariser.convexity - 2))
+    pace, regulariser = pacing(problem, method), problem.regulariser
+    if method.name == "smiso":  # The largest α that its theorem allows, and then its decay.
+        first = problem.xp.minimum(0.5, method.steps / (4 * smoothness / regulariser.convexity - 2))
         return 1 / (1 / first + pace.late(counts) / 2)
     return 1 / (smoothness / pace.rate(counts) + regulariser.smoothness * pace.decay(counts))
 
 
-def _weighting(task: Task, plan: Plan, learning_rate: Any) -> Weighting:
+def _weighting(problem: Problem, method: Method) -> Weighting:
     """The averaging weights: the paper's for its schedule, and t² for default steps."""
-    if isinstance(rate := learning_rate, InverseTime):
-        return Weighting(rate.gamma, rate.constant_steps, 1, rate.gamma + plan.steps)
-    if not plan.default_steps:
+    if isinstance(rate := method.learning_rate, InverseTime):
+        return Weighting(rate.gamma, rate.constant_steps, 1, rate.gamma + method.steps)
+    if not method.default_steps:
         return Weighting(0.0, 0, 0, 1.0)
     never = jnp.iinfo(jnp.int32).max
-    start = min(_EPOCHS_BEFORE_AVERAGING * plan.steps, never)
-    if plan.method.has_noise_floor(task):
-        start = task.xp.where(plan.method.stays_noisy(task), start, never)
-    return Weighting(1.0, start, 2, float(plan.steps))
+    start = min(_EPOCHS_BEFORE_AVERAGING * method.steps, never)
+    if method.has_noise_floor(problem):
+        start = problem.xp.where(method.stays_noisy(problem), start, never)
+    return Weighting(1.0, start, 2, float(method.steps))

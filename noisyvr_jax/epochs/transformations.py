@@ -10,9 +10,9 @@ from optax import GradientTransformationExtraArgs as Transformation
 
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._pytrees import map_nodes
-from noisyvr_jax.epochs.inputs import Epoch, Tuning
 from noisyvr_jax.epochs.mesh import with_sharded_table
-from noisyvr_jax.epochs.plan import Plan
+from noisyvr_jax.epochs.methods import Method
+from noisyvr_jax.epochs.schedule import Epoch, Tuning
 from noisyvr_jax.optimizers import steps
 from noisyvr_jax.optimizers.adaptive import AdaptiveState, Bounds, adapted_stiffness
 from noisyvr_jax.optimizers.alias import sgd
@@ -31,48 +31,53 @@ from noisyvr_jax.optimizers.smiso import SMISOState, smiso
 from noisyvr_jax.optimizers.ssag import coefficient, scale_by_ssag, ssag
 from noisyvr_jax.optimizers.ssaga import SSAGAState, scale_by_ssaga, ssaga, with_table
 from noisyvr_jax.optimizers.steps import Step
-from noisyvr_jax.problems import means
+from noisyvr_jax.problems import hosting, means
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import magnitude, squared
-from noisyvr_jax.problems.task import Task
 
 
-def named_chain(task: Task, plan: Plan, tuning: Tuning, epoch: Epoch, state: Any) -> Transformation:
+def named_chain(
+    problem: Problem, method: Method, tuning: Tuning, epoch: Epoch, state: Any
+) -> Transformation:
     """The method's correction and then its steps, for one epoch from this `state`.
 
     The chain's state is the method's. Its `update` needs the keyword `step`, a `Step`.
     """
-    method = plan.method
     if method.name == "smiso":
-        chain = _smiso_on_entries(task)
+        chain = _smiso_on_entries(problem)
     else:
-        correction, stepping = _correction(task, plan, tuning), _steps(task, tuning, epoch, state)
+        correction, stepping = (
+            _correction(problem, method, tuning),
+            _steps(problem, tuning, epoch, state),
+        )
 
         def update(grads: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
             directions, state = correction.update(grads, state, params, **extras)
             return stepping(directions, params, extras["step"], extras.get("touched")), state
 
         chain = Transformation(correction.init, update)
-    if task.axis is None or method.table is None:
+    if problem.rows.mesh is None or method.table is None:
         return chain
-    return with_sharded_table(chain, method.table, task.axis)
+    return with_sharded_table(chain, method.table)
 
 
-def stored_chain(task: Task, plan: Plan, feature_mean: Any, rate: optax.Schedule) -> Transformation:
+def stored_chain(
+    problem: Problem, method: Method, feature_mean: Any, rate: optax.Schedule
+) -> Transformation:
     """A user's chain, or a method's with one rate for all columns, and then the problem's penalty.
 
     Its `update` needs `step` too.
     """
-    method = plan.method
     transformation = {
         "chain": lambda: method.chain.transformation(),
         "sgd": lambda: sgd(rate),
         "ssag": lambda: ssag(rate, feature_mean, method.beta_box.open()),
-        "smiso": lambda: smiso(rate, task.num_samples, task.l2, task.penalty),
-    }.get(method.name, lambda: ssaga(rate, task.num_samples))()
+        "smiso": lambda: smiso(rate, problem.num_samples, problem.l2, problem.penalty),
+    }.get(method.name, lambda: ssaga(rate, problem.num_samples))()
     chain = optax.with_extra_args_support(transformation)
-    applies = method.name == "smiso" or (method.chain and method.chain.applies_penalty(task))
-    adds_penalty = task.penalty is not None and not applies
+    applies = method.name == "smiso" or (method.chain and method.chain.applies_penalty(problem))
+    adds_penalty = problem.penalty is not None and not applies
 
     def update(
         grads: Any, state: Any, params: Any, *, step: Step, **extras: Any
@@ -85,27 +90,27 @@ def stored_chain(task: Task, plan: Plan, feature_mean: Any, rate: optax.Schedule
     if not adds_penalty:
         return Transformation(chain.init, update)
     # `proximal` spares the intercept by itself, but stored states have the mask's.
-    coef_only = Params(True, False if task.intercept else None)
+    coef_only = Params(True, False if problem.intercept else None)
     return optax.chain(
-        Transformation(chain.init, update), optax.masked(proximal(task.penalty, rate), coef_only)
+        Transformation(chain.init, update), optax.masked(proximal(problem.penalty, rate), coef_only)
     )
 
 
-def first_state(task: Task, plan: Plan, params: Params, primed: bool) -> Any:
+def first_state(problem: Problem, method: Method, params: Params, primed: bool) -> Any:
     """The state before a first step. In a stored chain, S-SAGA's table is always `primed`."""
-    if not plan.stores_chain:
-        return plan.method.first_state(task, params, primed)
+    if not method.stores_chain:
+        return method.first_state(problem, params, primed)
 
     def fill(node: Any) -> Any:
         if type(node) is not SSAGAState:
             return node
-        a, m = means.first_pass(task, params)
-        return with_table(node, task.join_rows(a), m)
+        a, m = means.first_pass(problem, params)
+        return with_table(node, problem.rows.joined(a, problem.num_samples), m)
 
-    return map_nodes(SSAGAState, fill, task.in_jax(_first_state, plan, params))
+    return map_nodes(SSAGAState, fill, hosting.in_jax(problem, _first_state, method, params))
 
 
-def with_means_rebuilt(task: Task, plan: Plan, state: Any, slack: float = 0.0) -> Any:
+def with_means_rebuilt(problem: Problem, method: Method, state: Any, slack: float = 0.0) -> Any:
     """The state, with each mean over a table worked out anew from that table and these rows.
 
     Steps keep those up to date, but they drift in float32, and a resumed run may have other rows.
@@ -113,14 +118,14 @@ def with_means_rebuilt(task: Task, plan: Plan, state: Any, slack: float = 0.0) -
     """
 
     def mean_of(table: Array, transform: Any, old: Any) -> Any:
-        own = task.own_rows(table) if plan.stores_chain else table
-        own = own.reshape(len(own), *task.output_shape) / task.count
-        new = prune(means.combine_rows(task, own, transform), old)
+        own = problem.rows.own_part(table) if method.stores_chain else table
+        own = own.reshape(len(own), *problem.output_shape) / problem.num_samples
+        new = prune(means.combine_rows(problem, own, transform), old)
         if not slack:
             return new
-        sizes = prune(means.combine_rows(task, abs(own), transform or magnitude), old)
+        sizes = prune(means.combine_rows(problem, abs(own), transform or magnitude), old)
         return jax.tree.map(
-            lambda a, b, size: task.xp.where(abs(a - b) <= slack * size, a, b), old, new, sizes
+            lambda a, b, size: problem.xp.where(abs(a - b) <= slack * size, a, b), old, new, sizes
         )
 
     def rebuilt(node: Any) -> Any:
@@ -131,24 +136,23 @@ def with_means_rebuilt(task: Task, plan: Plan, state: Any, slack: float = 0.0) -
     return map_nodes(SSAGAState | AdaptiveState, rebuilt, state)
 
 
-def _first_state(task: Task, plan: Plan, params: Params) -> Any:
-    mean = Params(jnp.zeros(task.width), jnp.zeros(()) if task.intercept else None)
-    chain = stored_chain(task, plan, None if plan.method.running else mean, lambda count: 1.0)
+def _first_state(problem: Problem, method: Method, params: Params) -> Any:
+    mean = Params(jnp.zeros(problem.width), jnp.zeros(()) if problem.intercept else None)
+    chain = stored_chain(problem, method, None if method.running else mean, lambda count: 1.0)
     return chain.init(params)
 
 
-def _correction(task: Task, plan: Plan, tuning: Tuning) -> Transformation:
-    method = plan.method
+def _correction(problem: Problem, method: Method, tuning: Tuning) -> Transformation:
     if method.has_slopes:  # Taylor steps are S-SAGA's, on a gradient that has the expansion in it.
-        return scale_by_ssaga(task.num_samples)
+        return scale_by_ssaga(problem.num_samples)
     if method.name == "sgd":
         return optax.with_extra_args_support(optax.identity())
-    if method.running and task.mean_is_known:
-        return _ssag_on_sums(task, method.beta_box.open(), method.running_steps(task))
+    if method.running and problem.mean_is_known:
+        return _ssag_on_sums(problem, method.beta_box.open(), method.running_steps(problem))
     return scale_by_ssag(tuning.feature_mean, method.beta_box.open())
 
 
-def _ssag_on_sums(task: Task, beta: Any, most: int) -> Transformation:
+def _ssag_on_sums(problem: Problem, beta: Any, most: int) -> Transformation:
     """SSAG with the running mean of `most` steps, whose `mean` holds their sum through an epoch.
 
     A sum changes only where a batch has entries.
@@ -159,7 +163,7 @@ def _ssag_on_sums(task: Task, beta: Any, most: int) -> Transformation:
         slopes, a = extras["slopes"], coefficient(state.a_tilde, state.s)
         batch = weighted_sum(extras["features"], jnp.full_like(slopes, 1 / len(slopes)), grads)
         fresh = optax.tree.scale(state.count < most, batch)
-        share = 1 / jnp.minimum(state.count + 1, most).astype(task.dtype)
+        share = 1 / jnp.minimum(state.count + 1, most).astype(problem.dtype)
 
         def direction(part: Touched | None, g: Array, x: Array, new: Array, total: Array) -> Array:
             return g + jnp.broadcast_to(a, g.shape) * (share * (weighted(part, total) + new) - x)
@@ -171,20 +175,20 @@ def _ssag_on_sums(task: Task, beta: Any, most: int) -> Transformation:
     return Transformation(plain.init, update)
 
 
-def _steps(task: Task, tuning: Tuning, epoch: Epoch, state: Any) -> Any:
+def _steps(problem: Problem, tuning: Tuning, epoch: Epoch, state: Any) -> Any:
     """The function from (directions, params, step, touched) to the updates."""
     if (inverse := epoch.inverse) is not None:
-        return lambda v, x, step, _: steps.steps_in_metric(v, x, inverse, task.regulariser, step)
-    regularisers, whole = steps.with_free_intercept(task.regulariser, task.intercept), None
+        return lambda v, x, step, _: steps.steps_in_metric(v, x, inverse, problem.regulariser, step)
+    regularisers, whole = steps.with_free_intercept(problem.regulariser, problem.intercept), None
     if tuning.bounds is not None:
         coef, intercept = tuning.bounds.stiffness
         if epoch.adaptation is not None:
-            sums = means.combine_rows(task, abs(state.a) / task.count, squared)
+            sums = means.combine_rows(problem, abs(state.a) / problem.num_samples, squared)
             coef, intercept = (
                 None if x is None else adapted_stiffness(Bounds(*own), x, epoch.adaptation)
                 for x, *own in zip(sums, *tuning.bounds, strict=True)
             )
-        whole = Params(coef + task.regulariser.l2_for(coef), intercept)
+        whole = Params(coef + problem.regulariser.l2_for(coef), intercept)
 
     def on_slots(part: Touched | None, v: Array, stiffness: Array) -> Array:
         stiffness = expand(sliced(part, stiffness), v.ndim)
@@ -193,24 +197,24 @@ def _steps(task: Task, tuning: Tuning, epoch: Epoch, state: Any) -> Any:
     def updates(v: Params, params: Params, step: Step, touched: Any) -> Any:
         stiffness = jax.tree.map(lambda _: 1, v)
         if whole is not None:
-            own = whole if task.intercept else Params(whole.coef)
+            own = whole if problem.intercept else Params(whole.coef)
             stiffness = map_touched(on_slots, touched, v, own)
         return steps.steps_by_column(v, params, stiffness, regularisers, step, touched)
 
     return updates
 
 
-def _smiso_on_entries(task: Task) -> Transformation:
+def _smiso_on_entries(problem: Problem) -> Transformation:
     """`smiso`, with a table in the shape of the rows' own values. `indices` are places in it.
 
     Where each column has its own λ, the table and its mean have not been divided by it.
     """
-    own = task.regulariser
+    own = problem.regulariser
     unit, scales = (1, own.l2) if own.l2.ndim else (own.l2, jnp.ones_like(own.l2))
 
     def update(grads: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
         x, slopes, mean = extras["features"].coef, extras["slopes"], state.z_mean.coef
-        if task.sparse_steps:
+        if problem.sparse_steps:
             owners, columns = x.indices.T
             gradients = scale_rows(x.data, gather(slopes, owners))
         else:
@@ -219,9 +223,11 @@ def _smiso_on_entries(task: Task) -> Transformation:
         z, _, change = swap_rows(
             state.z, extras["indices"], lambda z: z - rate * (z + gradients / unit)
         )
-        change /= task.num_samples
+        change /= problem.num_samples
         mean = (
-            mean.at[columns].add(change, mode="drop") if task.sparse_steps else mean + change.sum(0)
+            mean.at[columns].add(change, mode="drop")
+            if problem.sparse_steps
+            else mean + change.sum(0)
         )
         theta = own.prox(mean / expand(scales, mean.ndim), 1 / own.l2_for(mean))
         return Params(theta - params.coef), SMISOState(z, Params(mean), state.count + 1)

@@ -23,17 +23,16 @@ from noisyvr_jax._migrations import upgrade_estimator
 from noisyvr_jax.problems import hosting, means
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.constant import best_constant
-from noisyvr_jax.problems.conversion import check_unmasked, numeric
-from noisyvr_jax.problems.inputs import finite_offsets
-from noisyvr_jax.problems.losses import Huber, Loss, Tweedie, get_loss
-from noisyvr_jax.problems.names import Names, settings_by_name
+from noisyvr_jax.problems.inputs import check_unmasked, finite_offsets, numeric
+from noisyvr_jax.problems.losses import Huber, Loss, get_loss
+from noisyvr_jax.problems.losses.regression import Tweedie
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.problems.settings import checked_bounds
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.settings import Names, checked_bounds, settings_by_name
 from noisyvr_jax.training.precision import with_enough_digits
-from noisyvr_jax.training.report import Advice, Outcome, shortfall
+from noisyvr_jax.training.result import Advice, Outcome, shortfall
 from noisyvr_jax.tuning.calibration import with_clean_intercept
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix | scipy.sparse.csr_array
@@ -136,7 +135,7 @@ class LinearModel(BaseEstimator, abc.ABC):
             return None
 
     def _has_log_link(self) -> bool:
-        return getattr(self._known_loss(), "log_link", None) is not None
+        return getattr(self._known_loss(), "log_link", False)
 
     def _training_weights(self, data: Data) -> np.ndarray | None:
         return data.weights
@@ -405,14 +404,14 @@ class Classifier(ClassifierMixin, LinearModel):
 
     def _with_final_intercept(self, problem: Problem, params: Params) -> Params:
         """AUC sets no intercept, so this fits one by a squared hinge on the ranking's scores."""
-        if not (self.fit_intercept and (task := task_of(problem)).loss.pairs):
+        if not (self.fit_intercept and problem.loss_fn.pairs):
             return params
-        scores = np.asarray(hosting.computed(means.scores, task, Params(params.coef)), float)
+        scores = np.asarray(hosting.computed(means.scores, problem, Params(params.coef)), float)
         centre, plain = np.median(scores), dict.fromkeys(("noise", "penalty", "bounds"))
         # A pair's margin of 1 is a half for each of its rows.
-        data = {"X": np.zeros((len(scores), 1), task.dtype), "offset": 2 * (scores - centre)}
+        data = {"X": np.zeros((len(scores), 1), problem.dtype), "offset": 2 * (scores - centre)}
         single = problem.replace(loss="squared_hinge", l2=0.0, **data, **plain)
-        best = hosting.computed(best_constant, task_of(single))
+        best = hosting.computed(best_constant, single)
         return params._replace(intercept=np.asarray(best.intercept) / 2 - centre)
 
     def _set_fitted(self, params: Params, data: Data) -> None:

@@ -42,11 +42,11 @@ from noisyvr_jax.estimators.base import (
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.losses import Huber
-from noisyvr_jax.problems.names import by_name, rows_by_name
-from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.settings import by_name, rows_by_name
 from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import precision
-from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.training.result import Outcome
 from noisyvr_jax.tuning import calibration, grids, paths
 
 Split = tuple[np.ndarray, np.ndarray]
@@ -147,7 +147,7 @@ class _Search(LinearModel):
         # One noise that needs float32 keeps the whole search in it.
         strictest = min(noises, key=precision.can_widen)
         self._train(attempt, data, strictest, until_converged=True)
-        self._set_delta(whole.loss)
+        self._set_delta(whole.loss_fn)
         self._set_choice(grid)
         grid.warn_at_edge()
         if unconverged:
@@ -196,7 +196,7 @@ class _Search(LinearModel):
             given = grids.check_grid(name, rows_by_name(name, getattr(self, name), data.names))
             if isinstance(given, int):
                 spaced = grids.initial_l2s if name == "l2s" else grids.initial_l1s
-                return spaced(task_of(problem), given)
+                return spaced(problem, given)
             return grids.InitialGrid(np.asarray(paths.grid_for(problem, name, given)))
 
         whole = self._make_problem(data, noise, 1.0)
@@ -220,10 +220,8 @@ class _Search(LinearModel):
         splits = self._scorable(whole, data, setup.splits)
         jobs = list(itertools.product(range(len(problems)), range(len(splits))))
         starts = {job: folds.WarmStarts() for job in jobs}
-        workers = folds.workers_for(self.n_jobs, task_of(whole))
-        can_widen = task_of(whole).dtype != np.float64 and all(
-            map(precision.can_widen, setup.noises)
-        )
+        workers = folds.workers_for(self.n_jobs, whole)
+        can_widen = whole.dtype != np.float64 and all(map(precision.can_widen, setup.noises))
 
         def run(
             job: tuple[int, int], after_fit: Callable[[], None]
@@ -265,7 +263,7 @@ class _Search(LinearModel):
                 test = test[weights[test] > 0]
                 if data.classes is not None:  # The loss of an unseen class tells nothing.
                     test = test[np.isin(data.y[test], data.y[train][weights[train] > 0])]
-                if task_of(problem).loss.pairs and len(np.unique(data.y[test])) < 2:
+                if problem.loss_fn.pairs and len(np.unique(data.y[test])) < 2:
                     continue
             kept += [(train, test)] if len(test) else []
         if not kept:

@@ -17,18 +17,16 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import in_float64
 from noisyvr_jax.exact.copies import most_stored
-from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import sampled
 from noisyvr_jax.training.fit import solve
-from noisyvr_jax.training.newton_stage import is_small
-from noisyvr_jax.training.report import Outcome
-from noisyvr_jax.training.result import FitResult
+from noisyvr_jax.training.optimum import is_small
+from noisyvr_jax.training.result import FitResult, Outcome
 from noisyvr_jax.tuning import paths
 
 Job = TypeVar("Job")
@@ -70,17 +68,19 @@ def fitter(
     problem: Problem, key: Array, held_out_loss: Callable[[Params], float] | None
 ) -> paths.Fit:
     """How to fit a fold's problem at each of its weights. Without a loss, every fit converges."""
-    task = task_of(problem).separated()
-    is_exact = why_inexact(task) is None
-    if held_out_loss is None or (is_exact and (task.loss.labels != "classes" or is_small(task))):
+    problem = problem.separated()
+    is_exact = why_inexact(problem) is None
+    if held_out_loss is None or (
+        is_exact and (problem.loss_fn.labels != "classes" or is_small(problem))
+    ):
         return paths.fitter(problem, "auto", key)
-    constant = jax.device_get(hosting.computed(best_constant, task))
-    if not is_exact and not _needs_epochs(task):
+    constant = jax.device_get(hosting.computed(best_constant, problem))
+    if not is_exact and not _needs_epochs(problem):
         sampling = sampled.Sampling(hashing.seed_from(key), share=_ACCURACY)
         return lambda weighted, init: _fit_on_samples(weighted, init or constant, sampling)
     baseline = held_out_loss(constant)
     # The heaviest penalties gain nothing, so a classifier's tolerance needs a floor.
-    gain = 0.0 if task.loss.labels == "real" else baseline / 10
+    gain = 0.0 if problem.loss_fn.labels == "real" else baseline / 10
 
     def fit(weighted: Problem, init: Params | None) -> Outcome:
         losses: list[float] = []
@@ -111,27 +111,27 @@ def fitter(
     return fit
 
 
-def _needs_epochs(task: Task) -> bool:
+def _needs_epochs(problem: Problem) -> bool:
     """With more coefficients than rows, Newton's method would mostly fit a small sample's noise."""
-    if most_stored(task, not task.custom_noise) >= sampled.LEAST_COPIES:
+    if most_stored(problem, not problem.custom_noise) >= sampled.LEAST_COPIES:
         return False
-    is_wide = task.width * math.prod(task.output_shape) > task.num_samples
-    return is_wide or not sampled.is_quick(task, "auto")
+    is_wide = problem.width * math.prod(problem.output_shape) > problem.num_samples
+    return is_wide or not sampled.is_quick(problem, "auto")
 
 
 def _fit_on_samples(problem: Problem, start: Params, sampling: sampled.Sampling) -> Outcome:
-    found = sampled.minimise(task_of(problem), start, sampling)
+    found = sampled.minimise(problem, start, sampling)
     verdict, params = Verdict(int(found.verdict)), found.params
     flags = ~np.isfinite(found.value), np.bool_(verdict == Verdict.CONVERGED)
     return Outcome(FitResult(params, params, None, None, found.steps, *flags), verdict)  # type: ignore[arg-type]
 
 
-def workers_for(n_jobs: int | None, task: Task) -> int:
+def workers_for(n_jobs: int | None, problem: Problem) -> int:
     """None stands for joblib's setting, or else for the cores that a single fit would use."""
     if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
         raise ValueError(f"`n_jobs` must be None or an integer other than 0, got {n_jobs!r}.")
     if n_jobs is None and (n_jobs := joblib.parallel.get_active_backend()[1]) is None:
-        work = task.rows.num_entries * math.prod(task.output_shape)
+        work = problem.rows.num_entries * math.prod(problem.output_shape)
         return 1 if work < _THREADED_WORK else kernels.thread_count()
     return int(joblib.effective_n_jobs(n_jobs))
 

@@ -1,7 +1,6 @@
 """How a cross-validation scores its held-out rows: by the trained loss, or by a scorer."""
 
 import contextlib
-import dataclasses
 import inspect
 import math
 import threading
@@ -18,15 +17,14 @@ from sklearn import config_context, get_config
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from noisyvr_jax._arrays import in_float64
-from noisyvr_jax._memory import check_fits
+from noisyvr_jax._checks import check_fits
 from noisyvr_jax.estimators.base import Data, LinearModel, Matrix, Noise
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.augmentation import Views, draw_features
 from noisyvr_jax.problems.constant import constant_loss
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.training.precision import can_widen
 
 _BATCH = 128  # Rows a call of a user's noise, which bounds the memory of a network's activations.
@@ -133,14 +131,12 @@ class HeldOutRows:
         try:
             # A problem without features, whose offsets will be the model's scores.
             no_features = np.zeros((len(rows), 1))
-            self._task = task_of(
-                Problem(
-                    no_features,
-                    self._y,
-                    loss=problem.loss,
-                    classes=problem.classes,
-                    sample_weight=weights,
-                )
+            self._problem = Problem(
+                no_features,
+                self._y,
+                loss=problem.loss,
+                classes=problem.classes,
+                sample_weight=weights,
             )
         except ValueError:  # The rows have no weight, or under AUC no pair. A scorer may not mind.
             if scorer is None:
@@ -151,15 +147,17 @@ class HeldOutRows:
         """The weighted mean of the trained loss, in float64."""
         self._model._set_fitted(params, self._check_data)
         scores, y = self._model._scores(self._X, None), self._y
-        if self._task.loss.flat_tails:  # One row with a huge entry must not outweigh the others.
-            if self._task.output_shape:
+        if (
+            self._problem.loss_fn.flat_tails
+        ):  # One row with a huge entry must not outweigh the others.
+            if self._problem.output_shape:
                 scores = scores - scores.max(axis=1, keepdims=True)
             scores = scores.clip(-_MAX_LOG_LOSS, _MAX_LOG_LOSS)
-        with hosting.on_host(self._task) as task:
-            offsets: Any = scores.reshape(len(y), *task.output_shape).astype(float)
-            targets = y.astype(float) if task.loss.labels == "real" else task.targets
-            task = dataclasses.replace(task, offsets=offsets, targets=targets)
-            return float(constant_loss(task, None))
+        with hosting.on_host(self._problem) as problem:
+            offsets: Any = scores.reshape(len(y), *problem.output_shape).astype(float)
+            targets = y.astype(float) if problem.loss_fn.labels == "real" else problem.targets
+            problem = problem.with_fields(offsets=offsets, targets=targets)
+            return float(constant_loss(problem, None))
 
     def score(self, params: Params) -> float:
         if self._scorer is None:
@@ -175,9 +173,9 @@ def rows_to_score(X: Matrix, has_views: bool, noise: Noise, key: Array) -> Matri
     if noise is None:
         return X
     try:
-        task = task_of(Problem(X, np.zeros(X.shape[0]), loss="squared", noise=noise))
-        if not (scipy.sparse.issparse(X) and task.keeps_zeros):
-            size = math.prod(task.rows.shape) * X.dtype.itemsize
+        problem = Problem(X, np.zeros(X.shape[0]), loss="squared", noise=noise)
+        if not (scipy.sparse.issparse(X) and problem.keeps_zeros):
+            size = math.prod(problem.rows.shape) * X.dtype.itemsize
             check_fits(
                 "The perturbed rows, which are dense,", size, "Use a noise that keeps zeros."
             )
@@ -189,12 +187,12 @@ def rows_to_score(X: Matrix, has_views: bool, noise: Noise, key: Array) -> Matri
         return _perturb_entries(X, noise, key)
 
     @jax.jit
-    def draw(task: Task, ids: Array, seeds: Array) -> Array:
-        return draw_features(noise, None, seeds, task.rows.sources(ids, task.rows.dense(ids)))
+    def draw(problem: Problem, ids: Array, seeds: Array) -> Array:
+        return draw_features(noise, None, seeds, problem.rows.sources(ids, problem.rows.dense(ids)))
 
     seeds = np.asarray(jax.random.bits(key, X.shape[:1], np.uint32))
     batches = np.split(np.arange(len(seeds), dtype=np.uint32), range(_BATCH, len(seeds), _BATCH))
-    return np.concatenate([np.asarray(draw(task, ids, seeds[ids])) for ids in batches])
+    return np.concatenate([np.asarray(draw(problem, ids, seeds[ids])) for ids in batches])
 
 
 def _perturb_entries(X: Matrix, noise: EntryNoise, key: Array) -> Matrix:

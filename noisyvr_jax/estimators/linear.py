@@ -31,11 +31,11 @@ from noisyvr_jax.estimators.base import (
     checked_offset,
 )
 from noisyvr_jax.exact.certificate import why_uncertified
-from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.settings import checked_bounds
 from noisyvr_jax.solver.goal import Target
 from noisyvr_jax.training import precision, sampled, streaming
@@ -43,8 +43,7 @@ from noisyvr_jax.training.arguments import check_classes_fit
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.optimum import optimum_below
 from noisyvr_jax.training.pruning import with_exact_zeros
-from noisyvr_jax.training.report import Outcome
-from noisyvr_jax.training.result import FitResult
+from noisyvr_jax.training.result import FitResult, Outcome
 from noisyvr_jax.tuning import calibration
 
 # A run of set length warns if it has left this share of the objective's fall.
@@ -116,12 +115,12 @@ class _Trainer(LinearModel):
             if calibration.needs_delta(self.loss):
                 delta = self.delta_ if run else calibration.estimate_delta(problem)
                 problem = problem.replace(loss=Huber(delta))
-            resume = run.result if run and task_of(problem).dtype == run_dtype else None
+            resume = run.result if run and problem.dtype == run_dtype else None
             init = self._fitted_params(problem) if warm and resume is None else None
             if not warm and epochs is not None and self.fit_intercept:
                 init = _start_at_mean(problem, data)
             tol = self._usable_tol(problem)
-            check_classes_fit(task_of(problem))  # Newton's steps also judge a run of set length.
+            check_classes_fit(problem)  # Newton's steps also judge a run of set length.
             outcome = solve(problem, key=key, epochs=epochs, tol=tol, init=init, resume=resume)
             outcome = _with_share_left(problem, precision.with_digits_checked(problem, outcome))
             loss, result = problem.loss, outcome.result  # `resume` needs it before the pruning.
@@ -172,7 +171,7 @@ class _Trainer(LinearModel):
     def _usable_tol(self, problem: Problem) -> float | None:
         if self.tol is None:
             return None
-        if (reason := why_uncertified(task_of(problem).separated())) is None:
+        if (reason := why_uncertified(problem.separated())) is None:
             return check_scalar("tol", self.tol)
         message = f"`tol` is ignored, as there is no certificate: {reason}."
         warnings.warn(message, ConvergenceWarning, stacklevel=1)
@@ -180,9 +179,8 @@ class _Trainer(LinearModel):
 
     def _fitted_params(self, problem: Problem) -> Params:
         """`coef_` and `intercept_`, which the user may have set."""
-        task = task_of(problem)
-        shape = (task.width, *task.output_shape)
-        coef, intercept = (np.asarray(x, task.dtype) for x in self._coef_by_output())
+        shape = (problem.width, *problem.output_shape)
+        coef, intercept = (np.asarray(x, problem.dtype) for x in self._coef_by_output())
         if coef.T.squeeze().shape != tuple(size for size in shape if size > 1):
             raise ValueError(
                 f"The model has coefficients of shape {coef.shape}, which do not fit this "
@@ -236,7 +234,7 @@ class _Trainer(LinearModel):
                 params, terms = calibration.update_clean_intercept(
                     problem, params, centre, last, share
                 )
-        if not float64 and was_erased(task_of(problem)):
+        if not float64 and was_erased(problem):
             message = (
                 "float32 has too few digits for this chunk, so the model may be far off. Centre "
                 "the columns, or turn on JAX's x64."
@@ -253,19 +251,19 @@ class _Trainer(LinearModel):
 
 def _with_share_left(problem: Problem, outcome: Outcome) -> Outcome:
     """Estimates by Newton steps how far off a run of set length is. A user's noise is too slow."""
-    task, params = task_of(problem), outcome.result.params
-    if outcome.verdict is not None or outcome.result.diverged or task.custom_noise:
+    params = outcome.result.params
+    if outcome.verdict is not None or outcome.result.diverged or problem.custom_noise:
         return outcome
-    if why_inexact(task) is None:
+    if why_inexact(problem) is None:
         found, limit = (
-            optimum_below(task, Target(task.dtype, share=_WARN_SHARE / 3), params),
+            optimum_below(problem, Target(problem.dtype, share=_WARN_SHARE / 3), params),
             _WARN_SHARE,
         )
     else:
         sampling = sampled.Sampling(
             np.zeros(2, np.uint32), effort=0.0, share=_WARN_SHARE_SAMPLED / 3
         )
-        found, limit = sampled.minimise(task, params, sampling), _WARN_SHARE_SAMPLED
+        found, limit = sampled.minimise(problem, params, sampling), _WARN_SHARE_SAMPLED
     left = max(float(found.fall), 0)
     share = left / max(abs(float(found.gained)), left) if left else 0.0
     return outcome._replace(share_left=share if share > limit else None)
@@ -273,12 +271,11 @@ def _with_share_left(problem: Problem, outcome: Outcome) -> Outcome:
 
 def _start_at_mean(problem: Problem, data: Data) -> Params | None:
     """A start for targets that may be far from zero, to which epochs would crawl."""
-    task = task_of(problem)
-    if not task.loss.of_residual:
+    if not problem.loss_fn.of_residual:
         return None
-    residuals = data.y if task.offsets is None else data.y - np.asarray(task.offsets)
+    residuals = data.y if problem.offsets is None else data.y - np.asarray(problem.offsets)
     mean = np.average(residuals, axis=0, weights=data.weights)
-    return Params(np.zeros((task.width, *mean.shape)), mean)
+    return Params(np.zeros((problem.width, *mean.shape)), mean)
 
 
 def _can_stream(model: LinearModel) -> bool:

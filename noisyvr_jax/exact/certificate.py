@@ -3,7 +3,9 @@
 See "The certificate" in `docs/derivations.md`.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,63 +13,63 @@ from jax import Array
 
 from noisyvr_jax._arrays import fori_loop, scale_rows, while_loop
 from noisyvr_jax._checks import has_zero
-from noisyvr_jax.exact import row_hessians
-from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems.means import scores
-from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.params import Params, unstack
 from noisyvr_jax.problems.penalties import Projection
-from noisyvr_jax.problems.stacked import unstack
-from noisyvr_jax.problems.task import Task
+
+if TYPE_CHECKING:
+    from noisyvr_jax.problems.problem import Problem
 
 _MAX_TRIES = 60
 
 
-def why_uncertified(task: Task) -> str | None:
+def why_uncertified(problem: Problem) -> str | None:
     """Why there is no bound; None if there is one, or if a traced `l2` hides the answer."""
-    if (reason := why_inexact(task)) is not None:
+    if (reason := why_inexact(problem)) is not None:
         return f"the objective can only be sampled, since {reason}"
-    if has_zero(task.l2):
-        return "it needs the strong convexity of l2 > 0" + " in every column" * np.ndim(task.l2)
+    if has_zero(problem.l2):
+        return "it needs the strong convexity of l2 > 0" + " in every column" * np.ndim(problem.l2)
     return None
 
 
-def gap_bound(task: Task, params: Params, digits: Any = None) -> Array:
+def gap_bound(problem: Problem, params: Params, digits: Any = None) -> Array:
     """The bound, or infinity where there is none. `digits` are those of a quadrature."""
-    xp = task.xp
-    if not task.fits_intercept:
-        gain, slope = 0, evaluate(task, params, digits=digits).gradient[:-1]
-    elif task.output_shape and (task.loss.quadratic or not task.loss.by_output):
-        gain, slope = _minimise_intercepts(task, params)
+    xp = problem.xp
+    if not problem.fits_intercept:
+        gain, slope = 0, evaluate(problem, params, digits=digits).gradient[:-1]
+    elif problem.output_shape and (problem.loss_fn.quadratic or not problem.loss_fn.separable):
+        gain, slope = _minimise_intercepts(problem, params)
     else:
-        gain, slope = _bracket_intercept(task, params, digits)
-    bound = gain + _strong_convexity_bound(task, params.coef, slope)
-    bound = bound + task.regulariser.barrier(params.coef)
+        gain, slope = _bracket_intercept(problem, params, digits)
+    bound = gain + _strong_convexity_bound(problem, params.coef, slope)
+    bound = bound + problem.regulariser.barrier(params.coef)
     return xp.where(
-        (task.regulariser.convexity > 0) & xp.isfinite(bound), xp.maximum(bound, 0), xp.inf
+        (problem.regulariser.convexity > 0) & xp.isfinite(bound), xp.maximum(bound, 0), xp.inf
     )
 
 
-def _strong_convexity_bound(task: Task, coef: Array, loss_gradient: Array) -> Array:
+def _strong_convexity_bound(problem: Problem, coef: Array, loss_gradient: Array) -> Array:
     """How far below F(θ) the minimum of the linearised loss plus the regulariser lies."""
-    regulariser = task.regulariser
+    regulariser = problem.regulariser
     l2, l1 = regulariser.l2_for(coef), regulariser.l1_for(coef)
     gradient = loss_gradient + l2 * coef
-    if task.separable_penalty:
+    if problem.separable_penalty:
         # The bound below, as a sum of terms that are each non-negative, so that nothing cancels.
-        subgradient = task.xp.clip(-loss_gradient, -l1, l1)
+        subgradient = problem.xp.clip(-loss_gradient, -l1, l1)
         slack = l1 * abs(coef) - subgradient * coef
         terms = (gradient + subgradient) ** 2 / (2 * l2)
-        if task.bounds is not None:
+        if problem.bounds is not None:
             best = regulariser.clipped(free := -(loss_gradient + subgradient) / l2)
             slack = slack - (l1 * abs(best) - subgradient * best)
             held = l2 * (coef - best) * ((coef - best) / 2 + (best - free))
-            terms = task.xp.where(best == free, terms, held)
+            terms = problem.xp.where(best == free, terms, held)
         return (terms + slack).sum()
     l2 = regulariser.convexity  # A proximal map has one step for all columns.
     best = regulariser.prox(coef - gradient / l2, 1 / l2)
     move, saved = best - coef, regulariser.penalty_value(coef)
-    if not isinstance(task.penalty, Projection):  # Rounding may leave `best` just off the set.
+    if not isinstance(problem.penalty, Projection):  # Rounding may leave `best` just off the set.
         saved = saved - regulariser.penalty_value(best)
     return saved - (move * (gradient + l2 / 2 * move)).sum()
 
@@ -85,19 +87,19 @@ class _Search(NamedTuple):
         return ((near > 0) & (far > 0)) | ((near < 0) & (far < 0))
 
 
-def _bracket_intercept(task: Task, params: Params, digits: Any) -> tuple[Any, Array]:
+def _bracket_intercept(problem: Problem, params: Params, digits: Any) -> tuple[Any, Array]:
     """Finds an intercept whose slope has the other sign, and mixes the two gradients to cancel it.
 
     Returns a bound on what moving the intercept gains, and the mixed gradient. Outputs with losses
     of their own each get a bracket.
     """
-    xp = task.xp
-    least = 4 * np.finfo(task.dtype).eps * xp.abs(params.intercept)
-    stride = 1.01 if task.loss.quadratic else 8 / (task.loss.curvature or 1)
-    if task.loss.log_link is not None:  # Near the optimum, E φ″ is about that without noise.
-        z = task.clip_zero_weight_scores(scores(task, params))
-        curvatures = task.over_rows("curvature_at", z, task.targets)
-        stride = 2 / task.total(scale_rows(task.shares(), curvatures).sum(axis=0))
+    xp = problem.xp
+    least = 4 * np.finfo(problem.dtype).eps * xp.abs(params.intercept)
+    stride = 1.01 if problem.loss_fn.quadratic else 8 / (problem.loss_fn.max_curvature or 1)
+    if problem.loss_fn.log_link:  # Near the optimum, E φ″ is about that without noise.
+        z = problem.margins(scores(problem, params))
+        curvatures = problem.loss_fn.curvature(z, problem.targets)
+        stride = 2 / problem.rows.psum(scale_rows(problem.shares(), curvatures).sum(axis=0))
 
     # The first try is at distance zero, so that the gradient is compiled only once.
     def reach_further(search: _Search) -> _Search:
@@ -106,58 +108,59 @@ def _bracket_intercept(task: Task, params: Params, digits: Any) -> tuple[Any, Ar
         secant = xp.nan_to_num(1.5 * slope / (slope - search.far.intercept), nan=16)
         further = search.distance * xp.clip(xp.abs(secant), 2, 16)
         first = xp.abs(slope) * stride
-        first = first if task.loss.log_link is None else xp.fmin(first, 1)
+        first = first if not problem.loss_fn.log_link else xp.fmin(first, 1)
         distance = xp.where(tries == 1, xp.maximum(first, least), further)
         distance = xp.where((tries == 0) | search.same_side(), distance, search.distance)
         moved = params._replace(intercept=params.intercept - xp.sign(slope) * distance)
-        far = unstack(evaluate(task, moved, digits=digits).gradient, True)
+        far = unstack(evaluate(problem, moved, digits=digits).gradient, True)
         near = jax.tree.map(lambda *both: xp.where(tries == 0, *both), far, search.near)
         return _Search(tries + 1, distance, near, far)
 
     def going(search: _Search) -> Array:
         return (search.tries == 0) | (search.same_side().any() & (search.tries < _MAX_TRIES))
 
-    zeros = task.zero_params()
+    zeros = problem.zero_params()
     start = _Search(np.int32(0), zeros.intercept, zeros, zeros)  # type: ignore[arg-type]
-    found = while_loop(task.xp, going, reach_further, start)
+    found = while_loop(problem.xp, going, reach_further, start)
     near, far = found.near, found.far
     share = xp.where(near.intercept == 0, 0, near.intercept / (near.intercept - far.intercept))
     gain = xp.where(found.same_side(), xp.inf, xp.abs(near.intercept) * found.distance)
     return gain.sum(), near.coef + share[None] * (far.coef - near.coef)
 
 
-def _minimise_intercepts(task: Task, params: Params) -> tuple[Any, Array]:
+def _minimise_intercepts(problem: Problem, params: Params) -> tuple[Any, Array]:
     """As `_bracket_intercept`, for K outputs: by Newton's method, to rounding.
 
     With several outputs the objective is exact only if the noise leaves the intercepts' slope
     unchanged, so the clean scores are enough.
     """
-    xp, z, weights = task.xp, scores(task, params), task.shares()
-    eps, identity = np.finfo(task.dtype).eps, xp.eye(z.shape[1], dtype=z.dtype)
+    xp, loss, z, weights = problem.xp, problem.loss_fn, scores(problem, params), problem.shares()
+    eps, identity = np.finfo(problem.dtype).eps, xp.eye(z.shape[1], dtype=z.dtype)
 
     def row_slopes(shift: Array) -> Array:
-        return scale_rows(weights, task.over_rows("slope", z + shift[None], task.targets))
+        return scale_rows(weights, problem.loss_fn.slope(z + shift[None], problem.targets))
 
     def slope_at(shift: Array) -> Array:
-        return task.total(row_slopes(shift).sum(axis=0))
+        return problem.rows.psum(row_slopes(shift).sum(axis=0))
 
     def settled(shift: Array) -> Array:
-        size = task.total(xp.abs(row_slopes(shift)).sum())
-        rounding = eps * (64 * size + 4 * task.total(xp.abs(scale_rows(weights, z)).sum()))
+        size = problem.rows.psum(xp.abs(row_slopes(shift)).sum())
+        rounding = eps * (64 * size + 4 * problem.rows.psum(xp.abs(scale_rows(weights, z)).sum()))
         return xp.abs(slope_at(shift)).max() <= rounding
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, shift, radius = carry
-        slope, rows = slope_at(shift), row_hessians.at(task, z + shift[None])
+        slope, terms = slope_at(shift), loss.hessian_terms(z + shift[None], problem.targets)
 
         def add_column(k: Array, hessian: Array) -> Array:
-            column = row_hessians.times(task, rows, xp.broadcast_to(identity[k], z.shape))
-            return hessian + xp.outer(task.total(column.sum(axis=0)), identity[k])
+            column = loss.hessian_product(terms, xp.broadcast_to(identity[k], z.shape))
+            column = scale_rows(weights, column)
+            return hessian + xp.outer(problem.rows.psum(column.sum(axis=0)), identity[k])
 
-        hessian = fori_loop(task.xp, len(identity), add_column, 0 * identity)
+        hessian = fori_loop(problem.xp, len(identity), add_column, 0 * identity)
         # Damping keeps the step within the radius. At 1, softmax's curvature holds that far.
         damping = xp.sqrt(eps) * xp.trace(hessian)
-        damping += 0 if task.loss.quadratic else xp.linalg.norm(slope) / radius
+        damping += 0 if problem.loss_fn.quadratic else xp.linalg.norm(slope) / radius
         step = -xp.linalg.solve(hessian + (damping + np.finfo(z.dtype).tiny) * identity, slope)
         downhill = xp.sum(slope_at(shift + step) * step) <= 0
         shift = xp.where(downhill | (radius == 1), shift + step, shift)
@@ -167,7 +170,7 @@ def _minimise_intercepts(task: Task, params: Params) -> tuple[Any, Array]:
         return ~settled(carry[1]) & (carry[0] < 4 * _MAX_TRIES)
 
     start: Any = np.int32(0), xp.zeros_like(params.intercept), xp.ones((), z.dtype)
-    shift = while_loop(task.xp, going, newton, start)[1]
+    shift = while_loop(problem.xp, going, newton, start)[1]
     moved = params._replace(intercept=params.intercept + shift)
     gain = xp.where(settled(shift), xp.abs(xp.sum(slope_at(start[1]) * shift)), xp.inf)
-    return gain, evaluate(task, moved).gradient[:-1]
+    return gain, evaluate(problem, moved).gradient[:-1]

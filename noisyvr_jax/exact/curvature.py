@@ -1,49 +1,52 @@
 """Products with Σ h·u uᵀ, and its Gram matrices, from what a pass has kept of each row.
 
-It is straight-line code. `matrices` has the u, as one `FlatMatrix` or `KernelMatrix`, or as one for
-each output. Vectors are stacked, and u ends in a 1 for the intercept.
+It is straight-line code. `matrices` has the u, as one `Rows`, or as one for each output.
+Vectors are stacked, and u ends in a 1 for the intercept.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import AnyArray, expand, matmul, namespace, reciprocal, scale_rows
-from noisyvr_jax.exact import row_hessians
-from noisyvr_jax.exact.evaluation import ColumnCurvature, RowCurvature
-from noisyvr_jax.exact.kinds import is_counted
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import stack
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.exact.evaluation import ColumnCurvature, RowCurvature, is_counted
+from noisyvr_jax.problems.params import Params, stack
+
+if TYPE_CHECKING:
+    from noisyvr_jax.problems.problem import Problem
 
 
 def matrices_of(matrix: Any, rows: RowCurvature) -> list[Any]:
-    """The u, for the task's own `matrix`."""
+    """The u, for the problem's own `matrix`."""
     return [matrix] if rows.entries is None else list(map(matrix.with_entries, rows.entries))
 
 
 def product(
-    task: Task, matrices: list[Any], rows: RowCurvature, v: Array, quick: Any = False
+    problem: Problem, matrices: list[Any], rows: RowCurvature, v: Array, quick: Any = False
 ) -> Any:
     """(Σ h·u uᵀ)·v. A `quick` one may be taken in float32."""
-    xp, matrix = task.xp, matrices[0]
+    xp, matrix = problem.xp, matrices[0]
     if rows.tilts is not None:
         tilts = xp.concatenate([rows.tilts, xp.ones_like(v[-1:])])
-        return tilts * product(task, matrices, rows._replace(tilts=None), tilts * v, quick)
-    if task.output_shape and rows.entries is not None and task.sample is None:
+        return tilts * product(problem, matrices, rows._replace(tilts=None), tilts * v, quick)
+    if problem.output_shape and rows.entries is not None and problem.sample is None:
         parts = zip(matrices, rows.weights.T, v.T, strict=True)
-        return task.total(xp.stack([x.hessian_product(h, own) for x, h, own in parts], axis=1))
+        return problem.rows.psum(
+            xp.stack([x.hessian_product(h, own) for x, h, own in parts], axis=1)
+        )
     if rows.laplacian is not None:
         return stack(Params(matrix.column_sums(rows.laplacian.times(matrix.times(v[:-1])))))
     if rows.coupled is not None:
-        change = _by_scores(task, rows, matrix.times(v[:-1], quick=quick) + v[-1:])
-        return task.total(
+        change = _by_scores(problem, rows, matrix.times(v[:-1], quick=quick) + v[-1:])
+        return problem.rows.psum(
             stack(Params(matrix.column_sums(change, quick=quick), change.sum(axis=0)))
         )
-    return task.total(matrix.hessian_product(rows.weights, v, quick))
+    return problem.rows.psum(matrix.hessian_product(rows.weights, v, quick))
 
 
 class Levelled(NamedTuple):
@@ -58,7 +61,7 @@ class Levelled(NamedTuple):
     shares: Any
 
     @classmethod
-    def of(cls, noise: Any, squares: Any, total: Any) -> "Levelled":
+    def of(cls, noise: Any, squares: Any, total: Any) -> Levelled:
         diagonal = stack(Params(squares + noise, total))
         return cls(stack(Params(noise)), scale_rows(reciprocal(diagonal.sum(axis=1)), diagonal))
 
@@ -70,17 +73,21 @@ class Levelled(NamedTuple):
         return found - self.shares * xp.einsum("jk->j", found)[:, None]
 
 
-def damped(task: Task, matrix: Any, rows: RowCurvature, share: Any) -> tuple[Any, RowCurvature]:
+def damped(
+    problem: Problem, matrix: Any, rows: RowCurvature, share: Any
+) -> tuple[Any, RowCurvature]:
     """Σ h, Σ h·u, Σ h·u² and the rows, once each has at least a share of its secant curvature."""
-    h = task.xp.maximum(rows.weights, share * rows.secants)
+    h = problem.xp.maximum(rows.weights, share * rows.secants)
     (_, first, squares), tilts = matrix.moments(h, h), rows.tilts
     if tilts is not None:
         first, squares = tilts * first, tilts**2 * squares
-    sums = task.total((h.sum(axis=0), first, squares))
+    sums = problem.rows.psum((h.sum(axis=0), first, squares))
     return sums, rows._replace(weights=h, added=h - rows.weights)
 
 
-def has_faded(task: Task, old: RowCurvature, new: RowCurvature, share: Any, least: Any) -> Any:
+def has_faded(
+    problem: Problem, old: RowCurvature, new: RowCurvature, share: Any, least: Any
+) -> Any:
     """Whether a row whose E φ″ was over `least` has kept less than `share` of it.
 
     A row that is leaving its pairs behind may keep most of them at each step, but it then loses
@@ -89,8 +96,8 @@ def has_faded(task: Task, old: RowCurvature, new: RowCurvature, share: Any, leas
     before, after = (
         x.weights if x.slopes is None else x.weights * abs(x.slopes) for x in (old, new)
     )
-    lost = (after < share * before) & (least * task.shares() < before.T).T
-    return task.total(lost.sum(dtype=np.int32)) > 0
+    lost = (after < share * before) & (least * problem.shares() < before.T).T
+    return problem.rows.psum(lost.sum(dtype=np.int32)) > 0
 
 
 def has_column_faded(old: ColumnCurvature, new: ColumnCurvature, l2: Any, share: Any) -> Any:
@@ -99,28 +106,30 @@ def has_column_faded(old: ColumnCurvature, new: ColumnCurvature, l2: Any, share:
     return (after < share * before).any()
 
 
-def overstatement(task: Task, sums: ColumnCurvature, coef: AnyArray) -> Any:
+def overstatement(problem: Problem, sums: ColumnCurvature, coef: AnyArray) -> Any:
     """How many times too large H may be along θ, after a quadrature over the entries.
 
     φ″ keeps ẑ near 0, where it varies by no more than the logistic density's π²/3.
     """
-    if not is_counted(task):
+    if not is_counted(problem):
         return 1.0
     return 1 + (sums.noise * coef**2).sum() * reciprocal(np.pi**2 / 3 * sums.total)
 
 
-def gram(task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, bases: Any) -> Array:
+def gram(
+    problem: Problem, matrices: list[Any], rows: RowCurvature, mean: Array, bases: Any
+) -> Array:
     """Σ h·c cᵀ for each output's own h, where c = Bᵀ(u − mean), and B is its basis or None.
 
     The rows are multiplied by B first, so that directions in which they nearly cancel keep their
     digits.
     """
-    xp, roots = task.xp, task.xp.sqrt(rows.weights).reshape(len(rows.weights), -1)
+    xp, roots = problem.xp, problem.xp.sqrt(rows.weights).reshape(len(rows.weights), -1)
 
     def of_outputs(matrix: Any, own: slice) -> Array:
         def term(dense: Array, ids: Array, real: Array) -> Array:
             tilted = dense[None] if rows.tilts is None else dense[None] * _by_output(rows)[:, None]
-            centred = _centred(task, tilted, mean)
+            centred = _centred(problem, tilted, mean)
             centred = centred if bases is None else matmul(centred, bases[own])
             factors = scale_rows(real, roots[ids][:, own]).T[:, :, None]
             centred = centred * factors
@@ -132,7 +141,7 @@ def gram(task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, bases
         return matrix.sum_dense(term)
 
     parts = [slice(k, k + 1) for k in range(len(matrices))] if len(matrices) > 1 else [slice(None)]
-    grams = task.total(xp.concatenate(list(map(of_outputs, matrices, parts))))
+    grams = problem.rows.psum(xp.concatenate(list(map(of_outputs, matrices, parts))))
     if rows.laplacian is None:
         return grams
     # Pairs have no intercept, so the rows are centred again. The mean's rounding error would look
@@ -142,30 +151,32 @@ def gram(task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, bases
 
 
 def sampled_gram(
-    task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, marks: Array
+    problem: Problem, matrices: list[Any], rows: RowCurvature, mean: Array, marks: Array
 ) -> Any:
     """About `gram` for one output, from the rows that `_draw` gives."""
-    ids, masses = _draw(task, rows.weights.ravel(), marks)
+    ids, masses = _draw(problem, rows.weights.ravel(), marks)
     if rows.tilts is None:
-        return task.total(matrices[0].gram(ids, masses, mean))
-    tilts = task.xp.append(rows.tilts, 1)
+        return problem.rows.psum(matrices[0].gram(ids, masses, mean))
+    tilts = problem.xp.append(rows.tilts, 1)
     return tilts[:, None] * matrices[0].gram(ids, masses, mean * reciprocal(tilts)) * tilts
 
 
-def sample(task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, marks: Any) -> Any:
+def sample(
+    problem: Problem, matrices: list[Any], rows: RowCurvature, mean: Array, marks: Any
+) -> Any:
     """Rows c = u − mean and changes of their scores a, so that Σ (c ⊗ a)(c ⊗ a)ᵀ ≈ Σ h·c cᵀ.
 
     Pairs of a row and an output are drawn by `_draw`, or without `marks` each is taken once.
     """
-    xp, masses, outputs = task.xp, rows.weights.ravel(), rows.weights[0].size
+    xp, masses, outputs = problem.xp, rows.weights.ravel(), rows.weights[0].size
     places, masses = (
-        (xp.arange(len(masses)), masses) if marks is None else _draw(task, masses, marks)
+        (xp.arange(len(masses)), masses) if marks is None else _draw(problem, masses, marks)
     )
     ids = places // outputs
     changes = picked = (places[:, None] % outputs == xp.arange(outputs)[None]).astype(masses.dtype)
     if rows.coupled is not None:
         changes = _by_scores(
-            task, jax.tree.map(lambda x: x[ids], rows._replace(tilts=None)), picked
+            problem, jax.tree.map(lambda x: x[ids], rows._replace(tilts=None)), picked
         )
         changes = xp.nan_to_num(changes / abs(changes).max(axis=1, keepdims=True))
     dense = matrices[0].dense(ids)
@@ -173,19 +184,20 @@ def sample(task: Task, matrices: list[Any], rows: RowCurvature, mean: Array, mar
         dense = xp.where(picked[:, k : k + 1] > 0, matrix.dense(ids), dense)
     changes = scale_rows(xp.sqrt(masses / xp.maximum((changes**2).sum(axis=1), 1)), changes)
     dense = dense if rows.tilts is None else dense * _by_output(rows)[places % outputs]
-    return task.gathered((_centred(task, dense, mean), changes))
+    return problem.rows.all_gather((_centred(problem, dense, mean), changes))
 
 
-def _draw(task: Task, masses: Array, marks: Array) -> tuple[Array, Array]:
+def _draw(problem: Problem, masses: Array, marks: Array) -> tuple[Array, Array]:
     """The places at which the running sum passes each of the `marks`, as shares of the whole."""
-    xp, stops = task.xp, masses.cumsum()
+    xp, stops = problem.xp, masses.cumsum()
     places = xp.minimum(xp.searchsorted(stops, marks * stops[-1]), len(stops) - 1)
     return places, xp.full(len(marks), stops[-1] / len(marks))
 
 
-def _by_scores(task: Task, rows: RowCurvature, change: Array) -> Array:
+def _by_scores(problem: Problem, rows: RowCurvature, change: Array) -> Array:
     """Each row's weighted Hessian times a change of its coupled scores."""
-    found = row_hessians.times(task, rows.coupled, change)
+    shares, *terms = rows.coupled
+    found = scale_rows(shares, problem.loss_fn.hessian_product(terms, change))
     return found if rows.added is None else found + rows.added * change
 
 
@@ -194,6 +206,6 @@ def _by_output(rows: RowCurvature) -> Array:
     return rows.tilts.reshape(len(rows.tilts), -1).T
 
 
-def _centred(task: Task, dense: Array, mean: Array) -> Array:
-    last = task.xp.ones((*dense.shape[:-1], 1), dense.dtype)
-    return task.xp.concatenate([dense, last], axis=-1) - expand(mean, dense.ndim).T
+def _centred(problem: Problem, dense: Array, mean: Array) -> Array:
+    last = problem.xp.ones((*dense.shape[:-1], 1), dense.dtype)
+    return problem.xp.concatenate([dense, last], axis=-1) - expand(mean, dense.ndim).T

@@ -1,4 +1,4 @@
-"""What a pass over the rows gives.
+"""Which pass over the rows a problem needs, and what that gives.
 
 The Hessian of the expected loss is taken to be
 
@@ -9,11 +9,19 @@ terms along θ make it so. Under dropout and Poisson noise it is exact on the di
 out how φ″ correlates the entries. The Poisson and gamma losses correlate none, so H is exact again.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import numpy as np
 
 from noisyvr_jax._arrays import namespace
+from noisyvr_jax.problems.losses.base import Expectation
+from noisyvr_jax.problems.losses.regression import Tweedie
+
+if TYPE_CHECKING:
+    from noisyvr_jax.problems.problem import Problem
 
 
 class ColumnCurvature(NamedTuple):
@@ -43,7 +51,7 @@ class RowCurvature(NamedTuple):
         weights: h, or with K outputs its diagonal.
         entries: Each output's u, where that is not the row.
         tilts: Where u is too large to keep, factors by column and output that turn x into about u.
-        coupled: For outputs that share a loss, what `row_hessians.times` needs.
+        coupled: For outputs that share a loss, the rows' shares and `Loss.hessian_terms`.
         secants: Where the loss has linear parts, h for a parabola that has the row's loss and slope
             and falls to its floor.
         added: What damping has added to the `weights`.
@@ -84,3 +92,47 @@ def joined(outputs: list[Evaluation]) -> Evaluation:
     entries = tuple(x.entries[0] for x in rows) if has_entries else None
     curvature = rows[0] and RowCurvature(stacked([x.weights for x in rows]), entries)
     return Evaluation(sum(values), stacked(gradients), stacked(columns), curvature)
+
+
+def expectation_of(problem: Problem) -> Expectation | None:
+    """How the mean over the noise is worked out; None if it can only be sampled."""
+    if problem.noise is None:
+        return Expectation.MOMENTS
+    return None if problem.custom_noise else problem.loss_fn.expectation(problem.noise)
+
+
+def why_inexact(problem: Problem) -> str | None:
+    """Why the objective can only be sampled; None if it has an exact value."""
+    if expectation_of(problem) is not None:
+        return None
+    if problem.custom_noise:
+        return "the noise is not a built-in one"
+    return f"the {problem.loss_fn.name} loss has no formula under this noise"
+
+
+def is_counted(problem: Problem) -> bool:
+    return expectation_of(problem) is Expectation.ENTRY_QUADRATURE
+
+
+def is_tilted(problem: Problem) -> bool:
+    return expectation_of(problem) is Expectation.TILTED
+
+
+def needs_quadrature(problem: Problem) -> bool:
+    return expectation_of(problem) in (Expectation.ENTRY_QUADRATURE, Expectation.NORMAL_QUADRATURE)
+
+
+def has_exact_hessian(problem: Problem) -> bool:
+    """Whether the Hessian that a pass gives is the objective's own."""
+    is_tweedie = is_tilted(problem) and isinstance(problem.loss_fn, Tweedie)
+    return problem.sample is None and not (is_counted(problem) or is_tweedie)
+
+
+def digits_of(dtype: Any) -> float:
+    """A quadrature in this dtype can reach an error of exp(−digits)."""
+    return 16.0 if dtype == np.float32 else 28.0
+
+
+def least_curvature(digits: Any) -> Any:
+    """An E φ″ under this may be all error. Times a huge entry's square, it would hide any gain."""
+    return 16 * np.e**-digits

@@ -5,13 +5,17 @@ row comes first, and the loss is the square of the distance between the two. Suc
 active. "All pairs" in `docs/derivations.md` has the formulas.
 """
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import namespace, put, take
-from noisyvr_jax.problems.task import Task
+
+if TYPE_CHECKING:
+    from noisyvr_jax.problems.problem import Problem
 
 
 class Laplacian(NamedTuple):
@@ -46,7 +50,7 @@ class PairTerms(NamedTuple):
 
     Attributes:
         slopes: The derivative by each row's score.
-        curvatures: The second derivative by each row's score, over the row's `Task.shares`.
+        curvatures: The second derivative by each row's score, over the row's `Problem.shares`.
     """
 
     value: Any
@@ -55,9 +59,9 @@ class PairTerms(NamedTuple):
     laplacian: Laplacian
 
 
-def over_pairs(task: Task, scores: Array) -> PairTerms:
+def over_pairs(problem: Problem, scores: Array) -> PairTerms:
     """The terms at scores that are not folded. Each class's weights count as shares of its own."""
-    xp, shares, is_positive = task.xp, task.shares(), task.targets > 0
+    xp, shares, is_positive = problem.xp, problem.shares(), problem.targets > 0
     raised = xp.where(is_positive, scores, scores + 1)
     order = xp.argsort(raised)
     places = put(xp.zeros_like(order), order, xp.arange(len(order), dtype=order.dtype))

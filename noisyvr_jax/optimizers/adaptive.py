@@ -22,8 +22,7 @@ from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.keywords import Features, Touched, TouchedTree
 from noisyvr_jax.optimizers.ssaga import exchange_slopes
 from noisyvr_jax.optimizers.steps import Inverse, Metric, Step, steps_by_column, steps_in_metric
-from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.regulariser import Regulariser
+from noisyvr_jax.problems.penalties import L1, Regulariser
 
 # Rates, as shares of the largest stable step. At a share r, an epoch leaves about r/(2 − r) of the
 # squared error that S-SAGA's table holds, so r must stay well under 1. A loss with flat tails has

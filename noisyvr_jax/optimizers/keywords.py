@@ -16,9 +16,8 @@ from jax.experimental import sparse
 from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import expand, replicated
-from noisyvr_jax._checks import is_traced
 from noisyvr_jax._pytrees import map_nodes
-from noisyvr_jax._xla import settled
+from noisyvr_jax._tracing import is_traced, settled
 
 Matrix: TypeAlias = Array | sparse.BCOO | sparse.BCSR
 Features: TypeAlias = optax.Params

@@ -14,9 +14,9 @@ from jax import Array, lax
 from jax.experimental import sparse
 
 from noisyvr_jax._arrays import expand, scale_rows
-from noisyvr_jax._checks import check_width, is_traced
+from noisyvr_jax._checks import check_width
 from noisyvr_jax._pytrees import find_nodes, map_nodes
-from noisyvr_jax._xla import settled
+from noisyvr_jax._tracing import is_traced, settled
 from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.adaptive import AdaptiveState
 from noisyvr_jax.optimizers.keywords import Matrix, Touched

@@ -17,8 +17,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import expand
-from noisyvr_jax._checks import is_traced
 from noisyvr_jax._pytrees import find_nodes
+from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.optimizers.keywords import Features, Touched, TouchedTree, is_sparse, with_listener
 from noisyvr_jax.optimizers.proximal import ProximalState

@@ -9,8 +9,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from noisyvr_jax._checks import is_known_number, is_traced
+from noisyvr_jax._checks import is_known_number
 from noisyvr_jax._pytrees import map_nodes
+from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.keywords import Touched, TouchedTree
 from noisyvr_jax.optimizers.schedules import rate_at

@@ -12,8 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import call_jitted, namespace
-from noisyvr_jax._pytrees import pytree
-from noisyvr_jax.problems.boxes import Box, box
+from noisyvr_jax._pytrees import Box, box, pytree
 
 
 @pytree

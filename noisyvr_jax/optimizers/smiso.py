@@ -11,8 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from noisyvr_jax._arrays import expand, scale_rows
-from noisyvr_jax._checks import check_all, check_width, is_known_number
-from noisyvr_jax._memory import check_fits
+from noisyvr_jax._checks import check_all, check_fits, check_width, is_known_number
 from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.alias import alias
 from noisyvr_jax.optimizers.keywords import Features, Matrix

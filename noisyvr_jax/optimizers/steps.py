@@ -16,7 +16,7 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import expand, inner, matmul, namespace, reciprocal, scale_rows
 from noisyvr_jax.optimizers.keywords import Touched, TouchedTree, map_touched, prune
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.regulariser import Regulariser
+from noisyvr_jax.problems.penalties import Regulariser
 
 _EXPONENT_BITS = 0x7F800000
 

@@ -3,17 +3,27 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from noisyvr_jax._checks import is_traced
-from noisyvr_jax._memory import check_fits
-from noisyvr_jax.problems.boxes import Box, box
+from noisyvr_jax._checks import check_fits
+from noisyvr_jax._pytrees import Box, box
+from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.problems.rows import DenseRows, MappedRows, Rows, ViewRows
+
+
+class Sampler(Protocol):
+    """A noise as an object. It may also have `mean(row)`."""
+
+    def sample(self, key: Array, row: Array, /) -> Array: ...
+
+
+Noise = Sampler | Callable[[Array, Array], Array]
 
 _BATCH = 128  # Rows a call, which bounds the memory of a network's activations.
 _PROBE = 8  # Enough rows to tell a perturbation from a change of units.
@@ -79,14 +89,14 @@ def rows_for(noise: Any, raw: Rows) -> Rows:
     if width == math.prod(shape) and _only_perturbs(noise, raw):
         return raw
     check_fits("The rows' features", raw.shape[0] * width * raw.dtype.itemsize, "Use fewer rows.")
-    features = _features(box(noise), held_arrays(noise, raw), raw)
+    features = _features(box(noise), closed_over_arrays(noise, raw), raw)
     if not is_traced(features) and not np.isfinite(features).all():
         row = np.flatnonzero(~np.isfinite(features).all(axis=1))[0]
         raise ValueError(f"The noise gave NaN or infinity for row {row}.")
     return MappedRows(features, raw=raw)
 
 
-def held_arrays(noise: Any, rows: Rows) -> list[Any]:
+def closed_over_arrays(noise: Any, rows: Rows) -> list[Any]:
     """What `sample` closes over, such as a network's weights, which a program must not embed.
 
     A noise that is a pytree of arrays needs none of this.
@@ -99,15 +109,15 @@ def held_arrays(noise: Any, rows: Rows) -> list[Any]:
     return jax.device_put(list(_traced(noise, source).consts))
 
 
-def draw_features(noise: Any, held: Any, seeds: Array, sources: Array) -> Array:
+def draw_features(noise: Any, constants: Any, seeds: Array, sources: Array) -> Array:
     """One sample of each row, in a single batched call."""
     sample = sampler(noise)
-    if held:
+    if constants:
         closed = _traced(noise, jax.ShapeDtypeStruct(sources.shape[1:], sources.dtype))
-        if list(map(np.shape, closed.consts)) == list(map(np.shape, held)):
+        if list(map(np.shape, closed.consts)) == list(map(np.shape, constants)):
 
             def sample(key: Array, row: Array) -> Array:
-                return jax.core.eval_jaxpr(closed.jaxpr, held, key, row)[0]
+                return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(key, row)[0]
 
     return jax.vmap(sample)(jax.vmap(_key)(seeds), sources).astype(sources.dtype)
 
@@ -154,7 +164,7 @@ def _only_perturbs(noise: Any, raw: Rows) -> bool:
 
 
 @jax.jit
-def _features(noise_box: Box, held: Any, raw: Rows) -> Array:
+def _features(noise_box: Box, constants: Any, raw: Rows) -> Array:
     noise, n = noise_box.open(), raw.shape[0]
     batches = -(-n // _BATCH)
 
@@ -162,7 +172,7 @@ def _features(noise_box: Box, held: Any, raw: Rows) -> Array:
         sources = raw.sources(ids, raw.dense(ids))
         if callable(getattr(noise, "mean", None)):
             return jax.vmap(noise.mean)(sources).astype(raw.dtype)
-        return draw_features(noise, held, ids, sources)
+        return draw_features(noise, constants, ids, sources)
 
     ids = jnp.arange(batches * -(-n // batches), dtype=jnp.uint32).reshape(batches, -1)
     return lax.map(of, jnp.minimum(ids, n - 1)).reshape(ids.size, -1)[:n]

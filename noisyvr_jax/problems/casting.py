@@ -1,6 +1,8 @@
 """What the cast from float64 to float32 took from a problem's data."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -8,9 +10,11 @@ import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 
-from noisyvr_jax._checks import is_traced
+from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.problems.rows import Rows, ViewRows
-from noisyvr_jax.problems.task import Task
+
+if TYPE_CHECKING:
+    from noisyvr_jax.problems.problem import Problem
 
 _SAMPLE_ROWS, _FEW_COLUMNS = 256, 64  # The sample's SVD then takes under a millisecond.
 # A direction's spread, in units of float32's rounding. Under the first it is float64's rounding,
@@ -75,19 +79,21 @@ def lost_variance(X: Any, rows: Rows) -> float:
     return float(np.max((sizes / lengths) ** 2, where=(sizes > _REAL) & (sizes < _LOST), initial=0))
 
 
-def was_erased(task: Task) -> Array:
+def was_erased(problem: Problem) -> Array:
     """Whether the cast took a direction from the rows that neither `l2` nor the noise drowns."""
-    lost = task.largest(task.xp.asarray(task.lost_variance, task.dtype))
-    drowning = task.regulariser.convexity
-    if task.noise is not None and not task.custom_noise:  # A lost direction has entries this large.
-        sizes = task.xp.full(len(task.unit_variances()), task.xp.sqrt(lost) * 2**20)
-        drowning = (task.regulariser.l2 + task.noise.variance(sizes)).min()
+    lost = problem.rows.pmax(problem.xp.asarray(problem.lost_variance, problem.dtype))
+    drowning = problem.regulariser.convexity
+    if (
+        problem.noise is not None and not problem.custom_noise
+    ):  # A lost direction has entries this large.
+        sizes = problem.xp.full(len(problem.unit_variances()), problem.xp.sqrt(lost) * 2**20)
+        drowning = (problem.regulariser.l2 + problem.noise.variance(sizes)).min()
     return lost > _NEGLIGIBLE * drowning
 
 
-def lacks_digits(task: Task, size: Array, dtype: Any, allowed: Array) -> Array:
+def lacks_digits(problem: Problem, size: Array, dtype: Any, allowed: Array) -> Array:
     """Whether the cast erased a direction, or rounding to `dtype` raises F by more than `allowed`.
 
     `size` is Σ_j θ_j²·H_jj. On average, rounding raises F by a fifth of the bound that is used.
     """
-    return was_erased(task) | (size * float(np.finfo(dtype).eps) ** 2 / 8 > allowed)
+    return was_erased(problem) | (size * float(np.finfo(dtype).eps) ** 2 / 8 > allowed)

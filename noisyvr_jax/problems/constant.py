@@ -1,8 +1,9 @@
 """What progress is measured by: the best constant model, and the least that each loss can be."""
 
-import dataclasses
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -11,11 +12,12 @@ from noisyvr_jax._arrays import barrier, fori_loop, scale_rows
 from noisyvr_jax.exact.moments import shifts_and_targets
 from noisyvr_jax.exact.pairs import over_pairs
 from noisyvr_jax.problems.casting import was_erased
-from noisyvr_jax.problems.losses import softmax
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.passes import products
-from noisyvr_jax.problems.stacked import stack
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.losses.classification import Softmax, softmax
+from noisyvr_jax.problems.losses.regression import TweedieFamily
+from noisyvr_jax.problems.params import Params, stack
+
+if TYPE_CHECKING:
+    from noisyvr_jax.problems.problem import Problem
 
 _RESCALINGS = 20  # With offsets of deviation 3, they leave under 1e-6 of softmax's loss to gain.
 
@@ -42,177 +44,195 @@ class Baseline(NamedTuple):
     lightest: Any
 
 
-def survey(task: Task) -> tuple[Baseline, Any]:
+def survey(problem: Problem) -> tuple[Baseline, Any]:
     """The baseline, and the `row_floors`."""
-    xp, shares, best = task.xp, task.shares(), best_constant(task)
-    floors = row_floors(task)
+    xp, shares, best = problem.xp, problem.shares(), best_constant(problem)
+    floors = row_floors(problem)
     runaway: Any = np.False_
     has_zeros: Any = np.False_
-    if task.loss.log_link is not None:
-        runaway = (task.total(scale_rows(shares, task.targets).sum(axis=0)) == 0).any()
-        has_zeros = task.total(scale_rows(shares, task.targets == 0).sum()) > 0
-    elif task.loss.flat_tails:
-        runaway = (label_means(task) == 0).any()
+    if problem.loss_fn.log_link:
+        runaway = (problem.rows.psum(scale_rows(shares, problem.targets).sum(axis=0)) == 0).any()
+        has_zeros = problem.rows.psum(scale_rows(shares, problem.targets == 0).sum()) > 0
+    elif problem.loss_fn.flat_tails:
+        runaway = (label_means(problem) == 0).any()
     baseline = Baseline(
-        guess=stack(first_guess(task, best)),
-        value=_least_constant_loss(task, best),
-        floor=0.0 if floors is None else task.total((shares * floors).sum()),
-        erased=was_erased(task),
-        runaway=runaway & task.intercept,
+        guess=stack(first_guess(problem, best)),
+        value=_least_constant_loss(problem, best),
+        floor=0.0 if floors is None else problem.rows.psum((shares * floors).sum()),
+        erased=was_erased(problem),
+        runaway=runaway & problem.intercept,
         has_zeros=has_zeros,
-        lightest=-task.largest(-xp.where(shares > 0, shares, 1).min()),
+        lightest=-problem.rows.pmax(-xp.where(shares > 0, shares, 1).min()),
     )
     return baseline, floors
 
 
-def label_means(task: Task) -> Array:
+def label_means(problem: Problem) -> Array:
     """The weighted mean of the targets, or each class's share of the weight."""
-    shares = task.shares()
-    if task.loss.labels != "real":
-        is_own = _labels(task)[:, None] == task.targets[None]
-        return task.total((shares[None] * is_own).sum(axis=1))
-    origin = task.largest(task.targets[0])  # Keeps the digits of targets that are far from zero.
-    return origin + task.total(scale_rows(shares, task.targets - origin[None]).sum(axis=0))
+    shares = problem.shares()
+    if problem.loss_fn.labels != "real":
+        is_own = _labels(problem)[:, None] == problem.targets[None]
+        return problem.rows.psum((shares[None] * is_own).sum(axis=1))
+    origin = problem.rows.pmax(
+        problem.targets[0]
+    )  # Keeps the digits of targets that are far from zero.
+    return origin + problem.rows.psum(
+        scale_rows(shares, problem.targets - origin[None]).sum(axis=0)
+    )
 
 
-def best_constant(task: Task) -> Params:
+def best_constant(problem: Problem) -> Params:
     """Zero coefficients, and the best intercept for them."""
-    if not task.fits_intercept:
-        return task.zero_params()
-    loss = task.loss
-    if loss.log_link is not None:
-        intercept = _log_link_intercept(task)
-    elif loss.best_constant is not None and task.offsets is None:
-        intercept = loss.best_constant(label_means(task))
+    if not problem.fits_intercept:
+        return problem.zero_params()
+    loss, intercept = problem.loss_fn, None
+    if isinstance(loss, TweedieFamily):
+        intercept = _log_link_intercept(problem, loss)
+    elif problem.offsets is None:
+        intercept = loss.best_constant(label_means(problem))
     elif loss.quadratic:
-        intercept = label_means(dataclasses.replace(task, targets=task.targets - task.shifts(None)))
-    else:
-        intercept = _softmax_intercepts(task) if loss.shift_invariant else _best_intercept(task)
-    return task.zero_params()._replace(intercept=intercept)
+        intercept = label_means(problem.with_fields(targets=problem.targets - problem.offsets))
+    elif isinstance(loss, Softmax):
+        intercept = _softmax_intercepts(problem, loss)
+    intercept = _best_intercept(problem) if intercept is None else intercept
+    return problem.zero_params()._replace(intercept=intercept)
 
 
-def first_guess(task: Task, constant: Params) -> Params:
+def first_guess(problem: Problem, constant: Params) -> Params:
     """The best `constant` model, moved to where the penalty and the bounds allow."""
-    if task.separable_penalty and task.bounds is None:
+    if problem.separable_penalty and problem.bounds is None:
         return constant
-    coef = task.regulariser.prox(constant.coef, 1.0)
-    if task.loss.log_link is not None and task.intercept:  # The old one may now overflow.
-        shifted = dataclasses.replace(task, offsets=products(task.rows, coef) + task.shifts(None))
-        return Params(coef, _log_link_intercept(shifted))
+    coef = problem.regulariser.prox(constant.coef, 1.0)
+    if isinstance(loss := problem.loss_fn, TweedieFamily) and problem.intercept:
+        # The old intercept may now overflow.
+        shifted = problem.with_fields(offsets=problem.rows.times(coef) + problem.shifts(None))
+        return Params(coef, _log_link_intercept(shifted, loss))
     return constant._replace(coef=coef)
 
 
-def constant_loss(task: Task, intercept: Array | None) -> Array:
+def constant_loss(problem: Problem, intercept: Array | None) -> Array:
     """The mean loss of a model without coefficients, which no noise can change."""
-    if task.sides == 2 and task.offsets is not None:
-        return over_pairs(task, task.offsets).value
-    if task.sides == 2:  # Every pair is short of the whole margin.
-        return task.xp.ones((), task.dtype)
-    if task.loss.labels != "real" and task.offsets is None:  # A class's rows have one loss.
-        labels = _labels(task)
-        scores = task.xp.zeros(task.output_shape, task.dtype) if intercept is None else intercept
-        signs = labels if task.loss.labels == "binary" else task.xp.ones_like(labels)
-        losses = task.over_rows("value", scale_rows(signs.astype(task.dtype), scores[None]), labels)
-        return (label_means(task) * losses).sum()
-    scores = _folded(task, intercept)
-    return task.total((task.shares() * task.over_rows("value", scores, task.targets)).sum())
+    if problem.sides == 2 and problem.offsets is not None:
+        return over_pairs(problem, problem.offsets).value
+    if problem.sides == 2:  # Every pair is short of the whole margin.
+        return problem.xp.ones((), problem.dtype)
+    if (
+        problem.loss_fn.labels != "real" and problem.offsets is None
+    ):  # A class's rows have one loss.
+        labels = _labels(problem)
+        scores = (
+            problem.xp.zeros(problem.output_shape, problem.dtype)
+            if intercept is None
+            else intercept
+        )
+        signs = labels if problem.loss_fn.labels == "binary" else problem.xp.ones_like(labels)
+        losses = problem.loss_fn.value(
+            scale_rows(signs.astype(problem.dtype), scores[None]), labels
+        )
+        return (label_means(problem) * losses).sum()
+    scores = _constant_margins(problem, intercept)
+    return problem.rows.psum(
+        (problem.shares() * problem.loss_fn.value(scores, problem.targets)).sum()
+    )
 
 
-def baseline_loss(task: Task) -> Array:
+def baseline_loss(problem: Problem) -> Array:
     """F₀, the best constant model's mean loss."""
-    return _least_constant_loss(task, best_constant(task))
+    return _least_constant_loss(problem, best_constant(problem))
 
 
-def _least_constant_loss(task: Task, best: Params) -> Array:
+def _least_constant_loss(problem: Problem, best: Params) -> Array:
     """What the cast took from far targets is only seen in the residuals of the `best` constant."""
-    if task.target_rest is None and task.offset_rest is None:
-        return constant_loss(task, best.intercept)
-    shifts, rests = shifts_and_targets(task, best)
+    if problem.target_rest is None and problem.offset_rest is None:
+        return constant_loss(problem, best.intercept)
+    shifts, rests = shifts_and_targets(problem, best)
     unset: Any = dict.fromkeys(("offsets", "target_rest", "offset_rest"))
-    return baseline_loss(dataclasses.replace(task, targets=rests - shifts, **unset))
+    return baseline_loss(problem.with_fields(targets=rests - shifts, **unset))
 
 
-def constant_scores(task: Task) -> Array:
+def constant_scores(problem: Problem) -> Array:
     """Each row's folded scores under the best constant model."""
-    return _folded(task, best_constant(task).intercept)
+    return _constant_margins(problem, best_constant(problem).intercept)
 
 
-def best_scores(task: Task) -> Array:
+def best_scores(problem: Problem) -> Array:
     """The folded scores at which each row's loss is least."""
-    shape = task.rows.shape[0], *task.output_shape
-    return _bisect(task, lambda z: task.over_rows("slope", z, task.targets), shape)
+    shape = problem.rows.shape[0], *problem.output_shape
+    return _bisect(problem, lambda z: problem.loss_fn.slope(z, problem.targets), shape)
 
 
-def row_floors(task: Task) -> Array | None:
+def row_floors(problem: Problem) -> Array | None:
     """The least loss that each row could have. None stands for 0, as under every built-in loss."""
-    if isinstance(task.loss_spec, str):
+    if not problem.loss_fn.is_users:
         return None
-    best = best_scores(task)
-    floors, at_zero = (task.over_rows("value", z, task.targets) for z in (best, 0 * best))
-    return task.xp.where(task.xp.isfinite(floors) & (floors < at_zero), floors, at_zero)
+    best = best_scores(problem)
+    floors, at_zero = (problem.loss_fn.value(z, problem.targets) for z in (best, 0 * best))
+    return problem.xp.where(problem.xp.isfinite(floors) & (floors < at_zero), floors, at_zero)
 
 
-def _labels(task: Task) -> Array:
-    binary = task.loss.labels == "binary"
-    return task.xp.asarray([-1, 1]) if binary else task.xp.arange(task.output_shape[0])
+def _labels(problem: Problem) -> Array:
+    binary = problem.loss_fn.labels == "binary"
+    return problem.xp.asarray([-1, 1]) if binary else problem.xp.arange(problem.output_shape[0])
 
 
-def _folded(task: Task, intercept: Array | None) -> Array:
+def _constant_margins(problem: Problem, intercept: Array | None) -> Array:
     if intercept is None:
         # XLA would take seconds to work out the loss of constant scores while it compiles.
-        intercept = barrier(task.xp.zeros(task.output_shape, task.dtype))
-    ids = task.xp.arange(len(task.targets))
-    scores = task.xp.broadcast_to(task.shifts(intercept), (len(ids), *intercept.shape))
-    return task.clip_zero_weight_scores(scale_rows(task.signs(ids), scores))
+        intercept = barrier(problem.xp.zeros(problem.output_shape, problem.dtype))
+    scores = problem.xp.broadcast_to(
+        problem.shifts(intercept), (len(problem.targets), *intercept.shape)
+    )
+    return problem.margins(scores)
 
 
-def _log_link_intercept(task: Task) -> Array:
+def _log_link_intercept(problem: Problem, loss: TweedieFamily) -> Array:
     """Where the two terms of the mean slope cancel."""
-    xp, shape = task.xp, task.targets.shape
-    offsets = xp.zeros(shape, task.dtype) + task.shifts(None)
+    xp, shape = problem.xp, problem.targets.shape
+    offsets = xp.zeros(shape, problem.dtype) + problem.shifts(None)
 
     def log_mean(factors: Array, t: Array) -> Array:
-        weights = scale_rows(task.shares(), factors)
-        exponents = xp.where(weights > 0, t * offsets, xp.finfo(task.dtype).min / 2)
-        top = task.largest(exponents.max(axis=0))
-        total = task.total((weights * xp.exp(exponents - top[None])).sum(axis=0))
+        weights = scale_rows(problem.shares(), factors)
+        exponents = xp.where(weights > 0, t * offsets, xp.finfo(problem.dtype).min / 2)
+        top = problem.rows.pmax(exponents.max(axis=0))
+        total = problem.rows.psum((weights * xp.exp(exponents - top[None])).sum(axis=0))
         return xp.where(total > 0, top + xp.log(total), -60)  # As low as matters, for no counts.
 
-    rising, falling = task.loss.log_link.like(offsets)
-    return log_mean(task.targets, falling) - log_mean(xp.ones(shape, task.dtype), rising)
+    rising, falling = loss.exponents(offsets)
+    return log_mean(problem.targets, falling) - log_mean(xp.ones(shape, problem.dtype), rising)
 
 
-def _softmax_intercepts(task: Task) -> Array:
+def _softmax_intercepts(problem: Problem, loss: Softmax) -> Array:
     """Rescales each class's chances until they have its share: iterative proportional fitting."""
-    centred_log, shares = task.loss.best_constant, task.shares()
-    assert centred_log is not None
-    wanted = centred_log(label_means(task))
+    centred_log, shares = loss.best_constant, problem.shares()
+    wanted = centred_log(label_means(problem))
 
     def rescale(turn: Array, intercept: Array) -> Array:
-        chances = scale_rows(shares, softmax(_folded(task, intercept))).sum(axis=0)
-        return intercept + wanted - centred_log(task.total(chances))
+        chances = scale_rows(shares, softmax(_constant_margins(problem, intercept))).sum(axis=0)
+        return intercept + wanted - centred_log(problem.rows.psum(chances))
 
-    return fori_loop(task.xp, _RESCALINGS, rescale, wanted)
+    return fori_loop(problem.xp, _RESCALINGS, rescale, wanted)
 
 
-def _best_intercept(task: Task) -> Array:
-    shares = task.shares() * task.signs(task.xp.arange(len(task.targets)))
+def _best_intercept(problem: Problem) -> Array:
+    shares = problem.shares() * problem.signs()
 
     def slope(intercept: Array) -> Array:
-        slopes = task.over_rows("slope", _folded(task, intercept), task.targets)
-        return task.total(scale_rows(shares, slopes).sum(axis=0))
+        slopes = problem.loss_fn.slope(_constant_margins(problem, intercept), problem.targets)
+        return problem.rows.psum(scale_rows(shares, slopes).sum(axis=0))
 
-    found = _bisect(task, slope, task.output_shape)
-    return task.xp.where(constant_loss(task, found) <= constant_loss(task, None), found, 0 * found)
+    found = _bisect(problem, slope, problem.output_shape)
+    return problem.xp.where(
+        constant_loss(problem, found) <= constant_loss(problem, None), found, 0 * found
+    )
 
 
-def _bisect(task: Task, slope: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
+def _bisect(problem: Problem, slope: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
     """Finds each entry's zero of the slope, as sinh(t) with |t| < 64, so at any scale."""
-    xp = task.xp
+    xp = problem.xp
 
     def halve(turn: Array, t: Array) -> Array:
         slopes = slope(xp.sinh(t))
         uphill = xp.sign(xp.where(xp.isnan(slopes), t, slopes))
-        return t - uphill * xp.exp2(5 - turn.astype(task.dtype))
+        return t - uphill * xp.exp2(5 - turn.astype(problem.dtype))
 
-    return xp.sinh(fori_loop(task.xp, 40, halve, xp.zeros(shape, task.dtype)))
+    return xp.sinh(fori_loop(problem.xp, 40, halve, xp.zeros(shape, problem.dtype)))

@@ -1,82 +1,106 @@
-"""Rows that NumPy and SciPy work on, in float64, with the methods of the rows and blocks of JAX."""
+"""Rows in NumPy's arrays. The kernels take their products, or else BLAS or SciPy does."""
 
-import copy
 import dataclasses
 import functools
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, ClassVar, TypeVar
 
 import jax
 import numpy as np
+import optax
 import scipy.sparse
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax import kernels
-from noisyvr_jax.kernels.matrix import KernelMatrix
+from noisyvr_jax._arrays import in_numpy
+from noisyvr_jax.problems.noises import EntryNoise
+from noisyvr_jax.problems.rows import (
+    DeviceRows,
+    Rows,
+    SparseRows,
+    Transform,
+    decoded,
+    is_entry,
+    magnitude,
+    squared,
+    unchanged,
+)
 
 T = TypeVar("T")
 
-_FLOAT64 = np.dtype(np.float64)
-_SLAB_ENTRIES = 2**22  # It bounds the arrays that a pass makes.
-_DENSE_ENTRIES = 2**17  # In a block that should stay in the cache.
+MOST_WIDENED = 2**26
+"""Up to so many narrow values are widened once, and not at each product."""
 
+SMALL_ORDER = 512
+"""Up to this order, the kernels form and factor a square matrix. BLAS would be faster, but its
+threads go on spinning afterwards, which slows the passes on `w8a` and Fashion-MNIST by a third."""
 
-class HostBlock:
-    """Some rows as a dense or a CSR array, with the products of `DenseBlock`."""
-
-    def __init__(self, values: Any) -> None:
-        self.values, self._transposed = values, values.T
-
-    def matvec(self, vector: np.ndarray, transform: Any = None) -> np.ndarray:
-        matrix = self._mapped(self.values, transform)
-        if isinstance(matrix, np.ndarray):  # With the outputs first, BLAS is a quarter faster.
-            product = (vector.astype(matrix.dtype, copy=False).T @ matrix.T).T
-            return np.ascontiguousarray(product, vector.dtype)
-        return (matrix @ vector).astype(vector.dtype, copy=False)
-
-    def add_rmatvec(self, total: np.ndarray, weights: np.ndarray, transform: Any = None) -> Any:
-        if isinstance(self.values, np.ndarray):
-            matrix = self._mapped(self.values, transform)
-            product = (weights.astype(matrix.dtype, copy=False).T @ matrix).T
-        else:
-            product = self._mapped(self._transposed, transform) @ weights
-        return total + product.astype(total.dtype, copy=False)
-
-    def _mapped(self, matrix: Any, transform: Any) -> Any:
-        if transform is None:
-            return matrix
-        if isinstance(matrix, np.ndarray):
-            return transform(matrix, np.arange(matrix.shape[1])[None])
-        # A shallow copy skips the constructor's checks, which cost as much as a small product.
-        mapped = copy.copy(matrix)
-        mapped.data = transform(matrix.data, matrix.indices)
-        return mapped
+_DENSE_ENTRIES = 2**17  # A dense block of so many stays in the cache.
+_SPARSE_ENTRIES = 2**22  # It bounds the arrays that a pass makes.
+_FEW_VECTORS = 32  # With more, BLAS repays its copy of dense rows.
+_POWERS: dict[Transform, int] = {is_entry: 0, unchanged: 1, squared: 2, magnitude: -1}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class HostRows:
-    """An (n, d) array, or CSR arrays, in any dtype. They are only read, never changed.
+class HostRows(Rows):
+    """A dense array or CSR arrays, which are read where they lie. Sums are taken in float64.
 
     Attributes:
-        values: The array, or the entries. These may be one number that every entry has.
+        stored: The array, or the entries. These may be one number that every entry has.
         indptr: None for dense rows, and so is `columns`.
-        dtype: That of the task, and so of the results.
-        count: As in `DenseRows`.
-        labels: As in `SparseRows`.
-        threads: How many the kernels may use, if not all.
+        team: The kernels' threads, or None without the kernels.
+        origin: The rows in JAX that these are a view of.
     """
 
-    values: np.ndarray
-    indptr: Any
-    columns: Any
-    shape: tuple[int, int]
-    dtype: Any = _FLOAT64
-    count: Any = None
-    labels: Any = None
-    threads: int | None = None
+    stored: np.ndarray
+    indptr: np.ndarray | None = None
+    columns: np.ndarray | None = None
+    width: int = 0
+    team: object = None
+    result_dtype: np.dtype = np.dtype(np.float64)  # noqa: RUF009
+    labels: Array | None = None
+    origin: DeviceRows | None = None
+    xp: ClassVar[ModuleType] = np
 
-    xp: ClassVar[Any] = np
+    @classmethod
+    def viewing(cls, rows: DeviceRows, dtype: DTypeLike, threads: int | None) -> "HostRows":
+        """Rows on a CPU are not copied. `threads` limits the kernels'."""
+        own, team = in_numpy(rows), None
+        if kernels.extension is not None:
+            team = kernels.extension.Team(threads or kernels.thread_count())
+        if isinstance(own, SparseRows):
+            arrays = own.values, own.indptr, own.columns
+        else:
+            arrays = decoded(own.values).reshape(own.shape), None, None
+        return cls(*arrays, own.shape[1], team, np.dtype(dtype), own.labels, rows)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        is_widened = self.stored.itemsize < 4 and self.stored.size <= MOST_WIDENED
+        return self.stored.astype(np.float32) if is_widened else self.stored
+
+    @functools.cached_property
+    def native(self) -> Any:
+        """The kernels' view of the rows. None without the kernels, and for narrow values."""
+        if self.team is None or self.values.itemsize < 4:
+            return None
+        kind = kernels.extension.Rows32 if self.values.itemsize == 4 else kernels.extension.Rows64
+        return kind(self.team, *self.shape, self.values, self.indptr, self.columns)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stored.shape if self.indptr is None else (len(self.indptr) - 1, self.width)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.result_dtype
+
+    @property
+    def holds_means(self) -> bool:
+        return self.origin is not None and self.origin.holds_means
 
     @property
     def is_dense(self) -> bool:
@@ -84,103 +108,163 @@ class HostRows:
 
     @property
     def num_entries(self) -> int:
-        return math.prod(self.shape) if self.is_dense else int(self.indptr[-1])
+        return self.stored.size if self.indptr is None else int(self.indptr[-1])
 
-    @functools.cached_property
-    def matrix(self) -> KernelMatrix:
-        """The same rows for the kernels, whose threads end with it."""
-        team = kernels.extension.Team(self.threads or kernels.thread_count())
-        return KernelMatrix(team, self.shape, self.values, self.indptr, self.columns)
+    def times(self, v: Array, transform: Transform = unchanged, quick: bool = False) -> Array:
+        out = np.empty((self.shape[0], *v.shape[1:]))
+        if self._suits_kernel(v, transform):
+            self.native.times(v, _POWERS[transform], bool(quick), out)
+        else:
+            for span, x in self._transformed(transform, quick):
+                own = v.astype(x.dtype, copy=False)
+                # BLAS is a quarter faster with the outputs first.
+                out[span] = (own.T @ x.T).T if self.is_dense else x @ own
+        return out.astype(v.dtype, copy=False)
 
-    def dense(self, ids: np.ndarray) -> np.ndarray:
+    def column_sums(self, a: Array, transform: Transform = unchanged, quick: bool = False) -> Array:
+        out = np.zeros((self.shape[1], *a.shape[1:]))
+        if self._suits_kernel(a, transform):
+            self.native.column_sums(a, _POWERS[transform], bool(quick), out)
+            out = np.ascontiguousarray(out.reshape(out.shape[::-1]).T) if self.is_dense else out
+        else:
+            for span, x in self._transformed(transform, quick):
+                out += (a[span].astype(x.dtype, copy=False).T @ x).T
+        return out.astype(a.dtype, copy=False)
+
+    def moments(self, slopes: Array, h: Array) -> tuple[Array, ...]:
+        if h.ndim > 1 or self.native is None:
+            return super().moments(slopes, h)
+        self.native.moments(slopes, h, out := np.empty((self.shape[1], 4)))
+        return tuple(np.ascontiguousarray(out.T[:3]))
+
+    def hessian_product(self, h: Array, v: Array, quick: bool = False) -> Array:
+        if h.ndim > 1 or self.native is None:
+            return super().hessian_product(h, v, quick)
+        self.native.hessian_product(h, v, out := np.empty(len(v)))
+        return out
+
+    def gram(self, ids: Array, h: Array, mean: Array) -> Array:
         if self.is_dense:
+            return super().gram(ids, h, mean)
+        self.native.gram(np.bincount(ids, h, self.shape[0]), half := np.empty(2 * mean.shape))
+        gram = half + half.T - np.diag(half.diagonal())
+        shift = np.outer(gram[-1] - gram[-1, -1] / 2 * mean, mean)
+        return gram - shift - shift.T
+
+    def inner_products(self) -> np.ndarray:
+        """X·Xᵀ, for dense rows in float64."""
+        if (count := self.shape[0]) > SMALL_ORDER:
+            return self.values @ self.values.T
+        parts = np.array_split(self.values, -(-count // _FEW_VECTORS))
+        return np.hstack([self.times(part.T) for part in parts])
+
+    def dense(self, ids: Array) -> Array:
+        if self.indptr is None or self.columns is None:
             return self.values[ids].astype(np.float64)
-        return self.stored(0, self.shape[0])[ids].toarray().astype(np.float64, copy=False)
+        starts, out = self.indptr[ids], np.zeros((len(ids), self.shape[1]))
+        lengths = self.indptr[ids + 1] - starts
+        places = np.arange(lengths.sum()) + np.repeat(starts + lengths - lengths.cumsum(), lengths)
+        values = self.values[places] if self.values.ndim else self.values
+        out[np.arange(len(ids)).repeat(lengths), self.columns[places]] = values
+        return out
+
+    def map_dense(self, function: Callable[[Array, Array], Array]) -> Array:
+        return np.concatenate([function(self.dense(ids), ids) for ids in self._dense_ids()])
+
+    def sum_dense(self, term: Callable[[Array, Array, Array], T]) -> T:
+        terms = (term(self.dense(ids), ids, np.ones(len(ids), bool)) for ids in self._dense_ids())
+        return functools.reduce(optax.tree.add, terms)
+
+    def with_entries(self, entries: Array) -> "HostRows":
+        stored = entries.reshape(self.shape) if self.is_dense else entries
+        return dataclasses.replace(self, stored=stored)
+
+    def like(self, X: np.ndarray | scipy.sparse.csr_array) -> "HostRows":
+        """Other rows in the same columns."""
+        if isinstance(X, np.ndarray):
+            return dataclasses.replace(
+                self, stored=np.ascontiguousarray(X), indptr=None, columns=None
+            )
+        return dataclasses.replace(self, stored=X.data, indptr=X.indptr, columns=X.indices)
 
     def only(self, columns: np.ndarray) -> "HostRows":
-        """The rows with just these columns, which are in order. It needs the kernels."""
-        matrix = self.matrix.only(columns)
-        arrays = matrix.values, matrix.indptr, matrix.columns
-        labels = columns.astype(np.int32) if self.labels is None else self.labels[columns]
-        return HostRows(*arrays, matrix.shape, self.dtype, self.count, labels, self.threads)  # type: ignore[call-arg]
+        """A copy with just these columns, which are in order. It needs the kernels."""
+        if self.is_dense:
+            return HostRows(self.values.take(columns, axis=1), team=self.team)
+        numbers = np.full(self.shape[1], -1, np.int32)
+        numbers[columns] = np.arange(len(columns))
+        # Pages that the copy does not reach cost nothing.
+        indptr, kept = np.empty_like(self.indptr), np.empty(self.num_entries, np.int32)
+        self.native.select(numbers, indptr, kept, values := np.empty(len(kept), self.values.dtype))
+        return HostRows(values, indptr, kept, len(columns), self.team)
 
-    def like(self, values: Any) -> "HostRows":
-        """Other rows in the same columns, from a dense or a CSR array."""
-        if isinstance(values, np.ndarray):
-            arrays: Any = np.ascontiguousarray(values), None, None
-        else:
-            arrays = values.data, values.indptr, values.indices
-        return HostRows(*arrays, values.shape, self.dtype, None, self.labels, self.threads)  # type: ignore[call-arg]
+    def as_matrix(self, span: slice = slice(None)) -> np.ndarray | scipy.sparse.csr_array:
+        """A span of the rows, for NumPy or SciPy."""
+        if self.indptr is None or self.columns is None:
+            return self.values[span]
+        first, stop, _ = span.indices(self.shape[0])
+        indptr = self.indptr[first : stop + 1]
+        values, own = np.broadcast_to(self.values, self.columns.shape), slice(*indptr[[0, -1]])
+        # Given the arrays, the constructor would copy those that are views of larger ones.
+        matrix = scipy.sparse.csr_array((stop - first, self.shape[1]), dtype=values.dtype)
+        matrix.data, matrix.indices = np.ascontiguousarray(values[own]), self.columns[own]
+        matrix.indptr = indptr - indptr[0]
+        return matrix
 
-    def noise_arguments(self, noise: Any) -> dict[str, Any]:
+    def noise_arguments(self, noise: EntryNoise | None) -> dict[str, object]:
         """A built-in noise or None, as the kernels take it."""
-        levels = np.asarray((jax.tree.leaves(noise) or [0])[0], self.matrix.values.dtype)
+        levels = np.asarray((jax.tree.leaves(noise) or [0])[0], self.values.dtype)
         return {"noise": type(noise).__name__, "levels": levels, "labels": self.labels}
 
-    def perturbed(self, noise: Any, seeds: np.ndarray, phases: Any = 0) -> KernelMatrix:
-        """The rows' entries under a built-in noise or None, with a seed for each row."""
+    def perturbed(
+        self, noise: EntryNoise | None, seeds: Array, phases: ArrayLike = 0
+    ) -> "HostRows":
+        """The stored entries under a built-in noise or None, with a seed for each row."""
         if noise is None:
-            return self.matrix
+            return self
+        entries = np.empty(self.num_entries, self.values.dtype)
         phases = np.full(len(seeds), phases, np.uint32)
-        return self.matrix.perturbed(self.noise_arguments(noise), seeds, phases)
+        self.native.perturb(self.noise_arguments(noise), seeds, phases, entries)
+        return self.with_entries(entries)
 
     def perturbed_blocks(
-        self, noise: Any, seeds: np.ndarray, phase: Any = 0
-    ) -> Iterator[tuple[slice, KernelMatrix]]:
-        """`perturbed`, in blocks of rows, each with its span."""
+        self, noise: EntryNoise | None, seeds: Array, phase: ArrayLike = 0
+    ) -> Iterator[tuple[slice, "HostRows"]]:
+        """`perturbed` in blocks, each with its span. They are dense if the noise fills zeros in."""
         fills = not (self.is_dense or noise is None or noise.keeps_zeros)
-        if not fills and self.num_entries <= 4 * _SLAB_ENTRIES:
+        if not fills and self.num_entries <= 4 * _SPARSE_ENTRIES:
             yield slice(None), self.perturbed(noise, seeds, phase)
             return
-        n, length = self.shape[0], self.shape[1] if fills else self.num_entries // self.shape[0] + 1
-        for first in range(0, n, size := _SLAB_ENTRIES // length + 1):
-            block, span = self.stored(first, min(first + size, n)), slice(first, first + size)
+        for span in self._spans(_SPARSE_ENTRIES / (self.shape[1] if fills else self.mean_length)):
+            block = self.as_matrix(span)
             block = self.like(block.toarray() if fills else block)
             yield span, block.perturbed(noise, seeds[span], phase)
 
-    def map(self, function: Callable[..., np.ndarray], densify: bool) -> np.ndarray:
-        return np.concatenate([function(*part) for part in self._parts(densify)])
+    def _suits_kernel(self, vectors: Array, transform: Transform) -> bool:
+        is_for_blas = self.is_dense and vectors[0].size > _FEW_VECTORS
+        return transform in _POWERS and self.native is not None and not is_for_blas
 
-    def sum(self, visit: Any, sums: T, densify: bool) -> T:
-        for part in self._parts(densify):
-            sums = visit(sums, *part, np.True_)
-        return sums
+    def _spans(self, size: float) -> list[slice]:
+        n, size = self.shape[0], math.ceil(size)
+        return [slice(first, min(first + size, n)) for first in range(0, n, size)]
 
-    def _parts(self, densify: bool) -> Iterable[tuple[HostBlock, np.ndarray]]:
-        """Blocks of consecutive rows, each with its row numbers."""
-        n, number = self.shape[0], -(-self.num_entries // _SLAB_ENTRIES)
-        slabs: Iterable[Any] = (
-            [self._whole]
-            if number <= 1
-            else (
-                (HostBlock(self.stored(*span, np.float64)), np.arange(*span))
-                for span in itertools.pairwise([*range(0, n, -(-n // number)), n])
-            )
-        )
-        return (part for slab in slabs for part in _dense_parts(*slab)) if densify else slabs
+    def _dense_spans(self) -> list[slice]:
+        return self._spans(max(_DENSE_ENTRIES // self.shape[1], 256))
 
-    @functools.cached_property
-    def _whole(self) -> tuple[HostBlock, np.ndarray]:
-        return HostBlock(self.stored(0, self.shape[0], np.float64)), np.arange(self.shape[0])
+    def _dense_ids(self) -> Iterator[Array]:
+        return (np.arange(span.start, span.stop) for span in self._dense_spans())
 
-    def stored(self, first: int, stop: int, dtype: Any = None) -> Any:
-        """A span of the rows, as a dense or a CSR array."""
-        if self.is_dense:
-            return np.asarray(self.values[first:stop], dtype)
-        indptr = self.indptr[first : stop + 1]
-        span = slice(indptr[0], indptr[-1])
-        size = span.stop - span.start
-        data = self.values[span] if self.values.ndim else np.full(size, self.values, dtype)
-        # Given the arrays, the constructor would copy those that are views of larger ones.
-        matrix = scipy.sparse.csr_array((stop - first, self.shape[1]), dtype=dtype or data.dtype)
-        matrix.data, matrix.indices = np.asarray(data, dtype), self.columns[span]
-        matrix.indptr = (indptr - indptr[0]).astype(self.columns.dtype, copy=False)
-        return matrix
-
-
-def _dense_parts(block: HostBlock, ids: np.ndarray) -> Iterator[tuple[HostBlock, np.ndarray]]:
-    size = max(_DENSE_ENTRIES // block.values.shape[1], 256)
-    for first in range(0, len(ids), size):
-        part = block.values if size >= len(ids) else block.values[first : first + size]
-        part = part if isinstance(part, np.ndarray) else part.toarray()
-        yield HostBlock(part), ids[first : first + size]
+    def _transformed(self, transform: Transform, quick: bool) -> Iterator[tuple[slice, Array]]:
+        """Blocks of the rows for BLAS or SciPy, each with its span."""
+        dtype = np.float32 if quick and self.values.itemsize <= 4 else np.float64
+        if not self.is_dense:
+            for span in self._spans(_SPARSE_ENTRIES / max(self.mean_length, 1)):
+                block = self.as_matrix(span)
+                block.data = transform(block.data.astype(dtype), block.indices)
+                yield span, block
+        elif transform is unchanged and self.values.dtype == dtype:
+            yield slice(None), self.values
+        else:
+            columns = np.arange(self.shape[1])[None]
+            for span in self._dense_spans():
+                yield span, transform(self.values[span].astype(dtype, copy=False), columns)

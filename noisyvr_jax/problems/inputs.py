@@ -1,19 +1,208 @@
-"""Checks a user's labels and weights, and puts them in the form that a `Problem` keeps."""
+"""Checks a user's data, parameters and batches, and turns them into JAX's arrays with one copy."""
 
-from typing import Any
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
+from jax.experimental import sparse
+from numpy.typing import ArrayLike
 
-from noisyvr_jax._arrays import expand
-from noisyvr_jax._checks import InputError, is_traced
-from noisyvr_jax.problems.conversion import check_unmasked, numeric, to_device
+from noisyvr_jax._arrays import aligned_zeros, expand, flat_bcoo, namespace, replicated
+from noisyvr_jax._checks import InputError, check_all, check_count, check_fits
+from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.problems.losses import Loss
-from noisyvr_jax.problems.rows import Rows
+from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.rows import MAX_INDEX, DenseRows, Rows, SparseRows, decoded
+
+if TYPE_CHECKING:
+    from noisyvr_jax.problems.problem import Problem
+
+Matrix = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | sparse.JAXSparse | Rows
+
+_NARROW = (np.uint8, np.int8, np.float16, jnp.bfloat16)
+
+MANY_ENTRIES = 2**23
+"""Below this, looking for equal values saves too little memory."""
 
 _NO_EXPOSURE = -(2.0**-100)  # Stands for an offset of −∞ at weight 0, since 0·∞ would be NaN.
+
+
+def as_rows(X: Any, any_shape: bool = False) -> Rows:
+    """Float32 rows, unless x64 is on and `X` is float64.
+
+    With `any_shape`, a dense row may be an array, and a narrow dtype is kept.
+    """
+    is_jax_sparse = isinstance(X, sparse.BCOO | sparse.BCSR)
+    is_dense = not (is_jax_sparse or scipy.sparse.issparse(X))
+    if is_dense and not isinstance(X, jax.Array):
+        X = numeric("X", X)
+    _check_shape(X.shape, any_shape and is_dense)
+    check_real("X", X.dtype)
+    is_double = np.issubdtype(X.dtype, np.floating) and X.dtype.itemsize >= 8
+    dtype = jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
+    if is_jax_sparse and is_traced(X):
+        return _from_traced_coo(flat_bcoo(X), dtype)
+    if is_jax_sparse:
+        return _from_scipy(_to_scipy(X), dtype)
+    if not is_dense:
+        return _from_scipy(X, dtype)
+
+    stored = X.dtype if any_shape and X.dtype in _NARROW else dtype
+    if is_traced(X):
+        return DenseRows(X.astype(stored), widened=None if stored == dtype else dtype)
+    remedy = "Store it as float16 or uint8, keep fewer views, or draw them in a noise's `sample`."
+    check_fits(
+        "`X`", X.size * np.dtype(stored).itemsize, remedy if X.ndim > 2 else "Use fewer rows."
+    )
+    values = to_device("X", np.asarray(X), stored)
+    if stored == jnp.bfloat16:  # See `rows.decoded`.
+        values = jax.device_put(np.asarray(values).view(np.uint16))
+    return DenseRows(values, widened=None if stored == dtype else dtype)
+
+
+def as_matrix(rows: Rows) -> Any:
+    """Undoes `as_rows`: an array of NumPy's, or SciPy's CSR."""
+    if isinstance(rows, DenseRows):
+        return decoded(np.asarray(rows.values))
+    indptr, columns, values = (np.asarray(x) for x in (rows.indptr, rows.columns, rows.values))
+    values = np.broadcast_to(values, columns.shape)[: indptr[-1]]
+    return scipy.sparse.csr_array((values, columns[: indptr[-1]], indptr), shape=rows.shape)
+
+
+def _check_shape(shape: tuple[int, ...], any_shape: bool) -> None:
+    if len(shape) < 2 or (len(shape) > 2 and not any_shape):
+        hint = " Views need `noise=Views()`, and other rows a noise that maps them to vectors."
+        raise ValueError(
+            f"`X` must be 2-dimensional, (rows, columns); got shape {shape}."
+            + hint * (len(shape) > 2)
+        )
+    for size, what in ((shape[0], "rows"), (math.prod(shape[1:]), "columns")):
+        if size == 0:
+            raise ValueError(f"`X` has no {what}: it is empty, with shape {shape}.")
+        _check_limit(size, what)
+
+
+def _check_limit(size: int, what: str) -> None:
+    if size > MAX_INDEX:
+        raise ValueError(
+            f"`X` has {size:,} {what}. Indices are int32, so the limit is just under 2**31: "
+            f"{MAX_INDEX:,}."
+        )
+
+
+def _to_scipy(X: Any) -> Any:
+    if isinstance(X, sparse.BCSR) and not X.n_dense:  # JAX's own conversion would compile.
+        rows = np.searchsorted(np.asarray(X.indptr)[1:], np.arange(X.nse), "right")
+        indices = np.stack([rows, np.asarray(X.indices, rows.dtype)], axis=1)
+    else:
+        X = flat_bcoo(X)
+        indices = np.asarray(X.indices)
+    values = np.asarray(X.data)
+    inside = np.all(indices < X.shape, axis=1)
+    values = values.astype(np.float64 if values.dtype == np.float64 else np.float32)
+    return scipy.sparse.csr_array((values[inside], tuple(indices[inside].T)), shape=X.shape)
+
+
+def _from_scipy(X: Any, dtype: Any) -> SparseRows:
+    _check_limit(X.nnz, "entries")
+    X = X.tocsr()
+    columns = X.indices[: X.nnz]
+    if X.nnz and not 0 <= columns.min() <= columns.max() < X.shape[1]:
+        raise ValueError(f"`X` has column indices outside its {X.shape[1]} columns.")
+    if np.any(np.diff(X.indptr) < 0):
+        raise ValueError("`X` is not valid CSR: its `indptr` decreases.")
+    # A new matrix on the same arrays has none of the old one's cached flags, which may be stale.
+    X = scipy.sparse.csr_array((X.data[: X.nnz], columns, X.indptr), shape=X.shape)
+    tiny = float(np.finfo(dtype).tiny)  # XLA takes anything smaller for zero.
+    if not X.has_canonical_format or any((abs(x) < tiny).any() for x in in_pieces(X.data)):
+        X = X.copy().astype(np.float64 if X.dtype.itemsize >= 8 else dtype, copy=False)
+        X.sum_duplicates()
+        X.data[abs(X.data) < tiny] = 0
+        X.eliminate_zeros()
+    capacity = max(X.nnz, 1)
+    return SparseRows(
+        indptr=to_device("X", X.indptr, np.int32),
+        columns=to_device("X", X.indices[: X.nnz], np.int32, capacity),
+        values=_sparse_values(X.data[: X.nnz], dtype, capacity),
+        width=X.shape[1],
+        longest=max(1, int(np.diff(X.indptr).max())),
+    )
+
+
+def _sparse_values(values: np.ndarray, dtype: Any, capacity: int) -> jax.Array:
+    """Many equal values, as one-hot rows have, are kept as one. That halves the rows' memory."""
+    if len(values) >= MANY_ENTRIES and all((x == values[0]).all() for x in in_pieces(values)):
+        return jax.device_put(np.asarray(to_device("X", values[:1], dtype))[0])
+    return to_device("X", values, dtype, capacity)
+
+
+def _from_traced_coo(X: sparse.BCOO, dtype: Any) -> SparseRows:
+    """Row lengths are unknown here, so any row is taken to be as long as it could be."""
+    X, (n, d) = X.sum_duplicates(nse=X.nse), X.shape
+    # Zeros become padding, which sorts last.
+    places = jnp.where(
+        X.data.astype(dtype)[:, None] != 0, X.indices, jnp.asarray([X.shape], X.indices.dtype)
+    )
+    X = sparse.BCOO((X.data, places), shape=X.shape).sort_indices()
+    indptr = jnp.searchsorted(X.indices[:, 0], jnp.arange(n + 1)).astype(jnp.int32)
+    spare = int(X.nse == 0)
+    return SparseRows(
+        indptr=indptr,
+        columns=jnp.pad(jnp.minimum(X.indices[:, 1], d - 1).astype(jnp.int32), (0, spare)),
+        values=jnp.pad(X.data.astype(dtype), (0, spare)),
+        width=d,
+        longest=max(1, min(d, X.nse)),
+    )
+
+
+def check_unmasked(name: str, value: Any) -> None:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked values. Fill them in, or drop their rows, first.")
+
+
+def numeric(name: str, value: Any) -> np.ndarray:
+    check_unmasked(name, value)
+    try:
+        array = np.asarray(value)
+        array = array.astype(np.float64) if array.dtype.kind in "OSU" else array
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`{name}` must be a numeric array: {error}") from None
+    check_real(name, array.dtype)
+    return array
+
+
+def check_real(name: str, dtype: np.dtype) -> None:
+    if dtype.kind in "cmM":
+        raise TypeError(f"`{name}` must hold real numbers, got {dtype}.")
+
+
+def to_device(name: str, array: np.ndarray, dtype: Any, length: int | None = None) -> Array:
+    """Copies `array`, with zeros after it up to `length`."""
+    copy = aligned_zeros((len(array) if length is None else length, *array.shape[1:]), dtype)
+    filled = copy[: len(array)]
+    with np.errstate(over="ignore"):
+        filled[...] = array
+    if copy.dtype.kind not in "biu" and not _is_finite(filled):
+        raise ValueError(
+            f"`{name}` contains NaN or infinity, or a value too large for {copy.dtype}."
+        )
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(copy)
+
+
+def in_pieces(array: np.ndarray) -> list[np.ndarray]:
+    """Views of a contiguous array that are small enough to work on in the cache."""
+    return np.array_split(array.reshape(-1), 1 + array.size // 2**18)
+
+
+def _is_finite(array: np.ndarray) -> bool:
+    return all(np.isfinite(piece).all() for piece in in_pieces(array))
 
 
 def as_targets(
@@ -32,8 +221,8 @@ def as_targets(
         raise ValueError(f"Mismatched lengths: `X` has {n} rows but `y` has {len(y)}.")
     if loss.labels == "real":
         targets = as_floats("y", y, dtype)
-        if loss.log_link is not None and not is_traced(targets):
-            loss.log_link.check_targets(loss.name, np.asarray(targets))
+        if not is_traced(targets):
+            loss.check_targets(np.asarray(targets))
         return targets, None
     if is_traced(y) and classes is None:
         if loss.labels == "classes":
@@ -186,3 +375,74 @@ def _distinct_labels(name: str, labels: Any) -> np.ndarray:
     if np.any(distinct != distinct) or (distinct.dtype.kind == "f" and np.isinf(distinct).any()):
         raise ValueError(f"`{name}` contains NaN or infinity.")
     return distinct
+
+
+def checked_params(problem: Problem, params: Any) -> Params:
+    """A user's parameters, in the problem's dtype."""
+    if not isinstance(params, Params):
+        raise TypeError(f"Expected `Params(coef, intercept)`, got {type(params).__name__}.")
+
+    def cast(x: Any) -> Any:
+        if isinstance(x, jax.Array) and x.dtype == problem.dtype and not x.weak_type:
+            return x
+        if is_traced(x) or not getattr(x, "is_fully_addressable", True):
+            return jnp.asarray(x, problem.dtype)
+        with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+            return jax.device_put(np.array(x, problem.dtype))  # A cast by JAX would compile.
+
+    params = Params(*(x if x is None else cast(x) for x in params))
+    given = Params(*(x if x is None else x.shape for x in params))
+    wanted = Params(
+        (problem.width, *problem.output_shape), problem.output_shape if problem.intercept else None
+    )
+    if given != wanted:
+        raise ValueError(f"The parameters have the shapes {given}, but the problem needs {wanted}.")
+    return params
+
+
+def checked_batch(
+    problem: Problem, batch_size: Any, indices: Any, importance: Any
+) -> tuple[int, Any, Any]:
+    """The batch's size, and the `ids` and `importance` of its `Draws` if they were given."""
+    size = None if batch_size is None else check_count("batch_size", batch_size)
+    if indices is None:
+        if importance is not None:
+            raise ValueError("`importance` goes with your own `indices`.")
+        return size or 1, None, None
+
+    ids = _as_array(indices)
+    shape = (size or (len(ids) if ids.ndim and len(ids) else 1), 2)[: problem.sides]
+    if ids.shape != shape:
+        pairs = ", as (positive, negative) pairs" * (problem.sides == 2)
+        raise ValueError(f"`indices` must have the shape {shape}{pairs}, got {ids.shape}.")
+    if not jnp.issubdtype(ids.dtype, jnp.integer):
+        raise TypeError(f"`indices` must be integers, got {ids.dtype}.")
+    ids = ids.reshape(len(ids), problem.sides).astype(int)  # A narrow dtype might not hold n.
+    if not is_traced((ids, problem.targets)):
+        rule = f"`indices` must lie in [0, {problem.num_samples})"
+        rule += ", with a positive row and then a negative one" * (problem.sides == 2)
+        check_all(are_valid_rows(problem, ids).reshape(shape), rule, ids.reshape(shape))
+
+    if importance is not None:
+        importance = _as_array(importance).astype(problem.dtype)
+        if importance.shape != shape[:1]:
+            raise ValueError(
+                f"`importance` must have the shape {shape[:1]}, got {importance.shape}."
+            )
+        if not is_traced(importance):
+            valid = (importance > 0) & (importance < np.inf)
+            check_all(valid, "`importance` must be finite and positive", importance)
+    return len(ids), ids, importance
+
+
+def _as_array(values: Any) -> Any:
+    return replicated(jnp.asarray(values)) if is_traced(values) else np.asarray(values)
+
+
+def are_valid_rows(problem: Problem, ids: Array) -> Array:
+    """Whether each row number is in range, and under AUC of the class that its side needs."""
+    xp, inside = namespace(ids), (ids >= 0) & (ids < problem.num_samples)
+    if problem.sides == 1:
+        return inside
+    positive = xp.asarray(problem.targets)[xp.where(inside, ids, 0)] > 0
+    return inside & (positive == np.array([[True, False]]))

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import expand, matmul, replicated, scale_rows
-from noisyvr_jax._checks import check_sizes, check_width, is_traced
+from noisyvr_jax._checks import check_sizes, check_width
+from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.problems.losses import Loss, get_loss
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.scores import shifts
+from noisyvr_jax.problems.params import Params, shifts
 
 
 def linear_grad(
@@ -71,7 +71,7 @@ def linear_grad(
     z = matmul(x, coef.astype(dtype)) + shifts(intercept, offset)
     signs, targets, valid = _read_labels(kind, replicated(jnp.asarray(labels)), z)
 
-    slopes = jax.vmap(kind.slope)(scale_rows(signs, z), targets)
+    slopes = kind.slope(scale_rows(signs, z), targets)
     slopes = jnp.where(expand(valid, z.ndim), slopes, jnp.nan)
     if sample_weight is not None:
         slopes = scale_rows(_as_rows("sample_weight", sample_weight, dtype, x.shape[:1]), slopes)
@@ -140,7 +140,7 @@ def _read_labels(loss: Loss, labels: Array, z: Array) -> tuple[Array, Array, Arr
     """What each row is multiplied by, its target, and whether its label is in range."""
     batch, outputs = len(z), z[0].size
     shapes = {(batch,), (batch, 1)} if outputs == 1 or loss.labels != "real" else {z.shape}
-    if labels.shape not in shapes and not (loss.opaque and labels.shape[:1] == (batch,)):
+    if labels.shape not in shapes and not (loss.is_users and labels.shape[:1] == (batch,)):
         raise ValueError(
             f"`labels` must have the shape {min(shapes)} for these parameters under the "
             f"{loss.name} loss, got {labels.shape}."
@@ -148,10 +148,10 @@ def _read_labels(loss: Loss, labels: Array, z: Array) -> tuple[Array, Array, Arr
     ones = jnp.ones(batch, z.dtype)
     if loss.labels == "real":
         targets = labels.reshape(z.shape) if labels.size == z.size else labels
-        if loss.log_link is not None and not is_traced(labels):
-            loss.log_link.check_targets(loss.name, np.asarray(labels))
-        valid = ones > 0 if loss.log_link is None else targets >= 0
-        return ones, targets if loss.opaque else targets.astype(z.dtype), valid
+        if not is_traced(labels):
+            loss.check_targets(np.asarray(labels))
+        valid = targets >= 0 if loss.log_link else ones > 0
+        return ones, targets if loss.is_users else targets.astype(z.dtype), valid
 
     binary, labels = loss.labels == "binary", labels.reshape(batch).astype(z.dtype)
     if binary != (outputs == 1):

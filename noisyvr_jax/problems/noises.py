@@ -17,10 +17,9 @@ import numpy as np
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import namespace, of_columns
+from noisyvr_jax._arrays import angle, cast_like, exprel, namespace, of_columns, sinc
 from noisyvr_jax._checks import check_level
 from noisyvr_jax._pytrees import EqualByValue, pytree
-from noisyvr_jax._special import angle, cast_like, exprel, sinc
 
 T = TypeVar("T")
 

@@ -1,6 +1,10 @@
-"""The parameters of a linear model."""
+"""The parameters of a linear model, as a pair or stacked in one array."""
 
 from typing import Any, NamedTuple
+
+from jax import Array
+
+from noisyvr_jax._arrays import AnyArray, expand, namespace, scale_rows
 
 
 class Params(NamedTuple):
@@ -13,3 +17,33 @@ class Params(NamedTuple):
 
     coef: Any
     intercept: Any = None
+
+
+def stack(params: Params) -> AnyArray:
+    """The coefficients and then the intercept, or zeros in its place."""
+    coef, xp = params.coef, namespace(*(x for x in params if x is not None))
+    last = xp.zeros(coef.shape[1:], coef.dtype) if params.intercept is None else params.intercept
+    return xp.concatenate([coef, xp.asarray(last)[None]])
+
+
+def unstack(vector: AnyArray, intercept: bool) -> Params:
+    return Params(vector[:-1], vector[-1] if intercept else None)
+
+
+def is_coef(vector: AnyArray) -> AnyArray:
+    """False at the intercept, in a shape that broadcasts against the vector."""
+    return expand(namespace(vector).arange(len(vector)) < len(vector) - 1, vector.ndim)
+
+
+def shifts(intercept: Array | None, offsets: Array | None, signs: Array | None = None) -> Any:
+    """signs·b + offsets, which broadcasts against products of shape (rows, *outputs).
+
+    Args:
+        intercept: b.
+        offsets: One for each row and output. They are folded already where `signs` are given.
+        signs: The intercept's feature in each folded row.
+    """
+    if intercept is None:
+        return 0 if offsets is None else offsets
+    shift = scale_rows(signs, intercept[None])
+    return shift if offsets is None else shift + offsets

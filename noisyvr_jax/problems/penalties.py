@@ -1,18 +1,26 @@
-"""Non-smooth penalties. Any pytree with `prox(x, step)` and `value(x)` is one."""
+"""The part of the objective that does not depend on the data: (λ/2)·‖θ‖² + r(θ), and bounds."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import expand, namespace
+from noisyvr_jax._arrays import AnyArray, call_jitted, expand, namespace, of_columns
 from noisyvr_jax._checks import check_level
 from noisyvr_jax._pytrees import EqualByValue, pytree
+
+
+class Penalty(Protocol):
+    """A penalty r, given by its value and its proximal map."""
+
+    def prox(self, x: Array, step: Any, /) -> Array: ...
+
+    def value(self, x: Array, /) -> Array: ...
 
 
 def soft_threshold(x: Array, threshold: Any) -> Array:
@@ -89,3 +97,165 @@ class Projection:
         slack = max(math.sqrt(jnp.finfo(x.dtype).eps), 2.0**-21) * jnp.linalg.norm(fixed.ravel())
         outside = jnp.linalg.norm((self.fn(fixed) - fixed).ravel()) > slack
         return jnp.where(outside, jnp.inf, 0).astype(x.dtype)
+
+
+class Regulariser(NamedTuple):
+    """The ridge term, the penalty r and the bounds. Solvers read their settings only from here.
+
+    Each setting is one number, or one for each column.
+
+    Attributes:
+        l2: λ, in the problem's dtype.
+        l1: The L1 weight in that dtype, and 0 under any other penalty.
+        has_l1: Whether r is `L1`.
+        own: Any other r in a `Box`, or None. It is a user's code, so the host compiles it.
+        bounds: The least and the largest value of a coefficient, or None.
+    """
+
+    l2: Any
+    l1: Any
+    has_l1: bool
+    own: Any
+    bounds: Any
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.l2)
+
+    @property
+    def convexity(self) -> Any:
+        """The least curvature in any direction, on which proofs of convergence rest."""
+        return self.l2.min()
+
+    @property
+    def smoothness(self) -> Any:
+        """The largest curvature in any direction, which bounds a step that all columns share."""
+        return self.l2.max()
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether L1 or a bound can hold a coefficient in place."""
+        return self.has_l1 or self.bounds is not None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether there is neither a penalty nor a bound."""
+        return self.own is None and not self.has_kinks
+
+    def on(self, columns: Any) -> "Regulariser":
+        """That of some columns, or with None of all. One past the last stands for the last."""
+        if columns is None:
+            return self
+        l2, l1, bounds = jax.tree.map(
+            lambda x: of_columns(x, columns.clip(max=np.size(x) - 1)),
+            (self.l2, self.l1, self.bounds),
+        )
+        return self._replace(l2=l2, l1=l1, bounds=bounds)
+
+    def l2_for(self, x: AnyArray) -> AnyArray:
+        """λ, in a shape that broadcasts against an array whose first axis is the columns."""
+        return expand(self.l2, x.ndim)
+
+    def l1_for(self, x: AnyArray) -> AnyArray:
+        """The same for the L1 weight."""
+        return expand(self.l1, x.ndim)
+
+    def bounds_for(self, x: AnyArray) -> tuple[Any, Any]:
+        """The same for the bounds, which are infinite if there are none."""
+        if self.bounds is None:
+            return -np.inf, np.inf
+        return expand(self.bounds[0], x.ndim), expand(self.bounds[1], x.ndim)
+
+    def ridge(self, coef: AnyArray) -> AnyArray:
+        """(λ/2)·‖θ‖²."""
+        return (coef * self.ridge_gradient(coef)).sum() / 2
+
+    def ridge_gradient(self, coef: AnyArray) -> AnyArray:
+        return self.l2_for(coef) * coef
+
+    def penalty_value(self, coef: AnyArray) -> Any:
+        """r(θ)."""
+        if self.own is not None:
+            return call_jitted(self.xp, _penalty_value, self.own, coef.astype(self.l2.dtype))
+        return (self.l1_for(coef) * abs(coef)).sum() if self.has_l1 else 0
+
+    def value(self, coef: AnyArray) -> AnyArray:
+        return self.ridge(coef) + self.penalty_value(coef)
+
+    def value_near_set(self, coef: AnyArray) -> AnyArray:
+        """`value` at a projected point, which rounding may leave just off its set."""
+        penalty = self.penalty_value(coef)
+        if self.own is None:
+            return self.ridge(coef) + penalty
+        return self.ridge(coef) + self.xp.where(self.xp.isinf(penalty), 0, penalty)
+
+    def prox(self, coef: AnyArray, step: Any) -> AnyArray:
+        """The proximal map of r within the bounds."""
+        step = self.xp.asarray(step, coef.dtype)
+        if self.own is not None:
+            arguments = (x.astype(self.l2.dtype) for x in (coef, step))
+            return call_jitted(self.xp, _prox, self.own, *arguments).astype(coef.dtype)
+        threshold = step * self.l1_for(coef)
+        return self.clipped(coef - coef.clip(-threshold, threshold))
+
+    def prox_jacobian(self, coef: AnyArray, step: Any, change: AnyArray) -> AnyArray:
+        """How a user's `prox` moves with a change of `coef`."""
+        arguments = (self.xp.asarray(x, self.l2.dtype) for x in (coef, step, change))
+        return call_jitted(self.xp, _prox_jvp, self.own, *arguments).astype(coef.dtype)
+
+    def clipped(self, coef: AnyArray) -> AnyArray:
+        """The nearest point within the bounds."""
+        return coef if self.bounds is None else self.xp.clip(coef, *self.bounds_for(coef))
+
+    def barrier(self, coef: AnyArray) -> Any:
+        """Infinity beyond the bounds, by more than float32 rounds, and otherwise 0.
+
+        `value` leaves it out, as the solvers stay within the bounds.
+        """
+        if self.bounds is None:
+            return 0
+        beyond = abs(coef - self.clipped(coef)).max() > 2.0**-21 * abs(coef).max()
+        return self.xp.where(beyond, np.inf, 0).astype(coef.dtype)
+
+    def at_kink(self, coef: AnyArray) -> AnyArray:
+        """Whether each coefficient is on a bound, or at a zero of L1."""
+        zeros, (lower, upper) = (coef == 0) & (self.l1_for(coef) > 0), self.bounds_for(coef)
+        return zeros if self.bounds is None else zeros | (coef <= lower) | (coef >= upper)
+
+    def walls(self, signs: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The kinks below and above coefficients of these signs, or infinity."""
+        xp = self.xp
+        own = signs * (self.l1_for(signs) > 0)
+        lower, upper = self.bounds_for(signs)
+        below = xp.where(own > 0, xp.maximum(lower, 0), lower)
+        return below, xp.where(own < 0, xp.minimum(upper, 0), upper)
+
+    def unblocked(self, coef: AnyArray, slopes: AnyArray) -> AnyArray:
+        """The slopes, but for those that push a coefficient against its bound."""
+        if self.bounds is None:
+            return slopes
+        lower, upper = self.bounds_for(coef)
+        return slopes * self.xp.where(slopes > 0, coef > lower, coef < upper)
+
+    def least_slopes(self, coef: AnyArray, gradient: AnyArray) -> AnyArray:
+        """The subgradient of F that is nearest to zero, given the `gradient` of its smooth part."""
+        xp, l1 = self.xp, self.l1_for(coef)
+        penalty = l1 * xp.sign(coef) - (coef == 0) * xp.clip(gradient, -l1, l1)
+        return self.unblocked(coef, gradient + penalty)
+
+
+@jax.jit
+def _prox(own: Any, coef: AnyArray, step: AnyArray) -> AnyArray:
+    return own.open().prox(coef, step).astype(coef.dtype)
+
+
+@jax.jit
+def _prox_jvp(own: Any, coef: AnyArray, step: AnyArray, change: AnyArray) -> AnyArray:
+    moved = jax.jvp(lambda x: _prox(own, x, step), (coef,), (change,))[1]
+    # A norm has no derivative at zero, where a ball's projection is the identity.
+    return jnp.where(jnp.isfinite(moved), moved, change)
+
+
+@jax.jit
+def _penalty_value(own: Any, coef: AnyArray) -> AnyArray:
+    return jnp.asarray(own.open().value(coef), coef.dtype)

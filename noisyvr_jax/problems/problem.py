@@ -1,42 +1,44 @@
-"""`Problem`: the public face of a `Task`. Input is checked here, once."""
+"""`Problem`: what is minimised. Input is checked here, once."""
 
 import dataclasses
 import functools
+from collections.abc import Callable, Hashable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._checks import all_finite, check_count, is_traced, labels_of
+from noisyvr_jax._arrays import Setting, scale_rows, take
+from noisyvr_jax._checks import check_count, labels_of
+from noisyvr_jax._migrations import upgrade_problem
+from noisyvr_jax._pytrees import Box, box, pytree, static
+from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.exact import certificate, objective
-from noisyvr_jax.exact.kinds import digits_of, why_inexact
-from noisyvr_jax.problems import (
-    augmentation,
-    casting,
-    chosen,
-    estimates,
-    gradients,
-    hosting,
-    inputs,
-    matrices,
-    means,
-    settings,
-)
-from noisyvr_jax.problems.losses import FAMILIES, Huber, get_loss
-from noisyvr_jax.problems.names import Names, settings_by_name
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import MappedRows, Rows, ViewRows
-from noisyvr_jax.problems.sampling import draw, make_pool
-from noisyvr_jax.problems.task import Task
-from noisyvr_jax.problems.touches import TouchChances, shuffled_chances, touch_chances
+from noisyvr_jax.exact.copies import estimate_objective
+from noisyvr_jax.exact.evaluation import digits_of, why_inexact
+from noisyvr_jax.exact.objective import check_no_overflow
+from noisyvr_jax.problems import augmentation, casting, gradients, hosting, inputs, means, settings
+from noisyvr_jax.problems.augmentation import Noise
+from noisyvr_jax.problems.inputs import Matrix, as_matrix, as_rows, checked_params
+from noisyvr_jax.problems.losses import LossLike, as_argument, get_loss
+from noisyvr_jax.problems.losses.base import Loss
+from noisyvr_jax.problems.noises import EntryNoise
+from noisyvr_jax.problems.params import Params, shifts
+from noisyvr_jax.problems.penalties import L1, Penalty, Regulariser
+from noisyvr_jax.problems.rows import DenseRows, Rows, ViewRows
+from noisyvr_jax.problems.sampling import Sample, TouchChances, shuffled_chances, touch_chances
+from noisyvr_jax.problems.settings import Names, settings_by_name
 
 _DATA = ("X", "y", "loss", "sample_weight", "offset", "classes")
+_ROW_ARRAYS = ("targets", "weights", "offsets", "target_rest", "offset_rest")
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree
+@dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
 class Problem:
     """A linear model's expected loss on randomly perturbed rows:
 
@@ -75,77 +77,79 @@ class Problem:
         0.6931
     """
 
-    _task: Task
-    _classes: tuple[Any, ...] | None
-    _mean_weight: Array | None
-    _names: Names = None
+    rows: Rows  # The clean rows. Labels are multiplied in as rows are read.
+    targets: Array  # ±1, class numbers or real targets.
+    loss_fn: Loss
+    l2: Setting
+    noise_box: Box
+    penalty_box: Box
+    intercept: bool = static()
+    output_shape: tuple[int, ...] = static()  # (), or (K,).
+    num_samples: int = static()
+    classes: tuple[Hashable, ...] | None = static(None)
+    column_names: Names = static(None)
+    bounds: tuple[Setting, Setting] | None = None
+    weights: Array | None = None  # w/mean(w). AUC has a mean for each class.
+    mean_weight: Array | None = None
+    offsets: Array | None = None  # With K outputs it has K columns, or one.
+    positives_first: Array | None = None  # For AUC, the row numbers in order of class.
+    column_sizes: Array | None = None  # For the squared loss: see `means.column_sizes`.
+    noise_constants: list[Array] | None = None  # The arrays that a user's noise closes over.
+    target_rest: Array | None = None  # What the cast to float32 took from the targets,
+    offset_rest: Array | None = None  # from the offsets,
+    lost_variance: float | Array = 0.0  # and from the rows: see `casting.py`.
+    sample: Sample | None = None  # If given, its mean stands in for that over the noise.
 
     def __init__(
         self,
-        X: Any,
-        y: Any,
+        X: Matrix,
+        y: ArrayLike,
         *,
-        loss: Any = "logistic",
-        noise: Any = None,
-        l2: Any = 0.0,
-        penalty: Any = None,
+        loss: LossLike = "logistic",
+        noise: Noise | None = None,
+        l2: ArrayLike = 0.0,
+        penalty: Penalty | None = None,
         intercept: bool = False,
-        sample_weight: Any = None,
-        classes: Any = None,
-        offset: Any = None,
-        bounds: Any = None,
+        sample_weight: ArrayLike | None = None,
+        classes: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     ) -> None:
-        loss = loss.settled() if isinstance(loss, Huber) else loss
-        kind = get_loss(loss)
+        loss_fn, names = get_loss(loss), labels_of(X)
         settings.check_noise(noise)
         with jax.ensure_compile_time_eval():
-            raw = (
-                X
-                if isinstance(X, Rows)
-                else matrices.as_rows(X, any_shape=settings.is_custom(noise))
-            )
-        self._names = labels_of(X)
+            raw = X if isinstance(X, Rows) else as_rows(X, any_shape=settings.is_custom(noise))
         given = {"l2": l2, "noise": noise, "penalty": penalty, "bounds": bounds}
-        fields = settings.checked_fields(
-            raw, intercept=intercept, **settings_by_name(given, self._names)
-        )
+        fields = settings.checked_fields(raw, intercept=intercept, **settings_by_name(given, names))
         rows = fields["rows"]
         with jax.ensure_compile_time_eval():
-            targets, self._classes = inputs.as_targets(y, kind, rows, classes)
+            targets, labels = inputs.as_targets(y, loss_fn, rows, classes)
             weights = inputs.as_weights(sample_weight, rows)
-            weights, self._mean_weight = inputs.normalise_weights(weights, targets, kind)
-            shape = (len(self._classes or ()),) if kind.labels == "classes" else targets.shape[1:]
+            weights, mean_weight = inputs.normalise_weights(weights, targets, loss_fn)
+            shape = (len(labels or ()),) if loss_fn.labels == "classes" else targets.shape[1:]
             offset = inputs.checked_offsets(offset, rows, shape, weights)
             offsets = None if offset is None else inputs.as_floats("offset", offset, rows.dtype)
-            has_setting = isinstance(loss, FAMILIES)
-            if kind.of_residual:
+            if loss_fn.of_residual:
                 fields |= casting.residual_rests(y, targets, offset, offsets)
-            self._task = Task(
+            vars(self).update(
+                fields,
                 targets=targets,
-                weights=weights,
-                by_class=inputs.positives_first(targets) if kind.pairs else None,
-                column_sizes=None,
-                offsets=offsets,
-                loss_spec=kind.name if has_setting else loss,
-                loss_family=loss if has_setting else None,
+                loss_fn=loss_fn,
                 output_shape=shape,
                 num_samples=rows.shape[0],
+                classes=labels,
+                column_names=names,
+                weights=weights,
+                mean_weight=mean_weight,
+                offsets=offsets,
+                positives_first=inputs.positives_first(targets) if loss_fn.pairs else None,
                 lost_variance=casting.lost_variance(X, rows),
-                **fields,
             )
-            settings.check_together(self._task)
-            if kind.quadratic and not isinstance(rows, MappedRows | ViewRows):
-                sizes = _column_sizes(self._task)
-                self._task = dataclasses.replace(self._task, column_sizes=sizes)
-
-    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
-        return (self._task, self._mean_weight), (self._classes, self._names)
-
-    @classmethod
-    def tree_unflatten(cls, labels: Any, children: tuple[Any, ...]) -> "Problem":
-        problem = object.__new__(cls)
-        (problem._task, problem._mean_weight), (problem._classes, problem._names) = children, labels
-        return problem
+            settings.check_together(self)
+            if loss_fn.quadratic and not rows.holds_means:
+                data = self.without_noise().with_fields(l2=0.0, penalty_box=box(None), bounds=None)
+                data = jax.lax.stop_gradient(data) if is_traced(data) else data
+                vars(self).update(column_sizes=hosting.computed(means.column_sizes, data))
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in ("loss", *settings.NAMES))
@@ -154,19 +158,19 @@ class Problem:
     @property
     def shape(self) -> tuple[int, ...]:
         """(rows, features)."""
-        return self._task.rows.shape
+        return self.rows.shape
 
     @property
-    def classes(self) -> tuple[Any, ...] | None:
-        """The sorted labels, which is the order of softmax's outputs; None for real targets."""
-        return self._classes
+    def loss(self) -> LossLike:
+        return as_argument(self.loss_fn)
 
-    loss = property(lambda self: self._task.loss_family or self._task.loss_spec)
-    noise = property(lambda self: self._task.noise)
-    l2 = property(lambda self: self._task.l2)
-    penalty = property(lambda self: self._task.penalty)
-    bounds = property(lambda self: self._task.bounds)
-    intercept = property(lambda self: self._task.intercept)
+    @functools.cached_property
+    def noise(self) -> Any:
+        return self.noise_box.open()
+
+    @functools.cached_property
+    def penalty(self) -> Any:
+        return self.penalty_box.open()
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some of the constructor's arguments changed. It shares the rows.
@@ -179,74 +183,37 @@ class Problem:
         if unknown := sorted(set(changes) - {*settings.NAMES, *_DATA}):
             known = ", ".join((*_DATA, *settings.NAMES))
             raise TypeError(f"Cannot replace {', '.join(unknown)}. The arguments are {known}.")
-        task = self._task
-        names = labels_of(changes["X"]) if "X" in changes else self._names
+        names = labels_of(changes["X"]) if "X" in changes else self.column_names
         changes |= settings_by_name({x: changes[x] for x in settings.NAMES if x in changes}, names)
         if set(changes) <= set(settings.NAMES):
             settings.check_noise(changes.get("noise"))
-            task = dataclasses.replace(task, **settings.checked_fields(task.rows, **changes))
-            settings.check_together(task)
-            return self.tree_unflatten((self._classes, names), (task, self._mean_weight))
+            problem = self.with_fields(**settings.checked_fields(self.rows, **changes))
+            settings.check_together(problem)
+            return problem
 
         # Labels that stay are passed by number: traced code could not hold strings.
         numbered = (
-            self._classes is not None
+            self.classes is not None
             and not {"y", "classes"} & set(changes)
             and get_loss(changes.get("loss", self.loss)).labels != "real"
         )
-        classes = range(len(self._classes or ())) if numbered else self._classes
+        classes = range(len(self.classes or ())) if numbered else self.classes
         kept = self._arguments(None if "y" in changes else classes)
-        if is_traced(changes.get("y")) and task.loss.labels == "classes":
+        if is_traced(changes.get("y")) and self.loss_fn.labels == "classes":
             kept["classes"] = classes
         problem = Problem(**kept | changes)
-        problem._names = names
-        if numbered:
-            problem._classes = self._classes
-        if "X" not in changes:
-            problem._task = dataclasses.replace(problem._task, lost_variance=task.lost_variance)
-        return problem
-
-    def _arguments(self, classes: Any) -> dict[str, Any]:
-        """The constructor's arguments, with the labels named by `classes` and `X` as it is kept."""
-        task = self._task
-        with jax.ensure_compile_time_eval():
-            weights = inputs.original_weights(task.weights, self._mean_weight, task.targets)
-            y = inputs.original_labels(task.targets, task.loss, classes)
-            offset = inputs.original_offsets(casting.restored(task.offsets, task.offset_rest))
-        return {name: getattr(self, name) for name in ("loss", *settings.NAMES)} | {
-            "X": task.rows,
-            "y": casting.restored(y, task.target_rest),
-            "sample_weight": weights,
-            "offset": offset,
-            "classes": classes,
-        }
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the public arguments, so that it does not depend on the inner layout."""
-        lost = self._task.lost_variance
-        if np.ndim(lost):
-            raise TypeError("A stack of problems cannot be pickled. Pickle each problem in it.")
-        X = matrices.as_matrix(augmentation.raw_rows(self._task.rows))
-        arguments = self._arguments(self._classes) | {"X": X}
-        return {"arguments": arguments, "lost_variance": lost, "names": self._names}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "arguments" not in state:  # Formats 1 to 3 hold the attributes.
-            vars(self).update(state)
-            return
-        Problem.__init__(self, **state["arguments"])
-        self._names = state.get("names")
-        lost = max(state["lost_variance"], self._task.lost_variance)
-        self._task = dataclasses.replace(self._task, lost_variance=lost)
+        return problem.with_fields(
+            column_names=names,
+            classes=self.classes if numbered else problem.classes,
+            lost_variance=(problem if "X" in changes else self).lost_variance,
+        )
 
     def init_params(self) -> Params:
         """Zeros, of the right shape and dtype."""
-        task = self._task
-        if is_traced(task):
-            return task.zero_params()
-        return jax.device_put(
-            jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), task.params_outline())
-        )
+        if is_traced(self):
+            return self.zero_params()
+        outline = self.params_outline()
+        return jax.device_put(jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), outline))
 
     @property
     def feature_mean(self) -> Params | None:
@@ -254,9 +221,7 @@ class Problem:
 
         For AUC it is the difference of the class means. Each use costs a pass over the data.
         """
-        return (
-            hosting.computed(means.feature_mean, self._task) if self._task.mean_is_known else None
-        )
+        return hosting.computed(means.feature_mean, self) if self.mean_is_known else None
 
     def touch_chances(self, batch_size: int = 1, *, shuffled: bool = False) -> TouchChances:
         """The chance that a batch of `sample_grad` has an entry in each column, for `lazy`.
@@ -269,7 +234,7 @@ class Problem:
         """
         size = check_count("batch_size", batch_size)
         function = shuffled_chances if shuffled else touch_chances
-        return TouchChances(hosting.computed(function, self._task, np.int32(size)), size)
+        return TouchChances(hosting.computed(function, self, np.int32(size)), size)
 
     def sample_grad(
         self,
@@ -277,8 +242,8 @@ class Problem:
         key: Array,
         batch_size: int | None = None,
         *,
-        indices: Any = None,
-        importance: Any = None,
+        indices: ArrayLike | None = None,
+        importance: ArrayLike | None = None,
         taylor: bool = False,
         touch_chances: TouchChances | None = None,
     ) -> tuple[Params, dict[str, Any]]:
@@ -307,20 +272,19 @@ class Problem:
             >>> extras["slopes"].shape
             (8,)
         """
-        task, seed = self._task, hashing.seed_from(key)
+        seed = hashing.seed_from(key)
         if taylor:
-            gradients.check_taylor(task)
-        size, ids, importance = chosen.checked_batch(task, batch_size, indices, importance)
+            gradients.check_taylor(self)
+        size, ids, importance = inputs.checked_batch(self, batch_size, indices, importance)
         if touch_chances is not None and getattr(touch_chances, "batch_size", None) != size:
             raise ValueError(f"`touch_chances` must come from `problem.touch_chances({size})`.")
-        chances = touch_chances if task.sparse_steps else None
+        chances = touch_chances if self.sparse_steps else None
         if chances is not None and importance is not None:
             raise ValueError("`touch_chances` are those of uniform draws, so not of `importance`.")
-        options = size, bool(taylor), chances is not None
-        params = checked_params(task, params)
-        grads, extras = _sample_grad(task, params, seed, ids, importance, *options)
+        arguments = self.unlabelled(), checked_params(self, params), seed, ids, importance
+        grads, extras = gradients.sample_grad(*arguments, size, bool(taylor), chances is not None)
         if chances is not None:
-            extras |= {"l2": task.l2, "touch_chances": chances.values}
+            extras |= {"l2": self.l2, "touch_chances": chances.values}
         return grads, extras
 
     def objective(self, params: Params, *, key: Array | None = None, samples: int = 5) -> Array:
@@ -332,17 +296,17 @@ class Problem:
         Any other problem needs `key`, and gets an unbiased estimate from `samples` perturbed copies
         of each row.
         """
-        params, samples = checked_params(self._task, params), check_count("samples", samples)
-        if (reason := why_inexact(task := self._task.separated())) is None:
-            value = exact_objective(task, params)
+        params, samples = checked_params(self, params), check_count("samples", samples)
+        if (reason := why_inexact(plain := self.separated())) is None:
+            value = hosting.exactly(objective.objective, plain, params, digits_of(self.dtype))
         elif key is None:
             raise ValueError(
                 f"There is no exact objective, since {reason}. Pass `key` to sample it."
             )
         else:
             seed = hashing.seed_from(key)
-            value = jax.jit(estimates.sampled_objective)(self._task, params, seed, samples)
-        check_no_overflow(task, params, value, "at these parameters")
+            value = hosting.exactly(estimate_objective, self, params, seed, np.int32(samples))
+        check_no_overflow(self, params, value, "at these parameters")
         return value
 
     def gap_bound(self, params: Params) -> Array:
@@ -352,89 +316,235 @@ class Problem:
             ValueError: If there is no certificate: `l2` is 0 in a column, or the objective is
                 sampled. A traced `l2` of 0 gives infinity.
         """
-        if (reason := certificate.why_uncertified(task := self._task.separated())) is not None:
+        if (reason := certificate.why_uncertified(plain := self.separated())) is not None:
             raise ValueError(f"There is no certificate for this problem: {reason}.")
-        return certified_gap(task, checked_params(task, params))
+        params = checked_params(self, params)
+        return hosting.exactly(certificate.gap_bound, plain, params, digits_of(self.dtype))
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the public arguments, so that it does not depend on the inner layout."""
+        if np.ndim(self.lost_variance):
+            raise TypeError("A stack of problems cannot be pickled. Pickle each problem in it.")
+        X = as_matrix(augmentation.raw_rows(self.rows))
+        arguments = self._arguments(self.classes) | {"X": X}
+        names = self.column_names
+        return {"arguments": arguments, "lost_variance": self.lost_variance, "names": names}
 
-def exact_objective(task: Task, params: Params) -> Array:
-    return hosting.exactly(objective.objective, task, params, digits_of(task.dtype))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = upgrade_problem(state, Problem)
+        Problem.__init__(self, **state["arguments"])
+        lost = max(state["lost_variance"], self.lost_variance)
+        vars(self).update(column_names=state.get("names"), lost_variance=lost)
 
+    def _arguments(self, classes: Sequence[Hashable] | None) -> dict[str, Any]:
+        """The constructor's arguments, with the labels named by `classes` and `X` as it is kept."""
+        with jax.ensure_compile_time_eval():
+            weights = inputs.original_weights(self.weights, self.mean_weight, self.targets)
+            y = inputs.original_labels(self.targets, self.loss_fn, classes)
+            offset = inputs.original_offsets(casting.restored(self.offsets, self.offset_rest))
+        return {name: getattr(self, name) for name in ("loss", *settings.NAMES)} | {
+            "X": self.rows,
+            "y": casting.restored(y, self.target_rest),
+            "sample_weight": weights,
+            "offset": offset,
+            "classes": classes,
+        }
 
-def check_no_overflow(task: Task, params: Params, value: Array, where: str) -> None:
-    """Raises if F's `value` is not finite because of a log link's exponential."""
-    if task.loss.log_link is None or is_traced((task, params, value)) or all_finite(value):
-        return
-    if all_finite(params) and all_finite(task.regulariser.barrier(params.coef)):
-        mean = "exp(score)" if task.noise is None else "mean of exp(score) under the noise"
-        raise ValueError(
-            f"The {task.loss.name} loss overflows {where}: the {mean} is too large for "
-            f"{task.dtype}. Check that any `offset` is a logarithm, and that the coefficients, "
-            "their bounds and the noise suit the columns' units."
+    # The rest is for the solvers. First, what kind of problem it is.
+
+    @property
+    def xp(self) -> ModuleType:
+        """The module of its arrays: `jax.numpy` or NumPy."""
+        return self.rows.xp
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rows.dtype
+
+    @property
+    def width(self) -> int:
+        return self.rows.shape[1]
+
+    @property
+    def sides(self) -> int:
+        """How many rows make one sample."""
+        return 2 if self.loss_fn.pairs else 1
+
+    @property
+    def fits_intercept(self) -> bool:
+        """Whether there is an intercept that the loss depends on. It cancels in a pair."""
+        return self.intercept and self.sides == 1
+
+    @property
+    def custom_noise(self) -> bool:
+        return self.noise is not None and not isinstance(self.noise, EntryNoise)
+
+    @property
+    def has_views(self) -> bool:
+        return isinstance(self.rows, ViewRows)
+
+    @property
+    def mean_is_known(self) -> bool:
+        return self.noise is None or callable(getattr(self.noise, "mean", None))
+
+    @property
+    def keeps_zeros(self) -> bool:
+        """Whether a perturbed row is as sparse as the clean one."""
+        return self.noise is None or (not self.custom_noise and self.noise.keeps_zeros)
+
+    @property
+    def noise_by_column(self) -> bool:
+        """Whether a built-in noise has a level for each column."""
+        return not self.custom_noise and any(map(np.ndim, jax.tree.leaves(self.noise_box)))
+
+    @property
+    def sparse_steps(self) -> bool:
+        return not self.rows.is_dense and self.keeps_zeros
+
+    @property
+    def separable_penalty(self) -> bool:
+        """Whether each column can take its proximal step alone."""
+        return isinstance(self.penalty, L1 | None)
+
+    @property
+    def has_l1(self) -> bool:
+        return isinstance(self.penalty, L1)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether L1 or a bound can hold a coefficient in place."""
+        return self.has_l1 or self.bounds is not None
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether there is neither a penalty nor a bound."""
+        return self.penalty is None and self.bounds is None
+
+    # Related problems. They skip the checks.
+
+    def with_fields(self, **changes: object) -> "Problem":
+        problem = object.__new__(Problem)
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        assert changes.keys() <= own.keys(), changes.keys()
+        vars(problem).update(own, **changes)
+        return problem
+
+    def unlabelled(self) -> "Problem":
+        """Without the names of its classes and columns, for each set of which `jit` compiles."""
+        return self.with_fields(classes=None, column_names=None)
+
+    def separated(self) -> "Problem":
+        """Under `Views`, the same objective without noise, with each view as a row."""
+        if not isinstance(self.rows, ViewRows):
+            return self
+        n, views, _ = self.rows.values.shape
+
+        def repeated(x: Array) -> Array:
+            return (x if is_traced(x) else np.asarray(x)).repeat(views, axis=0)
+
+        if (order := self.positives_first) is not None:
+            order = repeated(order) * views + np.arange(n * views, dtype=np.int32) % views
+        # The array keeps its shape, as a reshape outside `jit` would copy it.
+        rows = DenseRows(self.rows.values, widened=self.rows.widened)
+        return self.with_fields(
+            rows=rows,
+            positives_first=order,
+            noise_box=box(None),
+            num_samples=n * views,
+            **self.row_arrays(repeated),
         )
 
+    def without_noise(self) -> "Problem":
+        """On the clean rows, with each view as a row."""
+        return self.separated().with_fields(noise_box=box(None), noise_constants=None)
 
-def certified_gap(task: Task, params: Params) -> Array:
-    return hosting.exactly(certificate.gap_bound, task, params, digits_of(task.dtype))
+    def outputs(self, params: Params) -> list[tuple["Problem", Params]]:
+        """Under a separable loss, a problem and its parameters for each of K outputs."""
 
+        def of(k: int) -> tuple[Problem, Params]:
+            arrays = self.row_arrays(lambda x: x[:, k % x.shape[1]] if x.ndim > 1 else x)
+            own = jax.tree.map(lambda x: x[..., k], params)
+            return self.with_fields(output_shape=(), **arrays), own
 
-def _column_sizes(task: Task) -> Array:
-    data = task.without_regulariser().without_noise()
-    return hosting.computed(
-        means.column_sizes, jax.lax.stop_gradient(data) if is_traced(data) else data
-    )
+        return [of(k) for k in range(self.output_shape[0])]
 
+    def column_settings(self) -> dict[str, Any]:
+        """The fields whose leaves are each one number, or one for each column."""
+        names = ["l2", "bounds", *["noise_box"] * (not self.custom_noise)]
+        return {x: getattr(self, x) for x in names + ["penalty_box"] * self.separable_penalty}
 
-def checked_params(task: Task, params: Any) -> Params:
-    """A user's parameters, in the task's dtype."""
-    if not isinstance(params, Params):
-        raise TypeError(f"Expected `Params(coef, intercept)`, got {type(params).__name__}.")
+    def with_column_settings(self, function: Callable[[Array], Array]) -> "Problem":
+        """With `function` of each setting that differs by column."""
+        changed = jax.tree.map(lambda x: function(x) if np.ndim(x) else x, self.column_settings())
+        return self.with_fields(**changed)
 
-    def cast(x: Any) -> Any:
-        if isinstance(x, jax.Array) and x.dtype == task.dtype and not x.weak_type:
-            return x
-        if is_traced(x) or not getattr(x, "is_fully_addressable", True):
-            return jnp.asarray(x, task.dtype)
-        with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
-            return jax.device_put(np.array(x, task.dtype))  # A cast by JAX would compile.
+    # The parts of the objective.
 
-    params = Params(*(x if x is None else cast(x) for x in params))
-    given = Params(*(x if x is None else x.shape for x in params))
-    wanted = Params((task.width, *task.output_shape), task.output_shape if task.intercept else None)
-    if given != wanted:
-        raise ValueError(f"The parameters have the shapes {given}, but the problem needs {wanted}.")
-    return params
+    def row_arrays(self, function: Callable[[Array], Any] = lambda x: x) -> dict[str, Any]:
+        """`function` of each field that has an entry for each row, beside the rows themselves."""
+        arrays = {name: getattr(self, name) for name in _ROW_ARRAYS}
+        return {name: function(x) for name, x in arrays.items() if x is not None}
 
+    def zero_params(self) -> Params:
+        intercept = self.xp.zeros(self.output_shape, self.dtype) if self.intercept else None
+        return Params(self.xp.zeros((self.width, *self.output_shape), self.dtype), intercept)
 
-def task_of(problem: Problem) -> Task:
-    """The contents, for the rest of the library."""
-    return problem._task
+    def params_outline(self) -> Params:
+        """The parameters' shapes and dtype, without arrays."""
+        shapes = (self.width, *self.output_shape), self.output_shape if self.intercept else None
+        return Params(*(x if x is None else jax.ShapeDtypeStruct(x, self.dtype) for x in shapes))
 
+    def signs(self, ids: Array | None = None) -> Array:
+        """What the rows `ids`, or all, are multiplied by: the label under a binary loss, else 1."""
+        if self.loss_fn.labels == "binary":
+            return self.targets if ids is None else take(self.targets, ids)
+        return self.xp.ones(self.rows.shape[0] if ids is None else ids.shape, self.dtype)
 
-def names_of(problem: Problem) -> Names:
-    """Those of the columns, if `X` was a DataFrame."""
-    return problem._names
+    def row_weights(self) -> Array:
+        return (
+            self.xp.ones(self.rows.shape[0], self.dtype) if self.weights is None else self.weights
+        )
 
+    def shares(self) -> Array:
+        """Each row's share of the whole weight."""
+        if self.weights is None:
+            return self.xp.full(self.rows.shape[0], 1 / self.num_samples, self.dtype)
+        return self.weights / self.num_samples
 
-def mean_weight_of(problem: Problem) -> Array | None:
-    """What the weights were divided by."""
-    return problem._mean_weight
+    def shifts(self, intercept: Array | None) -> Array | int:
+        """b + o, which is what each row's score has beside xᵀθ."""
+        return shifts(intercept, self.offsets)
 
+    def margins(self, scores: Array) -> Array:
+        """All rows' scores as the loss takes them: times the `signs`, and safe at zero weight."""
+        if self.loss_fn.labels == "binary":
+            scores = scale_rows(self.targets, scores)
+        return self.loss_fn.clip_zero_weight_scores(scores, self.weights)
 
-@functools.partial(jax.jit, static_argnames=("batch_size", "taylor", "entries_only"))
-def _sample_grad(
-    task: Task,
-    params: Params,
-    seed: Array,
-    ids: Array | None,
-    importance: Array | None,
-    batch_size: int,
-    taylor: bool,
-    entries_only: bool,
-) -> tuple[Params, dict[str, Any]]:
-    draws = draw(task, make_pool(task), seed, jnp.zeros(1, jnp.int32), batch_size)
-    if ids is None:
-        samples = gradients.read_samples(task, draws)
-    else:
-        samples = chosen.read(task, draws._replace(ids=ids, importance=importance))
-    return gradients.gradient_of(task, params, samples, taylor, entries_only)
+    @property
+    def regulariser(self) -> Regulariser:
+        return self.regulariser_in(self.xp, self.dtype)
+
+    def regulariser_in(self, xp: ModuleType, dtype: DTypeLike) -> Regulariser:
+        l1 = self.penalty.weight if self.has_l1 else 0
+        l2, l1, bounds = jax.tree.map(lambda x: xp.asarray(x, dtype), (self.l2, l1, self.bounds))
+        own = None if self.separable_penalty else self.penalty_box
+        return Regulariser(l2, l1, self.has_l1, own, bounds)
+
+    def clipped(self, params: Params) -> Params:
+        """The nearest parameters within the bounds."""
+        if self.bounds is None:
+            return params
+        return params._replace(coef=self.regulariser.clipped(params.coef))
+
+    def noise_acts(self) -> Array | bool:
+        """False without noise, and for a built-in one whose level, which may be traced, is zero."""
+        return self.noise is not None and (self.custom_noise or self.unit_variances().max() > 0)
+
+    def unit_variances(self) -> Array:
+        """A built-in noise's variance at x = 1 in each column; of length 1 if all have the same."""
+        return self.noise.variance(np.ones(self.width if self.noise_by_column else 1, self.dtype))
+
+    def noise_variance(self, x: Array, columns: Array) -> Array:
+        """A built-in noise's variance at some entries, as a `Transform`."""
+        return self.noise.at(columns).variance(x)

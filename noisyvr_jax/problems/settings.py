@@ -1,6 +1,11 @@
-"""Checks those of a `Problem`'s arguments that can change while its data stays."""
+"""Checks the settings of a `Problem`, which can change while its data stays.
 
-from typing import Any
+Where a setting and `X` both come from pandas, the setting is matched to the columns by name.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,20 +16,25 @@ from noisyvr_jax._checks import (
     check_sizes,
     check_width,
     is_known_number,
-    is_traced,
+    labels_of,
 )
+from noisyvr_jax._pytrees import box
+from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.problems import augmentation
-from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.rows import Rows, decoded
-from noisyvr_jax.problems.task import Task
+
+if TYPE_CHECKING:
+    from noisyvr_jax.problems.problem import Problem
 
 NAMES = ("l2", "noise", "penalty", "bounds", "intercept")
 
+Names = tuple[Any, ...] | None
+
 
 def checked_fields(rows: Rows, **settings: Any) -> dict[str, Any]:
-    """The fields of a `Task` for those of `NAMES` that are given."""
+    """The fields of a `Problem` for those of `NAMES` that are given."""
     fields = {}
     if "l2" in settings:
         fields["l2"] = _placed(check_sizes("l2", settings["l2"]))
@@ -49,24 +59,24 @@ def _check_parts(name: str, value: Any, *methods: str) -> None:
         raise TypeError(f"`{name}` must be an object with {' and '.join(methods)}, got {value!r}.")
 
 
-def check_together(task: Task) -> None:
+def check_together(problem: Problem) -> None:
     """Checks what depends on more than one argument."""
-    check_width("`l2`", task.l2, task.width)
-    if task.has_l1:
-        check_width("L1's `weight`", task.penalty.weight, task.width)
-    if task.noise_by_column:
-        level, *others = jax.tree.leaves(task.noise_box)
-        check_width(f"{type(task.noise).__name__}'s level", level, task.width)
+    check_width("`l2`", problem.l2, problem.width)
+    if problem.has_l1:
+        check_width("L1's `weight`", problem.penalty.weight, problem.width)
+    if problem.noise_by_column:
+        level, *others = jax.tree.leaves(problem.noise_box)
+        check_width(f"{type(problem.noise).__name__}'s level", level, problem.width)
         if others:
             raise TypeError("Only a noise with a single setting can have one for each column.")
-    for side, bound in zip(("lower", "upper"), task.bounds or (), strict=False):
-        check_width(f"The {side} of the `bounds`", bound, task.width)
-    if task.bounds is not None and not task.separable_penalty:
+    for side, bound in zip(("lower", "upper"), problem.bounds or (), strict=False):
+        check_width(f"The {side} of the `bounds`", bound, problem.width)
+    if problem.bounds is not None and not problem.separable_penalty:
         raise ValueError(
             "`bounds` go with L1 or no penalty. Make them a part of your penalty's own `prox`."
         )
-    if any(map(np.ndim, jax.tree.leaves(task.loss_family))):
-        raise ValueError(f"{task.loss_family} must have one setting. Use jax.vmap for a grid.")
+    if any(map(np.ndim, jax.tree.leaves(problem.loss_fn))):
+        raise ValueError(f"{problem.loss_fn} must have one setting. Use jax.vmap for a grid.")
 
 
 def checked_bounds(bounds: Any) -> tuple[Any, Any] | None:
@@ -125,7 +135,7 @@ def _noise_fields(noise: Any, rows: Rows) -> dict[str, Any]:
         return {
             "rows": rows,
             "noise_box": box(noise),
-            "held": augmentation.held_arrays(noise, rows),
+            "noise_constants": augmentation.closed_over_arrays(noise, rows),
         }
     if raw.values.ndim > 2:
         raise ValueError(
@@ -140,4 +150,50 @@ def _noise_fields(noise: Any, rows: Rows) -> dict[str, Any]:
         raise ValueError(
             f"{type(noise).__name__} noise resamples counts, but `X` has negative values."
         )
-    return {"rows": raw, "noise_box": box(_with_levels_placed(noise)), "held": None}
+    return {"rows": raw, "noise_box": box(_with_levels_placed(noise)), "noise_constants": None}
+
+
+def by_name(what: str, setting: Any, names: Names) -> Any:
+    """A Series, or a noise or `L1` that was made from one, in the order of the columns' `names`."""
+    has_level = isinstance(setting, EntryNoise | L1)
+    labels = getattr(setting, "labels", None) if has_level else labels_of(setting)
+    if labels is None or names is None or (order := _order(what, labels, names)) is None:
+        return setting
+    return jax.tree.map(lambda x: np.asarray(x)[..., order], setting)
+
+
+def rows_by_name(what: str, rows: Any, names: Names) -> Any:
+    """The same for a pair of bounds or a grid: a DataFrame, or a list of Series."""
+    if isinstance(rows, list | tuple) and names is not None:
+        return [by_name(what, row, names) for row in rows]
+    return by_name(what, rows, names) if getattr(rows, "ndim", 0) == 2 else rows
+
+
+def settings_by_name(settings: dict[str, Any], names: Names) -> dict[str, Any]:
+    """The same for each of some keywords."""
+    return {
+        what: (rows_by_name if what == "bounds" else by_name)(what, setting, names)
+        for what, setting in settings.items()
+    }
+
+
+def _order(what: str, labels: tuple[Any, ...], names: tuple[Any, ...]) -> list[int] | None:
+    """The place of each name among the labels, or None to go by position."""
+    places, known = {label: k for k, label in enumerate(labels)}, set(names)
+    if places.keys() == known and len(places) == len(labels) == len(names):
+        return [places[name] for name in names]
+    is_unnamed = any(x == tuple(range(len(x))) for x in (labels, names))  # As pandas numbers them.
+    # A noise may map the rows to another number of features, which the setting is then for.
+    is_of_others = len(labels) != len(names) and known.isdisjoint(labels)
+    if labels == names or is_unnamed or is_of_others:
+        return None
+    if missing := [name for name in names if name not in places]:
+        fault = f"it has nothing for the column {missing[0]!r}"
+    elif unknown := [label for label in labels if label not in known]:
+        fault = f"`X` has no column {unknown[0]!r}"
+    else:
+        fault = "a name is repeated"
+    raise ValueError(
+        f"`{what}` is matched to the columns of `X` by name, but {fault}. To go by position, pass "
+        "a plain array."
+    )

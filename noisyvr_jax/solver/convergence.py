@@ -3,13 +3,13 @@
 import numpy as np
 
 from noisyvr_jax.exact.curvature import has_column_faded
-from noisyvr_jax.exact.kinds import digits_of, least_curvature
-from noisyvr_jax.problems.regulariser import Regulariser
-from noisyvr_jax.solver import working_set
+from noisyvr_jax.exact.evaluation import digits_of, least_curvature
+from noisyvr_jax.problems.penalties import Regulariser
 from noisyvr_jax.solver.goal import FADED, MARGIN, RELATIVE_GAP, SAMPLED_GAP, Goal, Target, Verdict
+from noisyvr_jax.solver.hessian import least_share
 from noisyvr_jax.solver.line_search import Iterate, Proposal
 from noisyvr_jax.solver.passes import Passes
-from noisyvr_jax.solver.preconditioning import least_share
+from noisyvr_jax.solver.steps import bound_widths, move_bounds
 
 _ENDLESS = 90  # After so many, even the largest entry that float32 can square has faded.
 _IDLE_STEPS = 5
@@ -134,7 +134,7 @@ class Progress:
         # digits of the scores, since more would double the products and change nothing.
         least = max(1e-20, eps**2) * (baseline.value - baseline.floor) + eps**2 * self.size
         least += eps * abs(baseline.floor)
-        if passes.loss.log_link is not None:  # Even a constant model's exponential is rounded.
+        if passes.loss.log_link:  # Even a constant model's exponential is rounded.
             curvature, intercept = here.evaluation.columns.total, here.point[-1]
             least += (4 * eps) ** 2 * (curvature * (1 + intercept**2)).sum()
         allowed = max(target.share * scale, target.slack * gained)
@@ -206,7 +206,7 @@ class Progress:
         by_l2 = (over**2 / (2 * l2)).sum(where=penalised)
         by_l1 = 2 * self.goal.excess * (over / l1).max(where=penalised, initial=0)
         curvature = l2 + least_share(passes.eps) * squares
-        unaided = np.fmin(over**2 / (2 * curvature), over * working_set.widths(regulariser, coef))
+        unaided = np.fmin(over**2 / (2 * curvature), over * bound_widths(regulariser, coef))
         return np.fmin(by_l2, by_l1) + unaided.sum(where=others)
 
     def _rest_by_slopes(self, here: Iterate) -> float:
@@ -217,7 +217,7 @@ class Progress:
         regulariser, coef = self._regulariser, here.point[:-1]
         slopes = abs(regulariser.least_slopes(coef, here.gradient[:-1]))
         moves = np.fmin(
-            working_set.reaches(regulariser, coef, self.goal),
+            move_bounds(regulariser, coef, self.goal),
             slopes / (2 * regulariser.l2_for(coef)),
         )
         return (slopes * moves).sum(where=slopes != 0)
@@ -245,7 +245,7 @@ class Progress:
         # The goal allows for the intercept's rounding, until that shows beside the targets' spread.
         lost = (here.evaluation.columns.total * (rounded - here.point)[-1] ** 2).sum() / 2
         spread = passes.baseline.value - passes.baseline.floor
-        if passes.loss.log_link is None and 0 < SAMPLED_GAP * spread < lost:
+        if not passes.loss.log_link and 0 < SAMPLED_GAP * spread < lost:
             return True
         if passes.loss.pairs and goal.excess <= goal.claim:
             # An exact fit has no `size`, yet rounding may move a long row off it.

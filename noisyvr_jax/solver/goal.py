@@ -9,7 +9,7 @@ import numpy as np
 
 from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.problem import Problem
 
 RELATIVE_GAP = 1e-5
 """Converged means F − F* ≤ this·min(F₀ − F*, F* − floor), with F₀ the best constant model's F."""
@@ -47,7 +47,7 @@ class Target:
         slack: For a sample, a share of F₀ − F* that counts as converged too.
         polish: Whether to go on past that, for as long as each step gains a digit.
         warms: Whether it may start from the optimum of an easier problem, and not count that.
-        rough: Whether the objective is the normal approximation of the task's.
+        rough: Whether the objective is the normal approximation of the problem's.
     """
 
     dtype: Any = static()
@@ -100,6 +100,6 @@ class Found(NamedTuple):
     verdict: Any
 
     @classmethod
-    def outline(cls, task: Task) -> "Found":
-        number, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (task.dtype, np.int32))
-        return cls(task.params_outline(), number, number, number, number, count, count)
+    def outline(cls, problem: Problem) -> "Found":
+        number, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (problem.dtype, np.int32))
+        return cls(problem.params_outline(), number, number, number, number, count, count)

@@ -13,70 +13,89 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from noisyvr_jax._callback import call_back
-from noisyvr_jax._checks import has_tangent
-from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax._arrays import namespace, reciprocal
+from noisyvr_jax._tracing import call_back, has_tangent
+from noisyvr_jax.exact.evaluation import digits_of, has_exact_hessian, why_inexact
 from noisyvr_jax.exact.objective import evaluate
+from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed
 from noisyvr_jax.problems import hosting
-from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.params import Params, is_coef, stack, unstack
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import DenseRows
-from noisyvr_jax.problems.stacked import stack, unstack
-from noisyvr_jax.problems.task import Task
-from noisyvr_jax.solver import inverse
+from noisyvr_jax.solver.goal import Goal
+from noisyvr_jax.solver.hessian import choose_preconditioner
+from noisyvr_jax.solver.in_trace import Quadratic
+from noisyvr_jax.solver.model import Model, dot
+from noisyvr_jax.solver.passes import KernelPasses
 
 T = TypeVar("T")
-Inputs = dict[str, Any]  # Some fields of a task, by name.
 
-_SETTINGS = ("l2", "noise_box", "penalty_box", "loss_family", "bounds")
+Inputs = dict[str, Any]  # Some fields of a problem, by name.
+
+_SETTINGS = ("l2", "noise_box", "penalty_box", "loss_fn", "bounds")
 _DATA = ("offsets", "weights", "targets", "rows")
 
+_MAX_STEPS = 40  # Enough for a preconditioner that is off by a factor of a hundred.
+_CHEAP_FACTOR = 100  # In products, of which an accurate solve by the diagonal takes more.
+_MAX_PRODUCTS = 1000  # In one rough solve. The next step goes on from where it stopped.
+_NUDGE = 1e-5  # How far a central difference moves the scores, as a root mean square.
 
-def at_optimum(task: Task, params: Params, converged: Any = True, backend: str = "auto") -> Params:
-    """Returns `params`, which must minimise `task`, with the derivatives of the minimiser.
+
+def at_optimum(
+    problem: Problem, params: Params, converged: Any = True, backend: str = "auto"
+) -> Params:
+    """Returns `params`, which must minimise `problem`, with the derivatives of the minimiser.
 
     They are first derivatives, forward or reverse, by any setting, and by the weights, offsets,
     dense rows and real targets. They are NaN unless `converged`, and where the linear solve fails.
     `params` must lie exactly on its zeros under L1, and on its bounds.
     """
-    calls_back = backend == "auto" and hosting.can_call_back(task)
-    return _at_optimum(calls_back, task, params, _hidden_inputs(task), converged)
+    calls_back = backend == "auto" and hosting.can_call_back(problem)
+    return _at_optimum(calls_back, problem, params, _hidden_inputs(problem), converged)
 
 
-def _hidden_inputs(task: Task) -> list[Any]:
-    """Traced values that a user's loss, noise or penalty holds outside the task's leaves."""
+def _hidden_inputs(problem: Problem) -> list[Any]:
+    """Traced values that a user's loss, noise or penalty holds outside the problem's leaves."""
 
-    def use(task: Task) -> Any:
-        coef = task.zero_params().coef
-        variance = None if task.noise is None or task.custom_noise else task.unit_variances()
-        return task.loss.value(coef[0], task.targets[0]), task.regulariser.value(coef), variance
+    def use(problem: Problem) -> Any:
+        coef = problem.zero_params().coef
+        variance = (
+            None if problem.noise is None or problem.custom_noise else problem.unit_variances()
+        )
+        return (
+            problem.loss_fn.value(coef[:1], problem.targets[:1]),
+            problem.regulariser.value(coef),
+            variance,
+        )
 
-    return jax.closure_convert(use, task)[1]
+    return jax.closure_convert(use, problem)[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _at_optimum(
-    calls_back: bool, task: Task, params: Params, hidden: list[Any], converged: Any
+    calls_back: bool, problem: Problem, params: Params, hidden: list[Any], converged: Any
 ) -> Params:
     return params
 
 
 def _at_optimum_jvp(calls_back: bool, primals: Any, tangents: Any) -> tuple[Params, Params]:
-    (task, params, _, converged), (changes, _, hidden, _) = primals, tangents
+    (problem, params, _, converged), (changes, _, hidden, _) = primals, tangents
     names = [name for name in (*_SETTINGS, *_DATA) if has_tangent(getattr(changes, name))]
-    if "targets" in names and task.loss.labels != "real":
+    if "targets" in names and problem.loss_fn.labels != "real":
         names.remove("targets")
     if not names and not has_tangent(hidden):
         return params, jax.tree.map(jnp.zeros_like, params)
-    if (reason := _why_undefined(task, names, has_tangent(hidden))) is not None:
+    if (reason := _why_undefined(problem, names, has_tangent(hidden))) is not None:
         raise TypeError(f"The optimum cannot be differentiated: {reason}.")
 
     def filled(x: Any) -> Array:
-        return jnp.zeros(x.shape, task.dtype) if not has_tangent(x) else x.astype(task.dtype)
+        return jnp.zeros(x.shape, problem.dtype) if not has_tangent(x) else x.astype(problem.dtype)
 
     change = jax.tree.map(filled, _read(changes, names))
-    move = _move_of_optimum(*_once((task, params)), change, calls_back)
+    move = _move_of_optimum(*_once((problem, params)), change, calls_back)
     return params, jax.tree.map(
         lambda x: x * jnp.where(converged, 1, jnp.nan).astype(x.dtype), move
     )
@@ -85,16 +104,18 @@ def _at_optimum_jvp(calls_back: bool, primals: Any, tangents: Any) -> tuple[Para
 _at_optimum.defjvp(_at_optimum_jvp, symbolic_zeros=True)
 
 
-def _why_undefined(task: Task, names: list[str], by_hidden: bool) -> str | None:
-    if (reason := why_inexact(task)) is not None:
+def _why_undefined(problem: Problem, names: list[str], by_hidden: bool) -> str | None:
+    if (reason := why_inexact(problem)) is not None:
         return f"the objective can only be sampled, since {reason}"
-    if not task.separable_penalty:
+    if not problem.separable_penalty:
         return "the penalty is neither None nor L1"
     if by_hidden:
         return "the loss or the noise closes over the value that it is differentiated by"
-    if "rows" in names and not (isinstance(task.rows, DenseRows) and task.rows.values.ndim == 2):
+    if "rows" in names and not (
+        isinstance(problem.rows, DenseRows) and problem.rows.values.ndim == 2
+    ):
         return "a derivative by `X` needs it to be a dense matrix"
-    if task.axis is not None:
+    if problem.rows.mesh is not None:
         return "its rows are sharded"
     return None
 
@@ -110,20 +131,22 @@ def _once_jvp(primals: Any, tangents: Any) -> Any:
     raise TypeError("The optimum has first derivatives only: it cannot be differentiated twice.")
 
 
-def _read(task: Task, names: Any) -> Inputs:
-    return {name: task.rows.values if name == "rows" else getattr(task, name) for name in names}
+def _read(problem: Problem, names: Any) -> Inputs:
+    return {
+        name: problem.rows.values if name == "rows" else getattr(problem, name) for name in names
+    }
 
 
-def _write(task: Task, inputs: Inputs) -> Task:
+def _write(problem: Problem, inputs: Inputs) -> Problem:
     if "rows" in inputs:
-        inputs = inputs | {"rows": dataclasses.replace(task.rows, values=inputs["rows"])}
-    return dataclasses.replace(task, **inputs)
+        inputs = inputs | {"rows": dataclasses.replace(problem.rows, values=inputs["rows"])}
+    return problem.with_fields(**inputs)
 
 
-def _placing(task: Task, params: Params) -> Callable[[Any], Array]:
+def _placing(problem: Problem, params: Params) -> Callable[[Any], Array]:
     """Maps other bounds to the parameters, with those that press on a bound still on it."""
-    coef, regulariser = params.coef, task.regulariser
-    slopes = evaluate(task, params).gradient[:-1] + regulariser.ridge_gradient(coef)
+    coef, regulariser = params.coef, problem.regulariser
+    slopes = evaluate(problem, params).gradient[:-1] + regulariser.ridge_gradient(coef)
     slopes = regulariser._replace(bounds=None).least_slopes(coef, slopes)
     lower, upper = regulariser.bounds_for(coef)
     pressing = [(coef <= lower) & (slopes > 0), (coef >= upper) & (slopes < 0)]
@@ -136,11 +159,13 @@ def _placing(task: Task, params: Params) -> Callable[[Any], Array]:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _move_of_optimum(task: Task, params: Params, change: Inputs, calls_back: bool) -> Params:
+def _move_of_optimum(problem: Problem, params: Params, change: Inputs, calls_back: bool) -> Params:
     """−H⁻¹·J·change, in a form that JAX can transpose although its loops have no fixed length."""
-    task = _write(task, jax.tree.map(lambda x: jnp.asarray(x, task.dtype), _read(task, change)))
-    inputs, point = _read(task, change), stack(params)
-    placed = _placing(task, params) if "bounds" in change else lambda bounds: point
+    problem = _write(
+        problem, jax.tree.map(lambda x: jnp.asarray(x, problem.dtype), _read(problem, change))
+    )
+    inputs, point = _read(problem, change), stack(params)
+    placed = _placing(problem, params) if "bounds" in change else lambda bounds: point
     zeros = jnp.zeros_like(point)
 
     def place(inputs: Inputs) -> Array:
@@ -148,16 +173,16 @@ def _move_of_optimum(task: Task, params: Params, change: Inputs, calls_back: boo
 
     def objective(inputs: Inputs, move: Array) -> Array:
         """F near the optimum, with the signs held fixed. J is its mixed second derivative."""
-        own, moved = _write(task, inputs), unstack(place(inputs) + move, task.intercept)
+        own, moved = _write(problem, inputs), unstack(place(inputs) + move, problem.intercept)
         l1 = own.regulariser.l1_for(moved.coef) * jnp.sign(params.coef)
         smooth = evaluate(own, moved, 0).value + own.regulariser.ridge(moved.coef)
         return smooth + (l1 * moved.coef).sum()
 
     def solve(b: Array) -> Array:
         if calls_back:
-            return call_back(inverse.on_host, jax.eval_shape(lambda: b), task, point, b)
+            return call_back(_solve_on_host, jax.eval_shape(lambda: b), problem, point, b)
         with jax.default_matmul_precision("highest"):
-            return inverse.in_trace(task, point, b)
+            return _solve_in_trace(problem, point, b)
 
     def forward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
         carried, pushed = jax.jvp(
@@ -174,4 +199,130 @@ def _move_of_optimum(task: Task, params: Params, change: Inputs, calls_back: boo
     # even those of an input that stands still, such as one bound of the two.
     nothing = sum(x.ravel()[:0].sum() for x in jax.tree.leaves(change))
     pair = jax.tree.map(lambda x: x + nothing, (change, zeros))
-    return unstack(lax.custom_linear_solve(lambda x: x, pair, forward, backward)[1], task.intercept)
+    return unstack(
+        lax.custom_linear_solve(lambda x: x, pair, forward, backward)[1], problem.intercept
+    )
+
+
+class _Solving(Model):
+    """A model whose solves go on until the squared error is at most `accuracy`, relatively."""
+
+    accuracy: float
+
+    def is_enough(self, gain: float, likely: float, rest: float) -> bool:
+        return rest <= self.accuracy * gain
+
+
+def _solve_on_host(whole: Problem, point: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """H⁻¹b on the entries that L1 and the bounds leave free, or NaN if it cannot be found.
+
+    Under a quadrature a true product costs as much as dozens with the Hessian of Newton's steps. So
+    conjugate gradients on the true one take few steps, each preconditioned by a solve with the
+    other. Directions in which the objective is flat are left out. It runs no JAX.
+    """
+    with hosting.on_host(whole) as problem:
+        passes = KernelPasses(problem)
+        point, b = hosting.to_host((point, b))
+        tolerance = _tolerance(whole)
+        regulariser, digits = passes.regulariser, digits_of(whole.dtype)
+        hessian = passes.hessian(point, at := passes.evaluate(point, digits), regulariser.l2)
+        free, zeros = _free(problem, point), np.zeros_like(point)
+        model = _Solving(passes, regulariser, hessian, zeros, Goal(np.inf, np.inf, np.inf, 0, 0, 0))
+        # An exact Hessian needs one solve. Any other is worth only a digit.
+        model.accuracy = tolerance / 4 if passes.has_exact_hessian else 0.1
+        if choose_preconditioner(hessian).cost <= _CHEAP_FACTOR:  # It also finds flat directions.
+            model.effort = _MAX_PRODUCTS + 1
+
+        def true_product(v: np.ndarray) -> np.ndarray:
+            if passes.has_exact_hessian:
+                return model.multiply(v)
+            move, diagonal = hessian.uncentre(v), hessian.variances + hessian.ridge - hessian.l2
+            h = _NUDGE * np.sqrt(at.columns.total.sum() / dot(v, diagonal * v))
+            h = np.fmin(h, 1 / abs(v).max())
+            up, down = (
+                passes.evaluate(point + x * move, digits, order=1).gradient for x in (h, -h)
+            )
+            return hessian.centre((up - down) / (2 * h)) + hessian.l2 * v
+
+        # Flexible conjugate gradients (Notay 2000), as the preconditioner changes at each step.
+        residual = _restrict(problem, point, hessian.centre(_restrict(problem, point, b)))
+        x, gain = zeros, 0.0
+        direction, product, curvature = zeros, zeros, 1.0
+        for _ in range(_MAX_STEPS):
+            rough = model.solve(residual, free, gain * tolerance / model.accuracy)
+            if is_done := rough.gain + rough.rest <= tolerance * gain:
+                break
+            direction = rough.step - dot(rough.step, product) / curvature * direction
+            product = _restrict(problem, point, true_product(direction))
+            slope, curvature = dot(direction, residual), dot(direction, product)
+            if not curvature > 0:
+                break
+            x, residual = x + slope / curvature * direction, residual - slope / curvature * product
+            gain += slope**2 / curvature / 2
+        return _checked(whole, hessian.squares, hessian.uncentre(x), gain, is_done)
+
+
+def _solve_in_trace(problem: Problem, point: Array, b: Array) -> Array:
+    """`_solve_on_host`, in JAX and in the rows' dtype."""
+    params, tolerance = unstack(point, problem.intercept), _tolerance(problem)
+    H = Quadratic(problem, point, evaluate(problem, params, 2))
+    inverse = reciprocal(H.diagonal)
+    accuracy = max(tolerance, 1e-8) / 4 if has_exact_hessian(problem) else 0.1
+
+    def restrict(v: Array) -> Array:
+        return _restrict(problem, point, v)
+
+    def smooth(x: Array) -> Array:
+        return evaluate(
+            problem, unstack(x, problem.intercept), 0
+        ).value + problem.regulariser.ridge(x[:-1])
+
+    def true_product(v: Array) -> Array:
+        if has_exact_hessian(problem):
+            return restrict(H @ v)
+        return restrict(H.centre(jax.jvp(jax.grad(smooth), (point,), (H.uncentre(v),))[1]))
+
+    def roughly(outer: Solve) -> tuple[Array, Array]:
+        def enough(solve: Solve) -> Array:
+            rest = H.rest(solve)
+            return (rest <= accuracy * solve.gain) | (solve.gain + rest <= tolerance * outer.gain)
+
+        precondition = fixed(lambda r: restrict(inverse * r))
+        solve = conjugate_gradients(
+            lambda v: restrict(H @ v), outer.residual, precondition, enough, _MAX_PRODUCTS
+        )
+        return solve.x, 2 * (solve.gain + abs(H.rest(solve)))
+
+    def is_done(solve: Solve) -> Array:
+        return solve.size <= tolerance * 2 * solve.gain
+
+    size = abs(b := restrict(H.centre(restrict(b)))).max()
+    found = conjugate_gradients(
+        true_product, b * reciprocal(size), roughly, is_done, _MAX_STEPS, flexible=True
+    )
+    return size * _checked(problem, H.squares, H.uncentre(found.x), found.gain, is_done(found))
+
+
+def _tolerance(problem: Problem) -> float:
+    """The error that is allowed, in H's norm and squared: 0.1%, or six digits in float64."""
+    return 1e-6 if problem.dtype == np.float32 else 1e-12
+
+
+def _free(problem: Problem, point: Any) -> Any:
+    held = stack(Params(problem.regulariser.at_kink(point[:-1])))
+    return ~held & (is_coef(point) | problem.fits_intercept)
+
+
+def _restrict(problem: Problem, point: Any, vector: Any) -> Any:
+    """The free entries, less their mean over the outputs where neither L1 nor a bound sees that."""
+    vector = problem.xp.where(free := _free(problem, point), vector, 0)
+    if not problem.loss_fn.shift_invariant:
+        return vector
+    has_l1 = stack(Params(problem.regulariser.l1_for(point) + 0 * point[:-1])) > 0
+    return vector - vector.mean(axis=1, keepdims=True) * (free & ~has_l1).all(axis=1, keepdims=True)
+
+
+def _checked(problem: Problem, squares: Any, x: Any, gain: Any, is_done: Any) -> Any:
+    """x, or NaN. Rounding it may move the scores by 1%, which no residual shows."""
+    rounding = (squares * x * x).sum() * float(np.finfo(problem.dtype).eps) ** 2
+    return namespace(x).where(is_done & (rounding <= 1e-4 * 2 * gain), x, np.nan)

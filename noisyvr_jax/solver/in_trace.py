@@ -1,30 +1,64 @@
 """Newton's steps as one `lax.while_loop`, for a trace that cannot call the host.
 
-That is a trace with a user's code, a mesh or `backend="jax"`, or without the kernels. The steps are
-those of `traced_step.py`. They work in the rows' dtype with a diagonal preconditioner, so they may
+That is a trace with a user's code, a mesh or `backend="jax"`, or without the kernels. The steps
+work in the rows' dtype with a diagonal preconditioner, so they may
 give up where `newton.py` succeeds, and then say so.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import select
-from noisyvr_jax.exact import certificate, curvature, kinds
-from noisyvr_jax.exact.evaluation import Evaluation
+from noisyvr_jax._arrays import expand, reciprocal, scale_rows, select
+from noisyvr_jax.exact import certificate, curvature
+from noisyvr_jax.exact.evaluation import (
+    Evaluation,
+    digits_of,
+    is_counted,
+    least_curvature,
+    needs_quadrature,
+)
 from noisyvr_jax.exact.objective import evaluate
+from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed
 from noisyvr_jax.problems.casting import lacks_digits
 from noisyvr_jax.problems.constant import Baseline, survey
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import stack, unstack
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.params import Params, is_coef, stack, unstack
+from noisyvr_jax.problems.penalties import Regulariser
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.solver.goal import FADED, MARGIN, Found, Target, Verdict
-from noisyvr_jax.solver.traced_step import TracedStep, propose
+from noisyvr_jax.solver.hessian import least_share
 
 _MAX_HALVINGS, _IDLE_STEPS = 40, 8
+
+_LEAST_PRODUCTS, _MAX_PRODUCTS, _MAX_FACES = 8, 500, 8
+
+
+class TracedStep(NamedTuple):
+    """A step to `end`, which the penalty allows.
+
+    Attributes:
+        gain: What the damped model gains by it.
+        gap: A bound on what that model could gain.
+        size: Σ_j θ_j²·H_jj without the damping, as `lacks_digits` takes it.
+    """
+
+    end: Array
+    gain: Array
+    gap: Array
+    size: Array
+
+
+class Recorder(Protocol):
+    """Keeps a history of the iterates, as `fit`'s monitor does."""
+
+    def blank(self, problem: Problem, xp: ModuleType) -> Any: ...
+
+    def recorded(self, history: Any, count: Array, params: Params) -> Any: ...
 
 
 class _State(NamedTuple):
@@ -55,18 +89,17 @@ class _State(NamedTuple):
 
 
 def minimise(
-    task: Task,
+    problem: Problem,
     target: Target,
     start: Params | None,
-    history: Any = None,
-    record: Callable[[Any, Array, Params], Any] = lambda history, *_: history,
+    monitor: Recorder | None = None,
 ) -> tuple[Found, Any]:
-    """As `newton.minimise`. After a step, the history is `record(history, number, params)`."""
-    (baseline, floors), regulariser = survey(task), task.regulariser
-    info, zero, count = jnp.finfo(task.dtype), jnp.zeros((), task.dtype), jnp.int32(0)
+    """As `newton.minimise`. It also gives the monitor's history."""
+    (baseline, floors), regulariser = survey(problem), problem.regulariser
+    info, zero, count = jnp.finfo(problem.dtype), jnp.zeros((), problem.dtype), jnp.int32(0)
 
     def visit(point: Array) -> tuple[Array, Evaluation]:
-        at = evaluate(task, unstack(point, task.intercept), 2, floors=floors)
+        at = evaluate(problem, unstack(point, problem.intercept), 2, floors=floors)
         return at.value + regulariser.value_near_set(point[:-1]), at
 
     def try_length(old: _State) -> _State:
@@ -76,27 +109,27 @@ def minimise(
         point = jnp.where(length == 0, old.point, point)
         value, at = visit(point)
         # Near the optimum, rounding hides F's fall.
-        scale = abs(old.value) + kinds.needs_quadrature(task) + jnp.sqrt(step.size * abs(old.value))
+        scale = abs(old.value) + needs_quadrature(problem) + jnp.sqrt(step.size * abs(old.value))
         fell = value <= old.value - 0.1 * length * step.gain + 16 * info.eps * scale
         # A start that is worse than the guess is not shortened, but dropped.
         shorter = jnp.where((old.steps >= 0) & (length > 0.5**_MAX_HALVINGS), length / 2, 0)
         return lax.cond(
-            (task.agreed(fell * 1) > 0) | (length == 0),
-            lambda: _arrive(task, target, baseline, old, point, value, at, record),
+            (problem.rows.from_first_shard(fell * 1) > 0) | (length == 0),
+            lambda: _arrive(problem, target, baseline, old, point, value, at, monitor),
             lambda: old._replace(length=shorter),
         )
 
     # The start is tried as a step from the best constant model.
-    guess = end = baseline.guess.astype(task.dtype)
+    guess = end = baseline.guess.astype(problem.dtype)
     if start is not None:
-        end = task.agreed(stack(task.clipped(start)))
-        guess = guess if task.fits_intercept else guess.at[-1].set(end[-1])
+        end = problem.rows.from_first_shard(stack(problem.clipped(start)))
+        guess = guess if problem.fits_intercept else guess.at[-1].set(end[-1])
         end = jnp.where(jnp.isfinite(regulariser.penalty_value(end[:-1])), end, guess)
-    constant = baseline.value.astype(task.dtype)
+    constant = baseline.value.astype(problem.dtype)
     first = _State(
         point=guess,
         # Under a constraint that excludes zero, the guess has no known value: any other is taken.
-        value=jnp.where(guess[:-1].any(), info.max / 2, constant).astype(task.dtype),
+        value=jnp.where(guess[:-1].any(), info.max / 2, constant).astype(problem.dtype),
         fall=zero,
         at=jax.tree.map(jnp.zeros_like, jax.eval_shape(visit, guess)[1]),
         step=TracedStep(end, zero, zero + jnp.inf, zero),
@@ -107,7 +140,7 @@ def minimise(
         idle=count,
         steps=count - 1,
         verdict=count,
-        history=history,
+        history=monitor and monitor.blank(problem, jnp),
     )
 
     def going(state: _State) -> Array:
@@ -115,24 +148,24 @@ def minimise(
 
     with jax.default_matmul_precision("highest"):
         last = lax.while_loop(going, try_length, first)
-    params = unstack(jnp.where(target.most_steps > 0, last.point, end), task.intercept)
+    params = unstack(jnp.where(target.most_steps > 0, last.point, end), problem.intercept)
     numbers = last.value, constant - last.value, last.fall, zero + jnp.inf
     return Found(params, *numbers, last.steps, last.verdict), last.history
 
 
 def _arrive(
-    task: Task,
+    problem: Problem,
     target: Target,
     baseline: Baseline,
     old: _State,
     point: Array,
     value: Array,
     at: Evaluation,
-    record: Callable[..., Any],
+    monitor: Recorder | None,
 ) -> _State:
     """Judges a new iterate by the rules of `convergence.py`, and finds the step from there."""
-    regulariser, coef, params = task.regulariser, point[:-1], unstack(point, task.intercept)
-    info = jnp.finfo(task.dtype)
+    regulariser, coef, params = problem.regulariser, point[:-1], unstack(point, problem.intercept)
+    info = jnp.finfo(problem.dtype)
     eps = info.eps
 
     # These three are as in `Goal`.
@@ -144,12 +177,12 @@ def _arrive(
     goal = jnp.maximum(target.share * jnp.minimum(gained, excess), target.slack * gained)
     claim = jnp.maximum(MARGIN * goal, 4 * rounding)
 
-    damping = _next_damping(old, claim, least=eps**1.5).astype(task.dtype)
+    damping = _next_damping(old, claim, least=eps**1.5).astype(problem.dtype)
     gradient = at.gradient + stack(Params(regulariser.ridge_gradient(coef)))
-    step = propose(task, point, gradient, at, damping, claim, excess)
+    step = _propose(problem, point, gradient, at, damping, claim, excess)
     near = (step.gap <= claim) & (damping <= 2 * eps**1.5)
 
-    fades = _fades(task, old.at, at)
+    fades = _fades(problem, old.at, at)
     fading = jnp.where(value < old.value - claim, 0, old.fading + (old.near & fades))
     moves = (value < old.value - 4 * eps * abs(value)) | (fading > old.fading)
     idle = jnp.where(moves | (step.gap < 0.7 * old.step.gap), 0, old.idle + 1)
@@ -161,16 +194,16 @@ def _arrive(
         target.share * jnp.clip(excess, gained / 100, gained), target.slack * gained
     )
     if target.tol is not None:
-        due = settled | near | (step.gap <= target.tol) & (not task.has_kinks)
+        due = settled | near | (step.gap <= target.tol) & (not problem.has_kinks)
         allowed = jnp.asarray(jnp.inf)
         converged = lax.cond(
-            due, lambda: certificate.gap_bound(task, params) <= target.tol, lambda: False
+            due, lambda: certificate.gap_bound(problem, params) <= target.tol, lambda: False
         )
     # The scores are rounded too, which was seen to cost up to eight times the answer's rounding.
-    is_rough = lacks_digits(task, 16 * step.size, task.dtype, allowed)
+    is_rough = lacks_digits(problem, 16 * step.size, problem.dtype, allowed)
 
     is_free = (regulariser.l2_for(coef) == 0) & (regulariser.l1_for(coef) == 0) & (coef != 0)
-    can_grow = is_free.any() & (task.loss.flat_tails | baseline.has_zeros)
+    can_grow = is_free.any() & (problem.loss_fn.flat_tails | baseline.has_zeros)
     endless = can_grow & (regulariser.own is None) & (is_fitted | (settled & (fading >= FADED)))
     endless |= baseline.runaway & (near | stuck | is_fitted)
     verdict = jnp.select(
@@ -181,10 +214,11 @@ def _arrive(
 
     # A step that promises far more than there is to gain is too long.
     length = jnp.minimum(2 * excess / jnp.maximum(step.gain, info.tiny), 1)
-    length = jnp.where(step.gain > -claim, length, 0).astype(task.dtype)
+    length = jnp.where(step.gain > -claim, length, 0).astype(problem.dtype)
     is_recorded = (old.steps >= 0) | (verdict > 0)
-    history = select(is_recorded, record(old.history, old.steps + 1, params), old.history)
-    counts = fading, idle, old.steps + 1, task.agreed(verdict)
+    history = monitor and monitor.recorded(old.history, old.steps + 1, params)
+    history = select(is_recorded, history, old.history)
+    counts = fading, idle, old.steps + 1, problem.rows.from_first_shard(verdict)
     return _State(point, value, fall, at, step, length, damping, near, *counts, history)
 
 
@@ -197,15 +231,243 @@ def _next_damping(old: _State, claim: Array, least: Any) -> Array:
     return jnp.clip(jnp.where(matters, damping, 0), least, 1e6)
 
 
-def _fades(task: Task, old: Evaluation, new: Evaluation) -> Array:
+def _fades(problem: Problem, old: Evaluation, new: Evaluation) -> Array:
     """Whether a row, or under noise a column, has lost half of its curvature."""
-    least = jnp.finfo(task.dtype).tiny ** 0.5
-    if kinds.needs_quadrature(task):
-        least = kinds.least_curvature(kinds.digits_of(task.dtype))
-    l2 = task.regulariser.l2_for(new.columns.squares)
-    if task.sample is not None:
+    least = jnp.finfo(problem.dtype).tiny ** 0.5
+    if needs_quadrature(problem):
+        least = least_curvature(digits_of(problem.dtype))
+    l2 = problem.regulariser.l2_for(new.columns.squares)
+    if problem.sample is not None:
         return curvature.has_column_faded(old.columns, new.columns, l2, 0.5)
-    fades = curvature.has_faded(task, old.rows, new.rows, 0.5, least)
-    if not kinds.is_counted(task):
+    fades = curvature.has_faded(problem, old.rows, new.rows, 0.5, least)
+    if not is_counted(problem):
         return fades
     return fades | curvature.has_column_faded(old.columns, new.columns, l2, 0.5)
+
+
+class Quadratic:
+    """`Hessian` in JAX, with a `damping` as in `Stepper`. Its intercept is centred too.
+
+    Attributes:
+        damping: The share of its diagonal that is added to it.
+    """
+
+    def __init__(self, problem: Problem, point: Array, at: Evaluation, damping: Any = 0.0) -> None:
+        self._problem, sums, rows, matrix = problem, at.columns, at.rows, problem.rows
+        total, first, squares = sums[:3]
+        if rows.secants is not None:
+            (total, first, squares), rows = curvature.damped(problem, matrix, rows, damping)
+        self._rows, self._matrices = rows, curvature.matrices_of(matrix, rows)
+
+        mean = first.reshape(len(first), -1).sum(axis=1) * reciprocal(total.sum())
+        mean = expand(mean, first.ndim) * (problem.fits_intercept or problem.sides == 2)
+        variances = squares - mean * (2 * first - mean * total[None])
+        variances = jnp.maximum(variances, 4 * jnp.finfo(problem.dtype).eps * squares)
+        self._mean, self.squares = stack(Params(mean)), stack(Params(squares))
+
+        l2 = problem.regulariser.l2_for(first) + jnp.zeros_like(first)
+        self.ridge = stack(Params(l2 if sums.noise is None else l2 + sums.noise))
+        self.diagonal = self.ridge + stack(Params(variances, total * problem.fits_intercept))
+        self.convexity = stack(Params(l2, total))
+        # Where damping by row will do, a long row's share of the diagonal would freeze the step.
+        self.damping = 0 if rows.secants is not None and problem.is_smooth else damping
+        self.ridge += self.damping * is_coef(point) * self.diagonal
+
+        self._levelled = self._coupling = None
+        if problem.loss_fn.shift_invariant and sums.noise is not None:
+            self._levelled = curvature.Levelled.of(sums.noise, squares, total)
+        if sums.third is not None:
+            along = stack(Params(scale_rows(problem.unit_variances(), point[:-1])))
+            self._coupling = along, self.centre(sums.third) + sums.fourth[None] / 2 * along
+
+    def centre(self, gradient: Array) -> Array:
+        problem = self._problem
+        is_fitted = is_coef(gradient) | problem.fits_intercept
+        gradient = (gradient - self._mean * gradient[-1:]) * is_fitted
+        if not problem.loss_fn.shift_invariant:
+            return gradient
+        ignores_shift = problem.is_smooth | ~is_coef(gradient)
+        return gradient - gradient.mean(axis=1, keepdims=True) * ignores_shift
+
+    def uncentre(self, step: Array) -> Array:
+        return step.at[-1].add(-(self._mean * step).sum(axis=0) * self._problem.fits_intercept)
+
+    def __matmul__(self, v: Array) -> Array:
+        multiply = functools.partial(curvature.product, self._problem, self._matrices, self._rows)
+        if (levelled := self._levelled) is None:
+            product = self.centre(multiply(self.uncentre(v)))
+        else:
+            product = self.centre(levelled.times(multiply, self.uncentre(v))) - levelled.noise * v
+        for a, b in () if self._coupling is None else (self._coupling, self._coupling[::-1]):
+            product += a * (b * v).sum(axis=0, keepdims=True)
+        return product + self.ridge * v
+
+    def rest(self, solve: Solve) -> Array:
+        """The most that a residual could gain, by `l2` or by the curvature that rounding shows."""
+        presumed = solve.size / least_share(float(jnp.finfo(solve.size.dtype).eps)) / 2
+        return jnp.fmin(self.proven_rest(solve), presumed)
+
+    def proven_rest(self, solve: Solve) -> Array:
+        return jnp.where(solve.residual == 0, 0, solve.residual**2 / self.convexity).sum() / 2
+
+
+class _Prox(NamedTuple):
+    """The penalty's proximal map, for stacked vectors.
+
+    Attributes:
+        rate: Its step size.
+        apply: The map.
+        jacobian: `jacobian(at, v)` is its derivative along v.
+    """
+
+    rate: Array
+    apply: Callable[[Array], Array]
+    jacobian: Callable[[Array, Array], Array]
+
+
+def _propose(
+    problem: Problem,
+    point: Array,
+    gradient: Array,
+    at: Evaluation,
+    damping: Any,
+    claim: Array,
+    excess: Array,
+    probes: bool = True,
+) -> TracedStep:
+    """The step from a point where F without the penalty has this `gradient`.
+
+    A proximal gradient step finds a face of the penalty. The step along it is J·e, where J is the
+    proximal map's Jacobian and (JHJ + J(I − J)/rate)·e = −J·(a subgradient). If that leaves the
+    face, it is solved again on the next. If it `probes`, the gap counts nearly flat directions too.
+    `claim` and `excess` are as in `Goal`.
+    """
+    H, regulariser, coef = Quadratic(problem, point, at, damping), problem.regulariser, point[:-1]
+    gradient, eps = H.centre(gradient), jnp.finfo(problem.dtype).eps
+    if regulariser.own is None:  # With the signs fixed, L1 is linear, and its kinks are bounds.
+        downhill = -regulariser.least_slopes(coef, gradient[:-1])
+        signs = jnp.sign(jnp.where(coef == 0, downhill, coef))
+        gradient += stack(Params(regulariser.l1_for(coef) * signs))
+    # Where F is linear, a coefficient gets enough curvature to keep its gain within reach.
+    extra = jnp.maximum(gradient**2 * reciprocal(4 * excess) - H.diagonal, 0)
+    H.ridge, inverse = H.ridge + extra, reciprocal((1 + H.damping) * H.diagonal + extra)
+    jacobi = fixed(lambda r: inverse * r)
+
+    if regulariser.own is None:
+        held = regulariser.at_kink(coef) & (downhill == 0)
+        prox = _clipping(regulariser.walls(signs), held, coef, inverse[:-1])
+    else:
+        prox = _own_prox(regulariser, inverse[:-1])
+    per_rate = stack(Params(reciprocal(prox.rate) + jnp.zeros_like(coef)))
+
+    unit = 1 if problem.loss_fn.flat_tails else 2 * excess  # As for `Goal.rounding`.
+    rounding = 4 * eps**2 * unit / problem.num_samples * jnp.vdot(H.squares, inverse)
+    generic = jnp.sin(jnp.arange(1, point.size + 1, dtype=point.dtype) ** 1.5).reshape(point.shape)
+    generic = H.centre(generic * jnp.sqrt(H.diagonal) * is_coef(point))
+
+    def flat_gain(multiply: Callable[[Array], Array], b: Array, solve: Solve) -> Array:
+        """What a direction much flatter than H's diagonal could gain, which `rest` presumes away.
+
+        For a generic b, twice the gain of a solve is about the sum of the inverse eigenvalues.
+        """
+        is_due = (solve.gain <= claim) & (damping <= eps) & (H.proven_rest(solve) > claim / 10)
+        unseen = solve.size + rounding / point.size
+
+        def is_probed(probe: Solve) -> Array:
+            return (probe.size <= 1e-4) | (unseen * probe.gain > claim)
+
+        probe = conjugate_gradients(multiply, is_due * b, jacobi, is_probed, _MAX_PRODUCTS)
+        return unseen * probe.gain
+
+    def is_solved(solve: Solve) -> Array:
+        rough, rest = solve.size / 2 <= 1e-3 * solve.gain, H.rest(solve)
+        # A long row swells the diagonal, so the residual looks small once that row is solved for.
+        # Stopping there left one such Huber fit in six far from its optimum.
+        rough &= (solve.products >= _LEAST_PRODUCTS) | (rest <= solve.gain)
+        # Without `l2`, more products could only follow rounding along a flat direction.
+        sharp = (rest <= claim / 10) & (rough | (regulariser.convexity == 0))
+        return sharp | (rough & ((solve.gain > claim) | (damping > eps)))
+
+    def on_face(carry: Any) -> Any:
+        faces, target, _, first_gap = carry
+
+        def multiply(v: Array) -> Array:
+            along = prox.jacobian(target, v)
+            return prox.jacobian(target, H @ along + (v - along) * per_rate)
+
+        new = prox.apply(target)
+        move = new - point
+        residual = -(gradient + H @ move + (target - new) * per_rate)
+        b = prox.jacobian(target, residual)
+        solve = conjugate_gradients(multiply, b, jacobi, is_solved, _MAX_PRODUCTS)
+        along = prox.jacobian(target, solve.x)
+
+        bend = abs(prox.apply(target + along) - new - along).max()
+        has_left = bend > eps**0.5 * abs(along).max() + 4 * eps * abs(new).max()
+        flat = flat_gain(multiply, prox.jacobian(target, generic), solve) if probes else 0
+        gap = abs(jnp.vdot(move, H.diagonal * move)) + solve.gain + jnp.maximum(H.rest(solve), flat)
+        # The face may be wrong. The residual is a subgradient, so its size would show that.
+        gap += jnp.vdot(residual, inverse * residual) / 2
+        # A user's penalty may still pull on a coefficient that has neither a slope nor curvature.
+        gap += abs(residual * new).sum(where=inverse == 0)
+        return faces + 1, target + along, has_left, jnp.where(faces == 0, gap, first_gap)
+
+    target = point if problem.is_smooth else point - stack(Params(prox.rate * gradient[:-1]))
+    start = jnp.int32(0), target, jnp.asarray(True), jnp.zeros((), problem.dtype)
+    _, target, _, gap = lax.while_loop(lambda x: x[2] & (x[0] < _MAX_FACES), on_face, start)
+
+    end = prox.apply(target)
+    move = end - point
+    gain = -jnp.vdot(move, gradient + H @ move / 2)
+    if regulariser.own is not None:
+        rise = regulariser.penalty_value(end[:-1]) - regulariser.penalty_value(coef)
+        gain -= jnp.nan_to_num(rise, posinf=0, neginf=0)
+    gap = (jnp.maximum(gap, gain) + rounding) * curvature.overstatement(problem, at.columns, coef)
+    end = stack(Params(end[:-1], point[-1] + H.uncentre(move)[-1]))
+    if problem.loss_fn.shift_invariant and regulariser.own is None:
+        end = stack(Params(_best_shift(regulariser, end[:-1]), end[-1] - end[-1].mean()))
+    return TracedStep(end, gain, gap, jnp.vdot(at.columns.squares, coef**2))
+
+
+def _best_shift(regulariser: Regulariser, coef: Array) -> Array:
+    """Adds to each column's outputs the amount at which the regulariser is least.
+
+    Softmax does not see it, so beside a huge column's curvature a solve would miss it. The
+    minimum of a parabola plus K kinks is a median of 2K + 1 points (Li and Osher, 2009).
+    """
+    outputs, (lower, upper) = coef.shape[1], regulariser.bounds_for(coef)
+    pulls = regulariser.l1_for(coef) * jnp.arange(-outputs, outputs + 1, 2)[None] / outputs
+    moves = jnp.where(pulls == 0, 0, pulls / regulariser.l2_for(coef))
+    vertices = coef.mean(axis=1, keepdims=True) + moves
+    centre = jnp.sort(jnp.concatenate([coef, vertices], axis=1), axis=1)[:, outputs, None]
+    least, most = coef.max(axis=1, keepdims=True) - upper, coef.min(axis=1, keepdims=True) - lower
+    return regulariser.clipped(coef - jnp.clip(centre, least, most))
+
+
+def _clipping(walls: tuple[Array, Array], held: Array, coef: Array, rates: Array) -> _Prox:
+    """It keeps each coefficient between its `walls`, and where it is if it is `held`."""
+    lower, upper = (jnp.where(held, coef, wall) for wall in walls)
+
+    def apply(x: Array) -> Array:
+        return stack(Params(jnp.clip(x[:-1], lower, upper), x[-1]))
+
+    def jacobian(at: Array, v: Array) -> Array:
+        inside = (at[:-1] >= lower) & (at[:-1] <= upper) & ~held
+        return stack(Params(inside * v[:-1], v[-1]))
+
+    return _Prox(rates, apply, jacobian)
+
+
+def _own_prox(regulariser: Regulariser, rates: Array) -> _Prox:
+    """A user's penalty takes one rate: the geometric mean of the columns' largest and least."""
+    usable = rates > 0
+    rate = jnp.sqrt(rates.max()) * jnp.sqrt(rates.min(where=usable, initial=1e30))
+    rate = jnp.where(usable.any(), rate, 1)
+
+    def apply(x: Array) -> Array:
+        return stack(Params(regulariser.prox(x[:-1], rate), x[-1]))
+
+    def jacobian(at: Array, v: Array) -> Array:
+        return stack(Params(regulariser.prox_jacobian(at[:-1], rate, v[:-1]), v[-1]))
+
+    return _Prox(rate, apply, jacobian)

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from noisyvr_jax.problems.regulariser import Regulariser
-from noisyvr_jax.problems.stacked import inverse_root, is_coef
-from noisyvr_jax.solver import preconditioning
+from noisyvr_jax._arrays import inverse_root
+from noisyvr_jax.problems.params import is_coef
+from noisyvr_jax.problems.penalties import Regulariser
 from noisyvr_jax.solver.goal import Goal
-from noisyvr_jax.solver.hessian import Hessian
+from noisyvr_jax.solver.hessian import Hessian, Preconditioner, choose_preconditioner
 from noisyvr_jax.solver.passes import Passes
-from noisyvr_jax.solver.preconditioning import Preconditioner
 
 Product = Callable[[np.ndarray], np.ndarray]
 
@@ -64,7 +63,7 @@ class Model:
         regulariser: That of the Hessian's columns.
         effort: How many products a solve has needed, at least, with a cheap preconditioner.
         damping: μ in H + μ·diag H, under L1 or bounds.
-        reaches: Those of `working_set`, under L1 or bounds.
+        reaches: Those of `move_bounds`, under L1 or bounds.
     """
 
     def __init__(
@@ -129,7 +128,7 @@ class Model:
             multiply: A matrix in H's place, which is close to H with `ridge` for its own.
             ridge: See `multiply`.
         """
-        cheap, best, cost = preconditioning.choose(self.hessian)
+        cheap, best, cost = choose_preconditioner(self.hessian)
         ridge = self.ridge if ridge is None else ridge
         b = free * b
         whole = multiply or self.multiply

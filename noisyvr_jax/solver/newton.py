@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.regulariser import Regulariser
-from noisyvr_jax.problems.stacked import stack, unstack
+from noisyvr_jax.problems.params import Params, stack, unstack
+from noisyvr_jax.problems.penalties import Regulariser
 from noisyvr_jax.solver.convergence import Progress
 from noisyvr_jax.solver.goal import Found, Target
 from noisyvr_jax.solver.line_search import Iterate, Line, Proposal, search_line
@@ -131,7 +130,7 @@ def _easier_optimum(passes: Passes, target: Target) -> Params | None:
 
 
 def _along_path(passes: Passes, target: Target) -> Params | None:
-    """Follows the optimum as `l2` falls to the task's, a quarter at a time, and extends that line.
+    """Follows the optimum as `l2` falls to the problem's, a quarter at a time, and extends that line.
 
     Softmax on wide rows is nearly separable, and steps from far away keep meeting its walls. On
     text this is up to twice as fast. On tables it is slower, and with tenths it gains nothing.

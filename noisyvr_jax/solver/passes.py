@@ -2,59 +2,68 @@
 
 import abc
 import contextlib
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax import Array
 
 from noisyvr_jax._arrays import in_dtype, in_float64, scale_rows
-from noisyvr_jax.exact import certificate, curvature, kinds, objective
-from noisyvr_jax.exact.blocks import FlatMatrix
-from noisyvr_jax.exact.evaluation import Evaluation, RowCurvature
-from noisyvr_jax.exact.native import FLOAT32_DIGITS
+from noisyvr_jax._pytrees import Box, box
+from noisyvr_jax._tracing import outside_traces
+from noisyvr_jax.exact import certificate, curvature, objective
+from noisyvr_jax.exact.evaluation import (
+    Evaluation,
+    RowCurvature,
+    has_exact_hessian,
+    is_counted,
+    is_tilted,
+    needs_quadrature,
+)
+from noisyvr_jax.exact.objective import FLOAT32_DIGITS
 from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems.columns import Columns
 from noisyvr_jax.problems.constant import Baseline, survey
 from noisyvr_jax.problems.noises import EntryNoise, Poisson
-from noisyvr_jax.problems.stacked import Columns, unstack
-from noisyvr_jax.problems.task import SHARDED_FIELDS, Task
+from noisyvr_jax.problems.params import unstack
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.rows import squared
 from noisyvr_jax.solver.hessian import Hessian, RowProducts
 
 
 class Passes(abc.ABC):
-    """Passes over a task's rows. Vectors go in and come out as NumPy's float64.
+    """Passes over a problem's rows. Vectors go in and come out as NumPy's float64.
 
     Attributes:
-        regulariser: The task's, in NumPy's arrays.
+        regulariser: The problem's, in NumPy's arrays.
         eps: The rounding of a pass's sums.
         tilt_rates: Under a log link and Poisson noise, log E exp(ẑ) is linear in exp(these·θ).
-        is_sampled: Whether the task has a `Sample`, whose Hessian is only approximate.
-        is_counted: As in `kinds`, and so are `needs_quadrature`, `has_linear_parts` and
+        is_sampled: Whether the problem has a `Sample`, whose Hessian is only approximate.
+        is_counted: As in `exact/evaluation.py`, and so are `needs_quadrature`, `has_linear_parts` and
             `has_exact_hessian`.
     """
 
-    def __init__(self, task: Task, dtype: Any) -> None:
-        self._task, self.dtype, self.eps = task, dtype, float(np.finfo(dtype).eps)
-        self.loss, self.intercept = task.loss, task.intercept
-        self.fits_intercept = task.fits_intercept
-        self.num_rows = task.num_samples if task.rows.count is None else int(task.rows.count)
-        self.is_sampled = task.sample is not None
-        self.has_offsets = task.offsets is not None
-        self.is_counted = kinds.is_counted(task)
-        self.needs_quadrature = kinds.needs_quadrature(task)
-        self.has_linear_parts = kinds.has_linear_parts(task)
-        self.has_exact_hessian = kinds.has_exact_hessian(task)
-        settings = dataclasses.replace(task, **hosting.host_settings(task, dtype))
+    def __init__(self, problem: Problem, dtype: Any) -> None:
+        self._problem, self.dtype, self.eps = problem, dtype, float(np.finfo(dtype).eps)
+        self.loss, self.intercept = problem.loss_fn, problem.intercept
+        self.fits_intercept = problem.fits_intercept
+        self.num_rows = problem.num_samples
+        self.is_sampled = problem.sample is not None
+        self.has_offsets = problem.offsets is not None
+        self.is_counted = is_counted(problem)
+        self.needs_quadrature = needs_quadrature(problem)
+        self.has_linear_parts = problem.loss_fn.linear_parts
+        self.has_exact_hessian = has_exact_hessian(problem)
+        settings = problem.with_fields(**hosting.host_fields(problem, dtype, data=False))
         self.regulariser = settings.regulariser_in(np, dtype)
         self._unit_variances = (
-            settings.unit_variances() if isinstance(task.noise, EntryNoise) else None
+            settings.unit_variances() if isinstance(problem.noise, EntryNoise) else None
         )
         self.tilt_rates = None
-        if kinds.is_tilted(task) and isinstance(task.noise, Poisson):
-            self.tilt_rates = settings.loss.log_link.rising * self._unit_variances
+        if is_tilted(problem) and isinstance(problem.noise, Poisson):
+            self.tilt_rates = (2 - settings.loss_fn.power) * self._unit_variances
 
     @functools.cached_property
     def baseline(self) -> Baseline:
@@ -64,7 +73,9 @@ class Passes(abc.ABC):
         self, point: np.ndarray, digits: float, rough: bool = False, order: int = 2
     ) -> Evaluation:
         """The mean loss, its gradient and its curvature. See `objective.evaluate`."""
-        found, rows = self._run_keeping(_evaluating(order, rough), self._survey[1], point, digits)
+        found, rows = self._run_keeping(
+            _evaluate, self._survey[1], point, digits, box((order, rough))
+        )
         return found._replace(rows=rows)
 
     def hessian(
@@ -89,7 +100,7 @@ class Passes(abc.ABC):
 
     def overstatement(self, point: np.ndarray, at: Evaluation) -> float:
         """How many times too large the Hessian may be along θ."""
-        return curvature.overstatement(self._task, at.columns, point[:-1])
+        return curvature.overstatement(self._problem, at.columns, point[:-1])
 
     def gap_bound(self, point: np.ndarray, digits: float) -> float:
         return float(self._run(_gap_bound, None, point, digits))
@@ -107,8 +118,8 @@ class Passes(abc.ABC):
         return self._run_keeping(_survey, None)
 
     def _run(self, function: Callable[..., Any], rows: Any, *arguments: Any) -> Any:
-        """`function(task, rows, *arguments)`, where `rows` have an entry for each row."""
-        return self._run_keeping(_keeping_nothing(function), rows, *arguments)[0]
+        """`function(problem, rows, *arguments)`, where `rows` have an entry for each row."""
+        return self._run_keeping(_keep_nothing, rows, box(function), *arguments)[0]
 
     @abc.abstractmethod
     def _run_keeping(self, function: Callable[..., Any], rows: Any, *arguments: Any) -> Any:
@@ -119,10 +130,10 @@ class Passes(abc.ABC):
 
 
 class KernelPasses(Passes):
-    """For a task from `hosting.on_host`."""
+    """For a problem from `hosting.on_host`."""
 
-    def __init__(self, task: Task) -> None:
-        super().__init__(task, np.dtype(np.float64))
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem, np.dtype(np.float64))
         self._curvature: dict[str, Any] = {}
 
     def evaluate(
@@ -139,18 +150,18 @@ class KernelPasses(Passes):
         return float(np.finfo(np.float32).eps) if narrow else self.eps
 
     def _run_keeping(self, function: Callable[..., Any], rows: Any, *arguments: Any) -> Any:
-        return function(self._task, rows, *arguments)
+        return function(self._problem, rows, *arguments)
 
     def _products(self, rows: RowCurvature, wanted: Any) -> RowProducts:
-        task = self._task
-        matrices = curvature.matrices_of(task.rows.matrix, rows)  # type: ignore[union-attr]
-        columns = Columns(None, task.width) if wanted is None else Columns.covering(wanted)
+        problem = self._problem
+        matrices = curvature.matrices_of(problem.rows, rows)
+        columns = Columns(None, problem.width) if wanted is None else Columns.covering(wanted)
         if (kept := columns.kept) is not None:
             matrices = [matrix.only(kept) for matrix in matrices]
             rows = rows._replace(tilts=None if rows.tilts is None else rows.tilts[kept])
 
         def run(function: Callable[..., Any], *arguments: Any) -> Any:
-            return function(task, matrices, rows, *arguments)
+            return function(problem, matrices, rows, *arguments)
 
         matrix = matrices[0]
         sizes = matrix.shape[0], matrix.num_entries
@@ -158,98 +169,87 @@ class KernelPasses(Passes):
 
 
 class JaxPasses(Passes):
-    """Compiled passes in `dtype`, on the task's device, or on each device of a mesh.
+    """Compiled passes in `dtype`, on the problem's device, or on each device of a mesh.
 
     Every result is a sum over the devices, so all processes decide alike.
     """
 
-    def __init__(self, task: Task, dtype: Any, mesh: Any = None) -> None:
-        super().__init__(task, dtype)
-        self._mesh = mesh
-        if mesh is not None:  # Its settings may lie on a single device.
-            shards = {name: getattr(task, name) for name in SHARDED_FIELDS}
-            rest = jax.device_get(dataclasses.replace(task, **dict.fromkeys(shards)))  # type: ignore[arg-type]
-            self._task = dataclasses.replace(rest, **shards)
-
     def _run_keeping(self, function: Callable[..., Any], rows: Any, *arguments: Any) -> Any:
-        with contextlib.ExitStack() as contexts:
-            contexts.enter_context(jax.core.eval_context())
-            if self.dtype == np.float64:
-                contexts.enter_context(in_float64())
-            if self._mesh is not None:
-                contexts.enter_context(jax.sharding.use_abstract_mesh(self._mesh.abstract_mesh))
-            program = _program(function, self.dtype, self._mesh)
-            found, rows = jax.jit(program)(self._task, rows, in_dtype(arguments, self.dtype))
+        with (
+            outside_traces(),
+            in_float64() if self.dtype == np.float64 else contextlib.nullcontext(),
+        ):
+            found, rows = hosting.run(
+                _in_dtype,
+                self._problem,
+                rows,
+                box((function, self.dtype)),
+                *in_dtype(arguments, self.dtype),
+                inputs=(hosting.SPLIT,),
+                outputs=(hosting.WHOLE, hosting.SPLIT),
+            )
         return jax.tree.map(np.array, in_dtype(jax.device_get(found), np.float64)), rows
 
     def _products(self, rows: RowCurvature, wanted: Any) -> RowProducts:
         def run(function: Callable[..., Any], *arguments: Any) -> Any:
-            return self._run(_on_matrices(function), rows, *arguments)
+            return self._run(_on_matrices, rows, box(function), *arguments)
 
-        task, shards = self._task, 1 if self._mesh is None else self._mesh.size
-        count, entries = len(task.targets), task.rows.num_entries
+        problem, shards = self._problem, self._problem.rows.shards
+        count, entries = len(problem.targets), problem.rows.num_entries
         return RowProducts(
-            run, Columns(None, task.width), count, entries, task.rows.is_dense, self.eps, shards
+            run,
+            Columns(None, problem.width),
+            count,
+            entries,
+            problem.rows.is_dense,
+            self.eps,
+            shards,
         )
 
 
-@functools.cache
-def _program(function: Callable[..., Any], dtype: Any, mesh: Any) -> Callable[..., Any]:
-    def on_device(task: Task, rows: Any, arguments: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
-            return function(hosting.widened(task, dtype), rows, *arguments)
-
-    @functools.wraps(function)
-    def program(task: Task, rows: Any, arguments: Any) -> Any:
-        if mesh is None:
-            return on_device(task, rows, arguments)
-        split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
-        specs: Any = {"in_specs": (task.specs(split), split, whole), "out_specs": (whole, split)}
-        return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(task, rows, arguments)
-
-    return program
+# A `Box` makes a function or a flag static, so that `jit` compiles a program for each.
 
 
-@functools.cache
-def _keeping_nothing(function: Callable[..., Any]) -> Callable[..., Any]:
-    return functools.wraps(function)(lambda *arguments: (function(*arguments), None))
+def _in_dtype(problem: Problem, rows: object, static: Box, *arguments: object) -> object:
+    function, dtype = static.open()
+    with jax.default_matmul_precision("highest"):
+        return function(hosting.widened(problem, dtype), rows, *arguments)
 
 
-@functools.cache
-def _on_matrices(function: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(function)
-    def call(task: Task, rows: RowCurvature, *arguments: Any) -> Any:
-        return function(task, curvature.matrices_of(FlatMatrix(task.rows), rows), rows, *arguments)
-
-    return call
+def _keep_nothing(problem: Problem, rows: object, function: Box, *arguments: object) -> object:
+    return function.open()(problem, rows, *arguments), None
 
 
-def _survey(task: Task, rows: None) -> tuple[Baseline, Any]:
-    return survey(task)
+def _on_matrices(problem: Problem, rows: RowCurvature, function: Box, *arguments: object) -> object:
+    return function.open()(problem, curvature.matrices_of(problem.rows, rows), rows, *arguments)
 
 
-@functools.cache
-def _evaluating(order: int, rough: bool) -> Callable[..., Any]:
-    def evaluate(task: Task, floors: Any, point: Any, digits: Any) -> Any:
-        found = objective.evaluate(
-            task, unstack(point, task.intercept), order, digits, rough, floors
-        )
-        return found._replace(rows=None), found.rows
-
-    return evaluate
+def _evaluate(
+    problem: Problem, floors: Array | None, point: Array, digits: Array, static: Box
+) -> tuple[Evaluation, RowCurvature | None]:
+    order, rough = static.open()
+    params = unstack(point, problem.intercept)
+    found = objective.evaluate(problem, params, order, digits, rough, floors)
+    return found._replace(rows=None), found.rows
 
 
-def _damped(task: Task, rows: RowCurvature, share: Any) -> Any:
-    return curvature.damped(task, objective.matrix_of(task), rows, share)
+def _survey(problem: Problem, rows: None) -> tuple[Baseline, Any]:
+    return survey(problem)
 
 
-def _has_faded(task: Task, rows: tuple[RowCurvature, RowCurvature], share: Any, least: Any) -> Any:
-    return curvature.has_faded(task, *rows, share, least)
+def _damped(problem: Problem, rows: RowCurvature, share: Any) -> Any:
+    return curvature.damped(problem, problem.rows, rows, share)
 
 
-def _gap_bound(task: Task, rows: None, point: Any, digits: Any) -> Any:
-    return certificate.gap_bound(task, unstack(point, task.intercept), digits)
+def _has_faded(
+    problem: Problem, rows: tuple[RowCurvature, RowCurvature], share: Any, least: Any
+) -> Any:
+    return curvature.has_faded(problem, *rows, share, least)
 
 
-def _mean_square_norm(task: Task, rows: None) -> Any:
-    return task.total(objective.matrix_of(task).column_sums(task.shares(), 2).sum())
+def _gap_bound(problem: Problem, rows: None, point: Any, digits: Any) -> Any:
+    return certificate.gap_bound(problem, unstack(point, problem.intercept), digits)
+
+
+def _mean_square_norm(problem: Problem, rows: None) -> Any:
+    return problem.rows.psum(problem.rows.column_sums(problem.shares(), squared).sum())

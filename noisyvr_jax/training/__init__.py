@@ -1,1 +1,1 @@
-"""`fit`: choose a plan, run its stages, stop, and report."""
+"""`fit` and its three branches, streams, and helpers for a user's own loop."""

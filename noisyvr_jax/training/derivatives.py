@@ -1,7 +1,6 @@
 """Gives the result of `fit` its derivatives."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -9,58 +8,62 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import linear_call
+from jax.sharding import Mesh
 
-from noisyvr_jax._checks import is_traced
-from noisyvr_jax.exact.kinds import why_inexact
-from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax._tracing import is_traced
+from noisyvr_jax.exact.evaluation import why_inexact
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.solver.implicit import at_optimum
-from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.training.result import FitResult
 
 T = TypeVar("T")
 
+_REFUSAL = "`jax.grad` works through `fit` only at an optimum, but {}."
 
-def why_not_implicit(problem: Problem, seeks_optimum: bool, monitor: Any, mesh: Any) -> str | None:
+
+def why_not_implicit(
+    problem: Problem, seeks_optimum: bool, has_monitor: bool, mesh: Mesh | None
+) -> str | None:
     """Why the result is not a function of the problem's optimum alone; None if it is."""
-    task = task_of(problem).separated()
-    if (reason := why_inexact(task)) is not None:
+    problem = problem.separated()
+    if (reason := why_inexact(problem)) is not None:
         return f"the objective can only be sampled, since {reason}"
     if not seeks_optimum:
         return 'the run has a set length. Leave out `epochs`, and use "auto" or "newton"'
-    if not task.separable_penalty:
+    if not problem.separable_penalty:
         return "the penalty is neither None nor L1"
-    if monitor is not None:
+    if has_monitor:
         return "a `monitor` follows the path to it"
     if getattr(mesh, "is_multi_process", False):
         return "its rows are in several processes"
     return None
 
 
-def differentiable(
-    solve: Callable[..., Outcome],
-    problem: Problem,
-    obstacle: str | None,
-    backend: str,
-    **arguments: Any,
-) -> Outcome:
-    """`solve(problem, **arguments)`, with the optimum's derivatives unless there is an obstacle.
+def guarded(inputs: T, obstacle: str | None) -> T:
+    """The inputs of a run. Unless there is an `obstacle`, no derivative goes through its steps.
 
-    Otherwise forward derivatives go through the steps, and reverse ones raise an error.
+    With one, forward derivatives do, and reverse ones raise an error.
     """
-    # Under `jit`, JAX 0.12 refuses a custom derivative of what `vmap` took from a NumPy array.
-    problem = jax.tree.map(lambda x: x.copy() if _is_float_tracer(x) else x, problem)
-    if obstacle is not None:
-        reason = f"`jax.grad` works through `fit` only at an optimum, but {obstacle}."
-        problem, arguments = forward_only((problem, arguments), reason)
-        outcome = solve(problem, **arguments)  # An optimizer may close over traced values too.
-        return outcome._replace(result=forward_only(outcome.result, reason))
-    fixed, arguments = jax.tree.map(
-        lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, (problem, arguments)
-    )
-    outcome = solve(fixed, **arguments)
-    if not is_traced((problem, result := outcome.result)):
-        return outcome
-    params = at_optimum(task_of(problem).separated(), result.params, result.converged, backend)
-    return outcome._replace(result=result._replace(params=params, last_params=params))
+    if obstacle is None:
+        return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, inputs)
+    return forward_only(_copied(inputs), _REFUSAL.format(obstacle))
+
+
+def with_derivatives(
+    problem: Problem, result: FitResult, obstacle: str | None, backend: str
+) -> FitResult:
+    """The result of a run on `guarded` inputs, with the optimum's derivatives by the `problem`."""
+    if obstacle is not None:  # An optimizer may close over traced values too.
+        return forward_only(result, _REFUSAL.format(obstacle))
+    if not is_traced((problem, result)):
+        return result
+    params = at_optimum(_copied(problem).unlabelled().separated(), result.params, result.converged, backend)
+    return result._replace(params=params, last_params=params)
+
+
+def _copied(tree: T) -> T:
+    """Under `jit`, JAX 0.12 refuses a custom derivative of what `vmap` took from a NumPy array."""
+    return jax.tree.map(lambda x: x.copy() if _is_float_tracer(x) else x, tree)
 
 
 def forward_only(tree: T, reason: str) -> T:
@@ -69,7 +72,7 @@ def forward_only(tree: T, reason: str) -> T:
 
 
 def _is_float_tracer(x: Any) -> bool:
-    return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
+    return is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

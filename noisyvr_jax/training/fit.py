@@ -1,37 +1,44 @@
-"""`fit`: decides what a call runs, and warns of what went wrong."""
+"""`fit`, whose three branches are an exact objective, a sampled one, and a set number of epochs."""
 
-import functools
+import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+import optax
 from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._checks import check_count, check_name, check_scalar, is_traced
-from noisyvr_jax.epochs import mesh as shards
+from noisyvr_jax._arrays import namespace, select
+from noisyvr_jax._checks import check_count, check_name
+from noisyvr_jax._progress import progress_bar
+from noisyvr_jax._tracing import is_traced, outside_traces
+from noisyvr_jax.epochs.defaults import check_settings, with_defaults
+from noisyvr_jax.epochs.mesh import split
 from noisyvr_jax.epochs.methods import (
+    Method,
+    Optimizer,
     check_newton,
     choose_method,
     is_auto,
     is_newton,
     seeks_optimum,
 )
-from noisyvr_jax.epochs.plan import check_settings, make_plan
-from noisyvr_jax.exact.certificate import why_uncertified
-from noisyvr_jax.exact.kinds import why_inexact
-from noisyvr_jax.problems.boxes import box
+from noisyvr_jax.exact.evaluation import why_inexact
+from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem, task_of
-from noisyvr_jax.solver.goal import MOST_STEPS, Found
-from noisyvr_jax.training import arguments, optimum, programs, stages
-from noisyvr_jax.training.call import EPOCHS, Call, Observer
-from noisyvr_jax.training.derivatives import differentiable, why_not_implicit
-from noisyvr_jax.training.job import Job
-from noisyvr_jax.training.report import Advice, Outcome, shortfall
-from noisyvr_jax.training.result import FitResult
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.solver.goal import MOST_STEPS, SAMPLED_GAP, Found, Target, Verdict
+from noisyvr_jax.training import arguments, optimum, sampled, stopping
+from noisyvr_jax.training.derivatives import guarded, why_not_implicit, with_derivatives
+from noisyvr_jax.training.epoch_loops import EPOCHS, run_epochs
+from noisyvr_jax.training.monitoring import Monitor, Observer, with_answer
+from noisyvr_jax.training.optimum import is_small
+from noisyvr_jax.training.result import Advice, FitResult, Outcome, counts_of, shortfall
+from noisyvr_jax.training.runs import Start
 
 _ADVICE = Advice(
     more="Raise `epochs`, or pass the result as `resume`.",
@@ -42,18 +49,18 @@ _ADVICE = Advice(
 
 def fit(
     problem: Problem,
-    optimizer: Any = "auto",
+    optimizer: Optimizer = "auto",
     *,
     key: Array,
     epochs: int | None = None,
     batch_size: int | None = None,
-    learning_rate: Any = None,
+    learning_rate: optax.ScalarOrSchedule | None = None,
     average: bool | None = None,
     sampling: str | None = None,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     init: Params | None = None,
     resume: FitResult | None = None,
-    monitor: Callable[[Params], Any] | None = None,
+    monitor: Callable[[Params], object] | None = None,
     progress: bool | None = None,
     mesh: jax.sharding.Mesh | None = None,
     backend: str = "auto",
@@ -87,7 +94,8 @@ def fit(
         init: Where to start, instead of zero.
         resume: An earlier result to continue. With the same key and settings, the two calls give
             what one longer call would.
-        monitor: A JAX function of the parameters, evaluated after each epoch into `history`.
+        monitor: A JAX function of the parameters, evaluated into `history` after each epoch, or
+            after each Newton step of a run without epochs.
         progress: Whether to show a bar. By default, on long runs in a terminal or notebook.
         mesh: Devices to shard the rows over. Under `jax.distributed`, each process passes a
             problem with its own rows.
@@ -105,7 +113,7 @@ def fit(
         >>> bool(result.converged)
         True
     """
-    outcome = solve_differentiably(
+    outcome = solve(
         problem,
         optimizer,
         key=key,
@@ -127,157 +135,222 @@ def fit(
     return outcome.result
 
 
-def solve_differentiably(
-    problem: Problem,
-    optimizer: Any,
-    *,
-    tol: Any = None,
-    monitor: Any = None,
-    mesh: Any = None,
-    backend: str = "auto",
-    **others: Any,
-) -> Outcome:
-    """`solve`, with the derivatives of `fit`."""
-    arguments.check_problem(problem)
-    check_name("backend", backend, ("auto", "jax"))
-    if tol is not None:
-        tol = check_scalar("tol", tol)
-        if (reason := why_uncertified(task_of(problem).separated())) is not None:
-            warnings.warn(f"`tol` is ignored, as there is no certificate: {reason}.", stacklevel=3)
-            tol = None
-    seeks = seeks_optimum(optimizer, others.get("epochs"))
-    obstacle = why_not_implicit(problem, seeks, monitor, mesh)
-    fixed = {"optimizer": optimizer, "monitor": monitor, "mesh": mesh, "backend": backend}
-    run = functools.partial(solve, **fixed)
-    return differentiable(run, problem, obstacle, backend, tol=tol, **others)
-
-
 def complaint(problem: Problem, outcome: Outcome) -> str | None:
     """What to warn of, if anything."""
     if is_traced(outcome.result.diverged) or not outcome.result.diverged:
         return shortfall(outcome, _ADVICE)
-    task = task_of(problem)
     return (
         "The run diverged: its parameters are not finite, or are far worse than at the start. "
         "Lower the learning rate, or scale the data to moderate values."
-        + " Check too that the noise is always finite." * task.custom_noise
-        + " Under a log link, one long step makes exp(score) overflow."
-        * (task.loss.log_link is not None)
+        + " Check too that the noise is always finite." * problem.custom_noise
+        + " Under a log link, one long step makes exp(score) overflow." * problem.loss_fn.log_link
     )
 
 
 def solve(
     problem: Problem,
-    optimizer: Any = "auto",
+    optimizer: Optimizer = "auto",
     *,
     key: Array,
     epochs: int | None = None,
     batch_size: int | None = None,
-    learning_rate: Any = None,
+    learning_rate: optax.ScalarOrSchedule | None = None,
     average: bool | None = None,
     sampling: str | None = None,
-    tol: Any = None,
+    tol: ArrayLike | None = None,
     init: Params | None = None,
     resume: FitResult | None = None,
-    monitor: Any = None,
+    monitor: Callable[[Params], object] | None = None,
     progress: bool | None = None,
-    mesh: Any = None,
-    observer: Observer | None = None,
+    mesh: jax.sharding.Mesh | None = None,
     backend: str = "auto",
+    observer: Observer | None = None,
 ) -> Outcome:
-    """`fit`, which reports and does not warn."""
+    """`fit` for the front ends. It reports how the run ended, and leaves the warning to them."""
+    arguments.check_problem(problem)
+    check_name("backend", backend, ("auto", "jax"))
     hashing.check_key(key)
     check_settings(batch_size, average, sampling)
+    tol = arguments.checked_tol(problem, tol)
     epochs = None if epochs is None else check_count("epochs", epochs, least=0)
-    init = arguments.checked_init(task_of(problem), init, resume)
-    settings = {"batch_size": batch_size, "average": average, "sampling": sampling}
-    others = tol, init, resume, monitor, mesh, backend
-    job = _job(problem, optimizer, epochs, learning_rate, settings, *others)
+    init = arguments.checked_init(problem, init, resume)
+    watcher = None if monitor is None else Monitor.of(monitor, EPOCHS if epochs is None else epochs)
+    seeks = seeks_optimum(optimizer, epochs)
+    obstacle = why_not_implicit(problem, seeks, monitor is not None, mesh)
+    given, inputs = problem, (problem, learning_rate, tol, init, resume)
+    problem, learning_rate, tol, init, resume = guarded(inputs, obstacle)
 
-    if mesh is None and job.converges:
-        arguments.check_classes_fit(job.task)
-
-    newton_steps = MOST_STEPS if job.converges else 0
-    if epochs is not None and job.plan is None:
-        newton_steps = min(epochs, arguments.MAX_STEPS)
-    elif epochs is not None and tol is not None and is_auto(optimizer):
-        newton_steps = min(epochs // 2, MOST_STEPS)  # Each costs at least two epochs.
-    resume = resume and resume._replace(history=None)
-    traced = is_traced((job, key, init, resume))
-    call = Call(job, init, resume, newton_steps, progress, observer, traced, backend)
-    asks_for_epochs = any(x is not None for x in (monitor, learning_rate, *settings.values()))
-    call, chosen = stages.choose(call, key, epochs, asks_for_epochs)
-    if resume is not None:
-        blank = jax.eval_shape(programs.conclude, job, Found.outline(job.task), np.int32(0))
-        arguments.check_same_state(resume, blank)
-
-    outcome: Any = None
-    for stage in chosen:
-        outcome = stage(call, outcome)
-    has_counts = job.task.loss.log_link is not None
-    if has_counts and not is_traced(outcome.result) and outcome.result.diverged:
-        arguments.check_start(task_of(problem), init)
-    outcome = outcome._replace(tol=tol, has_set_length=epochs is not None, has_counts=has_counts)
-    return outcome if mesh is None else outcome._replace(result=_on(mesh, outcome.result))
-
-
-def _job(
-    problem: Problem,
-    optimizer: Any,
-    epochs: int | None,
-    learning_rate: Any,
-    settings: dict[str, Any],
-    tol: Any,
-    init: Params | None,
-    resume: FitResult | None,
-    monitor: Any,
-    mesh: Any,
-    backend: str,
-) -> Job:
-    """The job, as yet without its epochs and their seed."""
-    own, monitor_box = task_of(problem), arguments.boxed_monitor(monitor)
-    flat = None if mesh is None else programs.flattened(mesh)
-    task = own if flat is None else shards.split(problem, own, flat)
-    shape, method, plan = (task.num_samples, task.width), None, None
+    # What runs, and on which rows.
+    rows = problem if mesh is None else split(problem, mesh)
+    shape, method = (rows.num_samples, rows.width), None
+    resume = arguments.checked_resume(resume, shape)
     if is_newton(optimizer):
-        check_newton(own, learning_rate)
+        check_newton(problem, learning_rate)
     else:
-        method, learning_rate = choose_method(task, optimizer, learning_rate)
-        learning_rate = arguments.checked_rate(learning_rate)
-        method.check(task, learning_rate, init)
-    ends_by_newton = method is None or (is_auto(optimizer) and (epochs is None or tol is not None))
-    if own.has_views and (ends_by_newton or (method is not None and method.separates_views)):
-        task = own.separated() if flat is None else shards.split(problem, own.separated(), flat)
-    exact = why_inexact(task) is None
+        method = choose_method(rows, optimizer, learning_rate)
+        method.check(rows, init)
+    ends_by_newton = is_auto(optimizer) and (epochs is None or tol is not None)
+    if problem.has_views and (method is None or ends_by_newton or method.separates_views):
+        rows = problem.separated() if mesh is None else split(problem.separated(), mesh)
+    problem, is_exact = rows.unlabelled(), why_inexact(rows) is None
     # Under a sampled objective, a user's learning rate may never settle, so it gets 20 epochs.
-    converges = seeks_optimum(optimizer, epochs) and (exact or learning_rate is None)
+    is_sampled = seeks and not is_exact and learning_rate is None
+    settings = {"batch_size": batch_size, "average": average, "sampling": sampling}
     if method is not None:
-        sizes: dict[str, Any] = {"samples": shape[0], "shards": flat.size if flat else 1}
-        sizes |= {
-            "unaided": converges and not exact,
-            "has_kernels": optimum.has_kernels(task, backend),
-        }
-        plan = make_plan(task, method, learning_rate, **sizes, **settings)
-    step, epoch = arguments.counts_so_far(resume, shape)
-    return Job(
-        task=task,
-        plan=plan,
-        seed=None,
-        rate_box=box(learning_rate),
-        tol=tol,
-        epochs=0,
-        step=step,
-        epoch=epoch,
-        shape=np.asarray(shape, np.int32),
-        monitor_box=monitor_box,
-        history_length=0 if monitor is None else EPOCHS if epochs is None else epochs,
-        converges=converges,
-        mesh=flat,
+        has_kernels = optimum.has_kernels(problem, backend)
+        method = with_defaults(problem, method, shape[0], is_sampled, has_kernels, **settings)
+    if resume is not None:
+        arguments.check_same_state(resume, optimum.result_outline(problem, method))
+    if mesh is None and (is_sampled or (seeks and is_exact)):
+        arguments.check_classes_fit(problem)
+
+    how, watchers = Start(init, resume, tol), (watcher, progress, observer)
+    names_epochs = any(x is not None for x in (learning_rate, *settings.values()))
+    if method is None or (seeks and is_exact and not names_epochs):
+        most_steps = MOST_STEPS if epochs is None else min(epochs, arguments.MAX_STEPS)
+        target = Target(problem.dtype, tol, most_steps, polish=is_small(problem), warms=seeks)
+        outcome = _exact(problem, method, target, how, is_traced((method, key)), backend, *watchers)
+    elif is_sampled:
+        outcome = _sampled(problem, method, key, how, backend, *watchers)
+    else:
+        outcome = run_epochs(
+            problem, method, key, EPOCHS if epochs is None else epochs, how, *watchers
+        )
+        # A Newton step costs at least two epochs.
+        most_steps = MOST_STEPS if epochs is None else min(epochs // 2, MOST_STEPS)
+        if ends_by_newton and is_exact and most_steps > 0:
+            target = Target(problem.dtype, tol, most_steps, polish=is_small(problem))
+            outcome = _after_epochs(problem, method, target, how, outcome, backend, *watchers)
+
+    result, has_counts = _placed(outcome.result, shape, mesh), problem.loss_fn.log_link
+    if has_counts and not is_traced(result) and result.diverged:
+        arguments.check_start(given, init)
+    result = with_derivatives(given, result, obstacle, backend)
+    return outcome._replace(
+        result=result, tol=tol, has_set_length=epochs is not None, has_counts=has_counts
     )
 
 
-def _on(mesh: Any, result: FitResult) -> FitResult:
-    result = programs.relabelled(result, mesh)
+def _exact(
+    problem: Problem,
+    method: Method | None,
+    target: Target,
+    how: Start,
+    traced: bool,
+    backend: str,
+    monitor: Monitor | None,
+    progress: bool | None,
+    observer: Observer | None,
+) -> Outcome:
+    """Newton's steps alone. The `method` is that of "auto", whose epochs can resume from them."""
+    start = how.init if how.resume is None else how.resume.params
+    found, history = optimum.watched_optimum(
+        problem, target, start, backend, monitor, progress, observer, traced or is_traced(how)
+    )
+    result = optimum.result_of(problem, method, found, counts_of(how.resume), np.int32(0))
+    if monitor is not None and method is not None:  # The answer's entry fills the rest.
+        xp = namespace(found.steps)
+        places = xp.minimum(xp.arange(monitor.length), xp.maximum(found.steps, 1) - 1)
+        history = jax.tree.map(lambda x: x[places], history)
+    if history is not None and not is_traced(history):
+        history = hosting.from_host(history, problem)
+    return _outcome(result._replace(history=history), found, 0)
+
+
+def _after_epochs(
+    problem: Problem,
+    method: Method,
+    target: Target,
+    how: Start,
+    before: Outcome,
+    backend: str,
+    monitor: Monitor | None,
+    progress: bool | None,
+    observer: Observer | None,
+) -> Outcome:
+    """Newton's steps from the answer of some epochs, unless `tol` was certified there."""
+    ran = before.result
+    if not is_traced(ran) and ran.converged:
+        return before
+    found, _ = optimum.watched_optimum(
+        problem, target, ran.params, backend, None, progress, observer
+    )
+    result = optimum.result_of(problem, method, found, counts_of(how.resume), ran.epochs_run)
+    if monitor is not None:
+        result = with_answer(problem, monitor, result._replace(history=ran.history))
+    if is_traced(ran) and target.tol is not None:
+        result = select(ran.converged, ran, result)
+    return _outcome(result, found, before.epochs)
+
+
+def _sampled(
+    problem: Problem,
+    method: Method,
+    key: Array,
+    how: Start,
+    backend: str,
+    monitor: Monitor | None,
+    progress: bool | None,
+    observer: Observer | None,
+) -> Outcome:
+    """Epochs, and then Newton's steps on samples. The result keeps the state of the epochs."""
+    settles = not sampled.is_quick(problem, backend)
+    epochs = stopping.most_epochs(problem) if settles else EPOCHS
+    epochs = min(epochs, arguments.epochs_left(counts_of(how.resume)[0], method.steps))
+    how = dataclasses.replace(how, sampled=True, settles=settles)
+    before = run_epochs(problem, method, key, epochs, how, monitor, progress, observer)
+
+    # A resumed run gets other samples, and larger ones.
+    ran = before.result
+    epoch = ran.state.epoch if is_traced(ran) else np.asarray(ran.state.epoch)
+    seed = hashing.stream(hashing.seed_from(key), epoch)
+    sampling = sampled.Sampling(seed, epoch / np.float32(EPOCHS))
+
+    def show(found: Found) -> None:
+        bar.set_postfix_str(f"gap {found.gap:.1e}, goal {SAMPLED_GAP * found.gained:.1e}", False)
+        bar.update()
+
+    with progress_bar(None, show=progress, unit=" samples", leave=False) as bar:
+        found = sampled.minimise(problem, ran.params, sampling, backend, show)
+    changes = found, ran.last_params, ran.diverged
+    result = ran._replace(
+        **hosting.computed(_sampled_fields, problem, *changes, dtype=problem.dtype)
+    )
+    if monitor is not None:
+        result = with_answer(problem, monitor, result)
+    return _outcome(result, found, before.epochs)
+
+
+def _sampled_fields(
+    problem: Problem, found: Found, last_params: Params, had_diverged: Array
+) -> dict[str, Params | Array]:
+    diverged, converged = optimum.flags_of(problem, found)
+    last_params = select(had_diverged, found.params, last_params)
+    return {
+        "params": found.params,
+        "last_params": last_params,
+        "diverged": diverged,
+        "converged": converged,
+    }
+
+
+def _outcome(result: FitResult, found: Found, epochs: int) -> Outcome:
+    if is_traced(found):
+        return Outcome(result)
+    gap = float(found.gap) if np.isfinite(found.gap) else None
+    return Outcome(result, Verdict(int(found.verdict)), gap, epochs, int(found.steps))
+
+
+def _placed(result: FitResult, shape: tuple[int, int], mesh: Mesh | None) -> FitResult:
+    """The result with the shape of the caller's problem, and on the caller's mesh."""
+    old, new = result.state.shape, np.asarray(shape, np.int32)
+    with outside_traces():
+        new = jax.device_put(new, None if is_traced(old) or not old.committed else old.sharding)
+    result = result._replace(state=result.state._replace(shape=new))
+    if mesh is None:
+        return result
+    history, result = result.history, hosting.on_mesh(result._replace(history=None), mesh)
+    result = result._replace(history=history if is_traced(history) else jax.device_put(history))
     if not mesh.is_multi_process or is_traced(result):
         return result
     # An array that spans processes cannot be used with one process's own rows.

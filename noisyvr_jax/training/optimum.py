@@ -1,155 +1,207 @@
 """Runs Newton's method: over the kernels or JAX's passes, by a callback, or in a trace."""
 
+import contextlib
 import functools
 import logging
-from collections.abc import Callable
-from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax import Array
 
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import in_dtype
-from noisyvr_jax._callback import call_back
-from noisyvr_jax._checks import is_traced
-from noisyvr_jax.exact.kinds import digits_of
+from noisyvr_jax._progress import progress_bar
+from noisyvr_jax._tracing import call_back, is_in_trace, is_traced
+from noisyvr_jax.epochs.methods import Method
+from noisyvr_jax.epochs.transformations import first_state
+from noisyvr_jax.exact.evaluation import digits_of, is_counted
 from noisyvr_jax.exact.objective import evaluate
+from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.problems import hosting
-from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.stacked import Columns, stack, used_columns
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.columns import Columns, without_empty_columns
+from noisyvr_jax.problems.params import Params, stack
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.solver import in_trace, newton
-from noisyvr_jax.solver.goal import Found, Target
+from noisyvr_jax.solver.goal import Found, Target, Verdict
 from noisyvr_jax.solver.passes import JaxPasses, KernelPasses, Passes
+from noisyvr_jax.training import stopping
+from noisyvr_jax.training.monitoring import History, Monitor, Observer
+from noisyvr_jax.training.result import FitResult, FitState, counts_of, result_specs
 
-T = TypeVar("T")
+_SMALL_ENTRIES = 2**17  # A pass over so few takes under a millisecond.
+_TYPICAL_NODES = 32  # Of a quadrature, each of which costs as much as a pass.
 
 
-def optimum(
-    task: Task, target: Target, start: Params | None, backend: str = "auto", mesh: Any = None
-) -> Found:
+def is_small(problem: Problem) -> bool:
+    """Whether more digits are nearly free."""
+    nodes = _TYPICAL_NODES if is_counted(problem) else 1
+    return problem.num_samples * problem.rows.mean_length * nodes <= _SMALL_ENTRIES
+
+
+def optimum(problem: Problem, target: Target, start: Params | None, backend: str = "auto") -> Found:
     """Where Newton's steps end. Outside a trace it is in NumPy's arrays."""
-    if not is_traced((task, target, start)) and hosting.working_dtype(task) is not None:
-        return directly(task, target, start, backend, mesh)
-    if calls_back(task, backend):
-        return called_back(task, target, start)
-    return compiled(_in_trace, task, mesh, target, start)
+    return watched_optimum(problem, target, start, backend)[0]
 
 
-def optimum_below(task: Task, target: Target, answer: Params) -> Found:
+def watched_optimum(
+    problem: Problem,
+    target: Target,
+    start: Params | None,
+    backend: str,
+    monitor: Monitor | None = None,
+    progress: bool | None = False,
+    observer: Observer | None = None,
+    traced: bool = False,
+) -> tuple[Found, History]:
+    """`optimum`, and the monitor's value after each step. If `traced`, it is staged in any case."""
+    traced = traced or is_traced((problem, target, start)) or bool(monitor and is_in_trace())
+    if not traced and hosting.working_dtype(problem) is not None:
+        return _directly(problem, target, start, backend, monitor, progress, observer)
+    if not calls_back(problem, backend) or (monitor and not monitor.fits_in_callback(problem)):
+        return hosting.run(in_trace.minimise, problem, target, start, monitor)
+    keeper = monitor and monitor.keeping_iterates()
+    like = Found.outline(problem), keeper and jax.eval_shape(lambda: keeper.blank(problem, jnp))
+    found, iterates = call_back(
+        functools.partial(_directly, backend=backend, monitor=keeper),
+        like,
+        *(problem, target, start),
+        in_jax=functools.partial(in_trace.minimise, monitor=keeper),
+    )
+    return found, monitor and monitor.of_iterates(problem, iterates, jnp.maximum(found.steps, 1))
+
+
+def _directly(
+    problem: Problem,
+    target: Target,
+    start: Params | None,
+    backend: str,
+    monitor: Monitor | None,
+    progress: bool | None = False,
+    observer: Observer | None = None,
+) -> tuple[Found, History]:
+    """On the kernels it runs no JAX but a user's own."""
+    history, columns = monitor and monitor.blank(problem, np), Columns(None, problem.width)
+
+    def watch(count: int, params: Params) -> object:
+        bar.update()
+        if monitor is None and observer is None:
+            return False
+        params = columns.put_params(in_dtype(params, target.dtype))
+        if monitor is not None:
+            monitor.recorded(history, count, params)
+        return observer and observer(params)
+
+    with contextlib.ExitStack() as stack:
+        bar = stack.enter_context(
+            progress_bar(None, show=progress, unit=" Newton steps", leave=False)
+        )
+        stack.enter_context(np.errstate(all="ignore"))
+        if (
+            hosting.runs_on_host(problem, start)
+            and hosting.suits_kernels(problem)
+            and has_kernels(problem, backend)
+        ):
+            narrow, columns = without_empty_columns(problem, start)
+            passes: Passes = KernelPasses(stack.enter_context(hosting.on_host(narrow)))
+        else:
+            passes = JaxPasses(problem, hosting.working_dtype(problem))
+        found = newton.minimise(
+            passes, *hosting.to_host((target, columns.take_params(start))), watch
+        )
+    found = columns.put_params(in_dtype(found, target.dtype))
+    if monitor is not None:  # Where F falls for ever, the answer is not the last iterate.
+        monitor.recorded(history, found.steps, found.params)
+    return found, history
+
+
+def optimum_below(problem: Problem, target: Target, answer: Params) -> Found:
     """`optimum`, with the `fall` from `answer` itself, which the steps drop if it is poor."""
-    found = optimum(task, target, answer)
-    return found._replace(fall=fall_between(task, answer, found.params))
+    found = optimum(problem, target, answer)
+    return found._replace(fall=fall_between(problem, answer, found.params))
 
 
-def fall_between(
-    task: Task, old: Params, new: Params, backend: str = "auto", mesh: Any = None
-) -> Any:
+def fall_between(problem: Problem, old: Params, new: Params, backend: str = "auto") -> Array:
     """F(old) − F(new). Outside a trace it is taken in float64, where that can be."""
-    if is_traced((task, old, new)) or (dtype := hosting.working_dtype(task)) is None:
-        return compiled(_traced_fall, task, mesh, old, new)
+    if is_traced((problem, old, new)) or (dtype := hosting.working_dtype(problem)) is None:
+        return hosting.run(_traced_fall, problem, old, new)
 
-    def of_passes(passes: Passes) -> Any:
+    def of_passes(passes: Passes) -> np.ndarray:
         before, after = (
-            passes.evaluate(x, digits_of(task.dtype), order=0).value
+            passes.evaluate(x, digits_of(problem.dtype), order=0).value
             + passes.regulariser.value_near_set(x[:-1])
             for x in map(stack, hosting.to_host((old, new)))
         )
         return np.asarray(before - after, passes.dtype)
 
-    if backend == "auto" and hosting.can_run_on_kernels(task):
-        with hosting.on_host(task) as host:
+    if backend == "auto" and hosting.can_run_on_kernels(problem):
+        with hosting.on_host(problem) as host:
             return of_passes(KernelPasses(host))
-    return of_passes(JaxPasses(task, dtype, mesh))
+    return of_passes(JaxPasses(problem, dtype))
 
 
-def compiled(function: Callable[..., T], task: Task, mesh: Any, *arguments: Any) -> T:
-    """`function(task, *arguments)`, whose result all the devices of a mesh must agree on."""
-    if mesh is None:
-        return jax.jit(function)(task, *arguments)
-    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
-        return jax.jit(_on_each_device(function, mesh))(task, arguments)
-
-
-@functools.cache
-def _on_each_device(function: Callable[..., T], mesh: Any) -> Callable[..., T]:
-    def program(task: Task, arguments: Any) -> T:
-        whole = PartitionSpec()
-        specs = task.specs(PartitionSpec(mesh.axis_names)), *[whole] * len(arguments)
-        sharded = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=whole, check_vma=False
-        )
-        return sharded(task, *arguments)
-
-    return program
-
-
-def directly(
-    task: Task,
-    target: Target,
-    start: Params | None,
-    backend: str,
-    mesh: Any = None,
-    watch: newton.Watch | None = None,
-) -> Found:
-    """`optimum` outside a trace, on a mesh too."""
-    if backend == "auto" and hosting.suits_kernels(task) and hosting.runs_on_host(task, start):
-        if kernels.extension is not None:
-            return _on_kernels(task, target, start, watch)
-        _say_how_to_build()
-    passes = JaxPasses(task, hosting.working_dtype(task), mesh)
-    with np.errstate(all="ignore"):
-        found = newton.minimise(passes, *hosting.to_host((target, start)), watch)
-    return in_dtype(found, target.dtype)
-
-
-def has_kernels(task: Task, backend: str) -> bool:
-    """Whether the call may use them. If they are missing, and would have served, it says so."""
-    if backend == "auto" and kernels.extension is None and hosting.suits_kernels(task):
-        _say_how_to_build()
-    return backend == "auto" and kernels.extension is not None
-
-
-def calls_back(task: Task, backend: str) -> bool:
-    return has_kernels(task, backend) and hosting.can_call_back(task)
-
-
-@jax.custom_jvp
-def called_back(task: Task, target: Target, start: Params | None) -> Found:
-    """`optimum` in a trace that `calls_back`. A forward derivative goes through traced steps."""
-    return call_back(_on_kernels, Found.outline(task), task, target, start)
-
-
-called_back.defjvp(lambda primals, tangents: jax.jvp(_in_trace, primals, tangents))
-
-
-def _traced_fall(task: Task, old: Params, new: Params) -> Any:
-    def value(params: Params) -> Any:
-        return evaluate(task, params, 0).value + task.regulariser.value_near_set(params.coef)
+def _traced_fall(problem: Problem, old: Params, new: Params) -> Array:
+    def value(params: Params) -> Array:
+        return evaluate(problem, params, 0).value + problem.regulariser.value_near_set(params.coef)
 
     before, after = jax.lax.map(value, jax.tree.map(lambda *x: jnp.stack(x), old, new))
     return before - after
 
 
-def _in_trace(task: Task, target: Target, start: Params | None) -> Found:
-    return in_trace.minimise(task, target, start)[0]
+def result_of(
+    problem: Problem,
+    method: Method | None,
+    found: Found,
+    counts: tuple[Array, Array],
+    epochs: Array,
+) -> FitResult:
+    """The result of Newton's steps after so many `epochs`. The `method`'s can resume from it."""
+    arguments, specs = (method, found, counts, epochs), result_specs(method)
+    return hosting.computed(_result, problem, *arguments, dtype=problem.dtype, outputs=specs)
 
 
-def _on_kernels(
-    whole: Task, target: Target, start: Params | None, watch: newton.Watch | None = None
-) -> Found:
-    """It runs no JAX but a user's own. Empty columns are left out: their coefficients are zero."""
-    with hosting.on_host(whole) as task:
-        columns, rows = Columns(None, task.width), task.rows
-        if not rows.is_dense and task.separable_penalty and 0 < rows.num_entries < 8 * task.width:
-            entries = rows.columns[: rows.num_entries]  # type: ignore[union-attr]
-            columns = Columns.covering(used_columns(task, entries, start))
-        target, start = hosting.to_host((target, columns.take_params(start)))
-        widely = watch and (lambda count, params: watch(count, columns.put_params(params)))
-        found = newton.minimise(KernelPasses(columns.of_task(task)), target, start, widely)
-        return columns.put_params(in_dtype(found, target.dtype))
+def result_outline(problem: Problem, method: Method | None) -> FitResult:
+    """The shapes and dtypes of any result of this method, without a history."""
+    arguments = problem, method, Found.outline(problem), counts_of(None), np.int32(0)
+    return jax.eval_shape(result_of, *arguments)
+
+
+def _result(
+    problem: Problem,
+    method: Method | None,
+    found: Found,
+    counts: tuple[Array, Array],
+    epochs: Array,
+) -> FitResult:
+    params, xp, optimizer, average = found.params, problem.xp, None, None
+    if method is None:  # Under "newton", an epoch is one step.
+        step, epoch = counts[0] + found.steps, counts[1] + found.steps
+    else:
+        step, epoch = counts[0] + epochs * method.steps, counts[1] + epochs
+        optimizer = first_state(problem, method, params, True)
+        if method.average == "fit":
+            average = AverageState(step, params, problem.zero_params())
+    shape = xp.asarray(problem.shape, np.int32)
+    state = FitState(optimizer, average, xp.zeros((), problem.dtype), step, epoch, shape)
+    epochs_run = xp.where(epochs > 0, epochs, found.steps)
+    return FitResult(params, params, state, None, epochs_run, *flags_of(problem, found))
+
+
+def flags_of(problem: Problem, found: Found) -> tuple[Array, Array]:
+    """A result's `diverged` and `converged`."""
+    sound = stopping.is_sound(problem, found.params) & problem.xp.isfinite(found.value)
+    return ~sound, sound & (found.verdict == np.int32(Verdict.CONVERGED))
+
+
+def has_kernels(problem: Problem, backend: str) -> bool:
+    """Whether the call may use them. If they are missing, and would have served, it says so."""
+    if backend == "auto" and kernels.extension is None and hosting.suits_kernels(problem):
+        _say_how_to_build()
+    return backend == "auto" and kernels.extension is not None
+
+
+def calls_back(problem: Problem, backend: str) -> bool:
+    return has_kernels(problem, backend) and hosting.can_call_back(problem)
 
 
 @functools.cache

@@ -10,10 +10,10 @@ from noisyvr_jax._arrays import in_float64
 from noisyvr_jax.problems import hosting
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.noises import EntryNoise
-from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import stopping
-from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.training.result import Outcome
 
 
 def can_widen(noise: Any) -> bool:
@@ -26,7 +26,7 @@ def with_digits_checked(problem: Problem, outcome: Outcome) -> Outcome:
     result = outcome.result
     if outcome.verdict is not None or result.diverged:
         return outcome
-    is_imprecise = hosting.computed(stopping.is_imprecise, task_of(problem), result.params)
+    is_imprecise = hosting.computed(stopping.is_imprecise, problem, result.params)
     return outcome._replace(verdict=Verdict.IMPRECISE) if is_imprecise else outcome
 
 

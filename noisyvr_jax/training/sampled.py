@@ -5,24 +5,25 @@ about the gap of the old answer plus that of the new one, and the best point bet
 most a quarter of it. See "Sampled objectives" in `docs/derivations.md`.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import in_dtype, in_numpy, namespace, while_loop
-from noisyvr_jax._callback import call_back
-from noisyvr_jax._checks import is_traced
+from noisyvr_jax._tracing import call_back, is_traced
 from noisyvr_jax.exact import copies as samples
 from noisyvr_jax.exact import objective as exact
 from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems.losses.regression import Squared
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.task import Sample, Task
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.sampling import Sample
 from noisyvr_jax.solver.goal import MOST_STEPS, SAMPLED_GAP, Found, Target, Verdict
 from noisyvr_jax.solver.implicit import at_optimum
 from noisyvr_jax.training import optimum
@@ -67,92 +68,72 @@ class _Rounds(NamedTuple):
     done: Any
 
 
-def is_quick(task: Task, backend: str) -> bool:
+def is_quick(problem: Problem, backend: str) -> bool:
     """Whether samples are so cheap that Newton's steps converge sooner than more epochs would."""
-    return _in_kernel(task, backend) or samples.most_stored(task, False) >= 4 * LEAST_COPIES
+    return _in_kernel(problem, backend) or samples.most_stored(problem, False) >= 4 * LEAST_COPIES
 
 
 def minimise(
-    task: Task,
+    problem: Problem,
     start: Params,
     sampling: Sampling,
     backend: str = "auto",
-    mesh: Any = None,
     after_round: Callable[[Found], Any] = lambda found: None,
 ) -> Found:
     """The answer, with its `fall` from `start` as fresh samples confirm it.
 
     Its `gap` is infinite if it would be within the goal, but the last sample was not solved.
     """
-    if not is_traced((task, start, sampling)) and hosting.working_dtype(task) is not None:
+    if not is_traced((problem, start, sampling)) and hosting.working_dtype(problem) is not None:
         with np.errstate(all="ignore"):
-            return _rounds(np, task, *in_numpy((start, sampling)), backend, mesh, after_round)
-    if optimum.calls_back(task, backend):
-        return _called_back(task, start, sampling)
-    return _in_trace(task, start, sampling, backend, mesh)
+            return _rounds(np, problem, *in_numpy((start, sampling)), backend, after_round)
+    in_jax = functools.partial(_rounds, jnp, backend=backend, after_round=lambda found: None)
+    if optimum.calls_back(problem, backend):
+        return call_back(minimise, Found.outline(problem), problem, start, sampling, in_jax=in_jax)
+    return in_jax(problem, start, sampling)
 
 
-def objective(task: Task, params: Params, seed: Any) -> Any:
+def objective(problem: Problem, params: Params, seed: Any) -> Any:
     """F on a sample that is large enough to show, in JAX's arrays."""
-    sample = Sample(seed, _power_of_two(max(8 * _LEAST_ROWS / task.num_samples, LEAST_COPIES)))
-    return hosting.exactly(exact.objective, dataclasses.replace(task, sample=sample), params)
-
-
-def _in_trace(
-    task: Task, start: Params, sampling: Sampling, backend: str = "auto", mesh: Any = None
-) -> Found:
-    return _rounds(jax.numpy, task, start, sampling, backend, mesh, lambda found: None)
-
-
-@jax.custom_jvp
-def _called_back(task: Task, start: Params, sampling: Sampling) -> Found:
-    def on_host(*arguments: Any) -> Found:
-        with jax.core.eval_context():
-            return minimise(*arguments)
-
-    return call_back(on_host, Found.outline(task), task, start, sampling)
-
-
-_called_back.defjvp(lambda primals, tangents: jax.jvp(_in_trace, primals, tangents))
+    sample = Sample(seed, _power_of_two(max(8 * _LEAST_ROWS / problem.num_samples, LEAST_COPIES)))
+    return hosting.exactly(exact.objective, problem.with_fields(sample=sample), params)
 
 
 def _rounds(
     xp: Any,
-    task: Task,
+    problem: Problem,
     start: Params,
     sampling: Sampling,
     backend: str,
-    mesh: Any,
     after_round: Any,
 ) -> Found:
     """Samples are stored while they fit, which gives Newton's method their own Hessian."""
-    on_host = xp is np and _draws_on_host(task, backend)
-    most_stored = samples.most_stored(task, on_host)
-    least = _power_of_two(max(_LEAST_ROWS / task.num_samples, LEAST_COPIES))
-    most = xp.maximum(least, _most_copies(task, backend, sampling.effort))
-    eps = np.finfo(hosting.working_dtype(task) if xp is np else task.dtype).eps
+    on_host = xp is np and _draws_on_host(problem, backend)
+    most_stored = samples.most_stored(problem, on_host)
+    least = _power_of_two(max(_LEAST_ROWS / problem.num_samples, LEAST_COPIES))
+    most = xp.maximum(least, _most_copies(problem, backend, sampling.effort))
+    eps = np.finfo(hosting.working_dtype(problem) if xp is np else problem.dtype).eps
 
     def advance(stores: bool, old: _Rounds) -> _Rounds:
         if stores and not on_host:  # JAX would compile each size, so all have the largest.
             old = old._replace(copies=np.int32(most_stored))
         seed, params = hashing.stream(~sampling.seed, old.count), old.found.params
-        how: Any = {"backend": backend, "mesh": None if stores else mesh}
-        draw = functools.partial(_fixed, task, old.copies, stores, backend, mesh)
+        draw = functools.partial(_fixed, problem, old.copies, stores, backend)
         is_cut = (sampling.effort == 0) & (not stores)
         steps = xp.where(is_cut, _FEW_STEPS, MOST_STEPS)
-        new = _solved(draw(seed), params, sampling.share, steps, **how)
-        confirmed = optimum.fall_between(draw(~seed), params, new.params, **how)
+        new = _solved(draw(seed), params, sampling.share, steps, backend)
+        confirmed = optimum.fall_between(draw(~seed), params, new.params, backend)
         found, length = _joined(
-            task, old.found, new, confirmed, sampling.share, None if stores else eps
+            problem, old.found, new, confirmed, sampling.share, None if stores else eps
         )
         after_round(found)
         rounds = _next(old, new, found, length, sampling.share, most)
-        return in_dtype(rounds._replace(done=rounds.done | is_cut), task.dtype)
+        return in_dtype(rounds._replace(done=rounds.done | is_cut), problem.dtype)
 
     def can_store(at: _Rounds) -> Any:
         return ~at.done & ((at.copies <= most_stored) | (at.count < 2) & (not on_host))
 
-    zero, count = np.zeros((), task.dtype), np.int32(0)
+    zero, count = np.zeros((), problem.dtype), np.int32(0)
     first = Found(start, zero, zero, zero, zero + np.inf, count, count)
     rounds = _Rounds(first, count, np.int32(least), np.False_)
     if most_stored >= LEAST_COPIES:
@@ -163,38 +144,40 @@ def _rounds(
     return while_loop(xp, lambda at: ~at.done, functools.partial(advance, False), rounds).found
 
 
-def _fixed(task: Task, copies: Any, stores: bool, backend: str, mesh: Any, seed: Any) -> Task:
-    """The task of one sample."""
-    task = dataclasses.replace(task, sample=Sample(seed, copies))
+def _fixed(problem: Problem, copies: Any, stores: bool, backend: str, seed: Any) -> Problem:
+    """The problem of one sample."""
+    problem = problem.with_fields(sample=Sample(seed, copies))
     if not stores:
-        return task
-    if _draws_on_host(task, backend):
-        with hosting.on_host(task, task.dtype) as host:
+        return problem
+    if _draws_on_host(problem, backend):
+        with hosting.on_host(problem, problem.dtype) as host:
             return samples.stored(host, int(copies))
-    drawn = optimum.compiled(_storing(int(copies)), task, mesh)
-    return drawn if is_traced(drawn) or mesh is None else jax.device_get(drawn)
+    drawn = hosting.run(_storing(int(copies)), problem)
+    return drawn if is_traced(drawn) or problem.rows.mesh is None else jax.device_get(drawn)
 
 
 @functools.cache
-def _storing(copies: int) -> Callable[[Task], Task]:
-    return lambda task: samples.stored(task, copies)
+def _storing(copies: int) -> Callable[[Problem], Problem]:
+    return lambda problem: samples.stored(problem, copies)
 
 
-def _solved(task: Task, start: Params, share: Any, steps: Any, backend: str, mesh: Any) -> Found:
+def _solved(problem: Problem, start: Params, share: Any, steps: Any, backend: str) -> Found:
     # On a stored sample more digits are nearly free. With an approximate Hessian, the model's gain
     # was seen to be three to ten times what is left under softmax, and as little as a thirtieth of
     # it under Huber's loss with far targets.
-    slack = 0.25 if task.sample is None else 0.05 if task.loss.labels == "real" else 1.5
-    target = Target(task.dtype, most_steps=steps, slack=share * slack)
-    if not (is_traced((task, start)) and task.sample is None and hosting.is_built_in(task)):
-        return optimum.optimum(task, target, start, backend, mesh)
+    slack = 0.25 if problem.sample is None else 0.05 if problem.loss_fn.labels == "real" else 1.5
+    target = Target(problem.dtype, most_steps=steps, slack=share * slack)
+    if not (
+        is_traced((problem, start)) and problem.sample is None and hosting.is_built_in(problem)
+    ):
+        return optimum.optimum(problem, target, start, backend)
     # A derivative through the steps is often NaN.
-    found = optimum.optimum(*jax.lax.stop_gradient((task, target, start)), backend)
-    return found._replace(params=at_optimum(task, found.params, backend=backend))
+    found = optimum.optimum(*jax.lax.stop_gradient((problem, target, start)), backend)
+    return found._replace(params=at_optimum(problem, found.params, backend=backend))
 
 
 def _joined(
-    task: Task, old: Found, new: Found, confirmed: Any, share: Any, eps: Any
+    problem: Problem, old: Found, new: Found, confirmed: Any, share: Any, eps: Any
 ) -> tuple[Found, Any]:
     """The best point on the way to a sample's optimum, `new`, and how far along that it lies.
 
@@ -215,7 +198,7 @@ def _joined(
         gap = xp.maximum(gap, eps / 2 * abs(new.value) * params.coef.any())
     is_solved, is_near = new.verdict == Verdict.CONVERGED, gap <= share * new.gained
     found = new._replace(
-        params=task.clipped(in_dtype(params, task.dtype)),
+        params=problem.clipped(in_dtype(params, problem.dtype)),
         fall=old.fall + length * (confirmed + (1 - length) * fall),
         gap=xp.where(is_near & ~is_solved, np.inf, gap),
         steps=old.steps + new.steps,
@@ -242,11 +225,11 @@ def _constant(x: Any) -> Any:
     return jax.lax.stop_gradient(x) if is_traced(x) else x
 
 
-def _most_copies(task: Task, backend: str, effort: Any) -> Any:
-    length = task.rows.mean_length if task.sparse_steps else task.width
-    outputs = math.prod(task.output_shape)
-    work = task.num_samples * (length + _ENTRY_WORK) * (outputs + _ENTRY_WORK)
-    affordable = (_MOST_WORK if _in_kernel(task, backend) else _MOST_JAX_WORK) / work
+def _most_copies(problem: Problem, backend: str, effort: Any) -> Any:
+    length = problem.rows.mean_length if problem.sparse_steps else problem.width
+    outputs = math.prod(problem.output_shape)
+    work = problem.num_samples * (length + _ENTRY_WORK) * (outputs + _ENTRY_WORK)
+    affordable = (_MOST_WORK if _in_kernel(problem, backend) else _MOST_JAX_WORK) / work
     return _power_of_two(effort * max(affordable, LEAST_COPIES))
 
 
@@ -256,12 +239,14 @@ def _power_of_two(x: Any) -> Any:
     return 1 << xp.ceil(xp.log2(xp.clip(x, 1, _MOST_COPIES))).astype(np.int32)
 
 
-def _in_kernel(task: Task, backend: str) -> bool:
+def _in_kernel(problem: Problem, backend: str) -> bool:
     return (
-        task.sides == 1 and hosting.suits_epoch_kernel(task) and optimum.has_kernels(task, backend)
+        problem.sides == 1
+        and hosting.suits_epoch_kernel(problem)
+        and optimum.has_kernels(problem, backend)
     )
 
 
-def _draws_on_host(task: Task, backend: str) -> bool:
-    noise_alone = dataclasses.replace(task, loss_spec="squared")
+def _draws_on_host(problem: Problem, backend: str) -> bool:
+    noise_alone = problem.with_fields(loss_fn=Squared())
     return backend == "auto" and hosting.can_run_on_kernels(noise_alone)

@@ -7,18 +7,16 @@ Under a log link, noise raises the mean of exp(score), and training moves the in
 for that. Predictions on clean rows would be off by that factor, so the intercept is refitted there.
 """
 
-import dataclasses
-
 import numpy as np
 import scipy.special
 
 from noisyvr_jax._arrays import expand
 from noisyvr_jax.problems import casting, hosting, means
 from noisyvr_jax.problems.losses import Huber
+from noisyvr_jax.problems.losses.regression import TweedieFamily
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.problem import Problem, task_of
+from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import MappedRows, ViewRows
-from noisyvr_jax.problems.task import Task
 from noisyvr_jax.solver.goal import Target
 from noisyvr_jax.training.optimum import optimum
 
@@ -44,16 +42,20 @@ def estimate_delta(problem: Problem) -> float:
 
     Where residuals would mislead, it is the δ of the targets about their median.
     """
-    task = task_of(problem).without_noise()
-    start, is_tied = _delta_of_targets(task)
-    rows = task.num_samples if task.weights is None else np.count_nonzero(np.asarray(task.weights))
-    if is_tied or rows < _MIN_ROWS_PER_COLUMN * task.width:
+    problem = problem.without_noise()
+    start, is_tied = _delta_of_targets(problem)
+    rows = (
+        problem.num_samples
+        if problem.weights is None
+        else np.count_nonzero(np.asarray(problem.weights))
+    )
+    if is_tied or rows < _MIN_ROWS_PER_COLUMN * problem.width:
         return start or 1.0
     delta, params = start, None
     for _ in range(_MAX_FITS):
-        task = dataclasses.replace(task, loss_family=Huber(delta))
-        params = optimum(task, Target(task.dtype), params).params
-        last, delta = delta, max(_MIN_DELTA * start, _delta_of_model(task, params))
+        problem = problem.with_fields(loss_fn=Huber(delta))
+        params = optimum(problem, Target(problem.dtype), params).params
+        last, delta = delta, max(_MIN_DELTA * start, _delta_of_model(problem, params))
         if abs(delta - last) <= _DELTA_RTOL * last:
             break
     return delta
@@ -61,31 +63,31 @@ def estimate_delta(problem: Problem) -> float:
 
 def update_delta(problem: Problem, params: Params, last: float, share: float) -> float:
     """Moves a stream's `last` δ by a `share` of the way to that of a chunk at the model so far."""
-    task = task_of(problem).without_noise()
-    start, is_tied = _delta_of_targets(task)
+    problem = problem.without_noise()
+    start, is_tied = _delta_of_targets(problem)
     of_chunk = (
-        start if is_tied and start else max(_MIN_DELTA * start, _delta_of_model(task, params))
+        start if is_tied and start else max(_MIN_DELTA * start, _delta_of_model(problem, params))
     )
     return last * (of_chunk / last) ** share if of_chunk else last
 
 
-def _delta_of_targets(task: Task) -> tuple[float, bool]:
+def _delta_of_targets(problem: Problem) -> tuple[float, bool]:
     """δ for the constant model, and whether that fits half of the weight exactly.
 
     A δ from the residuals would then shrink with the coefficients, until both were zero.
     """
-    targets, weights = _rows_with_weight(task, _targets_minus_offsets(task))
-    if task.intercept:
+    targets, weights = _rows_with_weight(problem, _targets_minus_offsets(problem))
+    if problem.intercept:
         targets = targets - (_lower_median(targets, weights) - _lower_median(-targets, weights)) / 2
     has_scale = np.count_nonzero(targets, axis=0) > 1  # A single non-zero may be an outlier.
     is_tied = not _lower_median(abs(targets), weights).any()
     return _delta_of_residuals(targets * has_scale, weights), is_tied or not has_scale.any()
 
 
-def _delta_of_model(task: Task, params: Params) -> float:
-    fitted = hosting.computed(means.scores, dataclasses.replace(task, offsets=None), params)
-    residuals = _targets_minus_offsets(task) - np.asarray(fitted)
-    return _delta_of_residuals(*_rows_with_weight(task, residuals))
+def _delta_of_model(problem: Problem, params: Params) -> float:
+    fitted = hosting.computed(means.scores, problem.with_fields(offsets=None), params)
+    residuals = _targets_minus_offsets(problem) - np.asarray(fitted)
+    return _delta_of_residuals(*_rows_with_weight(problem, residuals))
 
 
 def _delta_of_residuals(residuals: np.ndarray, weights: np.ndarray) -> float:
@@ -94,15 +96,17 @@ def _delta_of_residuals(residuals: np.ndarray, weights: np.ndarray) -> float:
     return float(_DELTA_PER_MEDIAN * max(medians, default=0))
 
 
-def _targets_minus_offsets(task: Task) -> np.ndarray:
-    targets = np.asarray(casting.restored(task.targets, task.target_rest), float)
-    offsets = casting.restored(task.offsets, task.offset_rest)
+def _targets_minus_offsets(problem: Problem) -> np.ndarray:
+    targets = np.asarray(casting.restored(problem.targets, problem.target_rest), float)
+    offsets = casting.restored(problem.offsets, problem.offset_rest)
     return targets if offsets is None else targets - np.asarray(offsets)
 
 
-def _rows_with_weight(task: Task, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _rows_with_weight(problem: Problem, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The values of the rows that have weight, with a column for each output, and the weights."""
-    weights = np.ones(len(values)) if task.weights is None else np.asarray(task.weights, float)
+    weights = (
+        np.ones(len(values)) if problem.weights is None else np.asarray(problem.weights, float)
+    )
     return values.reshape(len(values), -1)[weights > 0], weights[weights > 0]
 
 
@@ -113,9 +117,8 @@ def _lower_median(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def needs_clean_intercept(problem: Problem) -> bool:
     """Whether noise biases the intercept. Views and mapped rows have no clean form to refit on."""
-    task = task_of(problem)
-    is_perturbed = task.noise is not None and not isinstance(task.rows, MappedRows | ViewRows)
-    return is_perturbed and task.intercept and task.loss.log_link is not None
+    is_perturbed = problem.noise is not None and not isinstance(problem.rows, MappedRows | ViewRows)
+    return is_perturbed and problem.intercept and problem.loss_fn.log_link
 
 
 def with_clean_intercept(problem: Problem, params: Params) -> Params:
@@ -154,12 +157,16 @@ def _log_terms(problem: Problem, params: Params, limit: float = np.inf) -> np.nd
     Under the Poisson loss they are those of the mean target and of the mean prediction. A row
     counts only if its score, without its offset, is within the `limit` of zero.
     """
-    task = task_of(problem).without_noise()
-    z, y = np.asarray(hosting.computed(means.scores, task, params), float), np.asarray(task.targets)
-    weights = np.ones(len(z)) if task.weights is None else np.asarray(task.weights, float)
-    is_near = abs(z - np.asarray(task.shifts(None))) < limit
+    problem = problem.without_noise()
+    assert isinstance(problem.loss_fn, TweedieFamily)
+    z, y = (
+        np.asarray(hosting.computed(means.scores, problem, params), float),
+        np.asarray(problem.targets),
+    )
+    weights = np.ones(len(z)) if problem.weights is None else np.asarray(problem.weights, float)
+    is_near = abs(z - np.asarray(problem.shifts(None))) < limit
     shares = expand(weights / weights.sum(), z.ndim) * is_near
-    rising, falling = task.loss.log_link.like(z)
+    rising, falling = problem.loss_fn.exponents(z)
     with np.errstate(divide="ignore"):
         terms = np.log(shares) + np.stack([np.log(y) + falling * z, rising * z])
         return scipy.special.logsumexp(terms, axis=1)

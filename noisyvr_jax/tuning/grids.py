@@ -1,6 +1,5 @@
 """The weights of a regulariser that a path or a cross-validation goes through."""
 
-import dataclasses
 import numbers
 import warnings
 from typing import NamedTuple, TypeVar
@@ -12,15 +11,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from noisyvr_jax._arrays import namespace, scale_rows
-from noisyvr_jax._checks import check_count, check_sizes, is_traced
-from noisyvr_jax.exact.kinds import why_inexact
+from noisyvr_jax._checks import check_count, check_sizes
+from noisyvr_jax._pytrees import box
+from noisyvr_jax._tracing import is_traced
+from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import hosting, means
-from noisyvr_jax.problems.boxes import box
 from noisyvr_jax.problems.constant import constant_scores
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.rows import is_entry, squared, stored
-from noisyvr_jax.problems.task import Task
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.rows import is_entry, squared, unchanged
 from noisyvr_jax.solver.goal import Target
 from noisyvr_jax.training.optimum import optimum
 
@@ -68,77 +68,77 @@ def column_factors(weight: float | Weights) -> float | Weights:
     return _to_numpy(weight)
 
 
-def l1_grid(task: Task, count: int, backend: str) -> Weights:
+def l1_grid(problem: Problem, count: int, backend: str) -> Weights:
     """From the weight that zeroes every penalised coefficient, down to a thousandth of that.
 
     With more columns than rows it ends at a hundredth, as glmnet's does: the rows are then soon
     fitted exactly.
     """
-    l1 = task.penalty.weight if task.has_l1 else 1.0
-    plain = dataclasses.replace(task.separated(), penalty_box=box(None))
+    l1 = problem.penalty.weight if problem.has_l1 else 1.0
+    plain = problem.separated().with_fields(penalty_box=box(None))
     if why_inexact(plain) is not None:  # At zero, the noise does not change the slopes.
         plain = plain.without_noise()
-    plain, factors = _stop_gradient((plain, np.ones(task.width) * column_factors(l1)))
+    plain, factors = _stop_gradient((plain, np.ones(problem.width) * column_factors(l1)))
     null = optimum(
-        _held_at_zero(plain, factors > 0), Target(task.dtype, polish=True), None, backend
+        _held_at_zero(plain, factors > 0), Target(problem.dtype, polish=True), None, backend
     )
     top = _to_numpy(hosting.exactly(_zeroing_weight, plain, null.params, factors))
-    least = 1e-2 if task.width > task.num_samples else 1e-3
+    least = 1e-2 if problem.width > problem.num_samples else 1e-3
     return namespace(top).where(top > 0, top * _MARGIN, 1) * np.geomspace(1, least, count)
 
 
-def l2_grid(task: Task, count: int) -> Weights:
+def l2_grid(problem: Problem, count: int) -> Weights:
     """From an `l2` that leaves the model nearly constant, to one that barely shrinks any.
 
     The columns' total variance bounds the curvature in any direction, so ten times it shrinks
     each to under a tenth. A thousandth of a column's variance takes 0.1% off its coefficient.
     With a hundredth, or a millionth of the total, the best value for `housing` or `sms` is cut off.
     """
-    variances, sizes = _column_sizes(task, column_factors(task.l2))
+    variances, sizes = _column_sizes(problem, column_factors(problem.l2))
     xp = namespace(variances)
     total, least = variances.sum(), xp.where(sizes > 0, sizes, np.inf).min()
     ends = xp.where(total > 0, 10 * total, 1), xp.minimum(1e-7 * total, 1e-3 * least)
     return xp.geomspace(ends[0], xp.where(total > 0, ends[1], 1e-6), count)
 
 
-def initial_l2s(task: Task, count: int) -> InitialGrid:
+def initial_l2s(problem: Problem, count: int) -> InitialGrid:
     """From an `l2` that shrinks the median column to a tenth, to one that barely shrinks any.
 
     No few large columns can move the median, as they do the total.
     """
-    sizes = _positive_sizes(task, 1.0)
+    sizes = _positive_sizes(problem, 1.0)
     top = 10 * np.median(sizes)
     weights = np.geomspace(top, min(top / _L2_SPAN, 1e-3 * sizes.min()), count)
     return InitialGrid(weights, _L2_SPAN ** (1 / max(count - 1, 1)))
 
 
-def initial_l1s(task: Task, count: int) -> InitialGrid:
+def initial_l1s(problem: Problem, count: int) -> InitialGrid:
     """A path's grid, which goes on further if some columns are over ten times the size of others.
 
     A column enters the model at a weight that is in proportion to its size. Only the n largest
     count: they can fit n rows exactly, before any other has entered.
     """
-    top, end = l1_grid(task, 2, "auto").tolist()
-    l1 = column_factors(task.penalty.weight) if task.has_l1 else 1.0
-    sizes = np.sqrt(np.sort(_positive_sizes(task, l1**2))[-task.num_samples :])
+    top, end = l1_grid(problem, 2, "auto").tolist()
+    l1 = column_factors(problem.penalty.weight) if problem.has_l1 else 1.0
+    sizes = np.sqrt(np.sort(_positive_sizes(problem, l1**2))[-problem.num_samples :])
     weights = np.geomspace(top, end * min(1, 10 * sizes[0] / sizes[-1]), count)
     return InitialGrid(weights, (top / end) ** (1 / max(count - 1, 1)), top)
 
 
-def _positive_sizes(task: Task, factors: float | Weights) -> np.ndarray:
+def _positive_sizes(problem: Problem, factors: float | Weights) -> np.ndarray:
     """The sizes of the penalised columns that vary, or a single 1 if there are none."""
-    sizes = np.asarray(_column_sizes(task, factors)[1])
+    sizes = np.asarray(_column_sizes(problem, factors)[1])
     return sizes[sizes > 0] if sizes.any() else np.ones(1)
 
 
-def _column_sizes(task: Task, factors: float | Weights) -> tuple[Weights, Weights]:
+def _column_sizes(problem: Problem, factors: float | Weights) -> tuple[Weights, Weights]:
     """Each column's variance over its penalty factor, and its size: that over its density.
 
     A rare column's size is that of its non-zero entries: few rows set its coefficient, so it needs
     shrinking. Both are zero in a column that is not penalised.
     """
     variances, densities = _to_numpy(
-        hosting.computed(_variances_and_densities, _stop_gradient(task))
+        hosting.computed(_variances_and_densities, _stop_gradient(problem))
     )
     xp = namespace(variances, factors)
     variances = xp.where(factors > 0, variances / xp.where(factors > 0, factors, 1), 0)
@@ -155,35 +155,35 @@ def _to_numpy(found: float | Weights) -> Weights:
     return jnp.asarray(found) if is_traced(found) else np.asarray(found, float)
 
 
-def _held_at_zero(task: Task, columns: np.ndarray | Array) -> Task:
-    """The task with some coefficients held as near to zero as their bounds allow."""
-    xp = jnp if is_traced((task.bounds, columns)) else np
-    bounds = [xp.asarray(x) for x in task.bounds or (-np.inf, np.inf)]
-    return dataclasses.replace(
-        task, bounds=tuple(xp.where(columns, xp.clip(0, *bounds), x) for x in bounds)
+def _held_at_zero(problem: Problem, columns: np.ndarray | Array) -> Problem:
+    """The problem with some coefficients held as near to zero as their bounds allow."""
+    xp = jnp if is_traced((problem.bounds, columns)) else np
+    bounds = [xp.asarray(x) for x in problem.bounds or (-np.inf, np.inf)]
+    return problem.with_fields(
+        bounds=tuple(xp.where(columns, xp.clip(0, *bounds), x) for x in bounds)
     )
 
 
-def _zeroing_weight(task: Task, params: Params, factors: Array) -> Array:
+def _zeroing_weight(problem: Problem, params: Params, factors: Array) -> Array:
     """The least L1 weight that zeroes all: max |gradient|/factor, at the null model `params`."""
-    xp, regulariser = task.xp, task.regulariser
-    slopes = evaluate(task, params).gradient[:-1] + regulariser.ridge_gradient(params.coef)
-    sizes = abs(regulariser.unblocked(params.coef, slopes)).reshape(task.width, -1).max(axis=1)
+    xp, regulariser = problem.xp, problem.regulariser
+    slopes = evaluate(problem, params).gradient[:-1] + regulariser.ridge_gradient(params.coef)
+    sizes = abs(regulariser.unblocked(params.coef, slopes)).reshape(problem.width, -1).max(axis=1)
     return xp.where(factors > 0, sizes / factors, 0).max()
 
 
-def _variances_and_densities(task: Task) -> Array:
+def _variances_and_densities(problem: Problem) -> Array:
     """Each column's variance, about zero if there is no intercept, and its share of non-zeros.
 
     Under a log link, the variances are multiplied by the loss's mean curvature.
     """
-    mean, square, density = (means.column_means(task, f) for f in (stored, squared, is_entry))
-    variance = square - mean**2 if task.intercept else square
-    variance = variance * (variance > 64 * np.finfo(task.dtype).eps * square)
-    if task.loss.log_link is not None:
-        curvatures = task.over_rows("curvature_at", constant_scores(task), task.targets)
-        variance = variance * scale_rows(task.shares(), curvatures).sum(axis=0).max()
-    return task.xp.stack([variance, density])
+    mean, square, density = (means.column_means(problem, f) for f in (unchanged, squared, is_entry))
+    variance = square - mean**2 if problem.intercept else square
+    variance = variance * (variance > 64 * np.finfo(problem.dtype).eps * square)
+    if problem.loss_fn.log_link:
+        curvatures = problem.loss_fn.curvature(constant_scores(problem), problem.targets)
+        variance = variance * scale_rows(problem.shares(), curvatures).sum(axis=0).max()
+    return problem.xp.stack([variance, density])
 
 
 class GrowingGrid:

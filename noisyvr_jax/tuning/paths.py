@@ -13,19 +13,18 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from noisyvr_jax._arrays import select
-from noisyvr_jax._checks import is_in_trace, is_traced
 from noisyvr_jax._progress import progress_bar
+from noisyvr_jax._tracing import is_in_trace, is_traced
 from noisyvr_jax.epochs.methods import NEWTON, is_auto, needs_zero_start
-from noisyvr_jax.exact.kinds import why_inexact
-from noisyvr_jax.problems.names import rows_by_name
+from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
-from noisyvr_jax.problems.problem import Problem, names_of, task_of
+from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.settings import rows_by_name
 from noisyvr_jax.training import arguments
-from noisyvr_jax.training.fit import complaint, solve_differentiably
+from noisyvr_jax.training.fit import complaint, solve
 from noisyvr_jax.training.pruning import with_exact_zeros
-from noisyvr_jax.training.report import Outcome
-from noisyvr_jax.training.result import short_repr
+from noisyvr_jax.training.result import Outcome, short_repr
 from noisyvr_jax.tuning import grids
 
 Fit = Callable[[Problem, Params | None], Outcome]
@@ -119,7 +118,7 @@ def path(
         _warn(problem, outcomes)
         fits = jax.tree.map(lambda *x: np.stack(x), *map(_path_entry, outcomes))
     if not is_traced(weights):
-        weights = weights.astype(task_of(problem).dtype)
+        weights = weights.astype(problem.dtype)
     fits, grid = jax.device_put((fits, weights))
     return fits._replace(l1s=grid) if l2s is None else fits._replace(l2s=grid)
 
@@ -128,14 +127,17 @@ def grid_for(
     problem: Problem, name: str, grid: ArrayLike | None, backend: str = "auto"
 ) -> grids.Weights:
     """The weights for a user's "l1s" or "l2s"."""
-    task = task_of(problem)
-    grid = grids.check_grid(name, rows_by_name(name, grid, names_of(problem)))
-    if name == "l1s" and not task.separable_penalty:
-        raise ValueError(f"`l1s` would take the place of the problem's penalty, {task.penalty}.")
+    grid = grids.check_grid(name, rows_by_name(name, grid, problem.column_names))
+    if name == "l1s" and not problem.separable_penalty:
+        raise ValueError(f"`l1s` would take the place of the problem's penalty, {problem.penalty}.")
     if isinstance(grid, int):
-        return grids.l1_grid(task, grid, backend) if name == "l1s" else grids.l2_grid(task, grid)
-    if grid.shape[1:] not in ((), (task.width,)):
-        raise ValueError(f"Each row of `{name}` needs {task.width} weights, got {grid.shape[1]}.")
+        return (
+            grids.l1_grid(problem, grid, backend) if name == "l1s" else grids.l2_grid(problem, grid)
+        )
+    if grid.shape[1:] not in ((), (problem.width,)):
+        raise ValueError(
+            f"Each row of `{name}` needs {problem.width} weights, got {grid.shape[1]}."
+        )
     return grid
 
 
@@ -180,16 +182,16 @@ def fitter(
 
     Where it can, it takes "newton" for "auto", which would also fill a table that a path discards.
     """
-    task = task_of(problem)
     asks_for_epochs = any(
         x is not None for k, x in options.items() if k not in ("tol", "mesh", "backend")
     )
-    if is_auto(optimizer) and not asks_for_epochs and why_inexact(task.separated()) is None:
+    if is_auto(optimizer) and not asks_for_epochs and why_inexact(problem.separated()) is None:
         optimizer = NEWTON
-    warm, options = not needs_zero_start(task, optimizer), options | {"key": key, "progress": False}
-    return lambda weighted, init: solve_differentiably(
-        weighted, optimizer, init=init if warm else None, **options
+    warm, options = (
+        not needs_zero_start(problem, optimizer),
+        options | {"key": key, "progress": False},
     )
+    return lambda weighted, init: solve(weighted, optimizer, init=init if warm else None, **options)
 
 
 def _fit_path_traced(problem: Problem, name: str, weights: grids.Weights, fit: Fit) -> PathResult:
@@ -198,7 +200,7 @@ def _fit_path_traced(problem: Problem, name: str, weights: grids.Weights, fit: F
         return select(found.diverged, init, lax.stop_gradient(found.params)), found
 
     order = jnp.argsort(-_mean_weights(weights := jnp.asarray(weights)))
-    fits = lax.scan(step, task_of(problem).zero_params(), weights[order])[1]
+    fits = lax.scan(step, problem.zero_params(), weights[order])[1]
     return jax.tree.map(lambda x: x[jnp.argsort(order)], fits)
 
 

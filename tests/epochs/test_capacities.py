@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import noisyvr_jax as nv
-from noisyvr_jax.epochs import capacities
+from noisyvr_jax.epochs import scan
 
 N, D, KEY = 1024, 1234, jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -26,8 +26,8 @@ def lazy_chain():
 @pytest.fixture
 def sizes(monkeypatch):
     """Those of each epoch that is traced."""
-    seen, choose = [], capacities.capacities
-    monkeypatch.setattr(capacities, "capacities", lambda *x: seen.append(choose(*x)) or seen[-1])
+    seen, choose = [], scan.capacities
+    monkeypatch.setattr(scan, "capacities", lambda *x: seen.append(choose(*x)) or seen[-1])
     return seen
 
 
@@ -57,7 +57,7 @@ def test_a_lazy_chain_takes_the_steps_of_padded_rows(case, sizes, monkeypatch):
 
     found = run()
     assert len(sizes[-1]) > 2
-    monkeypatch.setattr(capacities, "capacities", lambda task, plan: [None])
+    monkeypatch.setattr(scan, "capacities", lambda problem, method: [None])
     assert_same_params(found, run())
 
 

@@ -15,7 +15,6 @@ from scikit_models import logistic_regression
 import noisyvr_jax as nv
 from noisyvr_jax.epochs import metric
 from noisyvr_jax.optimizers.adaptive import DenseBounds
-from noisyvr_jax.problems.problem import task_of
 
 KEY, N, L2, BATCH = jax.random.key(0), 203, 1e-2, 64
 RATE = nv.inverse_time(c=20.0, gamma=60.0, constant_steps=2)
@@ -79,7 +78,7 @@ def test_named_rates_take_the_transformations_steps(x64, method, settings):
 @pytest.mark.parametrize("loss", ["softmax", "squared"])
 def test_default_steps_are_taylor_saga_with_a_preconditioner(x64, monkeypatch, loss):
     problem = make_problem(loss)
-    bounds = jax.jit(lambda task: metric.measure(task, BATCH, False)[1])(task_of(problem))
+    bounds = jax.jit(lambda problem: metric.measure(problem, BATCH, False)[1])(problem)
     found = jax.device_get(bounds.metric.times(2.0))
     # No other test has these settings, so none meets a program that this compiles.
     monkeypatch.setattr(DenseBounds, "inverse", lambda *_: found.inverse())

@@ -38,7 +38,7 @@ def search(**settings):
 def large(monkeypatch):
     """Makes these rows count as too many to store samples of, or to polish."""
     monkeypatch.setattr(copies, "_STORED_WORK", 0)
-    monkeypatch.setattr(folds, "is_small", lambda task: False)
+    monkeypatch.setattr(folds, "is_small", lambda problem: False)
 
 
 def converged_scores():

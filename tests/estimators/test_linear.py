@@ -134,10 +134,10 @@ def test_converts_the_alpha_of_sgd():
 
 
 def test_balanced_gives_each_class_the_same_total_weight():
-    by_class = {label: 1 / WEIGHTS[label == LABELS].sum() for label in ("ham", "spam")}
+    positives_first = {label: 1 / WEIGHTS[label == LABELS].sum() for label in ("ham", "spam")}
     balanced, explicit = (
         NoisyClassifier(l2=1e-2, class_weight=weights, random_state=0).fit(X, LABELS, WEIGHTS)
-        for weights in ("balanced", by_class)
+        for weights in ("balanced", positives_first)
     )
     assert_same_model(balanced, explicit)
 

@@ -1,7 +1,5 @@
 """A pass over a fixed sample: the kernel, JAX's version, and the sample once it is stored."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -12,8 +10,7 @@ from noisyvr_jax import kernels
 from noisyvr_jax.exact import copies
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import hosting
-from noisyvr_jax.problems.problem import task_of
-from noisyvr_jax.problems.task import Sample
+from noisyvr_jax.problems.sampling import Sample
 
 pytestmark = [
     pytest.mark.skipif(kernels.extension is None, reason="The kernels are not built."),
@@ -39,7 +36,7 @@ def sampled_task(case, dtype=np.float64):
     problem = nv.Problem(form(X.astype(dtype)), y, offset=rng.normal(size=N), **settings)
     params = jax.tree.map(lambda x: rng.normal(0, 0.5, x.shape), problem.init_params())
     sample = Sample(np.uint32([1, 2]), np.int32(count))
-    return dataclasses.replace(task_of(problem), sample=sample), params
+    return problem.with_fields(sample=sample), params
 
 
 def in_kernel(task, params):
@@ -73,7 +70,7 @@ def test_jax_gives_the_same_pass(case):
 
 def test_each_entry_is_kept_in_its_share_of_the_copies():
     problem = nv.Problem(np.ones((2, D)), [0, 1], loss="smooth_hinge", noise=nv.Dropout(LEVELS))
-    task = dataclasses.replace(task_of(problem), sample=Sample(np.uint32([3, 4]), np.int32(256)))
+    task = problem.with_fields(sample=Sample(np.uint32([3, 4]), np.int32(256)))
     with hosting.on_host(task) as host:
         kept = copies.stored(host, 256).rows.values.reshape(256, 2, D) != 0
     assert abs(kept.mean(axis=0) - (1 - LEVELS)).max() <= 1 / 256

@@ -142,6 +142,6 @@ def test_a_stream_takes_the_steps_of_the_scan(x64, monkeypatch, form):
 
     expected = answer()
     monkeypatch.setattr(streaming, "KernelRun", None)
-    monkeypatch.setattr(hosting, "suits_epoch_kernel", lambda task: False)
+    monkeypatch.setattr(hosting, "suits_epoch_kernel", lambda problem: False)
     assert np.abs(expected).max() > 0.01
     np.testing.assert_allclose(answer(), expected, atol=1e-9)

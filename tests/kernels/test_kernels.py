@@ -13,9 +13,9 @@ from glm import targets
 
 import noisyvr_jax as nv
 from noisyvr_jax import kernels
-from noisyvr_jax.kernels.matrix import KernelMatrix
 from noisyvr_jax.problems import hosting
-from noisyvr_jax.problems.problem import task_of
+from noisyvr_jax.problems.host_rows import HostRows
+from noisyvr_jax.problems.rows import magnitude, squared, unchanged
 from noisyvr_jax.solver.passes import JaxPasses, KernelPasses
 
 pytestmark = pytest.mark.skipif(kernels.extension is None, reason="the kernels are not built")
@@ -74,7 +74,7 @@ def test_a_pass_is_that_of_the_formula_in_jax(x64, widths, loss, noise, form):
     y = targets(loss, rng.normal(size=ROWS), rng)
     data = {"sample_weight": np.arange(ROWS) % 4, "offset": rng.normal(size=ROWS) / 2}
     settings = {"loss": loss, "noise": noise, "l2": 0.1, "intercept": True} | data
-    tasks = [task_of(nv.Problem(form(X.astype(t)), y, **settings)) for t in (float, np.float32)]
+    tasks = [(nv.Problem(form(X.astype(t)), y, **settings)) for t in (float, np.float32)]
     formula = JaxPasses(tasks[0], np.dtype(float))
     direction = rng.normal(size=(COLUMNS + 1, *tasks[0].output_shape))
     # Large coefficients cut moves short, and make the loss of some rows linear.
@@ -92,8 +92,8 @@ def test_a_pass_is_that_of_the_formula_in_jax(x64, widths, loss, noise, form):
 
 
 def matrix_of(X, threads=2):
-    arrays = (X.data, X.indptr, X.indices) if sp.issparse(X) else (X,)
-    return KernelMatrix(kernels.extension.Team(threads), X.shape, *arrays)
+    arrays = (X.data, X.indptr, X.indices) if sp.issparse(X) else (X, None, None)
+    return HostRows(*arrays, X.shape[1], kernels.extension.Team(threads))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -109,13 +109,13 @@ def test_products_are_those_of_numpy(widths, dtype, form, shape):
 
     for _ in widths():
         matrix = matrix_of(form(X.astype(dtype)))
-        for power, raised in {1: X, 2: X**2, -1: abs(X)}.items():
+        for transform, raised in {unchanged: X, squared: X**2, magnitude: abs(X)}.items():
             for outputs in ((), (3,), (19,), (40,)):
                 v, a = (rng.normal(size=(size, *outputs)) for size in shape[::-1])
-                check(matrix.times(v, power), raised @ v)
-                check(matrix.column_sums(a, power), raised.T @ a)
-                check(matrix.times(v, power, quick=True), raised @ v, 1e-5)
-                check(matrix.column_sums(a, power, quick=True), raised.T @ a, 1e-5)
+                check(matrix.times(v, transform), raised @ v)
+                check(matrix.column_sums(a, transform), raised.T @ a)
+                check(matrix.times(v, transform, quick=True), raised @ v, 1e-5)
+                check(matrix.column_sums(a, transform, quick=True), raised.T @ a, 1e-5)
         check(matrix.moments(-h, h), [-h @ X, h @ X, h @ X**2])
         check(matrix.hessian_product(h, mean), h * (A @ mean) @ A)
         check(matrix.gram(np.arange(len(X)), h, mean), h * (A - mean).T @ (A - mean))
@@ -138,7 +138,7 @@ def test_entries_that_are_all_equal_may_be_kept_as_one(widths):
     for _ in widths():
         team, value = kernels.extension.Team(1), np.asarray(X.data[0])
         np.testing.assert_allclose(
-            KernelMatrix(team, X.shape, value, X.indptr, X.indices).times(v), X @ v
+            HostRows(value, X.indptr, X.indices, X.shape[1], team).times(v), X @ v
         )
 
 
@@ -147,7 +147,7 @@ def test_entries_that_are_all_equal_may_be_kept_as_one(widths):
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
 def test_wild_coefficients_give_no_small_objective(loss, noise, size):
     problem = nv.Problem(sp.csr_array(counts(8, 5)), np.arange(8) % 2, loss=loss, noise=noise)
-    with hosting.on_host(task_of(problem)) as host:
+    with hosting.on_host(problem) as host:
         point = size * np.array([1, -1, 1e-3, 1, 1, 0])
         assert not KernelPasses(host).evaluate(point, 20.0).value < 1e3
 
@@ -161,7 +161,7 @@ def test_the_answer_does_not_depend_on_the_number_of_threads(monkeypatch):
     answers = []
     for threads in (1, 2, 7):
         monkeypatch.setattr(kernels, "thread_count", lambda threads=threads: threads)
-        with hosting.on_host(task_of(large_problem())) as host:
+        with hosting.on_host(large_problem()) as host:
             answers.append(a_pass(KernelPasses(host), np.sin(np.arange(201)) / 9, 12.0, False))
     for other in answers[1:]:
         jax.tree.map(np.testing.assert_array_equal, other, answers[0])
@@ -172,7 +172,7 @@ def test_the_answer_does_not_depend_on_the_number_of_threads(monkeypatch):
 def test_threads_obey_omp_num_threads(monkeypatch, limit, most):
     monkeypatch.setenv("OMP_NUM_THREADS", limit)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8))
-    with hosting.on_host(task_of(large_problem())) as host:
+    with hosting.on_host(large_problem()) as host:
         before = set(os.listdir("/proc/self/task"))
         KernelPasses(host).evaluate(np.zeros(201), 12.0)
         assert len(set(os.listdir("/proc/self/task")) - before) == most - 1
@@ -201,6 +201,6 @@ def test_arrays_that_do_not_fit_are_refused():
         (X.indptr, X.indices - 1),
     ]:
         with pytest.raises(ValueError, match=r"rows|column"):
-            KernelMatrix(team, X.shape, X.data, indptr, columns)
+            assert HostRows(X.data, indptr, columns, X.shape[1], team).native
     with pytest.raises(ValueError, match="wrong size"):
         matrix_of(X).hessian_product(np.ones(5), np.ones(4))

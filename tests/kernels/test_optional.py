@@ -62,7 +62,7 @@ def test_kernels_that_were_built_from_other_sources_are_not_used(monkeypatch):
 def test_the_choices_for_an_accelerator_give_the_same_answer(monkeypatch):
     """On this device, with rows that count as too many to fetch."""
     as_on_an_accelerator(monkeypatch)
-    monkeypatch.setattr(optimum, "_on_kernels", None)
+    monkeypatch.setattr(optimum, "KernelPasses", None)
     problem, listed = (
         nv.Problem(sp.csr_array(X[1:]), Y[1:], **SETTINGS),
         Listed(X[1:], Y[1:], **SETTINGS),
@@ -80,7 +80,7 @@ def test_an_unknown_backend_is_refused():
 
 def as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(hosting, "_is_near", lambda task: False)
+    monkeypatch.setattr(hosting, "_is_near", lambda problem: False)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

@@ -16,7 +16,7 @@ import noisyvr_jax as nv
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax.epochs.methods import choose_method
 from noisyvr_jax.problems import gradients, sampling
-from noisyvr_jax.problems.problem import task_of
+from noisyvr_jax.problems.samples import read_samples
 
 N, D, L2, KEY = 41, 12, 0.05, jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -88,7 +88,7 @@ def test_a_state_of_two_dtypes_gives_the_iterates_of_the_pure_transformation():
     outputs = np.c_[TARGETS, Y]
     problem = nv.Problem(CSR, outputs, loss="squared", noise=nv.Dropout(0.3), l2=L2, intercept=True)
     adam = optax.adam(0.1, eps=1e-3, mu_dtype=jnp.float16)
-    opt, task = nv.lazy(optax.chain(nv.scale_by_taylor_saga(N), adam)), task_of(problem)
+    opt, task = nv.lazy(optax.chain(nv.scale_by_taylor_saga(N), adam)), problem
     keywords = {"l2": L2, "touch_chances": problem.touch_chances(4).values}
 
     def step(carry, count):
@@ -96,7 +96,7 @@ def test_a_state_of_two_dtypes_gives_the_iterates_of_the_pure_transformation():
             task, sampling.make_pool(task), hashing.seed_from(KEY), count[None], 4
         )
         grads, extras = gradients.gradient_of(
-            task, carry[0], gradients.read_samples(task, draws), entries_only=True
+            task, carry[0], read_samples(task, draws), entries_only=True
         )
         updates, state = opt.update(grads, carry[1], carry[0], **extras, **keywords)
         return (nv.apply_lazy_updates(carry[0], updates), state), None
@@ -216,7 +216,7 @@ def check_optimizers_of_optax(traced):
     problem, refused = nv.Problem(X, np.arange(N) % 3, loss="softmax", intercept=True), {}
     for name, optimizer in optax_optimizers(0.1):
         try:
-            choose_method(task_of(problem), optimizer, None)
+            choose_method(problem, optimizer, None)
         except (TypeError, ValueError) as error:
             refused[name] = str(error)
         if name in traced and name not in refused:

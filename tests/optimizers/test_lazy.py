@@ -12,8 +12,7 @@ import scipy.sparse
 from jax.experimental import sparse
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems.problem import task_of
-from noisyvr_jax.problems.touches import touch_chances
+from noisyvr_jax.problems.sampling import touch_chances
 
 N = D = 12  # Equal, so that a table of rows could be taken for a vector of columns.
 BATCH, L2 = 3, 0.05
@@ -95,7 +94,7 @@ def test_the_chances_are_those_of_an_enumeration():
     found = {
         itertools.product(range(N), repeat=BATCH): make(RAGGED).touch_chances(BATCH).values,
         itertools.product(*sides): make(RAGGED, loss="auc").touch_chances(2).values,
-        itertools.combinations(range(N), 5): touch_chances(task_of(make(RAGGED)), 5, True),
+        itertools.combinations(range(N), 5): touch_chances((make(RAGGED)), 5, True),
     }
     for batches, chances in found.items():
         np.testing.assert_allclose(chances, share(batches), rtol=1e-5)

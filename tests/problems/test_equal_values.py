@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from jax.sharding import Mesh
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems import matrices
+from noisyvr_jax.problems import inputs
 
 RNG = np.random.default_rng(0)
 X = sp.csr_array(0.3 * (RNG.random((40, 30)) < RNG.random((40, 1)) ** 2))
@@ -19,7 +19,7 @@ def both(monkeypatch, X, **settings):
         return nv.Problem(X, Y, noise=nv.Dropout(0.3), l2=0.1, **settings)
 
     plain = build()
-    monkeypatch.setattr(matrices, "MANY_ENTRIES", 1)
+    monkeypatch.setattr(inputs, "MANY_ENTRIES", 1)
     return plain, build()
 
 

@@ -11,10 +11,9 @@ import scipy.sparse
 from scipy import special, stats
 
 import noisyvr_jax as nv
-from noisyvr_jax.exact.kinds import digits_of
+from noisyvr_jax.exact.evaluation import digits_of
+from noisyvr_jax.exact.formula import Grid
 from noisyvr_jax.exact.objective import evaluate
-from noisyvr_jax.exact.quadrature import Grid
-from noisyvr_jax.problems.problem import task_of
 
 N, D, L2 = 6, 11, 0.01
 _rng = np.random.default_rng(0)
@@ -255,7 +254,7 @@ def test_outliers_under_poisson_noise(layout):
 
 
 def test_fewer_digits_are_as_good_as_they_say():
-    task, params = task_of(make(X, nv.Dropout(0.5))), params_with_margin(5)
+    task, params = (make(X, nv.Dropout(0.5))), params_with_margin(5)
     value, (coef, _) = enumerated(dropout_outcomes(0.5), params)
     params = jax.tree.map(jnp.float32, params)
     rough = jax.jit(lambda digits: evaluate(task, params, digits=digits)[:2])

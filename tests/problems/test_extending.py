@@ -13,6 +13,7 @@ from scipy import special, stats
 
 import noisyvr_jax as nv
 from noisyvr_jax.problems.losses import Loss
+from noisyvr_jax.problems.losses.base import Expectation
 from noisyvr_jax.problems.noises import EntryNoise
 
 N, D, L2, SIGMA = 48, 4, 0.1, 0.4
@@ -21,17 +22,29 @@ X = _rng.normal(size=(N, D)) * (_rng.random((N, D)) < 0.7) / 2
 Y = np.where(X @ np.arange(D) > _rng.logistic(size=N), 1, -1)
 FOLDED, COEF = Y[:, None] * X, _rng.normal(size=D)
 
-EXPONENTIAL = Loss(
-    name="exponential",
-    labels="binary",
-    value=lambda z, y: jnp.exp(-z),
-    slope=lambda z, y: -jnp.exp(-z),
-    curvature=None,
-    smoothed=None,
-    under_normal=lambda mean, variance, y: [
-        (-1) ** k * jnp.exp(variance / 2 - mean) for k in range(5)
-    ],
-)
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Exponential(Loss):
+    name, labels = "exponential", "binary"
+
+    def value(self, z, y):
+        return np.e**-z
+
+    def slope(self, z, y):
+        return -self.value(z, y)
+
+    def curvature(self, z, y):
+        return self.value(z, y)
+
+    def expectation(self, noise):
+        return Expectation.NORMAL if noise.is_normal else None
+
+    def under_normal(self, z, variance, y):
+        return [(-1) ** k * self.value(z - variance / 2, y) for k in range(5)]
+
+
+EXPONENTIAL = Exponential()
 
 
 @jax.tree_util.register_static

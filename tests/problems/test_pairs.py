@@ -1,7 +1,5 @@
 """The AUC loss from sorted scores is that of all pairs, listed in NumPy."""
 
-import dataclasses
-
 import jax
 import numpy as np
 import pytest
@@ -11,8 +9,7 @@ import noisyvr_jax as nv
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.exact.pairs import over_pairs
 from noisyvr_jax.problems import hosting
-from noisyvr_jax.problems.problem import task_of
-from noisyvr_jax.training.padding import padded_chunk
+from noisyvr_jax.training.chunks import padded_chunk
 
 RNG = np.random.default_rng(0)
 N = 37
@@ -56,7 +53,7 @@ def traced_terms(task, z, change):
 @pytest.mark.parametrize("name", SCORES)
 @pytest.mark.parametrize("traced", [False, True])
 def test_the_terms_are_those_of_listed_pairs(name, traced):
-    task, z = task_of(nv.Problem(X, Y, loss="auc", sample_weight=W)), np.float32(SCORES[name])
+    task, z = nv.Problem(X, Y, loss="auc", sample_weight=W), np.float32(SCORES[name])
     change = z + X[:, 1]  # It has the offsets and the huge entries too.
     if traced:
         terms, product = traced_terms(task, z, change)
@@ -72,7 +69,7 @@ def test_the_terms_are_those_of_listed_pairs(name, traced):
 
 def test_pairs_exactly_on_the_margin_have_no_loss_or_slope():
     z = np.round(Z)
-    terms = traced_terms(task_of(nv.Problem(X, Y, loss="auc", sample_weight=W)), z, z)[0]
+    terms = traced_terms(nv.Problem(X, Y, loss="auc", sample_weight=W), z, z)[0]
     np.testing.assert_allclose(terms.value, listed(z)[0], rtol=1e-6)
     np.testing.assert_allclose(terms.slopes, listed(z)[1], atol=1e-6)
 
@@ -91,8 +88,8 @@ def test_the_objective_needs_no_key_and_ignores_the_intercept(form):
 
 @pytest.mark.parametrize("weights", [None, W])
 def test_padding_and_the_scale_of_a_class_change_nothing(weights):
-    task = task_of(nv.Problem(X, Y, loss="auc"))
-    task = dataclasses.replace(task, by_class=None, weights=weights)
+    task = nv.Problem(X, Y, loss="auc")
+    task = task.with_fields(positives_first=None, weights=weights)
     padded = padded_chunk(task, None)[0]
     assert padded.rows.shape[0] > N
     value, slopes, _ = listed(X @ COEF, weights=np.ones(N) if weights is None else weights)
@@ -107,13 +104,13 @@ def test_each_view_is_a_row():
     expected = listed((views @ COEF).ravel(), Y.repeat(2), W.repeat(2))[0]
     assert problem.objective(nv.Params(COEF)) == pytest.approx(expected, rel=1e-6)
     flat = nv.Problem(views.reshape(-1, 3), Y.repeat(2), loss="auc")
-    np.testing.assert_array_equal(task_of(problem).separated().by_class, task_of(flat).by_class)
+    np.testing.assert_array_equal(problem.separated().positives_first, flat.positives_first)
 
 
 def test_float32_keeps_its_digits_over_a_million_rows():
     copies = 2**20 // N
     problem = nv.Problem(np.tile(X, (copies, 1)), np.tile(Y, copies), loss="auc")
-    found = jax.jit(evaluate)(task_of(problem), nv.Params(COEF))
+    found = jax.jit(evaluate)(problem, nv.Params(COEF))
     value, slopes, _ = listed(X @ COEF, weights=np.ones(N))
     np.testing.assert_allclose(found.value, value, rtol=1e-5)
     np.testing.assert_allclose(found.gradient[:-1], slopes @ X, rtol=1e-5)

@@ -12,7 +12,7 @@ from oracles import PairObjective
 from test_properties import counts, huge_cells, table
 
 import noisyvr_jax as nv
-from noisyvr_jax.training import newton_stage
+from noisyvr_jax.training import optimum
 
 KEY = jax.random.key(0)
 POSITIVE = nv.Projection(optax.projections.projection_non_negative)
@@ -26,7 +26,7 @@ W = np.float32(RNG.exponential(size=40) * (np.arange(40) % 7 > 0))
 def fit(request, monkeypatch):
     """The default call, also as it runs on more rows."""
     if request.param != "host":
-        monkeypatch.setattr(newton_stage, "_SMALL_ENTRIES", 0)
+        monkeypatch.setattr(optimum, "_SMALL_ENTRIES", 0)
     backend = "jax" if request.param == "jax" else "auto"
 
     def fit(problem, **settings):
@@ -56,7 +56,7 @@ def test_a_huge_row_that_keeps_most_of_its_pairs_at_each_step(fit, seed, huge):
 
 
 def test_an_exact_fit_that_rounding_spoils_warns(monkeypatch):
-    monkeypatch.setattr(newton_stage, "_SMALL_ENTRIES", 0)
+    monkeypatch.setattr(optimum, "_SMALL_ENTRIES", 0)
     rng, y = np.random.default_rng(617), np.arange(12) % 2
     rows = rng.normal(size=(12, 6))
     rows[0] *= 10 ** rng.uniform(3, 8)

@@ -58,7 +58,7 @@ def test_how_huge_the_cell_is_makes_no_difference(fit, noise):
 @pytest.mark.parametrize("l1", [0.0, 0.05])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_a_hessian_with_no_room_for_its_entries(monkeypatch, form, l1):
-    monkeypatch.setattr("noisyvr_jax.exact.native._MOST_KEPT", 0)
+    monkeypatch.setattr("noisyvr_jax.exact.objective._MOST_KEPT", 0)
     X, y = with_outlier(1e8)
     X = np.c_[X, np.random.default_rng(0).lognormal(size=(30, 4))]
     settings = {"noise": nv.Dropout(0.3), "l2": 1e-4, "penalty": nv.L1(l1) if l1 else None}

@@ -14,7 +14,6 @@ from scipy import special, stats
 from sklearn import datasets
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems.problem import task_of
 from noisyvr_jax.solver.implicit import at_optimum
 from noisyvr_jax.training.derivatives import forward_only
 
@@ -79,8 +78,8 @@ def solution(loss, noise, point, layout=None):
             intercept=True,
             sample_weight=inputs["w"],
         )
-        found = jnp.asarray(point, task_of(problem).dtype)
-        coef, intercept = at_optimum(task_of(problem), nv.Params(found[:-1], found[-1]))
+        found = jnp.asarray(point, problem.dtype)
+        coef, intercept = at_optimum(problem, nv.Params(found[:-1], found[-1]))
         return jnp.concatenate([coef, intercept[None]])
 
     return function
@@ -177,7 +176,7 @@ def ridge(X, l2):
 
 def ridge_optimum(X, l2, coef, **settings):
     problem = nv.Problem(X, REAL, **{"loss": "squared", "l2": l2} | settings)
-    return at_optimum(task_of(problem), nv.Params(jnp.asarray(coef, jnp.float32))).coef
+    return at_optimum(problem, nv.Params(jnp.asarray(coef, jnp.float32))).coef
 
 
 def test_vmap_with_equal_columns_down_to_no_ridge():
@@ -213,7 +212,7 @@ def test_softmax_on_raw_wine():
         return point
 
     def function(l2):
-        task = task_of(nv.Problem(X, y, loss="softmax", l2=l2, intercept=True))
+        task = nv.Problem(X, y, loss="softmax", l2=l2, intercept=True)
         point = jnp.asarray(best(1e-4), jnp.float32)
         return jnp.vstack(at_optimum(task, nv.Params(point[:-1], point[-1])))
 

@@ -8,7 +8,6 @@ import scipy.sparse as sp
 from glm import Listed, targets
 
 import noisyvr_jax as nv
-from noisyvr_jax.problems.problem import task_of
 from noisyvr_jax.solver.implicit import at_optimum
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -96,7 +95,7 @@ def test_derivatives_of_the_optimum(loss, kind, names, mode, sparse, outputs):
     def moved(steps):
         own = arguments(inputs | {k: inputs[k] + steps[k] * changes[k] for k in changes})
         own["X"] = sp.csr_array(own["X"]) if sparse else own["X"]
-        return flat(at_optimum(task_of(nv.Problem(**own)), point))
+        return flat(at_optimum(nv.Problem(**own), point))
 
     found = jax.jit(mode(moved))(dict.fromkeys(changes, 0.0))
     for name, change in changes.items():

@@ -10,7 +10,7 @@ from tiny_problems import KEY, assert_close, labels, weights
 
 import noisyvr_jax as nv
 from noisyvr_jax.optimizers.adaptive import Bounds, Pacing, scale_by_adaptive_steps
-from noisyvr_jax.problems.regulariser import Regulariser
+from noisyvr_jax.problems.penalties import Regulariser
 
 N, D = 24, 5
 RAW = np.random.default_rng(0).lognormal(size=(N, D)) * [0.01, 1, 1, 30, 1]

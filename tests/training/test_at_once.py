@@ -23,7 +23,7 @@ from noisyvr_jax import estimators
 from noisyvr_jax.solver import newton
 from noisyvr_jax.solver.goal import Verdict
 from noisyvr_jax.training import precision
-from noisyvr_jax.training.report import Outcome
+from noisyvr_jax.training.result import Outcome
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -13,7 +13,7 @@ from sklearn.datasets import load_breast_cancer, load_digits, load_wine
 from tiny_problems import FORMATS, KEY, signs, targets, weights, well_posed
 
 import noisyvr_jax as nv
-from noisyvr_jax.training import newton_stage, sampled
+from noisyvr_jax.training import sampled
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -185,7 +185,7 @@ ILL_CONDITIONED = [
 
 def count_right_runs(monkeypatch, loss, form, small, runs):
     """How many of the first seeds converge. Those must be right, and the others must warn."""
-    monkeypatch.setattr(newton_stage, "is_small", lambda task: small)
+    monkeypatch.setattr("noisyvr_jax.training.fit.is_small", lambda problem: small)
     converged = 0
     for seed in range(runs):
         rng = np.random.default_rng(seed)

@@ -11,9 +11,9 @@ from tiny_problems import FORMATS, KEY, signs, well_posed
 
 import noisyvr_jax as nv
 from noisyvr_jax.problems import gradients
-from noisyvr_jax.problems.expansions import SOFTMAX_COPIES, refined_gradient
-from noisyvr_jax.problems.problem import task_of
-from noisyvr_jax.problems.rows import Draws
+from noisyvr_jax.problems.gradients import SOFTMAX_COPIES, refined_gradient
+from noisyvr_jax.problems.samples import read_samples
+from noisyvr_jax.problems.sampling import Draws
 
 ROW, THETA = np.array([1.0, 0.5, 1.5]), np.array([0.6, -0.4, 0.3])
 
@@ -37,11 +37,11 @@ def all_outcomes(noise):
 
 def directions(gradient, problem, theta, noisy):
     """The first row's corrected gradient for each of `noisy`, once the table holds its slope."""
-    task = task_of(problem)
+    task = problem
     draws = Draws(jnp.zeros((1, 1), jnp.int32), jnp.zeros((1, 1), jnp.uint32), None)
 
     def direction(values):
-        samples = gradients.read_samples(task, draws)
+        samples = read_samples(task, draws)
         samples.batch.noisy = values[None]
         grads, extras = gradient(task, nv.Params(jnp.asarray(theta)), samples)
         slopes = extras["slopes"]

@@ -17,7 +17,7 @@ from tiny_problems import KEY, signs, well_posed
 import noisyvr_jax as nv
 from noisyvr_jax import _progress
 from noisyvr_jax.exact import copies
-from noisyvr_jax.training import call, epoch_stage, programs, sampled
+from noisyvr_jax.training import runs, sampled
 
 pytestmark = [pytest.mark.filterwarnings("error::RuntimeWarning"), pytest.mark.optimised]
 L2 = 1e-3
@@ -119,8 +119,6 @@ def test_a_history_is_full_and_ends_at_the_answer():
 
 def test_the_bar_shows_the_gap_and_the_expected_length(capfd, monkeypatch):
     monkeypatch.setattr(sampled, "is_quick", lambda *_: False)
-    monkeypatch.setattr(call, "_SECONDS_A_CALL", 0)
-    monkeypatch.setattr(epoch_stage, "_QUICK_WORK", 0)
     monkeypatch.setattr(_progress, "tqdm", functools.partial(_progress.tqdm, mininterval=0))
     nv.fit(hinge_problem(), key=KEY, progress=True)
     text = capfd.readouterr().err
@@ -133,7 +131,7 @@ def test_the_bar_shows_the_gap_and_the_expected_length(capfd, monkeypatch):
         assert 1e-5 < goal < 3e-4
 
 
-@pytest.mark.parametrize(("module", "part"), [(programs, "advance"), (copies, "stored")])
+@pytest.mark.parametrize(("module", "part"), [(runs, "take_epoch"), (copies, "stored")])
 def test_ctrl_c_ends_the_epochs_and_the_samples(module, part, monkeypatch, ctrl_c):
     program, calls = getattr(module, part), []
 

@@ -1,53 +1,42 @@
-"""Losses of a score z and a target y.
+"""The losses. To add one, write a subclass of `Loss`, and list it in `LOSSES` to give it a name."""
 
-With K outputs, the last axis of z has length K. The built-in losses' exact parts also take NumPy's
-arrays.
-"""
+from collections.abc import Callable
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._checks import check_name
-from noisyvr_jax.problems.losses.classification import CLASSIFICATION, probit_scale, softmax
-from noisyvr_jax.problems.losses.log_link import GAMMA, POISSON, Tweedie, finite_if_weightless
-from noisyvr_jax.problems.losses.record import Loss
-from noisyvr_jax.problems.losses.residual import SQUARED, Huber
+from noisyvr_jax.problems.losses.base import Loss, UserLoss
+from noisyvr_jax.problems.losses.classification import (
+    AUC,
+    Logistic,
+    SmoothHinge,
+    Softmax,
+    SquaredHinge,
+)
+from noisyvr_jax.problems.losses.regression import GammaLoss, Huber, PoissonLoss, Squared
 
-__all__ = [
-    "FAMILIES",
-    "LOSSES",
-    "Huber",
-    "Loss",
-    "Tweedie",
-    "finite_if_weightless",
-    "get_loss",
-    "probit_scale",
-    "softmax",
-]
+LossLike = str | Loss | Callable[[Array, Array], Array]
 
-LOSSES = {x.name: x for x in (CLASSIFICATION[0], SQUARED, *CLASSIFICATION[1:], POISSON, GAMMA)}
-
-FAMILIES = Tweedie, Huber
-"""The losses that have a setting, which can be traced."""
+LOSSES = {
+    loss.name: loss()
+    for loss in (Logistic, Squared, SmoothHinge, SquaredHinge, Softmax, AUC, PoissonLoss, GammaLoss)
+}
 
 
-def get_loss(loss: Any) -> Loss:
-    """A built-in loss, or a user's function of (z, y) with its slope by autodiff."""
+def get_loss(loss: LossLike) -> Loss:
+    """The loss for a user's argument. A `Huber` without a `delta` gets 1."""
     if isinstance(loss, Loss):
-        return loss
-    if isinstance(loss, FAMILIES):
-        return (loss.settled() if isinstance(loss, Huber) else loss).record()
-    if isinstance(loss, str) and loss in LOSSES:
-        return LOSSES[loss]
+        return Huber(1.0) if isinstance(loss, Huber) and loss.delta is None else loss
     if hasattr(loss, "perturb"):
         raise TypeError(f'{loss!r} is a noise. For targets that are counts, pass loss="poisson".')
-    if not callable(loss) or any(loss is family for family in FAMILIES):
-        check_name("loss", loss, [*LOSSES], "Tweedie(power)", "Huber(delta)")
+    if callable(loss) and not (isinstance(loss, type) and issubclass(loss, Loss)):
+        return UserLoss(loss)
+    check_name("loss", loss, LOSSES, "Tweedie(power)", "Huber(delta)")
+    return LOSSES[str(loss)]
 
-    def value(z: Array, y: Array) -> Array:
-        return jnp.sum(loss(z, y)).astype(z.dtype)
 
-    return Loss("custom", "real", value, jax.grad(value), None, None, opaque=True)
+def as_argument(loss: Loss) -> LossLike:
+    """Undoes `get_loss`."""
+    if isinstance(loss, UserLoss):
+        return loss.function
+    return loss.name if type(loss) is type(LOSSES.get(loss.name)) else loss
