@@ -13,7 +13,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 MODULES = ("noisyvr_jax", "noisyvr_jax.datasets", "noisyvr_jax.estimators", "noisyvr_jax.plotting")
-# The methods of the other classes are for the library to call.
+# A problem's other members, and the methods of the other classes, are for the library to call.
+PROBLEM_ATTRIBUTES = ("loss", "noise", "l2", "penalty", "bounds", "intercept")
+PROBLEM_METHODS = (
+    *("shape", "replace", "init_params", "feature_mean", "touch_chances"),
+    *("sample_grad", "objective", "gap_bound"),
+)
 WITH_MEMBERS = ("Problem", "NoisyClassifier", "NoisyRegressor", "NoisyClassifierCV")
 STATES = {
     "ssag": ["SSAGState"],
@@ -144,14 +149,15 @@ def entry(name: str, module: str, node: Definition, level: int = 3) -> Iterator[
     yield from map(section, sections[::2], sections[1::2])
     if name not in WITH_MEMBERS:
         return
-    properties = [
-        f"`{ast.unparse(member.targets[0])}`"
-        for member in node.body
-        if isinstance(member, ast.Assign) and ast.unparse(member.value).startswith("property(")
-    ]
-    if properties:
-        yield f"These arguments are also read-only attributes: {', '.join(properties)}."
-    for member in {x.name: x for x in methods(module, node)}.values():  # A base may come twice.
+    members = {x.name: x for x in methods(module, node)}  # A base may come twice.
+    if name == "Problem":
+        listed = ", ".join(f"`{x}`" for x in PROBLEM_ATTRIBUTES)
+        yield (
+            f"These arguments are also read-only attributes: {listed}. `classes` has the sorted "
+            "labels, which is the order of softmax's outputs, or None for real targets."
+        )
+        members = {x: members[x] for x in PROBLEM_METHODS}
+    for member in members.values():
         yield from entry(f"{name}.{member.name}", module, member, level + 1)
 
 

@@ -55,7 +55,7 @@ grid_max.def_vmap(lambda size, batched, x: (grid_max(x.max(axis=0)), False))
 
 
 @jax.custom_jvp
-def settled(tree: T) -> T:
+def sequenced(tree: T) -> T:
     """`tree`, all of which is computed before any of it is used.
 
     On a CPU, XLA copies an array that is read and then written, unless it can prove the order. A
@@ -67,7 +67,7 @@ def settled(tree: T) -> T:
     return lax.platform_dependent(tree, cpu=_through_a_loop, default=lambda tree: tree)
 
 
-settled.defjvp(lambda primals, tangents: (settled(*primals), *tangents))
+sequenced.defjvp(lambda primals, tangents: (sequenced(*primals), *tangents))
 
 
 def _through_a_loop(tree: T) -> T:

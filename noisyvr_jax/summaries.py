@@ -12,12 +12,12 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import namespace
 from noisyvr_jax._tracing import is_in_trace, is_traced
 from noisyvr_jax.exact.evaluation import why_inexact
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.constant import baseline_loss
 from noisyvr_jax.problems.inputs import checked_params
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.solver.goal import RELATIVE_GAP, SAMPLED_GAP, Found, Target, Verdict
+from noisyvr_jax.solver.criteria import RELATIVE_GAP, SAMPLED_GAP, Criteria, Solution, Verdict
 from noisyvr_jax.training import arguments, sampled
 from noisyvr_jax.training.optimum import optimum_below
 from noisyvr_jax.training.result import FitResult
@@ -131,14 +131,19 @@ def summary(
     params = checked_params(problem, given if is_traced(given) else jax.device_get(given))
 
     if exact := why_inexact(problem) is None:
-        found = optimum_below(problem, Target(problem.dtype), params)
+        found = optimum_below(problem, Criteria(problem.dtype), params)
         value = problem.objective(params)
     else:
         seed = hashing.seed_from(hashing.key_from(0) if key is None else key)
         found = sampled.minimise(problem, params, sampled.Sampling(hashing.stream(seed, 0)))
         value = sampled.objective(problem, params, seed)
     diverged = result.diverged if isinstance(result, FitResult) else np.False_
-    numbers = value, found._replace(params=None), hosting.computed(baseline_loss, problem), diverged  # type: ignore[arg-type]
+    numbers = (
+        value,
+        found._replace(params=None),
+        placement.computed(baseline_loss, problem),
+        diverged,
+    )  # type: ignore[arg-type]
     if not (is_in_trace() or is_traced(numbers)):
         numbers = jax.device_get(numbers)  # JAX would compile each of the few steps that are left.
     with np.errstate(all="ignore"):
@@ -146,7 +151,7 @@ def summary(
 
 
 def _judge(
-    exact: bool, value: Array, found: Found, baseline: Array, diverged: Array | np.bool_
+    exact: bool, value: Array, found: Solution, baseline: Array, diverged: Array | np.bool_
 ) -> FitSummary:
     """Compares an answer's F, `value`, with the optimum that a search from there has `found`."""
     xp, eps = namespace(value, found.value, baseline), np.finfo(value.dtype).eps

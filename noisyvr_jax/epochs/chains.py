@@ -20,7 +20,7 @@ from noisyvr_jax.optimizers.proximal import ProximalState, check_same
 from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.ssag import SSAGState
 from noisyvr_jax.optimizers.ssaga import SSAGAState
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.gradients import batch_objective, gradient_of, with_objective
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import Projection
@@ -111,7 +111,7 @@ class Chain:
         if decay.max() * (problem.num_samples / batch_size + 1) >= 2:
             with outside_traces():
                 function = shuffled_chances if shuffled else touch_chances
-                chances = np.asarray(hosting.computed(function, problem, np.int32(batch_size)))
+                chances = np.asarray(placement.computed(function, problem, np.int32(batch_size)))
             check_stable(decay[chances > 0], 1 / chances[chances > 0])  # type: ignore[arg-type]
 
     def transformation(self) -> optax.GradientTransformation:
@@ -164,7 +164,7 @@ def _check_held_steps(state: optax.OptState, proximal_kinds: Any) -> None:
 
 def check_table(problem: Problem, title: str, length: Any = None) -> None:
     """For a method with an entry for each row: refuses pairs, and a table of another length."""
-    if problem.sides == 2:
+    if problem.rows_per_sample == 2:
         raise ValueError(
             f"{title} keeps a table with an entry for each sample, and the AUC loss has n⁺·n⁻ "
             "pairs. Use SSAG or SGD."
@@ -258,7 +258,7 @@ def _find_needs(chain: optax.GradientTransformation, problem: Problem) -> Needs:
 def _step(
     chain: Any, state: optax.OptState, problem: Problem, keywords: tuple[str, ...] | None
 ) -> Needs:
-    ids, params = jnp.zeros((1, problem.sides), jnp.int32), problem.zero_params()
+    ids, params = jnp.zeros((1, problem.rows_per_sample), jnp.int32), problem.zero_params()
     samples = read_samples(problem, Draws(ids, ids.astype(jnp.uint32)))
     grads, extras = gradient_of(problem, params, samples)
     objective = batch_objective(problem, samples)

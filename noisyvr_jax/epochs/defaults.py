@@ -17,7 +17,7 @@ from noisyvr_jax.epochs.methods import Method, Rule
 from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.optimizers.schedules import InverseTime
 from noisyvr_jax.problems.gradients import can_refine
-from noisyvr_jax.problems.hosting import suits_epoch_kernel
+from noisyvr_jax.problems.placement import suits_epoch_kernel
 from noisyvr_jax.problems.problem import Problem
 
 _LEAST_STEPS = 2048  # Larger batches would leave an epoch at a named rate too few steps.
@@ -184,7 +184,7 @@ def _power_of_two(limit: float) -> int:
 
 def _mostly_idle(problem: Problem, batch_size: int) -> bool:
     """Whether a step that visits every column would spend nearly all its time on untouched ones."""
-    entries = batch_size * problem.sides * problem.rows.longest
+    entries = batch_size * problem.rows_per_sample * problem.rows.longest
     return (
         problem.sparse_steps
         and problem.width > max(4096, 32 * entries)

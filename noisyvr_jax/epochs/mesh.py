@@ -16,7 +16,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from noisyvr_jax._arrays import resized
-from noisyvr_jax._tracing import is_traced, settled
+from noisyvr_jax._tracing import is_traced, sequenced
 from noisyvr_jax.optimizers.keywords import gather, scatter
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import (
@@ -48,7 +48,7 @@ def split(problem: Problem, mesh: Mesh) -> Problem:
         raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {mesh!r}.")
     mesh = Mesh(mesh.devices.ravel(), (AXIS,))
     devices = len(mesh.local_devices)
-    if problem.sides == 2:
+    if problem.rows_per_sample == 2:
         raise ValueError("AUC pairs any two rows, so its rows cannot be sharded. Leave out `mesh`.")
     data = problem.rows, problem.row_arrays()
     traced = is_traced(data)
@@ -113,7 +113,7 @@ def with_sharded_table(
         updates, state = chain.update(
             grads, state._replace(**{field: small}), params, **extras | {"indices": slots}
         )
-        places, own = settled(
+        places, own = sequenced(
             (places, lax.dynamic_slice_in_dim(getattr(state, field), first, size))
         )
         return updates, state._replace(**{field: scatter(table, places, own)})

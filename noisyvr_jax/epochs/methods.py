@@ -258,7 +258,7 @@ def _name_of(optimizer: Optimizer) -> str | None:
 
 def _best(problem: Problem) -> str:
     """Pairs have no table, and Taylor steps need to know the loss and the noise."""
-    if problem.sides == 2:
+    if problem.rows_per_sample == 2:
         return "ssag"
     known = problem.noise is not None and why_no_taylor(problem) is None
     return "taylor_saga" if known or problem.has_views else "ssaga"
@@ -268,7 +268,7 @@ def _named(problem: Problem, name: str, arguments: dict[str, Any]) -> Method:
     """The method for a name, or for an alias's `arguments`. It raises if it cannot run the problem."""
     if name == "ssag":
         return _ssag(problem, arguments)
-    separates = name == "taylor_saga" and problem.has_views and problem.sides == 1
+    separates = name == "taylor_saga" and problem.has_views and problem.rows_per_sample == 1
     if name == "taylor_saga" and not separates:
         check_taylor(problem)
     if name != "sgd":

@@ -26,7 +26,7 @@ from noisyvr_jax._arrays import (
 from noisyvr_jax.epochs.scaling import binding_size, copies
 from noisyvr_jax.optimizers.adaptive import DenseBounds
 from noisyvr_jax.optimizers.steps import Inverse, Metric
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.means import score_variances
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import AXIS
@@ -85,11 +85,11 @@ def measure(problem: Problem, batch_size: int, importance: bool) -> tuple[Pool, 
 
     sizes = _sizes(problem, seen, inverse)
     pool = make_pool(problem, copies(problem, sizes) if importance else None)
-    scatter = problem.sides * binding_size(problem, pool, sizes) / batch
+    scatter = problem.rows_per_sample * binding_size(problem, pool, sizes) / batch
     stiffness = scatter + (1 - 1 / batch) * _overlap(rows[half:], inverse)
     # A noise that gave NaN must show in the result.
     stiffness = xp.where(stiffness == 0, 1, stiffness) + 0 * rows.sum()
-    mean = seen.mean * (problem.sides == 1)  # Pairs leave the intercept where it is.
+    mean = seen.mean * (problem.rows_per_sample == 1)  # Pairs leave the intercept where it is.
     metric = shape.times(stiffness)._replace(centre=mean, intercept=scatter + 1)
     return pool, DenseBounds(metric.times(curvature), scatter / stiffness)
 
@@ -150,7 +150,7 @@ def _survey(problem: Problem) -> Survey:
     draws = probe(
         problem, -(-count // problem.rows.shards), make_pool(problem, copies(problem, sizes))
     )
-    rows, noise, weights = hosting.drawing(problem, _read, draws, mean.astype(problem.dtype))
+    rows, noise, weights = placement.drawing(problem, _read, draws, mean.astype(problem.dtype))
     if problem.noise is not None:
 
         def sampled(transform: Callable[[Array], Array]) -> Array:
@@ -182,7 +182,9 @@ def _row_sizes(problem: Problem, mean: Array, diagonal: Array, factors: Array) -
 def _native(problem: Problem) -> Any:
     """The kernels' view of the rows, if those are dense and are their own mean under the noise."""
     return (
-        problem.rows.native if hosting.draws_in_kernels(problem) and problem.rows.is_dense else None
+        problem.rows.native
+        if placement.draws_in_kernels(problem) and problem.rows.is_dense
+        else None
     )  # type: ignore[union-attr]
 
 
@@ -192,7 +194,10 @@ def _column_moments(problem: Problem) -> tuple[Array, Array, Array]:
         mean, squares = _mean_and_squares(problem)
         peaks = _peaks(lambda f: _column_means(problem, lambda x: f(x - mean[None])), squares)
         return mean, squares, peaks
-    shares, is_centred = problem.shares().astype(float), problem.intercept or problem.sides == 2
+    shares, is_centred = (
+        problem.shares().astype(float),
+        problem.intercept or problem.rows_per_sample == 2,
+    )
     mean = (
         problem.rows.column_sums(shares / shares.sum())
         if is_centred
@@ -215,7 +220,7 @@ def _column_means(problem: Problem, transform: Callable[[Array], T]) -> T:
 
 def _mean_and_squares(problem: Problem) -> tuple[Array, Array]:
     """They are measured from a few rows' median, so that columns far from zero keep digits."""
-    if not problem.intercept and problem.sides == 1:
+    if not problem.intercept and problem.rows_per_sample == 1:
         return problem.xp.zeros(problem.width, problem.dtype), _column_means(
             problem, problem.xp.square
         )
@@ -248,7 +253,9 @@ def _read(problem: Problem, draws: Draws, mean: Array) -> tuple[Array, Array, Ar
     weights = scale_rows(
         labels.weights, scale_rows(draws.importance, problem.xp.ones_like(labels.signs))
     )
-    if problem.sides == 2:  # A pair's difference needs no centring, and has the noise of two rows.
+    if (
+        problem.rows_per_sample == 2
+    ):  # A pair's difference needs no centring, and has the noise of two rows.
         return noisy, noisy / 2**0.5, weights
     sample = scale_rows(labels.signs, noisy) - mean[None], noisy - clean, weights
     if problem.rows.mesh is None:

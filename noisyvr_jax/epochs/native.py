@@ -9,7 +9,7 @@ import optax
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import aligned_zeros, expand, in_dtype
 from noisyvr_jax.epochs.methods import Method, Rule
-from noisyvr_jax.epochs.schedule import Average, Epoch, Snapshot, Tuning, levels
+from noisyvr_jax.epochs.schedule import Average, Epoch, EpochState, Tuning, levels
 from noisyvr_jax.optimizers.schedules import rates_at
 from noisyvr_jax.optimizers.ssag import SSAGState, beta_at
 from noisyvr_jax.problems.params import Params, unstack
@@ -27,9 +27,9 @@ class KernelRun:
     """
 
     def __init__(
-        self, problem: Problem, method: Method, tuning: Tuning, snapshot: Snapshot
+        self, problem: Problem, method: Method, tuning: Tuning, snapshot: EpochState
     ) -> None:
-        """The problem is from `hosting.on_host`."""
+        """The problem is from `placement.on_host`."""
         self._problem, self._method, self._tuning = problem, method, tuning
         params, state, average = snapshot
         self._state, self._weight = state, average and average.weight
@@ -74,7 +74,7 @@ class KernelRun:
         if levels(problem, method):
             run.level(problem.has_l1)
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> EpochState:
         """The table in it is the run's own, and goes on changing with the run."""
         method, state, dtype = self._method, self._state, self._problem.dtype
         if method.has_slopes:
@@ -91,7 +91,7 @@ class KernelRun:
         if self._weight is not None:
             weight = np.asarray(self._weight, dtype)
             average = Average(self._read("average"), self._read("residual"), weight)  # type: ignore[arg-type]
-        return Snapshot(self._read("coef"), state, average)
+        return EpochState(self._read("coef"), state, average)
 
     def answer(self) -> Params:
         """The average, once it has begun, and otherwise the last iterate."""

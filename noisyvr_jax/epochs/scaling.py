@@ -67,7 +67,7 @@ def scale_columns(problem: Problem, batch_size: int, importance: bool) -> tuple[
         if problem.keeps_zeros and (xp is jnp or repeats.max() > 1):
             counts = entry_counts(problem, repeats * problem.rows.mask())
             chances = sample_chances(problem, counts, pool.sizes)
-    size = problem.sides * binding_size(problem, pool, sizes)
+    size = problem.rows_per_sample * binding_size(problem, pool, sizes)
 
     # Dropout and its like enlarge the entries that they keep (`growth`). Now and then only one is
     # kept, whose own noise then adds to the row's size (`lone`).
@@ -130,7 +130,7 @@ def copies(problem: Problem, sizes: Array) -> Array:
     """Enough copies of each row that none carries more than twice the mean size."""
     chances = draw_chances(problem)
     mean = problem.xp.sum(chances * sizes) / problem.xp.sum(chances)
-    if problem.sides == 2:
+    if problem.rows_per_sample == 2:
         positive, negative = (
             problem.xp.sum(chances * sizes, where=problem.targets == s) for s in (1, -1)
         )
@@ -167,4 +167,4 @@ def _mean_hessian(problem: Problem, masses: Array, scales: Params) -> Params:
     roots = xp.sqrt(reciprocal(diagonal))
     start = u * xp.sqrt(diagonal) * (1 + xp.cos(xp.arange(len(u), dtype=problem.dtype)) / 2)
     top = top_eigenvalue(lambda v: roots * second_moment(roots * v), start, _POWER_STEPS)
-    return unstack(problem.sides * top * diagonal, True)
+    return unstack(problem.rows_per_sample * top * diagonal, True)

@@ -14,9 +14,9 @@ from jax import Array, lax
 
 from noisyvr_jax._arrays import fori_loop, take
 from noisyvr_jax._pytrees import box, find_nodes
-from noisyvr_jax._tracing import grid_max, is_traced, settled
+from noisyvr_jax._tracing import grid_max, is_traced, sequenced
 from noisyvr_jax.epochs.methods import Method, Rule
-from noisyvr_jax.epochs.schedule import Epoch, Snapshot, Tuning, levels
+from noisyvr_jax.epochs.schedule import Epoch, EpochState, Tuning, levels
 from noisyvr_jax.epochs.transformations import named_chain, stored_chain
 from noisyvr_jax.exact.objective import objective as exact_objective
 from noisyvr_jax.optimizers.keywords import Touched, gather, scatter, weighted
@@ -58,8 +58,8 @@ class _Carry(NamedTuple):
 
 
 def run_epoch(
-    problem: Problem, method: Method, tuning: Tuning, snapshot: Snapshot, epoch: Epoch
-) -> Snapshot:
+    problem: Problem, method: Method, tuning: Tuning, snapshot: EpochState, epoch: Epoch
+) -> EpochState:
     problem, (params, state, average) = tuning.of_steps(problem), snapshot
     counts = epoch.start + jnp.arange(method.steps, dtype=jnp.int32)
     draws, pace = _epoch_draws(problem, method, tuning, epoch.start), epoch.pace(counts)
@@ -93,7 +93,7 @@ def run_epoch(
         average = average.including(params, lag, totals[steps - 1])
     if levels(problem, method):
         params = params._replace(coef=params.coef - _shared_part(problem, params.coef))
-    return Snapshot(params, state, average)
+    return EpochState(params, state, average)
 
 
 class _Stepper:
@@ -194,7 +194,7 @@ class _Stepper:
             scratch, slots, columns = claim_slots(scratch, listed)
             slots = jnp.minimum(slots, len(listed) - 1)  # Padding is zero, wherever it goes.
         whole = [old.params.coef, old.lag and old.lag.coef, *layout.columns_of(old.state)]
-        columns, weights, (coef, lag, *rows) = settled(
+        columns, weights, (coef, lag, *rows) = sequenced(
             (columns, *jax.tree.map(lambda x: gather(x, columns), (self.tuning.rarity, whole)))
         )
         if self.method.rule is Rule.LAZY:
@@ -212,7 +212,9 @@ class _Stepper:
         new = self._moved(part, on_slots, found, total)
 
         parts = [new.params.coef, new.lag and new.lag.coef, *layout.columns_of(new.state)]
-        coef, lag, *rows = jax.tree.map(lambda x, y: scatter(x, columns, y), whole, settled(parts))
+        coef, lag, *rows = jax.tree.map(
+            lambda x, y: scatter(x, columns, y), whole, sequenced(parts)
+        )
         return _Carry(
             new.params._replace(coef=coef),
             layout.with_columns(new.state, rows),
@@ -273,7 +275,7 @@ def capacities(problem: Problem, method: Method) -> list[int | None]:
     """
     if not problem.sparse_steps or jax.default_backend() != "cpu":
         return [method.capacity]
-    count, longest = method.batch_size * problem.sides, problem.rows.longest
+    count, longest = method.batch_size * problem.rows_per_sample, problem.rows.longest
     most, mean = method.capacity or count * longest, count * problem.rows.mean_length
     usual = [math.ceil(x * mean) for x in _MULTIPLES]
     sizes: list[int] = []
@@ -348,7 +350,7 @@ def with_capacity(problem: Problem, method: Method, needed: Callable[[], Array])
     """
     if not problem.sparse_steps:
         return method
-    count, longest = method.batch_size * problem.sides, problem.rows.longest
+    count, longest = method.batch_size * problem.rows_per_sample, problem.rows.longest
     capacity = method.capacity or int(1.25 * count * problem.rows.mean_length) + longest
     if capacity >= count * longest:
         return method

@@ -73,7 +73,7 @@ class Average(NamedTuple):
         return Average(*compensated_add(self.mean, self.residual, move), total)
 
 
-class Snapshot(NamedTuple):
+class EpochState(NamedTuple):
     """A run between epochs: the last iterate, the method's state and the average."""
 
     params: Any

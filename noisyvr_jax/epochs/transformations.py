@@ -31,7 +31,7 @@ from noisyvr_jax.optimizers.smiso import SMISOState, smiso
 from noisyvr_jax.optimizers.ssag import coefficient, scale_by_ssag, ssag
 from noisyvr_jax.optimizers.ssaga import SSAGAState, scale_by_ssaga, ssaga, with_table
 from noisyvr_jax.optimizers.steps import Step
-from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import magnitude, squared
@@ -107,7 +107,7 @@ def first_state(problem: Problem, method: Method, params: Params, primed: bool) 
         a, m = means.first_pass(problem, params)
         return with_table(node, problem.rows.joined(a, problem.num_samples), m)
 
-    return map_nodes(SSAGAState, fill, hosting.in_jax(problem, _first_state, method, params))
+    return map_nodes(SSAGAState, fill, placement.in_jax(problem, _first_state, method, params))
 
 
 def with_means_rebuilt(problem: Problem, method: Method, state: Any, slack: float = 0.0) -> Any:

@@ -20,7 +20,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from noisyvr_jax._checks import check_sizes, check_width, labels_of
 from noisyvr_jax._migrations import upgrade_estimator
-from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.inputs import check_unmasked, finite_offsets, numeric
@@ -406,12 +406,12 @@ class Classifier(ClassifierMixin, LinearModel):
         """AUC sets no intercept, so this fits one by a squared hinge on the ranking's scores."""
         if not (self.fit_intercept and problem.loss_fn.pairs):
             return params
-        scores = np.asarray(hosting.computed(means.scores, problem, Params(params.coef)), float)
+        scores = np.asarray(placement.computed(means.scores, problem, Params(params.coef)), float)
         centre, plain = np.median(scores), dict.fromkeys(("noise", "penalty", "bounds"))
         # A pair's margin of 1 is a half for each of its rows.
         data = {"X": np.zeros((len(scores), 1), problem.dtype), "offset": 2 * (scores - centre)}
         single = problem.replace(loss="squared_hinge", l2=0.0, **data, **plain)
-        best = hosting.computed(best_constant, single)
+        best = placement.computed(best_constant, single)
         return params._replace(intercept=np.asarray(best.intercept) / 2 - centre)
 
     def _set_fitted(self, params: Params, data: Data) -> None:

@@ -44,7 +44,7 @@ from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.settings import by_name, rows_by_name
-from noisyvr_jax.solver.goal import Verdict
+from noisyvr_jax.solver.criteria import Verdict
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.result import Outcome
 from noisyvr_jax.tuning import calibration, grids, paths

@@ -18,11 +18,11 @@ from noisyvr_jax import kernels
 from noisyvr_jax._arrays import in_float64
 from noisyvr_jax.exact.copies import most_stored
 from noisyvr_jax.exact.evaluation import why_inexact
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.solver.goal import Verdict
+from noisyvr_jax.solver.criteria import Verdict
 from noisyvr_jax.training import sampled
 from noisyvr_jax.training.fit import solve
 from noisyvr_jax.training.optimum import is_small
@@ -74,7 +74,7 @@ def fitter(
         is_exact and (problem.loss_fn.labels != "classes" or is_small(problem))
     ):
         return paths.fitter(problem, "auto", key)
-    constant = jax.device_get(hosting.computed(best_constant, problem))
+    constant = jax.device_get(placement.computed(best_constant, problem))
     if not is_exact and not _needs_epochs(problem):
         sampling = sampled.Sampling(hashing.seed_from(key), share=_ACCURACY)
         return lambda weighted, init: _fit_on_samples(weighted, init or constant, sampling)

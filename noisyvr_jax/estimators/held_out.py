@@ -19,7 +19,7 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from noisyvr_jax._arrays import in_float64
 from noisyvr_jax._checks import check_fits
 from noisyvr_jax.estimators.base import Data, LinearModel, Matrix, Noise
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.augmentation import Views, draw_features
 from noisyvr_jax.problems.constant import constant_loss
 from noisyvr_jax.problems.noises import EntryNoise
@@ -153,7 +153,7 @@ class HeldOutRows:
             if self._problem.output_shape:
                 scores = scores - scores.max(axis=1, keepdims=True)
             scores = scores.clip(-_MAX_LOG_LOSS, _MAX_LOG_LOSS)
-        with hosting.on_host(self._problem) as problem:
+        with placement.on_host(self._problem) as problem:
             offsets: Any = scores.reshape(len(y), *problem.output_shape).astype(float)
             targets = y.astype(float) if problem.loss_fn.labels == "real" else problem.targets
             problem = problem.with_fields(offsets=offsets, targets=targets)

@@ -37,7 +37,7 @@ from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.settings import checked_bounds
-from noisyvr_jax.solver.goal import Target
+from noisyvr_jax.solver.criteria import Criteria
 from noisyvr_jax.training import precision, sampled, streaming
 from noisyvr_jax.training.arguments import check_classes_fit
 from noisyvr_jax.training.fit import solve
@@ -256,7 +256,7 @@ def _with_share_left(problem: Problem, outcome: Outcome) -> Outcome:
         return outcome
     if why_inexact(problem) is None:
         found, limit = (
-            optimum_below(problem, Target(problem.dtype, share=_WARN_SHARE / 3), params),
+            optimum_below(problem, Criteria(problem.dtype, share=_WARN_SHARE / 3), params),
             _WARN_SHARE,
         )
     else:

@@ -71,7 +71,7 @@ class _Means(NamedTuple):
 
 def evaluate(problem: Problem, params: Params, order: int, floors: Any) -> Evaluation:
     """See `objective.evaluate`."""
-    on_host = _in_kernel if problem.sides == 1 and problem.loss_fn.kernel() else _in_numpy
+    on_host = _in_kernel if problem.rows_per_sample == 1 and problem.loss_fn.kernel() else _in_numpy
     means = (_in_jax if problem.xp is not np else on_host)(problem, params, order)
     value = problem.rows.psum(means.values.sum())
     if order == 0:
@@ -109,7 +109,7 @@ def _in_jax(problem: Problem, params: Params, order: int) -> _Means:
 def _of_copy(problem: Problem, params: Params, order: int, phase: Array | None = None) -> _Means:
     seed, (shifts, targets) = problem.sample.seed_of(problem), shifts_and_targets(problem, params)
     z, shares = _noisy_products(problem, params.coef, seed, phase) + shifts, problem.shares()
-    if problem.sides == 2:
+    if problem.rows_per_sample == 2:
         pairs = over_pairs(problem, z)
         values, slopes, h = pairs.value, pairs.slopes, shares * pairs.curvatures
     else:
@@ -150,7 +150,9 @@ def _in_kernel(problem: Problem, params: Params, order: int) -> _Means:
 
 def _row_curvature(problem: Problem, params: Params, means: _Means, floors: Any) -> RowCurvature:
     xp, h, shares = problem.xp, means.curvatures, problem.shares()
-    if problem.sides == 2:  # The pairs that are active in one copy stand for those of all.
+    if (
+        problem.rows_per_sample == 2
+    ):  # The pairs that are active in one copy stand for those of all.
         z = _noisy_products(problem, params.coef, problem.sample.seed_of(problem)) + problem.shifts(
             None
         )

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from noisyvr_jax._arrays import AnyArray, expand, matmul, namespace, reciprocal, scale_rows
-from noisyvr_jax.exact.evaluation import ColumnCurvature, RowCurvature, is_counted
+from noisyvr_jax.exact.evaluation import ColumnCurvature, RowCurvature, has_entry_quadrature
 from noisyvr_jax.problems.params import Params, stack
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ def damped(
     return sums, rows._replace(weights=h, added=h - rows.weights)
 
 
-def has_faded(
+def row_lost_curvature(
     problem: Problem, old: RowCurvature, new: RowCurvature, share: Any, least: Any
 ) -> Any:
     """Whether a row whose E φ″ was over `least` has kept less than `share` of it.
@@ -100,7 +100,7 @@ def has_faded(
     return problem.rows.psum(lost.sum(dtype=np.int32)) > 0
 
 
-def has_column_faded(old: ColumnCurvature, new: ColumnCurvature, l2: Any, share: Any) -> Any:
+def column_lost_curvature(old: ColumnCurvature, new: ColumnCurvature, l2: Any, share: Any) -> Any:
     """Whether, under noise, an entry of H's diagonal has kept less than `share` of its size."""
     before, after = (x.squares + x.noise + l2 for x in (old, new))
     return (after < share * before).any()
@@ -111,7 +111,7 @@ def overstatement(problem: Problem, sums: ColumnCurvature, coef: AnyArray) -> An
 
     φ″ keeps ẑ near 0, where it varies by no more than the logistic density's π²/3.
     """
-    if not is_counted(problem):
+    if not has_entry_quadrature(problem):
         return 1.0
     return 1 + (sums.noise * coef**2).sum() * reciprocal(np.pi**2 / 3 * sums.total)
 

@@ -110,7 +110,7 @@ def why_inexact(problem: Problem) -> str | None:
     return f"the {problem.loss_fn.name} loss has no formula under this noise"
 
 
-def is_counted(problem: Problem) -> bool:
+def has_entry_quadrature(problem: Problem) -> bool:
     return expectation_of(problem) is Expectation.ENTRY_QUADRATURE
 
 
@@ -125,7 +125,7 @@ def needs_quadrature(problem: Problem) -> bool:
 def has_exact_hessian(problem: Problem) -> bool:
     """Whether the Hessian that a pass gives is the objective's own."""
     is_tweedie = is_tilted(problem) and isinstance(problem.loss_fn, Tweedie)
-    return problem.sample is None and not (is_counted(problem) or is_tweedie)
+    return problem.sample is None and not (has_entry_quadrature(problem) or is_tweedie)
 
 
 def digits_of(dtype: Any) -> float:

@@ -24,7 +24,7 @@ from noisyvr_jax.exact.evaluation import (
     ColumnCurvature,
     Evaluation,
     RowCurvature,
-    is_counted,
+    has_entry_quadrature,
     is_tilted,
     joined,
     least_curvature,
@@ -34,7 +34,7 @@ from noisyvr_jax.problems.losses.regression import TweedieFamily, is_zero
 from noisyvr_jax.problems.means import score_variances
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params, stack
-from noisyvr_jax.problems.rows import DeviceRows, RowBlock, block_entries, fold
+from noisyvr_jax.problems.rows import DeviceRows, RowBlock, block_entries, scan_blocks
 
 if TYPE_CHECKING:
     from noisyvr_jax.problems.problem import Problem
@@ -62,7 +62,7 @@ def evaluate(
     digits = jnp.asarray(digits, problem.dtype)
     if is_tilted(problem) and problem.output_shape:
         return joined([evaluate(*output, order, digits) for output in problem.outputs(params)])
-    if is_tilted(problem) or (is_counted(problem) and not rough):
+    if is_tilted(problem) or (has_entry_quadrature(problem) and not rough):
         return _by_entries(problem, params, order, digits)
     normal = functools.partial(_normal_logistic, problem.shares(), order, digits)
     return by_moments(problem, params, order, digits, normal, floors)
@@ -123,13 +123,13 @@ def _scan(problem: Problem, params: Params, visit: Callable[[T, RowBlock], T], c
     rows = problem.rows
     assert isinstance(rows, DeviceRows)
     if is_tilted(problem):
-        return fold(visit, carry, rows.blocks(max(block_entries(), problem.width)))
+        return scan_blocks(visit, carry, rows.blocks(max(block_entries(), problem.width)))
     # A block takes as many nodes as its widest row needs, so small blocks hold rows of like reach.
     size, order = max(block_entries() // 8, problem.width // 16), None
     if rows.num_entries > size:
         fixed, coef = lax.stop_gradient((problem, params.coef))
         order = jnp.argsort(score_variances(fixed, coef**2)).astype(jnp.int32)
-    return fold(visit, carry, rows.blocks(size, order))
+    return scan_blocks(visit, carry, rows.blocks(size, order))
 
 
 def _block_loss(problem: Problem, block: RowBlock, digits: Any, coef: Array, shift: Array) -> Array:
@@ -137,7 +137,7 @@ def _block_loss(problem: Problem, block: RowBlock, digits: Any, coef: Array, shi
     noise = problem.noise.at(block.columns)
     targets = problem.targets[block.ids]
     weights = _shares(problem, block)
-    if is_counted(problem):
+    if has_entry_quadrature(problem):
         return _under_counts(block, noise, coef, shift, targets, weights, digits)
 
     def score(t: Any) -> Array:
@@ -161,7 +161,7 @@ def _curvature(
 ) -> tuple[Array, Array, Array]:
     """h, u and E[φ″·x̂²]/E φ″ − u², from the weighted E[φ″·x̂] and E φ″."""
     x, noise, least = block.x, problem.noise.at(block.columns), jnp.zeros_like(h)
-    if is_counted(problem):  # A huge entry would magnify the quadrature's error.
+    if has_entry_quadrature(problem):  # A huge entry would magnify the quadrature's error.
         shares = _shares(problem, block)
         least = least_curvature(digits) * shares
         doubts = least * block.row_maxima(abs(x)) ** 2 > _DWARFS * problem.regulariser.convexity

@@ -18,7 +18,7 @@ from noisyvr_jax.exact.evaluation import (
     Evaluation,
     RowCurvature,
     expectation_of,
-    is_counted,
+    has_entry_quadrature,
     least_curvature,
 )
 from noisyvr_jax.exact.pairs import over_pairs
@@ -52,8 +52,8 @@ def by_moments(
     normal_logistic: NormalLogistic | None = None,
     floors: Any = None,
 ) -> Evaluation:
-    """The arguments are those of `objective.evaluate`. Under `is_counted`, the result is rough."""
-    if problem.sides == 2:
+    """The arguments are those of `objective.evaluate`. Under `has_entry_quadrature`, the result is rough."""
+    if problem.rows_per_sample == 2:
         return _over_pairs(problem, params.coef, order)
     matrix, signs = problem.rows, problem.targets if problem.loss_fn.labels == "binary" else None
     shifts, targets = shifts_and_targets(problem, params)
@@ -141,7 +141,7 @@ def _row_terms(
     if problem.loss_fn.quadratic:
         value, slope, h = plain(z, 2)
         return _Terms(value.sum() + (h * variance).sum() / 2, slope, h, h / 2)
-    if is_counted(
+    if has_entry_quadrature(
         problem
     ):  # E φ ≈ s·φ(z/s), with the s by which normal noise would widen a probit.
         width = (1 + math.pi / 8 * variance) ** 0.5

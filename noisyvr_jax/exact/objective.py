@@ -17,7 +17,7 @@ from noisyvr_jax.exact.evaluation import (
     Evaluation,
     RowCurvature,
     digits_of,
-    is_counted,
+    has_entry_quadrature,
     is_tilted,
     joined,
 )
@@ -97,7 +97,7 @@ def in_kernels(
     assert isinstance(matrix, HostRows)
     is_plain = problem.noise is None and isinstance(problem.loss_fn, Logistic | TweedieFamily)
     is_plain = is_plain and not problem.output_shape and matrix.native
-    if is_plain or is_tilted(problem) or is_counted(problem):
+    if is_plain or is_tilted(problem) or has_entry_quadrature(problem):
         return _in_one_kernel(problem, matrix, params, order, digits, rough)
     normal = functools.partial(_normal_logistic, problem, matrix, digits)
     return by_moments(problem, params, order, digits, normal, floors)

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import expand, replicated
 from noisyvr_jax._pytrees import map_nodes
-from noisyvr_jax._tracing import is_traced, settled
+from noisyvr_jax._tracing import is_traced, sequenced
 
 Matrix: TypeAlias = Array | sparse.BCOO | sparse.BCSR
 Features: TypeAlias = optax.Params
@@ -139,7 +139,7 @@ def swap_rows(
     Returns the table, the old rows, and the change that each place in the batch made.
     """
     table, last = jnp.asarray(table), _last_occurrence(indices)
-    places, old = settled((jnp.where(last, indices, len(table)), table[indices]))
+    places, old = sequenced((jnp.where(last, indices, len(table)), table[indices]))
     table = table.at[places].set(new_rows(old), mode="drop")
     return table, old, jnp.where(expand(last, old.ndim), new_rows(old) - old, 0)
 

@@ -16,7 +16,7 @@ from jax.experimental import sparse
 from noisyvr_jax._arrays import expand, scale_rows
 from noisyvr_jax._checks import check_width
 from noisyvr_jax._pytrees import find_nodes, map_nodes
-from noisyvr_jax._tracing import is_traced, settled
+from noisyvr_jax._tracing import is_traced, sequenced
 from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.adaptive import AdaptiveState
 from noisyvr_jax.optimizers.keywords import Matrix, Touched
@@ -177,7 +177,7 @@ def _sparse_update(
 
     column_slots, entry_slots, columns = claim_slots(state.slots, listed)
     whole = [touch_chances, coef, *layout.columns_of(state.inner_state)]
-    columns, terms, (chances, theta, *rows) = settled(
+    columns, terms, (chances, theta, *rows) = sequenced(
         (columns, terms, [kw.gather(x, columns) for x in whole])
     )
     if axis_name is not None:  # The chance that any device's batch touches the column.

@@ -44,7 +44,7 @@ class Baseline(NamedTuple):
     lightest: Any
 
 
-def survey(problem: Problem) -> tuple[Baseline, Any]:
+def baseline_of(problem: Problem) -> tuple[Baseline, Any]:
     """The baseline, and the `row_floors`."""
     xp, shares, best = problem.xp, problem.shares(), best_constant(problem)
     floors = row_floors(problem)
@@ -112,9 +112,9 @@ def first_guess(problem: Problem, constant: Params) -> Params:
 
 def constant_loss(problem: Problem, intercept: Array | None) -> Array:
     """The mean loss of a model without coefficients, which no noise can change."""
-    if problem.sides == 2 and problem.offsets is not None:
+    if problem.rows_per_sample == 2 and problem.offsets is not None:
         return over_pairs(problem, problem.offsets).value
-    if problem.sides == 2:  # Every pair is short of the whole margin.
+    if problem.rows_per_sample == 2:  # Every pair is short of the whole margin.
         return problem.xp.ones((), problem.dtype)
     if (
         problem.loss_fn.labels != "real" and problem.offsets is None

@@ -35,7 +35,7 @@ _INNOVATION = 0.75  # Below 1, an epoch forgets an old table sooner, and larger 
 
 
 def why_no_taylor(problem: Problem) -> str | None:
-    if problem.sides == 2:
+    if problem.rows_per_sample == 2:
         return "Taylor steps keep a slope for each sample, and AUC has n⁺·n⁻ pairs. Use SSAG."
     if problem.custom_noise:
         return "Taylor steps need the noise's variance, which only built-in noises give."
@@ -168,14 +168,14 @@ def gradient_of(
         coef = batch_mean(batch.noisy, slopes)
 
     extras = {"features": features(seen, importance), "slopes": slopes}
-    if problem.sides == 1:
+    if problem.rows_per_sample == 1:
         extras["indices"] = indices
         if not problem.mean_is_known:
             extras["clean_features"] = features(batch.clean, importance)
         # S-SAGA's m needs the rows without their importance, whatever stands in for their mean.
         if problem.mean_is_known or importance is not None:
             extras["mean_features"] = features(batch.clean, None)
-    if problem.sides == 1 and (expands or problem.noise is None):
+    if problem.rows_per_sample == 1 and (expands or problem.noise is None):
         extras |= {"smoothed_slopes": smoothed, "curvatures": curvatures}
         extras["score_noise"] = score_noise
         extras["variances"] = features(variances, importance, jnp.zeros_like(labels.signs))

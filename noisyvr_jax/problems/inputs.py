@@ -411,16 +411,18 @@ def checked_batch(
         return size or 1, None, None
 
     ids = _as_array(indices)
-    shape = (size or (len(ids) if ids.ndim and len(ids) else 1), 2)[: problem.sides]
+    shape = (size or (len(ids) if ids.ndim and len(ids) else 1), 2)[: problem.rows_per_sample]
     if ids.shape != shape:
-        pairs = ", as (positive, negative) pairs" * (problem.sides == 2)
+        pairs = ", as (positive, negative) pairs" * (problem.rows_per_sample == 2)
         raise ValueError(f"`indices` must have the shape {shape}{pairs}, got {ids.shape}.")
     if not jnp.issubdtype(ids.dtype, jnp.integer):
         raise TypeError(f"`indices` must be integers, got {ids.dtype}.")
-    ids = ids.reshape(len(ids), problem.sides).astype(int)  # A narrow dtype might not hold n.
+    ids = ids.reshape(len(ids), problem.rows_per_sample).astype(
+        int
+    )  # A narrow dtype might not hold n.
     if not is_traced((ids, problem.targets)):
         rule = f"`indices` must lie in [0, {problem.num_samples})"
-        rule += ", with a positive row and then a negative one" * (problem.sides == 2)
+        rule += ", with a positive row and then a negative one" * (problem.rows_per_sample == 2)
         check_all(are_valid_rows(problem, ids).reshape(shape), rule, ids.reshape(shape))
 
     if importance is not None:
@@ -442,7 +444,7 @@ def _as_array(values: Any) -> Any:
 def are_valid_rows(problem: Problem, ids: Array) -> Array:
     """Whether each row number is in range, and under AUC of the class that its side needs."""
     xp, inside = namespace(ids), (ids >= 0) & (ids < problem.num_samples)
-    if problem.sides == 1:
+    if problem.rows_per_sample == 1:
         return inside
     positive = xp.asarray(problem.targets)[xp.where(inside, ids, 0)] > 0
     return inside & (positive == np.array([[True, False]]))

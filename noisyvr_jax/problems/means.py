@@ -42,7 +42,7 @@ def column_means(problem: Problem, transform: Transform) -> Array:
 def feature_mean(problem: Problem) -> Params:
     """x̃, the mean of a sample's folded features."""
     mean = combine_rows(problem, draw_chances(problem))
-    if problem.sides == 2 and problem.intercept:
+    if problem.rows_per_sample == 2 and problem.intercept:
         return mean._replace(intercept=problem.xp.zeros((), problem.dtype))
     return mean
 

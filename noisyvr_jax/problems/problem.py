@@ -21,7 +21,15 @@ from noisyvr_jax.exact import certificate, objective
 from noisyvr_jax.exact.copies import estimate_objective
 from noisyvr_jax.exact.evaluation import digits_of, why_inexact
 from noisyvr_jax.exact.objective import check_no_overflow
-from noisyvr_jax.problems import augmentation, casting, gradients, hosting, inputs, means, settings
+from noisyvr_jax.problems import (
+    augmentation,
+    casting,
+    gradients,
+    inputs,
+    means,
+    placement,
+    settings,
+)
 from noisyvr_jax.problems.augmentation import Noise
 from noisyvr_jax.problems.inputs import Matrix, as_matrix, as_rows, checked_params
 from noisyvr_jax.problems.losses import LossLike, as_argument, get_loss
@@ -149,7 +157,7 @@ class Problem:
             if loss_fn.quadratic and not rows.holds_means:
                 data = self.without_noise().with_fields(l2=0.0, penalty_box=box(None), bounds=None)
                 data = jax.lax.stop_gradient(data) if is_traced(data) else data
-                vars(self).update(column_sizes=hosting.computed(means.column_sizes, data))
+                vars(self).update(column_sizes=placement.computed(means.column_sizes, data))
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={getattr(self, name)!r}" for name in ("loss", *settings.NAMES))
@@ -221,7 +229,7 @@ class Problem:
 
         For AUC it is the difference of the class means. Each use costs a pass over the data.
         """
-        return hosting.computed(means.feature_mean, self) if self.mean_is_known else None
+        return placement.computed(means.feature_mean, self) if self.mean_is_known else None
 
     def touch_chances(self, batch_size: int = 1, *, shuffled: bool = False) -> TouchChances:
         """The chance that a batch of `sample_grad` has an entry in each column, for `lazy`.
@@ -234,7 +242,7 @@ class Problem:
         """
         size = check_count("batch_size", batch_size)
         function = shuffled_chances if shuffled else touch_chances
-        return TouchChances(hosting.computed(function, self, np.int32(size)), size)
+        return TouchChances(placement.computed(function, self, np.int32(size)), size)
 
     def sample_grad(
         self,
@@ -298,14 +306,14 @@ class Problem:
         """
         params, samples = checked_params(self, params), check_count("samples", samples)
         if (reason := why_inexact(plain := self.separated())) is None:
-            value = hosting.exactly(objective.objective, plain, params, digits_of(self.dtype))
+            value = placement.exactly(objective.objective, plain, params, digits_of(self.dtype))
         elif key is None:
             raise ValueError(
                 f"There is no exact objective, since {reason}. Pass `key` to sample it."
             )
         else:
             seed = hashing.seed_from(key)
-            value = hosting.exactly(estimate_objective, self, params, seed, np.int32(samples))
+            value = placement.exactly(estimate_objective, self, params, seed, np.int32(samples))
         check_no_overflow(self, params, value, "at these parameters")
         return value
 
@@ -319,7 +327,7 @@ class Problem:
         if (reason := certificate.why_uncertified(plain := self.separated())) is not None:
             raise ValueError(f"There is no certificate for this problem: {reason}.")
         params = checked_params(self, params)
-        return hosting.exactly(certificate.gap_bound, plain, params, digits_of(self.dtype))
+        return placement.exactly(certificate.gap_bound, plain, params, digits_of(self.dtype))
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the public arguments, so that it does not depend on the inner layout."""
@@ -366,14 +374,14 @@ class Problem:
         return self.rows.shape[1]
 
     @property
-    def sides(self) -> int:
+    def rows_per_sample(self) -> int:
         """How many rows make one sample."""
         return 2 if self.loss_fn.pairs else 1
 
     @property
     def fits_intercept(self) -> bool:
         """Whether there is an intercept that the loss depends on. It cancels in a pair."""
-        return self.intercept and self.sides == 1
+        return self.intercept and self.rows_per_sample == 1
 
     @property
     def custom_noise(self) -> bool:

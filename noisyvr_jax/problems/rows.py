@@ -295,12 +295,12 @@ class DeviceRows(Rows):
         """Collects the result that `function` gives for each row of a block."""
         like = jax.eval_shape(lambda: function(blocks[1](jnp.int32(0))))
         zeros = jnp.zeros((self.shape[0], *like.shape[1:]), like.dtype)
-        return fold(lambda out, block: block.add_by_row(out, function(block)), zeros, blocks)
+        return scan_blocks(lambda out, block: block.add_by_row(out, function(block)), zeros, blocks)
 
     def sum_blocks(self, term: Callable[[RowBlock], T], blocks: Blocks) -> T:
         """Each block has sums of its own, or float32 would lose the digits of a full column."""
         zeros = optax.tree.zeros_like(jax.eval_shape(lambda: term(blocks[1](jnp.int32(0)))))
-        return fold(lambda total, block: optax.tree.add(total, term(block)), zeros, blocks)
+        return scan_blocks(lambda total, block: optax.tree.add(total, term(block)), zeros, blocks)
 
     def product_blocks(self, vectors: Array) -> Blocks:
         """The `blocks` for a product with these vectors."""
@@ -314,14 +314,14 @@ class DeviceRows(Rows):
             return block.add_by_row(out, block.times(transform(block.x, block.columns), v))
 
         zeros = jnp.zeros((self.shape[0], *v.shape[1:]), self.dtype)
-        return fold(add, zeros, self.product_blocks(v))
+        return scan_blocks(add, zeros, self.product_blocks(v))
 
     def column_sums(self, a: Array, transform: Transform = unchanged, quick: bool = False) -> Array:
         def add(total: Array, block: RowBlock) -> Array:
             return total + block.column_sums(transform(block.x, block.columns), a, len(total))
 
         zeros = jnp.zeros((self.shape[1], *a.shape[1:]), self.dtype)
-        return fold(add, zeros, self.product_blocks(a))
+        return scan_blocks(add, zeros, self.product_blocks(a))
 
     def moments(self, slopes: Array, h: Array) -> tuple[Array, ...]:
         both = self.column_sums(jnp.stack([slopes, h], axis=1).reshape(len(h), -1))
@@ -336,7 +336,7 @@ class DeviceRows(Rows):
         return self.sum_blocks(lambda block: term(block.x, block.ids, block.real), blocks)
 
 
-def fold(visit: Callable[[T, RowBlock], T], carry: T, blocks: Blocks) -> T:
+def scan_blocks(visit: Callable[[T, RowBlock], T], carry: T, blocks: Blocks) -> T:
     """Hands `visit` its last result and each block. Reverse mode reads each block again."""
     count, block = blocks
     step = jax.checkpoint(lambda carry, k: (visit(carry, block(k)), None), prevent_cse=False)

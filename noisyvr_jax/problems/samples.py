@@ -16,7 +16,7 @@ from jax.experimental import sparse
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import barrier, in_dtype, inner, running_sums, scale_rows, take
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.augmentation import draw_features
 from noisyvr_jax.problems.params import shifts
 from noisyvr_jax.problems.rows import AXIS, MAX_INDEX, RowBlock, SparseRows
@@ -119,7 +119,7 @@ def perturbed_block(problem: Problem, block: RowBlock, seed: Array, phase: Array
 def mean_rows(problem: Problem, values: Array) -> Array:
     """The mean of dense rows under the noise; the rows themselves where that is unknown."""
     if problem.custom_noise and problem.mean_is_known and not problem.rows.holds_means:
-        return hosting.in_jax(problem, _noise_means, in_dtype(values, problem.dtype))
+        return placement.in_jax(problem, _noise_means, in_dtype(values, problem.dtype))
     return values
 
 
@@ -140,7 +140,7 @@ def read_dense(problem: Problem, draws: Draws, copies: int = 1) -> tuple[Array, 
         noisy = scale_rows(signs, perturb(problem, values, columns, seeds, ids))
     else:
         noisy = perturb(problem, clean, columns, seeds, copies=copies)
-    if problem.sides == 1:
+    if problem.rows_per_sample == 1:
         return clean, noisy
     return ((clean[::2] != 0) | (clean[1::2] != 0)).astype(problem.dtype), noisy[::2] + noisy[1::2]
 
@@ -164,11 +164,11 @@ def read_entries(problem: Problem, draws: Draws, capacity: int | None, copies: i
     clean = barrier(take(problem.signs(ids), owners) * values)
     seeds = take(draws.seeds.ravel(), owners)
     noisy = perturb(problem, clean[:, None], columns[:, None], seeds, copies=copies)[:, 0]
-    if problem.sides == 2:
+    if problem.rows_per_sample == 2:
         low, high = (take(x, owners ^ 1) for x in (firsts, firsts + stops - starts))
         clean, noisy = _merge_pairs(columns, clean, noisy, owners % 2 == 0, low, high, longest)
     places = jnp.where(inside, places, MAX_INDEX)
-    return Entries(owners // problem.sides, columns, places, clean, noisy)
+    return Entries(owners // problem.rows_per_sample, columns, places, clean, noisy)
 
 
 def _merge_pairs(

@@ -72,7 +72,7 @@ class Pool(NamedTuple):
 def draw_chances(problem: Problem) -> Array:
     """The chance that a uniform sample includes each row."""
     n, is_positive = problem.num_samples, problem.targets > 0
-    if problem.sides == 1:
+    if problem.rows_per_sample == 1:
         return problem.rows.mask() / n
     positives = is_positive.sum().astype(problem.dtype)
     return 1 / problem.xp.where(is_positive, positives, n - positives)
@@ -83,7 +83,9 @@ def make_pool(problem: Problem, copies: Array | None = None) -> Pool:
     xp, n, positive = problem.xp, problem.rows.shape[0], problem.targets > 0
 
     def by_stratum(counts: Array) -> Array:
-        strata = [counts] if problem.sides == 1 else [counts * positive, counts * ~positive]
+        strata = (
+            [counts] if problem.rows_per_sample == 1 else [counts * positive, counts * ~positive]
+        )
         return xp.stack([x.sum(dtype=jnp.int32) for x in strata])
 
     real = problem.rows.mask().astype(jnp.int32)
@@ -106,7 +108,11 @@ def make_pool(problem: Problem, copies: Array | None = None) -> Pool:
         pool = pool._replace(extras=extras)
     elif problem.rows.mesh is None:
         return pool
-    size = pool.sizes[0] if problem.sides == 1 else xp.where(positive, pool.sizes[0], pool.sizes[1])
+    size = (
+        pool.sizes[0]
+        if problem.rows_per_sample == 1
+        else xp.where(positive, pool.sizes[0], pool.sizes[1])
+    )
     rarity = (size / xp.maximum(counts, 1)).astype(problem.dtype)
     return pool._replace(importance=draw_chances(problem) * problem.rows.shards * rarity)
 
@@ -131,12 +137,16 @@ def draw(
             Otherwise, and always for pairs, samples are drawn with replacement.
     """
     shard = 0 if problem.rows.mesh is None else lax.axis_index(AXIS)
-    shape = (len(steps), batch_size, problem.sides)
-    slots = problem.xp.arange(batch_size * problem.sides, dtype=jnp.int32).reshape(1, *shape[1:])
+    shape = (len(steps), batch_size, problem.rows_per_sample)
+    slots = problem.xp.arange(batch_size * problem.rows_per_sample, dtype=jnp.int32).reshape(
+        1, *shape[1:]
+    )
     step_seeds = hashing.stream(seed[0], steps)[:, None, None] ^ seed[1]
-    seeds = hashing.stream(step_seeds, slots + shard * slots.size).reshape(-1, problem.sides)
+    seeds = hashing.stream(step_seeds, slots + shard * slots.size).reshape(
+        -1, problem.rows_per_sample
+    )
 
-    if epoch_start is None or problem.sides == 2:
+    if epoch_start is None or problem.rows_per_sample == 2:
         places = hashing.below(hashing.stream(~seeds, 0), pool.sizes[None])
     else:
         order = ((steps - epoch_start)[:, None, None] * batch_size + slots).reshape(-1, 1)
@@ -180,7 +190,7 @@ def touch_chances(problem: Problem, batch_size: Any, shuffled: bool = False) -> 
     if not problem.sparse_steps:
         return xp.ones(problem.width, problem.dtype)
     counts = entry_counts(problem)
-    if not shuffled or problem.sides == 2:
+    if not shuffled or problem.rows_per_sample == 2:
         log_miss = batch_size * _log_miss_once(problem, counts, pool.rows)
     else:  # Each of a column's rows in turn must fall outside the batch.
         left = xp.maximum(pool.rows[0] - xp.arange(problem.rows.shape[0]), batch_size)
@@ -206,7 +216,7 @@ def entry_counts(problem: Problem, copies: Array | None = None) -> Array:
     """Each column's entries in each stratum of this shard, with so many `copies` of each row."""
     copies = problem.rows.mask() if copies is None else copies
     marks, is_positive = copies.astype(problem.dtype)[:, None], problem.targets > 0
-    if problem.sides == 2:
+    if problem.rows_per_sample == 2:
         marks = marks * problem.xp.stack([is_positive, ~is_positive], axis=1)
     return problem.rows.column_sums(marks, is_entry).astype(np.int32)
 
@@ -214,7 +224,7 @@ def entry_counts(problem: Problem, copies: Array | None = None) -> Array:
 def _log_miss_once(problem: Problem, counts: Array, sizes: Array) -> Array:
     """The logarithm of the chance that one sample has no entry in each column."""
     shares = counts.astype(problem.dtype) / problem.xp.maximum(sizes, 1).astype(problem.dtype)[None]
-    return sum(_log_miss(shares[:, k]) for k in range(problem.sides))  # type: ignore[return-value]
+    return sum(_log_miss(shares[:, k]) for k in range(problem.rows_per_sample))  # type: ignore[return-value]
 
 
 def _log_miss(chance: Array) -> Array:

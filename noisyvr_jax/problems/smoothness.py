@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from noisyvr_jax._arrays import scale_rows, take
-from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.constant import best_scores, constant_scores
 from noisyvr_jax.problems.losses.regression import TweedieFamily
 from noisyvr_jax.problems.params import Params
@@ -45,7 +45,7 @@ def curvature_bound(problem: Problem) -> Array:
         return problem.xp.asarray(problem.loss_fn.max_curvature, problem.dtype)
     if isinstance(problem.loss_fn, TweedieFamily):
         return problem.rows.pmax(row_curvatures(problem).max())
-    return hosting.in_jax(problem, _probed_curvature)
+    return placement.in_jax(problem, _probed_curvature)
 
 
 def row_curvatures(problem: Problem, start: Params | None = None) -> Array:
@@ -115,7 +115,7 @@ def smoothness_bound(problem: Problem, worst_case: bool) -> Array:
     elif not problem.keeps_zeros:
         squares += means.mean_variance(problem).sum()
     weights = problem.row_weights()
-    if problem.sides == 1:
+    if problem.rows_per_sample == 1:
         size = (weights * (squares + problem.intercept)).max()
     else:
         size = 4 * weights.max() * (weights * squares).max()
@@ -125,4 +125,4 @@ def smoothness_bound(problem: Problem, worst_case: bool) -> Array:
 
 def probed_rows(problem: Problem) -> tuple[Array, Array]:
     """A few samples, clean and perturbed, from which the size of a user's noise is told."""
-    return hosting.drawing(problem, read_dense, probe(problem, 256))
+    return placement.drawing(problem, read_dense, probe(problem, 256))

@@ -2,10 +2,18 @@
 
 import numpy as np
 
-from noisyvr_jax.exact.curvature import has_column_faded
+from noisyvr_jax.exact.curvature import column_lost_curvature
 from noisyvr_jax.exact.evaluation import digits_of, least_curvature
 from noisyvr_jax.problems.penalties import Regulariser
-from noisyvr_jax.solver.goal import FADED, MARGIN, RELATIVE_GAP, SAMPLED_GAP, Goal, Target, Verdict
+from noisyvr_jax.solver.criteria import (
+    FADED,
+    GAIN_MARGIN,
+    RELATIVE_GAP,
+    SAMPLED_GAP,
+    Criteria,
+    Tolerances,
+    Verdict,
+)
 from noisyvr_jax.solver.hessian import least_share
 from noisyvr_jax.solver.line_search import Iterate, Proposal
 from noisyvr_jax.solver.passes import Passes
@@ -35,9 +43,9 @@ class Progress:
         gap: An estimate of F − F*, good to a small factor; infinite if there is none.
     """
 
-    goal: Goal
+    goal: Tolerances
 
-    def __init__(self, passes: Passes, regulariser: Regulariser, target: Target) -> None:
+    def __init__(self, passes: Passes, regulariser: Regulariser, target: Criteria) -> None:
         self._passes, self._regulariser, self._target = passes, regulariser, target
         self.value = passes.baseline.value
         self.digits = self._digits_for(abs(passes.baseline.value) / 4)
@@ -86,7 +94,7 @@ class Progress:
             self.gain, self.is_near = proposal.gain, proposal.gap <= goal.claim
             self.gap = self.gap + self.gain if proposal.gap <= 4 * self.gain else np.inf
             moves = moves or self.gain < 0.7 * self._least_gain or proposal.lowers_l1
-            settled = settled and not MARGIN * self.gain > goal.claim
+            settled = settled and not GAIN_MARGIN * self.gain > goal.claim
             if self._passes.is_sampled:  # Its passes are dear, so the last step is not taken.
                 settled = settled or self._meets_goal(here, self._holds)
         self._idle = 0 if moves else self._idle + (proposal is None or not proposal.undamps)
@@ -125,7 +133,7 @@ class Progress:
         dtype, tol = self._target.dtype, self._target.tol
         return self._passes.gap_bound(point.astype(dtype).astype(float), digits_of(dtype)) <= tol
 
-    def _goal_at(self, here: Iterate, excess: float) -> Goal:
+    def _goal_at(self, here: Iterate, excess: float) -> Tolerances:
         passes, target, eps = self._passes, self._target, self._passes.eps
         baseline = self._passes.baseline
         gained = abs(baseline.value - self.value) + eps * abs(baseline.value)
@@ -138,7 +146,7 @@ class Progress:
             curvature, intercept = here.evaluation.columns.total, here.point[-1]
             least += (4 * eps) ** 2 * (curvature * (1 + intercept**2)).sum()
         allowed = max(target.share * scale, target.slack * gained)
-        claim = aim = np.maximum(MARGIN * allowed, 4 * least)
+        claim = aim = np.maximum(GAIN_MARGIN * allowed, 4 * least)
         if target.polish:
             aim = min(claim, max(float(np.finfo(target.dtype).eps) * scale, least))
         if target.tol is not None:  # The certificate may need a far smaller gap than it proves.
@@ -148,7 +156,7 @@ class Progress:
         # problems, the gap that rounding hid was up to 16 times this guess.
         unit = 1 if passes.loss.flat_tails else 2 * excess / here.point[0].size
         rounding = 8 * passes.quadrature_eps(self.digits) ** 2 * unit / passes.num_rows
-        return Goal(*map(np.float64, (gained, excess, claim, aim, rounding, eps**1.6 * unit)))
+        return Tolerances(*map(np.float64, (gained, excess, claim, aim, rounding, eps**1.6 * unit)))
 
     def _fades(self, previous: Iterate, here: Iterate, length: float) -> bool:
         """Whether a row, or under noise a column, lost half of its curvature over a whole step."""
@@ -158,15 +166,17 @@ class Progress:
         if passes.is_sampled:  # Some row's rare copies always fade. Most such fading hides nothing.
             l2 = self._regulariser.l2_for(here.point[:-1])
             matters = here.gradient[:-1] ** 2 > 2 * l2 * self.goal.claim
-            return length >= 1 and has_column_faded(old.columns, new.columns, l2, share * matters)
+            return length >= 1 and column_lost_curvature(
+                old.columns, new.columns, l2, share * matters
+            )
         least = np.finfo(passes.dtype).tiny ** 0.5
         if passes.needs_quadrature:
             least = least_curvature(self.digits)
-        if passes.has_faded(old, new, share, least):
+        if passes.row_lost_curvature(old, new, share, least):
             return True
-        if not passes.is_counted or self._target.rough:
+        if not passes.has_entry_quadrature or self._target.rough:
             return False
-        return has_column_faded(old.columns, new.columns, self._regulariser.l2, share)
+        return column_lost_curvature(old.columns, new.columns, self._regulariser.l2, share)
 
     def _meets_goal(self, here: Iterate, holds: bool) -> bool:
         """`holds` says that the curvature has lasted over the step."""

@@ -21,11 +21,11 @@ from noisyvr_jax._tracing import call_back, has_tangent
 from noisyvr_jax.exact.evaluation import digits_of, has_exact_hessian, why_inexact
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.params import Params, is_coef, stack, unstack
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import DenseRows
-from noisyvr_jax.solver.goal import Goal
+from noisyvr_jax.solver.criteria import Tolerances
 from noisyvr_jax.solver.hessian import choose_preconditioner
 from noisyvr_jax.solver.in_trace import Quadratic
 from noisyvr_jax.solver.model import Model, dot
@@ -53,7 +53,7 @@ def at_optimum(
     dense rows and real targets. They are NaN unless `converged`, and where the linear solve fails.
     `params` must lie exactly on its zeros under L1, and on its bounds.
     """
-    calls_back = backend == "auto" and hosting.can_call_back(problem)
+    calls_back = backend == "auto" and placement.can_call_back(problem)
     return _at_optimum(calls_back, problem, params, _hidden_inputs(problem), converged)
 
 
@@ -220,14 +220,16 @@ def _solve_on_host(whole: Problem, point: np.ndarray, b: np.ndarray) -> np.ndarr
     conjugate gradients on the true one take few steps, each preconditioned by a solve with the
     other. Directions in which the objective is flat are left out. It runs no JAX.
     """
-    with hosting.on_host(whole) as problem:
+    with placement.on_host(whole) as problem:
         passes = KernelPasses(problem)
-        point, b = hosting.to_host((point, b))
+        point, b = placement.to_host((point, b))
         tolerance = _tolerance(whole)
         regulariser, digits = passes.regulariser, digits_of(whole.dtype)
         hessian = passes.hessian(point, at := passes.evaluate(point, digits), regulariser.l2)
         free, zeros = _free(problem, point), np.zeros_like(point)
-        model = _Solving(passes, regulariser, hessian, zeros, Goal(np.inf, np.inf, np.inf, 0, 0, 0))
+        model = _Solving(
+            passes, regulariser, hessian, zeros, Tolerances(np.inf, np.inf, np.inf, 0, 0, 0)
+        )
         # An exact Hessian needs one solve. Any other is worth only a digit.
         model.accuracy = tolerance / 4 if passes.has_exact_hessian else 0.1
         if choose_preconditioner(hessian).cost <= _CHEAP_FACTOR:  # It also finds flat directions.

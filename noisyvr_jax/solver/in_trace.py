@@ -19,18 +19,18 @@ from noisyvr_jax.exact import certificate, curvature
 from noisyvr_jax.exact.evaluation import (
     Evaluation,
     digits_of,
-    is_counted,
+    has_entry_quadrature,
     least_curvature,
     needs_quadrature,
 )
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.optimizers.newton import Solve, conjugate_gradients, fixed
 from noisyvr_jax.problems.casting import lacks_digits
-from noisyvr_jax.problems.constant import Baseline, survey
+from noisyvr_jax.problems.constant import Baseline, baseline_of
 from noisyvr_jax.problems.params import Params, is_coef, stack, unstack
 from noisyvr_jax.problems.penalties import Regulariser
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.solver.goal import FADED, MARGIN, Found, Target, Verdict
+from noisyvr_jax.solver.criteria import FADED, GAIN_MARGIN, Criteria, Solution, Verdict
 from noisyvr_jax.solver.hessian import least_share
 
 _MAX_HALVINGS, _IDLE_STEPS = 40, 8
@@ -65,7 +65,7 @@ class _State(NamedTuple):
     """The last iterate, and the step from there.
 
     Attributes:
-        fall: As in `Found`.
+        fall: As in `Solution`.
         length: The share of the step to try next.
         near: Whether the undamped model puts the iterate within the goal.
         fading: How many steps looked converged but for a row that lost its curvature, since F fell.
@@ -90,12 +90,12 @@ class _State(NamedTuple):
 
 def minimise(
     problem: Problem,
-    target: Target,
+    target: Criteria,
     start: Params | None,
     monitor: Recorder | None = None,
-) -> tuple[Found, Any]:
+) -> tuple[Solution, Any]:
     """As `newton.minimise`. It also gives the monitor's history."""
-    (baseline, floors), regulariser = survey(problem), problem.regulariser
+    (baseline, floors), regulariser = baseline_of(problem), problem.regulariser
     info, zero, count = jnp.finfo(problem.dtype), jnp.zeros((), problem.dtype), jnp.int32(0)
 
     def visit(point: Array) -> tuple[Array, Evaluation]:
@@ -150,12 +150,12 @@ def minimise(
         last = lax.while_loop(going, try_length, first)
     params = unstack(jnp.where(target.most_steps > 0, last.point, end), problem.intercept)
     numbers = last.value, constant - last.value, last.fall, zero + jnp.inf
-    return Found(params, *numbers, last.steps, last.verdict), last.history
+    return Solution(params, *numbers, last.steps, last.verdict), last.history
 
 
 def _arrive(
     problem: Problem,
-    target: Target,
+    target: Criteria,
     baseline: Baseline,
     old: _State,
     point: Array,
@@ -168,14 +168,14 @@ def _arrive(
     info = jnp.finfo(problem.dtype)
     eps = info.eps
 
-    # These three are as in `Goal`.
+    # These three are as in `Tolerances`.
     excess = abs(at.value - baseline.floor) + abs(value - at.value)
     gained = abs(baseline.value - value) + eps * abs(baseline.value)
     rounding = max(1e-20, eps**2) * (baseline.value - baseline.floor) + eps**2 * old.step.size
     rounding += eps * abs(baseline.floor)
     fall = jnp.where(old.steps < 0, 0, old.fall + (old.value - value))
     goal = jnp.maximum(target.share * jnp.minimum(gained, excess), target.slack * gained)
-    claim = jnp.maximum(MARGIN * goal, 4 * rounding)
+    claim = jnp.maximum(GAIN_MARGIN * goal, 4 * rounding)
 
     damping = _next_damping(old, claim, least=eps**1.5).astype(problem.dtype)
     gradient = at.gradient + stack(Params(regulariser.ridge_gradient(coef)))
@@ -238,11 +238,11 @@ def _fades(problem: Problem, old: Evaluation, new: Evaluation) -> Array:
         least = least_curvature(digits_of(problem.dtype))
     l2 = problem.regulariser.l2_for(new.columns.squares)
     if problem.sample is not None:
-        return curvature.has_column_faded(old.columns, new.columns, l2, 0.5)
-    fades = curvature.has_faded(problem, old.rows, new.rows, 0.5, least)
-    if not is_counted(problem):
+        return curvature.column_lost_curvature(old.columns, new.columns, l2, 0.5)
+    fades = curvature.row_lost_curvature(problem, old.rows, new.rows, 0.5, least)
+    if not has_entry_quadrature(problem):
         return fades
-    return fades | curvature.has_column_faded(old.columns, new.columns, l2, 0.5)
+    return fades | curvature.column_lost_curvature(old.columns, new.columns, l2, 0.5)
 
 
 class Quadratic:
@@ -260,7 +260,7 @@ class Quadratic:
         self._rows, self._matrices = rows, curvature.matrices_of(matrix, rows)
 
         mean = first.reshape(len(first), -1).sum(axis=1) * reciprocal(total.sum())
-        mean = expand(mean, first.ndim) * (problem.fits_intercept or problem.sides == 2)
+        mean = expand(mean, first.ndim) * (problem.fits_intercept or problem.rows_per_sample == 2)
         variances = squares - mean * (2 * first - mean * total[None])
         variances = jnp.maximum(variances, 4 * jnp.finfo(problem.dtype).eps * squares)
         self._mean, self.squares = stack(Params(mean)), stack(Params(squares))
@@ -340,7 +340,7 @@ def _propose(
     A proximal gradient step finds a face of the penalty. The step along it is J·e, where J is the
     proximal map's Jacobian and (JHJ + J(I − J)/rate)·e = −J·(a subgradient). If that leaves the
     face, it is solved again on the next. If it `probes`, the gap counts nearly flat directions too.
-    `claim` and `excess` are as in `Goal`.
+    `claim` and `excess` are as in `Tolerances`.
     """
     H, regulariser, coef = Quadratic(problem, point, at, damping), problem.regulariser, point[:-1]
     gradient, eps = H.centre(gradient), jnp.finfo(problem.dtype).eps
@@ -360,7 +360,7 @@ def _propose(
         prox = _own_prox(regulariser, inverse[:-1])
     per_rate = stack(Params(reciprocal(prox.rate) + jnp.zeros_like(coef)))
 
-    unit = 1 if problem.loss_fn.flat_tails else 2 * excess  # As for `Goal.rounding`.
+    unit = 1 if problem.loss_fn.flat_tails else 2 * excess  # As for `Tolerances.rounding`.
     rounding = 4 * eps**2 * unit / problem.num_samples * jnp.vdot(H.squares, inverse)
     generic = jnp.sin(jnp.arange(1, point.size + 1, dtype=point.dtype) ** 1.5).reshape(point.shape)
     generic = H.centre(generic * jnp.sqrt(H.diagonal) * is_coef(point))

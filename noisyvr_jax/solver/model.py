@@ -12,7 +12,7 @@ import numpy as np
 from noisyvr_jax._arrays import inverse_root
 from noisyvr_jax.problems.params import is_coef
 from noisyvr_jax.problems.penalties import Regulariser
-from noisyvr_jax.solver.goal import Goal
+from noisyvr_jax.solver.criteria import Tolerances
 from noisyvr_jax.solver.hessian import Hessian, Preconditioner, choose_preconditioner
 from noisyvr_jax.solver.passes import Passes
 
@@ -72,7 +72,7 @@ class Model:
         regulariser: Regulariser,
         hessian: Hessian,
         gradient: np.ndarray,
-        goal: Goal,
+        goal: Tolerances,
         effort: int = 0,
         damping: float = 0.0,
         reaches: np.ndarray | None = None,

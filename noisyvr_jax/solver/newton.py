@@ -12,7 +12,7 @@ import numpy as np
 from noisyvr_jax.problems.params import Params, stack, unstack
 from noisyvr_jax.problems.penalties import Regulariser
 from noisyvr_jax.solver.convergence import Progress
-from noisyvr_jax.solver.goal import Found, Target
+from noisyvr_jax.solver.criteria import Criteria, Solution
 from noisyvr_jax.solver.line_search import Iterate, Line, Proposal, search_line
 from noisyvr_jax.solver.model import dot, without_shift
 from noisyvr_jax.solver.passes import Passes
@@ -32,11 +32,11 @@ _LEAP = 8
 
 def minimise(
     passes: Passes,
-    target: Target,
+    target: Criteria,
     start: Params | None,
     watch: Watch | None = None,
     regulariser: Regulariser | None = None,
-) -> Found:
+) -> Solution:
     """Steps from `start`, or from the best constant model if that is better or there is none."""
     regulariser = regulariser or passes.regulariser
     if start is None and target.warms:
@@ -78,7 +78,7 @@ def minimise(
         point = point + min(_line(passes, progress, here, proposal).first, 1) * proposal.step
     params, gained = unstack(point, passes.intercept), passes.baseline.value - progress.value
     numbers = progress.value, gained, progress.fall, progress.gap
-    return Found(params, *numbers, steps, progress.verdict.value)
+    return Solution(params, *numbers, steps, progress.verdict.value)
 
 
 def _within_bounds(regulariser: Regulariser, point: np.ndarray) -> np.ndarray:
@@ -108,10 +108,10 @@ def _first_iterate(
     return visit(guess)
 
 
-def _easier_optimum(passes: Passes, target: Target) -> Params | None:
+def _easier_optimum(passes: Passes, target: Criteria) -> Params | None:
     """A start that spares dear steps, if there is one."""
-    if passes.is_counted and not target.polish:  # Normal scores would need no quadrature.
-        return minimise(passes, Target(target.dtype, share=_ROUGH_GAP, rough=True), None).params
+    if passes.has_entry_quadrature and not target.polish:  # Normal scores would need no quadrature.
+        return minimise(passes, Criteria(target.dtype, share=_ROUGH_GAP, rough=True), None).params
     is_wide = passes.baseline.guess.size > passes.num_rows and not target.polish
     has_ridge_alone = passes.regulariser.is_smooth and passes.regulariser.l2.max() > 0
     if passes.loss.shift_invariant and is_wide and has_ridge_alone:
@@ -124,18 +124,20 @@ def _easier_optimum(passes: Passes, target: Target) -> Params | None:
     softer = min(_SOFT_MARGIN * passes.mean_square_norm() / passes.num_rows, 1e6 * l2)
     while softer > 3 * l2:
         stage = regulariser._replace(l2=regulariser.l2 / l2 * softer)
-        start = minimise(passes, Target(target.dtype, share=_ROUGH_GAP), start, None, stage).params
+        start = minimise(
+            passes, Criteria(target.dtype, share=_ROUGH_GAP), start, None, stage
+        ).params
         softer /= 10
     return start
 
 
-def _along_path(passes: Passes, target: Target) -> Params | None:
+def _along_path(passes: Passes, target: Criteria) -> Params | None:
     """Follows the optimum as `l2` falls to the problem's, a quarter at a time, and extends that line.
 
     Softmax on wide rows is nearly separable, and steps from far away keep meeting its walls. On
     text this is up to twice as fast. On tables it is slower, and with tenths it gains nothing.
     """
-    regulariser, rough = passes.regulariser, Target(target.dtype, share=_ROUGH_GAP)
+    regulariser, rough = passes.regulariser, Criteria(target.dtype, share=_ROUGH_GAP)
     ratio = _SOFT_MARGIN * passes.mean_square_norm() / passes.num_rows / regulariser.l2.max()
     start = last = None
     for k in range(int(np.log(np.clip(ratio, 1, 1e6)) / np.log(4)), 0, -1):

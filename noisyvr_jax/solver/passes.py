@@ -17,15 +17,15 @@ from noisyvr_jax.exact import certificate, curvature, objective
 from noisyvr_jax.exact.evaluation import (
     Evaluation,
     RowCurvature,
+    has_entry_quadrature,
     has_exact_hessian,
-    is_counted,
     is_tilted,
     needs_quadrature,
 )
 from noisyvr_jax.exact.objective import FLOAT32_DIGITS
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.columns import Columns
-from noisyvr_jax.problems.constant import Baseline, survey
+from noisyvr_jax.problems.constant import Baseline, baseline_of
 from noisyvr_jax.problems.noises import EntryNoise, Poisson
 from noisyvr_jax.problems.params import unstack
 from noisyvr_jax.problems.problem import Problem
@@ -41,7 +41,7 @@ class Passes(abc.ABC):
         eps: The rounding of a pass's sums.
         tilt_rates: Under a log link and Poisson noise, log E exp(ẑ) is linear in exp(these·θ).
         is_sampled: Whether the problem has a `Sample`, whose Hessian is only approximate.
-        is_counted: As in `exact/evaluation.py`, and so are `needs_quadrature`, `has_linear_parts` and
+        has_entry_quadrature: As in `exact/evaluation.py`, and so are `needs_quadrature`, `has_linear_parts` and
             `has_exact_hessian`.
     """
 
@@ -52,11 +52,11 @@ class Passes(abc.ABC):
         self.num_rows = problem.num_samples
         self.is_sampled = problem.sample is not None
         self.has_offsets = problem.offsets is not None
-        self.is_counted = is_counted(problem)
+        self.has_entry_quadrature = has_entry_quadrature(problem)
         self.needs_quadrature = needs_quadrature(problem)
         self.has_linear_parts = problem.loss_fn.linear_parts
         self.has_exact_hessian = has_exact_hessian(problem)
-        settings = problem.with_fields(**hosting.host_fields(problem, dtype, data=False))
+        settings = problem.with_fields(**placement.host_fields(problem, dtype, data=False))
         self.regulariser = settings.regulariser_in(np, dtype)
         self._unit_variances = (
             settings.unit_variances() if isinstance(problem.noise, EntryNoise) else None
@@ -94,9 +94,11 @@ class Passes(abc.ABC):
             self._products(rows, wanted), sums, l2, along, self.fits_intercept, self.loss
         )
 
-    def has_faded(self, old: Evaluation, new: Evaluation, share: float, least: float) -> bool:
+    def row_lost_curvature(
+        self, old: Evaluation, new: Evaluation, share: float, least: float
+    ) -> bool:
         """Whether a row whose E φ″ was over `least` has kept less than `share` of it."""
-        return bool(self._run(_has_faded, (old.rows, new.rows), share, least))
+        return bool(self._run(_row_lost_curvature, (old.rows, new.rows), share, least))
 
     def overstatement(self, point: np.ndarray, at: Evaluation) -> float:
         """How many times too large the Hessian may be along θ."""
@@ -130,7 +132,7 @@ class Passes(abc.ABC):
 
 
 class KernelPasses(Passes):
-    """For a problem from `hosting.on_host`."""
+    """For a problem from `placement.on_host`."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, np.dtype(np.float64))
@@ -179,14 +181,14 @@ class JaxPasses(Passes):
             outside_traces(),
             in_float64() if self.dtype == np.float64 else contextlib.nullcontext(),
         ):
-            found, rows = hosting.run(
+            found, rows = placement.run(
                 _in_dtype,
                 self._problem,
                 rows,
                 box((function, self.dtype)),
                 *in_dtype(arguments, self.dtype),
-                inputs=(hosting.SPLIT,),
-                outputs=(hosting.WHOLE, hosting.SPLIT),
+                inputs=(placement.SPLIT,),
+                outputs=(placement.WHOLE, placement.SPLIT),
             )
         return jax.tree.map(np.array, in_dtype(jax.device_get(found), np.float64)), rows
 
@@ -213,7 +215,7 @@ class JaxPasses(Passes):
 def _in_dtype(problem: Problem, rows: object, static: Box, *arguments: object) -> object:
     function, dtype = static.open()
     with jax.default_matmul_precision("highest"):
-        return function(hosting.widened(problem, dtype), rows, *arguments)
+        return function(placement.widened(problem, dtype), rows, *arguments)
 
 
 def _keep_nothing(problem: Problem, rows: object, function: Box, *arguments: object) -> object:
@@ -234,17 +236,17 @@ def _evaluate(
 
 
 def _survey(problem: Problem, rows: None) -> tuple[Baseline, Any]:
-    return survey(problem)
+    return baseline_of(problem)
 
 
 def _damped(problem: Problem, rows: RowCurvature, share: Any) -> Any:
     return curvature.damped(problem, problem.rows, rows, share)
 
 
-def _has_faded(
+def _row_lost_curvature(
     problem: Problem, rows: tuple[RowCurvature, RowCurvature], share: Any, least: Any
 ) -> Any:
-    return curvature.has_faded(problem, *rows, share, least)
+    return curvature.row_lost_curvature(problem, *rows, share, least)
 
 
 def _gap_bound(problem: Problem, rows: None, point: Any, digits: Any) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from noisyvr_jax._arrays import expand, inverse_root
 from noisyvr_jax.problems.params import Params, is_coef, stack
 from noisyvr_jax.problems.penalties import Projection, Regulariser
-from noisyvr_jax.solver.goal import Goal
+from noisyvr_jax.solver.criteria import Tolerances
 from noisyvr_jax.solver.line_search import Displacement, Iterate, Proposal
 from noisyvr_jax.solver.model import Model, NewtonStep, dot, without_shift
 from noisyvr_jax.solver.passes import Passes
@@ -55,7 +55,7 @@ class Stepper:
             if 0 < np.count_nonzero(start[:-1]) <= few:
                 self.damping = self._least
 
-    def propose(self, here: Iterate, goal: Goal) -> Proposal:
+    def propose(self, here: Iterate, goal: Tolerances) -> Proposal:
         passes, regulariser = self._passes, self._regulariser
         weight, damping, secants = self.weight, self.damping, self.secants
         if secants is not None:
@@ -111,7 +111,9 @@ class Stepper:
         name = "row_damping" if self._passes.has_linear_parts else "damping"
         setattr(self, name, min(max(getattr(self, name), _RAISED_DAMPING) / max(length, 1e-2), 1))
 
-    def _on_working_set(self, here: Iterate, goal: Goal) -> tuple[Model, NewtonStep, np.ndarray]:
+    def _on_working_set(
+        self, here: Iterate, goal: Tolerances
+    ) -> tuple[Model, NewtonStep, np.ndarray]:
         passes, regulariser = self._passes, self._regulariser
         self.weight, signs, slopes = _choose_working_set(
             regulariser, here.point, here.gradient, self.weight, passes.num_rows
@@ -215,7 +217,7 @@ def _choose_working_set(
     return WorkingSet(weight, stack(Params(signs)), stack(Params(staged * signs)))
 
 
-def move_bounds(regulariser: Regulariser, coef: np.ndarray, goal: Goal) -> np.ndarray:
+def move_bounds(regulariser: Regulariser, coef: np.ndarray, goal: Tolerances) -> np.ndarray:
     """How far each coefficient may move: its size, and its share of the most that L1 can be."""
     share = goal.excess / max(int(np.count_nonzero(coef)), 1)
     return np.fmin(abs(coef) + share / regulariser.l1_for(coef), bound_widths(regulariser, coef))

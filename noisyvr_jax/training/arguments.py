@@ -12,7 +12,7 @@ from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.exact.certificate import why_uncertified
 from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.exact.objective import check_no_overflow, objective
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.constant import best_constant, first_guess
 from noisyvr_jax.problems.inputs import checked_params
 from noisyvr_jax.problems.params import Params
@@ -47,8 +47,8 @@ def check_start(problem: Problem, init: Params | None) -> None:
     """After a run under a log link has diverged: raises if it overflowed from the first."""
     if why_inexact(problem := problem.separated()) is not None:
         problem = problem.without_noise()
-    params = hosting.computed(_start, problem, init)
-    value = hosting.exactly(objective, problem, params)
+    params = placement.computed(_start, problem, init)
+    value = placement.exactly(objective, problem, params)
     check_no_overflow(problem, params, value, "where the run starts")
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from noisyvr_jax._arrays import expand, in_dtype, resized, select, take, top_eigenvalue
-from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.losses.regression import TweedieFamily
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
@@ -73,7 +73,7 @@ def _with_capacity(problem: Problem, capacity: Capacity) -> Problem:
         rows = dataclasses.replace(rows, values=longer(rows.values))
     arrays = {"weights": longer(np.ones(n, problem.dtype))} | problem.row_arrays(longer)
     # A real row's target keeps every loss finite. Pairs count on the added rows being negative.
-    target = -1 if problem.sides == 2 else np.asarray(problem.targets)[0]
+    target = -1 if problem.rows_per_sample == 2 else np.asarray(problem.targets)[0]
     arrays["targets"] = longer(problem.targets, fill=target)
     if problem.positives_first is not None:
         arrays["positives_first"] = longer(problem.positives_first, fill=np.arange(n, size))
@@ -140,9 +140,9 @@ def survey(
     """For a padded chunk of `count` rows, whose mean weight is `weight`, after the rows `seen`."""
     if problem.weights is not None:
         problem = reweighted(problem, count, np.asarray(problem.weights))
-    if not hosting.can_assist_epochs(problem):
+    if not placement.can_set_up_on_host(problem):
         return jax.jit(_survey, static_argnums=4)(problem, count, weight, seen, params, batch_size)
-    with hosting.on_host(problem, problem.dtype) as host:
+    with placement.on_host(problem, problem.dtype) as host:
         return _survey(host, count, weight, seen, params, batch_size)
 
 

@@ -57,7 +57,9 @@ def with_derivatives(
         return forward_only(result, _REFUSAL.format(obstacle))
     if not is_traced((problem, result)):
         return result
-    params = at_optimum(_copied(problem).unlabelled().separated(), result.params, result.converged, backend)
+    params = at_optimum(
+        _copied(problem).unlabelled().separated(), result.params, result.converged, backend
+    )
     return result._replace(params=params, last_params=params)
 
 

@@ -25,15 +25,15 @@ from noisyvr_jax._tracing import call_back, grid_max, is_in_trace, is_traced
 from noisyvr_jax.epochs import scan, schedule
 from noisyvr_jax.epochs.defaults import warn_if_idle
 from noisyvr_jax.epochs.methods import Method
-from noisyvr_jax.epochs.schedule import Snapshot, Tuning
+from noisyvr_jax.epochs.schedule import EpochState, Tuning
 from noisyvr_jax.exact.copies import spoilt_row
 from noisyvr_jax.optimizers.schedules import InverseTime, Tabulated, rates_at
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.columns import Columns, without_empty_columns
-from noisyvr_jax.problems.hosting import SPLIT, WHOLE, specs_of
 from noisyvr_jax.problems.params import Params
+from noisyvr_jax.problems.placement import SPLIT, WHOLE, specs_of
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.solver.goal import Verdict
+from noisyvr_jax.solver.criteria import Verdict
 from noisyvr_jax.training import runs, stopping
 from noisyvr_jax.training.arguments import check_step_count
 from noisyvr_jax.training.monitoring import MOST_KEPT, History, Monitor, Observer
@@ -72,7 +72,7 @@ def run_epochs(
         outcome = _in_python(*arguments, epochs, monitor, progress, observer)
         if problem.rows.mesh is not None:
             return outcome
-        return outcome._replace(result=hosting.from_host(outcome.result, problem))
+        return outcome._replace(result=placement.from_host(outcome.result, problem))
     if method.in_kernel and _fits_in_callback(problem, method, epochs, monitor):
         return Outcome(_called_back(*arguments, epochs, monitor))
     return Outcome(_in_trace(*arguments, epochs, monitor))
@@ -90,7 +90,7 @@ def _in_python(
     threads: int | None = None,
 ) -> Outcome:
     """If it can, NumPy runs all but the epochs themselves. The result is then in its arrays."""
-    if not hosting.is_at_hand(whole, (method, how)):
+    if not placement.is_concrete(whole, (method, how)):
         method = dataclasses.replace(method, in_kernel=False)
     problem, columns = whole, Columns(None, whole.width)
     if whole.width > _FEW_COLUMNS and _can_drop_columns(whole, method, how):
@@ -106,15 +106,15 @@ def _in_python(
 
     with contextlib.ExitStack() as stack:
         near = problem
-        if method.in_kernel or hosting.can_assist_epochs(problem, method, how):
-            near = stack.enter_context(hosting.on_host(problem, problem.dtype, threads))
+        if method.in_kernel or placement.can_set_up_on_host(problem, method, how):
+            near = stack.enter_context(placement.on_host(problem, problem.dtype, threads))
             method, how = in_numpy((method, how))
-        tuning = hosting.run(schedule.tune, near, method, seed, outputs=_TUNING)
+        tuning = placement.run(schedule.tune, near, method, seed, outputs=_TUNING)
         for retries in range(_MOST_RETRIES + 1):
             history = monitor and monitor.blank(whole, np)
             damping = np.asarray(_RETRY_DAMPING**retries, problem.dtype)
             specs = WHOLE, _TUNING, _start_specs(method, how)
-            run = hosting.run(
+            run = placement.run(
                 runs.start,
                 near,
                 method,
@@ -159,7 +159,7 @@ def _loop(
             if done % EPOCHS == 1:
                 ahead = run.step, np.int32(min(EPOCHS, epochs + 1 - done))
                 needed = functools.partial(
-                    hosting.run,
+                    placement.run,
                     scan.most_entries,
                     near,
                     method,
@@ -195,7 +195,7 @@ def _call(
     donate: tuple[int, ...] = (),
 ) -> T:
     inputs = WHOLE, _TUNING, _run_specs(method)
-    return hosting.run(
+    return placement.run(
         function, problem, method, tuning, run, inputs=inputs, outputs=outputs, donate=donate
     )
 
@@ -224,7 +224,7 @@ def _check_noise(problem: Problem, outcome: Outcome) -> None:
     copies = max(
         _SEARCHED_RUNS * (outcome.epochs + 1), _LEAST_SEARCHED_SAMPLES // problem.num_samples
     )
-    if (row := int(hosting.run(spoilt_row, problem, copies))) >= 0:
+    if (row := int(placement.run(spoilt_row, problem, copies))) >= 0:
         where = f" for row {row}" if problem.rows.mesh is None else ""
         raise ValueError(f"The noise gave NaN or infinity{where}, so the run has no answer.")
     if finite and not outcome.result.diverged:
@@ -284,7 +284,7 @@ def _in_trace(
     ]
     arguments = method, how, seed, epochs, monitor, box(actions)
     specs = WHOLE, _start_specs(method, how)
-    return hosting.run(
+    return placement.run(
         _with_retries, problem, *arguments, inputs=specs, outputs=result_specs(method)
     )
 
@@ -350,7 +350,7 @@ _TUNING = specs_of(Tuning, pool=SPLIT, row_sizes=SPLIT, curvatures=SPLIT)
 
 
 def _run_specs(method: Method) -> Run:
-    return specs_of(Run, state=specs_of(Snapshot, optimizer=state_specs(method)))
+    return specs_of(Run, state=specs_of(EpochState, optimizer=state_specs(method)))
 
 
 def _start_specs(method: Method, how: Start) -> Start:

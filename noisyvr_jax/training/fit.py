@@ -28,10 +28,10 @@ from noisyvr_jax.epochs.methods import (
     seeks_optimum,
 )
 from noisyvr_jax.exact.evaluation import why_inexact
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.solver.goal import MOST_STEPS, SAMPLED_GAP, Found, Target, Verdict
+from noisyvr_jax.solver.criteria import MOST_STEPS, SAMPLED_GAP, Criteria, Solution, Verdict
 from noisyvr_jax.training import arguments, optimum, sampled, stopping
 from noisyvr_jax.training.derivatives import guarded, why_not_implicit, with_derivatives
 from noisyvr_jax.training.epoch_loops import EPOCHS, run_epochs
@@ -208,7 +208,7 @@ def solve(
     names_epochs = any(x is not None for x in (learning_rate, *settings.values()))
     if method is None or (seeks and is_exact and not names_epochs):
         most_steps = MOST_STEPS if epochs is None else min(epochs, arguments.MAX_STEPS)
-        target = Target(problem.dtype, tol, most_steps, polish=is_small(problem), warms=seeks)
+        target = Criteria(problem.dtype, tol, most_steps, polish=is_small(problem), warms=seeks)
         outcome = _exact(problem, method, target, how, is_traced((method, key)), backend, *watchers)
     elif is_sampled:
         outcome = _sampled(problem, method, key, how, backend, *watchers)
@@ -219,7 +219,7 @@ def solve(
         # A Newton step costs at least two epochs.
         most_steps = MOST_STEPS if epochs is None else min(epochs // 2, MOST_STEPS)
         if ends_by_newton and is_exact and most_steps > 0:
-            target = Target(problem.dtype, tol, most_steps, polish=is_small(problem))
+            target = Criteria(problem.dtype, tol, most_steps, polish=is_small(problem))
             outcome = _after_epochs(problem, method, target, how, outcome, backend, *watchers)
 
     result, has_counts = _placed(outcome.result, shape, mesh), problem.loss_fn.log_link
@@ -234,7 +234,7 @@ def solve(
 def _exact(
     problem: Problem,
     method: Method | None,
-    target: Target,
+    target: Criteria,
     how: Start,
     traced: bool,
     backend: str,
@@ -253,14 +253,14 @@ def _exact(
         places = xp.minimum(xp.arange(monitor.length), xp.maximum(found.steps, 1) - 1)
         history = jax.tree.map(lambda x: x[places], history)
     if history is not None and not is_traced(history):
-        history = hosting.from_host(history, problem)
+        history = placement.from_host(history, problem)
     return _outcome(result._replace(history=history), found, 0)
 
 
 def _after_epochs(
     problem: Problem,
     method: Method,
-    target: Target,
+    target: Criteria,
     how: Start,
     before: Outcome,
     backend: str,
@@ -306,7 +306,7 @@ def _sampled(
     seed = hashing.stream(hashing.seed_from(key), epoch)
     sampling = sampled.Sampling(seed, epoch / np.float32(EPOCHS))
 
-    def show(found: Found) -> None:
+    def show(found: Solution) -> None:
         bar.set_postfix_str(f"gap {found.gap:.1e}, goal {SAMPLED_GAP * found.gained:.1e}", False)
         bar.update()
 
@@ -314,7 +314,7 @@ def _sampled(
         found = sampled.minimise(problem, ran.params, sampling, backend, show)
     changes = found, ran.last_params, ran.diverged
     result = ran._replace(
-        **hosting.computed(_sampled_fields, problem, *changes, dtype=problem.dtype)
+        **placement.computed(_sampled_fields, problem, *changes, dtype=problem.dtype)
     )
     if monitor is not None:
         result = with_answer(problem, monitor, result)
@@ -322,7 +322,7 @@ def _sampled(
 
 
 def _sampled_fields(
-    problem: Problem, found: Found, last_params: Params, had_diverged: Array
+    problem: Problem, found: Solution, last_params: Params, had_diverged: Array
 ) -> dict[str, Params | Array]:
     diverged, converged = optimum.flags_of(problem, found)
     last_params = select(had_diverged, found.params, last_params)
@@ -334,7 +334,7 @@ def _sampled_fields(
     }
 
 
-def _outcome(result: FitResult, found: Found, epochs: int) -> Outcome:
+def _outcome(result: FitResult, found: Solution, epochs: int) -> Outcome:
     if is_traced(found):
         return Outcome(result)
     gap = float(found.gap) if np.isfinite(found.gap) else None
@@ -349,7 +349,7 @@ def _placed(result: FitResult, shape: tuple[int, int], mesh: Mesh | None) -> Fit
     result = result._replace(state=result.state._replace(shape=new))
     if mesh is None:
         return result
-    history, result = result.history, hosting.on_mesh(result._replace(history=None), mesh)
+    history, result = result.history, placement.on_mesh(result._replace(history=None), mesh)
     result = result._replace(history=history if is_traced(history) else jax.device_put(history))
     if not mesh.is_multi_process or is_traced(result):
         return result

@@ -16,7 +16,7 @@ from jax import Array, lax
 from noisyvr_jax._arrays import expand, namespace, put
 from noisyvr_jax._pytrees import Box, box, pytree, static
 from noisyvr_jax._tracing import is_traced
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.training.result import FitResult
@@ -90,9 +90,9 @@ def with_answer(problem: Problem, monitor: Monitor, result: FitResult) -> FitRes
     """The result, with its last epoch's entry made that of the answer that Newton's steps found."""
     arguments = result.history, result.epochs_run, result.params
     if is_traced((monitor, arguments)):
-        return result._replace(history=hosting.run(_recorded, problem, monitor, *arguments))
+        return result._replace(history=placement.run(_recorded, problem, monitor, *arguments))
     history = monitor.recorded(*jax.tree.map(np.array, arguments))
-    return result._replace(history=hosting.from_host(history, problem))
+    return result._replace(history=placement.from_host(history, problem))
 
 
 def _recorded(

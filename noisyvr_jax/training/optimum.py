@@ -15,15 +15,15 @@ from noisyvr_jax._progress import progress_bar
 from noisyvr_jax._tracing import call_back, is_in_trace, is_traced
 from noisyvr_jax.epochs.methods import Method
 from noisyvr_jax.epochs.transformations import first_state
-from noisyvr_jax.exact.evaluation import digits_of, is_counted
+from noisyvr_jax.exact.evaluation import digits_of, has_entry_quadrature
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.optimizers.averaging import AverageState
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.columns import Columns, without_empty_columns
 from noisyvr_jax.problems.params import Params, stack
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.solver import in_trace, newton
-from noisyvr_jax.solver.goal import Found, Target, Verdict
+from noisyvr_jax.solver.criteria import Criteria, Solution, Verdict
 from noisyvr_jax.solver.passes import JaxPasses, KernelPasses, Passes
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.monitoring import History, Monitor, Observer
@@ -35,33 +35,35 @@ _TYPICAL_NODES = 32  # Of a quadrature, each of which costs as much as a pass.
 
 def is_small(problem: Problem) -> bool:
     """Whether more digits are nearly free."""
-    nodes = _TYPICAL_NODES if is_counted(problem) else 1
+    nodes = _TYPICAL_NODES if has_entry_quadrature(problem) else 1
     return problem.num_samples * problem.rows.mean_length * nodes <= _SMALL_ENTRIES
 
 
-def optimum(problem: Problem, target: Target, start: Params | None, backend: str = "auto") -> Found:
+def optimum(
+    problem: Problem, target: Criteria, start: Params | None, backend: str = "auto"
+) -> Solution:
     """Where Newton's steps end. Outside a trace it is in NumPy's arrays."""
     return watched_optimum(problem, target, start, backend)[0]
 
 
 def watched_optimum(
     problem: Problem,
-    target: Target,
+    target: Criteria,
     start: Params | None,
     backend: str,
     monitor: Monitor | None = None,
     progress: bool | None = False,
     observer: Observer | None = None,
     traced: bool = False,
-) -> tuple[Found, History]:
+) -> tuple[Solution, History]:
     """`optimum`, and the monitor's value after each step. If `traced`, it is staged in any case."""
     traced = traced or is_traced((problem, target, start)) or bool(monitor and is_in_trace())
-    if not traced and hosting.working_dtype(problem) is not None:
+    if not traced and placement.working_dtype(problem) is not None:
         return _directly(problem, target, start, backend, monitor, progress, observer)
     if not calls_back(problem, backend) or (monitor and not monitor.fits_in_callback(problem)):
-        return hosting.run(in_trace.minimise, problem, target, start, monitor)
+        return placement.run(in_trace.minimise, problem, target, start, monitor)
     keeper = monitor and monitor.keeping_iterates()
-    like = Found.outline(problem), keeper and jax.eval_shape(lambda: keeper.blank(problem, jnp))
+    like = Solution.outline(problem), keeper and jax.eval_shape(lambda: keeper.blank(problem, jnp))
     found, iterates = call_back(
         functools.partial(_directly, backend=backend, monitor=keeper),
         like,
@@ -73,13 +75,13 @@ def watched_optimum(
 
 def _directly(
     problem: Problem,
-    target: Target,
+    target: Criteria,
     start: Params | None,
     backend: str,
     monitor: Monitor | None,
     progress: bool | None = False,
     observer: Observer | None = None,
-) -> tuple[Found, History]:
+) -> tuple[Solution, History]:
     """On the kernels it runs no JAX but a user's own."""
     history, columns = monitor and monitor.blank(problem, np), Columns(None, problem.width)
 
@@ -98,16 +100,16 @@ def _directly(
         )
         stack.enter_context(np.errstate(all="ignore"))
         if (
-            hosting.runs_on_host(problem, start)
-            and hosting.suits_kernels(problem)
+            placement.runs_on_host(problem, start)
+            and placement.suits_kernels(problem)
             and has_kernels(problem, backend)
         ):
             narrow, columns = without_empty_columns(problem, start)
-            passes: Passes = KernelPasses(stack.enter_context(hosting.on_host(narrow)))
+            passes: Passes = KernelPasses(stack.enter_context(placement.on_host(narrow)))
         else:
-            passes = JaxPasses(problem, hosting.working_dtype(problem))
+            passes = JaxPasses(problem, placement.working_dtype(problem))
         found = newton.minimise(
-            passes, *hosting.to_host((target, columns.take_params(start))), watch
+            passes, *placement.to_host((target, columns.take_params(start))), watch
         )
     found = columns.put_params(in_dtype(found, target.dtype))
     if monitor is not None:  # Where F falls for ever, the answer is not the last iterate.
@@ -115,7 +117,7 @@ def _directly(
     return found, history
 
 
-def optimum_below(problem: Problem, target: Target, answer: Params) -> Found:
+def optimum_below(problem: Problem, target: Criteria, answer: Params) -> Solution:
     """`optimum`, with the `fall` from `answer` itself, which the steps drop if it is poor."""
     found = optimum(problem, target, answer)
     return found._replace(fall=fall_between(problem, answer, found.params))
@@ -123,19 +125,19 @@ def optimum_below(problem: Problem, target: Target, answer: Params) -> Found:
 
 def fall_between(problem: Problem, old: Params, new: Params, backend: str = "auto") -> Array:
     """F(old) − F(new). Outside a trace it is taken in float64, where that can be."""
-    if is_traced((problem, old, new)) or (dtype := hosting.working_dtype(problem)) is None:
-        return hosting.run(_traced_fall, problem, old, new)
+    if is_traced((problem, old, new)) or (dtype := placement.working_dtype(problem)) is None:
+        return placement.run(_traced_fall, problem, old, new)
 
     def of_passes(passes: Passes) -> np.ndarray:
         before, after = (
             passes.evaluate(x, digits_of(problem.dtype), order=0).value
             + passes.regulariser.value_near_set(x[:-1])
-            for x in map(stack, hosting.to_host((old, new)))
+            for x in map(stack, placement.to_host((old, new)))
         )
         return np.asarray(before - after, passes.dtype)
 
-    if backend == "auto" and hosting.can_run_on_kernels(problem):
-        with hosting.on_host(problem) as host:
+    if backend == "auto" and placement.can_run_on_kernels(problem):
+        with placement.on_host(problem) as host:
             return of_passes(KernelPasses(host))
     return of_passes(JaxPasses(problem, dtype))
 
@@ -151,25 +153,25 @@ def _traced_fall(problem: Problem, old: Params, new: Params) -> Array:
 def result_of(
     problem: Problem,
     method: Method | None,
-    found: Found,
+    found: Solution,
     counts: tuple[Array, Array],
     epochs: Array,
 ) -> FitResult:
     """The result of Newton's steps after so many `epochs`. The `method`'s can resume from it."""
     arguments, specs = (method, found, counts, epochs), result_specs(method)
-    return hosting.computed(_result, problem, *arguments, dtype=problem.dtype, outputs=specs)
+    return placement.computed(_result, problem, *arguments, dtype=problem.dtype, outputs=specs)
 
 
 def result_outline(problem: Problem, method: Method | None) -> FitResult:
     """The shapes and dtypes of any result of this method, without a history."""
-    arguments = problem, method, Found.outline(problem), counts_of(None), np.int32(0)
+    arguments = problem, method, Solution.outline(problem), counts_of(None), np.int32(0)
     return jax.eval_shape(result_of, *arguments)
 
 
 def _result(
     problem: Problem,
     method: Method | None,
-    found: Found,
+    found: Solution,
     counts: tuple[Array, Array],
     epochs: Array,
 ) -> FitResult:
@@ -187,7 +189,7 @@ def _result(
     return FitResult(params, params, state, None, epochs_run, *flags_of(problem, found))
 
 
-def flags_of(problem: Problem, found: Found) -> tuple[Array, Array]:
+def flags_of(problem: Problem, found: Solution) -> tuple[Array, Array]:
     """A result's `diverged` and `converged`."""
     sound = stopping.is_sound(problem, found.params) & problem.xp.isfinite(found.value)
     return ~sound, sound & (found.verdict == np.int32(Verdict.CONVERGED))
@@ -195,13 +197,13 @@ def flags_of(problem: Problem, found: Found) -> tuple[Array, Array]:
 
 def has_kernels(problem: Problem, backend: str) -> bool:
     """Whether the call may use them. If they are missing, and would have served, it says so."""
-    if backend == "auto" and kernels.extension is None and hosting.suits_kernels(problem):
+    if backend == "auto" and kernels.extension is None and placement.suits_kernels(problem):
         _say_how_to_build()
     return backend == "auto" and kernels.extension is not None
 
 
 def calls_back(problem: Problem, backend: str) -> bool:
-    return has_kernels(problem, backend) and hosting.can_call_back(problem)
+    return has_kernels(problem, backend) and placement.can_call_back(problem)
 
 
 @functools.cache

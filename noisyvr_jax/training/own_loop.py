@@ -20,7 +20,7 @@ from noisyvr_jax.optimizers.keywords import data_parallel
 from noisyvr_jax.optimizers.schedules import InverseTime
 from noisyvr_jax.optimizers.ssaga import SSAGAState, with_table
 from noisyvr_jax.optimizers.steps import with_free_intercept
-from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.inputs import checked_params
 from noisyvr_jax.problems.linear import as_linear
 from noisyvr_jax.problems.params import Params
@@ -71,7 +71,7 @@ def adaptive_steps(
     chosen = with_defaults(
         problem, chosen, problem.num_samples, batch_size=size, sampling="uniform"
     )
-    tuning = hosting.run(schedule.tune, problem, chosen, None)
+    tuning = placement.run(schedule.tune, problem, chosen, None)
     bounds, sizes = tuning.bounds, tuning.row_sizes
     if not problem.intercept:
         bounds = map_nodes(Params, lambda x: x._replace(intercept=None), bounds)
@@ -116,7 +116,7 @@ def first_pass(problem: Problem, params: optax.Params, state: optax.OptState) ->
     has_spare_axis = not problem.output_shape and linear.coef.shape[1:] == (1,)
     if has_spare_axis:
         linear = jax.tree.map(lambda x: x[..., 0], linear)
-    a, m = hosting.computed(means.first_pass, problem, checked_params(problem, linear))
+    a, m = placement.computed(means.first_pass, problem, checked_params(problem, linear))
     if has_spare_axis:
         m = jax.tree.map(lambda x: x[..., None], m)
     return map_nodes(SSAGAState, lambda table: with_table(table, a, rebuild(*m)), state)

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 
 from noisyvr_jax._arrays import in_float64
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.solver.goal import Verdict
+from noisyvr_jax.solver.criteria import Verdict
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.result import Outcome
 
@@ -26,7 +26,7 @@ def with_digits_checked(problem: Problem, outcome: Outcome) -> Outcome:
     result = outcome.result
     if outcome.verdict is not None or result.diverged:
         return outcome
-    is_imprecise = hosting.computed(stopping.is_imprecise, problem, result.params)
+    is_imprecise = placement.computed(stopping.is_imprecise, problem, result.params)
     return outcome._replace(verdict=Verdict.IMPRECISE) if is_imprecise else outcome
 
 

@@ -10,7 +10,7 @@ from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import expand, namespace
 from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.exact.objective import evaluate
-from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem
@@ -38,9 +38,9 @@ def _prune(problem: Problem, params: Params, key: Array) -> Params:
     if why_inexact(problem) is not None:
         copies = 2 ** math.ceil(math.log2(max(_COPIES, _LEAST_SAMPLES / problem.num_samples)))
         problem = problem.with_fields(sample=Sample(hashing.seed_from(key), np.int32(copies)))
-    slope = hosting.exactly(_slope, problem, params)
+    slope = placement.exactly(_slope, problem, params)
     curvature, before = (
-        hosting.computed(_column_curvatures, problem),
+        placement.computed(_column_curvatures, problem),
         given.objective(params, key=key),
     )
     for caution in 4.0 ** np.arange(8):

@@ -11,9 +11,9 @@ from noisyvr_jax.epochs.methods import Method
 from noisyvr_jax.optimizers.averaging import AverageState
 from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.ssaga import SSAGAState
-from noisyvr_jax.problems.hosting import SPLIT, WHOLE, specs_of
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.solver.goal import Verdict
+from noisyvr_jax.problems.placement import SPLIT, WHOLE, specs_of
+from noisyvr_jax.solver.criteria import Verdict
 
 
 class FitState(NamedTuple):

@@ -19,12 +19,12 @@ from noisyvr_jax.epochs import scan, schedule, transformations
 from noisyvr_jax.epochs.chains import evaluation_params
 from noisyvr_jax.epochs.methods import Method, Rule
 from noisyvr_jax.epochs.native import KernelRun
-from noisyvr_jax.epochs.schedule import Average, Snapshot, Tuning
+from noisyvr_jax.epochs.schedule import Average, EpochState, Tuning
 from noisyvr_jax.exact import certificate
 from noisyvr_jax.exact.evaluation import digits_of
 from noisyvr_jax.optimizers.averaging import AverageState, averaged_params
 from noisyvr_jax.optimizers.smiso import SMISOState
-from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import best_constant, first_guess
 from noisyvr_jax.problems.params import Params
@@ -41,7 +41,7 @@ class Run(NamedTuple):
     """What changes from epoch to epoch.
 
     Attributes:
-        state: A `Snapshot` in the scan, or a `KernelRun`.
+        state: A `EpochState` in the scan, or a `KernelRun`.
         step: Steps taken since the first start, through any `resume`.
         epoch: The same for epochs.
         epochs_run: Those of this call.
@@ -93,7 +93,7 @@ def start(problem: Problem, method: Method, tuning: Tuning, how: Start, damping:
         primed = not method.default_steps and method.name == "ssaga"
         blank = Average(problem.zero_params(), problem.zero_params(), xp.zeros((), problem.dtype))
         state = transformations.first_state(problem, method, params, primed)
-        snapshot = Snapshot(params, state, blank if method.average == "fit" else None)
+        snapshot = EpochState(params, state, blank if method.average == "fit" else None)
     else:
         snapshot = _resumed(problem, method, tuning, resume)
         damping = damping * xp.maximum(-resume.state.weight, 1)
@@ -130,7 +130,7 @@ def _with_empty_columns_solved(
     return params._replace(coef=xp.where(expand(tuning.rarity > 0, best.ndim), params.coef, best))
 
 
-def _resumed(problem: Problem, method: Method, tuning: Tuning, result: FitResult) -> Snapshot:
+def _resumed(problem: Problem, method: Method, tuning: Tuning, result: FitResult) -> EpochState:
     state, params = result.state, problem.clipped(result.last_params)
     # A damping is stored in the place of the weights' sum, which then follows from the step.
     total = tuning.weighting.total(state.step, problem.dtype)
@@ -143,7 +143,7 @@ def _resumed(problem: Problem, method: Method, tuning: Tuning, result: FitResult
         optimizer = optimizer._replace(count=state.step)
     if not method.stores_chain and method.name == "smiso" and problem.sparse_steps:
         params = params._replace(coef=params.coef + _nan_unless_own_rows(problem, optimizer))
-    return Snapshot(params, optimizer, average)
+    return EpochState(params, optimizer, average)
 
 
 def _nan_unless_own_rows(problem: Problem, state: SMISOState) -> Array:
@@ -251,9 +251,9 @@ def _damp_if_stalled(problem: Problem, method: Method, tuning: Tuning, run: Run)
 
 def _certify(problem: Problem, method: Method, tuning: Tuning, run: Run) -> Run:
     """Stops once `tol` is proved."""
-    plain, params = hosting.off_host(problem).separated(), answer(problem, method, tuning, run)
+    plain, params = placement.off_host(problem).separated(), answer(problem, method, tuning, run)
     # The kernel may be running in a callback, which can make no JAX array.
-    call = hosting.with_numpy if method.in_kernel else hosting.exactly
+    call = placement.with_numpy if method.in_kernel else placement.exactly
     if problem.rows.mesh is None:
         gap = call(certificate.gap_bound, plain, params, digits_of(problem.dtype))
     else:  # It is inside `shard_map` already.

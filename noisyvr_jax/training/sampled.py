@@ -19,12 +19,12 @@ from noisyvr_jax._arrays import in_dtype, in_numpy, namespace, while_loop
 from noisyvr_jax._tracing import call_back, is_traced
 from noisyvr_jax.exact import copies as samples
 from noisyvr_jax.exact import objective as exact
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.losses.regression import Squared
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.sampling import Sample
-from noisyvr_jax.solver.goal import MOST_STEPS, SAMPLED_GAP, Found, Target, Verdict
+from noisyvr_jax.solver.criteria import MOST_STEPS, SAMPLED_GAP, Criteria, Solution, Verdict
 from noisyvr_jax.solver.implicit import at_optimum
 from noisyvr_jax.training import optimum
 
@@ -62,7 +62,7 @@ class Sampling(NamedTuple):
 class _Rounds(NamedTuple):
     """The answer so far, with the `copies` of each row for the next sample."""
 
-    found: Found
+    found: Solution
     count: Any
     copies: Any
     done: Any
@@ -78,25 +78,27 @@ def minimise(
     start: Params,
     sampling: Sampling,
     backend: str = "auto",
-    after_round: Callable[[Found], Any] = lambda found: None,
-) -> Found:
+    after_round: Callable[[Solution], Any] = lambda found: None,
+) -> Solution:
     """The answer, with its `fall` from `start` as fresh samples confirm it.
 
     Its `gap` is infinite if it would be within the goal, but the last sample was not solved.
     """
-    if not is_traced((problem, start, sampling)) and hosting.working_dtype(problem) is not None:
+    if not is_traced((problem, start, sampling)) and placement.working_dtype(problem) is not None:
         with np.errstate(all="ignore"):
             return _rounds(np, problem, *in_numpy((start, sampling)), backend, after_round)
     in_jax = functools.partial(_rounds, jnp, backend=backend, after_round=lambda found: None)
     if optimum.calls_back(problem, backend):
-        return call_back(minimise, Found.outline(problem), problem, start, sampling, in_jax=in_jax)
+        return call_back(
+            minimise, Solution.outline(problem), problem, start, sampling, in_jax=in_jax
+        )
     return in_jax(problem, start, sampling)
 
 
 def objective(problem: Problem, params: Params, seed: Any) -> Any:
     """F on a sample that is large enough to show, in JAX's arrays."""
     sample = Sample(seed, _power_of_two(max(8 * _LEAST_ROWS / problem.num_samples, LEAST_COPIES)))
-    return hosting.exactly(exact.objective, problem.with_fields(sample=sample), params)
+    return placement.exactly(exact.objective, problem.with_fields(sample=sample), params)
 
 
 def _rounds(
@@ -106,13 +108,13 @@ def _rounds(
     sampling: Sampling,
     backend: str,
     after_round: Any,
-) -> Found:
+) -> Solution:
     """Samples are stored while they fit, which gives Newton's method their own Hessian."""
     on_host = xp is np and _draws_on_host(problem, backend)
     most_stored = samples.most_stored(problem, on_host)
     least = _power_of_two(max(_LEAST_ROWS / problem.num_samples, LEAST_COPIES))
     most = xp.maximum(least, _most_copies(problem, backend, sampling.effort))
-    eps = np.finfo(hosting.working_dtype(problem) if xp is np else problem.dtype).eps
+    eps = np.finfo(placement.working_dtype(problem) if xp is np else problem.dtype).eps
 
     def advance(stores: bool, old: _Rounds) -> _Rounds:
         if stores and not on_host:  # JAX would compile each size, so all have the largest.
@@ -134,7 +136,7 @@ def _rounds(
         return ~at.done & ((at.copies <= most_stored) | (at.count < 2) & (not on_host))
 
     zero, count = np.zeros((), problem.dtype), np.int32(0)
-    first = Found(start, zero, zero, zero, zero + np.inf, count, count)
+    first = Solution(start, zero, zero, zero, zero + np.inf, count, count)
     rounds = _Rounds(first, count, np.int32(least), np.False_)
     if most_stored >= LEAST_COPIES:
         rounds = rounds._replace(copies=np.int32(min(least, most_stored)))
@@ -150,9 +152,9 @@ def _fixed(problem: Problem, copies: Any, stores: bool, backend: str, seed: Any)
     if not stores:
         return problem
     if _draws_on_host(problem, backend):
-        with hosting.on_host(problem, problem.dtype) as host:
+        with placement.on_host(problem, problem.dtype) as host:
             return samples.stored(host, int(copies))
-    drawn = hosting.run(_storing(int(copies)), problem)
+    drawn = placement.run(_storing(int(copies)), problem)
     return drawn if is_traced(drawn) or problem.rows.mesh is None else jax.device_get(drawn)
 
 
@@ -161,14 +163,14 @@ def _storing(copies: int) -> Callable[[Problem], Problem]:
     return lambda problem: samples.stored(problem, copies)
 
 
-def _solved(problem: Problem, start: Params, share: Any, steps: Any, backend: str) -> Found:
+def _solved(problem: Problem, start: Params, share: Any, steps: Any, backend: str) -> Solution:
     # On a stored sample more digits are nearly free. With an approximate Hessian, the model's gain
     # was seen to be three to ten times what is left under softmax, and as little as a thirtieth of
     # it under Huber's loss with far targets.
     slack = 0.25 if problem.sample is None else 0.05 if problem.loss_fn.labels == "real" else 1.5
-    target = Target(problem.dtype, most_steps=steps, slack=share * slack)
+    target = Criteria(problem.dtype, most_steps=steps, slack=share * slack)
     if not (
-        is_traced((problem, start)) and problem.sample is None and hosting.is_built_in(problem)
+        is_traced((problem, start)) and problem.sample is None and placement.is_built_in(problem)
     ):
         return optimum.optimum(problem, target, start, backend)
     # A derivative through the steps is often NaN.
@@ -177,8 +179,8 @@ def _solved(problem: Problem, start: Params, share: Any, steps: Any, backend: st
 
 
 def _joined(
-    problem: Problem, old: Found, new: Found, confirmed: Any, share: Any, eps: Any
-) -> tuple[Found, Any]:
+    problem: Problem, old: Solution, new: Solution, confirmed: Any, share: Any, eps: Any
+) -> tuple[Solution, Any]:
     """The best point on the way to a sample's optimum, `new`, and how far along that it lies.
 
     On another sample, the whole way gains `confirmed`. `eps` is the rounding of a pass, or None
@@ -207,7 +209,9 @@ def _joined(
     return found, length
 
 
-def _next(old: _Rounds, new: Found, found: Found, length: Any, share: Any, most: Any) -> _Rounds:
+def _next(
+    old: _Rounds, new: Solution, found: Solution, length: Any, share: Any, most: Any
+) -> _Rounds:
     """Whether to go on from what `_joined` has `found`, and with how many copies."""
     xp, goal = namespace(found.gap), share * found.gained
     is_unsolvable = (new.verdict > Verdict.CONVERGED) | (new.steps >= MOST_STEPS)
@@ -241,12 +245,12 @@ def _power_of_two(x: Any) -> Any:
 
 def _in_kernel(problem: Problem, backend: str) -> bool:
     return (
-        problem.sides == 1
-        and hosting.suits_epoch_kernel(problem)
+        problem.rows_per_sample == 1
+        and placement.suits_epoch_kernel(problem)
         and optimum.has_kernels(problem, backend)
     )
 
 
 def _draws_on_host(problem: Problem, backend: str) -> bool:
     noise_alone = problem.with_fields(loss_fn=Squared())
-    return backend == "auto" and hosting.can_run_on_kernels(noise_alone)
+    return backend == "auto" and placement.can_run_on_kernels(noise_alone)

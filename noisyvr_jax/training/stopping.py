@@ -17,7 +17,7 @@ from noisyvr_jax.epochs.methods import Method
 from noisyvr_jax.exact.copies import estimate_objective
 from noisyvr_jax.exact.evaluation import needs_quadrature
 from noisyvr_jax.exact.moments import by_moments
-from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.casting import lacks_digits
 from noisyvr_jax.problems.constant import baseline_loss, constant_loss
 from noisyvr_jax.problems.losses.base import Loss
@@ -27,7 +27,7 @@ from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import squared
 from noisyvr_jax.problems.smoothness import curvature_bound
-from noisyvr_jax.solver.goal import SAMPLED_GAP
+from noisyvr_jax.solver.criteria import SAMPLED_GAP
 
 _LEAST_CAP, _MOST_EPOCHS = 160, 1280
 _MOST_WORK = 2**32  # Sparse entries times outputs: about 40 seconds.
@@ -102,7 +102,7 @@ def after_window(
         xp.ceil(_WINDOW_SAMPLES / problem.num_samples).astype(jnp.int32), epochs // 32
     )
     copies *= epochs > _FIRST_WINDOWS[0]  # The fall from the start is never used.
-    old, middle, new = hosting.drawing(problem, _along, last.params, params, copies)
+    old, middle, new = placement.drawing(problem, _along, last.params, params, copies)
     fall, goal = old - new, SAMPLED_GAP * xp.abs(baseline_loss(problem) - new)
     ratio = xp.where(fall > 0, fall * reciprocal(xp.abs(last.fall)), 1)
     shrinkage = xp.clip((ratio + _SLOWEST) / 2, _FASTEST, _SLOWEST)
@@ -191,7 +191,7 @@ def is_imprecise(problem: Problem, params: Params) -> Array:
     baseline = abs(baseline_loss(problem))
     targets_vary = (baseline > 0) | (problem.target_rest is not None)
     size *= curvature_bound(problem) * targets_vary
-    return lacks_digits(problem, size, hosting.off_host(problem).dtype, SAMPLED_GAP * baseline)
+    return lacks_digits(problem, size, placement.off_host(problem).dtype, SAMPLED_GAP * baseline)
 
 
 def is_sound(problem: Problem, params: Params) -> Any:

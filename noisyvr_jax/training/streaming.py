@@ -18,11 +18,11 @@ from noisyvr_jax._arrays import expand, in_dtype, scale_rows
 from noisyvr_jax.epochs import scan
 from noisyvr_jax.epochs.methods import Method, Rule
 from noisyvr_jax.epochs.native import KernelRun
-from noisyvr_jax.epochs.schedule import Average, Epoch, Pace, Snapshot, Tuning
+from noisyvr_jax.epochs.schedule import Average, Epoch, EpochState, Pace, Tuning
 from noisyvr_jax.exact.copies import estimate_gradient
 from noisyvr_jax.optimizers.ssag import SSAGState
 from noisyvr_jax.optimizers.steps import Inverse
-from noisyvr_jax.problems import gradients, hosting
+from noisyvr_jax.problems import gradients, placement
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.gradients import slopes_at
 from noisyvr_jax.problems.inputs import checked_params
@@ -108,7 +108,7 @@ def _first_guess(problem: Problem) -> Params:
     if not problem.intercept or not (problem.loss_fn.of_residual or problem.loss_fn.log_link):
         return zeros
     if problem.loss_fn.log_link:
-        best = np.asarray(hosting.computed(best_constant, problem).intercept)
+        best = np.asarray(placement.computed(best_constant, problem).intercept)
         return zeros._replace(intercept=best * np.asarray(problem.targets).any(axis=0))
     counted = slice(None) if problem.weights is None else np.asarray(problem.weights) > 0
     residuals = np.asarray(problem.targets) - np.asarray(problem.shifts(None))
@@ -201,7 +201,9 @@ def _take_batches(
     # As importance, a weight scales the control variate too, which would swamp a light row.
     usual = chunk.usual * (1 if problem.weights is None else np.asarray(problem.weights))
     positive = np.count_nonzero(np.asarray(problem.targets)[:rows] > 0)
-    strata: Any = np.array([rows] if problem.sides == 1 else [positive, rows - positive], np.int32)
+    strata: Any = np.array(
+        [rows] if problem.rows_per_sample == 1 else [positive, rows - positive], np.int32
+    )
     tuning = Tuning(stream.seed, Pool(strata, strata, None, usual), feature_mean=chunk.x_tilde)
     if chunk.row_curvatures is not None:  # As in `fit`, shorter steps bear more curvature.
         ceilings = chunk.row_curvatures / (first_rate * stream.smoothness)
@@ -211,7 +213,7 @@ def _take_batches(
         "ssag", running=running, rule=Rule.METRIC, steps=steps, batch_size=size, average="fit"
     )
     zeros = jax.tree.map(np.zeros_like, stream.average)
-    snapshot = Snapshot(stream.params, stream.optimizer, Average(stream.average, zeros, kept[0]))
+    snapshot = EpochState(stream.params, stream.optimizer, Average(stream.average, zeros, kept[0]))
     arguments = in_dtype((tuning, snapshot, pace, inverse, rows), problem.dtype)
     params, optimizer, average = _run_epoch(problem.with_fields(weights=None), method, *arguments)
 
@@ -226,11 +228,11 @@ def _take_batches(
 
 
 def _run_epoch(
-    problem: Problem, method: Method, tuning: Tuning, snapshot: Snapshot, *others: Any
+    problem: Problem, method: Method, tuning: Tuning, snapshot: EpochState, *others: Any
 ) -> Any:
-    if not (optimum.has_kernels(problem, "auto") and hosting.suits_epoch_kernel(problem)):
+    if not (optimum.has_kernels(problem, "auto") and placement.suits_epoch_kernel(problem)):
         return jax.device_get(_scan_epoch(problem, method, tuning, snapshot, *others))
-    with hosting.on_host(problem, problem.dtype) as host:
+    with placement.on_host(problem, problem.dtype) as host:
         run = KernelRun(host, method, tuning, snapshot)
         run.run_epoch(_epoch(tuning, snapshot, *others))
         return run.snapshot()
@@ -238,12 +240,12 @@ def _run_epoch(
 
 @jax.jit
 def _scan_epoch(
-    problem: Problem, method: Method, tuning: Tuning, snapshot: Snapshot, *others: Any
-) -> Snapshot:
+    problem: Problem, method: Method, tuning: Tuning, snapshot: EpochState, *others: Any
+) -> EpochState:
     return scan.run_epoch(problem, method, tuning, snapshot, _epoch(tuning, snapshot, *others))
 
 
-def _epoch(tuning: Tuning, snapshot: Snapshot, pace: Pace, inverse: Inverse, rows: Any) -> Epoch:
+def _epoch(tuning: Tuning, snapshot: EpochState, pace: Pace, inverse: Inverse, rows: Any) -> Epoch:
     start = snapshot.optimizer.count
 
     def pace_at(counts: Array) -> Pace:
@@ -255,10 +257,10 @@ def _epoch(tuning: Tuning, snapshot: Snapshot, pace: Pace, inverse: Inverse, row
 def _gradient(problem: Problem, params: Params, seed: Array) -> Params:
     """From one perturbed copy of each row."""
     seed = hashing.stream(seed, 0)
-    if not hosting.can_assist_epochs(problem):
+    if not placement.can_set_up_on_host(problem):
         return jax.device_get(jax.jit(estimate_gradient)(problem, params, seed))
-    with hosting.on_host(problem, problem.dtype) as host:
-        return hosting.drawing(host, estimate_gradient, params, seed)
+    with placement.on_host(problem, problem.dtype) as host:
+        return placement.drawing(host, estimate_gradient, params, seed)
 
 
 @jax.jit

@@ -11,13 +11,13 @@ import numpy as np
 import scipy.special
 
 from noisyvr_jax._arrays import expand
-from noisyvr_jax.problems import casting, hosting, means
+from noisyvr_jax.problems import casting, means, placement
 from noisyvr_jax.problems.losses import Huber
 from noisyvr_jax.problems.losses.regression import TweedieFamily
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import MappedRows, ViewRows
-from noisyvr_jax.solver.goal import Target
+from noisyvr_jax.solver.criteria import Criteria
 from noisyvr_jax.training.optimum import optimum
 
 _DELTA_PER_MEDIAN = 1.345 / scipy.special.ndtri(0.75)
@@ -54,7 +54,7 @@ def estimate_delta(problem: Problem) -> float:
     delta, params = start, None
     for _ in range(_MAX_FITS):
         problem = problem.with_fields(loss_fn=Huber(delta))
-        params = optimum(problem, Target(problem.dtype), params).params
+        params = optimum(problem, Criteria(problem.dtype), params).params
         last, delta = delta, max(_MIN_DELTA * start, _delta_of_model(problem, params))
         if abs(delta - last) <= _DELTA_RTOL * last:
             break
@@ -85,7 +85,7 @@ def _delta_of_targets(problem: Problem) -> tuple[float, bool]:
 
 
 def _delta_of_model(problem: Problem, params: Params) -> float:
-    fitted = hosting.computed(means.scores, problem.with_fields(offsets=None), params)
+    fitted = placement.computed(means.scores, problem.with_fields(offsets=None), params)
     residuals = _targets_minus_offsets(problem) - np.asarray(fitted)
     return _delta_of_residuals(*_rows_with_weight(problem, residuals))
 
@@ -160,7 +160,7 @@ def _log_terms(problem: Problem, params: Params, limit: float = np.inf) -> np.nd
     problem = problem.without_noise()
     assert isinstance(problem.loss_fn, TweedieFamily)
     z, y = (
-        np.asarray(hosting.computed(means.scores, problem, params), float),
+        np.asarray(placement.computed(means.scores, problem, params), float),
         np.asarray(problem.targets),
     )
     weights = np.ones(len(z)) if problem.weights is None else np.asarray(problem.weights, float)

@@ -16,12 +16,12 @@ from noisyvr_jax._pytrees import box
 from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.exact.objective import evaluate
-from noisyvr_jax.problems import hosting, means
+from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.constant import constant_scores
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import is_entry, squared, unchanged
-from noisyvr_jax.solver.goal import Target
+from noisyvr_jax.solver.criteria import Criteria
 from noisyvr_jax.training.optimum import optimum
 
 T = TypeVar("T")
@@ -80,9 +80,9 @@ def l1_grid(problem: Problem, count: int, backend: str) -> Weights:
         plain = plain.without_noise()
     plain, factors = _stop_gradient((plain, np.ones(problem.width) * column_factors(l1)))
     null = optimum(
-        _held_at_zero(plain, factors > 0), Target(problem.dtype, polish=True), None, backend
+        _held_at_zero(plain, factors > 0), Criteria(problem.dtype, polish=True), None, backend
     )
-    top = _to_numpy(hosting.exactly(_zeroing_weight, plain, null.params, factors))
+    top = _to_numpy(placement.exactly(_zeroing_weight, plain, null.params, factors))
     least = 1e-2 if problem.width > problem.num_samples else 1e-3
     return namespace(top).where(top > 0, top * _MARGIN, 1) * np.geomspace(1, least, count)
 
@@ -138,7 +138,7 @@ def _column_sizes(problem: Problem, factors: float | Weights) -> tuple[Weights, 
     shrinking. Both are zero in a column that is not penalised.
     """
     variances, densities = _to_numpy(
-        hosting.computed(_variances_and_densities, _stop_gradient(problem))
+        placement.computed(_variances_and_densities, _stop_gradient(problem))
     )
     xp = namespace(variances, factors)
     variances = xp.where(factors > 0, variances / xp.where(factors > 0, factors, 1), 0)

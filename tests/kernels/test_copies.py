@@ -9,7 +9,7 @@ import noisyvr_jax as nv
 from noisyvr_jax import kernels
 from noisyvr_jax.exact import copies
 from noisyvr_jax.exact.objective import evaluate
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.sampling import Sample
 
 pytestmark = [
@@ -40,7 +40,7 @@ def sampled_task(case, dtype=np.float64):
 
 
 def in_kernel(task, params):
-    with hosting.on_host(task) as host:
+    with placement.on_host(task) as host:
         return evaluate(host, params, 2)
 
 
@@ -52,7 +52,7 @@ def assert_same(found, wanted, tolerance=1e-9):
 @pytest.mark.parametrize("case", CASES)
 def test_the_kernel_has_the_value_and_the_gradient_of_the_stored_sample(case):
     task, params = sampled_task(case)
-    with hosting.on_host(task) as host:
+    with placement.on_host(task) as host:
         stored = copies.stored(host, int(task.sample.copies))
     assert_same(in_kernel(task, params)[:2], in_kernel(stored, params)[:2])
 
@@ -71,6 +71,6 @@ def test_jax_gives_the_same_pass(case):
 def test_each_entry_is_kept_in_its_share_of_the_copies():
     problem = nv.Problem(np.ones((2, D)), [0, 1], loss="smooth_hinge", noise=nv.Dropout(LEVELS))
     task = problem.with_fields(sample=Sample(np.uint32([3, 4]), np.int32(256)))
-    with hosting.on_host(task) as host:
+    with placement.on_host(task) as host:
         kept = copies.stored(host, 256).rows.values.reshape(256, 2, D) != 0
     assert abs(kept.mean(axis=0) - (1 - LEVELS)).max() <= 1 / 256

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 import noisyvr_jax as nv
 from noisyvr_jax import kernels
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.training import streaming
 
 pytestmark = pytest.mark.skipif(kernels.extension is None, reason="the kernels are not built")
@@ -142,6 +142,6 @@ def test_a_stream_takes_the_steps_of_the_scan(x64, monkeypatch, form):
 
     expected = answer()
     monkeypatch.setattr(streaming, "KernelRun", None)
-    monkeypatch.setattr(hosting, "suits_epoch_kernel", lambda problem: False)
+    monkeypatch.setattr(placement, "suits_epoch_kernel", lambda problem: False)
     assert np.abs(expected).max() > 0.01
     np.testing.assert_allclose(answer(), expected, atol=1e-9)

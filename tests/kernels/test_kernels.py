@@ -13,7 +13,7 @@ from glm import targets
 
 import noisyvr_jax as nv
 from noisyvr_jax import kernels
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.rows import magnitude, squared, unchanged
 from noisyvr_jax.solver.passes import JaxPasses, KernelPasses
@@ -80,12 +80,14 @@ def test_a_pass_is_that_of_the_formula_in_jax(x64, widths, loss, noise, form):
     # Large coefficients cut moves short, and make the loss of some rows linear.
     points = [size * direction for size in ((0, 0.1, 1, 8) if loss == "logistic" else (0, 0.1))]
     # Up to 13 digits, a quadrature is taken in float32.
-    cases = [(36.0, False, 1e-10), (12.0, False, 3e-4)] + [(12.0, True, 1e-10)] * formula.is_counted
+    cases = [(36.0, False, 1e-10), (12.0, False, 3e-4)] + [
+        (12.0, True, 1e-10)
+    ] * formula.has_entry_quadrature
     for digits, rough, error in cases:
         expected = [a_pass(formula, x, 36.0, rough) for x in points]
         for _ in widths():
             for task, least in zip(tasks, (0, 1e-5), strict=True):
-                with hosting.on_host(task) as host:
+                with placement.on_host(task) as host:
                     found = [a_pass(KernelPasses(host), x, digits, rough) for x in points]
                 for a, b in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
                     np.testing.assert_allclose(a, b, atol=max(error, least) * (1 + np.abs(b).max()))
@@ -147,7 +149,7 @@ def test_entries_that_are_all_equal_may_be_kept_as_one(widths):
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
 def test_wild_coefficients_give_no_small_objective(loss, noise, size):
     problem = nv.Problem(sp.csr_array(counts(8, 5)), np.arange(8) % 2, loss=loss, noise=noise)
-    with hosting.on_host(problem) as host:
+    with placement.on_host(problem) as host:
         point = size * np.array([1, -1, 1e-3, 1, 1, 0])
         assert not KernelPasses(host).evaluate(point, 20.0).value < 1e3
 
@@ -161,7 +163,7 @@ def test_the_answer_does_not_depend_on_the_number_of_threads(monkeypatch):
     answers = []
     for threads in (1, 2, 7):
         monkeypatch.setattr(kernels, "thread_count", lambda threads=threads: threads)
-        with hosting.on_host(large_problem()) as host:
+        with placement.on_host(large_problem()) as host:
             answers.append(a_pass(KernelPasses(host), np.sin(np.arange(201)) / 9, 12.0, False))
     for other in answers[1:]:
         jax.tree.map(np.testing.assert_array_equal, other, answers[0])
@@ -172,7 +174,7 @@ def test_the_answer_does_not_depend_on_the_number_of_threads(monkeypatch):
 def test_threads_obey_omp_num_threads(monkeypatch, limit, most):
     monkeypatch.setenv("OMP_NUM_THREADS", limit)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8))
-    with hosting.on_host(large_problem()) as host:
+    with placement.on_host(large_problem()) as host:
         before = set(os.listdir("/proc/self/task"))
         KernelPasses(host).evaluate(np.zeros(201), 12.0)
         assert len(set(os.listdir("/proc/self/task")) - before) == most - 1
@@ -201,6 +203,6 @@ def test_arrays_that_do_not_fit_are_refused():
         (X.indptr, X.indices - 1),
     ]:
         with pytest.raises(ValueError, match=r"rows|column"):
-            assert HostRows(X.data, indptr, columns, X.shape[1], team).native
+            kernels.extension.Rows64(team, *X.shape, X.data, indptr, columns)
     with pytest.raises(ValueError, match="wrong size"):
         matrix_of(X).hessian_product(np.ones(5), np.ones(4))

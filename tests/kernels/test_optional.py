@@ -11,7 +11,7 @@ from glm import Listed
 
 import noisyvr_jax as nv
 from noisyvr_jax import kernels
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.training import optimum
 
 KEY = jax.random.key(0)
@@ -80,7 +80,7 @@ def test_an_unknown_backend_is_refused():
 
 def as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(hosting, "_is_near", lambda problem: False)
+    monkeypatch.setattr(placement, "_is_cheap_to_fetch", lambda problem: False)
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])

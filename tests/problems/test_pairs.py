@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import noisyvr_jax as nv
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.exact.pairs import over_pairs
-from noisyvr_jax.problems import hosting
+from noisyvr_jax.problems import placement
 from noisyvr_jax.training.chunks import padded_chunk
 
 RNG = np.random.default_rng(0)
@@ -58,7 +58,7 @@ def test_the_terms_are_those_of_listed_pairs(name, traced):
     if traced:
         terms, product = traced_terms(task, z, change)
     else:
-        with hosting.on_host(task) as host:
+        with placement.on_host(task) as host:
             terms = over_pairs(host, np.float64(z))
             product = terms.laplacian.times(np.float64(change))
     value, slopes, hessian = listed(z)

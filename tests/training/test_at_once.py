@@ -21,7 +21,7 @@ import noisyvr_jax as nv
 from noisyvr_jax import __main__ as command
 from noisyvr_jax import estimators
 from noisyvr_jax.solver import newton
-from noisyvr_jax.solver.goal import Verdict
+from noisyvr_jax.solver.criteria import Verdict
 from noisyvr_jax.training import precision
 from noisyvr_jax.training.result import Outcome
 

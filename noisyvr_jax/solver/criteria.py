@@ -17,7 +17,7 @@ RELATIVE_GAP = 1e-5
 SAMPLED_GAP = 3e-4
 """Under an objective that can only be sampled, it means F − F* ≤ this·(F₀ − F*)."""
 
-MARGIN = 0.4
+GAIN_MARGIN = 0.4
 """The share of a goal that the model may still gain. In an exponential tail twice that is left."""
 
 FADED = 16
@@ -36,7 +36,7 @@ class Verdict(enum.IntEnum):
 
 @pytree
 @dataclasses.dataclass(frozen=True)
-class Target:
+class Criteria:
     """What a run is to reach.
 
     Attributes:
@@ -60,7 +60,7 @@ class Target:
     rough: bool = static(False)
 
 
-class Goal(NamedTuple):
+class Tolerances(NamedTuple):
     """How well to solve for one step, in units of the objective.
 
     Attributes:
@@ -80,7 +80,7 @@ class Goal(NamedTuple):
     flat: float
 
 
-class Found(NamedTuple):
+class Solution(NamedTuple):
     """Where a run ended.
 
     Attributes:
@@ -100,6 +100,6 @@ class Found(NamedTuple):
     verdict: Any
 
     @classmethod
-    def outline(cls, problem: Problem) -> "Found":
+    def outline(cls, problem: Problem) -> "Solution":
         number, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (problem.dtype, np.int32))
         return cls(problem.params_outline(), number, number, number, number, count, count)

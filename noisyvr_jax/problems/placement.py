@@ -62,22 +62,27 @@ def suits_epoch_kernel(problem: Problem) -> bool:
     )
     is_readable = values.dtype == problem.dtype or widens
     is_known = problem.rows.mesh is None and is_built_in(problem) and _has_built_in_noise(problem)
-    return is_known and is_readable and problem.loss_fn.kernel() is not None and _is_near(problem)
+    return (
+        is_known
+        and is_readable
+        and problem.loss_fn.kernel() is not None
+        and _is_cheap_to_fetch(problem)
+    )
 
 
 def runs_on_host(problem: Problem, *others: Any) -> bool:
     """Whether all is concrete, and the rows are on a CPU or are few enough to fetch."""
     known = problem.rows.mesh is None and _has_built_in_noise(problem)
-    return known and is_at_hand(problem, others) and _is_near(problem)
+    return known and is_concrete(problem, others) and _is_cheap_to_fetch(problem)
 
 
-def can_assist_epochs(problem: Problem, *others: Any) -> bool:
+def can_set_up_on_host(problem: Problem, *others: Any) -> bool:
     """Whether the host can do what surrounds the epochs, and all the arguments are concrete."""
     length = problem.rows.mean_length if problem.sparse_steps else problem.width
     fits = problem.rows.shape[0] * length <= _MOST_ASSISTED_ENTRIES and problem.rows.mesh is None
     # Rows that are views would have to be averaged first.
     known = (problem.custom_noise and not problem.has_views) or _has_built_in_noise(problem)
-    return fits and known and is_at_hand(problem, others)
+    return fits and known and is_concrete(problem, others)
 
 
 def working_dtype(problem: Problem) -> Any:
@@ -257,7 +262,7 @@ def exactly(function: Callable[..., T], problem: Problem, *arguments: Any) -> T:
     """`computed`, for a function that takes exact passes. The host needs the kernels for those."""
     if can_run_on_kernels(problem, arguments):
         return computed(function, problem, *arguments)
-    if not is_at_hand(problem, arguments) or _needs_own_dtype(problem):
+    if not is_concrete(problem, arguments) or _needs_own_dtype(problem):
         return run(function, problem, *arguments)
     with outside_traces(), in_float64():
         return run(_in_float64(function), problem, *arguments)
@@ -290,7 +295,7 @@ def _needs_own_dtype(problem: Problem) -> bool:
     return jax.default_backend() == "tpu" or problem.custom_noise
 
 
-def _is_near(problem: Problem) -> bool:
+def _is_cheap_to_fetch(problem: Problem) -> bool:
     values = problem.rows.values
     if is_traced(values):
         on_cpu = jax.default_backend() == "cpu"
@@ -300,7 +305,7 @@ def _is_near(problem: Problem) -> bool:
     return on_cpu or problem.rows.shape[0] * problem.rows.mean_length <= _MOST_FETCHED_ENTRIES
 
 
-def is_at_hand(problem: Problem, others: Any) -> bool:
+def is_concrete(problem: Problem, others: Any) -> bool:
     """Whether nothing is traced, or lies in another process."""
     arrays = [x for x in jax.tree.leaves((problem, others)) if isinstance(x, jax.Array)]
     if is_traced(arrays) or not all(x.is_fully_addressable for x in arrays):
