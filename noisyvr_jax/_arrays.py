@@ -5,6 +5,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -15,13 +16,14 @@ import numpy as np
 import scipy.special
 from jax import Array, lax
 from jax.experimental import sparse
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._tracing import is_traced, outside_traces
 
 T = TypeVar("T")
 
-AnyArray: TypeAlias = Any
-"""An array of JAX or of NumPy, for a formula that serves both."""
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+"""JAX's array or NumPy's, in a function that returns the kind that it gets."""
 
 Setting: TypeAlias = float | Array
 """One number, or one for each column."""
@@ -29,7 +31,7 @@ Setting: TypeAlias = float | Array
 _ALIGNMENT = 64
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: object) -> ModuleType:
     """`jax.numpy` if any of the values is JAX's, and otherwise NumPy."""
     for value in values:
         if not isinstance(value, np.ndarray | np.generic | float | int):
@@ -37,14 +39,14 @@ def namespace(*values: Any) -> Any:
     return np
 
 
-def in_float64() -> contextlib.AbstractContextManager[Any]:
+def in_float64() -> contextlib.AbstractContextManager[object]:
     """Turns on x64 for this thread, until the block ends."""
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    home: ModuleType = jax if hasattr(jax, "enable_x64") else jax.experimental
     return home.enable_x64(True)
 
 
-def call_jitted(xp: Any, function: Callable[..., T], *arguments: Any) -> T:
-    """For a function that runs a user's JAX code. NumPy's code gets NumPy's arrays back."""
+def call_jitted(xp: ModuleType, function: Callable[..., T], *arguments: object) -> T:
+    """Calls a function that runs a user's JAX code, and returns arrays of `xp`."""
     if xp is not np:
         return function(*arguments)
     is_wide = any(getattr(x, "dtype", None) == np.float64 for x in jax.tree.leaves(arguments))
@@ -52,7 +54,7 @@ def call_jitted(xp: Any, function: Callable[..., T], *arguments: Any) -> T:
         return jax.tree.map(np.asarray, function(*arguments))
 
 
-def while_loop(xp: Any, going: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+def while_loop(xp: ModuleType, going: Callable[[T], object], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop`, or for NumPy a plain one. JAX's carry keeps its first dtypes."""
     if xp is np:
         while going(carry):
@@ -65,35 +67,32 @@ def while_loop(xp: Any, going: Callable[[T], Any], body: Callable[[T], T], carry
     return lax.while_loop(going, lambda old: like(old, body(old)), like(carry, carry))
 
 
-def fori_loop(xp: Any, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
+def fori_loop(xp: ModuleType, count: ArrayLike, body: Callable[[Array, T], T], carry: T) -> T:
     """`while_loop` over the numbers below `count`."""
-
-    def step(both: tuple[Any, T]) -> tuple[Any, T]:
-        return both[0] + 1, body(*both)
-
-    return while_loop(xp, lambda both: both[0] < count, step, (np.int32(0), carry))[1]
+    start: tuple[Any, T] = np.int32(0), carry
+    return while_loop(xp, lambda x: x[0] < count, lambda x: (x[0] + 1, body(*x)), start)[1]
 
 
 def barrier(x: Array) -> Array:
-    """`x`, which the compiler may no longer take for a constant, nor work out again at each use."""
+    """`x`, behind a barrier that stops XLA from folding it or recomputing it at each use."""
     return x if namespace(x) is np else lax.optimization_barrier(x)
 
 
-def take(array: Array, indices: Array) -> Array:
+def take(array: Array, indices: Array | np.ndarray) -> Array:
     """`array[indices]` for indices known to be in bounds. Unsigned ones need no wrapping."""
     if isinstance(array, np.ndarray):
         return array.take(indices, axis=0)
     return array.at[indices.astype(jnp.uint32)].get(mode="promise_in_bounds")
 
 
-def of_columns(setting: Any, columns: Array) -> Any:
-    """A setting's values in some columns. One number stays so, as does a user's object."""
+def of_columns(setting: Setting, columns: Array | np.ndarray) -> Setting:
+    """A setting's values in some columns. A single number, or a user's object, is unchanged."""
     if not np.ndim(setting):
         return setting
     return take(namespace(setting, columns).asarray(setting), columns)
 
 
-def put(array: Array, indices: Any, values: Any) -> Array:
+def put(array: Array, indices: ArrayLike, values: ArrayLike) -> Array:
     """`array` with `values` at `indices`, known to be in bounds. NumPy's is changed in place."""
     if isinstance(array, np.ndarray):
         array[indices] = values
@@ -101,18 +100,18 @@ def put(array: Array, indices: Any, values: Any) -> Array:
     return array.at[indices].set(jnp.asarray(values, array.dtype), mode="promise_in_bounds")
 
 
-def expand(x: Any, ndim: int) -> AnyArray:
-    """Appends axes of length one, up to `ndim`."""
+def expand(x: Any, ndim: int) -> Any:
+    """Appends axes of length one, up to `ndim`. A number becomes an array."""
     x = x if hasattr(x, "shape") else namespace(x).asarray(x)
     return x if x.ndim >= ndim else x.reshape(x.shape + (1,) * (ndim - x.ndim))
 
 
-def spread(x: Any, shape: tuple[int, ...]) -> Array:
+def spread(x: ArrayLike, shape: tuple[int, ...]) -> Array:
     """Broadcasts along trailing axes."""
     return namespace(x).broadcast_to(expand(x, len(shape)), shape)
 
 
-def scale_rows(factors: Any, x: AnyArray) -> AnyArray:
+def scale_rows(factors: ArrayLike | None, x: AnyArray) -> AnyArray:
     """Multiplies along the leading axes. None stands for ones."""
     return x if factors is None else expand(factors, x.ndim) * x
 
@@ -127,10 +126,10 @@ def inner(a: Array, b: Array) -> Array:
     return a @ b.T if namespace(a, b) is np else jnp.inner(a, b, precision="highest")
 
 
-def select(condition: Any, new: T, old: T) -> T:
+def select(condition: ArrayLike, new: T, old: T) -> T:
     """`where`, for two pytrees."""
 
-    def of_leaf(a: Any, b: Any) -> Any:
+    def of_leaf(a: Array, b: Array) -> Array:
         return a if a is b else namespace(condition, a, b).where(condition, a, b)
 
     return jax.tree.map(of_leaf, new, old)
@@ -152,14 +151,14 @@ def running_sums(x: Array) -> Array:
     return lax.platform_dependent(x, cpu=looped, default=lambda x: jnp.cumsum(x, dtype=x.dtype))
 
 
-def compensated_add(total: Any, residual: Any, increment: Any) -> tuple[Any, Any]:
+def compensated_add(total: T, residual: T, increment: T) -> tuple[T, T]:
     """Kahan's sum of pytrees: increments far below the total's last digit still add up."""
     increment = jax.tree.map(operator.add, increment, residual)
     new_total = jax.tree.map(operator.add, total, increment)
     return new_total, jax.tree.map(lambda x, new, old: x - (new - old), increment, new_total, total)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """On a CPU, JAX adopts such memory without a copy. Pages that stay unused cost nothing."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _ALIGNMENT, np.uint8)
@@ -167,8 +166,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
-def resized(x: Any, length: int, fill: Any = None) -> Any:
-    """`x`, cut to `length` or padded to it with `fill` or zeros. Unless it is traced, by NumPy."""
+def resized(x: Any, length: int, fill: ArrayLike | None = None) -> Any:
+    """`x`, cut to `length` or padded to it with `fill` or zeros. NumPy does it, unless traced."""
     if len(x) == length:
         return x
     if is_traced(x):
@@ -181,10 +180,10 @@ def resized(x: Any, length: int, fill: Any = None) -> Any:
     return whole
 
 
-def in_dtype(tree: T, dtype: Any) -> T:
+def in_dtype(tree: T, dtype: DTypeLike) -> T:
     """The floats in `dtype` and the integers in int32. NumPy widens them where JAX does not."""
 
-    def cast(x: Any) -> Any:
+    def cast(x: ArrayLike) -> ArrayLike:
         x = x if isinstance(x, jax.Array) else np.asarray(x)
         wanted = {"f": dtype, "i": np.int32}.get(x.dtype.kind, x.dtype)
         if x.dtype == wanted or isinstance(x, jax.Array):
@@ -200,7 +199,7 @@ def in_dtype(tree: T, dtype: Any) -> T:
 def in_numpy(tree: T) -> T:
     """Views of a CPU's arrays. Keys, and what is not an array, stay as they are."""
 
-    def view(x: Any) -> Any:
+    def view(x: object) -> object:
         plain = isinstance(x, jax.Array) and not jnp.issubdtype(x.dtype, jax.dtypes.extended)
         return np.asarray(x) if plain else x
 
@@ -213,7 +212,7 @@ def replicated(tree: T) -> T:
     JAX will not sum over such an axis, or index by it, unless it is told where the result goes.
     """
 
-    def of_leaf(x: Any) -> Any:
+    def of_leaf(x: object) -> object:
         if not isinstance(x, jax.Array) or not any((sharding := jax.typeof(x).sharding).spec):
             return x
         return jax.sharding.reshard(x, sharding.update(spec=jax.sharding.PartitionSpec()))
@@ -221,7 +220,7 @@ def replicated(tree: T) -> T:
     return jax.tree.map(of_leaf, tree)
 
 
-def flat_bcoo(X: Any) -> sparse.BCOO:
+def flat_bcoo(X: sparse.BCOO | sparse.BCSR) -> sparse.BCOO:
     """A BCOO or BCSR as a plain list of entries, with indices that can hold every row's number."""
     indices = X.indices if X.indices.dtype == jnp.int64 else X.indices.astype(jnp.int32)
     if isinstance(X, sparse.BCSR):
@@ -232,7 +231,7 @@ def flat_bcoo(X: Any) -> sparse.BCOO:
         for x in (X.data, indices)
     )
     X = sparse.BCOO((data, indices), shape=X.shape, unique_indices=X.unique_indices)
-    return X.update_layout(n_batch=0, n_dense=0, on_inefficient=None)
+    return sparse.bcoo_update_layout(X, n_batch=0, n_dense=0, on_inefficient=None)
 
 
 def reciprocal(x: Array) -> Array:
@@ -250,7 +249,7 @@ def top_eigenvalue(multiply: Callable[[Array], Array], start: Array, steps: int 
     return norm(fori_loop(xp, steps, lambda _, v: multiply(v * reciprocal(norm(v))), start))
 
 
-def cast_like(number: Any, x: Array) -> Array:
+def cast_like(number: ArrayLike, x: Array) -> Array:
     """A setting in the dtype of `x`, as NumPy's if both are."""
     return namespace(number, x).asarray(number, x.dtype)
 
@@ -259,9 +258,9 @@ def sigmoid(z: Array) -> Array:
     return 1 / (1 + np.exp(-z)) if namespace(z) is np else jax.nn.sigmoid(z)
 
 
-def softplus(z: Array) -> Any:
-    if namespace(z) is np:  # NumPy's `logaddexp` is not vectorised.
-        return np.maximum(z, 0) + np.log1p(np.exp(-np.abs(z)))
+def softplus(z: Array) -> Array:
+    if (xp := namespace(z)) is np:  # NumPy's `logaddexp` is not vectorised.
+        return xp.maximum(z, 0) + xp.log1p(xp.exp(-abs(z)))
     return jax.nn.softplus(z)
 
 
@@ -274,7 +273,7 @@ def exprel(x: Array) -> Array:
 
 
 def sinc(x: Array) -> Array:
-    """(sin x)/x, likewise."""
+    """(sin x)/x, with a series near 0 as in `exprel`."""
     small = abs(x) < 0.5
     near, far = jnp.where(small, x, 0), jnp.where(small, 1, x)
     series = functools.reduce(
@@ -290,12 +289,12 @@ def angle(real: Array, imaginary: Array) -> Array:
 
 
 @angle.defjvp
-def _angle_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _angle_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (x, y), (dx, dy) = primals, tangents
     return angle(x, y), (x * dy - y * dx) / (x * x + y * y)
 
 
-def normal_cdf(x: Array) -> Any:
+def normal_cdf(x: Array) -> Array:
     return (scipy.special if namespace(x) is np else jax.scipy.special).ndtr(x)
 
 
@@ -304,6 +303,6 @@ def normal_density(x: Array) -> Array:
 
 
 def inverse_root(x: AnyArray) -> AnyArray:
-    """1/√x, or 0 where x is nothing."""
+    """1/√x, or 0 where x is zero or subnormal."""
     xp, tiny = namespace(x), np.finfo(x.dtype).tiny
     return (x > tiny) / xp.sqrt(xp.maximum(x, tiny))

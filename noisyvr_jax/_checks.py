@@ -2,25 +2,27 @@
 
 import numbers
 import os
+from collections.abc import Collection, Hashable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from noisyvr_jax._tracing import is_traced
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def is_known_number(value: Any) -> bool:
+def is_known_number(value: object) -> bool:
     """Whether `value` is a number or an array whose contents can be read now."""
     if isinstance(value, jax.Array) and (is_traced(value) or not value.is_fully_addressable):
         return False
     return isinstance(value, numbers.Real | np.ndarray | jax.Array)
 
 
-def has_zero(value: Any) -> bool:
+def has_zero(value: object) -> bool:
     """Whether a number or an array is known to hold a zero."""
     return is_known_number(value) and not np.asarray(value).all()
 
@@ -40,12 +42,12 @@ def as_numbers(value: Any, rule: str) -> Any:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
-def labels_of(value: Any) -> tuple[Any, ...] | None:
+def labels_of(value: Any) -> tuple[Hashable, ...] | None:
     """The index of a pandas Series, or the columns of a DataFrame."""
     return tuple(value.axes[-1]) if hasattr(value, "iloc") else None
 
 
-def check_all(valid: Any, rule: str, values: Any) -> None:
+def check_all(valid: ArrayLike, rule: str, values: ArrayLike) -> None:
     """Raises unless all are `valid`, and names the first of the `values` that is not."""
     if not np.all(valid):
         place = np.unravel_index(np.argmin(valid), np.shape(valid))
@@ -53,7 +55,7 @@ def check_all(valid: Any, rule: str, values: Any) -> None:
         raise ValueError(f"{rule}, got {np.asarray(values)[place]}{where}.")
 
 
-def check_level(owner: Any, field: str, rule: str) -> None:
+def check_level(owner: object, field: str, rule: str) -> None:
     """Checks the setting of a noise, a loss or a penalty with its `in_range`.
 
     The owner keeps the index of a Series as its `labels`.
@@ -66,14 +68,12 @@ def check_level(owner: Any, field: str, rule: str) -> None:
             check_all(jax.device_get(owner).in_range(), rule, value)
 
 
-def check_sizes(name: str, value: Any) -> Any:
+def check_sizes(name: str, value: object) -> Any:
     """Returns a number or an array of them, each finite and not negative."""
     value = as_numbers(value, f"`{name}` must be a number, or one for each column")
     if is_known_number(value):
-        known = np.asarray(value)
-        check_all(
-            (known >= 0) & (known < np.inf), f"`{name}` must be finite and not negative", known
-        )
+        known, rule = np.asarray(value), f"`{name}` must be finite and not negative"
+        check_all((known >= 0) & (known < np.inf), rule, known)
     return value
 
 
@@ -87,10 +87,8 @@ def check_width(name: str, value: Any, width: int) -> None:
 
 def check_scalar(name: str, value: Any, *, positive: bool = False) -> Any:
     """Returns one finite number that is not negative, or else positive."""
-    if (
-        not isinstance(value, numbers.Real | np.ndarray | jax.Array)
-        or getattr(value, "ndim", 0) != 0
-    ):
+    is_numeric = isinstance(value, numbers.Real | np.ndarray | jax.Array)
+    if not is_numeric or getattr(value, "ndim", 0) != 0:
         raise TypeError(f"`{name}` must be one number, got {value!r}. Use jax.vmap for a grid.")
     if not is_known_number(value):
         return value
@@ -101,7 +99,7 @@ def check_scalar(name: str, value: Any, *, positive: bool = False) -> Any:
     return number
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"`{name}` must be a Python integer, got {value!r}.")
     if int(value) < least:
@@ -109,13 +107,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def all_finite(tree: Any) -> bool:
-    """Whether no leaf has NaN or infinity. None may be traced."""
+def all_finite(tree: object) -> bool:
+    """Whether no leaf has NaN or infinity. The leaves must not be traced."""
     return all(np.isfinite(x).all() for x in jax.tree.leaves(tree))
 
 
-def check_name(kind: str, name: Any, known: Any, *others: str) -> None:
-    """The message also lists the `others`, which are no names."""
+def check_name(kind: str, name: object, known: Collection[str], *others: str) -> None:
+    """Raises unless `name` is `known`. The message also lists `others`, such as classes."""
     if not isinstance(name, str) or name not in known:
         listed = ", ".join((*known, *others))
         raise ValueError(f"Unknown {kind} {name!r}. The known ones are {listed}.")
@@ -130,7 +128,7 @@ class InputError(ValueError):
 
 
 def check_fits(what: str, num_bytes: int, remedy: str) -> None:
-    """Refuses an array for which the system would end the process. Two copies of it must fit."""
+    """Refuses an array that would run the process out of memory. Two copies of it must fit."""
     if num_bytes < 2**28 or (memory := _device_bytes()) is None or 2 * num_bytes <= memory:
         return
     raise ValueError(

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax import kernels
 from noisyvr_jax._arrays import expand, namespace, while_loop
@@ -52,7 +53,7 @@ def _two_words(key: Array) -> Array:
     return jax.random.bits(key, (2,), jnp.uint32)
 
 
-def stream(seed: Any, counter: Any) -> Array:
+def stream(seed: ArrayLike, counter: ArrayLike) -> Array:
     """The `counter`th word of the sequence that `seed` names. The two broadcast."""
     x = seed + namespace(seed, counter).asarray(counter).astype(jnp.uint32) * _GOLDEN
     x = (x ^ (x >> 16)) * _ODD[0]
@@ -60,7 +61,7 @@ def stream(seed: Any, counter: Any) -> Array:
     return x ^ (x >> 15)
 
 
-def on_lattice(origin: Array, phase: Any) -> Array:
+def on_lattice(origin: Array, phase: ArrayLike) -> Array:
     """An entry's word in the copy of this `phase`, given its word in the first copy.
 
     With evenly spaced phases, each entry's words are evenly spaced too, in an order of its own: a
@@ -69,7 +70,7 @@ def on_lattice(origin: Array, phase: Any) -> Array:
     return origin + (stream(np.uint32(1), origin) | 1) * phase
 
 
-def uniform(bits: Array, dtype: Any) -> Array:
+def uniform(bits: Array, dtype: DTypeLike) -> Array:
     """A number strictly between 0 and 1, from a word's top 23 bits."""
     return ((bits >> 9).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-23
 
@@ -79,19 +80,19 @@ def at_least(bits: Array, level: Array) -> Array:
     return (bits >> 9).astype(jnp.int32) >= jnp.ceil(level * 2.0**23 - 0.5).astype(jnp.int32)
 
 
-def below(bits: Array, size: Any) -> Array:
+def below(bits: Array, size: ArrayLike) -> Array:
     """An integer in [0, size): ⌊bits·size/2³²⌋, multiplied in halves to stay within 32 bits.
 
     Chances differ by at most 2⁻³², and unlike a remainder's they do not favour the first rows.
     """
-    size = namespace(bits, size).asarray(size).astype(jnp.uint32)
-    (a, b), (c, d) = ((word >> 16, word & 0xFFFF) for word in (bits, size))
+    words = bits, namespace(bits, size).asarray(size).astype(jnp.uint32)
+    (a, b), (c, d) = ((word >> 16, word & 0xFFFF) for word in words)
     middle = a * d + (b * d >> 16)
     carry = (middle & 0xFFFF) + b * c
     return (a * c + (middle >> 16) + (carry >> 16)).astype(jnp.int32)
 
 
-def permute(seed: Array, positions: Array, size: Any) -> Array:
+def permute(seed: Array, positions: Array, size: Array) -> Array:
     """Where a random permutation of [0, size) sends `positions`, without building it.
 
     Rounds of multiply and shift permute the next power of two. Values that land beyond `size`
@@ -99,9 +100,8 @@ def permute(seed: Array, positions: Array, size: Any) -> Array:
     """
     xp = namespace(seed, positions, size)
     size = xp.maximum(size, 1).astype(np.uint32)
-    width = xp.maximum(((size - 1) >> np.arange(32, dtype=np.uint32) > 0).sum(), 1).astype(
-        np.uint32
-    )
+    bit_length = ((size - 1) >> np.arange(32, dtype=np.uint32) > 0).sum()
+    width = xp.maximum(bit_length, 1).astype(np.uint32)
     mask = (np.uint32(1) << width) - 1
     words = stream(seed, expand(xp.arange(9), 1 + np.ndim(seed)))
 

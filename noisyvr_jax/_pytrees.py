@@ -1,7 +1,8 @@
 """Pytrees that are safe as keys of `jit`'s cache, and ways to find nodes in one."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from types import UnionType
 from typing import Any, TypeVar
 
 import jax
@@ -11,7 +12,7 @@ T = TypeVar("T")
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """A field of a pytree that is no leaf."""
+    """A field of a pytree that is not a leaf."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -27,15 +28,15 @@ def pytree(cls: type[T]) -> type[T]:
     names = [field.name for field in fields if field.name not in fixed]
     keys = [jax.tree_util.GetAttrKey(name) for name in names]
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...] | None]:
+    def flatten(node: T) -> tuple[list[Any], Hashable]:
         settings = tuple([getattr(node, name) for name in fixed]) or None
         return [getattr(node, name) for name in names], settings
 
-    def flatten_with_keys(node: T) -> tuple[list[Any], tuple[Any, ...] | None]:
+    def flatten_with_keys(node: T) -> tuple[list[Any], Hashable]:
         children, settings = flatten(node)
         return list(zip(keys, children, strict=True)), settings
 
-    def unflatten(settings: Any, children: Any) -> T:
+    def unflatten(settings: Any, children: Iterable[object]) -> T:
         node = object.__new__(cls)
         vars(node).update(zip(names + fixed, (*children, *(settings or ())), strict=True))
         return node
@@ -59,16 +60,16 @@ class EqualByValue:
         return hash(tuple(tuple(np.ravel(x).tolist()) for x in vars(self).values()))
 
 
-def find_nodes(tree: Any, kind: Any) -> list[Any]:
+def find_nodes(tree: object, kind: type | UnionType) -> list[Any]:
     """The nodes of one type, at any depth of a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
     return [node for node in nodes if isinstance(node, kind)]
 
 
-def map_nodes(kind: Any, function: Callable[[Any], Any], tree: T) -> T:
+def map_nodes(kind: type | UnionType, function: Callable[[Any], object], tree: T) -> T:
     """The pytree with `function` applied to those nodes."""
 
-    def is_kind(node: Any) -> bool:
+    def is_kind(node: object) -> bool:
         return isinstance(node, kind)
 
     return jax.tree.map(lambda x: function(x) if is_kind(x) else x, tree, is_leaf=is_kind)
@@ -77,7 +78,7 @@ def map_nodes(kind: Any, function: Callable[[Any], Any], tree: T) -> T:
 class _ByIdentity:
     """Makes any object a static argument."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:
@@ -95,8 +96,8 @@ class Box:
     Its arrays and floats are traced, and its other leaves are static.
     """
 
-    traced: list[Any]
-    static: tuple[Any, ...]
+    traced: Sequence[object]
+    static: tuple[Hashable, ...]
     structure: Any
 
     def open(self) -> Any:
@@ -104,7 +105,7 @@ class Box:
         leaves = [b if a is None else a for a, b in zip(self.traced, static, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def tree_flatten_with_keys(self) -> tuple[Any, Any]:
+    def tree_flatten_with_keys(self) -> tuple[Iterable[object], Hashable]:
         """The nodes' types are listed, as JAX may take a user's two dataclasses for the same."""
         children = [(jax.tree_util.GetAttrKey("traced"), self.traced)]
         return children, (self.static, self.structure, _node_types(self.structure))
@@ -114,12 +115,12 @@ class Box:
         return cls(children[0], *fixed[:2])
 
 
-def _node_types(structure: Any) -> tuple[Any, ...]:
+def _node_types(structure: Any) -> tuple[object, ...]:
     node = structure.node_data()
     return () if node is None else (node[0], *map(_node_types, structure.children()))
 
 
-def box(value: Any) -> Box:
+def box(value: object) -> Box:
     leaves, structure = jax.tree.flatten(value)
     traced = [
         x if isinstance(x, float | np.generic | np.ndarray | jax.Array) else None for x in leaves
@@ -128,7 +129,7 @@ def box(value: Any) -> Box:
     return Box(traced, tuple(static), structure)
 
 
-def _hashable(leaf: Any) -> Any:
+def _hashable(leaf: object) -> Hashable:
     try:
         hash(leaf)
     except TypeError:

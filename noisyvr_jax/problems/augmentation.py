@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from noisyvr_jax._checks import check_fits
 from noisyvr_jax._pytrees import Box, box
 from noisyvr_jax._tracing import is_traced
-from noisyvr_jax.problems.rows import DenseRows, MappedRows, Rows, ViewRows
+from noisyvr_jax.problems.rows import DenseRows, DeviceRows, MappedRows, Rows, ViewRows
 
 
 class Sampler(Protocol):
@@ -56,16 +56,17 @@ def sampler(noise: Any) -> Callable[[Array, Array], Array]:
     return getattr(noise, "sample", noise)
 
 
-def raw_rows(rows: Rows) -> Rows:
+def raw_rows(rows: Rows) -> DeviceRows:
     """Undoes `rows_for`: a dense array has the shape that the user gave it."""
     rows = rows.raw if isinstance(rows, MappedRows) else rows
     if not isinstance(rows, DenseRows):
+        assert isinstance(rows, DeviceRows)
         return rows
     values = rows.values if rows.row_shape is None else rows.values.reshape(-1, *rows.row_shape)
     return DenseRows(values, widened=rows.widened)
 
 
-def rows_for(noise: Any, raw: Rows) -> Rows:
+def rows_for(noise: Noise, raw: DeviceRows) -> Rows:
     """The rows in the form that a user's noise needs.
 
     The methods need features for each row that no draw changes. Where the noise only perturbs a
@@ -78,14 +79,13 @@ def rows_for(noise: Any, raw: Rows) -> Rows:
             raise ValueError(
                 f"`Views` needs a dense `X` of shape (rows, views, columns), got {given}."
             )
-        return ViewRows(raw.values, widened=getattr(raw, "widened", None))
+        return ViewRows(raw.values, widened=raw.widened)
     width = _checked_width(noise, jax.ShapeDtypeStruct(shape, raw.dtype))
     if shape == (width,):
         return raw
     if isinstance(raw, DenseRows) and len(shape) > 1:
-        raw = dataclasses.replace(
-            raw, values=raw.values.reshape(len(raw.values), -1), row_shape=shape
-        )
+        flat = raw.values.reshape(len(raw.values), -1)
+        raw = dataclasses.replace(raw, values=flat, row_shape=shape)
     if width == math.prod(shape) and _only_perturbs(noise, raw):
         return raw
     check_fits("The rows' features", raw.shape[0] * width * raw.dtype.itemsize, "Use fewer rows.")
@@ -96,20 +96,21 @@ def rows_for(noise: Any, raw: Rows) -> Rows:
     return MappedRows(features, raw=raw)
 
 
-def closed_over_arrays(noise: Any, rows: Rows) -> list[Any]:
+def closed_over_arrays(noise: Noise, rows: Rows) -> list[Array]:
     """What `sample` closes over, such as a network's weights, which a program must not embed.
 
     A noise that is a pytree of arrays needs none of this.
     """
     if any(x is not None for x in box(noise).traced):
         return []
-    source = jax.eval_shape(
-        lambda rows: rows.sources(jnp.zeros(1, int), rows.dense(jnp.zeros(1, int)))[0], rows
-    )
+    first = np.zeros(1, int)
+    source = jax.eval_shape(lambda rows, ids: rows.sources(ids, rows.dense(ids))[0], rows, first)
     return jax.device_put(list(_traced(noise, source).consts))
 
 
-def draw_features(noise: Any, constants: Any, seeds: Array, sources: Array) -> Array:
+def draw_features(
+    noise: Noise, constants: list[Array] | None, seeds: Array, sources: Array
+) -> Array:
     """One sample of each row, in a single batched call."""
     sample = sampler(noise)
     if constants:
@@ -122,12 +123,12 @@ def draw_features(noise: Any, constants: Any, seeds: Array, sources: Array) -> A
     return jax.vmap(sample)(jax.vmap(_key)(seeds), sources).astype(sources.dtype)
 
 
-def _key(seed: Any) -> Array:
+def _key(seed: int | Array) -> Array:
     """Under `vmap`, the other generators would draw for all rows from the first row's key."""
     return jax.random.key(seed, impl="threefry2x32")
 
 
-def _traced(noise: Any, row: Any) -> Any:
+def _traced(noise: Noise, row: jax.ShapeDtypeStruct) -> ClosedJaxpr:
     return jax.make_jaxpr(lambda *args: sampler(noise)(*args))(jax.eval_shape(_key, 0), row)
 
 
@@ -153,7 +154,7 @@ def _checked_width(noise: Any, row: jax.ShapeDtypeStruct) -> int:
     return shape[0]
 
 
-def _only_perturbs(noise: Any, raw: Rows) -> bool:
+def _only_perturbs(noise: Noise, raw: DeviceRows) -> bool:
     """Whether a few samples lie nearer to their flattened rows than to zero."""
     if is_traced((noise, raw)):
         return False
@@ -164,7 +165,7 @@ def _only_perturbs(noise: Any, raw: Rows) -> bool:
 
 
 @jax.jit
-def _features(noise_box: Box, constants: Any, raw: Rows) -> Array:
+def _features(noise_box: Box, constants: list[Array], raw: Rows) -> Array:
     noise, n = noise_box.open(), raw.shape[0]
     batches = -(-n // _BATCH)
 

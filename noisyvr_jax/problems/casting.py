@@ -1,4 +1,4 @@
-"""What the cast from float64 to float32 took from a problem's data."""
+"""The rounding error of casting a problem's data from float64 to float32."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
+from jax.typing import DTypeLike
 
 from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.problems.rows import Rows, ViewRows
@@ -17,19 +18,21 @@ if TYPE_CHECKING:
     from noisyvr_jax.problems.problem import Problem
 
 _SAMPLE_ROWS, _FEW_COLUMNS = 256, 64  # The sample's SVD then takes under a millisecond.
-# A direction's spread, in units of float32's rounding. Under the first it is float64's rounding,
-# and under the second the cast has lost it: Newton's method leaves out those of under 14.
+# Limits on a direction's spread, in units of float32's rounding. Below `_REAL` it is only float64's
+# rounding. Below `_LOST` the cast has erased it: Newton's method leaves out those below 14.
 _REAL, _LOST = 1e-5, 32.0
 _NEGLIGIBLE = 1e-5  # Such a share of a direction's curvature changes F by less than a run resolves.
 
 
-def residual_rests(y: Any, targets: Array, offset: Any, offsets: Array | None) -> dict[str, Any]:
-    """What the cast took from y and the offsets, if that is over a few digits of y − offset."""
+def residual_rests(
+    y: object, targets: Array, offset: object, offsets: Array | None
+) -> dict[str, Array]:
+    """The rounding errors of y and the offsets, where they exceed 1e-5 of y − offset's spread."""
     if is_traced((y, targets, offset, offsets)) or targets.dtype != np.float32:
         return {}
-    pairs = {"target_rest": (y, targets)} | (
-        {} if offsets is None else {"offset_rest": (offset, offsets)}
-    )
+    pairs = {"target_rest": (y, targets)}
+    if offsets is not None:
+        pairs["offset_rest"] = offset, offsets
     given = [np.asarray(x).astype(np.float64).reshape(cast.shape) for x, cast in pairs.values()]
     spread = (given[0] - sum(given[1:])).std(axis=0)
     rests = {name: x - np.asarray(pairs[name][1]) for name, x in zip(pairs, given, strict=True)}
@@ -40,8 +43,8 @@ def residual_rests(y: Any, targets: Array, offset: Any, offsets: Array | None) -
     }
 
 
-def restored(values: Any, rest: Array | None) -> Any:
-    """Targets or offsets, with what the cast took from them."""
+def restored(values: Array | None, rest: Array | None) -> Array | np.ndarray | None:
+    """Targets or offsets, with their rounding error added back."""
     if rest is None or is_traced((values, rest)):
         return values
     return np.asarray(values, np.float64) + np.asarray(rest)
@@ -80,18 +83,17 @@ def lost_variance(X: Any, rows: Rows) -> float:
 
 
 def was_erased(problem: Problem) -> Array:
-    """Whether the cast took a direction from the rows that neither `l2` nor the noise drowns."""
+    """Whether the cast erased a direction whose variance matters beside `l2` and the noise."""
     lost = problem.rows.pmax(problem.xp.asarray(problem.lost_variance, problem.dtype))
-    drowning = problem.regulariser.convexity
-    if (
-        problem.noise is not None and not problem.custom_noise
-    ):  # A lost direction has entries this large.
+    curvature = problem.regulariser.convexity
+    if problem.noise is not None and not problem.custom_noise:
+        # A lost direction has entries this large.
         sizes = problem.xp.full(len(problem.unit_variances()), problem.xp.sqrt(lost) * 2**20)
-        drowning = (problem.regulariser.l2 + problem.noise.variance(sizes)).min()
-    return lost > _NEGLIGIBLE * drowning
+        curvature = (problem.regulariser.l2 + problem.noise.variance(sizes)).min()
+    return lost > _NEGLIGIBLE * curvature
 
 
-def lacks_digits(problem: Problem, size: Array, dtype: Any, allowed: Array) -> Array:
+def lacks_digits(problem: Problem, size: Array, dtype: DTypeLike, allowed: Array) -> Array:
     """Whether the cast erased a direction, or rounding to `dtype` raises F by more than `allowed`.
 
     `size` is Σ_j θ_j²·H_jj. On average, rounding raises F by a fifth of the bound that is used.

@@ -1,4 +1,4 @@
-"""What progress is measured by: the best constant model, and the least that each loss can be."""
+"""The baseline that progress is measured against: the best constant model, and loss floors."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from noisyvr_jax.exact.moments import shifts_and_targets
 from noisyvr_jax.exact.pairs import over_pairs
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.losses.classification import Softmax, softmax
-from noisyvr_jax.problems.losses.regression import TweedieFamily
+from noisyvr_jax.problems.losses.regression import Exponent, TweedieFamily
 from noisyvr_jax.problems.params import Params, stack
 
 if TYPE_CHECKING:
@@ -23,16 +23,16 @@ _RESCALINGS = 20  # With offsets of deviation 3, they leave under 1e-6 of softma
 
 
 class Baseline(NamedTuple):
-    """What progress is measured by.
+    """The reference values of a fit, which one pass over the targets gives.
 
     Attributes:
         guess: The best constant model, moved to where the penalty and the bounds allow.
         value: F₀, the best constant model's objective.
         floor: The mean of each row's least loss.
-        erased: Whether the cast to float32 took a direction from the rows.
-        runaway: Whether an intercept falls for ever: a class has no weight, or an output no counts.
-        has_zeros: Whether a target that counts is zero.
-        lightest: The least share of the weight that a row has, but for none.
+        erased: Whether the cast to float32 erased a direction of the rows.
+        runaway: Whether an intercept tends to −∞: a class has no weight, or an output no counts.
+        has_zeros: Under a log link, whether a target of positive weight is zero.
+        lightest: The least positive share of the weight that a row has.
     """
 
     guess: Any
@@ -44,12 +44,12 @@ class Baseline(NamedTuple):
     lightest: Any
 
 
-def baseline_of(problem: Problem) -> tuple[Baseline, Any]:
+def baseline_of(problem: Problem) -> tuple[Baseline, Array | None]:
     """The baseline, and the `row_floors`."""
     xp, shares, best = problem.xp, problem.shares(), best_constant(problem)
     floors = row_floors(problem)
-    runaway: Any = np.False_
-    has_zeros: Any = np.False_
+    runaway: Array | np.bool_ = np.False_
+    has_zeros: Array | np.bool_ = np.False_
     if problem.loss_fn.log_link:
         runaway = (problem.rows.psum(scale_rows(shares, problem.targets).sum(axis=0)) == 0).any()
         has_zeros = problem.rows.psum(scale_rows(shares, problem.targets == 0).sum()) > 0
@@ -73,12 +73,9 @@ def label_means(problem: Problem) -> Array:
     if problem.loss_fn.labels != "real":
         is_own = _labels(problem)[:, None] == problem.targets[None]
         return problem.rows.psum((shares[None] * is_own).sum(axis=1))
-    origin = problem.rows.pmax(
-        problem.targets[0]
-    )  # Keeps the digits of targets that are far from zero.
-    return origin + problem.rows.psum(
-        scale_rows(shares, problem.targets - origin[None]).sum(axis=0)
-    )
+    origin = problem.rows.pmax(problem.targets[0])  # Centring keeps the digits of large targets.
+    centred = problem.targets - origin[None]
+    return origin + problem.rows.psum(scale_rows(shares, centred).sum(axis=0))
 
 
 def best_constant(problem: Problem) -> Params:
@@ -112,28 +109,19 @@ def first_guess(problem: Problem, constant: Params) -> Params:
 
 def constant_loss(problem: Problem, intercept: Array | None) -> Array:
     """The mean loss of a model without coefficients, which no noise can change."""
-    if problem.rows_per_sample == 2 and problem.offsets is not None:
+    xp, loss = problem.xp, problem.loss_fn
+    if loss.pairs and problem.offsets is not None:
         return over_pairs(problem, problem.offsets).value
-    if problem.rows_per_sample == 2:  # Every pair is short of the whole margin.
-        return problem.xp.ones((), problem.dtype)
-    if (
-        problem.loss_fn.labels != "real" and problem.offsets is None
-    ):  # A class's rows have one loss.
+    if loss.pairs:  # Every pair is short of the whole margin.
+        return xp.ones((), problem.dtype)
+    if loss.labels != "real" and problem.offsets is None:  # A class's rows all have the same loss.
         labels = _labels(problem)
-        scores = (
-            problem.xp.zeros(problem.output_shape, problem.dtype)
-            if intercept is None
-            else intercept
-        )
-        signs = labels if problem.loss_fn.labels == "binary" else problem.xp.ones_like(labels)
-        losses = problem.loss_fn.value(
-            scale_rows(signs.astype(problem.dtype), scores[None]), labels
-        )
+        scores = xp.zeros(problem.output_shape, problem.dtype) if intercept is None else intercept
+        signs = labels if loss.labels == "binary" else xp.ones_like(labels)
+        losses = loss.value(scale_rows(signs.astype(problem.dtype), scores[None]), labels)
         return (label_means(problem) * losses).sum()
     scores = _constant_margins(problem, intercept)
-    return problem.rows.psum(
-        (problem.shares() * problem.loss_fn.value(scores, problem.targets)).sum()
-    )
+    return problem.rows.psum((problem.shares() * loss.value(scores, problem.targets)).sum())
 
 
 def baseline_loss(problem: Problem) -> Array:
@@ -142,11 +130,11 @@ def baseline_loss(problem: Problem) -> Array:
 
 
 def _least_constant_loss(problem: Problem, best: Params) -> Array:
-    """What the cast took from far targets is only seen in the residuals of the `best` constant."""
+    """The `best` constant's loss. Where the cast rounded large targets, it refits the residuals."""
     if problem.target_rest is None and problem.offset_rest is None:
         return constant_loss(problem, best.intercept)
     shifts, rests = shifts_and_targets(problem, best)
-    unset: Any = dict.fromkeys(("offsets", "target_rest", "offset_rest"))
+    unset = dict.fromkeys(("offsets", "target_rest", "offset_rest"))
     return baseline_loss(problem.with_fields(targets=rests - shifts, **unset))
 
 
@@ -179,10 +167,8 @@ def _constant_margins(problem: Problem, intercept: Array | None) -> Array:
     if intercept is None:
         # XLA would take seconds to work out the loss of constant scores while it compiles.
         intercept = barrier(problem.xp.zeros(problem.output_shape, problem.dtype))
-    scores = problem.xp.broadcast_to(
-        problem.shifts(intercept), (len(problem.targets), *intercept.shape)
-    )
-    return problem.margins(scores)
+    shape = len(problem.targets), *intercept.shape
+    return problem.margins(problem.xp.broadcast_to(problem.shifts(intercept), shape))
 
 
 def _log_link_intercept(problem: Problem, loss: TweedieFamily) -> Array:
@@ -190,7 +176,7 @@ def _log_link_intercept(problem: Problem, loss: TweedieFamily) -> Array:
     xp, shape = problem.xp, problem.targets.shape
     offsets = xp.zeros(shape, problem.dtype) + problem.shifts(None)
 
-    def log_mean(factors: Array, t: Array) -> Array:
+    def log_mean(factors: Array, t: Exponent) -> Array:
         weights = scale_rows(problem.shares(), factors)
         exponents = xp.where(weights > 0, t * offsets, xp.finfo(problem.dtype).min / 2)
         top = problem.rows.pmax(exponents.max(axis=0))
@@ -221,9 +207,8 @@ def _best_intercept(problem: Problem) -> Array:
         return problem.rows.psum(scale_rows(shares, slopes).sum(axis=0))
 
     found = _bisect(problem, slope, problem.output_shape)
-    return problem.xp.where(
-        constant_loss(problem, found) <= constant_loss(problem, None), found, 0 * found
-    )
+    is_better = constant_loss(problem, found) <= constant_loss(problem, None)
+    return problem.xp.where(is_better, found, 0 * found)
 
 
 def _bisect(problem: Problem, slope: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:
@@ -235,4 +220,4 @@ def _bisect(problem: Problem, slope: Callable[[Array], Array], shape: tuple[int,
         uphill = xp.sign(xp.where(xp.isnan(slopes), t, slopes))
         return t - uphill * xp.exp2(5 - turn.astype(problem.dtype))
 
-    return xp.sinh(fori_loop(problem.xp, 40, halve, xp.zeros(shape, problem.dtype)))
+    return xp.sinh(fori_loop(xp, 40, halve, xp.zeros(shape, problem.dtype)))

@@ -17,19 +17,14 @@ from noisyvr_jax.problems.losses import Loss
 from noisyvr_jax.problems.losses.classification import Logistic, Softmax, probit_scale, softmax
 from noisyvr_jax.problems.losses.regression import TweedieFamily
 from noisyvr_jax.problems.params import Params
-from noisyvr_jax.problems.samples import (
-    Batch,
-    Labels,
-    Samples,
-    read_samples,
-)
+from noisyvr_jax.problems.samples import Batch, Labels, Samples, read_samples
 from noisyvr_jax.problems.sampling import draw, make_pool
 
 if TYPE_CHECKING:
     from noisyvr_jax.problems.problem import Problem
 
 SOFTMAX_COPIES = 4
-"""Of a sample's noise. They share a step's dearest part, which is fetching the coefficients."""
+"""Copies of a sample's noise in a step. They share its main cost, fetching the coefficients."""
 
 _INNOVATION = 0.75  # Below 1, an epoch forgets an old table sooner, and larger steps are stable.
 
@@ -107,14 +102,12 @@ def with_objective(
     penalised = Params(True, False if problem.intercept else None)
     extras = extras | {"l2": problem.l2, "penalty": problem.penalty, "penalised": penalised}
 
-    def value_fn(params: Params, **ignored: Any) -> Array:
+    def value_fn(params: Params, **ignored: object) -> Array:
         return objective(params)
 
     # optax's line searches refuse any keyword that `value_fn` does not name.
-    names = [
-        Parameter(name, Parameter.POSITIONAL_OR_KEYWORD, default=None)
-        for name in ("params", *extras)
-    ]
+    kind = Parameter.POSITIONAL_OR_KEYWORD
+    names = [Parameter(name, kind, default=None) for name in ("params", *extras)]
     value_fn.__signature__ = Signature(names)  # type: ignore[attr-defined]
     return extras | {"value": objective(params), "grad": grads, "value_fn": value_fn}
 
@@ -146,10 +139,8 @@ def gradient_of(
     seen, variances, mean_variances = batch.noisy, jnp.zeros_like(batch.clean), None
     expands = problem.noise is not None and why_no_taylor(problem) is None
     if expands:
-        clean, variances = (
-            scores_of(batch, labels, batch.clean, params),
-            problem.noise_variance(batch.clean, batch.entry_columns),
-        )
+        clean = scores_of(batch, labels, batch.clean, params)
+        variances = problem.noise_variance(batch.clean, batch.entry_columns)
         variance, score_noise = batch.score_variances(variances, params.coef), noisy - clean
         smoothed, curvatures, rest = taylor_terms(problem.loss_fn, labels, noisy, clean, variance)
         mean_variances = _mean_variances(problem)
@@ -186,8 +177,8 @@ def gradient_of(
             extras["importance"] = importance
 
     intercept = scale_rows(scale_rows(importance, labels.signs), whole).mean(axis=0)
-    smooth = problem.regulariser.ridge_gradient(params.coef) if not entries_only else None
-    total = batch.vector(coef) if smooth is None else smooth + coef
+    ridge_gradient = problem.regulariser.ridge_gradient
+    total = batch.vector(coef) if entries_only else ridge_gradient(params.coef) + coef
     return Params(total, intercept if problem.intercept else None), extras
 
 
@@ -195,9 +186,8 @@ def _mean_variances(problem: Problem) -> Array | None:
     """The mean of h·V over all rows, which is known where h is constant."""
     if problem.column_sizes is None:
         return None
-    return problem.noise.variance(
-        problem.column_sizes[0 if problem.noise.variance_power == 1 else 1]
-    )
+    sizes = problem.column_sizes[0 if problem.noise.variance_power == 1 else 1]
+    return problem.noise.variance(sizes)
 
 
 @functools.partial(jax.jit, static_argnames=("batch_size", "taylor", "entries_only"))
@@ -232,16 +222,15 @@ def refined_gradient(
 ) -> tuple[Params, dict[str, Any]]:
     """A Taylor gradient of the loss that cancels more of the noise, and S-SAGA's keywords.
 
-    It would be dear in batches, so only default steps of one sample take it. See "`taylor_saga`" in
-    `docs/derivations.md`.
+    It would be costly in batches, so only default steps of one sample take it. See "`taylor_saga`"
+    in `docs/derivations.md`.
     """
     batch, labels, indices, importance = samples
     shares = scale_rows(importance, jnp.full_like(labels.signs, 1 / len(indices)))
     variances = problem.noise_variance(batch.clean, batch.entry_columns)
     is_softmax = isinstance(problem.loss_fn, Softmax)
-    slopes, rests, pull = (_softmax_terms if is_softmax else _second_order_terms)(
-        problem, params, samples, variances, shares
-    )
+    expansion = _softmax_terms if is_softmax else _second_order_terms
+    slopes, rests, pull = expansion(problem, params, samples, variances, shares)
     weight = 1 if is_softmax else _INNOVATION
     terms = [(batch.clean, weight * slopes), *rests]
     terms = [(values, scale_rows(shares, factors)) for values, factors in terms]
@@ -258,13 +247,13 @@ def refined_gradient(
 
 
 _Terms = tuple[Array, list[tuple[Array, Array]], Array]
-"""d₀; each copy's x̂ with what the expansion leaves of its slope; and the expansion's mean."""
+"""d₀; each copy's x̂ with its slope's Taylor remainder; and the expansion's mean gradient."""
 
 
 def _second_order_terms(
     problem: Problem, params: Params, samples: Samples, variances: Array, shares: Array
 ) -> _Terms:
-    """With the term that is quadratic in the noise."""
+    """The logistic loss's expansion, up to the term that is quadratic in the noise."""
     assert isinstance(problem.loss_fn, Logistic)
     batch, labels, *_ = samples
     noisy, clean = (scores_of(batch, labels, x, params) for x in (batch.noisy, batch.clean))
@@ -281,7 +270,7 @@ def _second_order_terms(
 def _softmax_terms(
     problem: Problem, params: Params, samples: Samples, variances: Array, shares: Array
 ) -> _Terms:
-    """With the whole Hessian k·(diag p − p·pᵀ), over several copies of the noise."""
+    """Softmax's expansion, with the whole Hessian k·(diag p − p·pᵀ), over copies of the noise."""
     batch, labels, *_ = samples
     clean = scores_of(batch, labels, batch.clean, params)
     k = probit_scale(batch.score_variances(variances, params.coef).mean(axis=1, keepdims=True))

@@ -32,13 +32,13 @@ from noisyvr_jax.problems.rows import (
 T = TypeVar("T")
 
 MOST_WIDENED = 2**26
-"""Up to so many narrow values are widened once, and not at each product."""
+"""Up to this many narrow values are widened once, and not at each product."""
 
 SMALL_ORDER = 512
 """Up to this order, the kernels form and factor a square matrix. BLAS would be faster, but its
 threads go on spinning afterwards, which slows the passes on `w8a` and Fashion-MNIST by a third."""
 
-_DENSE_ENTRIES = 2**17  # A dense block of so many stays in the cache.
+_DENSE_ENTRIES = 2**17  # A dense block of this many stays in the cache.
 _SPARSE_ENTRIES = 2**22  # It bounds the arrays that a pass makes.
 _FEW_VECTORS = 32  # With more, BLAS repays its copy of dense rows.
 _POWERS: dict[Transform, int] = {is_entry: 0, unchanged: 1, squared: 2, magnitude: -1}
@@ -67,15 +67,15 @@ class HostRows(Rows):
 
     @classmethod
     def viewing(cls, rows: DeviceRows, dtype: DTypeLike, threads: int | None) -> "HostRows":
-        """Rows on a CPU are not copied. `threads` limits the kernels'."""
+        """A view of rows on a CPU, or a copy of others. `threads` limits the kernels' threads."""
         own, team = in_numpy(rows), None
         if kernels.extension is not None:
             team = kernels.extension.Team(threads or kernels.thread_count())
         if isinstance(own, SparseRows):
-            arrays = own.values, own.indptr, own.columns
+            stored, indptr, columns = map(np.asarray, (own.values, own.indptr, own.columns))
         else:
-            arrays = decoded(own.values).reshape(own.shape), None, None
-        return cls(*arrays, own.shape[1], team, np.dtype(dtype), own.labels, rows)
+            stored, indptr, columns = decoded(np.asarray(own.values)).reshape(own.shape), None, None
+        return cls(stored, indptr, columns, own.shape[1], team, np.dtype(dtype), own.labels, rows)
 
     @functools.cached_property
     def values(self) -> np.ndarray:  # type: ignore[override]
@@ -111,7 +111,7 @@ class HostRows(Rows):
         return self.stored.size if self.indptr is None else int(self.indptr[-1])
 
     def times(self, v: Array, transform: Transform = unchanged, quick: bool = False) -> Array:
-        out = np.empty((self.shape[0], *v.shape[1:]))
+        out = self.xp.empty((self.shape[0], *v.shape[1:]))
         if self._suits_kernel(v, transform):
             self.native.times(v, _POWERS[transform], bool(quick), out)
         else:
@@ -122,7 +122,7 @@ class HostRows(Rows):
         return out.astype(v.dtype, copy=False)
 
     def column_sums(self, a: Array, transform: Transform = unchanged, quick: bool = False) -> Array:
-        out = np.zeros((self.shape[1], *a.shape[1:]))
+        out = self.xp.zeros((self.shape[1], *a.shape[1:]))
         if self._suits_kernel(a, transform):
             self.native.column_sums(a, _POWERS[transform], bool(quick), out)
             out = np.ascontiguousarray(out.reshape(out.shape[::-1]).T) if self.is_dense else out
@@ -140,7 +140,7 @@ class HostRows(Rows):
     def hessian_product(self, h: Array, v: Array, quick: bool = False) -> Array:
         if h.ndim > 1 or self.native is None:
             return super().hessian_product(h, v, quick)
-        self.native.hessian_product(h, v, out := np.empty(len(v)))
+        self.native.hessian_product(h, v, out := self.xp.empty(len(v)))
         return out
 
     def gram(self, ids: Array, h: Array, mean: Array) -> Array:
@@ -155,13 +155,13 @@ class HostRows(Rows):
         """X·Xᵀ, for dense rows in float64."""
         if (count := self.shape[0]) > SMALL_ORDER:
             return self.values @ self.values.T
-        parts = np.array_split(self.values, -(-count // _FEW_VECTORS))
+        parts = self.xp.array_split(self.values, -(-count // _FEW_VECTORS))
         return np.hstack([self.times(part.T) for part in parts])
 
     def dense(self, ids: Array) -> Array:
         if self.indptr is None or self.columns is None:
             return self.values[ids].astype(np.float64)
-        starts, out = self.indptr[ids], np.zeros((len(ids), self.shape[1]))
+        starts, out = self.indptr[ids], self.xp.zeros((len(ids), self.shape[1]))
         lengths = self.indptr[ids + 1] - starts
         places = np.arange(lengths.sum()) + np.repeat(starts + lengths - lengths.cumsum(), lengths)
         values = self.values[places] if self.values.ndim else self.values
@@ -169,22 +169,22 @@ class HostRows(Rows):
         return out
 
     def map_dense(self, function: Callable[[Array, Array], Array]) -> Array:
-        return np.concatenate([function(self.dense(ids), ids) for ids in self._dense_ids()])
+        return self.xp.concatenate([function(self.dense(ids), ids) for ids in self._dense_ids()])
 
     def sum_dense(self, term: Callable[[Array, Array, Array], T]) -> T:
-        terms = (term(self.dense(ids), ids, np.ones(len(ids), bool)) for ids in self._dense_ids())
+        ones = self.xp.ones
+        terms = (term(self.dense(ids), ids, ones(len(ids), bool)) for ids in self._dense_ids())
         return functools.reduce(optax.tree.add, terms)
 
-    def with_entries(self, entries: Array) -> "HostRows":
-        stored = entries.reshape(self.shape) if self.is_dense else entries
+    def with_entries(self, entries: Array | np.ndarray) -> "HostRows":
+        stored = np.asarray(entries).reshape(self.shape if self.is_dense else entries.shape)
         return dataclasses.replace(self, stored=stored)
 
     def like(self, X: np.ndarray | scipy.sparse.csr_array) -> "HostRows":
         """Other rows in the same columns."""
         if isinstance(X, np.ndarray):
-            return dataclasses.replace(
-                self, stored=np.ascontiguousarray(X), indptr=None, columns=None
-            )
+            stored = np.ascontiguousarray(X)
+            return dataclasses.replace(self, stored=stored, indptr=None, columns=None)
         return dataclasses.replace(self, stored=X.data, indptr=X.indptr, columns=X.indices)
 
     def only(self, columns: np.ndarray) -> "HostRows":
@@ -198,8 +198,8 @@ class HostRows(Rows):
         self.native.select(numbers, indptr, kept, values := np.empty(len(kept), self.values.dtype))
         return HostRows(values, indptr, kept, len(columns), self.team)
 
-    def as_matrix(self, span: slice = slice(None)) -> np.ndarray | scipy.sparse.csr_array:
-        """A span of the rows, for NumPy or SciPy."""
+    def as_matrix(self, span: slice = slice(None)) -> Any:
+        """A span of the rows, as a NumPy array or SciPy's CSR."""
         if self.indptr is None or self.columns is None:
             return self.values[span]
         first, stop, _ = span.indices(self.shape[0])
@@ -252,7 +252,7 @@ class HostRows(Rows):
         return self._spans(max(_DENSE_ENTRIES // self.shape[1], 256))
 
     def _dense_ids(self) -> Iterator[Array]:
-        return (np.arange(span.start, span.stop) for span in self._dense_spans())
+        return (self.xp.arange(span.start, span.stop) for span in self._dense_spans())
 
     def _transformed(self, transform: Transform, quick: bool) -> Iterator[tuple[slice, Array]]:
         """Blocks of the rows for BLAS or SciPy, each with its span."""
@@ -263,8 +263,8 @@ class HostRows(Rows):
                 block.data = transform(block.data.astype(dtype), block.indices)
                 yield span, block
         elif transform is unchanged and self.values.dtype == dtype:
-            yield slice(None), self.values
+            yield slice(None), self.as_matrix()
         else:
-            columns = np.arange(self.shape[1])[None]
+            columns = self.xp.arange(self.shape[1])[None]
             for span in self._dense_spans():
-                yield span, transform(self.values[span].astype(dtype, copy=False), columns)
+                yield span, transform(self.as_matrix(span).astype(dtype, copy=False), columns)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
+from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from noisyvr_jax._arrays import aligned_zeros, expand, flat_bcoo, namespace, replicated
@@ -23,13 +26,13 @@ from noisyvr_jax.problems.rows import MAX_INDEX, DenseRows, Rows, SparseRows, de
 if TYPE_CHECKING:
     from noisyvr_jax.problems.problem import Problem
 
-Matrix = ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix | sparse.JAXSparse | Rows
-
-_NARROW = (np.uint8, np.int8, np.float16, jnp.bfloat16)
+SciPySparse: TypeAlias = scipy.sparse.sparray | scipy.sparse.spmatrix
+Matrix: TypeAlias = ArrayLike | SciPySparse | sparse.JAXSparse | Rows
 
 MANY_ENTRIES = 2**23
 """Below this, looking for equal values saves too little memory."""
 
+_NARROW = (np.uint8, np.int8, np.float16, jnp.bfloat16)
 _NO_EXPOSURE = -(2.0**-100)  # Stands for an offset of −∞ at weight 0, since 0·∞ would be NaN.
 
 
@@ -48,27 +51,24 @@ def as_rows(X: Any, any_shape: bool = False) -> Rows:
     dtype = jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
     if is_jax_sparse and is_traced(X):
         return _from_traced_coo(flat_bcoo(X), dtype)
-    if is_jax_sparse:
-        return _from_scipy(_to_scipy(X), dtype)
     if not is_dense:
-        return _from_scipy(X, dtype)
+        return _from_scipy(_to_scipy(X) if is_jax_sparse else X, dtype)
 
     stored = X.dtype if any_shape and X.dtype in _NARROW else dtype
     if is_traced(X):
         return DenseRows(X.astype(stored), widened=None if stored == dtype else dtype)
     remedy = "Store it as float16 or uint8, keep fewer views, or draw them in a noise's `sample`."
-    check_fits(
-        "`X`", X.size * np.dtype(stored).itemsize, remedy if X.ndim > 2 else "Use fewer rows."
-    )
+    num_bytes = X.size * np.dtype(stored).itemsize
+    check_fits("`X`", num_bytes, remedy if X.ndim > 2 else "Use fewer rows.")
     values = to_device("X", np.asarray(X), stored)
     if stored == jnp.bfloat16:  # See `rows.decoded`.
         values = jax.device_put(np.asarray(values).view(np.uint16))
     return DenseRows(values, widened=None if stored == dtype else dtype)
 
 
-def as_matrix(rows: Rows) -> Any:
+def as_matrix(rows: Rows) -> np.ndarray | scipy.sparse.csr_array:
     """Undoes `as_rows`: an array of NumPy's, or SciPy's CSR."""
-    if isinstance(rows, DenseRows):
+    if not isinstance(rows, SparseRows):
         return decoded(np.asarray(rows.values))
     indptr, columns, values = (np.asarray(x) for x in (rows.indptr, rows.columns, rows.values))
     values = np.broadcast_to(values, columns.shape)[: indptr[-1]]
@@ -96,7 +96,7 @@ def _check_limit(size: int, what: str) -> None:
         )
 
 
-def _to_scipy(X: Any) -> Any:
+def _to_scipy(X: sparse.BCOO | sparse.BCSR) -> scipy.sparse.csr_array:
     if isinstance(X, sparse.BCSR) and not X.n_dense:  # JAX's own conversion would compile.
         rows = np.searchsorted(np.asarray(X.indptr)[1:], np.arange(X.nse), "right")
         indices = np.stack([rows, np.asarray(X.indices, rows.dtype)], axis=1)
@@ -109,7 +109,7 @@ def _to_scipy(X: Any) -> Any:
     return scipy.sparse.csr_array((values[inside], tuple(indices[inside].T)), shape=X.shape)
 
 
-def _from_scipy(X: Any, dtype: Any) -> SparseRows:
+def _from_scipy(X: SciPySparse, dtype: DTypeLike) -> SparseRows:
     _check_limit(X.nnz, "entries")
     X = X.tocsr()
     columns = X.indices[: X.nnz]
@@ -135,20 +135,19 @@ def _from_scipy(X: Any, dtype: Any) -> SparseRows:
     )
 
 
-def _sparse_values(values: np.ndarray, dtype: Any, capacity: int) -> jax.Array:
+def _sparse_values(values: np.ndarray, dtype: DTypeLike, capacity: int) -> jax.Array:
     """Many equal values, as one-hot rows have, are kept as one. That halves the rows' memory."""
     if len(values) >= MANY_ENTRIES and all((x == values[0]).all() for x in in_pieces(values)):
         return jax.device_put(np.asarray(to_device("X", values[:1], dtype))[0])
     return to_device("X", values, dtype, capacity)
 
 
-def _from_traced_coo(X: sparse.BCOO, dtype: Any) -> SparseRows:
+def _from_traced_coo(X: sparse.BCOO, dtype: DTypeLike) -> SparseRows:
     """Row lengths are unknown here, so any row is taken to be as long as it could be."""
     X, (n, d) = X.sum_duplicates(nse=X.nse), X.shape
     # Zeros become padding, which sorts last.
-    places = jnp.where(
-        X.data.astype(dtype)[:, None] != 0, X.indices, jnp.asarray([X.shape], X.indices.dtype)
-    )
+    beyond = jnp.asarray([X.shape], X.indices.dtype)
+    places = jnp.where(X.data.astype(dtype)[:, None] != 0, X.indices, beyond)
     X = sparse.BCOO((X.data, places), shape=X.shape).sort_indices()
     indptr = jnp.searchsorted(X.indices[:, 0], jnp.arange(n + 1)).astype(jnp.int32)
     spare = int(X.nse == 0)
@@ -161,12 +160,12 @@ def _from_traced_coo(X: sparse.BCOO, dtype: Any) -> SparseRows:
     )
 
 
-def check_unmasked(name: str, value: Any) -> None:
+def check_unmasked(name: str, value: object) -> None:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"`{name}` has masked values. Fill them in, or drop their rows, first.")
 
 
-def numeric(name: str, value: Any) -> np.ndarray:
+def numeric(name: str, value: object) -> np.ndarray:
     check_unmasked(name, value)
     try:
         array = np.asarray(value)
@@ -182,13 +181,13 @@ def check_real(name: str, dtype: np.dtype) -> None:
         raise TypeError(f"`{name}` must hold real numbers, got {dtype}.")
 
 
-def to_device(name: str, array: np.ndarray, dtype: Any, length: int | None = None) -> Array:
+def to_device(name: str, array: np.ndarray, dtype: DTypeLike, length: int | None = None) -> Array:
     """Copies `array`, with zeros after it up to `length`."""
     copy = aligned_zeros((len(array) if length is None else length, *array.shape[1:]), dtype)
     filled = copy[: len(array)]
     with np.errstate(over="ignore"):
         filled[...] = array
-    if copy.dtype.kind not in "biu" and not _is_finite(filled):
+    if copy.dtype.kind not in "biu" and not all(np.isfinite(x).all() for x in in_pieces(filled)):
         raise ValueError(
             f"`{name}` contains NaN or infinity, or a value too large for {copy.dtype}."
         )
@@ -201,13 +200,14 @@ def in_pieces(array: np.ndarray) -> list[np.ndarray]:
     return np.array_split(array.reshape(-1), 1 + array.size // 2**18)
 
 
-def _is_finite(array: np.ndarray) -> bool:
-    return all(np.isfinite(piece).all() for piece in in_pieces(array))
+def _namespace(*values: object) -> ModuleType:
+    """NumPy, which has nothing to compile, unless a value is traced."""
+    return jnp if is_traced(values) else np
 
 
 def as_targets(
-    y: Any, loss: Loss, rows: Rows, classes: Any
-) -> tuple[Array, tuple[Any, ...] | None]:
+    y: Any, loss: Loss, rows: Rows, classes: object
+) -> tuple[Array, tuple[Hashable, ...] | None]:
     """Real targets, ±1 or class numbers, and the sorted labels that the last two stand for."""
     n, dtype = rows.shape[0], rows.dtype
     check_unmasked("y", y)
@@ -243,7 +243,7 @@ def as_targets(
         )
     if found is not None and not np.isin(found, known).all():
         raise ValueError(f"`y` has labels that are not among `classes`, {known.tolist()}.")
-    codes = (jnp if is_traced(y) else np).searchsorted(known, y)
+    codes = _namespace(y).searchsorted(known, y)
     targets = (2 * codes - 1).astype(dtype) if loss.labels == "binary" else codes.astype(np.int32)
     return jax.device_put(targets), tuple(known.tolist())
 
@@ -261,31 +261,29 @@ def checked_offsets(
             f"Mismatched lengths: `offset` needs one number for each of the {n} rows{each}, but "
             f"has shape {offset.shape}."
         )
-    offset = offset.reshape((n, -1) if outputs else n)
-    return finite_offsets(offset, weights)
+    return finite_offsets(offset.reshape((n, -1) if outputs else n), weights)
 
 
-def finite_offsets(offset: Any, weights: Any) -> Any:
-    """The offsets, where −∞ is let through in the rows of zero weight, as a number next to zero."""
+def finite_offsets(offset: Any, weights: object) -> Any:
+    """Refuses offsets that are not finite, but for −∞ at zero weight, which becomes almost 0."""
     if weights is not None and (is_traced(offset) or np.any(offset == -np.inf)):
-        xp: Any = jnp if is_traced((offset, weights)) else np
+        xp = _namespace(offset, weights)
         is_ignored = (offset == -np.inf) & expand(xp.asarray(weights) == 0, offset.ndim)
         offset = xp.where(is_ignored, _NO_EXPOSURE, offset)
     if not is_traced(offset):
         rule = "`offset` must be finite, but is NaN or infinity"
         _refuse_rows(~(offset < np.inf), rule, "A negative exposure has no logarithm.")
+        rule = "`offset` is −infinity, the log of a zero exposure,"
         remedy = "Drop those rows, or give them a `sample_weight` of 0."
-        _refuse_rows(
-            offset == -np.inf, "`offset` is −infinity, the log of a zero exposure,", remedy
-        )
+        _refuse_rows(offset == -np.inf, rule, remedy)
     return offset
 
 
-def original_offsets(offsets: Any) -> Any:
+def original_offsets(offsets: ArrayLike | None) -> Array | None:
     """Undoes `finite_offsets`, so that other weights cannot make an ignored row count."""
     if offsets is None:
         return None
-    xp: Any = jnp if is_traced(offsets) else np
+    xp = _namespace(offsets)
     return xp.where(xp.asarray(offsets) == _NO_EXPOSURE, -np.inf, offsets)
 
 
@@ -295,7 +293,7 @@ def _refuse_rows(is_bad: np.ndarray, fault: str, remedy: str) -> None:
         raise ValueError(f"{fault} in row{'s' * (rows.size > 1)} {listed}. {remedy}")
 
 
-def as_floats(name: str, values: Any, dtype: Any) -> Array:
+def as_floats(name: str, values: Any, dtype: DTypeLike) -> Array:
     if is_traced(values):
         return values.astype(dtype)
     return to_device(name, numeric(name, values), dtype)
@@ -325,7 +323,7 @@ def normalise_weights(
     """Weights whose mean is 1, and what they were divided by. AUC has a mean for each class."""
     if weights is None:
         return None, None
-    xp: Any = jnp if is_traced((weights, targets)) else np  # NumPy has nothing to compile.
+    xp = _namespace(weights, targets)
     scaled, positive = xp.asarray(weights), xp.asarray(targets) > 0 if loss.pairs else None
     scaled = scaled / (largest := scaled.max())
     if positive is None:
@@ -337,22 +335,22 @@ def normalise_weights(
     return jax.device_put((scaled / xp.where(positive, means[1], means[0]), largest * means))
 
 
-def original_weights(weights: Array | None, mean: Any, targets: Array) -> Array | None:
+def original_weights(weights: Array | None, mean: Array | None, targets: Array) -> Array | None:
     """Undoes `normalise_weights`."""
     if weights is None:
         return None
-    xp: Any = jnp if is_traced((weights, mean, targets)) else np
-    mean = xp.asarray(mean)
-    return xp.asarray(weights) * (
-        mean[xp.asarray(xp.asarray(targets) > 0, int)] if mean.ndim else mean
-    )
+    xp = _namespace(weights, mean, targets)
+    means = xp.asarray(mean)
+    if means.ndim:  # AUC has one for each class.
+        means = means[xp.asarray(xp.asarray(targets) > 0, int)]
+    return xp.asarray(weights) * means
 
 
-def original_labels(targets: Array, loss: Loss, classes: Any) -> Any:
+def original_labels(targets: Array, loss: Loss, classes: Sequence[Hashable] | None) -> Array:
     """Undoes `as_targets`, naming the classes as given."""
     if classes is None:
         return targets
-    xp = jnp if is_traced(targets) else np
+    xp = _namespace(targets)
     codes = xp.asarray(xp.asarray(targets) > 0 if loss.labels == "binary" else targets, np.int32)
     return xp.asarray(classes)[codes]
 
@@ -377,12 +375,12 @@ def _distinct_labels(name: str, labels: Any) -> np.ndarray:
     return distinct
 
 
-def checked_params(problem: Problem, params: Any) -> Params:
+def checked_params(problem: Problem, params: object) -> Params:
     """A user's parameters, in the problem's dtype."""
     if not isinstance(params, Params):
         raise TypeError(f"Expected `Params(coef, intercept)`, got {type(params).__name__}.")
 
-    def cast(x: Any) -> Any:
+    def cast(x: object) -> Array:
         if isinstance(x, jax.Array) and x.dtype == problem.dtype and not x.weak_type:
             return x
         if is_traced(x) or not getattr(x, "is_fully_addressable", True):
@@ -392,17 +390,16 @@ def checked_params(problem: Problem, params: Any) -> Params:
 
     params = Params(*(x if x is None else cast(x) for x in params))
     given = Params(*(x if x is None else x.shape for x in params))
-    wanted = Params(
-        (problem.width, *problem.output_shape), problem.output_shape if problem.intercept else None
-    )
+    outputs = problem.output_shape
+    wanted = Params((problem.width, *outputs), outputs if problem.intercept else None)
     if given != wanted:
         raise ValueError(f"The parameters have the shapes {given}, but the problem needs {wanted}.")
     return params
 
 
 def checked_batch(
-    problem: Problem, batch_size: Any, indices: Any, importance: Any
-) -> tuple[int, Any, Any]:
+    problem: Problem, batch_size: int | None, indices: ArrayLike | None, importance: Any
+) -> tuple[int, Array | None, Array | None]:
     """The batch's size, and the `ids` and `importance` of its `Draws` if they were given."""
     size = None if batch_size is None else check_count("batch_size", batch_size)
     if indices is None:
@@ -417,9 +414,7 @@ def checked_batch(
         raise ValueError(f"`indices` must have the shape {shape}{pairs}, got {ids.shape}.")
     if not jnp.issubdtype(ids.dtype, jnp.integer):
         raise TypeError(f"`indices` must be integers, got {ids.dtype}.")
-    ids = ids.reshape(len(ids), problem.rows_per_sample).astype(
-        int
-    )  # A narrow dtype might not hold n.
+    ids = ids.reshape(len(ids), problem.rows_per_sample).astype(int)  # int8, say, may not hold n.
     if not is_traced((ids, problem.targets)):
         rule = f"`indices` must lie in [0, {problem.num_samples})"
         rule += ", with a positive row and then a negative one" * (problem.rows_per_sample == 2)
@@ -437,7 +432,7 @@ def checked_batch(
     return len(ids), ids, importance
 
 
-def _as_array(values: Any) -> Any:
+def _as_array(values: ArrayLike) -> Any:
     return replicated(jnp.asarray(values)) if is_traced(values) else np.asarray(values)
 
 

@@ -7,26 +7,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import expand, matmul, replicated, scale_rows
 from noisyvr_jax._checks import check_sizes, check_width
 from noisyvr_jax._tracing import is_traced
-from noisyvr_jax.problems.losses import Loss, get_loss
+from noisyvr_jax.problems.losses import Loss, LossLike, get_loss
 from noisyvr_jax.problems.params import Params, shifts
 
 
 def linear_grad(
     params: Any,
-    features: Any,
-    labels: Any,
+    features: ArrayLike,
+    labels: ArrayLike,
     *,
-    loss: Any = "logistic",
-    l2: Any = 0.0,
-    indices: Any = None,
-    mean_features: Any = None,
-    clean_features: Any = None,
-    sample_weight: Any = None,
-    offset: Any = None,
+    loss: LossLike = "logistic",
+    l2: ArrayLike = 0.0,
+    indices: ArrayLike | None = None,
+    mean_features: ArrayLike | None = None,
+    clean_features: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
 ) -> tuple[Any, dict[str, Any]]:
     """The gradient of a batch's mean loss plus (l2/2)·‖θ‖², and the keywords for `update`.
 
@@ -58,28 +59,27 @@ def linear_grad(
         >>> grads, extras = nv.linear_grad(params, X[:8], y[:8], loss="logistic", l2=1e-3)
         >>> updates, state = opt.update(grads, opt.init(params), params, **extras)
     """
-    kind, l2 = get_loss(loss), check_sizes("l2", l2)
-    if kind.pairs:
+    loss_fn, l2 = get_loss(loss), check_sizes("l2", l2)
+    if loss_fn.pairs:
         raise ValueError("The AUC loss is a mean over pairs of rows. Use `Problem.sample_grad`.")
     (coef, intercept), rebuild = as_linear(params)
     dtype = jnp.promote_types(coef.dtype, jnp.float32)
     x = _as_rows("features", features, dtype, (None, len(coef)))
     check_width("`l2`", l2, len(coef))
+    offsets = None
     if offset is not None:
         shape = (len(x), *coef.shape[1:])[: max(jnp.ndim(jnp.asarray(offset)), 1)]
-        offset = expand(_as_rows("offset", offset, dtype, shape), coef.ndim)
-    z = matmul(x, coef.astype(dtype)) + shifts(intercept, offset)
-    signs, targets, valid = _read_labels(kind, replicated(jnp.asarray(labels)), z)
+        offsets = expand(_as_rows("offset", offset, dtype, shape), coef.ndim)
+    z = matmul(x, coef.astype(dtype)) + shifts(intercept, offsets)
+    signs, targets, valid = _read_labels(loss_fn, replicated(jnp.asarray(labels)), z)
 
-    slopes = kind.slope(scale_rows(signs, z), targets)
+    slopes = loss_fn.slope(scale_rows(signs, z), targets)
     slopes = jnp.where(expand(valid, z.ndim), slopes, jnp.nan)
     if sample_weight is not None:
         slopes = scale_rows(_as_rows("sample_weight", sample_weight, dtype, x.shape[:1]), slopes)
     shares = scale_rows(signs, slopes) / len(x)
-    grad = (
-        jnp.tensordot(x, shares, (0, 0), precision="highest")
-        + expand(jnp.asarray(l2, dtype), coef.ndim) * coef
-    )
+    grad = jnp.tensordot(x, shares, (0, 0), precision="highest")
+    grad += expand(jnp.asarray(l2, dtype), coef.ndim) * coef
     bias = None if intercept is None else shares.sum(axis=0).astype(intercept.dtype)
 
     extras = {"slopes": slopes} | ({} if indices is None else {"indices": indices})
@@ -90,7 +90,7 @@ def linear_grad(
     return rebuild(grad.astype(coef.dtype), bias), extras
 
 
-def as_linear(params: Any) -> tuple[Params, Callable[[Any, Any], Any]]:
+def as_linear(params: Any) -> tuple[Params, Callable[[Array, Array | None], Any]]:
     """The coefficients and the intercept, and a function that puts two arrays in their places."""
     leaves, structure = jax.tree.flatten_with_path(params)
     roles = {"": "coef", "coef": "coef", "kernel": "coef"}
@@ -111,20 +111,20 @@ def as_linear(params: Any) -> tuple[Params, Callable[[Any, Any], Any]]:
             f"(K,); got {coef.shape} and {getattr(intercept, 'shape', None)}."
         )
 
-    def rebuild(coef: Any, intercept: Any) -> Any:
+    def rebuild(coef: Array, intercept: Array | None) -> Any:
         return jax.tree.unflatten(structure, [coef if x == "coef" else intercept for x in names])
 
     return linear, rebuild
 
 
-def _last_name(path: Any) -> str:
+def _last_name(path: tuple[object, ...]) -> str:
     """A leaf's own name. Flax's variables keep their arrays in an attribute, which is not that."""
     while path and getattr(path[-1], "name", None) in ("value", "raw_value"):
         path = path[:-1]
     return jax.tree_util.keystr(path[-1:], simple=True)
 
 
-def _as_rows(name: str, rows: Any, dtype: Any, shape: tuple[int | None, ...]) -> Array:
+def _as_rows(name: str, rows: ArrayLike, dtype: DTypeLike, shape: tuple[int | None, ...]) -> Array:
     """A dense array of the given shape, in which None is any batch size."""
     if hasattr(rows, "todense"):
         raise TypeError(f"`{name}` must be dense. For sparse rows use `Problem.sample_grad`.")

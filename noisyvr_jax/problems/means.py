@@ -69,9 +69,8 @@ def variance_shape(problem: Problem) -> Transform:
 
 
 def scores(problem: Problem, params: Params) -> Array:
-    """xᵀθ + b for every clean row, not folded."""
-    z = problem.rows.times(params.coef)
-    return z + problem.shifts(params.intercept)
+    """xᵀθ + b + o for every clean row, not folded."""
+    return problem.rows.times(params.coef) + problem.shifts(params.intercept)
 
 
 def first_pass(problem: Problem, params: Params) -> tuple[Array, Params]:

@@ -9,7 +9,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import angle, cast_like, exprel, namespace, of_columns, sinc
+from noisyvr_jax._arrays import Setting, angle, cast_like, exprel, namespace, of_columns, sinc
 from noisyvr_jax._checks import check_level
 from noisyvr_jax._pytrees import EqualByValue, pytree
 
@@ -83,14 +83,14 @@ class EntryNoise(abc.ABC):
         """The largest single move of x̂, as Bernstein's inequality needs it."""
 
     @abc.abstractmethod
-    def in_range(self) -> Any:
+    def in_range(self) -> Array | bool:
         """Whether the level is valid. A traced level cannot be refused up front."""
 
     def log_characteristic(self, x: Array, t: Array) -> tuple[Array, Array]:
         """The real and the imaginary part of log E exp(i·t·x̂), for each entry."""
         raise NotImplementedError
 
-    def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
+    def tilted_score(self, x: Array, coef: Array, t: Setting) -> Array:
         """log E exp(t·coef·x̂)/t, which tends to coef·x. Unless it is an `int`, `t` may be 0."""
         raise NotImplementedError
 
@@ -107,7 +107,7 @@ class Dropout(EqualByValue, EntryNoise):
         [0.0, 2.0]
     """
 
-    p: Any
+    p: Setting
     variance_power: ClassVar[int] = 2
     is_counted: ClassVar[bool] = True
     max_count: ClassVar[float] = 1
@@ -115,7 +115,7 @@ class Dropout(EqualByValue, EntryNoise):
     def __post_init__(self) -> None:
         check_level(self, "p", "Dropout's `p` must be in [0, 1)")
 
-    def in_range(self) -> Any:
+    def in_range(self) -> Array | bool:
         return (self.p >= 0) & (self.p < 1)
 
     def perturb(self, bits: Array, x: Array) -> Array:
@@ -139,7 +139,7 @@ class Dropout(EqualByValue, EntryNoise):
         lost = lax.stop_gradient(1 - square - 4 * p * (1 - p) * sine**2)
         return (jnp.log(square) + lost) / 2, half + angle(real, imaginary)
 
-    def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
+    def tilted_score(self, x: Array, coef: Array, t: Setting) -> Array:
         p, jump = cast_like(self.p, x), self.jump(x)
         exponent = jump * (t * coef)
         # Where the exponential would overflow or vanish, the logarithm goes on as a line.
@@ -165,7 +165,7 @@ class Gaussian(EqualByValue, EntryNoise):
     `sigma` is one number, or one for each column.
     """
 
-    sigma: Any
+    sigma: Setting
     keeps_zeros: ClassVar[bool] = False
     variance_power: ClassVar[int] = 0
     is_normal: ClassVar[bool] = True
@@ -173,7 +173,7 @@ class Gaussian(EqualByValue, EntryNoise):
     def __post_init__(self) -> None:
         check_level(self, "sigma", "Gaussian's `sigma` must be finite and not negative")
 
-    def in_range(self) -> Any:
+    def in_range(self) -> Array | bool:
         return (self.sigma >= 0) & (self.sigma < math.inf)
 
     def perturb(self, bits: Array, x: Array) -> Array:
@@ -199,7 +199,7 @@ class Poisson(EqualByValue, EntryNoise):
     the features; `loss="poisson"` is the loss for targets that are counts.
     """
 
-    scale: Any = 1.0
+    scale: Setting = 1.0
     variance_power: ClassVar[int] = 1
     is_counted: ClassVar[bool] = True
     needs_counts: ClassVar[bool] = True
@@ -207,16 +207,16 @@ class Poisson(EqualByValue, EntryNoise):
     def __post_init__(self) -> None:
         check_level(self, "scale", "Poisson's `scale` must be finite and not negative")
 
-    def in_range(self) -> Any:
+    def in_range(self) -> Array | bool:
         return (self.scale >= 0) & (self.scale < math.inf)
 
     def perturb(self, bits: Array, x: Array) -> Array:
         scale = cast_like(self.scale, x)
-        rate = self._or_at_zero(abs(x) / (scale + (scale == 0)), lambda: 0)
+        rate = self._or_at_zero(abs(x) / (scale + (scale == 0)), 0)
         small = rate <= _INVERSION_LIMIT
         counts = _poisson_by_inversion(hashing.uniform(bits, x.dtype), jnp.where(small, rate, 0))
         counts = jnp.where(small, counts, _poisson_by_rejection(bits, rate))
-        return self._or_at_zero(self.jump(x) * counts, lambda: x)
+        return self._or_at_zero(self.jump(x) * counts, x)
 
     def variance(self, x: Array) -> Array:
         return abs(x) * cast_like(self.scale, x)
@@ -232,22 +232,22 @@ class Poisson(EqualByValue, EntryNoise):
         turn = t * cast_like(self.scale, x)
         return -x * t * turn * sinc(turn / 2) ** 2 / 2, x * t * sinc(turn)
 
-    def tilted_score(self, x: Array, coef: Array, t: Any) -> Array:
+    def tilted_score(self, x: Array, coef: Array, t: Setting) -> Array:
         exponent = t * cast_like(self.scale, x) * coef
         # Where x is zero, the exponential must not overflow.
         return x * (coef * exprel(jnp.where(x == 0, jnp.minimum(exponent, 40), exponent)))
 
-    def _or_at_zero(self, value: Array, limit: Callable[[], Any]) -> Array:
+    def _or_at_zero(self, value: Array, limit: Setting) -> Array:
         """`value`, or its `limit` in the columns whose scale is 0."""
         if namespace(self.scale) is np and np.all(self.scale):
             return value
-        return namespace(self.scale, value).where(self.scale == 0, limit(), value)
+        return namespace(self.scale, value).where(self.scale == 0, limit, value)
 
 
 def _repeated(step: Callable[[T], T], carry: T, going: Callable[[T], Array], most: int) -> T:
-    """`step`, `most` times. Those after `going` has failed must change no result.
+    """Applies `step` `most` times. Once `going` is false, further steps must change no result.
 
-    A CPU leaves them out. An accelerator would wait for the host at each test of `going`.
+    A CPU skips them. An accelerator would wait for the host at each test of `going`.
     """
 
     def while_going(carry: T) -> T:

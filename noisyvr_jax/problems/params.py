@@ -2,9 +2,10 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import AnyArray, expand, namespace, scale_rows
+from noisyvr_jax._arrays import expand, namespace, scale_rows
 
 
 class Params(NamedTuple):
@@ -19,23 +20,25 @@ class Params(NamedTuple):
     intercept: Any = None
 
 
-def stack(params: Params) -> AnyArray:
+def stack(params: Params) -> Array:
     """The coefficients and then the intercept, or zeros in its place."""
     coef, xp = params.coef, namespace(*(x for x in params if x is not None))
     last = xp.zeros(coef.shape[1:], coef.dtype) if params.intercept is None else params.intercept
     return xp.concatenate([coef, xp.asarray(last)[None]])
 
 
-def unstack(vector: AnyArray, intercept: bool) -> Params:
+def unstack(vector: Array | np.ndarray, intercept: bool) -> Params:
     return Params(vector[:-1], vector[-1] if intercept else None)
 
 
-def is_coef(vector: AnyArray) -> AnyArray:
-    """False at the intercept, in a shape that broadcasts against the vector."""
+def is_coef(vector: Array | np.ndarray) -> Array:
+    """A mask that is False at a stacked vector's intercept, and broadcasts against it."""
     return expand(namespace(vector).arange(len(vector)) < len(vector) - 1, vector.ndim)
 
 
-def shifts(intercept: Array | None, offsets: Array | None, signs: Array | None = None) -> Any:
+def shifts(
+    intercept: Array | None, offsets: Array | None, signs: Array | None = None
+) -> Array | int:
     """signs·b + offsets, which broadcasts against products of shape (rows, *outputs).
 
     Args:

@@ -3,28 +3,26 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from types import ModuleType
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from noisyvr_jax._arrays import AnyArray, call_jitted, expand, namespace, of_columns
+from noisyvr_jax._arrays import AnyArray, Setting, call_jitted, expand, namespace, of_columns
 from noisyvr_jax._checks import check_level
-from noisyvr_jax._pytrees import EqualByValue, pytree
+from noisyvr_jax._pytrees import Box, EqualByValue, pytree
 
 
 class Penalty(Protocol):
     """A penalty r, given by its value and its proximal map."""
 
-    def prox(self, x: Array, step: Any, /) -> Array: ...
+    def prox(self, x: Array, step: ArrayLike, /) -> Array: ...
 
     def value(self, x: Array, /) -> Array: ...
-
-
-def soft_threshold(x: Array, threshold: Any) -> Array:
-    return x - namespace(x, threshold).clip(x, -threshold, threshold)
 
 
 @pytree
@@ -39,23 +37,24 @@ class L1(EqualByValue):
         [0.0, -1.5]
     """
 
-    weight: Any
+    weight: Setting
 
     def __post_init__(self) -> None:
         check_level(self, "weight", "L1's `weight` must be finite and not negative")
 
-    def in_range(self) -> Any:
+    def in_range(self) -> Array | bool:
         return (self.weight >= 0) & (self.weight < math.inf)
 
-    def prox(self, x: Array, step: Any) -> Array:
+    def prox(self, x: Array, step: ArrayLike) -> Array:
         """The minimiser of step·weight·‖u‖₁ + ½‖u − x‖²."""
-        return soft_threshold(x, jnp.asarray(step * self._weight_for(x), jnp.result_type(x)))
+        threshold = jnp.asarray(step * self._weight_for(x), jnp.result_type(x))
+        return x - jnp.clip(x, -threshold, threshold)
 
     def value(self, x: Array) -> Array:
         """weight·‖x‖₁."""
         return jnp.sum(jnp.asarray(self._weight_for(x), jnp.result_type(x)) * jnp.abs(x))
 
-    def _weight_for(self, x: Array) -> Any:
+    def _weight_for(self, x: Array) -> Setting:
         if not np.ndim(self.weight):
             return self.weight
         if np.shape(self.weight) != np.shape(x)[:1]:
@@ -79,13 +78,13 @@ class Projection:
         [0.0, 1.0]
     """
 
-    fn: Callable[[Array], Any]
+    fn: Callable[[Array], Array]
 
     def __post_init__(self) -> None:
         if not callable(self.fn):
             raise TypeError(f"Projection needs a function, got {self.fn!r}.")
 
-    def prox(self, x: Array, step: Any) -> Array:
+    def prox(self, x: Array, step: ArrayLike) -> Array:
         """The nearest point of the set, whatever the step."""
         return self.fn(x)
 
@@ -108,27 +107,27 @@ class Regulariser(NamedTuple):
         l2: λ, in the problem's dtype.
         l1: The L1 weight in that dtype, and 0 under any other penalty.
         has_l1: Whether r is `L1`.
-        own: Any other r in a `Box`, or None. It is a user's code, so the host compiles it.
+        own: A user's r or a `Projection`, or None. It is JAX code, so the host compiles it.
         bounds: The least and the largest value of a coefficient, or None.
     """
 
-    l2: Any
-    l1: Any
+    l2: Array
+    l1: Array
     has_l1: bool
-    own: Any
-    bounds: Any
+    own: Box | None
+    bounds: tuple[Array, Array] | None
 
     @property
-    def xp(self) -> Any:
+    def xp(self) -> ModuleType:
         return namespace(self.l2)
 
     @property
-    def convexity(self) -> Any:
-        """The least curvature in any direction, on which proofs of convergence rest."""
+    def convexity(self) -> Array:
+        """The strong convexity constant: the least curvature in any direction."""
         return self.l2.min()
 
     @property
-    def smoothness(self) -> Any:
+    def smoothness(self) -> Array:
         """The largest curvature in any direction, which bounds a step that all columns share."""
         return self.l2.max()
 
@@ -142,8 +141,8 @@ class Regulariser(NamedTuple):
         """Whether there is neither a penalty nor a bound."""
         return self.own is None and not self.has_kinks
 
-    def on(self, columns: Any) -> "Regulariser":
-        """That of some columns, or with None of all. One past the last stands for the last."""
+    def on(self, columns: Array | np.ndarray | None) -> "Regulariser":
+        """Restricted to some columns; None is all. The padding column d counts as d − 1."""
         if columns is None:
             return self
         l2, l1, bounds = jax.tree.map(
@@ -157,58 +156,58 @@ class Regulariser(NamedTuple):
         return expand(self.l2, x.ndim)
 
     def l1_for(self, x: AnyArray) -> AnyArray:
-        """The same for the L1 weight."""
+        """The L1 weight, shaped as in `l2_for`."""
         return expand(self.l1, x.ndim)
 
-    def bounds_for(self, x: AnyArray) -> tuple[Any, Any]:
-        """The same for the bounds, which are infinite if there are none."""
+    def bounds_for(self, x: AnyArray) -> tuple[AnyArray | float, AnyArray | float]:
+        """The bounds, shaped as in `l2_for`. They are infinite if there are none."""
         if self.bounds is None:
             return -np.inf, np.inf
         return expand(self.bounds[0], x.ndim), expand(self.bounds[1], x.ndim)
 
-    def ridge(self, coef: AnyArray) -> AnyArray:
+    def ridge(self, coef: AnyArray) -> Array:
         """(λ/2)·‖θ‖²."""
         return (coef * self.ridge_gradient(coef)).sum() / 2
 
     def ridge_gradient(self, coef: AnyArray) -> AnyArray:
         return self.l2_for(coef) * coef
 
-    def penalty_value(self, coef: AnyArray) -> Any:
+    def penalty_value(self, coef: AnyArray) -> Array | int:
         """r(θ)."""
         if self.own is not None:
             return call_jitted(self.xp, _penalty_value, self.own, coef.astype(self.l2.dtype))
         return (self.l1_for(coef) * abs(coef)).sum() if self.has_l1 else 0
 
-    def value(self, coef: AnyArray) -> AnyArray:
+    def value(self, coef: AnyArray) -> Array:
         return self.ridge(coef) + self.penalty_value(coef)
 
-    def value_near_set(self, coef: AnyArray) -> AnyArray:
+    def value_near_set(self, coef: AnyArray) -> Array:
         """`value` at a projected point, which rounding may leave just off its set."""
         penalty = self.penalty_value(coef)
         if self.own is None:
             return self.ridge(coef) + penalty
         return self.ridge(coef) + self.xp.where(self.xp.isinf(penalty), 0, penalty)
 
-    def prox(self, coef: AnyArray, step: Any) -> AnyArray:
+    def prox(self, coef: AnyArray, step: ArrayLike) -> AnyArray:
         """The proximal map of r within the bounds."""
         step = self.xp.asarray(step, coef.dtype)
         if self.own is not None:
             arguments = (x.astype(self.l2.dtype) for x in (coef, step))
-            return call_jitted(self.xp, _prox, self.own, *arguments).astype(coef.dtype)
+            return self.xp.asarray(call_jitted(self.xp, _prox, self.own, *arguments), coef.dtype)
         threshold = step * self.l1_for(coef)
         return self.clipped(coef - coef.clip(-threshold, threshold))
 
-    def prox_jacobian(self, coef: AnyArray, step: Any, change: AnyArray) -> AnyArray:
-        """How a user's `prox` moves with a change of `coef`."""
+    def prox_jacobian(self, coef: AnyArray, step: ArrayLike, change: AnyArray) -> AnyArray:
+        """The Jacobian of a user's `prox` at `coef`, times `change`."""
         arguments = (self.xp.asarray(x, self.l2.dtype) for x in (coef, step, change))
-        return call_jitted(self.xp, _prox_jvp, self.own, *arguments).astype(coef.dtype)
+        return self.xp.asarray(call_jitted(self.xp, _prox_jvp, self.own, *arguments), coef.dtype)
 
     def clipped(self, coef: AnyArray) -> AnyArray:
         """The nearest point within the bounds."""
         return coef if self.bounds is None else self.xp.clip(coef, *self.bounds_for(coef))
 
-    def barrier(self, coef: AnyArray) -> Any:
-        """Infinity beyond the bounds, by more than float32 rounds, and otherwise 0.
+    def barrier(self, coef: AnyArray) -> Array | int:
+        """The bounds' indicator: infinity beyond them by over float32's rounding, and else 0.
 
         `value` leaves it out, as the solvers stay within the bounds.
         """
@@ -225,37 +224,37 @@ class Regulariser(NamedTuple):
     def walls(self, signs: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The kinks below and above coefficients of these signs, or infinity."""
         xp = self.xp
-        own = signs * (self.l1_for(signs) > 0)
+        l1_signs = signs * (self.l1_for(signs) > 0)
         lower, upper = self.bounds_for(signs)
-        below = xp.where(own > 0, xp.maximum(lower, 0), lower)
-        return below, xp.where(own < 0, xp.minimum(upper, 0), upper)
+        below = xp.where(l1_signs > 0, xp.maximum(lower, 0), lower)
+        return below, xp.where(l1_signs < 0, xp.minimum(upper, 0), upper)
 
     def unblocked(self, coef: AnyArray, slopes: AnyArray) -> AnyArray:
-        """The slopes, but for those that push a coefficient against its bound."""
+        """The projected gradient: zero where a slope pushes a coefficient against its bound."""
         if self.bounds is None:
             return slopes
         lower, upper = self.bounds_for(coef)
         return slopes * self.xp.where(slopes > 0, coef > lower, coef < upper)
 
     def least_slopes(self, coef: AnyArray, gradient: AnyArray) -> AnyArray:
-        """The subgradient of F that is nearest to zero, given the `gradient` of its smooth part."""
+        """F's minimum-norm subgradient (the KKT violation), from its smooth part's `gradient`."""
         xp, l1 = self.xp, self.l1_for(coef)
         penalty = l1 * xp.sign(coef) - (coef == 0) * xp.clip(gradient, -l1, l1)
         return self.unblocked(coef, gradient + penalty)
 
 
 @jax.jit
-def _prox(own: Any, coef: AnyArray, step: AnyArray) -> AnyArray:
+def _prox(own: Box, coef: Array, step: Array) -> Array:
     return own.open().prox(coef, step).astype(coef.dtype)
 
 
 @jax.jit
-def _prox_jvp(own: Any, coef: AnyArray, step: AnyArray, change: AnyArray) -> AnyArray:
+def _prox_jvp(own: Box, coef: Array, step: Array, change: Array) -> Array:
     moved = jax.jvp(lambda x: _prox(own, x, step), (coef,), (change,))[1]
     # A norm has no derivative at zero, where a ball's projection is the identity.
     return jnp.where(jnp.isfinite(moved), moved, change)
 
 
 @jax.jit
-def _penalty_value(own: Any, coef: AnyArray) -> AnyArray:
+def _penalty_value(own: Box, coef: Array) -> Array:
     return jnp.asarray(own.open().value(coef), coef.dtype)

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
@@ -31,7 +32,7 @@ T = TypeVar("T")
 
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 
-# The kernels fit so many in a few seconds, which is about what the passes take to compile.
+# The kernels fit this many entries in a few seconds, about what JAX's passes take to compile.
 _MOST_FETCHED_ENTRIES = 2**24
 # Beside epochs on a click log of 15 million entries, NumPy's set-up takes 0.2 s longer than XLA's.
 _MOST_ASSISTED_ENTRIES = 2**22
@@ -45,7 +46,7 @@ def suits_kernels(problem: Problem) -> bool:
 
 
 def is_built_in(problem: Problem) -> bool:
-    """Whether the loss and the penalty are."""
+    """Whether the loss and the penalty are built in, so that neither runs a user's JAX code."""
     return not problem.loss_fn.is_users and problem.separable_penalty
 
 
@@ -57,26 +58,26 @@ def can_call_back(problem: Problem) -> bool:
 def suits_epoch_kernel(problem: Problem) -> bool:
     """Whether its epochs are for the kernel, if that is built: on a CPU, or with few entries."""
     values = problem.rows.values
-    widens = (
-        values.dtype.itemsize < 4 and problem.dtype == np.float32 and values.size <= MOST_WIDENED
-    )
+    is_narrow = values.dtype.itemsize < 4
+    widens = is_narrow and problem.dtype == np.float32 and values.size <= MOST_WIDENED
     is_readable = values.dtype == problem.dtype or widens
     is_known = problem.rows.mesh is None and is_built_in(problem) and _has_built_in_noise(problem)
-    return (
-        is_known
-        and is_readable
-        and problem.loss_fn.kernel() is not None
-        and _is_cheap_to_fetch(problem)
-    )
+    has_kernel = is_known and problem.loss_fn.kernel() is not None
+    return has_kernel and is_readable and _is_cheap_to_fetch(problem)
 
 
-def runs_on_host(problem: Problem, *others: Any) -> bool:
+def runs_on_host(problem: Problem, *others: object) -> bool:
     """Whether all is concrete, and the rows are on a CPU or are few enough to fetch."""
     known = problem.rows.mesh is None and _has_built_in_noise(problem)
     return known and is_concrete(problem, others) and _is_cheap_to_fetch(problem)
 
 
-def can_set_up_on_host(problem: Problem, *others: Any) -> bool:
+def can_run_on_kernels(problem: Problem, *others: object) -> bool:
+    has_kernels = kernels.extension is not None
+    return has_kernels and suits_kernels(problem) and runs_on_host(problem, others)
+
+
+def can_set_up_on_host(problem: Problem, *others: object) -> bool:
     """Whether the host can do what surrounds the epochs, and all the arguments are concrete."""
     length = problem.rows.mean_length if problem.sparse_steps else problem.width
     fits = problem.rows.shape[0] * length <= _MOST_ASSISTED_ENTRIES and problem.rows.mesh is None
@@ -85,7 +86,7 @@ def can_set_up_on_host(problem: Problem, *others: Any) -> bool:
     return fits and known and is_concrete(problem, others)
 
 
-def working_dtype(problem: Problem) -> Any:
+def working_dtype(problem: Problem) -> np.dtype | None:
     """The dtype for exact passes outside a trace: float64, if the device and a user's code take it.
 
     It is None if that code closes over a traced value, so that the passes must be traced too.
@@ -98,12 +99,12 @@ def working_dtype(problem: Problem) -> Any:
 
 @contextlib.contextmanager
 def on_host(
-    problem: Problem, dtype: Any = np.float64, threads: int | None = None
+    problem: Problem, dtype: DTypeLike = np.float64, threads: int | None = None
 ) -> Iterator[Problem]:
     """The problem in NumPy's arrays, for code that takes its array functions from `problem.xp`.
 
-    Whatever the `dtype`, sums over the rows are taken in float64. Inside the block NumPy is as
-    silent of overflow as JAX is.
+    Whatever the `dtype`, sums over the rows are taken in float64. Inside the block NumPy, like
+    JAX, does not warn of overflow.
     """
     # Until glibc has freed a large block, it hands NumPy's temporaries back to the system, and each
     # new one costs page faults. Without this line, a first Poisson fit takes up to twice as long.
@@ -115,7 +116,7 @@ def on_host(
 
 
 def host_fields(problem: Problem, dtype: DTypeLike, data: bool = True) -> dict[str, Any]:
-    """The problem's arrays but its rows, as NumPy's. Without the `data`, only its settings."""
+    """The problem's fields other than its rows, in NumPy. Without `data`, only its settings."""
     names = ["loss_fn", "lost_variance", "sample", *["positives_first"] * data]
     fields = problem.column_settings() | {name: getattr(problem, name) for name in names}
     # A coefficient that is on a bound must stay there when it is rounded to the problem's dtype.
@@ -222,10 +223,11 @@ def on_mesh(tree: T, mesh: Mesh) -> T:
     return jax.tree.map(place, tree)
 
 
-def widened(problem: Problem, dtype: Any) -> Problem:
+def widened(problem: Problem, dtype: DTypeLike) -> Problem:
     """In a compiled program: the problem in `dtype`. Its entries are cast as they are read."""
     if dtype == problem.dtype:
         return problem
+    assert isinstance(problem.rows, DeviceRows)
     rows = dataclasses.replace(problem.rows, widened=np.dtype(dtype))
     bounds = jax.tree.map(lambda x: x.astype(problem.dtype), problem.bounds)
     return problem.with_fields(rows=rows, bounds=bounds, **in_dtype(problem.row_arrays(), dtype))
@@ -238,7 +240,7 @@ def computed(
     dtype: DTypeLike = np.float64,
     outputs: object = WHOLE,
 ) -> T:
-    """`function(problem, *arguments)` in JAX's arrays: on the host where that can be, or compiled."""
+    """`function(problem, *arguments)` as JAX arrays: run on the host if possible, or compiled."""
     if not runs_on_host(problem, arguments):
         return run(function, problem, *arguments, outputs=outputs)
     return from_host(with_numpy(function, problem, *arguments, dtype=dtype), problem)
@@ -247,18 +249,12 @@ def computed(
 def with_numpy(
     function: Callable[..., T], problem: Problem, *arguments: object, dtype: DTypeLike = np.float64
 ) -> T:
-    """`function(problem, *arguments)` on the host in `dtype`, as arrays of the problem's own."""
+    """`function(problem, *arguments)` on the host in `dtype`, cast to the problem's dtype."""
     with on_host(problem, dtype) as host:
         return in_dtype(function(host, *to_host(arguments, dtype)), problem.dtype)
 
 
-def can_run_on_kernels(problem: Problem, *others: Any) -> bool:
-    return (
-        kernels.extension is not None and suits_kernels(problem) and runs_on_host(problem, others)
-    )
-
-
-def exactly(function: Callable[..., T], problem: Problem, *arguments: Any) -> T:
+def exactly(function: Callable[..., T], problem: Problem, *arguments: object) -> T:
     """`computed`, for a function that takes exact passes. The host needs the kernels for those."""
     if can_run_on_kernels(problem, arguments):
         return computed(function, problem, *arguments)
@@ -268,7 +264,7 @@ def exactly(function: Callable[..., T], problem: Problem, *arguments: Any) -> T:
         return run(_in_float64(function), problem, *arguments)
 
 
-def to_host(tree: T, dtype: Any = np.float64) -> T:
+def to_host(tree: T, dtype: DTypeLike = np.float64) -> T:
     return in_dtype(in_numpy(tree), dtype)
 
 
@@ -283,7 +279,7 @@ def from_host(tree: T, problem: Problem) -> T:
 @functools.cache
 def _in_float64(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
-    def wide(problem: Problem, *arguments: Any) -> T:
+    def wide(problem: Problem, *arguments: object) -> T:
         found = function(widened(problem, np.float64), *in_dtype(arguments, np.float64))
         return in_dtype(found, problem.dtype)
 
@@ -305,8 +301,8 @@ def _is_cheap_to_fetch(problem: Problem) -> bool:
     return on_cpu or problem.rows.shape[0] * problem.rows.mean_length <= _MOST_FETCHED_ENTRIES
 
 
-def is_concrete(problem: Problem, others: Any) -> bool:
-    """Whether nothing is traced, or lies in another process."""
+def is_concrete(problem: Problem, others: object) -> bool:
+    """Whether no array is traced or lies in another process."""
     arrays = [x for x in jax.tree.leaves((problem, others)) if isinstance(x, jax.Array)]
     if is_traced(arrays) or not all(x.is_fully_addressable for x in arrays):
         return False
@@ -321,12 +317,12 @@ def _has_built_in_noise(problem: Problem) -> bool:
     return problem.noise is None or type(problem.noise) in (Dropout, Gaussian, Poisson)
 
 
-def _closed_over(problem: Problem, dtype: Any) -> list[Any]:
+def _closed_over(problem: Problem, dtype: DTypeLike) -> list[object]:
     """The arrays that a user's loss and penalty hold. Raises TypeError if they refuse the dtype."""
     if is_built_in(problem):
         return []
 
-    def use(coef: Any, target: Any) -> Any:
+    def use(coef: Array, target: Array) -> object:
         slope = problem.loss_fn.slope(coef[:1], target[None])
         if problem.separable_penalty:
             return slope
@@ -334,7 +330,6 @@ def _closed_over(problem: Problem, dtype: Any) -> list[Any]:
 
     coef = jax.ShapeDtypeStruct((problem.width, *problem.output_shape), dtype)
     kind = np.int32 if problem.loss_fn.labels == "classes" else dtype
+    target = jax.ShapeDtypeStruct(problem.targets.shape[1:], kind)
     with in_float64() if dtype == np.float64 else contextlib.nullcontext():
-        return list(
-            jax.make_jaxpr(use)(coef, jax.ShapeDtypeStruct(problem.targets.shape[1:], kind)).consts
-        )
+        return list(jax.make_jaxpr(use)(coef, target).consts)

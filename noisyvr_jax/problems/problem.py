@@ -103,10 +103,10 @@ class Problem:
     positives_first: Array | None = None  # For AUC, the row numbers in order of class.
     column_sizes: Array | None = None  # For the squared loss: see `means.column_sizes`.
     noise_constants: list[Array] | None = None  # The arrays that a user's noise closes over.
-    target_rest: Array | None = None  # What the cast to float32 took from the targets,
-    offset_rest: Array | None = None  # from the offsets,
-    lost_variance: float | Array = 0.0  # and from the rows: see `casting.py`.
-    sample: Sample | None = None  # If given, its mean stands in for that over the noise.
+    target_rest: Array | None = None  # The rounding error of the cast to float32: in the targets,
+    offset_rest: Array | None = None  # in the offsets,
+    lost_variance: float | Array = 0.0  # and in the rows: see `casting.py`.
+    sample: Sample | None = None  # If given, F is the sample average approximation on it.
 
     def __init__(
         self,
@@ -358,7 +358,7 @@ class Problem:
             "classes": classes,
         }
 
-    # The rest is for the solvers. First, what kind of problem it is.
+    # The rest is internal. First, what kind of problem it is.
 
     @property
     def xp(self) -> ModuleType:
@@ -438,7 +438,7 @@ class Problem:
         return problem
 
     def unlabelled(self) -> "Problem":
-        """Without the names of its classes and columns, for each set of which `jit` compiles."""
+        """Without the names of its classes and columns, which would make `jit` compile again."""
         return self.with_fields(classes=None, column_names=None)
 
     def separated(self) -> "Problem":
@@ -448,7 +448,8 @@ class Problem:
         n, views, _ = self.rows.values.shape
 
         def repeated(x: Array) -> Array:
-            return (x if is_traced(x) else np.asarray(x)).repeat(views, axis=0)
+            xp: ModuleType = jax.numpy if is_traced(x) else np
+            return xp.asarray(x).repeat(views, axis=0)
 
         if (order := self.positives_first) is not None:
             order = repeated(order) * views + np.arange(n * views, dtype=np.int32) % views
@@ -482,14 +483,14 @@ class Problem:
         return {x: getattr(self, x) for x in names + ["penalty_box"] * self.separable_penalty}
 
     def with_column_settings(self, function: Callable[[Array], Array]) -> "Problem":
-        """With `function` of each setting that differs by column."""
+        """With `function` applied to each setting that differs by column."""
         changed = jax.tree.map(lambda x: function(x) if np.ndim(x) else x, self.column_settings())
         return self.with_fields(**changed)
 
     # The parts of the objective.
 
-    def row_arrays(self, function: Callable[[Array], Any] = lambda x: x) -> dict[str, Any]:
-        """`function` of each field that has an entry for each row, beside the rows themselves."""
+    def row_arrays(self, function: Callable[[Array], object] = lambda x: x) -> dict[str, Any]:
+        """The fields with an entry for each row, other than `rows`, mapped by `function`."""
         arrays = {name: getattr(self, name) for name in _ROW_ARRAYS}
         return {name: function(x) for name, x in arrays.items() if x is not None}
 
@@ -509,9 +510,8 @@ class Problem:
         return self.xp.ones(self.rows.shape[0] if ids is None else ids.shape, self.dtype)
 
     def row_weights(self) -> Array:
-        return (
-            self.xp.ones(self.rows.shape[0], self.dtype) if self.weights is None else self.weights
-        )
+        n = self.rows.shape[0]
+        return self.xp.ones(n, self.dtype) if self.weights is None else self.weights
 
     def shares(self) -> Array:
         """Each row's share of the whole weight."""
@@ -520,7 +520,7 @@ class Problem:
         return self.weights / self.num_samples
 
     def shifts(self, intercept: Array | None) -> Array | int:
-        """b + o, which is what each row's score has beside xᵀθ."""
+        """b + o, which each row's score adds to xᵀθ."""
         return shifts(intercept, self.offsets)
 
     def margins(self, scores: Array) -> Array:

@@ -1,11 +1,12 @@
 """The data matrix: how it is stored, where it lies, and its products in JAX.
 
-A product reads the rows in blocks of bounded size. For a block it is one matrix product, or a gather
-and a `segment_sum`. The number of blocks depends on the shapes alone, so reverse mode works.
+A product reads the rows in blocks of bounded size, and takes one matrix product for each, or a
+gather and a `segment_sum`. The number of blocks depends on the shapes alone, so reverse mode works.
 """
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from types import ModuleType
@@ -18,7 +19,7 @@ import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from noisyvr_jax._arrays import expand, matmul, running_sums, scale_rows, take
+from noisyvr_jax._arrays import AnyArray, expand, matmul, running_sums, scale_rows, take
 from noisyvr_jax._pytrees import pytree, static
 
 T = TypeVar("T")
@@ -50,7 +51,7 @@ def unchanged(values: Array, columns: Array) -> Array:
     return values
 
 
-def decoded(values: Array) -> Array:
+def decoded(values: AnyArray) -> AnyArray:
     """Stored values as numbers. uint16 holds the bits of bfloat16.
 
     Before JAX 0.12, XLA widens the whole of a bfloat16 array to read a slice of it.
@@ -70,7 +71,7 @@ class Rows(abc.ABC):
         xp: `jax.numpy`, or NumPy for `HostRows`.
         mesh: The devices that share the rows, or None. Inside `shard_map`, `shape` is a shard's.
         shard_size: How many of the shard's rows are real, with shape (1,). Others only pad it.
-        labels: If columns were left out, the numbers that the others had. The noise goes by those.
+        labels: If columns were left out, the original numbers of the rest, which seed the noise.
     """
 
     xp: ClassVar[ModuleType] = jnp
@@ -104,6 +105,15 @@ class Rows(abc.ABC):
     @property
     def mean_length(self) -> float:
         return self.num_entries / self.shape[0]
+
+    @functools.cached_property  # Unlike a property, it gives way to a subclass's field.
+    def longest(self) -> int:
+        """A bound on the number of entries in a row."""
+        return self.shape[1]
+
+    def sources(self, ids: Array, clean: Array) -> Array:
+        """The input of a user's noise for the rows `ids`, whose clean features are given."""
+        return clean
 
     @abc.abstractmethod
     def times(self, v: Array, transform: Transform = unchanged, quick: bool = False) -> Array:
@@ -196,15 +206,15 @@ class Rows(abc.ABC):
 
 
 class RowBlock(NamedTuple):
-    """A block of rows. Rows and entries that only fill it have x = 0.
+    """A block of rows. Rows and entries that only pad it have x = 0.
 
     Attributes:
         x: The entries: a flat list, or a dense array of shape (rows, columns).
         columns: Each entry's column.
         owners: Each entry's row in the block. None for dense rows.
-        places: Each entry's or dense row's place in the stored values; past their end if it fills.
+        places: Each entry's or dense row's place in the stored values; past their end if padding.
         ids: The rows' numbers.
-        real: False for the rows that fill.
+        real: False for the rows that pad.
     """
 
     x: Array
@@ -215,7 +225,7 @@ class RowBlock(NamedTuple):
     real: Array
 
     def of_rows(self, values: Array) -> Array:
-        """Each entry's row's value."""
+        """Spreads one value for each row over that row's entries."""
         return values[:, None] if self.owners is None else take(values, self.owners)
 
     def row_sums(self, terms: Array) -> Array:
@@ -224,7 +234,7 @@ class RowBlock(NamedTuple):
         return jax.ops.segment_sum(terms, self.owners, len(self.ids), indices_are_sorted=True)
 
     def row_maxima(self, sizes: Array) -> Array:
-        """For sizes that are not negative."""
+        """Each row's largest of these `sizes`, which must not be negative."""
         if self.owners is None:
             return sizes.max(axis=1)
         return jnp.zeros(len(self.ids), sizes.dtype).at[self.owners].max(sizes)
@@ -267,13 +277,9 @@ class DeviceRows(Rows):
     def dtype(self) -> np.dtype:
         return self.values.dtype if self.widened is None else self.widened
 
-    def sources(self, ids: Array, clean: Array) -> Array:
-        """What a user's noise gets of these rows, whose clean features are given."""
-        return clean
-
     @abc.abstractmethod
     def blocks(self, entries: int, order: Array | None = None) -> Blocks:
-        """The rows, in the given `order`, cut into blocks of about so many entries."""
+        """The rows, in the given `order`, cut into blocks of about `entries` entries."""
 
     def dense_blocks(self, entries: int, order: Array | None = None) -> Blocks:
         """`blocks`, as dense arrays of one shape."""
@@ -337,7 +343,7 @@ class DeviceRows(Rows):
 
 
 def scan_blocks(visit: Callable[[T, RowBlock], T], carry: T, blocks: Blocks) -> T:
-    """Hands `visit` its last result and each block. Reverse mode reads each block again."""
+    """Folds `visit` over the blocks. Reverse mode reads each block again."""
     count, block = blocks
     step = jax.checkpoint(lambda carry, k: (visit(carry, block(k)), None), prevent_cse=False)
     return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))[0]
@@ -367,10 +373,6 @@ class DenseRows(DeviceRows):
     @property
     def num_entries(self) -> int:
         return self.shape[0] * self.shape[1]
-
-    @property
-    def longest(self) -> int:
-        return self.shape[1]
 
     def dense(self, ids: Array) -> Array:
         return self._read(self.values.reshape(self.shape), ids)
@@ -467,7 +469,7 @@ class SparseRows(DeviceRows):
         return zeros.at[jnp.arange(len(ids))[:, None], columns].add(x)
 
     def blocks(self, entries: int, order: Array | None = None) -> Blocks:
-        """A block ends after so many entries, or after four times as many rows as those fill."""
+        """A block ends after `entries` entries, or four times the rows that hold that many."""
         n, total, lengths = self.shape[0], self.num_entries, jnp.diff(self.indptr)
         order = jnp.arange(n, dtype=jnp.int32) if order is None else order
         most_rows = min(-(-4 * entries * n // total), n, max(entries, n * (total <= entries)))

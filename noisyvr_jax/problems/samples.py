@@ -6,13 +6,14 @@ A sample is one row, or for AUC a (positive, negative) pair whose features are t
 from __future__ import annotations
 
 import copy
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import sparse
+from jax.typing import ArrayLike
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import barrier, in_dtype, inner, running_sums, scale_rows, take
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 class Labels(NamedTuple):
     """For each sample: its target, its weight, the intercept's feature and its offset.
 
-    The last two are folded as the sample's features are. `ceilings` are for `TweedieFamily.tempered`.
+    The last two are folded like the features. `ceilings` are for `TweedieFamily.tempered`.
     """
 
     targets: Array
@@ -38,7 +39,7 @@ class Labels(NamedTuple):
     offsets: Array | None = None
     ceilings: Array | None = None
 
-    def shifts(self, intercept: Array | None) -> Any:
+    def shifts(self, intercept: Array | None) -> Array | int:
         """What is added to the products of the samples' features with θ."""
         return shifts(intercept, self.offsets, self.signs)
 
@@ -73,9 +74,9 @@ def perturb(
     values: Array,
     columns: Array,
     seeds: Array,
-    ids: Any = None,
+    ids: Array | None = None,
     copies: int = 1,
-    phase: Any = None,
+    phase: ArrayLike | None = None,
 ) -> Array:
     """x̂ for rows of `values`, each with its own seed. A user's noise needs the `ids`.
 
@@ -85,12 +86,12 @@ def perturb(
     if problem.noise is None:
         return values
     if problem.custom_noise:
+        assert ids is not None
         seeds = seeds if phase is None else hashing.stream(seeds, phase)
-        return draw_features(
-            problem.noise, problem.noise_constants, seeds, problem.rows.sources(ids, values)
-        )
+        sources = problem.rows.sources(ids, values)
+        return draw_features(problem.noise, problem.noise_constants, seeds, sources)
     if isinstance(values, np.ndarray):  # Dense rows on the host.
-        return problem.rows.like(values).perturbed(problem.noise, seeds).values  # type: ignore[union-attr]
+        return problem.rows.like(values).perturbed(problem.noise, seeds).values
     noise = problem.noise.at(columns[..., None] if copies > 1 else columns)
     if problem.rows.labels is not None:
         columns = take(problem.rows.labels, columns)
@@ -108,7 +109,7 @@ def pass_seeds(ids: Array, seed: Array) -> Array:
 
 
 def perturbed_block(problem: Problem, block: RowBlock, seed: Array, phase: Array | None) -> Array:
-    """The entries of a block, in the perturbed copy of all the rows that `seed`"""
+    """The entries of a block, in the perturbed copy of the data that `seed` and `phase` pick."""
     seeds = pass_seeds(block.ids, seed)
     if block.owners is None:
         return perturb(problem, block.x, block.columns, seeds, block.ids, phase=phase)
@@ -194,9 +195,10 @@ class Batch:
     """A batch's features, dense or as a flat list of entries, and their products.
 
     Attributes:
+        places: Each entry's (sample, column), or None for dense features.
         entry_columns: The problem's column for each of `clean`'s values, in a shape that
             broadcasts against them.
-        stored_at: Each of this shard's entries' place in the CSR arrays.
+        stored_at: The place in the CSR arrays of each of this shard's entries.
     """
 
     def __init__(
@@ -213,21 +215,30 @@ class Batch:
         self.places = jnp.stack([entries.owners, entries.columns], axis=1)
         self.entry_columns = self.columns
 
-    def join_shards(self, axis: Any) -> None:
+    @property
+    def owners(self) -> Array:
+        assert self.places is not None
+        return self.places[:, 0]
+
+    @property
+    def columns(self) -> Array:
+        assert self.places is not None
+        return self.places[:, 1]
+
+    def join_shards(self) -> None:
         """Makes every device's batch the concatenation of them all."""
         if self.places is not None:
-            self.places = self.places.at[:, 0].add(lax.axis_index(axis) * self.shape[0])
-        joined = lax.all_gather((self.clean, self.noisy, self.places), axis, tiled=True)
+            self.places = self.places.at[:, 0].add(lax.axis_index(AXIS) * self.shape[0])
+        joined = lax.all_gather((self.clean, self.noisy, self.places), AXIS, tiled=True)
         self.clean, self.noisy, self.places = joined
         if self.places is not None:
             self.entry_columns = self.columns
-        self.shape = (self.shape[0] * lax.axis_size(axis), self.shape[1])
+        self.shape = (self.shape[0] * lax.axis_size(AXIS), self.shape[1])
 
     def matvec(self, values: Array, vector: Array) -> Array:
         if self.places is None:
             return jnp.matmul(values, vector, precision="highest")
-        terms = scale_rows(values, take(vector, self.places[:, 1]))
-        return self._sample_sums(terms)
+        return self._sample_sums(scale_rows(values, take(vector, self.columns)))
 
     def rmatvec(self, values: Array, weights: Array) -> Array:
         if self.places is None:
@@ -238,32 +249,24 @@ class Batch:
         """The variance of each score. It squares only those coefficients that it reads."""
         if self.places is None:
             return self.matvec(variances, coef**2)
-        terms = scale_rows(variances, take(coef, self.columns) ** 2)
-        return self._sample_sums(terms)
+        return self._sample_sums(scale_rows(variances, take(coef, self.columns) ** 2))
 
     def _sample_sums(self, terms: Array) -> Array:
         """Adds up each sample's entries. For one sample a plain sum saves a quarter of a step."""
-        assert self.places is not None
         if self.shape[0] == 1:
             return terms.sum(axis=0, keepdims=True)
-        return jax.ops.segment_sum(terms, self.places[:, 0], self.shape[0])
+        return jax.ops.segment_sum(terms, self.owners, self.shape[0])
 
     def entry_products(self, weights: Array, coef: Array) -> Array:
         """For each of `clean`'s values, its sample's `weights` times its column's coefficients."""
         weights, coef = weights.reshape(len(weights), -1), coef.reshape(len(coef), -1)
         if self.places is None:
             return inner(weights, coef)
-        return jnp.sum(take(weights, self.places[:, 0]) * take(coef, self.columns), axis=1)
-
-    @property
-    def columns(self) -> Array:
-        assert self.places is not None
-        return self.places[:, 1]
+        return jnp.sum(take(weights, self.owners) * take(coef, self.columns), axis=1)
 
     def entry_terms(self, values: Array, weights: Array) -> Array:
         """What each entry adds to `rmatvec`."""
-        assert self.places is not None
-        return scale_rows(values, take(weights, self.places[:, 0]))
+        return scale_rows(values, take(weights, self.owners))
 
     def touched_columns(self) -> Array:
         """Each entry's column, and d for padding. What the noise has zeroed is still listed."""
@@ -271,9 +274,8 @@ class Batch:
 
     def renumbered(self, slots: Array) -> Batch:
         """The batch as a matrix with a column for each entry, given each entry's place in it."""
-        assert self.places is not None
         batch = copy.copy(self)
-        batch.places = jnp.stack([self.places[:, 0], slots], axis=1)
+        batch.places = jnp.stack([self.owners, slots], axis=1)
         batch.shape = self.shape[0], len(slots)
         return batch
 
@@ -282,15 +284,14 @@ class Batch:
         shape = self.shape[1], *terms.shape[1:]
         return sparse.BCOO((terms, self.touched_columns()[:, None]), shape=shape)
 
-    def matrix(self, values: Array, factors: Array | None = None) -> Any:
+    def matrix(self, values: Array, factors: Array | None = None) -> Array | sparse.BCOO:
         """`values` as a (batch, d) array or BCOO, each row times its factor."""
         if self.places is None:
             return scale_rows(factors, values)
-        values = values if factors is None else values * take(factors, self.places[:, 0])
+        values = values if factors is None else values * take(factors, self.owners)
         # BCOO marks padding with indices that are out of bounds.
-        places = jnp.where(
-            self.clean[:, None] != 0, self.places, jnp.asarray([self.shape], jnp.int32)
-        )
+        beyond = jnp.asarray([self.shape], jnp.int32)
+        places = jnp.where(self.clean[:, None] != 0, self.places, beyond)
         return sparse.BCOO((values, places), shape=self.shape, unique_indices=True)
 
 
@@ -310,15 +311,13 @@ def read_samples(
     copies: int = 1,
     ceilings: Array | None = None,
 ) -> Samples:
-    """`ceilings` has one for each row. The other arguments are those of `read_entries`."""
+    """Reads the `draws`, as in `read_entries`. `ceilings` has a value for each row of the data."""
     batch, labels = Batch(problem, draws, capacity, copies), read_labels(problem, draws)
     indices, importance = draws.ids[:, 0], draws.importance
     if ceilings is not None:
         labels = labels._replace(ceilings=take(ceilings, indices))
     if problem.rows.mesh is not None:
         indices += problem.rows.first_row()
-        batch.join_shards(AXIS)
-        labels, indices, importance = lax.all_gather(
-            (labels, indices, importance), AXIS, tiled=True
-        )
+        batch.join_shards()
+        labels, indices, importance = problem.rows.all_gather((labels, indices, importance))
     return Samples(batch, labels, indices, importance)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import barrier, namespace, resized, take
@@ -33,7 +34,7 @@ class Draws(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """A fixed sample: so many perturbed `copies` of each row, a power of two, from one `seed`."""
+    """A fixed sample: perturbed `copies` of each row, a power of two in number, from one `seed`."""
 
     seed: Array
     copies: Array
@@ -81,38 +82,26 @@ def draw_chances(problem: Problem) -> Array:
 def make_pool(problem: Problem, copies: Array | None = None) -> Pool:
     """Each row once, or `copies` of each, which must add up to no more than 1.5 a row."""
     xp, n, positive = problem.xp, problem.rows.shape[0], problem.targets > 0
+    pairs, order = problem.loss_fn.pairs, problem.positives_first
 
     def by_stratum(counts: Array) -> Array:
-        strata = (
-            [counts] if problem.rows_per_sample == 1 else [counts * positive, counts * ~positive]
-        )
+        strata = [counts * positive, counts * ~positive] if pairs else [counts]
         return xp.stack([x.sum(dtype=jnp.int32) for x in strata])
 
     real = problem.rows.mask().astype(jnp.int32)
     counts = real if copies is None else real * copies
     pool = Pool(by_stratum(real), by_stratum(counts), None, None)
     if copies is not None:
-        spare = (
-            counts - real
-            if problem.positives_first is None
-            else take(counts - real, problem.positives_first)
-        )
+        spare = counts - real if order is None else take(counts - real, order)
         ids, room = xp.arange(n, dtype=np.int32), n // 2 + 1
         if xp is np:
             extras = resized(ids.repeat(spare), room)
         else:
             extras = jnp.repeat(ids, spare, total_repeat_length=room)
-        extras = (
-            extras if problem.positives_first is None else take(problem.positives_first, extras)
-        )
-        pool = pool._replace(extras=extras)
+        pool = pool._replace(extras=extras if order is None else take(order, extras))
     elif problem.rows.mesh is None:
         return pool
-    size = (
-        pool.sizes[0]
-        if problem.rows_per_sample == 1
-        else xp.where(positive, pool.sizes[0], pool.sizes[1])
-    )
+    size = xp.where(positive, pool.sizes[0], pool.sizes[1]) if pairs else pool.sizes[0]
     rarity = (size / xp.maximum(counts, 1)).astype(problem.dtype)
     return pool._replace(importance=draw_chances(problem) * problem.rows.shards * rarity)
 
@@ -137,30 +126,25 @@ def draw(
             Otherwise, and always for pairs, samples are drawn with replacement.
     """
     shard = 0 if problem.rows.mesh is None else lax.axis_index(AXIS)
-    shape = (len(steps), batch_size, problem.rows_per_sample)
-    slots = problem.xp.arange(batch_size * problem.rows_per_sample, dtype=jnp.int32).reshape(
-        1, *shape[1:]
-    )
+    sides = problem.rows_per_sample
+    slots = problem.xp.arange(batch_size * sides, dtype=jnp.int32).reshape(1, batch_size, sides)
     step_seeds = hashing.stream(seed[0], steps)[:, None, None] ^ seed[1]
-    seeds = hashing.stream(step_seeds, slots + shard * slots.size).reshape(
-        -1, problem.rows_per_sample
-    )
+    seeds = hashing.stream(step_seeds, slots + shard * slots.size).reshape(-1, sides)
 
-    if epoch_start is None or problem.rows_per_sample == 2:
+    if epoch_start is None or sides == 2:
         places = hashing.below(hashing.stream(~seeds, 0), pool.sizes[None])
     else:
         order = ((steps - epoch_start)[:, None, None] * batch_size + slots).reshape(-1, 1)
         shuffle = hashing.stream(hashing.stream(seed[1], epoch_start) ^ seed[0], shard)
-        places = hashing.permute(
-            shuffle, order.astype(jnp.uint32) % pool.sizes[0].astype(jnp.uint32), pool.sizes[0]
-        )
+        positions = order.astype(jnp.uint32) % pool.sizes[0].astype(jnp.uint32)
+        places = hashing.permute(shuffle, positions, pool.sizes[0])
 
-    ids = _rows_on(problem, pool, places)
+    ids = _rows_at(problem, pool, places)
     importance = None if pool.importance is None else take(pool.importance, ids).prod(axis=1)
     return Draws(ids, seeds, importance)
 
 
-def _rows_on(problem: Problem, pool: Pool, places: Array) -> Array:
+def _rows_at(problem: Problem, pool: Pool, places: Array) -> Array:
     """The rows at places of shape (samples, sides), each counted within its own stratum."""
 
     def firsts(lengths: Array) -> Array:
@@ -184,8 +168,8 @@ class TouchChances:
     batch_size: int = static()
 
 
-def touch_chances(problem: Problem, batch_size: Any, shuffled: bool = False) -> Array:
-    """For `batch_size` samples on each shard, as `sampling.draw` takes them from a plain pool."""
+def touch_chances(problem: Problem, batch_size: ArrayLike, shuffled: bool = False) -> Array:
+    """The chance that a batch, of `batch_size` uniform samples a shard, touches each column."""
     xp, pool = problem.xp, make_pool(problem)
     if not problem.sparse_steps:
         return xp.ones(problem.width, problem.dtype)
@@ -199,13 +183,13 @@ def touch_chances(problem: Problem, batch_size: Any, shuffled: bool = False) -> 
     return abs(xp.expm1(problem.rows.psum(log_miss))).astype(problem.dtype)
 
 
-def shuffled_chances(problem: Problem, batch_size: Any) -> Array:
+def shuffled_chances(problem: Problem, batch_size: ArrayLike) -> Array:
     """`touch_chances` for batches that are cut from a shuffle."""
     return touch_chances(problem, batch_size, shuffled=True)
 
 
 def sample_chances(problem: Problem, counts: Array, sizes: Array) -> Array:
-    """For one sample, from the `counts` of entries in strata of these `sizes`, on any shard."""
+    """`touch_chances` of one sample on any shard, from `counts` of entries and strata's `sizes`."""
     if not problem.keeps_zeros:
         return problem.xp.ones(problem.width, problem.dtype)
     own = abs(problem.xp.expm1(_log_miss_once(problem, counts, sizes)))
@@ -213,7 +197,7 @@ def sample_chances(problem: Problem, counts: Array, sizes: Array) -> Array:
 
 
 def entry_counts(problem: Problem, copies: Array | None = None) -> Array:
-    """Each column's entries in each stratum of this shard, with so many `copies` of each row."""
+    """Each column's entries in each stratum of this shard, counting `copies` of each row."""
     copies = problem.rows.mask() if copies is None else copies
     marks, is_positive = copies.astype(problem.dtype)[:, None], problem.targets > 0
     if problem.rows_per_sample == 2:
@@ -224,7 +208,8 @@ def entry_counts(problem: Problem, copies: Array | None = None) -> Array:
 def _log_miss_once(problem: Problem, counts: Array, sizes: Array) -> Array:
     """The logarithm of the chance that one sample has no entry in each column."""
     shares = counts.astype(problem.dtype) / problem.xp.maximum(sizes, 1).astype(problem.dtype)[None]
-    return sum(_log_miss(shares[:, k]) for k in range(problem.rows_per_sample))  # type: ignore[return-value]
+    first, *others = (_log_miss(shares[:, k]) for k in range(problem.rows_per_sample))
+    return sum(others, first)
 
 
 def _log_miss(chance: Array) -> Array:

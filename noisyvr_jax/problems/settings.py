@@ -5,11 +5,13 @@ Where a setting and `X` both come from pandas, the setting is matched to the col
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
 
+from noisyvr_jax._arrays import Setting
 from noisyvr_jax._checks import (
     as_numbers,
     check_all,
@@ -28,14 +30,16 @@ from noisyvr_jax.problems.rows import Rows, decoded
 if TYPE_CHECKING:
     from noisyvr_jax.problems.problem import Problem
 
+T = TypeVar("T")
+
 NAMES = ("l2", "noise", "penalty", "bounds", "intercept")
 
-Names = tuple[Any, ...] | None
+Names = tuple[Hashable, ...] | None
 
 
 def checked_fields(rows: Rows, **settings: Any) -> dict[str, Any]:
     """The fields of a `Problem` for those of `NAMES` that are given."""
-    fields = {}
+    fields: dict[str, Any] = {}
     if "l2" in settings:
         fields["l2"] = _placed(check_sizes("l2", settings["l2"]))
     if "bounds" in settings:
@@ -52,7 +56,7 @@ def checked_fields(rows: Rows, **settings: Any) -> dict[str, Any]:
     return fields
 
 
-def _check_parts(name: str, value: Any, *methods: str) -> None:
+def _check_parts(name: str, value: object, *methods: str) -> None:
     if value is None:
         return
     if isinstance(value, type) or not all(callable(getattr(value, m, None)) for m in methods):
@@ -79,7 +83,7 @@ def check_together(problem: Problem) -> None:
         raise ValueError(f"{problem.loss_fn} must have one setting. Use jax.vmap for a grid.")
 
 
-def checked_bounds(bounds: Any) -> tuple[Any, Any] | None:
+def checked_bounds(bounds: Any) -> tuple[Setting, Setting] | None:
     """(lower, upper), where infinity has taken the place of None."""
     if bounds is None:
         return None
@@ -102,10 +106,10 @@ def checked_bounds(bounds: Any) -> tuple[Any, Any] | None:
     return lower, upper
 
 
-def _placed(tree: Any) -> Any:
+def _placed(tree: T) -> T:
     """Arrays go to the device once, so that a call which reads a few columns does not copy all."""
 
-    def place(x: Any) -> Any:
+    def place(x: object) -> object:
         if not isinstance(x, np.ndarray):
             return x
         with jax.ensure_compile_time_eval():
@@ -114,15 +118,15 @@ def _placed(tree: Any) -> Any:
     return jax.tree.map(place, tree)
 
 
-def _with_levels_placed(setting: Any) -> Any:
+def _with_levels_placed(setting: object) -> object:
     return _placed(setting) if isinstance(setting, EntryNoise | L1) else setting
 
 
-def is_custom(noise: Any) -> bool:
+def is_custom(noise: object) -> bool:
     return not isinstance(noise, EntryNoise | None)
 
 
-def check_noise(noise: Any) -> None:
+def check_noise(noise: object) -> None:
     if isinstance(noise, type) or hasattr(noise, "sample") or not callable(noise):
         _check_parts("noise", noise, "sample")
 
@@ -132,28 +136,21 @@ def _noise_fields(noise: Any, rows: Rows) -> dict[str, Any]:
         raw = augmentation.raw_rows(rows)
     if is_custom(noise):
         rows = augmentation.rows_for(noise, raw)
-        return {
-            "rows": rows,
-            "noise_box": box(noise),
-            "noise_constants": augmentation.closed_over_arrays(noise, rows),
-        }
+        constants = augmentation.closed_over_arrays(noise, rows)
+        return {"rows": rows, "noise_box": box(noise), "noise_constants": constants}
     if raw.values.ndim > 2:
         raise ValueError(
             f"`X` has shape {raw.values.shape}, which needs `Views` or a noise that maps a row to "
             "a vector. Pass another `X` too."
         )
-    if (
-        getattr(noise, "needs_counts", False)
-        and not is_traced(raw)
-        and np.min(decoded(np.asarray(raw.values))) < 0
-    ):
-        raise ValueError(
-            f"{type(noise).__name__} noise resamples counts, but `X` has negative values."
-        )
+    needs_counts = getattr(noise, "needs_counts", False)
+    if needs_counts and not is_traced(raw) and np.min(decoded(np.asarray(raw.values))) < 0:
+        name = type(noise).__name__
+        raise ValueError(f"{name} noise resamples counts, but `X` has negative values.")
     return {"rows": raw, "noise_box": box(_with_levels_placed(noise)), "noise_constants": None}
 
 
-def by_name(what: str, setting: Any, names: Names) -> Any:
+def by_name(what: str, setting: T, names: Names) -> T:
     """A Series, or a noise or `L1` that was made from one, in the order of the columns' `names`."""
     has_level = isinstance(setting, EntryNoise | L1)
     labels = getattr(setting, "labels", None) if has_level else labels_of(setting)
@@ -163,21 +160,21 @@ def by_name(what: str, setting: Any, names: Names) -> Any:
 
 
 def rows_by_name(what: str, rows: Any, names: Names) -> Any:
-    """The same for a pair of bounds or a grid: a DataFrame, or a list of Series."""
+    """`by_name` for a pair of bounds or a grid: a DataFrame, or a list of Series."""
     if isinstance(rows, list | tuple) and names is not None:
         return [by_name(what, row, names) for row in rows]
     return by_name(what, rows, names) if getattr(rows, "ndim", 0) == 2 else rows
 
 
 def settings_by_name(settings: dict[str, Any], names: Names) -> dict[str, Any]:
-    """The same for each of some keywords."""
+    """`by_name` for each of some keywords."""
     return {
         what: (rows_by_name if what == "bounds" else by_name)(what, setting, names)
         for what, setting in settings.items()
     }
 
 
-def _order(what: str, labels: tuple[Any, ...], names: tuple[Any, ...]) -> list[int] | None:
+def _order(what: str, labels: Sequence[Hashable], names: Sequence[Hashable]) -> list[int] | None:
     """The place of each name among the labels, or None to go by position."""
     places, known = {label: k for k, label in enumerate(labels)}, set(names)
     if places.keys() == known and len(places) == len(labels) == len(names):

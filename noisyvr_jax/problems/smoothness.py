@@ -1,4 +1,4 @@
-"""The smoothness constant L."""
+"""The smoothness constant L, and the bounds on the loss's curvature that it is made from."""
 
 from __future__ import annotations
 
@@ -29,17 +29,16 @@ def probe(problem: Problem, count: int, pool: Pool | None = None) -> Draws:
     """Some samples, the same whatever the key. Fewer if rows are too wide to hold that many."""
     count = max(8, min(count, 2**24 // problem.width))
     pool = make_pool(problem) if pool is None else pool
-    return draw(
-        problem, pool, problem.xp.zeros(2, jnp.uint32), problem.xp.zeros(1, jnp.int32), count
-    )
+    seed, steps = problem.xp.zeros(2, jnp.uint32), problem.xp.zeros(1, jnp.int32)
+    return draw(problem, pool, seed, steps, count)
 
 
 def curvature_bound(problem: Problem) -> Array:
     """A bound on φ″.
 
-    For a loss without one it is the largest found where a run starts and where it ends: near z = 0, and
-    near each row's best score. If both are flat it is 1. A log link has no bound either, and gets
-    the largest of `row_curvatures`.
+    For a loss that has none, it is the largest φ″ found where a run starts and ends: near z = 0,
+    and near each row's best score. If both are flat it is 1. A log link has no bound either, and
+    gets the largest of `row_curvatures`.
     """
     if problem.loss_fn.max_curvature is not None:
         return problem.xp.asarray(problem.loss_fn.max_curvature, problem.dtype)
@@ -57,7 +56,7 @@ def row_curvatures(problem: Problem, start: Params | None = None) -> Array:
     assert isinstance(loss, TweedieFamily)
     z = constant_scores(problem) if start is None else problem.margins(means.scores(problem, start))
     at_target = problem.targets ** loss.exponents(z)[0]
-    found = xp.maximum(problem.loss_fn.curvature(z, problem.targets), at_target)
+    found = xp.maximum(loss.curvature(z, problem.targets), at_target)
     return _HEADROOM * found.reshape(len(z), -1).max(axis=1) * (problem.shares() > 0)
 
 
@@ -124,5 +123,5 @@ def smoothness_bound(problem: Problem, worst_case: bool) -> Array:
 
 
 def probed_rows(problem: Problem) -> tuple[Array, Array]:
-    """A few samples, clean and perturbed, from which the size of a user's noise is told."""
+    """A few samples, clean and perturbed, from which to estimate the size of a user's noise."""
     return placement.drawing(problem, read_dense, probe(problem, 256))

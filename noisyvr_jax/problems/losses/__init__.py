@@ -29,7 +29,8 @@ def get_loss(loss: LossLike) -> Loss:
         return Huber(1.0) if isinstance(loss, Huber) and loss.delta is None else loss
     if hasattr(loss, "perturb"):
         raise TypeError(f'{loss!r} is a noise. For targets that are counts, pass loss="poisson".')
-    if callable(loss) and not (isinstance(loss, type) and issubclass(loss, Loss)):
+    is_loss_class = isinstance(loss, type) and issubclass(loss, Loss)
+    if callable(loss) and not is_loss_class:
         return UserLoss(loss)
     check_name("loss", loss, LOSSES, "Tweedie(power)", "Huber(delta)")
     return LOSSES[str(loss)]

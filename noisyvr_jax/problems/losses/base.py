@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import call_jitted, namespace
+from noisyvr_jax._arrays import Setting, call_jitted, namespace
 from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.noises import EntryNoise
 
@@ -98,7 +98,7 @@ class Loss(abc.ABC):
         """The best intercept from the classes' shares or the mean target. None means a search."""
         return None
 
-    def kernel(self) -> tuple[str, float] | None:
+    def kernel(self) -> tuple[str, Setting] | None:
         """Its name and its setting in the C++ kernels. With None, its epochs run in JAX."""
         return None
 

@@ -1,4 +1,4 @@
-"""The losses of labels."""
+"""The classification losses."""
 
 import dataclasses
 import math
@@ -152,9 +152,9 @@ class Softmax(Loss):
 
 
 def softmax(z: Array) -> Array:
-    if namespace(z) is not np:
+    if (xp := namespace(z)) is not np:
         return jax.nn.softmax(z)
-    sizes = np.exp(z - z.max(axis=-1, keepdims=True))
+    sizes = xp.exp(z - z.max(axis=-1, keepdims=True))
     return sizes / sizes.sum(axis=-1, keepdims=True)
 
 
@@ -164,7 +164,7 @@ def probit_scale(variance: Array) -> Array:
 
 
 def _log_shares(shares: Array) -> Array:
-    """A class with no weight gets an intercept that is as low as matters."""
+    """Floored, so that a class with no weight gets a finite intercept."""
     xp = namespace(shares)
     return xp.log(xp.maximum(shares, 1e-30))
 

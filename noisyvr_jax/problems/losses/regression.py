@@ -14,9 +14,9 @@ from noisyvr_jax._pytrees import EqualByValue, pytree
 from noisyvr_jax.problems.losses.base import Expectation, Loss, sum_outputs
 from noisyvr_jax.problems.noises import EntryNoise
 
-_WIDE = 8  # Under a deviation of so many times δ, four nodes are exact to float64's rounding.
+_WIDE = 8  # Above a deviation of this many δ, four nodes are exact to float64's rounding.
 _NODES = np.polynomial.legendre.leggauss(4)
-_FAR = 30  # Deviations, beyond which the normal density is nothing.
+_FAR = 30  # Deviations, beyond which the normal density is negligible.
 _SAFE_EXPONENT = 40.0  # Float32 holds its exponential, times any likely target.
 
 Exponent = int | float | Array
@@ -100,9 +100,8 @@ class Huber(EqualByValue, Loss):
         side, zero = xp.where(inside, 1, -1).astype(z.dtype), xp.zeros_like(size)
         parabola = (size * size + variance) / 2, size, zero + 1, zero, zero
         line = delta * (size - delta / 2), zero + delta, zero, zero, zero
-        near, far = (
-            _squared_ramp(gap, deviation) for gap in (side * (size - delta), -size - delta)
-        )
+        near = _squared_ramp(side * (size - delta), deviation)
+        far = _squared_ramp(-size - delta, deviation)
         narrow = [
             xp.where(inside, parabola[k], line[k]) - side ** (k + 1) * near[k] - (-1) ** k * far[k]
             for k in range(5)
@@ -194,7 +193,7 @@ class TweedieFamily(Loss):
         Above that it goes on as a straight line. See "Default steps" in `docs/derivations.md`.
         """
 
-        def term(size: Array, t: Exponent) -> tuple[Array, Array]:
+        def term(size: Array, t: Any) -> tuple[Array, Array]:
             exponent, scale = t * (z + t * variance / 2), abs(t) * size
             limit = jnp.log(ceiling / jnp.where(scale > 0, scale, 1))
             near = jnp.where(t == 0, 0, jnp.minimum(exponent, limit))
@@ -204,7 +203,7 @@ class TweedieFamily(Loss):
         rising, falling = map(term, (jnp.ones_like(y), y), self.exponents(z))
         return rising[0] - falling[0], rising[1] - falling[1]
 
-    def kernel(self) -> tuple[str, float]:
+    def kernel(self) -> tuple[str, Exponent]:
         return "log_link", self.power
 
     def check_targets(self, y: np.ndarray) -> None:
