@@ -1,7 +1,7 @@
 """Pytrees that are safe as keys of `jit`'s cache, and ways to find nodes in one."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from types import UnionType
 from typing import Any, TypeVar
 
@@ -96,7 +96,7 @@ class Box:
     Its arrays and floats are traced, and its other leaves are static.
     """
 
-    traced: Sequence[object]
+    traced: list[Any]
     static: tuple[Hashable, ...]
     structure: Any
 

@@ -132,7 +132,7 @@ def _traced(noise: Noise, row: jax.ShapeDtypeStruct) -> ClosedJaxpr:
     return jax.make_jaxpr(lambda *args: sampler(noise)(*args))(jax.eval_shape(_key, 0), row)
 
 
-def _checked_width(noise: Any, row: jax.ShapeDtypeStruct) -> int:
+def _checked_width(noise: Noise, row: jax.ShapeDtypeStruct) -> int:
     try:
         shape = getattr(jax.eval_shape(lambda x: sampler(noise)(_key(0), x), row), "shape", None)
     except (TypeError, ValueError, IndexError) as error:
@@ -144,8 +144,8 @@ def _checked_width(noise: Any, row: jax.ShapeDtypeStruct) -> int:
             f"The noise's `sample` changes a row's shape from {row.shape} to {shape}, and must "
             "give one vector of features."
         )
-    if callable(getattr(noise, "mean", None)):
-        mean = getattr(jax.eval_shape(lambda x: noise.mean(x), row), "shape", None)
+    if callable(mean_of := getattr(noise, "mean", None)):
+        mean = getattr(jax.eval_shape(lambda x: mean_of(x), row), "shape", None)
         if mean != shape:
             raise ValueError(
                 f"The noise's `mean` changes a row's shape from {row.shape} to {mean}, where "

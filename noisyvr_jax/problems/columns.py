@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -31,11 +31,11 @@ class Columns(NamedTuple):
             return cls(None, len(wanted))
         return cls(np.flatnonzero(wanted) if wanted.any() else np.arange(1), len(wanted))
 
-    def take(self, vector: Any) -> Any:
+    def take(self, vector: np.ndarray) -> np.ndarray:
         """The kept coefficients of a stacked vector, and its intercept."""
         return vector if self.kept is None else vector[np.append(self.kept, -1)]
 
-    def put(self, vector: Any) -> Any:
+    def put(self, vector: np.ndarray) -> np.ndarray:
         """Undoes `take`, with zeros in the other columns."""
         if self.kept is None:
             return vector

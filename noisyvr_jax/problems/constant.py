@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -23,7 +23,7 @@ _RESCALINGS = 20  # With offsets of deviation 3, they leave under 1e-6 of softma
 
 
 class Baseline(NamedTuple):
-    """The reference values of a fit, which one pass over the targets gives.
+    """The reference values that a fit's progress is measured against.
 
     Attributes:
         guess: The best constant model, moved to where the penalty and the bounds allow.
@@ -35,13 +35,13 @@ class Baseline(NamedTuple):
         lightest: The least positive share of the weight that a row has.
     """
 
-    guess: Any
-    value: Any
-    floor: Any
-    erased: Any
-    runaway: Any
-    has_zeros: Any
-    lightest: Any
+    guess: Array
+    value: Array
+    floor: Array | float
+    erased: Array
+    runaway: Array | np.bool_
+    has_zeros: Array | np.bool_
+    lightest: Array
 
 
 def baseline_of(problem: Problem) -> tuple[Baseline, Array | None]:

@@ -68,14 +68,15 @@ class HostRows(Rows):
     @classmethod
     def viewing(cls, rows: DeviceRows, dtype: DTypeLike, threads: int | None) -> "HostRows":
         """A view of rows on a CPU, or a copy of others. `threads` limits the kernels' threads."""
-        own, team = in_numpy(rows), None
+        labels, team = in_numpy(rows.labels), None
         if kernels.extension is not None:
             team = kernels.extension.Team(threads or kernels.thread_count())
-        if isinstance(own, SparseRows):
-            stored, indptr, columns = map(np.asarray, (own.values, own.indptr, own.columns))
+        stored, indptr, columns = decoded(np.asarray(rows.values)), None, None
+        if isinstance(rows, SparseRows):
+            indptr, columns = np.asarray(rows.indptr), np.asarray(rows.columns)
         else:
-            stored, indptr, columns = decoded(np.asarray(own.values)).reshape(own.shape), None, None
-        return cls(stored, indptr, columns, own.shape[1], team, np.dtype(dtype), own.labels, rows)
+            stored = stored.reshape(rows.shape)
+        return cls(stored, indptr, columns, rows.shape[1], team, np.dtype(dtype), labels, rows)
 
     @functools.cached_property
     def values(self) -> np.ndarray:  # type: ignore[override]

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import Setting, angle, cast_like, exprel, namespace, of_columns, sinc
@@ -83,7 +84,7 @@ class EntryNoise(abc.ABC):
         """The largest single move of x̂, as Bernstein's inequality needs it."""
 
     @abc.abstractmethod
-    def in_range(self) -> Array | bool:
+    def in_range(self) -> ArrayLike:
         """Whether the level is valid. A traced level cannot be refused up front."""
 
     def log_characteristic(self, x: Array, t: Array) -> tuple[Array, Array]:
@@ -107,7 +108,7 @@ class Dropout(EqualByValue, EntryNoise):
         [0.0, 2.0]
     """
 
-    p: Setting
+    p: Setting | np.ndarray
     variance_power: ClassVar[int] = 2
     is_counted: ClassVar[bool] = True
     max_count: ClassVar[float] = 1
@@ -115,7 +116,7 @@ class Dropout(EqualByValue, EntryNoise):
     def __post_init__(self) -> None:
         check_level(self, "p", "Dropout's `p` must be in [0, 1)")
 
-    def in_range(self) -> Array | bool:
+    def in_range(self) -> ArrayLike:
         return (self.p >= 0) & (self.p < 1)
 
     def perturb(self, bits: Array, x: Array) -> Array:
@@ -165,7 +166,7 @@ class Gaussian(EqualByValue, EntryNoise):
     `sigma` is one number, or one for each column.
     """
 
-    sigma: Setting
+    sigma: Setting | np.ndarray
     keeps_zeros: ClassVar[bool] = False
     variance_power: ClassVar[int] = 0
     is_normal: ClassVar[bool] = True
@@ -173,7 +174,7 @@ class Gaussian(EqualByValue, EntryNoise):
     def __post_init__(self) -> None:
         check_level(self, "sigma", "Gaussian's `sigma` must be finite and not negative")
 
-    def in_range(self) -> Array | bool:
+    def in_range(self) -> ArrayLike:
         return (self.sigma >= 0) & (self.sigma < math.inf)
 
     def perturb(self, bits: Array, x: Array) -> Array:
@@ -199,7 +200,7 @@ class Poisson(EqualByValue, EntryNoise):
     the features; `loss="poisson"` is the loss for targets that are counts.
     """
 
-    scale: Setting = 1.0
+    scale: Setting | np.ndarray = 1.0
     variance_power: ClassVar[int] = 1
     is_counted: ClassVar[bool] = True
     needs_counts: ClassVar[bool] = True
@@ -207,7 +208,7 @@ class Poisson(EqualByValue, EntryNoise):
     def __post_init__(self) -> None:
         check_level(self, "scale", "Poisson's `scale` must be finite and not negative")
 
-    def in_range(self) -> Array | bool:
+    def in_range(self) -> ArrayLike:
         return (self.scale >= 0) & (self.scale < math.inf)
 
     def perturb(self, bits: Array, x: Array) -> Array:
@@ -264,17 +265,17 @@ def _repeated(step: Callable[[T], T], carry: T, going: Callable[[T], Array], mos
 def _poisson_by_inversion(u: Array, rate: Array) -> Array:
     """Counts the values of the distribution function that lie under `u`."""
 
-    def going(carry: tuple[Array, Array, Array, Array]) -> Array:
+    def going(carry: tuple[Array, ...]) -> Array:
         _, mass, left, _ = carry
         return (left > 0) & (mass > 1e-9)
 
-    def next_count(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def next_count(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, mass, left, counts = carry
         mass *= rate / k
         return k + 1, mass, left - mass, counts + going(carry)
 
     mass = jnp.exp(-rate)
-    start = jnp.ones((), u.dtype), mass, u - mass, jnp.zeros_like(u - mass)
+    start: tuple[Array, ...] = jnp.ones((), u.dtype), mass, u - mass, jnp.zeros_like(u - mass)
     return _repeated(next_count, start, lambda carry: going(carry).any(), _MOST_COUNT)[3]
 
 

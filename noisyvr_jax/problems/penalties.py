@@ -37,12 +37,12 @@ class L1(EqualByValue):
         [0.0, -1.5]
     """
 
-    weight: Setting
+    weight: Setting | np.ndarray
 
     def __post_init__(self) -> None:
         check_level(self, "weight", "L1's `weight` must be finite and not negative")
 
-    def in_range(self) -> Array | bool:
+    def in_range(self) -> ArrayLike:
         return (self.weight >= 0) & (self.weight < math.inf)
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
@@ -54,7 +54,7 @@ class L1(EqualByValue):
         """weight·‖x‖₁."""
         return jnp.sum(jnp.asarray(self._weight_for(x), jnp.result_type(x)) * jnp.abs(x))
 
-    def _weight_for(self, x: Array) -> Setting:
+    def _weight_for(self, x: Array) -> Setting | np.ndarray:
         if not np.ndim(self.weight):
             return self.weight
         if np.shape(self.weight) != np.shape(x)[:1]:

@@ -361,14 +361,11 @@ class DenseRows(DeviceRows):
 
     values: Array
     row_shape: tuple[int, ...] | None = static(None)
+    is_dense = True
 
     @property
     def shape(self) -> tuple[int, ...]:
         return math.prod(self.values.shape[:-1]), self.values.shape[-1]
-
-    @property
-    def is_dense(self) -> bool:
-        return True
 
     @property
     def num_entries(self) -> int:
@@ -438,14 +435,11 @@ class SparseRows(DeviceRows):
     width: int = static()
     longest: int = static()
     labels: Array | None = None
+    is_dense = False
 
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.indptr) - 1, self.width
-
-    @property
-    def is_dense(self) -> bool:
-        return False
 
     @property
     def num_entries(self) -> int:

@@ -39,7 +39,7 @@ Names = tuple[Hashable, ...] | None
 
 def checked_fields(rows: Rows, **settings: Any) -> dict[str, Any]:
     """The fields of a `Problem` for those of `NAMES` that are given."""
-    fields: dict[str, Any] = {}
+    fields: dict[str, object] = {}
     if "l2" in settings:
         fields["l2"] = _placed(check_sizes("l2", settings["l2"]))
     if "bounds" in settings:
@@ -131,7 +131,7 @@ def check_noise(noise: object) -> None:
         _check_parts("noise", noise, "sample")
 
 
-def _noise_fields(noise: Any, rows: Rows) -> dict[str, Any]:
+def _noise_fields(noise: Any, rows: Rows) -> dict[str, object]:
     with jax.ensure_compile_time_eval():
         raw = augmentation.raw_rows(rows)
     if is_custom(noise):
