@@ -2,12 +2,16 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
+from types import UnionType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
+from optax import GradientTransformation
 
 from noisyvr_jax._arrays import select
 from noisyvr_jax._pytrees import find_nodes
@@ -25,10 +29,15 @@ from noisyvr_jax.problems.gradients import batch_objective, gradient_of, with_ob
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import Projection
 from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.rows import DeviceRows
 from noisyvr_jax.problems.samples import read_samples
 from noisyvr_jax.problems.sampling import Draws, shuffled_chances, touch_chances
 
 _BATCH_KEYWORDS = ("features", "slopes", "indices", "mean_features", "clean_features")
+_CORRECTIONS = SSAGState | SSAGAState | SMISOState
+_HOLDERS = optax.MultiStepsState | optax.ConditionallyMaskState  # They hold some steps back.
+
+_first_state = jax.jit(lambda chain, params: chain.init(params), static_argnums=0)
 
 
 @jax.tree_util.register_static
@@ -49,11 +58,11 @@ class Needs(NamedTuple):
 class Chain:
     """A user's transformation, and what it asks of `fit`."""
 
-    chain: optax.GradientTransformation
+    chain: GradientTransformation
     needs: Needs = dataclasses.field(default_factory=Needs)
 
     @classmethod
-    def create(cls, problem: Problem, chain: optax.GradientTransformation) -> "Chain":
+    def create(cls, problem: Problem, chain: GradientTransformation) -> "Chain":
         state = cls(chain)._outline(problem)
         for table in find_nodes(state, SSAGAState):
             check_table(problem, "S-SAGA", len(table.a))
@@ -69,7 +78,7 @@ class Chain:
             raise ValueError("`optax.lookahead` needs two sets of parameters, and `fit` has one.")
         if problem.sparse_steps and not isinstance(chain, Lazy) and find_nodes(state, LazyState):
             raise ValueError("`lazy` must be outermost. Move the rest of the chain inside it.")
-        return cls(chain, _needs_of(chain, problem))
+        return cls(chain, _find_needs.eval_shape(chain, _unsharded(problem)))
 
     def check(self, problem: Problem) -> None:
         state, applied = self._outline(problem), self.applies_penalty(problem)
@@ -85,11 +94,8 @@ class Chain:
                 "`fit` clips a chain's steps to the `bounds`, but a line search does not know of "
                 "them, and L-BFGS then stalls short of the optimum. Use the default method."
             )
-        if (
-            problem.penalty is not None
-            and find_nodes(state, AdaptiveState)
-            and find_nodes(state, ProximalState)
-        ):
+        has_both = find_nodes(state, AdaptiveState) and find_nodes(state, ProximalState)
+        if problem.penalty is not None and has_both:
             raise ValueError("`adaptive_steps` takes its own proximal step. Leave `proximal` out.")
         if applied:
             _check_own_settings(self.chain, problem, self.needs)
@@ -112,9 +118,9 @@ class Chain:
             with outside_traces():
                 function = shuffled_chances if shuffled else touch_chances
                 chances = np.asarray(placement.computed(function, problem, np.int32(batch_size)))
-            check_stable(decay[chances > 0], 1 / chances[chances > 0])  # type: ignore[arg-type]
+            check_stable(decay[chances > 0], 1 / chances[chances > 0])
 
-    def transformation(self) -> optax.GradientTransformation:
+    def transformation(self) -> GradientTransformation:
         if self.needs.keywords is None:
             return self.chain
         chain = optax.with_extra_args_support(self.chain)
@@ -131,21 +137,16 @@ class Chain:
     def averages(self, problem: Problem) -> bool:
         return bool(find_nodes(self._outline(problem), AverageState))
 
-    def _outline(self, problem: Problem) -> Any:
+    def _outline(self, problem: Problem) -> optax.OptState:
         return _first_state.eval_shape(self.chain, problem.params_outline())
 
 
-_first_state = jax.jit(lambda chain, params: chain.init(params), static_argnums=0)
-_CORRECTIONS = SSAGState | SSAGAState | SMISOState
-_HOLDERS = optax.MultiStepsState | optax.ConditionallyMaskState
-
-
-def _proximal_kinds(problem: Problem) -> Any:
+def _proximal_kinds(problem: Problem) -> type | UnionType:
     """The states of the transformations that would take this problem's proximal step."""
     return ProximalState | SMISOState | (AdaptiveState if problem.has_l1 else ProximalState)
 
 
-def _check_held_steps(state: optax.OptState, proximal_kinds: Any) -> None:
+def _check_held_steps(state: optax.OptState, proximal_kinds: type | UnionType) -> None:
     """Refuses a proximal map that also acts at steps which a wrapper holds back."""
     # A chain's states lie in its order.
     holds = [isinstance(x, _HOLDERS) for x in find_nodes(state, _HOLDERS | proximal_kinds)]
@@ -162,7 +163,7 @@ def _check_held_steps(state: optax.OptState, proximal_kinds: Any) -> None:
         )
 
 
-def check_table(problem: Problem, title: str, length: Any = None) -> None:
+def check_table(problem: Problem, title: str, length: int | None = None) -> None:
     """For a method with an entry for each row: refuses pairs, and a table of another length."""
     if problem.rows_per_sample == 2:
         raise ValueError(
@@ -175,14 +176,14 @@ def check_table(problem: Problem, title: str, length: Any = None) -> None:
         )
 
 
-def evaluation_params(state: optax.OptState, params: Any) -> Any:
-    """The answer, where an optimizer takes its gradients elsewhere; otherwise `params`."""
+def evaluation_params(state: optax.OptState, params: Params) -> Params:
+    """The answer of SAM or a schedule-free optimizer, whose `params` are only for gradients."""
 
-    def is_masked(node: Any) -> bool:
+    def is_masked(node: object) -> bool:
         return isinstance(node, optax.MaskedNode)
 
-    def replaced(params: Any, kept: Any, rule: Any) -> Any:
-        def leaf(own: Any, x: Any) -> Any:
+    def replaced(params: Params, kept: Params, rule: Callable[..., Array]) -> Params:
+        def leaf(own: object, x: Array) -> Array:
             return x if is_masked(own) else rule(own, x).astype(x.dtype)
 
         return jax.tree.map(leaf, kept, params, is_leaf=is_masked)
@@ -195,7 +196,7 @@ def evaluation_params(state: optax.OptState, params: Any) -> Any:
     return params
 
 
-def _named_states(state: optax.OptState, name: str) -> list[Any]:
+def _named_states(state: optax.OptState, name: str) -> list[optax.OptState]:
     """The states of one class of `optax.contrib`, which may move or go in any release."""
     nodes = jax.tree.leaves(state, is_leaf=lambda node: type(node).__name__ == name)
     return [node for node in nodes if type(node).__name__ == name]
@@ -205,17 +206,10 @@ def _accepted(keywords: tuple[str, ...] | None, extras: dict[str, Any]) -> dict[
     return extras if keywords is None else {k: x for k, x in extras.items() if k in keywords}
 
 
-def _needs_of(chain: optax.GradientTransformation, problem: Problem) -> Needs:
-    """Raises if the transformation cannot run. JAX remembers the answer for problems of a shape."""
-    return _find_needs.eval_shape(chain, _unsharded(problem))
-
-
-def _check_own_settings(
-    chain: optax.GradientTransformation, problem: Problem, needs: Needs
-) -> None:
+def _check_own_settings(chain: GradientTransformation, problem: Problem, needs: Needs) -> None:
     """Compares each penalty and `l2` in the chain with the problem's, which `fit` would trace."""
 
-    def listener(name: str, params: Any, touched: Any = None, **settings: Any) -> None:
+    def listener(name: str, params: object, touched: object = None, **settings: object) -> None:
         for argument, own in settings.items():
             check_same(name, argument, own, getattr(problem, argument))
         if problem.intercept and not isinstance(params, Params):
@@ -234,12 +228,14 @@ def _check_own_settings(
 
 def _unsharded(problem: Problem) -> Problem:
     """One step is traced on a single device."""
+    assert isinstance(problem.rows, DeviceRows)
     rows = dataclasses.replace(problem.rows, mesh=None, shard_size=None)
     return problem.unlabelled().with_fields(rows=rows)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _find_needs(chain: optax.GradientTransformation, problem: Problem) -> Needs:
+def _find_needs(chain: GradientTransformation, problem: Problem) -> Needs:
+    """Raises if the transformation cannot run. `jit` caches the answer for problems of a shape."""
     errors: list[Exception] = []
     for keywords in (None, _BATCH_KEYWORDS, ()):
         try:
@@ -256,7 +252,10 @@ def _find_needs(chain: optax.GradientTransformation, problem: Problem) -> Needs:
 
 
 def _step(
-    chain: Any, state: optax.OptState, problem: Problem, keywords: tuple[str, ...] | None
+    chain: GradientTransformation,
+    state: optax.OptState,
+    problem: Problem,
+    keywords: tuple[str, ...] | None,
 ) -> Needs:
     ids, params = jnp.zeros((1, problem.rows_per_sample), jnp.int32), problem.zero_params()
     samples = read_samples(problem, Draws(ids, ids.astype(jnp.uint32)))
@@ -264,7 +263,7 @@ def _step(
     objective = batch_objective(problem, samples)
     calls: list[None] = []
 
-    def counted(params: Any) -> Any:
+    def counted(params: Params) -> Array:
         calls.append(None)
         return objective(params)
 

@@ -1,4 +1,4 @@
-"""Chooses a method's defaults: the rule of its steps, the batch size, the sampling and the averaging.
+"""A method's defaults: the rule of its steps, the batch size, the sampling and the averaging.
 
 They depend on shapes alone, so a grid and its single runs agree.
 """
@@ -6,12 +6,11 @@ They depend on shapes alone, so a grid and its single runs agree.
 import dataclasses
 import math
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
-from noisyvr_jax._checks import check_count, check_name
 from noisyvr_jax._pytrees import box
 from noisyvr_jax.epochs.methods import Method, Rule
 from noisyvr_jax.exact.evaluation import why_inexact
@@ -28,15 +27,6 @@ _LEAST_DENSE_BATCH = 8
 _MANY_COEFFICIENTS = 384  # From here on a metric's set-up soon repays itself.
 
 
-def check_settings(batch_size: Any, average: Any, sampling: Any) -> None:
-    if batch_size is not None:
-        check_count("batch_size", batch_size)
-    if average not in (None, True, False):
-        raise TypeError(f"`average` must be True, False or None, got {average!r}.")
-    if sampling is not None:
-        check_name("sampling", sampling, ("uniform", "shuffle", "importance"))
-
-
 def absorbs_noise(problem: Problem, method: Method) -> bool:
     """Whether the steps are S-SAGA's on the clean rows, with the noise's variance added to λ.
 
@@ -45,16 +35,20 @@ def absorbs_noise(problem: Problem, method: Method) -> bool:
     return method.expands(problem) and problem.loss_fn.quadratic and method.steps_by_column(problem)
 
 
+def absorbing(problem: Problem, l2: ArrayLike) -> Problem:
+    """The problem without noise, whose variance is in `l2`."""
+    return problem.with_fields(noise_box=box(None), l2=l2)
+
+
 def with_defaults(
     problem: Problem,
     method: Method,
     samples: int,
-    unaided: bool = False,
-    has_kernels: bool = False,
-    *,
     batch_size: int | None = None,
     average: bool | None = None,
     sampling: str | None = None,
+    unaided: bool = False,
+    has_kernels: bool = False,
 ) -> Method:
     """The method with `fit`'s settings, or their defaults, for epochs of `samples` samples.
 
@@ -63,12 +57,10 @@ def with_defaults(
     """
     learning_rate, shards = method.learning_rate, problem.rows.shards
     chain, in_kernel = method.chain, has_kernels and suits_epoch_kernel(problem)
-    default_steps, is_noisy = (
-        learning_rate is None and chain is None,
-        method.has_noise_floor(problem),
-    )
+    default_steps = learning_rate is None and chain is None
+    is_noisy = method.has_noise_floor(problem)
     if absorbs_noise(problem, method):
-        problem = problem.with_fields(noise_box=box(None), l2=np.zeros(problem.width))
+        problem = absorbing(problem, np.zeros(problem.width))
     by_column = default_steps and method.steps_by_column(problem) and method.name != "smiso"
     on_cpu = in_kernel or jax.default_backend() == "cpu"
     favours_metric = by_column and _favours_metric(problem, unaided or not on_cpu)
@@ -81,7 +73,7 @@ def with_defaults(
     elif chain is not None and chain.needs.searches:
         size = shards * -(-samples // shards)  # A line search on one batch overfits it.
     else:
-        wanted = _wanted_batch(problem, method, default_steps)
+        wanted = _wanted_batch(problem, method, by_column)
         if by_column and (shards > 1 or not on_cpu):  # A step pays for an exchange, or a launch.
             wanted = max(wanted, min(problem.num_samples / 128, 256 * shards))
         size = shards * _power_of_two(max(wanted, favours_metric * _dense_batch(problem)) / shards)
@@ -92,7 +84,7 @@ def with_defaults(
         rule = Rule.METRIC
     else:
         rule = _rule(problem, method, default_steps, steps)
-    if rule is Rule.LAZY:
+    if chain is not None and rule is Rule.LAZY:
         chain.check_lazy_steps(problem, size, shuffled=sampling != "uniform")
     if sampling == "importance" and not by_column:
         raise ValueError(
@@ -119,13 +111,13 @@ def with_defaults(
 
 
 def warn_if_idle(problem: Problem, method: Method) -> None:
-    """On a CPU, where a step over all the columns is dear."""
+    """Warns if each step visits all the columns of wide sparse rows, and a remedy exists."""
     visits_all = method.rule not in (Rule.TOUCHED, Rule.LAZY) and not method.in_kernel
-    is_dear = method.stores_chain or (problem.loss_fn.is_users and jax.default_backend() == "cpu")
-    if visits_all and is_dear and _mostly_idle(problem, method.batch_size * problem.rows.shards):
+    is_costly = method.stores_chain or (problem.loss_fn.is_users and jax.default_backend() == "cpu")
+    if visits_all and is_costly and _mostly_idle(problem, method.batch_size * problem.rows.shards):
         warnings.warn(
-            f"Each step of this optimizer, loss or penalty visits all {problem.width:,} columns, far "
-            "more than a batch has entries, which is slow. Wrap a chain in `lazy`, or use a "
+            f"Each step of this optimizer, loss or penalty visits all {problem.width:,} columns, "
+            "far more than a batch has entries, which is slow. Wrap a chain in `lazy`, or use a "
             "method's name (with L1 or no penalty, and under your own loss with the default "
             "steps): their steps cost only the rows' entries. A larger `batch_size` helps too.",
             stacklevel=5,
@@ -143,17 +135,17 @@ def _rule(problem: Problem, method: Method, default_steps: bool, steps: int) -> 
         return Rule.WHOLE
     # Dense rows skip their zeros too, to match sparse ones, but where the paper's step is cheap.
     only_scales = problem.is_smooth and not np.ndim(problem.l2)
-    is_papers = not (default_steps or method.expands(problem)) and (
-        only_scales or problem.rows.is_dense
-    )
-    return Rule.WHOLE if is_papers else Rule.TOUCHED
+    is_papers = not (default_steps or method.expands(problem))
+    return Rule.WHOLE if is_papers and (only_scales or problem.rows.is_dense) else Rule.TOUCHED
 
 
 def _favours_metric(problem: Problem, is_needed: bool) -> bool:
     coefficients = problem.width * math.prod(problem.output_shape)
-    is_dear = coefficients >= _MANY_COEFFICIENTS or problem.custom_noise or problem.loss_fn.is_users
+    is_costly = (
+        coefficients >= _MANY_COEFFICIENTS or problem.custom_noise or problem.loss_fn.is_users
+    )
     has_rows = problem.num_samples >= 8 * _LEAST_DENSE_BATCH
-    return not problem.sparse_steps and (is_needed or (is_dear and has_rows))
+    return not problem.sparse_steps and (is_needed or (is_costly and has_rows))
 
 
 def _dense_batch(problem: Problem) -> float:
@@ -163,11 +155,10 @@ def _dense_batch(problem: Problem) -> float:
     return min(max(problem.num_samples / 32, _LEAST_DENSE_BATCH), most, 2**22 / problem.width)
 
 
-def _wanted_batch(problem: Problem, method: Method, default_steps: bool) -> float:
+def _wanted_batch(problem: Problem, method: Method, by_column: bool) -> float:
     """Samples a step, whatever the device: a named rate means the same on each."""
-    n, is_lazy = problem.num_samples, method.chain is not None and method.chain.is_lazy(problem)
-    by_column = default_steps and method.steps_by_column(problem) and method.name != "smiso"
-    if is_lazy:
+    n = problem.num_samples
+    if method.chain is not None and method.chain.is_lazy(problem):
         return min(n / 128, _LAZY_BATCH)
     if by_column and problem.sparse_steps and problem.loss_fn.is_users:
         return min(n / 128, _LAZY_BATCH if method.has_noise_floor(problem) else _NOISELESS_BATCH)
@@ -185,8 +176,5 @@ def _power_of_two(limit: float) -> int:
 def _mostly_idle(problem: Problem, batch_size: int) -> bool:
     """Whether a step that visits every column would spend nearly all its time on untouched ones."""
     entries = batch_size * problem.rows_per_sample * problem.rows.longest
-    return (
-        problem.sparse_steps
-        and problem.width > max(4096, 32 * entries)
-        and batch_size < problem.num_samples / 64
-    )
+    is_wide = problem.width > max(4096, 32 * entries)
+    return problem.sparse_steps and is_wide and batch_size < problem.num_samples / 64

@@ -5,7 +5,8 @@ All shards have one shape. Rows that only pad a shard have weight 0 and are neve
 
 import dataclasses
 import zlib
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,23 +24,25 @@ from noisyvr_jax.problems.rows import (
     AXIS,
     MAX_INDEX,
     DenseRows,
+    DeviceRows,
     MappedRows,
-    Rows,
     SparseRows,
     ViewRows,
 )
 
+T = TypeVar("T")
 
-class _Facts(NamedTuple):
-    """What the processes must tell each other about their rows."""
 
-    rows: Any
-    weight: Any
-    shard_rows: Any
-    shard_entries: Any
-    longest: Any
-    width: Any
-    kind: Any
+class _Facts(NamedTuple, Generic[T]):
+    """What the processes must tell each other about their rows: one's numbers, or arrays of all."""
+
+    rows: T
+    weight: T
+    shard_rows: T
+    shard_entries: T
+    longest: T
+    width: T
+    kind: T
 
 
 def split(problem: Problem, mesh: Mesh) -> Problem:
@@ -50,12 +53,14 @@ def split(problem: Problem, mesh: Mesh) -> Problem:
     devices = len(mesh.local_devices)
     if problem.rows_per_sample == 2:
         raise ValueError("AUC pairs any two rows, so its rows cannot be sharded. Leave out `mesh`.")
+    assert isinstance(problem.rows, DeviceRows)
     data = problem.rows, problem.row_arrays()
     traced = is_traced(data)
     if traced and mesh.is_multi_process:
         raise TypeError("Over several processes the data cannot be traced: call `fit` directly.")
     rows, arrays = data if traced else jax.device_get(data)
-    arrays.setdefault("weights", (jnp if traced else np).ones(problem.num_samples, problem.dtype))
+    xp: ModuleType = jnp if traced else np
+    arrays.setdefault("weights", xp.ones(problem.num_samples, problem.dtype))
     if problem.loss_fn.of_residual and mesh.is_multi_process:  # Another process may have them.
         for rest, name in (("target_rest", "targets"), ("offset_rest", "offsets")):
             if name in arrays:
@@ -65,19 +70,19 @@ def split(problem: Problem, mesh: Mesh) -> Problem:
     own = _own_facts(problem, rows, edges, mesh.is_multi_process)
     every = _exchange(own) if mesh.is_multi_process else _Facts(*np.asarray(own, float)[:, None])
     _check_agreement(every, mesh)
-    size, entries, longest = (
-        int(x.max()) for x in (every.shard_rows, every.shard_entries, every.longest)
-    )
+    size, entries = int(every.shard_rows.max()), int(every.shard_entries.max())
+    longest = int(every.longest.max())
     # Each process has scaled its weights to a mean of 1.
     share = float(own.weight / own.rows * every.rows.sum() / every.weight.sum())
     arrays["weights"] = arrays["weights"] * share
 
-    def shard(first: int, stop: int) -> dict[str, Any]:
-        own, count = _cut_rows(rows, first, stop, size, entries, longest), np.int32([stop - first])
+    def shard(first: int, stop: int) -> dict[str, object]:
+        cut = _cut_rows(rows, first, stop, size, entries, longest)
+        count = xp.array([stop - first], np.int32)
         padded = {name: resized(x[first:stop], size, fills.get(name)) for name, x in arrays.items()}
-        return padded | {"rows": dataclasses.replace(own, mesh=mesh, shard_size=count)}
+        return padded | {"rows": dataclasses.replace(cut, mesh=mesh, shard_size=count)}
 
-    def join(*parts: Any) -> Array:
+    def join(*parts: Array) -> Array:
         if traced:
             return jnp.concatenate(parts)
         shape = (mesh.size * len(parts[0]), *parts[0].shape[1:])
@@ -87,11 +92,7 @@ def split(problem: Problem, mesh: Mesh) -> Problem:
 
     with jax.ensure_compile_time_eval():
         fields = jax.tree.map(join, *map(shard, edges[:-1].tolist(), edges[1:].tolist()))
-    return problem.with_fields(
-        **fields,
-        column_sizes=None,
-        num_samples=int(every.rows.sum()),
-    )
+    return problem.with_fields(**fields, column_sizes=None, num_samples=int(every.rows.sum()))
 
 
 def with_sharded_table(
@@ -104,43 +105,34 @@ def with_sharded_table(
     """
 
     def update(grads: Any, state: Any, params: Any = None, **extras: Any) -> tuple[Any, Any]:
-        table, size = getattr(state, field), len(extras["indices"])
-        places, slots = jnp.unique(
-            extras["indices"], return_inverse=True, size=size, fill_value=len(table)
-        )
+        table, size = getattr(state, field), len(indices := extras["indices"])
+        places, slots = jnp.unique(indices, return_inverse=True, size=size, fill_value=len(table))
         first = lax.axis_index(AXIS) * size
         small, slots = lax.all_gather((gather(table, places), first + slots), AXIS, tiled=True)
-        updates, state = chain.update(
-            grads, state._replace(**{field: small}), params, **extras | {"indices": slots}
-        )
-        places, own = sequenced(
-            (places, lax.dynamic_slice_in_dim(getattr(state, field), first, size))
-        )
+        state = state._replace(**{field: small})
+        updates, state = chain.update(grads, state, params, **extras | {"indices": slots})
+        own = lax.dynamic_slice_in_dim(getattr(state, field), first, size)
+        places, own = sequenced((places, own))
         return updates, state._replace(**{field: scatter(table, places, own)})
 
     return optax.GradientTransformationExtraArgs(chain.init, update)
 
 
-def _own_facts(problem: Problem, rows: Rows, edges: np.ndarray, weigh: bool) -> _Facts:
+def _own_facts(problem: Problem, rows: DeviceRows, edges: np.ndarray, weigh: bool) -> _Facts[float]:
     lengths, known = np.diff(edges), problem.mean_weight
     stored = rows.raw if isinstance(rows, MappedRows) else rows
-    if isinstance(stored, DenseRows):
+    if not isinstance(stored, SparseRows):
         entries = 0
     elif is_traced(rows):
         entries = min(stored.num_entries, lengths.max() * stored.longest)
     else:
         entries = np.diff(stored.indptr[edges]).max()
     mean_weight = known if weigh and known is not None else 1
-    labels = [x if isinstance(x, str | bytes) else float(x) for x in problem.classes or ()]
+    classes: tuple[Any, ...] = problem.classes or ()
+    labels = [x if isinstance(x, str | bytes) else float(x) for x in classes]
     offsets = None if problem.offsets is None else problem.offsets.shape[1:]
-    kind = (
-        labels,
-        type(rows).__name__,
-        str(problem.dtype),
-        problem.loss_fn.name,
-        problem.output_shape,
-        offsets,
-    )
+    storage = type(rows).__name__, str(problem.dtype)
+    kind = labels, *storage, problem.loss_fn.name, problem.output_shape, offsets
     return _Facts(
         rows=problem.num_samples,
         weight=problem.num_samples * float(mean_weight),
@@ -152,13 +144,13 @@ def _own_facts(problem: Problem, rows: Rows, edges: np.ndarray, weigh: bool) -> 
     )
 
 
-def _exchange(own: _Facts) -> _Facts:
+def _exchange(own: _Facts[float]) -> _Facts[np.ndarray]:
     """Every process's facts. They travel as raw words, since JAX may have float64 turned off."""
     words = multihost_utils.process_allgather(np.asarray(own, np.float64).view(np.uint32))
     return _Facts(*np.ascontiguousarray(words).view(np.float64).T)
 
 
-def _check_agreement(every: _Facts, mesh: Mesh) -> None:
+def _check_agreement(every: _Facts[np.ndarray], mesh: Mesh) -> None:
     """Every process sees the same facts, so all raise together and none is left waiting."""
     if np.isinf(every.shard_rows).any():
         raise ValueError(
@@ -178,7 +170,9 @@ def _check_agreement(every: _Facts, mesh: Mesh) -> None:
         raise ValueError(f"The shards have {padded:,} rows, and the limit is just under 2**31.")
 
 
-def _cut_rows(rows: Rows, first: int, stop: int, size: int, entries: int, longest: int) -> Rows:
+def _cut_rows(
+    rows: DeviceRows, first: int, stop: int, size: int, entries: int, longest: int
+) -> DeviceRows:
     if isinstance(rows, DenseRows):
         values = rows.values if isinstance(rows, ViewRows) else rows.values.reshape(rows.shape)
         cut = dataclasses.replace(rows, values=resized(values[first:stop], size))
@@ -186,19 +180,17 @@ def _cut_rows(rows: Rows, first: int, stop: int, size: int, entries: int, longes
             return cut
         raw = _cut_rows(cut.raw, first, stop, size, entries, longest)
         return dataclasses.replace(cut, raw=raw)
+    assert isinstance(rows, SparseRows)
     indptr = resized(rows.indptr[first : stop + 1], size + 1, rows.indptr[stop])
     length = max(entries, 1)
 
-    def window(x: Any) -> Any:
+    def window(x: Array) -> Array:
         x = (jnp if is_traced(x) else np).broadcast_to(x, rows.columns.shape)
         if is_traced(x):
             return lax.dynamic_slice_in_dim(resized(x, len(x) + length), indptr[0], length)
         return resized(x[indptr[0] : indptr[-1]], length)
 
+    columns, values = window(rows.columns), window(rows.values)
     return SparseRows(
-        indptr=indptr - indptr[0],
-        columns=window(rows.columns),
-        values=window(rows.values),
-        width=rows.width,
-        longest=longest,
+        indptr=indptr - indptr[0], columns=columns, values=values, width=rows.width, longest=longest
     )

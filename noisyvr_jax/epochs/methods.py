@@ -1,31 +1,29 @@
-"""The methods that `fit` knows by name: their checks, and the states that its results store."""
+"""`Method`, a stochastic algorithm with its settings, and its choice from `fit`'s `optimizer`."""
 
 import dataclasses
 import enum
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import optax
+from jax import Array
 
+from noisyvr_jax._arrays import Setting
 from noisyvr_jax._checks import check_name, check_scalar, is_known_number
 from noisyvr_jax._pytrees import Box, box, find_nodes, pytree, static
 from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.epochs.chains import Chain, check_table
-from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.optimizers.alias import Alias
 from noisyvr_jax.optimizers.proximal import check_same
 from noisyvr_jax.optimizers.schedules import first_rate
 from noisyvr_jax.optimizers.smiso import SMISOState, check_regulariser, check_table_fits
-from noisyvr_jax.optimizers.ssag import SSAGState
-from noisyvr_jax.optimizers.ssaga import SSAGAState
-from noisyvr_jax.problems import means
 from noisyvr_jax.problems.gradients import check_taylor, why_no_taylor
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem
 
-Optimizer = str | optax.GradientTransformation | optax.MultiSteps
+Optimizer: TypeAlias = str | optax.GradientTransformation | optax.MultiSteps
 
 AUTO, NEWTON = "auto", "newton"
 
@@ -39,7 +37,6 @@ TITLES = {
 """The stochastic methods, and what messages call them. Newton's is a solver of its own."""
 
 _RUNNING_MEAN_STEPS = 2**20  # In float32, a running sum starts to lose digits here.
-_SPARE = 8  # Entries that follow a sparse table of S-MISO's in the stored format.
 
 
 class Rule(enum.Enum):
@@ -72,7 +69,7 @@ class Method:
         average: "fit" if `fit` keeps the average, "chain" if the chain does, or None.
         default_steps: Whether the steps come from the data, and not from a learning rate.
         views: How many epochs make one pass, where each of a row's views counts as a row.
-        refines: Whether the gradient is `refined_gradient`.
+        refines: Whether a step's gradient is `refined_gradient`.
         in_kernel: Whether the kernel runs the epochs, and not the scan.
         capacity: The most entries that a batch has, if that is known.
     """
@@ -109,12 +106,6 @@ class Method:
         """Whether the steps are default ones that differ by column."""
         return self.default_steps and not self.stores_chain and self.name != "smiso"
 
-    def shuffled_at(self, epoch_start: Any) -> Any:
-        """The last argument of `sampling.draw`."""
-        if self.sampling == "uniform":
-            return None
-        return epoch_start - (epoch_start // self.steps % self.views) * self.steps
-
     @property
     def has_slopes(self) -> bool:
         """Whether it keeps S-SAGA's table."""
@@ -124,6 +115,12 @@ class Method:
     def table(self) -> str | None:
         """The field of its state that has an entry for each row, if any."""
         return "a" if self.has_slopes else "z" if self.name == "smiso" else None
+
+    def shuffled_at(self, epoch_start: Array) -> Array | None:
+        """The step at which this epoch's pool was shuffled; None if draws are with replacement."""
+        if self.sampling == "uniform":
+            return None
+        return epoch_start - (epoch_start // self.steps % self.views) * self.steps
 
     def expands(self, problem: Problem) -> bool:
         """Whether it takes Taylor steps."""
@@ -142,7 +139,7 @@ class Method:
         cancels = self.expands(problem) and problem.loss_fn.quadratic
         return self.table is None or (problem.noise is not None and not cancels)
 
-    def stays_noisy(self, problem: Problem) -> Any:
+    def stays_noisy(self, problem: Problem) -> Array | bool:
         """`has_noise_floor`, but false where that is only due to a noise whose level is zero."""
         return self.has_noise_floor(problem) and (self.table is None or problem.noise_acts())
 
@@ -167,29 +164,6 @@ class Method:
                     "and at 1 or more the regulariser alone overshoots zero."
                 )
 
-    def first_state(self, problem: Problem, params: Params, primed: bool) -> Any:
-        """If `primed`, S-SAGA's table is filled by the paper's first pass."""
-        xp, outputs, count = problem.xp, problem.output_shape, problem.xp.zeros((), np.int32)
-        if self.has_slopes and primed:
-            return SSAGAState(*means.first_pass(problem, params))
-        if self.has_slopes:
-            return SSAGAState(
-                xp.zeros((problem.rows.shape[0], *outputs), problem.dtype), problem.zero_params()
-            )
-        if self.name == "ssag":
-            mean = problem.zero_params() if self.running else None
-            return SSAGState(
-                xp.zeros(outputs, problem.dtype), xp.zeros((), problem.dtype), count, mean
-            )
-        if self.name == "smiso":
-            shape = (
-                (problem.rows.num_entries + _SPARE,) if problem.sparse_steps else problem.rows.shape
-            )
-            return SMISOState(
-                xp.zeros((*shape, *outputs), problem.dtype), problem.zero_params(), count
-            )
-        return None
-
 
 def is_auto(optimizer: Optimizer) -> bool:
     return isinstance(optimizer, str) and optimizer == AUTO
@@ -212,17 +186,9 @@ def seeks_optimum(optimizer: Optimizer, epochs: int | None) -> bool:
 def needs_zero_start(problem: Problem, optimizer: Optimizer) -> bool:
     """Whether the parameters are the mean of S-MISO's table, which starts at zero."""
     if isinstance(optimizer, optax.GradientTransformation) and not isinstance(optimizer, Alias):
-        return bool(
-            find_nodes(jax.eval_shape(optimizer.init, problem.params_outline()), SMISOState)
-        )
+        state = jax.eval_shape(optimizer.init, problem.params_outline())
+        return bool(find_nodes(state, SMISOState))
     return _name_of(optimizer) == "smiso"
-
-
-def check_newton(problem: Problem, learning_rate: Any) -> None:
-    if (reason := why_inexact(problem.separated())) is not None:
-        raise ValueError(f"Newton's method needs an exact objective, but {reason}.")
-    if learning_rate is not None:
-        raise ValueError("Newton's method finds its own steps, so it takes no `learning_rate`.")
 
 
 def choose_method(
@@ -233,7 +199,7 @@ def choose_method(
         optimizer = optimizer.gradient_transformation()
     if isinstance(optimizer, str):
         check_name("optimizer", optimizer, names())
-        method = _named(problem, _best(problem) if optimizer == AUTO else optimizer, {})
+        method = _named(problem, _auto_name(problem) if optimizer == AUTO else optimizer, {})
     elif not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(
             f"`optimizer` must be an optax transformation or one of {', '.join(names())}; "
@@ -256,7 +222,7 @@ def _name_of(optimizer: Optimizer) -> str | None:
     return name if isinstance(name, str) else None
 
 
-def _best(problem: Problem) -> str:
+def _auto_name(problem: Problem) -> str:
     """Pairs have no table, and Taylor steps need to know the loss and the noise."""
     if problem.rows_per_sample == 2:
         return "ssag"
@@ -265,7 +231,7 @@ def _best(problem: Problem) -> str:
 
 
 def _named(problem: Problem, name: str, arguments: dict[str, Any]) -> Method:
-    """The method for a name, or for an alias's `arguments`. It raises if it cannot run the problem."""
+    """The method for a name and an alias's `arguments`. Raises if it cannot run the problem."""
     if name == "ssag":
         return _ssag(problem, arguments)
     separates = name == "taylor_saga" and problem.has_views and problem.rows_per_sample == 1
@@ -289,21 +255,18 @@ def _ssag(problem: Problem, arguments: dict[str, Any]) -> Method:
     return Method("ssag", beta_box=beta, feature_mean=mean)
 
 
-def _check_smiso(problem: Problem, l2: Any, penalty: Any) -> None:
+def _check_smiso(problem: Problem, l2: Setting | None, penalty: object) -> None:
     if problem.intercept:
         raise ValueError("S-MISO regularises every parameter, so it cannot fit an intercept.")
     check_regulariser(problem.l2, problem.penalty)
     if l2 is not None:
         check_same("smiso", "l2", l2, problem.l2)
-    known = all(map(is_known_number, box(penalty).traced + problem.penalty_box.traced))
+    own = problem.penalty
+    known = all(map(is_known_number, (*box(penalty).traced, *problem.penalty_box.traced)))
     if isinstance(penalty, L1) and problem.has_l1:
-        check_same("smiso", "penalty", penalty, problem.penalty)
-    elif penalty is not None and (
-        problem.penalty is None or (known and penalty != problem.penalty)
-    ):
-        raise ValueError(
-            f"`smiso` was given the penalty {penalty}, but the problem has {problem.penalty}."
-        )
+        check_same("smiso", "penalty", penalty, own)
+    elif penalty is not None and (own is None or (known and penalty != own)):
+        raise ValueError(f"`smiso` was given the penalty {penalty}, but the problem has {own}.")
     is_sparse = problem.sparse_steps and problem.separable_penalty
     entries = problem.rows.num_entries if is_sparse else problem.num_samples * problem.width
     check_table_fits(entries * max((1, *problem.output_shape)) * problem.dtype.itemsize)

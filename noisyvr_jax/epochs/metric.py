@@ -27,6 +27,7 @@ from noisyvr_jax.epochs.scaling import binding_size, copies
 from noisyvr_jax.optimizers.adaptive import DenseBounds
 from noisyvr_jax.optimizers.steps import Inverse, Metric
 from noisyvr_jax.problems import placement
+from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.means import score_variances
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import AXIS
@@ -46,20 +47,19 @@ _SAMPLES = 1024
 
 
 class Survey(NamedTuple):
-    """All shards have the same, but for `draws`.
+    """The columns' centres and scales, and a sample of rows. It is the same on all shards.
 
     Attributes:
         mean: What rows are centred on. It is zero where the model cannot absorb a shift.
         scales: A weight for each column's square, under which the mean row has a size of 2.
-        draws: The sample. Large rows are drawn more often, so that it has the outliers.
-        rows: Its perturbed and centred rows.
+        rows: The sample, perturbed and centred. Large rows are drawn more often, so that it has
+            the outliers.
         noise: What the noise added to them.
         weights: Theirs, with a mean of about 1.
     """
 
     mean: Array
     scales: Array
-    draws: Draws
     rows: Array
     noise: Array
     weights: Array
@@ -68,38 +68,36 @@ class Survey(NamedTuple):
 def measure(problem: Problem, batch_size: int, importance: bool) -> tuple[Pool, DenseBounds]:
     """The pool to draw from, with extra copies if by `importance`, and the bound under it."""
     problem, curvature = with_even_curvature(problem)
-    xp, seen, samples = problem.xp, _survey(problem), batch_size * problem.rows.shards
+    xp, survey, samples = problem.xp, _survey(problem), batch_size * problem.rows.shards
     batch = xp.minimum(samples, problem.num_samples).astype(problem.dtype)
 
     # One half of the sample gives the directions, and the other shows what they leave.
-    half, roots = len(seen.rows) // 2, xp.sqrt(seen.scales)[None]
-    rows = scale_rows(xp.sqrt(seen.weights / half), seen.rows)
-    rank = min(_RANK, samples // 2, half // 4, problem.width)
-    rank = (
-        rank if problem.is_smooth else 0
-    )  # A column's threshold or bound needs a step of its own.
+    half, roots = len(survey.rows) // 2, xp.sqrt(survey.scales)[None]
+    rows = scale_rows(xp.sqrt(survey.weights / half), survey.rows)
+    # Under L1 or bounds each column must step alone, so there are no factors.
+    rank = min(_RANK, samples // 2, half // 4, problem.width) if problem.is_smooth else 0
     margin = _FLAT_TAILS_MARGIN if problem.loss_fn.flat_tails else _MARGIN
     factors, floor = _directions(rows[:half] * roots, rank, margin / batch)
-    shape = Metric(seen.mean, floor / seen.scales, factors / roots, xp.ones((), problem.dtype))
+    shape = Metric(survey.mean, floor / survey.scales, factors / roots, xp.ones((), problem.dtype))
     inverse = shape.inverse()
 
-    sizes = _sizes(problem, seen, inverse)
+    sizes = _sizes(problem, survey, inverse)
     pool = make_pool(problem, copies(problem, sizes) if importance else None)
     scatter = problem.rows_per_sample * binding_size(problem, pool, sizes) / batch
     stiffness = scatter + (1 - 1 / batch) * _overlap(rows[half:], inverse)
     # A noise that gave NaN must show in the result.
     stiffness = xp.where(stiffness == 0, 1, stiffness) + 0 * rows.sum()
-    mean = seen.mean * (problem.rows_per_sample == 1)  # Pairs leave the intercept where it is.
+    mean = survey.mean * (problem.rows_per_sample == 1)  # Pairs leave the intercept where it is.
     metric = shape.times(stiffness)._replace(centre=mean, intercept=scatter + 1)
     return pool, DenseBounds(metric.times(curvature), scatter / stiffness)
 
 
-def _sizes(problem: Problem, seen: Survey, inverse: Inverse) -> Array:
+def _sizes(problem: Problem, survey: Survey, inverse: Inverse) -> Array:
     """About each perturbed row's squared norm, times its weight. A user's noise is sampled."""
-    sizes = _row_sizes(problem, seen.mean, inverse.diagonal, inverse.factors) + problem.intercept
+    sizes = _row_sizes(problem, survey.mean, inverse.diagonal, inverse.factors) + problem.intercept
     if problem.custom_noise:
-        own = (seen.noise * inverse.of_coef(seen.noise.T).T).sum(axis=1)
-        sizes += problem.xp.mean(seen.weights * own.clip(0))
+        own = (survey.noise * inverse.of_coef(survey.noise.T).T).sum(axis=1)
+        sizes += problem.xp.mean(survey.weights * own.clip(0))
     elif problem.noise is not None:
         sizes += score_variances(problem, inverse.diagonal)
     return sizes * problem.row_weights()
@@ -115,7 +113,7 @@ def _directions(rows: Array, rank: int, share: Array) -> tuple[Array, Array]:
     if rank == 0:
         return rows[:0], total
 
-    def multiply(_: Any, factors: Array) -> Array:
+    def multiply(_: Array, factors: Array) -> Array:
         basis = xp.linalg.qr(inner(rows, factors))[0]
         return matmul(basis.T, rows)
 
@@ -137,40 +135,37 @@ def _overlap(rows: Array, inverse: Inverse) -> Array:
 
 def _survey(problem: Problem) -> Survey:
     """Makes three passes over the clean rows, and draws one sample."""
-    mean, squares, peaks = _column_moments(problem)
+    xp, (mean, squares, peaks) = problem.xp, _column_moments(problem)
     # A variance below this is rounding, of the rows or of their centred gradient.
     least = jnp.finfo(problem.dtype).eps * mean * mean
-    squares = problem.xp.maximum(squares, least)
-    scales = _scales(squares, problem.xp.maximum(peaks, least))
+    squares, peaks = xp.maximum(squares, least), xp.maximum(peaks, least)
+    scales = _scales(squares, peaks)
 
     sizes = _row_sizes(problem, mean, scales, scales[None][:0])
     sizes *= problem.row_weights()
-    count = problem.num_samples // (2 if problem.custom_noise else 1)  # A user's noise may be dear.
+    count = problem.num_samples // (2 if problem.custom_noise else 1)  # A user's noise may be slow.
     count = min(max(count, 128), _SAMPLES)
-    draws = probe(
-        problem, -(-count // problem.rows.shards), make_pool(problem, copies(problem, sizes))
-    )
+    pool = make_pool(problem, copies(problem, sizes))
+    draws = probe(problem, -(-count // problem.rows.shards), pool)
     rows, noise, weights = placement.drawing(problem, _read, draws, mean.astype(problem.dtype))
     if problem.noise is not None:
 
         def sampled(transform: Callable[[Array], Array]) -> Array:
-            return problem.xp.mean(scale_rows(weights, transform(rows)), axis=0)
+            return xp.mean(scale_rows(weights, transform(rows)), axis=0)
 
-        squares = problem.xp.maximum(squares, sampled(problem.xp.square))
-        scales = _scales(
-            squares, problem.xp.maximum(problem.xp.maximum(peaks, least), _peaks(sampled, squares))
-        )
-    return Survey(mean, scales, draws, rows, noise, weights)
+        squares = xp.maximum(squares, sampled(xp.square))
+        scales = _scales(squares, xp.maximum(peaks, _peaks(sampled, squares)))
+    return Survey(mean, scales, rows, noise, weights)
 
 
 def _row_sizes(problem: Problem, mean: Array, diagonal: Array, factors: Array) -> Array:
     """Each centred row's squared norm, in the metric diag(`diagonal`) − `factors`ᵀ·`factors`."""
     if (native := _native(problem)) is not None:
-        native.centred_squares(mean, diagonal, sizes := np.empty(problem.rows.shape[0]))
+        native.centred_squares(mean, diagonal, sizes := problem.xp.empty(problem.rows.shape[0]))
         if len(factors):
             along = problem.rows.times(factors.T.astype(float)) - factors @ mean.astype(float)
             sizes -= np.einsum("ij,ij->i", along, along)
-        return sizes.clip(0)  # type: ignore[return-value]
+        return sizes.clip(0)
 
     def of(x: Array, ids: Array) -> Array:
         rows = mean_rows(problem, x) - mean[None]
@@ -181,11 +176,8 @@ def _row_sizes(problem: Problem, mean: Array, diagonal: Array, factors: Array) -
 
 def _native(problem: Problem) -> Any:
     """The kernels' view of the rows, if those are dense and are their own mean under the noise."""
-    return (
-        problem.rows.native
-        if placement.draws_in_kernels(problem) and problem.rows.is_dense
-        else None
-    )  # type: ignore[union-attr]
+    rows, suits = problem.rows, placement.draws_in_kernels(problem)
+    return rows.native if suits and isinstance(rows, HostRows) and rows.is_dense else None
 
 
 def _column_moments(problem: Problem) -> tuple[Array, Array, Array]:
@@ -194,15 +186,9 @@ def _column_moments(problem: Problem) -> tuple[Array, Array, Array]:
         mean, squares = _mean_and_squares(problem)
         peaks = _peaks(lambda f: _column_means(problem, lambda x: f(x - mean[None])), squares)
         return mean, squares, peaks
-    shares, is_centred = (
-        problem.shares().astype(float),
-        problem.intercept or problem.rows_per_sample == 2,
-    )
-    mean = (
-        problem.rows.column_sums(shares / shares.sum())
-        if is_centred
-        else problem.xp.zeros(problem.width)
-    )
+    shares, mean = problem.shares().astype(float), problem.xp.zeros(problem.width)
+    if problem.intercept or problem.rows_per_sample == 2:
+        mean = problem.rows.column_sums(shares / shares.sum())
     native.centred_moments(mean, shares, moments := problem.xp.empty((2, problem.width)))
     return mean, moments[0], np.sqrt(moments[1])
 
@@ -220,16 +206,13 @@ def _column_means(problem: Problem, transform: Callable[[Array], T]) -> T:
 
 def _mean_and_squares(problem: Problem) -> tuple[Array, Array]:
     """They are measured from a few rows' median, so that columns far from zero keep digits."""
+    xp = problem.xp
     if not problem.intercept and problem.rows_per_sample == 1:
-        return problem.xp.zeros(problem.width, problem.dtype), _column_means(
-            problem, problem.xp.square
-        )
-    first, second, third = mean_rows(problem, problem.rows.dense(probe(problem, 8).ids[:3, 0]))
-    origin = problem.rows.pmax(
-        problem.xp.clip(first, problem.xp.minimum(second, third), problem.xp.maximum(second, third))
-    )
+        return xp.zeros(problem.width, problem.dtype), _column_means(problem, xp.square)
+    a, b, c = mean_rows(problem, problem.rows.dense(probe(problem, 8).ids[:3, 0]))
+    origin = problem.rows.pmax(xp.clip(a, xp.minimum(b, c), xp.maximum(b, c)))
     shift, squares = _column_means(problem, lambda x: (x - origin[None], (x - origin[None]) ** 2))
-    return origin + shift, problem.xp.maximum(squares - shift * shift, 0)
+    return origin + shift, xp.maximum(squares - shift * shift, 0)
 
 
 def _peaks(mean_of: Callable[..., Array], squares: Array) -> Array:
@@ -250,12 +233,10 @@ def _scales(squares: Array, peaks: Array) -> Array:
 
 def _read(problem: Problem, draws: Draws, mean: Array) -> tuple[Array, Array, Array]:
     labels, (clean, noisy) = read_labels(problem, draws), read_dense(problem, draws)
-    weights = scale_rows(
-        labels.weights, scale_rows(draws.importance, problem.xp.ones_like(labels.signs))
-    )
-    if (
-        problem.rows_per_sample == 2
-    ):  # A pair's difference needs no centring, and has the noise of two rows.
+    ones = problem.xp.ones_like(labels.signs)
+    weights = scale_rows(labels.weights, scale_rows(draws.importance, ones))
+    # A pair's difference needs no centring, and has the noise of two rows.
+    if problem.rows_per_sample == 2:
         return noisy, noisy / 2**0.5, weights
     sample = scale_rows(labels.signs, noisy) - mean[None], noisy - clean, weights
     if problem.rows.mesh is None:

@@ -33,7 +33,7 @@ class ColumnScales(NamedTuple):
 
     Attributes:
         rarity: For each column, 1/(its chance of being in a sample).
-        bounds: Those of each column's steps.
+        bounds: The curvature bounds behind each column's steps.
         row_sizes: The stiffness that each row would need, as a share of the bound.
     """
 
@@ -74,12 +74,11 @@ def scale_columns(problem: Problem, batch_size: int, importance: bool) -> tuple[
     growth, lone = xp.ones((), problem.dtype), xp.zeros((), problem.dtype)
     if problem.keeps_zeros:
         growth, lone = 1 + noise * reciprocal(squares), noise * scales.coef
-    batch = xp.asarray(
-        xp.minimum(batch_size * problem.rows.shards, problem.num_samples), problem.dtype
-    )
+    samples = batch_size * problem.rows.shards
+    batch = xp.asarray(xp.minimum(samples, problem.num_samples), problem.dtype)
     coef = growth * reciprocal(scales.coef) * (size + lone) / batch
     intercept, overlap = reciprocal(scales.intercept) * size / batch, 0 * size
-    if batch_size * problem.rows.shards > 1:
+    if samples > 1:
         mean = _mean_hessian(problem, masses, scales)
         shared = (1 - 1 / batch) * (mean.coef + noise * (chances if problem.keeps_zeros else 1))
         coef, intercept = coef + shared, intercept + (1 - 1 / batch) * mean.intercept
@@ -93,9 +92,8 @@ def scale_columns(problem: Problem, batch_size: int, importance: bool) -> tuple[
     entries = Params(*(problem.keeps_zeros * problem.num_samples * x for x in (chances, one)))
     bounds = Bounds(stiffness, Params(moments, one), entries)
     relative = xp.ones_like(sizes)
-    if (
-        problem.loss_fn.flat_tails
-    ):  # Under any other loss, too long a step on one large row blows up.
+    # Under any other loss, too long a step on one large row blows up.
+    if problem.loss_fn.flat_tails:
         relative = scale_rows(pool.importance, sizes) + batch * overlap
         relative *= reciprocal(size + batch * overlap)
     return pool, ColumnScales(reciprocal(chances), bounds, relative)
@@ -128,15 +126,13 @@ def _scales(problem: Problem, squares: Array, moments: Array, chances: Array) ->
 
 def copies(problem: Problem, sizes: Array) -> Array:
     """Enough copies of each row that none carries more than twice the mean size."""
-    chances = draw_chances(problem)
-    mean = problem.xp.sum(chances * sizes) / problem.xp.sum(chances)
+    xp, chances = problem.xp, draw_chances(problem)
+    mean = xp.sum(chances * sizes) / xp.sum(chances)
     if problem.rows_per_sample == 2:
-        positive, negative = (
-            problem.xp.sum(chances * sizes, where=problem.targets == s) for s in (1, -1)
-        )
-        mean = problem.xp.where(problem.targets > 0, positive, negative)
+        positive, negative = (xp.sum(chances * sizes, where=problem.targets == s) for s in (1, -1))
+        mean = xp.where(problem.targets > 0, positive, negative)
     # Just over 2, so that rounding cannot take the extra copies past half the rows.
-    return problem.xp.fmax(problem.xp.ceil(sizes * reciprocal(2.001 * mean)), 1).astype(jnp.int32)
+    return xp.fmax(xp.ceil(sizes * reciprocal(2.001 * mean)), 1).astype(jnp.int32)
 
 
 def binding_size(problem: Problem, pool: Pool, sizes: Array) -> Array:

@@ -4,19 +4,21 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from types import ModuleType
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from noisyvr_jax._arrays import fori_loop, take
 from noisyvr_jax._pytrees import box, find_nodes
 from noisyvr_jax._tracing import grid_max, is_traced, sequenced
 from noisyvr_jax.epochs.methods import Method, Rule
-from noisyvr_jax.epochs.schedule import Epoch, EpochState, Tuning, levels
+from noisyvr_jax.epochs.schedule import Epoch, EpochState, Tuning, centres_outputs
 from noisyvr_jax.epochs.transformations import named_chain, stored_chain
 from noisyvr_jax.exact.objective import objective as exact_objective
 from noisyvr_jax.optimizers.keywords import Touched, gather, scatter, weighted
@@ -26,16 +28,18 @@ from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.optimizers.steps import Step
 from noisyvr_jax.problems import gradients
 from noisyvr_jax.problems.gradients import SOFTMAX_COPIES, refined_gradient
+from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.problems.rows import AXIS
+from noisyvr_jax.problems.rows import AXIS, SparseRows
 from noisyvr_jax.problems.samples import Samples
 from noisyvr_jax.problems.sampling import Draws, draw
 
 T = TypeVar("T")
+_Update = tuple[optax.Updates, optax.OptState]
 
-# Multiples of a batch's mean entries. On `news20` they keep an entry within 1.5 times its cost on
-# even rows, at any batch size. With 1.2 and 3.6 it was 1.7 times at batch 8.
+# The capacities, as multiples of a batch's mean entries. On `news20` they keep an entry within 1.5
+# times its cost on even rows, at any batch size. With 1.2 and 3.6 it was 1.7 times at batch 8.
 _MULTIPLES = 1.2, 2, 5
 # Each size takes half a second to compile. So it must be well apart from the others, and spare an
 # epoch some milliseconds of padding.
@@ -52,23 +56,24 @@ class _Carry(NamedTuple):
     """
 
     params: Params
-    state: Any
+    state: optax.OptState
     lag: Params | None
     scratch: Array | None
 
+    def with_columns(self, coef: Array, state: optax.OptState, lag: Array) -> "_Carry":
+        lags = self.lag and self.lag._replace(coef=lag)
+        return _Carry(self.params._replace(coef=coef), state, lags, self.scratch)
+
 
 def run_epoch(
-    problem: Problem, method: Method, tuning: Tuning, snapshot: EpochState, epoch: Epoch
+    problem: Problem, method: Method, tuning: Tuning, old: EpochState, epoch: Epoch
 ) -> EpochState:
-    problem, (params, state, average) = tuning.of_steps(problem), snapshot
+    problem, (params, state, average) = tuning.of_steps(problem), old
     counts = epoch.start + jnp.arange(method.steps, dtype=jnp.int32)
     draws, pace = _epoch_draws(problem, method, tuning, epoch.start), epoch.pace(counts)
-    steps = method.steps
+    steps = method.steps if epoch.samples is None else -(-epoch.samples // method.batch_size)
     if epoch.samples is not None:
-        draws, steps = (
-            _only(draws, epoch.samples, problem.dtype),
-            -(-epoch.samples // method.batch_size),
-        )
+        draws = _first_samples(draws, epoch.samples, problem.dtype)
     if find_nodes(state, SMISOState):  # A row's z is the same however often the row is drawn.
         draws = draws._replace(importance=None)
     totals = jnp.cumsum(pace.weights)
@@ -91,7 +96,7 @@ def run_epoch(
         state = _scaled_mean(problem, method, state, -1)
     if average is not None and lag is not None:
         average = average.including(params, lag, totals[steps - 1])
-    if levels(problem, method):
+    if centres_outputs(problem, method):
         params = params._replace(coef=params.coef - _shared_part(problem, params.coef))
     return EpochState(params, state, average)
 
@@ -105,26 +110,25 @@ class _Stepper:
     """
 
     def __init__(
-        self, problem: Problem, method: Method, tuning: Tuning, epoch: Epoch, state: Any
+        self, problem: Problem, method: Method, tuning: Tuning, epoch: Epoch, state: optax.OptState
     ) -> None:
         self.problem, self.method, self.tuning, self.epoch = problem, method, tuning, epoch
         self.slices = method.rule in (Rule.TOUCHED, Rule.LAZY) and problem.sparse_steps
         self.repeats = method.batch_size * problem.rows.shards > 1
         self.loss_only = problem.with_fields(l2=0.0)
-        if method.rule is Rule.LAZY:
+        if method.chain is not None and method.rule is Rule.LAZY:
             lazy = method.chain.chain
             self.chain, (self.layout, findings) = lazy.inner, lazy.examine(problem.params_outline())
             self.findings = state.findings if is_traced(findings) else findings
             self.blank = self.layout.blank_column(self.chain, problem.params_outline())
         elif method.stores_chain:
-            self.chain = stored_chain(
-                problem, method, tuning.feature_mean, lambda count: epoch.pace(count[None]).rates[0]
-            )
+            self.chain = stored_chain(problem, method, tuning.feature_mean, epoch.rate)
         else:
             self.chain = named_chain(problem, method, tuning, epoch, state)
             paths = [path for path, _ in jax.tree.leaves_with_path(state)]
             self.layout = Layout(0, tuple(path[-1].name == "coef" for path in paths))
-            self.findings = Findings(np.True_, np.zeros((), problem.dtype))  # type: ignore[arg-type]
+            xp: ModuleType = np  # Known numbers, even in a trace.
+            self.findings = Findings(xp.True_, xp.zeros((), problem.dtype))
 
     def take(
         self, capacity: int | None, old: _Carry, draws: Draws, step: Step, total: Array
@@ -133,27 +137,31 @@ class _Stepper:
         problem, method = self.problem, self.method
         copies = SOFTMAX_COPIES if method.refines and problem.loss_fn.shift_invariant else 1
         samples = gradients.read_samples(problem, draws, capacity, copies, self.epoch.ceilings)
-        keywords: dict[str, Any] = {} if method.rule is Rule.LAZY else {"step": step}
+        keywords: dict[str, object] = {} if method.rule is Rule.LAZY else {"step": step}
         if method.table and not method.stores_chain:
             by_entry = method.name == "smiso" and problem.sparse_steps
             keywords["indices"] = samples.batch.stored_at if by_entry else draws.ids[:, 0]
         if self.slices:
             return self._on_slices(old, samples, keywords, total)
         if method.rule is Rule.TOUCHED:
+            assert self.tuning.rarity is not None
             shares = (samples.batch.clean != 0).mean(axis=0, dtype=problem.dtype)
-            touched = Touched(
-                jnp.arange(problem.width, dtype=jnp.int32), shares * self.tuning.rarity
+            columns = jnp.arange(problem.width, dtype=jnp.int32)
+            touched = Touched(columns, shares * self.tuning.rarity)
+            return self._moved(
+                old, problem, self._lazy_update(old, samples, touched, keywords), total
             )
-            return self._moved(old, problem, self._lazily(old, samples, touched, keywords), total)
-        return self._moved(old, problem, self._wholly(old, samples, keywords), total)
+        return self._moved(old, problem, self._full_update(old, samples, keywords), total)
 
-    def _gradient(self, problem: Problem, params: Params, samples: Samples) -> tuple[Params, Any]:
+    def _gradient(
+        self, problem: Problem, params: Params, samples: Samples
+    ) -> tuple[Params, dict[str, object]]:
         if not self.method.refines:
             return gradients.gradient_of(problem, params, samples, self.method.expands(problem))
         (coef, intercept), extras = refined_gradient(problem, params, samples)
         return Params(coef + problem.regulariser.ridge_gradient(params.coef), intercept), extras
 
-    def _wholly(self, old: _Carry, samples: Samples, keywords: dict[str, Any]) -> tuple[Any, Any]:
+    def _full_update(self, old: _Carry, samples: Samples, keywords: dict[str, object]) -> _Update:
         problem, params = self.problem, old.params
         grads, extras = self._gradient(problem, params, samples)
         if self.method.rule is Rule.EXACT:
@@ -164,18 +172,16 @@ class _Stepper:
             extras = gradients.with_objective(problem, params, grads, extras, objective)
         return self.chain.update(grads, old.state, params, **extras | keywords)
 
-    def _lazily(
-        self, old: _Carry, samples: Samples, touched: Touched, keywords: dict[str, Any]
-    ) -> tuple[Any, Any]:
+    def _lazy_update(
+        self, old: _Carry, samples: Samples, touched: Touched, keywords: dict[str, object]
+    ) -> _Update:
         """As `lazy` does it. The carry has a row for each of `touched.columns`."""
         problem, params = self.problem, old.params
         grads, extras = self._gradient(self.loss_only, params, samples)
 
         def objective(params: Params) -> Array:
-            ridge = (
-                problem.regulariser.on(touched.columns).ridge_gradient(params.coef) * params.coef
-            )
-            ridge = weighted(touched, ridge).sum() / 2
+            slope = problem.regulariser.on(touched.columns).ridge_gradient(params.coef)
+            ridge = weighted(touched, slope * params.coef).sum() / 2
             return gradients.batch_objective(self.loss_only, samples)(params) + ridge
 
         if self.method.rule is Rule.LAZY:
@@ -186,8 +192,9 @@ class _Stepper:
         )
 
     def _on_slices(
-        self, old: _Carry, samples: Samples, keywords: dict[str, Any], total: Array
+        self, old: _Carry, samples: Samples, keywords: dict[str, object], total: Array
     ) -> _Carry:
+        """Gathers the batch's columns, takes the step on those, and scatters them back."""
         problem, layout, listed = self.problem, self.layout, samples.batch.touched_columns()
         scratch, slots, columns = old.scratch, jnp.arange(len(listed), dtype=jnp.int32), listed
         if scratch is not None:
@@ -203,35 +210,27 @@ class _Stepper:
             shares = (listed < problem.width).astype(problem.dtype) / len(samples.indices)
             weights *= jax.ops.segment_sum(shares, slots, len(slots))
             state = layout.with_columns(old.state, rows)
-        part = _Carry(
-            old.params._replace(coef=coef), state, old.lag and old.lag._replace(coef=lag), scratch
-        )
+        part = old._replace(scratch=scratch).with_columns(coef, state, lag)
         samples = samples._replace(batch=samples.batch.renumbered(slots))
         on_slots = problem.with_column_settings(lambda x: gather(x, columns))
-        found = self._lazily(part, samples, Touched(columns, weights), keywords)
-        new = self._moved(part, on_slots, found, total)
+        update = self._lazy_update(part, samples, Touched(columns, weights), keywords)
+        new = self._moved(part, on_slots, update, total)
 
         parts = [new.params.coef, new.lag and new.lag.coef, *layout.columns_of(new.state)]
-        coef, lag, *rows = jax.tree.map(
-            lambda x, y: scatter(x, columns, y), whole, sequenced(parts)
-        )
-        return _Carry(
-            new.params._replace(coef=coef),
-            layout.with_columns(new.state, rows),
-            new.lag and new.lag._replace(coef=lag),
-            scratch,
-        )
+        parts = sequenced(parts)
+        coef, lag, *rows = jax.tree.map(lambda x, y: scatter(x, columns, y), whole, parts)
+        return new.with_columns(coef, layout.with_columns(new.state, rows), lag)
 
-    def _moved(self, old: _Carry, problem: Problem, found: tuple[Any, Any], total: Array) -> _Carry:
-        """`found` has the chain's updates and its state."""
-        params = problem.clipped(optax.apply_updates(old.params, found[0]))
+    def _moved(self, old: _Carry, problem: Problem, update: _Update, total: Array) -> _Carry:
+        updates, state = update
+        params = problem.clipped(optax.apply_updates(old.params, updates))
         lag = old.lag and jax.tree.map(
             lambda lag, new, theta: lag - total * (new - theta), old.lag, params, old.params
         )
-        return _Carry(params, found[1], lag, old.scratch)
+        return _Carry(params, state, lag, old.scratch)
 
 
-def _only(draws: Draws, samples: Array, dtype: Any) -> Draws:
+def _first_samples(draws: Draws, samples: Array | int, dtype: DTypeLike) -> Draws:
     """The first `samples`. Those of a short last batch count for more, and the rest not at all."""
     steps, size, _ = draws.ids.shape
     real = jnp.arange(steps * size).reshape(steps, size) < samples
@@ -239,12 +238,13 @@ def _only(draws: Draws, samples: Array, dtype: Any) -> Draws:
     return draws._replace(importance=shares * (1 if draws.importance is None else draws.importance))
 
 
-def _scaled_mean(problem: Problem, method: Method, state: Any, power: int) -> Any:
+def _scaled_mean(
+    problem: Problem, method: Method, state: optax.OptState, power: int
+) -> optax.OptState:
     """Turns SSAG's running mean into the sum of the features, or with the power −1 back."""
     count = state.count.clip(max=method.running_steps(problem)).astype(problem.dtype)
-    return state._replace(
-        mean=optax.tree.scale(count if power > 0 else 1 / count.clip(1), state.mean)
-    )
+    factor = count if power > 0 else 1 / count.clip(1)
+    return state._replace(mean=optax.tree.scale(factor, state.mean))
 
 
 def _smooth_objective(problem: Problem) -> Callable[[Params], Array]:
@@ -259,9 +259,8 @@ def _smooth_objective(problem: Problem) -> Callable[[Params], Array]:
 def _shared_part(problem: Problem, coef: Array) -> Array:
     """For each column, a shift that is zero at the optimum, and whose removal cannot raise F."""
     least, most = coef.min(axis=1, keepdims=True), coef.max(axis=1, keepdims=True)
-    shift = (
-        coef.mean(axis=1, keepdims=True) if problem.penalty is None else jnp.clip(0, least, most)
-    )
+    mean = coef.mean(axis=1, keepdims=True)
+    shift = mean if problem.penalty is None else jnp.clip(0, least, most)
     if problem.bounds is None:
         return shift
     lower, upper = problem.regulariser.bounds_for(coef)
@@ -290,8 +289,8 @@ def _take_steps(
     problem: Problem,
     method: Method,
     draws: Draws,
-    steps: Any,
-    step: Callable[[Any, Array, T], T],
+    steps: Array | int,
+    step: Callable[[int | None, Array, T], T],
     carry: T,
 ) -> T:
     """Calls `step(capacity, t, carry)` for each t, with the least capacity that holds its batch."""
@@ -319,8 +318,10 @@ def _take_steps(
 
 
 def _batch_entries(problem: Problem, draws: Draws) -> Array:
-    """Those of each step's sparse rows."""
-    starts, stops = (take(problem.rows.indptr, draws.ids + k) for k in (0, 1))  # type: ignore[union-attr]
+    """How many entries the sparse rows of each step have."""
+    assert isinstance(problem.rows, SparseRows | HostRows)
+    indptr = problem.xp.asarray(problem.rows.indptr)
+    starts, stops = take(indptr, draws.ids), take(indptr, draws.ids + 1)
     return (stops - starts).sum(axis=(1, 2))
 
 

@@ -1,19 +1,27 @@
-"""What the scan and the kernel are told: what holds through a run, an epoch and a step."""
+"""The inputs of the scan and the kernel: a run's `Tuning`, an `Epoch`, and its steps' `Pace`."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from noisyvr_jax._arrays import compensated_add, in_dtype, namespace, reciprocal
-from noisyvr_jax._pytrees import box
 from noisyvr_jax.epochs import metric, scaling
-from noisyvr_jax.epochs.defaults import absorbs_noise
+from noisyvr_jax.epochs.defaults import absorbing, absorbs_noise
 from noisyvr_jax.epochs.methods import Method, Rule
-from noisyvr_jax.optimizers.adaptive import Adaptation, Pacing, Slopes, slope_sums
+from noisyvr_jax.optimizers.adaptive import (
+    Adaptation,
+    Bounds,
+    DenseBounds,
+    Pacing,
+    Slopes,
+    slope_sums,
+)
 from noisyvr_jax.optimizers.schedules import InverseTime, rates_at
 from noisyvr_jax.optimizers.steps import Inverse
 from noisyvr_jax.problems import means
@@ -29,22 +37,22 @@ _EPOCHS_BEFORE_AVERAGING = 2  # The iterates before that are mostly the start's 
 class Weighting(NamedTuple):
     """Step t, counted from `start`, gives the iterate before it ((gamma + t − 1)/unit)^power.
 
-    The power is 0, 1 or 2.
+    The power is 0, 1 or 2. By default the weights are equal.
     """
 
-    gamma: Any
-    start: Any
-    power: Any
-    unit: Any
+    gamma: ArrayLike = 0.0
+    start: ArrayLike = 0
+    power: ArrayLike = 0
+    unit: ArrayLike = 1.0
 
-    def weights(self, counts: Array, dtype: Any) -> Array:
+    def weights(self, counts: Array, dtype: DTypeLike) -> Array:
         xp = namespace(counts, *self)
         since = counts - xp.asarray(self.start, jnp.int32)
         base = ((self.gamma + since.astype(dtype)) / self.unit).astype(dtype)
         constant, linear, square = (self.power == k for k in range(3))
         return (since >= 0) * (constant + base * (linear + base * square))
 
-    def total(self, count: Array, dtype: Any) -> Array:
+    def total(self, count: Array, dtype: DTypeLike) -> Array:
         """The sum of the weights of the first `count` steps."""
         xp = namespace(count, *self)
         n = xp.maximum(count - xp.asarray(self.start, jnp.int32), 0).astype(dtype)
@@ -56,39 +64,37 @@ class Weighting(NamedTuple):
 class Average(NamedTuple):
     """A weighted mean, what rounding has left out of it, and the sum of its weights."""
 
-    mean: Any
-    residual: Any
+    mean: Params
+    residual: Params
     weight: Array
 
     def including(self, last: Params, lag: Params, weight: Array) -> "Average":
         """With a stretch of iterates whose weighted sum is `weight`·`last` + `lag`."""
         total = self.weight + weight
-        move = jax.tree.map(
-            lambda x, lag, mean, rest: (weight * (x - mean - rest) + lag) * reciprocal(total),
-            last,
-            lag,
-            self.mean,
-            self.residual,
-        )
+
+        def change(x: Array, lag: Array, mean: Array, residual: Array) -> Array:
+            return (weight * (x - mean - residual) + lag) * reciprocal(total)
+
+        move = jax.tree.map(change, last, lag, self.mean, self.residual)
         return Average(*compensated_add(self.mean, self.residual, move), total)
 
 
 class EpochState(NamedTuple):
     """A run between epochs: the last iterate, the method's state and the average."""
 
-    params: Any
-    optimizer: Any
+    params: Params
+    optimizer: optax.OptState
     average: Average | None
 
 
 class Tuning(NamedTuple):
-    """What holds through a run. A field that its steps do not need is None.
+    """What is fixed through a run. A field that its steps do not need is None.
 
     Attributes:
         seed: That of all its draws.
         pool: What rows are drawn from.
         rarity: For each column, 1/(its chance of being in a sample), or under `lazy` in a batch.
-        bounds: Those of the default steps: `Bounds`, or for a metric `DenseBounds`.
+        bounds: The curvature bounds behind the default steps, by column or as a metric.
         row_sizes: As in `ColumnScales`.
         curvatures: Under a log link, the φ″ that each row's default steps allow for.
         smoothness: L, where all columns share a default step.
@@ -99,14 +105,14 @@ class Tuning(NamedTuple):
 
     seed: Array
     pool: Pool
-    rarity: Any = None
-    bounds: Any = None
-    row_sizes: Any = None
-    curvatures: Any = None
-    smoothness: Any = None
-    l2: Any = None
-    feature_mean: Any = None
-    weighting: Any = None
+    rarity: Array | None = None
+    bounds: Bounds | DenseBounds | None = None
+    row_sizes: Array | None = None
+    curvatures: Array | None = None
+    smoothness: Array | None = None
+    l2: Array | None = None
+    feature_mean: Params | None = None
+    weighting: Weighting = Weighting()
 
     def of_steps(self, problem: Problem) -> Problem:
         """The problem as the steps see it."""
@@ -122,40 +128,37 @@ class Pace(NamedTuple):
 
 
 class Epoch(NamedTuple):
-    """What holds through an epoch.
+    """What is fixed through an epoch.
 
     Attributes:
         start: The number of its first step.
         pace: Maps the numbers of some of its steps to their `Pace`.
         adaptation: What the columns' stiffness is renewed from, if it adapts.
         inverse: The steps under a metric.
-        ceilings: Each row's, for `TweedieFamily.tempered`.
+        ceilings: The most curvature that each row may show, for `TweedieFamily.tempered`.
         samples: How many it takes, if that is fewer than its steps have room for.
     """
 
-    start: Any
+    start: Array
     pace: Callable[[Array], Pace]
     adaptation: Adaptation | None = None
     inverse: Inverse | None = None
     ceilings: Array | None = None
-    samples: Any = None
+    samples: Array | int | None = None
 
-
-def absorbing(problem: Problem, l2: Array) -> Problem:
-    """The problem without noise, whose variance is in `l2`."""
-    return problem.with_fields(noise_box=box(None), l2=l2)
+    def rate(self, count: Array) -> Array:
+        return self.pace(count[None]).rates[0]
 
 
 def tune(problem: Problem, method: Method, seed: Array) -> Tuning:
-    """It takes a few passes over the rows."""
+    """Sets a run up, in a few passes over the rows."""
     weighting, l2 = _weighting(problem, method), None
     if absorbs_noise(problem, method):
         problem = absorbing(problem, l2 := problem.regulariser.l2 + means.mean_variance(problem))
-    tuning = (
-        _scaled(problem, method, seed)
-        if method.scales_columns
-        else Tuning(seed, make_pool(problem))
-    )
+    if method.scales_columns:
+        tuning = _scaled(problem, method, seed)
+    else:
+        tuning = Tuning(seed, make_pool(problem))
     if method.rule is Rule.LAZY:
         chances = touch_chances(problem, method.batch_size, method.sampling != "uniform")
         tuning = tuning._replace(rarity=reciprocal(chances))
@@ -164,15 +167,17 @@ def tune(problem: Problem, method: Method, seed: Array) -> Tuning:
     elif method.default_steps and not method.scales_columns:
         tuning = tuning._replace(smoothness=smoothness_bound(problem, worst_case=False))
     if method.name == "ssag" and not method.running:
-        given = method.feature_mean
-        tuning = tuning._replace(
-            feature_mean=means.feature_mean(problem) if given is None else given
-        )
+        tuning = tuning._replace(feature_mean=method.feature_mean or means.feature_mean(problem))
     return in_dtype(tuning._replace(l2=l2, weighting=weighting), problem.dtype)
 
 
 def epoch_at(
-    problem: Problem, method: Method, tuning: Tuning, start: Any, table: Any, damping: Any
+    problem: Problem,
+    method: Method,
+    tuning: Tuning,
+    start: Array,
+    table: Array | None,
+    damping: Array,
 ) -> Epoch:
     """The epoch that begins at the step `start`.
 
@@ -180,7 +185,9 @@ def epoch_at(
     the method's own state. Default rates are divided by the `damping`.
     """
     xp, pace, learning_rate = problem.xp, pacing(problem, method), method.learning_rate
-    table = abs(table) if method.has_slopes and method.scales_columns else None
+    table = (
+        abs(table) if table is not None and method.has_slopes and method.scales_columns else None
+    )
 
     def pace_at(counts: Array) -> Pace:
         decays = xp.zeros(counts.shape, problem.dtype)
@@ -188,23 +195,19 @@ def epoch_at(
             rates = decays + 1  # The metric, or a user's chain, has its own.
         elif not method.default_steps:
             rates = rates_at(learning_rate, counts, problem.dtype)
-        elif method.scales_columns:
+        elif tuning.smoothness is None:  # Each column has its own bound.
             rates, decays = pace.rate(counts) / damping, pace.decay(counts)
         else:
             rates = _shared_rates(problem, method, tuning.smoothness * damping, counts)
         weights = tuning.weighting.weights(counts, problem.dtype)
         return Pace(*(x.astype(problem.dtype) for x in (rates, decays, weights)))
 
-    epoch, slopes = Epoch(start, pace_at), None
-    if adapts(problem, method):
-        slopes = Slopes.of(
-            problem.rows.psum(slope_sums(table, tuning.row_sizes)), problem.num_samples
-        )
-    if method.rule is Rule.METRIC:
-        steepest = slopes and (
-            problem.rows.psum(table.sum(axis=0)).max() / problem.num_samples,
-            slopes,
-        )
+    epoch, slopes, steepest, n = Epoch(start, pace_at), None, None, problem.num_samples
+    if table is not None and adapts(problem, method):
+        slopes = Slopes.of(problem.rows.psum(slope_sums(table, tuning.row_sizes)), n)
+        if method.rule is Rule.METRIC:
+            steepest = problem.rows.psum(table.sum(axis=0)).max() / n, slopes
+    if isinstance(tuning.bounds, DenseBounds):
         slowness = tuning.bounds.slowness(pace, start, steepest, damping)
         l2 = tuning.of_steps(problem).regulariser.l2
         inverse = tuning.bounds.inverse(pace, start, slowness.astype(problem.dtype), l2)
@@ -223,15 +226,8 @@ def epoch_at(
 
 def pacing(problem: Problem, method: Method) -> Pacing:
     noisy, outputs = method.stays_noisy(problem), math.prod(problem.output_shape)
-    return Pacing(
-        method.steps,
-        noisy,
-        problem.loss_fn.flat_tails,
-        outputs,
-        problem.dtype,
-        method.views,
-        problem.xp,
-    )
+    flat_tails = problem.loss_fn.flat_tails
+    return Pacing(method.steps, noisy, flat_tails, outputs, problem.dtype, method.views, problem.xp)
 
 
 def adapts(problem: Problem, method: Method) -> bool:
@@ -239,7 +235,7 @@ def adapts(problem: Problem, method: Method) -> bool:
     return method.scales_columns and method.has_slopes and problem.loss_fn.labels != "real"
 
 
-def levels(problem: Problem, method: Method) -> bool:
+def centres_outputs(problem: Problem, method: Method) -> bool:
     """Whether an epoch ends by taking out of each column what all its outputs share.
 
     Softmax ignores that part, but the Taylor correction's noise grows with it and feeds it. On raw
@@ -253,11 +249,10 @@ def _scaled(problem: Problem, method: Method, seed: Array) -> Tuning:
     curvatures = row_curvatures(problem) if isinstance(problem.loss_fn, TweedieFamily) else None
     if method.rule is Rule.METRIC:
         pool, dense = metric.measure(problem, method.batch_size, by_importance)
-        return Tuning(seed, pool, None, dense, None, curvatures)
+        return Tuning(seed, pool, bounds=dense, curvatures=curvatures)
     pool, (rarity, bounds, sizes) = scaling.scale_columns(problem, method.batch_size, by_importance)
-    return Tuning(
-        seed, pool, rarity if method.rule is Rule.TOUCHED else None, bounds, sizes, curvatures
-    )
+    tuning = Tuning(seed, pool, rarity, bounds, sizes, curvatures)
+    return tuning if method.rule is Rule.TOUCHED else tuning._replace(rarity=None)
 
 
 def _shared_rates(problem: Problem, method: Method, smoothness: Array, counts: Array) -> Array:
@@ -274,7 +269,7 @@ def _weighting(problem: Problem, method: Method) -> Weighting:
     if isinstance(rate := method.learning_rate, InverseTime):
         return Weighting(rate.gamma, rate.constant_steps, 1, rate.gamma + method.steps)
     if not method.default_steps:
-        return Weighting(0.0, 0, 0, 1.0)
+        return Weighting()
     never = jnp.iinfo(jnp.int32).max
     start = min(_EPOCHS_BEFORE_AVERAGING * method.steps, never)
     if method.has_noise_floor(problem):

@@ -1,13 +1,21 @@
 """Checks `fit`'s arguments."""
 
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
+import optax
 from jax.typing import ArrayLike
 
-from noisyvr_jax._checks import all_finite, check_fits, check_scalar, is_known_number
+from noisyvr_jax._arrays import Setting
+from noisyvr_jax._checks import (
+    all_finite,
+    check_count,
+    check_fits,
+    check_name,
+    check_scalar,
+    is_known_number,
+)
 from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.exact.certificate import why_uncertified
 from noisyvr_jax.exact.evaluation import why_inexact
@@ -22,29 +30,45 @@ from noisyvr_jax.training.result import FitResult
 MAX_STEPS = 2**31 - 1
 
 
-def check_problem(problem: Any) -> None:
+def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a `Problem`, got {type(problem).__name__}.")
 
 
-def check_classes_fit(problem: Problem) -> None:
-    """A run to the optimum keeps several float64 numbers for each class, in each row and column.
+def check_settings(batch_size: int | None, average: bool | None, sampling: str | None) -> None:
+    if batch_size is not None:
+        check_count("batch_size", batch_size)
+    if average not in (None, True, False):
+        raise TypeError(f"`average` must be True, False or None, got {average!r}.")
+    if sampling is not None:
+        check_name("sampling", sampling, ("uniform", "shuffle", "importance"))
 
-    Its measured peak is 6 to 9 a row, and 18 to 20 for a column that has entries.
+
+def check_newton(problem: Problem, learning_rate: optax.ScalarOrSchedule | None) -> None:
+    if (reason := why_inexact(problem.separated())) is not None:
+        raise ValueError(f"Newton's method needs an exact objective, but {reason}.")
+    if learning_rate is not None:
+        raise ValueError("Newton's method finds its own steps, so it takes no `learning_rate`.")
+
+
+def check_classes_fit(problem: Problem) -> None:
+    """Refuses a softmax problem whose run to the optimum cannot fit in memory.
+
+    For each class, its measured peak is 6 to 9 float64 numbers a row, and 18 to 20 for a column
+    that has entries. About half of that is required.
     """
     if problem.loss_fn.labels == "classes":
         (count,), (n, d) = problem.output_shape, problem.rows.shape
+        numbers = count * int(3 * n + d + 7 * min(d, n * problem.rows.mean_length))
         check_fits(
             f"Softmax over {count:,} classes, with {n:,} rows and {d:,} columns,",
-            8
-            * count
-            * int(3 * n + d + 7 * min(d, n * problem.rows.mean_length)),  # About half of it.
+            8 * numbers,
             "If the labels are amounts, use the squared loss. Otherwise merge the rare classes.",
         )
 
 
 def check_start(problem: Problem, init: Params | None) -> None:
-    """After a run under a log link has diverged: raises if it overflowed from the first."""
+    """After a run under a log link has diverged: raises if it overflowed at its very start."""
     if why_inexact(problem := problem.separated()) is not None:
         problem = problem.without_noise()
     params = placement.computed(_start, problem, init)
@@ -56,18 +80,18 @@ def _start(problem: Problem, init: Params | None) -> Params:
     return first_guess(problem, best_constant(problem)) if init is None else problem.clipped(init)
 
 
-def checked_tol(problem: Problem, tol: ArrayLike | None) -> ArrayLike | None:
+def checked_tol(problem: Problem, tol: ArrayLike | None) -> Setting | None:
     """None, with a warning, where there is no certificate."""
     if tol is None:
         return None
-    tol = check_scalar("tol", tol)
+    checked = check_scalar("tol", tol)
     if (reason := why_uncertified(problem.separated())) is None:
-        return tol
+        return checked
     warnings.warn(f"`tol` is ignored, as there is no certificate: {reason}.", stacklevel=4)
     return None
 
 
-def checked_init(problem: Problem, init: Params | None, resume: Any) -> Params | None:
+def checked_init(problem: Problem, init: Params | None, resume: FitResult | None) -> Params | None:
     if init is None:
         return None
     if resume is not None:
@@ -92,16 +116,16 @@ def checked_resume(resume: FitResult | None, shape: tuple[int, int]) -> FitResul
     return resume._replace(history=None)
 
 
-def epochs_left(step: Any, steps: int) -> int:
+def epochs_left(step: ArrayLike, steps: int) -> int:
     """How many more epochs of `steps` steps an int32 can count."""
     return (MAX_STEPS - 1 - _known_step(step)) // steps
 
 
-def _known_step(step: Any) -> int:
+def _known_step(step: ArrayLike) -> int:
     return int(np.asarray(step).max()) if is_known_number(step) else 0
 
 
-def check_step_count(step: Any, epochs: int, steps: int) -> None:
+def check_step_count(step: ArrayLike, epochs: int, steps: int) -> None:
     if epochs > epochs_left(step, steps):
         last = _known_step(step) + epochs * steps
         raise ValueError(
@@ -111,7 +135,7 @@ def check_step_count(step: Any, epochs: int, steps: int) -> None:
 
 
 def check_same_state(resume: FitResult, fresh: FitResult) -> None:
-    def outline(result: FitResult) -> Any:
+    def outline(result: FitResult) -> object:
         state = result.state
         leaves, structure = jax.tree.flatten((result.last_params, state.optimizer, state.average))
         return structure, [(x.shape, x.dtype) for x in leaves]

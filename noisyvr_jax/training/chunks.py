@@ -14,7 +14,7 @@ from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.losses.regression import TweedieFamily
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.problems.rows import SparseRows, squared, unchanged
+from noisyvr_jax.problems.rows import DenseRows, SparseRows, squared, unchanged
 from noisyvr_jax.problems.smoothness import probed_rows, row_curvatures, with_even_curvature
 
 _POWER_STEPS = 6  # The step stays stable if they find half of the largest eigenvalue.
@@ -53,8 +53,9 @@ def _suits(capacity: Capacity, needs: Capacity) -> bool:
 
 def _with_capacity(problem: Problem, capacity: Capacity) -> Problem:
     n, size, rows = problem.num_samples, capacity.rows, problem.rows
+    assert isinstance(rows, DenseRows | SparseRows)
 
-    def longer(x: Array, length: int = size, fill: ArrayLike | None = None) -> Array:
+    def longer(x: Any, length: int = size, fill: ArrayLike | None = None) -> Array:
         if not x.ndim:
             return x
         # Compiled code takes NumPy's arrays sooner than `device_put` does.
@@ -80,11 +81,10 @@ def _with_capacity(problem: Problem, capacity: Capacity) -> Problem:
     return problem.with_fields(rows=rows, num_samples=size, **arrays)
 
 
-def reweighted(problem: Problem, count: Array, weights: Array) -> Problem:
+def reweighted(problem: Problem, count: Array | int, weights: Array | np.ndarray) -> Problem:
     """A padded chunk with these weights, scaled so that its means are those of its `count` rows."""
-    return problem.with_fields(
-        weights=(weights * (problem.num_samples / count)).astype(problem.dtype)
-    )
+    weights = weights * (problem.num_samples / count)
+    return problem.with_fields(weights=weights.astype(problem.dtype))
 
 
 def _rounded_up(size: int) -> int:
@@ -101,18 +101,18 @@ class Moments(NamedTuple):
     rows also count by their curvature, whose mean is `curvature`.
     """
 
-    rows: Any
-    weight: Any
-    mean: Any
-    variance: Any
-    curvature: Any = 0.0
+    rows: Array
+    weight: Array
+    mean: Array
+    variance: Array
+    curvature: Array | float = 0.0
 
 
 class ChunkSurvey(NamedTuple):
     """What the steps on a chunk need to know.
 
     Attributes:
-        moments: With this chunk.
+        moments: Those of the stream, with this chunk.
         heaviness: The chunk's mean weight, over that of the stream.
         usual: The share of each row's weight that SSAG takes. It is 1 unless the row is outlying.
         x_tilde: The weighted mean of the features that SSAG sees, if the noise's is known.
@@ -154,13 +154,13 @@ def _survey(
     heaviness = weight * rows / total
     if isinstance(problem.loss_fn, TweedieFamily):
         running = seen.curvature + (curvature - seen.curvature) * (weight * count / total)
+        assert problem.weights is not None
         problem = problem.with_fields(weights=problem.weights * (curvature / running))
         curvature = running
     # An outlying row costs as much as a step, so there may be no more of them than steps.
     most = -(-problem.rows.shape[0] // batch_size)
-    usual = _usual_shares(
-        problem, seen, heaviness * count, problem.regulariser.l2 / curvature, most
-    )
+    ridge = problem.regulariser.l2 / curvature
+    usual = _usual_shares(problem, seen, heaviness * count, ridge, most)
     shares = usual * problem.shares()
 
     mean, variance = _column_moments(problem, shares / shares.sum())
@@ -183,14 +183,15 @@ def _survey(
 
 
 def _usual_shares(problem: Problem, seen: Moments, mass: Array, ridge: Array, most: int) -> Array:
-    """They cut the largest rows down to a limit, by moments that those rows are no part of.
+    """Factors that cut the weights of the `most` largest rows down, so that they are not outliers.
 
-    `mass` is the chunk's weight, in rows of the stream's mean weight. `ridge` is what `l2` adds to a column's mean square.
+    Sizes are measured by moments that those rows are no part of. `mass` is the chunk's weight, in
+    rows of the stream's mean weight. `ridge` is what `l2` adds to a column's mean square.
     """
     xp = problem.xp
     mean, variance = seen.mean, seen.variance
     if xp is not np or seen.rows == 0:
-        mean, variance = select(seen.rows == 0, _calmest_moments(problem), (mean, variance))
+        mean, variance = select(seen.rows == 0, _robust_moments(problem), (mean, variance))
     centre, squares = _centred(problem, mean, variance)
     scales = 1 / xp.where(squares + ridge > 0, squares + ridge, 1)
     norms = mass * problem.shares() * _norms(problem, centre, scales)
@@ -200,8 +201,8 @@ def _usual_shares(problem: Problem, seen: Moments, mass: Array, ridge: Array, mo
     return xp.where(norms > limit, limit / norms, 1)
 
 
-def _calmest_moments(problem: Problem) -> tuple[Array, Array]:
-    """Deals the rows into a few groups, and gives each column the moments of its calmest one."""
+def _robust_moments(problem: Problem) -> tuple[Array, Array]:
+    """Splits the rows into groups. Each column gets the moments of the one that spreads least."""
     xp, shares = problem.xp, problem.shares()
     places = xp.cumsum(shares > 0)
     count = xp.clip(places[-1] // 2, 1, _GROUPS)  # One row alone has no spread.
@@ -209,8 +210,8 @@ def _calmest_moments(problem: Problem) -> tuple[Array, Array]:
     totals = (shares[:, None] * groups).sum(axis=0, keepdims=True)
     moments = _column_moments(problem, shares[:, None] * groups / xp.where(totals > 0, totals, 1))
     squares = xp.where(totals > 0, _centred(problem, *moments)[1], np.inf)
-    calmest = squares.argmin(axis=1, keepdims=True)
-    mean, variance = (xp.take_along_axis(x, calmest, axis=1)[:, 0] for x in moments)
+    least = squares.argmin(axis=1, keepdims=True)
+    mean, variance = (xp.take_along_axis(x, least, axis=1)[:, 0] for x in moments)
     return mean, variance
 
 

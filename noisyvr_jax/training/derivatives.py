@@ -1,7 +1,7 @@
-"""Gives the result of `fit` its derivatives."""
+"""Derivatives of `fit`: implicit ones at an optimum, and otherwise forward ones alone."""
 
 import functools
-from typing import Any, TypeVar
+from typing import NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -73,8 +73,8 @@ def forward_only(tree: T, reason: str) -> T:
     return jax.tree.map(lambda x: _forward_only(x, reason) if _is_float_tracer(x) else x, tree)
 
 
-def _is_float_tracer(x: Any) -> bool:
-    return is_traced(x) and jnp.issubdtype(x.dtype, jnp.floating)
+def _is_float_tracer(x: object) -> bool:
+    return isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -83,8 +83,10 @@ def _forward_only(x: Array, reason: str) -> Array:
 
 
 @_forward_only.defjvp
-def _forward_only_jvp(reason: str, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    def refuse(*_: Any) -> Any:
+def _forward_only_jvp(
+    reason: str, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    def refuse(*_: object) -> NoReturn:
         raise TypeError(reason)
 
     # `refuse` runs only if this zero is transposed, which it never is behind a `stop_gradient`.

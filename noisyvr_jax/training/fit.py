@@ -16,12 +16,11 @@ from noisyvr_jax._arrays import namespace, select
 from noisyvr_jax._checks import check_count, check_name
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax._tracing import is_traced, outside_traces
-from noisyvr_jax.epochs.defaults import check_settings, with_defaults
+from noisyvr_jax.epochs.defaults import with_defaults
 from noisyvr_jax.epochs.mesh import split
 from noisyvr_jax.epochs.methods import (
     Method,
     Optimizer,
-    check_newton,
     choose_method,
     is_auto,
     is_newton,
@@ -136,7 +135,7 @@ def fit(
 
 
 def complaint(problem: Problem, outcome: Outcome) -> str | None:
-    """What to warn of, if anything."""
+    """The warning for a run that diverged, or fell short of converging; otherwise None."""
     if is_traced(outcome.result.diverged) or not outcome.result.diverged:
         return shortfall(outcome, _ADVICE)
     return (
@@ -170,62 +169,56 @@ def solve(
     arguments.check_problem(problem)
     check_name("backend", backend, ("auto", "jax"))
     hashing.check_key(key)
-    check_settings(batch_size, average, sampling)
+    arguments.check_settings(batch_size, average, sampling)
     tol = arguments.checked_tol(problem, tol)
     epochs = None if epochs is None else check_count("epochs", epochs, least=0)
     init = arguments.checked_init(problem, init, resume)
-    watcher = None if monitor is None else Monitor.of(monitor, EPOCHS if epochs is None else epochs)
-    seeks = seeks_optimum(optimizer, epochs)
-    obstacle = why_not_implicit(problem, seeks, monitor is not None, mesh)
-    given, inputs = problem, (problem, learning_rate, tol, init, resume)
+    length = EPOCHS if epochs is None else epochs
+    recorder = None if monitor is None else Monitor.of(monitor, length)
+    to_optimum, original = seeks_optimum(optimizer, epochs), problem
+    obstacle = why_not_implicit(problem, to_optimum, monitor is not None, mesh)
+    inputs = problem, learning_rate, tol, init, resume
     problem, learning_rate, tol, init, resume = guarded(inputs, obstacle)
 
-    # What runs, and on which rows.
-    rows = problem if mesh is None else split(problem, mesh)
-    shape, method = (rows.num_samples, rows.width), None
+    # Choose the method, which is None for "newton", and the form of the problem that it runs on.
+    prepared = problem if mesh is None else split(problem, mesh)
+    shape, method = (prepared.num_samples, prepared.width), None
     resume = arguments.checked_resume(resume, shape)
     if is_newton(optimizer):
-        check_newton(problem, learning_rate)
+        arguments.check_newton(problem, learning_rate)
     else:
-        method = choose_method(rows, optimizer, learning_rate)
-        method.check(rows, init)
+        method = choose_method(prepared, optimizer, learning_rate)
+        method.check(prepared, init)
     ends_by_newton = is_auto(optimizer) and (epochs is None or tol is not None)
     if problem.has_views and (method is None or ends_by_newton or method.separates_views):
-        rows = problem.separated() if mesh is None else split(problem.separated(), mesh)
-    problem, is_exact = rows.unlabelled(), why_inexact(rows) is None
-    # Under a sampled objective, a user's learning rate may never settle, so it gets 20 epochs.
-    is_sampled = seeks and not is_exact and learning_rate is None
-    settings = {"batch_size": batch_size, "average": average, "sampling": sampling}
+        prepared = problem.separated() if mesh is None else split(problem.separated(), mesh)
+    problem, is_exact = prepared.unlabelled(), why_inexact(prepared) is None
+    # At a user's learning rate a sampled objective may never settle, so that run has a set length.
+    is_sampled = to_optimum and not is_exact and learning_rate is None
+    settings = batch_size, average, sampling
     if method is not None:
         has_kernels = optimum.has_kernels(problem, backend)
-        method = with_defaults(problem, method, shape[0], is_sampled, has_kernels, **settings)
+        method = with_defaults(problem, method, shape[0], *settings, is_sampled, has_kernels)
     if resume is not None:
         arguments.check_same_state(resume, optimum.result_outline(problem, method))
-    if mesh is None and (is_sampled or (seeks and is_exact)):
+    if mesh is None and (is_sampled or (to_optimum and is_exact)):
         arguments.check_classes_fit(problem)
 
-    how, watchers = Start(init, resume, tol), (watcher, progress, observer)
-    names_epochs = any(x is not None for x in (learning_rate, *settings.values()))
-    if method is None or (seeks and is_exact and not names_epochs):
-        most_steps = MOST_STEPS if epochs is None else min(epochs, arguments.MAX_STEPS)
-        target = Criteria(problem.dtype, tol, most_steps, polish=is_small(problem), warms=seeks)
-        outcome = _exact(problem, method, target, how, is_traced((method, key)), backend, *watchers)
+    start, watchers = Start(init, resume, tol), (recorder, progress, observer)
+    asks_for_epochs = any(x is not None for x in (learning_rate, *settings))
+    if method is None or (to_optimum and is_exact and not asks_for_epochs):
+        outcome = _exact(problem, method, key, start, epochs, backend, *watchers)
     elif is_sampled:
-        outcome = _sampled(problem, method, key, how, backend, *watchers)
+        outcome = _sampled(problem, method, key, start, backend, *watchers)
     else:
-        outcome = run_epochs(
-            problem, method, key, EPOCHS if epochs is None else epochs, how, *watchers
-        )
-        # A Newton step costs at least two epochs.
-        most_steps = MOST_STEPS if epochs is None else min(epochs // 2, MOST_STEPS)
-        if ends_by_newton and is_exact and most_steps > 0:
-            target = Criteria(problem.dtype, tol, most_steps, polish=is_small(problem))
-            outcome = _after_epochs(problem, method, target, how, outcome, backend, *watchers)
+        outcome = run_epochs(problem, method, key, start, length, *watchers)
+        if ends_by_newton and is_exact:
+            outcome = _then_newton(problem, method, outcome, start, epochs, backend, *watchers)
 
     result, has_counts = _placed(outcome.result, shape, mesh), problem.loss_fn.log_link
     if has_counts and not is_traced(result) and result.diverged:
-        arguments.check_start(given, init)
-    result = with_derivatives(given, result, obstacle, backend)
+        arguments.check_start(original, init)
+    result = with_derivatives(original, result, obstacle, backend)
     return outcome._replace(
         result=result, tol=tol, has_set_length=epochs is not None, has_counts=has_counts
     )
@@ -234,60 +227,39 @@ def solve(
 def _exact(
     problem: Problem,
     method: Method | None,
-    target: Criteria,
-    how: Start,
-    traced: bool,
+    key: Array,
+    start: Start,
+    epochs: int | None,
     backend: str,
     monitor: Monitor | None,
     progress: bool | None,
     observer: Observer | None,
 ) -> Outcome:
-    """Newton's steps alone. The `method` is that of "auto", whose epochs can resume from them."""
-    start = how.init if how.resume is None else how.resume.params
-    found, history = optimum.watched_optimum(
-        problem, target, start, backend, monitor, progress, observer, traced or is_traced(how)
+    """Newton's steps alone. Under "auto" there is a `method`, whose epochs can resume from them."""
+    most_steps = MOST_STEPS if epochs is None else min(epochs, arguments.MAX_STEPS)
+    criteria = Criteria(
+        problem.dtype, start.tol, most_steps, polish=is_small(problem), warms=epochs is None
     )
-    result = optimum.result_of(problem, method, found, counts_of(how.resume), np.int32(0))
+    params = start.init if start.resume is None else start.resume.params
+    traced = is_traced((method, key, start))
+    solution, history = optimum.watched_optimum(
+        problem, criteria, params, backend, monitor, progress, observer, traced
+    )
+    result = optimum.result_of(problem, method, solution, counts_of(start.resume), np.int32(0))
     if monitor is not None and method is not None:  # The answer's entry fills the rest.
-        xp = namespace(found.steps)
-        places = xp.minimum(xp.arange(monitor.length), xp.maximum(found.steps, 1) - 1)
+        xp = namespace(solution.steps)
+        places = xp.minimum(xp.arange(monitor.length), xp.maximum(solution.steps, 1) - 1)
         history = jax.tree.map(lambda x: x[places], history)
     if history is not None and not is_traced(history):
         history = placement.from_host(history, problem)
-    return _outcome(result._replace(history=history), found, 0)
-
-
-def _after_epochs(
-    problem: Problem,
-    method: Method,
-    target: Criteria,
-    how: Start,
-    before: Outcome,
-    backend: str,
-    monitor: Monitor | None,
-    progress: bool | None,
-    observer: Observer | None,
-) -> Outcome:
-    """Newton's steps from the answer of some epochs, unless `tol` was certified there."""
-    ran = before.result
-    if not is_traced(ran) and ran.converged:
-        return before
-    found, _ = optimum.watched_optimum(
-        problem, target, ran.params, backend, None, progress, observer
-    )
-    result = optimum.result_of(problem, method, found, counts_of(how.resume), ran.epochs_run)
-    if monitor is not None:
-        result = with_answer(problem, monitor, result._replace(history=ran.history))
-    if is_traced(ran) and target.tol is not None:
-        result = select(ran.converged, ran, result)
-    return _outcome(result, found, before.epochs)
+    return _outcome(result._replace(history=history), solution, 0)
 
 
 def _sampled(
     problem: Problem,
     method: Method,
     key: Array,
-    how: Start,
+    start: Start,
     backend: str,
     monitor: Monitor | None,
     progress: bool | None,
@@ -296,49 +268,74 @@ def _sampled(
     """Epochs, and then Newton's steps on samples. The result keeps the state of the epochs."""
     settles = not sampled.is_quick(problem, backend)
     epochs = stopping.most_epochs(problem) if settles else EPOCHS
-    epochs = min(epochs, arguments.epochs_left(counts_of(how.resume)[0], method.steps))
-    how = dataclasses.replace(how, sampled=True, settles=settles)
-    before = run_epochs(problem, method, key, epochs, how, monitor, progress, observer)
+    epochs = min(epochs, arguments.epochs_left(counts_of(start.resume)[0], method.steps))
+    start = dataclasses.replace(start, sampled=True, settles=settles)
+    outcome = run_epochs(problem, method, key, start, epochs, monitor, progress, observer)
 
     # A resumed run gets other samples, and larger ones.
-    ran = before.result
-    epoch = ran.state.epoch if is_traced(ran) else np.asarray(ran.state.epoch)
+    result = outcome.result
+    epoch = result.state.epoch if is_traced(result) else np.asarray(result.state.epoch)
     seed = hashing.stream(hashing.seed_from(key), epoch)
-    sampling = sampled.Sampling(seed, epoch / np.float32(EPOCHS))
+    sampling = sampled.Sampling(seed, effort=epoch / np.float32(EPOCHS))
 
-    def show(found: Solution) -> None:
-        bar.set_postfix_str(f"gap {found.gap:.1e}, goal {SAMPLED_GAP * found.gained:.1e}", False)
+    def show(so_far: Solution) -> None:
+        bar.set_postfix_str(f"gap {so_far.gap:.1e}, goal {SAMPLED_GAP * so_far.gained:.1e}", False)
         bar.update()
 
     with progress_bar(None, show=progress, unit=" samples", leave=False) as bar:
-        found = sampled.minimise(problem, ran.params, sampling, backend, show)
-    changes = found, ran.last_params, ran.diverged
-    result = ran._replace(
-        **placement.computed(_sampled_fields, problem, *changes, dtype=problem.dtype)
+        solution = sampled.minimise(problem, result.params, sampling, backend, show)
+    params, last, diverged, converged = placement.computed(
+        _sampled_fields, problem, solution, result.last_params, result.diverged, dtype=problem.dtype
+    )
+    result = FitResult(
+        params, last, result.state, result.history, result.epochs_run, diverged, converged
     )
     if monitor is not None:
         result = with_answer(problem, monitor, result)
-    return _outcome(result, found, before.epochs)
+    return _outcome(result, solution, outcome.epochs)
 
 
 def _sampled_fields(
-    problem: Problem, found: Solution, last_params: Params, had_diverged: Array
-) -> dict[str, Params | Array]:
-    diverged, converged = optimum.flags_of(problem, found)
-    last_params = select(had_diverged, found.params, last_params)
-    return {
-        "params": found.params,
-        "last_params": last_params,
-        "diverged": diverged,
-        "converged": converged,
-    }
+    problem: Problem, solution: Solution, last_params: Params, had_diverged: Array
+) -> tuple[Params, Params, Array, Array]:
+    """The result's `params`, `last_params`, `diverged` and `converged`."""
+    last_params = select(had_diverged, solution.params, last_params)
+    return solution.params, last_params, *optimum.flags_of(problem, solution)
 
 
-def _outcome(result: FitResult, found: Solution, epochs: int) -> Outcome:
-    if is_traced(found):
+def _then_newton(
+    problem: Problem,
+    method: Method,
+    outcome: Outcome,
+    start: Start,
+    epochs: int | None,
+    backend: str,
+    monitor: Monitor | None,
+    progress: bool | None,
+    observer: Observer | None,
+) -> Outcome:
+    """Newton's steps from the `outcome` of some epochs, unless those have certified `tol`."""
+    # A Newton step costs at least two epochs.
+    old, most_steps = outcome.result, MOST_STEPS if epochs is None else min(epochs // 2, MOST_STEPS)
+    if most_steps == 0 or (not is_traced(old) and old.converged):
+        return outcome
+    criteria = Criteria(problem.dtype, start.tol, most_steps, polish=is_small(problem))
+    solution, _ = optimum.watched_optimum(
+        problem, criteria, old.params, backend, None, progress, observer
+    )
+    result = optimum.result_of(problem, method, solution, counts_of(start.resume), old.epochs_run)
+    if monitor is not None:
+        result = with_answer(problem, monitor, result._replace(history=old.history))
+    if is_traced(old) and start.tol is not None:
+        result = select(old.converged, old, result)
+    return _outcome(result, solution, outcome.epochs)
+
+
+def _outcome(result: FitResult, solution: Solution, epochs: int) -> Outcome:
+    if is_traced(solution):
         return Outcome(result)
-    gap = float(found.gap) if np.isfinite(found.gap) else None
-    return Outcome(result, Verdict(int(found.verdict)), gap, epochs, int(found.steps))
+    gap = float(solution.gap) if np.isfinite(solution.gap) else None
+    return Outcome(result, Verdict(int(solution.verdict)), gap, epochs, int(solution.steps))
 
 
 def _placed(result: FitResult, shape: tuple[int, int], mesh: Mesh | None) -> FitResult:

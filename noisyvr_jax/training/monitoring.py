@@ -6,7 +6,7 @@ import inspect
 import math
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,14 +21,14 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.training.result import FitResult
 
-History = Any
+History: TypeAlias = Any
 """A pytree of arrays, whose first axis counts the epochs or the steps."""
 
 Observer = Callable[[Params], object]
 """Gets the answer after each epoch or Newton step, and ends the run by returning True."""
 
 MOST_KEPT = 2**27
-"""The most numbers that a callback keeps in the place of a user's monitor or schedule."""
+"""The most numbers in the iterates that a callback keeps, or in a schedule tabulated for it."""
 
 
 @pytree
@@ -61,8 +61,11 @@ class Monitor:
             outline,
         )
 
+    def outline(self, problem: Problem) -> History:
+        return jax.eval_shape(lambda: self.blank(problem, jnp))
+
     def recorded(self, history: History, count: Array | int, params: Params) -> History:
-        """The history with the value after `count` epochs or steps, or else at its end."""
+        """Records the value after `count` epochs or steps, at the end if the history is full."""
         if self.length == 0:
             return history
         place = namespace(count).clip(count - 1, 0, self.length - 1)
@@ -87,7 +90,7 @@ class Monitor:
 
 
 def with_answer(problem: Problem, monitor: Monitor, result: FitResult) -> FitResult:
-    """The result, with its last epoch's entry made that of the answer that Newton's steps found."""
+    """Overwrites the history's last entry with the value at the answer of Newton's steps."""
     arguments = result.history, result.epochs_run, result.params
     if is_traced((monitor, arguments)):
         return result._replace(history=placement.run(_recorded, problem, monitor, *arguments))

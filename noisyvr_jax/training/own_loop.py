@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,13 +67,12 @@ def adaptive_steps(
     # The steps suit a known mean of the features too, and leave any other penalty to the chain.
     chosen = dataclasses.replace(chosen, running=False)
     problem = problem if problem.separable_penalty else problem.with_fields(penalty_box=box(None))
-    chosen = with_defaults(
-        problem, chosen, problem.num_samples, batch_size=size, sampling="uniform"
-    )
+    chosen = with_defaults(problem, chosen, problem.num_samples, size, sampling="uniform")
     tuning = placement.run(schedule.tune, problem, chosen, None)
     bounds, sizes = tuning.bounds, tuning.row_sizes
     if not problem.intercept:
         bounds = map_nodes(Params, lambda x: x._replace(intercept=None), bounds)
+    assert bounds is not None
     steps = scale_by_adaptive_steps(
         bounds,
         jnp.ones(problem.num_samples, problem.dtype) if sizes is None else sizes,
@@ -136,7 +134,7 @@ def smoothness(problem: Problem) -> Array:
 
 
 def theorem_schedule(
-    problem: Problem, method: str, *, average: bool = False, constant_steps: Any = 0
+    problem: Problem, method: str, *, average: bool = False, constant_steps: int | Array = 0
 ) -> InverseTime:
     """η = (2/μ)/(γ + t), with μ the least `l2`, and the largest first step that the theorem allows.
 
@@ -164,7 +162,8 @@ def theorem_schedule(
         raise ValueError("The theorems need strong convexity, so `l2` must be positive.")
     L = smoothness(problem)
     n, mu = problem.num_samples, problem.regulariser.convexity
-    c, first = 2 / mu, 1 / ((2 if average and problem.is_smooth else 1) * L)
+    c: Array | float = 2 / mu
+    first = 1 / ((2 if average and problem.is_smooth else 1) * L)
     if method == "ssaga":
         first = 1 / ((7 if average else 3) * (mu * n + L))
     elif method == "smiso":

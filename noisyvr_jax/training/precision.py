@@ -1,10 +1,11 @@
 """Falls back on float64, for callers that own their data and return NumPy arrays."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from noisyvr_jax._arrays import in_float64
 from noisyvr_jax.problems import placement
@@ -15,8 +16,10 @@ from noisyvr_jax.solver.criteria import Verdict
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.result import Outcome
 
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
 
-def can_widen(noise: Any) -> bool:
+
+def can_widen(noise: object) -> bool:
     """A TPU has no float64, and a user's noise may be a network that works in float32 alone."""
     return jax.default_backend() in ("cpu", "gpu") and isinstance(noise, EntryNoise | Views | None)
 
@@ -31,7 +34,7 @@ def with_digits_checked(problem: Problem, outcome: Outcome) -> Outcome:
 
 
 def with_enough_digits(
-    attempt: Callable[[Any], Outcome], X: Any, noise: Any, at_once: bool = False
+    attempt: Callable[[Matrix], Outcome], X: Matrix, noise: object, at_once: bool = False
 ) -> Outcome:
     """`attempt(X)`, and again in float64 if float32 was not enough.
 

@@ -1,10 +1,8 @@
 """Exact zeros for an answer under L1 that is an average of iterates, and so has none."""
 
-import math
-from typing import Any
-
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import expand, namespace
@@ -18,8 +16,9 @@ from noisyvr_jax.problems.rows import squared
 from noisyvr_jax.problems.sampling import Sample
 from noisyvr_jax.problems.smoothness import curvature_bound
 from noisyvr_jax.training.result import Outcome
+from noisyvr_jax.training.sampled import copies_for
 
-_COPIES, _LEAST_SAMPLES = 16, 2**16  # The gradient's error is then under 0.4% of a sample's.
+_LEAST_ROWS = 2**16  # The gradient's error is then under 0.4% of a sample's.
 
 
 def with_exact_zeros(problem: Problem, outcome: Outcome, key: Array) -> Outcome:
@@ -34,28 +33,25 @@ def with_exact_zeros(problem: Problem, outcome: Outcome, key: Array) -> Outcome:
 
 def _prune(problem: Problem, params: Params, key: Array) -> Params:
     """Sets to zero what a proximal step would. The step shrinks until F does not rise."""
-    given, problem = problem, problem.separated()
+    original, problem = problem, problem.separated()
     if why_inexact(problem) is not None:
-        copies = 2 ** math.ceil(math.log2(max(_COPIES, _LEAST_SAMPLES / problem.num_samples)))
-        problem = problem.with_fields(sample=Sample(hashing.seed_from(key), np.int32(copies)))
+        sample = Sample(hashing.seed_from(key), copies_for(problem, _LEAST_ROWS))
+        problem = problem.with_fields(sample=sample)
     slope = placement.exactly(_slope, problem, params)
-    curvature, before = (
-        placement.computed(_column_curvatures, problem),
-        given.objective(params, key=key),
-    )
+    curvature = placement.computed(_column_curvatures, problem)
+    before = original.objective(params, key=key)
     for caution in 4.0 ** np.arange(8):
         coef = pruned(params.coef, slope, caution * curvature, problem.regulariser.l1_for(slope))
         coef = problem.regulariser.clipped(coef)
-        if given.objective(params._replace(coef=coef), key=key) <= before:
+        if original.objective(params._replace(coef=coef), key=key) <= before:
             return params._replace(coef=coef)
     return params
 
 
-def pruned(coef: Any, slope: Any, curvature: Any, l1: Any) -> Array:
+def pruned(coef: Array, slope: Array, curvature: Array, l1: ArrayLike) -> Array:
     """Zero where F, as a parabola along that one coefficient plus L1, is least at zero."""
-    return namespace(coef, slope).where(
-        abs(expand(curvature, coef.ndim) * coef - slope) <= l1, 0, coef
-    )
+    slope_at_zero = slope - expand(curvature, coef.ndim) * coef
+    return namespace(coef, slope).where(abs(slope_at_zero) <= l1, 0, coef)
 
 
 def _slope(problem: Problem, params: Params) -> Array:

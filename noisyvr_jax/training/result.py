@@ -1,10 +1,13 @@
 """What `fit` returns and what it warns of. `FitResult` and `FitState` are a stored format."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 from jax import Array
+from jax.typing import ArrayLike
 
 from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.epochs.methods import Method
@@ -29,7 +32,7 @@ class FitState(NamedTuple):
         shape: The problem's (rows, columns).
     """
 
-    optimizer: Any
+    optimizer: optax.OptState
     average: AverageState | None
     weight: Array
     step: Array
@@ -66,11 +69,12 @@ class FitResult(NamedTuple):
 
 def counts_of(resume: FitResult | None) -> tuple[Array, Array]:
     """The step and the epoch that a call starts from."""
-    return (np.int32(0), np.int32(0)) if resume is None else (resume.state.step, resume.state.epoch)
+    xp: ModuleType = np  # Known numbers, even in a trace.
+    return (xp.int32(0), xp.int32(0)) if resume is None else (resume.state.step, resume.state.epoch)
 
 
 def state_specs(method: Method | None) -> object:
-    """How a mesh splits a method's state: a table by rows. Each device has a whole chain's."""
+    """How a mesh splits a method's state: a table by rows. A stored chain is replicated."""
     if method is None or method.stores_chain or method.table is None:
         return WHOLE
     return specs_of(SSAGAState if method.has_slopes else SMISOState, **{method.table: SPLIT})
@@ -80,22 +84,23 @@ def result_specs(method: Method | None) -> FitResult:
     return specs_of(FitResult, state=specs_of(FitState, optimizer=state_specs(method)))
 
 
-def short_repr(result: Any, flags: tuple[str, ...], arrays: tuple[str, ...]) -> str:
+def short_repr(result: NamedTuple, flags: tuple[str, ...], arrays: tuple[str, ...]) -> str:
     """The values of some fields, the shapes of some more, and the names of the others."""
 
     def shape(x: Any) -> str:
         return f"{x.dtype}{list(x.shape)}" if hasattr(x, "dtype") else f"{x!r:.30}"
 
-    def value(x: Any) -> str:
-        is_known = isinstance(x, jax.Array | np.ndarray | np.generic) and not is_traced(x)
-        if not is_known or not getattr(x, "is_fully_replicated", True) or not x.size:
+    def value(x: object) -> str:
+        if not isinstance(x, jax.Array | np.ndarray | np.generic) or is_traced(x):
+            return shape(x)
+        if not getattr(x, "is_fully_replicated", True) or not x.size:
             return shape(x)
         if x.size <= 4:
             return str(np.asarray(x).tolist())
         x = np.asarray(x)
         return f"<{x.sum()} of {x.size}>" if x.dtype == bool else f"<{x.min()} to {x.max()}>"
 
-    def outline(tree: Any) -> str:
+    def outline(tree: object) -> str:
         if isinstance(tree, Params):
             return f"Params(coef={shape(tree.coef)}, intercept={shape(tree.intercept)})"
         return shape(tree) if tree is None or hasattr(tree, "dtype") else "..."
@@ -128,7 +133,7 @@ class Outcome(NamedTuple):
     epochs: int = 0
     newton_steps: int = 0
     share_left: float | None = None
-    tol: Any = None
+    tol: ArrayLike | None = None
     has_set_length: bool = False
     has_counts: bool = False
 
@@ -137,9 +142,9 @@ class Advice(NamedTuple):
     """What a caller's users can do, in their own terms.
 
     Attributes:
-        more: To go on for longer, after a run of set length.
-        further: The same after any other, if they can. `epochs` would turn Newton's steps off.
-        precision: To get more digits.
+        more: How to run for longer, after a run of set length.
+        further: The same after a run to the optimum, where `epochs` would turn Newton's steps off.
+        precision: How to get more digits.
         l2: What they call the regulariser's weight.
     """
 

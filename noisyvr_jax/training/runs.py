@@ -1,23 +1,23 @@
-"""A run of epochs, in parts: its start, an epoch, what is done between epochs, and its result.
+"""A run of epochs, in parts: its beginning, an epoch, the actions between epochs, and its result.
 
-Each part is a pure function of a `Run`, but for the kernel's state, which changes in place. The
-loops that call them are in `epoch_loops.py`.
+Each part is a pure function of a `Run`, except that a `KernelRun` changes in place. The loops
+that call them are in `epoch_loops.py`.
 """
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import expand, in_dtype, namespace, select, spread
+from noisyvr_jax._arrays import Setting, expand, in_dtype, namespace, select, spread
 from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.epochs import scan, schedule, transformations
 from noisyvr_jax.epochs.chains import evaluation_params
-from noisyvr_jax.epochs.methods import Method, Rule
+from noisyvr_jax.epochs.methods import Method
 from noisyvr_jax.epochs.native import KernelRun
 from noisyvr_jax.epochs.schedule import Average, EpochState, Tuning
 from noisyvr_jax.exact import certificate
@@ -27,13 +27,15 @@ from noisyvr_jax.optimizers.smiso import SMISOState
 from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.casting import was_erased
 from noisyvr_jax.problems.constant import best_constant, first_guess
+from noisyvr_jax.problems.host_rows import HostRows
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
+from noisyvr_jax.problems.rows import SparseRows
 from noisyvr_jax.training import stopping
 from noisyvr_jax.training.result import FitResult, FitState, counts_of
 
 _ENDLESS_STEP = 1e30  # A proximal step this long ends at the penalty's minimum.
-_ROUNDING = 256  # In last digits. On the same rows a mean stays, so a run resumes bit for bit.
+_ROUNDING = 256  # In ulps. A mean this near its rebuilt value is kept, to resume bit for bit.
 _REFRESH_EPOCHS = 64  # Rebuilding m costs up to three small epochs, so this adds 5% at most.
 
 
@@ -41,7 +43,7 @@ class Run(NamedTuple):
     """What changes from epoch to epoch.
 
     Attributes:
-        state: A `EpochState` in the scan, or a `KernelRun`.
+        state: The iterate, the method's state and the average, in the scan or in the kernel.
         step: Steps taken since the first start, through any `resume`.
         epoch: The same for epochs.
         epochs_run: Those of this call.
@@ -49,10 +51,10 @@ class Run(NamedTuple):
         damping: What default rates are divided by.
         value: The clean objective when it was last measured.
         tol: The gap to certify, or None.
-        window: The last one, if the run ends once a sampled objective has settled.
+        window: The last measurement, if the run is to end once a sampled objective has settled.
     """
 
-    state: Any
+    state: EpochState | KernelRun
     step: Array
     epoch: Array
     epochs_run: Array
@@ -60,7 +62,7 @@ class Run(NamedTuple):
     limit: Array
     damping: Array
     value: Array
-    tol: Array | None
+    tol: Setting | None
     window: stopping.Window | None
 
 
@@ -70,47 +72,50 @@ class Start:
     """Where a run starts, and what ends it early.
 
     Attributes:
-        init: `fit`'s, and so are `resume` and `tol`.
-        sampled: Whether Newton's steps on samples follow. It then starts at the best constant.
-        settles: Whether it ends once the sampled objective has settled.
+        init: As in `fit`, and so are `resume` and `tol`.
+        sampled: Whether Newton's steps on samples follow. The run then starts at the best constant.
+        settles: Whether the run ends once the sampled objective has settled.
     """
 
     init: Params | None
     resume: FitResult | None
-    tol: Array | None
+    tol: Setting | None
     sampled: bool = static(False)
     settles: bool = static(False)
 
 
-def start(problem: Problem, method: Method, tuning: Tuning, how: Start, damping: Array) -> Run:
-    """Default rates are divided by the `damping`, beyond what a resumed run has divided them by."""
-    xp, resume, unknown = problem.xp, how.resume, problem.xp.full((), np.inf, problem.dtype)
-    limit, value = stopping.divergence_limit(problem, how.init), unknown
+Action = Callable[[Problem, Method, Tuning, Run], Run]
+
+
+def begin(problem: Problem, method: Method, tuning: Tuning, start: Start, damping: Array) -> Run:
+    """The run before its first epoch. `damping` multiplies any that a resumed run has stored."""
+    xp, resume, unknown = problem.xp, start.resume, problem.xp.full((), np.inf, problem.dtype)
+    limit, value = stopping.divergence_limit(problem, start.init), unknown
     if resume is None:
-        params = _with_empty_columns_solved(
-            problem, method, tuning, _first_params(problem, method, how)
-        )
+        params = _first_params(problem, method, start)
+        params = _with_empty_columns_solved(problem, method, tuning, params)
         primed = not method.default_steps and method.name == "ssaga"
         blank = Average(problem.zero_params(), problem.zero_params(), xp.zeros((), problem.dtype))
-        state = transformations.first_state(problem, method, params, primed)
-        snapshot = EpochState(params, state, blank if method.average == "fit" else None)
+        optimizer = transformations.first_state(problem, method, params, primed)
+        state = EpochState(params, optimizer, blank if method.average == "fit" else None)
     else:
-        snapshot = _resumed(problem, method, tuning, resume)
+        state = _resumed(problem, method, tuning, resume)
         damping = damping * xp.maximum(-resume.state.weight, 1)
         value = stopping.clean_objective(problem, resume.params)
         # The first call may have begun far away.
         limit = xp.where(resume.diverged, limit, xp.maximum(limit, value))
-    window = stopping.Window(snapshot.params, unknown, unknown, unknown) if how.settles else None
-    numbers = *counts_of(resume), np.int32(0), np.False_, limit, damping, value, how.tol, window
-    state = KernelRun(problem, method, tuning, snapshot) if method.in_kernel else snapshot
-    return Run(state, *in_dtype(numbers, problem.dtype))
+    window = stopping.Window(state.params, unknown, unknown, unknown) if start.settles else None
+    counts, converged = (*counts_of(resume), xp.int32(0)), xp.asarray(False)
+    numbers = *counts, converged, limit, damping, value, start.tol, window
+    held = KernelRun(problem, method, tuning, state) if method.in_kernel else state
+    return Run(held, *in_dtype(numbers, problem.dtype))
 
 
-def _first_params(problem: Problem, method: Method, how: Start) -> Params:
+def _first_params(problem: Problem, method: Method, start: Start) -> Params:
     """The default steps under a log link suit the curvature near the best constant."""
-    if how.init is not None:
-        return problem.clipped(how.init)
-    if not (how.sampled or (method.default_steps and problem.loss_fn.log_link)):
+    if start.init is not None:
+        return problem.clipped(start.init)
+    if not (start.sampled or (method.default_steps and problem.loss_fn.log_link)):
         return problem.clipped(problem.zero_params())
     constant = best_constant(problem)
     guess = first_guess(problem, constant) if problem.separable_penalty else constant
@@ -121,7 +126,7 @@ def _with_empty_columns_solved(
     problem: Problem, method: Method, tuning: Tuning, params: Params
 ) -> Params:
     """No step touches a column without entries, so it goes to the regulariser's minimum at once."""
-    if method.rule not in (Rule.TOUCHED, Rule.LAZY):
+    if tuning.rarity is None:  # Every step moves every column.
         return params
     xp, regulariser = problem.xp, problem.regulariser
     best = xp.where(regulariser.l2_for(params.coef) > 0, 0, params.coef)
@@ -132,7 +137,7 @@ def _with_empty_columns_solved(
 
 def _resumed(problem: Problem, method: Method, tuning: Tuning, result: FitResult) -> EpochState:
     state, params = result.state, problem.clipped(result.last_params)
-    # A damping is stored in the place of the weights' sum, which then follows from the step.
+    # A negative `weight` is a stored damping. The weights' sum then follows from the step.
     total = tuning.weighting.total(state.step, problem.dtype)
     weight = problem.xp.where(state.weight < 0, total, state.weight)
     average = state.average and Average(state.average.average, state.average.residual, weight)
@@ -147,18 +152,15 @@ def _resumed(problem: Problem, method: Method, tuning: Tuning, result: FitResult
 
 
 def _nan_unless_own_rows(problem: Problem, state: SMISOState) -> Array:
-    """Zero, if S-MISO's table lies on these sparse rows' entries. If not, it raises or is NaN."""
-    xp, columns = problem.xp, problem.rows.columns[: len(state.z)]  # type: ignore[union-attr]
+    """Zero if S-MISO's table matches these sparse rows. If not, raises, or in a trace is NaN."""
+    assert isinstance(problem.rows, SparseRows | HostRows)
+    xp, columns = problem.xp, problem.xp.asarray(problem.rows.columns)[: len(state.z)]
+    # A checksum: the table and its mean must have the same product with some fixed vector.
     marks = xp.cos(xp.arange(problem.width, dtype=problem.dtype))
-    z = (
-        state.z[: len(columns)].reshape(len(columns), -1)[:, 0]
-        * marks[columns]
-        / problem.num_samples
-    )
+    z = state.z[: len(columns)].reshape(len(columns), -1)[:, 0]
     mean = state.z_mean.coef.reshape(problem.width, -1)[:, 0]
-    differs = abs(problem.rows.psum(z.sum()) - (mean * marks).sum()) > 1e-3 * xp.sqrt(
-        (mean * mean).sum()
-    )
+    of_table = problem.rows.psum((z * marks[columns] / problem.num_samples).sum())
+    differs = abs(of_table - (mean * marks).sum()) > 1e-3 * xp.sqrt((mean * mean).sum())
     if not is_traced(differs) and differs:
         raise ValueError(
             "Cannot resume: S-MISO's table belongs to rows with other entries. Use the same rows, "
@@ -169,32 +171,25 @@ def _nan_unless_own_rows(problem: Problem, state: SMISOState) -> Array:
 
 def take_epoch(problem: Problem, method: Method, tuning: Tuning, run: Run) -> Run:
     state = run.state
-    table = state.table if method.in_kernel else getattr(state.optimizer, "a", None)
+    table = state.table if isinstance(state, KernelRun) else getattr(state.optimizer, "a", None)
     epoch = schedule.epoch_at(problem, method, tuning, run.step, table, run.damping)
-    if method.in_kernel:
+    if isinstance(state, KernelRun):
         state.run_epoch(epoch)
     else:
         state = scan.run_epoch(problem, method, tuning, state, epoch)
-    return run._replace(
-        state=state,
-        step=run.step + method.steps,
-        epoch=run.epoch + 1,
-        epochs_run=run.epochs_run + 1,
-    )
-
-
-Action = Callable[[Problem, Method, Tuning, Run], Run]
+    step = run.step + method.steps
+    return run._replace(state=state, step=step, epoch=run.epoch + 1, epochs_run=run.epochs_run + 1)
 
 
 def actions_due(
     problem: Problem,
     method: Method,
-    how: Start,
+    start: Start,
     counts: tuple[Array, Array],
     done: Array,
     epochs: Array | int,
 ) -> dict[Action, Array]:
-    """What may be done between epochs, each with whether it is due after `done` of the `epochs`.
+    """The actions between epochs, each with whether it is due after `done` of the `epochs`.
 
     `counts` are the step and the epoch that the call began at.
     """
@@ -206,32 +201,31 @@ def actions_due(
             due[_refresh_mean] = (past > 0) & (past <= method.steps)
         elif method.has_slopes:
             due[_refresh_mean] = epoch % _REFRESH_EPOCHS == 0
-    if how.settles:
+    if start.settles:
         due[_end_window] = stopping.ends_window(done)
-    if not how.sampled and stopping.can_stall(problem, method):
+    if not start.sampled and stopping.can_stall(problem, method):
         # Without noise, every fourth pass is measured at both ends, once the first five are over.
         passes, within = divmod(epoch, method.views)
         measured = (passes > 5) & ((passes - 1) % 4 >= 2) & (within == 0)
         if is_traced(measured) or measured.any():
             noisy = problem.noise_acts()
             due[_damp_if_stalled] = measured & namespace(noisy).logical_not(noisy)
-    if how.tol is not None:
+    if start.tol is not None:
         interval = stopping.certificate_interval(problem, method)
         due[_certify] = (done % interval == 0) | (done == epochs)
     return due
 
 
 def _refresh_mean(problem: Problem, method: Method, tuning: Tuning, run: Run) -> Run:
-    """Works out anew the mean that steps keep up to date, which drifts in float32."""
-    snapshot = run.state.snapshot() if method.in_kernel else run.state
-    state = transformations.with_means_rebuilt(problem, method, snapshot.optimizer)
+    """Recomputes the mean that the steps update incrementally, which drifts in float32."""
+    state = run.state.snapshot() if isinstance(run.state, KernelRun) else run.state
+    optimizer = transformations.with_means_rebuilt(problem, method, state.optimizer)
     if method.running:
-        pairs = means.feature_mean(problem), state.mean
-        state = state._replace(mean=jax.tree.map(lambda x, old: spread(x, old.shape), *pairs))
-    snapshot = snapshot._replace(optimizer=state)
-    return run._replace(
-        state=KernelRun(problem, method, tuning, snapshot) if method.in_kernel else snapshot
-    )
+        pairs = means.feature_mean(problem), optimizer.mean
+        optimizer = optimizer._replace(mean=jax.tree.map(lambda x, y: spread(x, y.shape), *pairs))
+    state = state._replace(optimizer=optimizer)
+    held = KernelRun(problem, method, tuning, state) if method.in_kernel else state
+    return run._replace(state=held)
 
 
 def _end_window(problem: Problem, method: Method, tuning: Tuning, run: Run) -> Run:
@@ -264,7 +258,7 @@ def _certify(problem: Problem, method: Method, tuning: Tuning, run: Run) -> Run:
 def answer(problem: Problem, method: Method, tuning: Tuning, run: Run) -> Params:
     """The average, once it has begun, and otherwise the last iterate."""
     state = run.state
-    if method.in_kernel:
+    if isinstance(state, KernelRun):
         params = state.answer()
     elif method.average == "chain":
         params = averaged_params(state.optimizer)
@@ -278,18 +272,18 @@ def answer(problem: Problem, method: Method, tuning: Tuning, run: Run) -> Params
 
 def finish(problem: Problem, method: Method, tuning: Tuning, run: Run) -> FitResult:
     """The result, without its history."""
-    xp, snapshot = problem.xp, run.state.snapshot() if method.in_kernel else run.state
-    params, average = answer(problem, method, tuning, run), snapshot.average
+    xp, last = problem.xp, run.state.snapshot() if isinstance(run.state, KernelRun) else run.state
+    params, average = answer(problem, method, tuning, run), last.average
     weight = xp.zeros((), problem.dtype) if average is None else average.weight
     state = FitState(
-        optimizer=snapshot.optimizer,
+        optimizer=last.optimizer,
         average=average and AverageState(run.step, params, average.residual),
         weight=xp.where(run.damping > 1, -run.damping, weight),
         step=run.step,
         epoch=run.epoch,
         shape=xp.asarray(problem.shape, np.int32),
     )
-    last_params = problem.rows.from_first_shard(snapshot.params)
+    last_params = problem.rows.from_first_shard(last.params)
     sound = stopping.is_sound(problem, last_params)
     sound &= stopping.clean_objective(problem, params) <= run.limit
     converged = run.converged & sound

@@ -1,15 +1,16 @@
-"""The measures that stop a run: a sampled objective's fall, a stall, and failure.
+"""Tests on a run of epochs: whether a sampled objective has settled, a stall, and divergence.
 
 See "Windows" and "Default steps" in `docs/derivations.md`.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from noisyvr_jax._arrays import expand, in_dtype, reciprocal
 from noisyvr_jax._pytrees import box
@@ -54,7 +55,7 @@ def certificate_interval(problem: Problem, method: Method) -> int:
 
 
 def most_epochs(problem: Problem) -> int:
-    """The cap of a run that is to settle, which is a window's end. Costly epochs get fewer."""
+    """The cap on a run that is to settle, at a window's end. Costly epochs get fewer."""
     n, rows = problem.num_samples, problem.rows
     work = n * (rows.mean_length if problem.sparse_steps else problem.width / _DENSE_SPEED)
     affordable = _MOST_WORK / max(work * math.prod(problem.output_shape), 1)
@@ -91,16 +92,15 @@ class Window(NamedTuple):
 
 
 def after_window(
-    problem: Problem, last: Window, params: Params, epochs: Array, before: Any
+    problem: Problem, last: Window, params: Params, epochs: Array, before: Array
 ) -> tuple[Array, Window]:
     """Whether to stop, and the new window, after `epochs` of this call and `before` of others.
 
     The copies of each row grow as the falls shrink.
     """
     xp = problem.xp
-    copies = xp.maximum(
-        xp.ceil(_WINDOW_SAMPLES / problem.num_samples).astype(jnp.int32), epochs // 32
-    )
+    least = xp.ceil(_WINDOW_SAMPLES / problem.num_samples).astype(jnp.int32)
+    copies = xp.maximum(least, epochs // 32)
     copies *= epochs > _FIRST_WINDOWS[0]  # The fall from the start is never used.
     old, middle, new = placement.drawing(problem, _along, last.params, params, copies)
     fall, goal = old - new, SAMPLED_GAP * xp.abs(baseline_loss(problem) - new)
@@ -120,12 +120,12 @@ def after_window(
 def _along(problem: Problem, old: Params, new: Params, copies: Array) -> Array:
     """The objective at two points and halfway between, on the same perturbed copies."""
 
-    def at(t: Array) -> Array:
+    def at(t: ArrayLike) -> Array:
         params = jax.tree.map(lambda a, b: a + t * (b - a), old, new)
         return estimate_objective(problem, params, problem.xp.zeros(2, np.uint32), copies)
 
-    places = np.array([0, 0.5, 1], problem.dtype)
-    return np.array(list(map(at, places))) if problem.xp is np else jax.vmap(at)(places)
+    xp, places = problem.xp, np.array([0, 0.5, 1], problem.dtype)
+    return xp.array([at(t) for t in places]) if xp is np else jax.vmap(at)(places)
 
 
 def expected_epochs(done: int, window: Window, most: int) -> int | None:
@@ -146,13 +146,11 @@ def can_stall(problem: Problem, method: Method) -> bool:
 def damping_after(
     problem: Problem, params: Params, before: Array, damping: Array
 ) -> tuple[Array, Array]:
-    """The clean objective, and the damping, which grows if that is over `before`."""
-    value = clean_objective(problem, params)
+    """The clean objective, and the damping, which grows if the objective is above `before`."""
+    xp, value = problem.xp, clean_objective(problem, params)
     rose = value - before > 16 * np.finfo(problem.dtype).eps * abs(before)
-    damped = problem.xp.maximum(
-        problem.xp.minimum(damping * _STALL_DAMPING, _MOST_DAMPING), damping
-    )
-    return value, problem.xp.where(rose, damped, damping)
+    damped = xp.maximum(xp.minimum(damping * _STALL_DAMPING, _MOST_DAMPING), damping)
+    return value, xp.where(rose, damped, damping)
 
 
 def clean_objective(problem: Problem, params: Params) -> Array:
@@ -168,23 +166,20 @@ def divergence_limit(problem: Problem, init: Params | None) -> Array:
 
     It is NaN if a setting is not valid.
     """
-    zeros, values = problem.zero_params(), [constant_loss(problem, None)]
+    xp, zeros, values = problem.xp, problem.zero_params(), [constant_loss(problem, None)]
     if not problem.separable_penalty or problem.bounds is not None:
-        values.append(
-            clean_objective(problem, zeros._replace(coef=problem.regulariser.prox(zeros.coef, 1.0)))
-        )
+        feasible = zeros._replace(coef=problem.regulariser.prox(zeros.coef, 1.0))
+        values.append(clean_objective(problem, feasible))
     if init is not None:
         values.append(clean_objective(problem, problem.clipped(init)))
-    worst = problem.xp.max(problem.xp.asarray(values))
+    worst = xp.max(xp.asarray(values))
     # A user's loss may be zero or negative at the start, which gives no scale.
-    limit = (
-        worst + 9 * problem.xp.abs(worst) + problem.loss_fn.is_users + jnp.finfo(problem.dtype).tiny
-    )
-    return problem.xp.where(is_sound(problem, Params(None)), limit, np.nan)
+    limit = worst + 9 * xp.abs(worst) + problem.loss_fn.is_users + jnp.finfo(problem.dtype).tiny
+    return xp.where(is_sound(problem, Params(None)), limit, np.nan)
 
 
 def is_imprecise(problem: Problem, params: Params) -> Array:
-    """`lacks_digits` for the answer of epochs, with a bound in the Hessian's place."""
+    """Whether the dtype is too coarse for this answer. A bound stands in for the Hessian."""
     squares = means.column_means(problem, squared)
     size = (expand(squares, params.coef.ndim) * params.coef**2).sum()
     size += (params.intercept**2).sum() if problem.intercept else 0
@@ -194,8 +189,8 @@ def is_imprecise(problem: Problem, params: Params) -> Array:
     return lacks_digits(problem, size, placement.off_host(problem).dtype, SAMPLED_GAP * baseline)
 
 
-def is_sound(problem: Problem, params: Params) -> Any:
-    """Whether the parameters are finite, and the settings valid: traced ones go unchecked."""
+def is_sound(problem: Problem, params: Params) -> Array:
+    """Whether the parameters are finite, and the settings valid, which a trace could not check."""
     valid = problem.regulariser.convexity >= 0
     for setting in (problem.noise, problem.penalty, problem.loss_fn):
         if isinstance(setting, EntryNoise | L1 | Loss):

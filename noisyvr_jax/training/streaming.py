@@ -5,6 +5,7 @@ depend on its gradients, and so lead to another optimum.
 """
 
 from operator import itemgetter
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -41,10 +42,11 @@ from noisyvr_jax.training.chunks import (
 )
 from noisyvr_jax.training.pruning import pruned
 
+xp: ModuleType = np  # A stream is set up on the host, so its `Array`s are NumPy's.
+
 _PATIENCE = 32  # Steps decay after this many times the samples that the stiffest direction needs.
 _RECENCY = 4  # The average weighs step t by t to the power of one less than this.
 _DRAWS = 8  # Of the noise on an outlying row.
-
 _HALVINGS = 60  # They find the logarithm of a step's length to float64's last digit.
 
 
@@ -53,7 +55,7 @@ class Stream(NamedTuple):
 
     Attributes:
         average: Of the iterates.
-        slope: A like average of the coefficients' gradients, which tells L1's zeros.
+        slope: The same average of the coefficients' gradients, from which L1's zeros are found.
         optimizer: SSAG's state.
         smoothness: The largest so far, of a batch's summed loss in the scaled columns.
         samples: How many have been taken, by weight.
@@ -63,13 +65,13 @@ class Stream(NamedTuple):
     params: Params
     average: Params
     slope: Array
-    optimizer: Any
+    optimizer: SSAGState
     moments: Moments
-    smoothness: Any
-    samples: Any
+    smoothness: Array
+    samples: Array
     seed: Array
     capacity: Capacity | None = None
-    peaks: Any = None
+    peaks: Any = None  # An array once a chunk has been taken.
 
 
 class StepSizes(NamedTuple):
@@ -95,10 +97,10 @@ class StepSizes(NamedTuple):
 def start(problem: Problem, init: Params | None, key: Array) -> Stream:
     """A stream that has seen nothing. `problem` is its first chunk."""
     params = checked_params(problem, _first_guess(problem) if init is None else init)
-    zero, columns = np.zeros((), problem.dtype), np.zeros(problem.width, problem.dtype)
-    moments, slope = Moments(zero, zero, columns, columns, zero), np.zeros_like(params.coef)
+    zero, columns = xp.zeros((), problem.dtype), xp.zeros(problem.width, problem.dtype)
+    moments, slope = Moments(zero, zero, columns, columns, zero), xp.zeros_like(params.coef)
     mean = None if problem.mean_is_known else jax.tree.map(np.zeros_like, params)
-    optimizer = SSAGState(np.zeros(problem.output_shape, problem.dtype), zero, np.int32(0), mean)  # type: ignore[arg-type]
+    optimizer = SSAGState(xp.zeros(problem.output_shape, problem.dtype), zero, xp.int32(0), mean)
     return Stream(params, params, slope, optimizer, moments, zero, zero, hashing.seed_from(key))
 
 
@@ -147,18 +149,15 @@ def take_in(problem: Problem, stream: Stream) -> tuple[Stream, Params]:
     peaks = np.zeros(problem.width, problem.dtype) if stream.peaks is None else stream.peaks
     # On the host, a new stream has the types of a stored one.
     stream = jax.device_get(stream._replace(capacity=None, peaks=peaks))
-    weight: Any = np.asarray(1 if mean_weight is None else mean_weight, problem.dtype)
-    chunk = survey(
-        problem, np.asarray(rows, problem.dtype), weight, stream.moments, stream.params, size
-    )
-    stream = stream._replace(
-        moments=chunk.moments, smoothness=np.maximum(stream.smoothness, chunk.smoothness)
-    )
+    weight = xp.asarray(1 if mean_weight is None else mean_weight, problem.dtype)
+    count = xp.asarray(rows, problem.dtype)
+    chunk = survey(problem, count, weight, stream.moments, stream.params, size)
+    smoothness = xp.maximum(stream.smoothness, chunk.smoothness)
+    seed = hashing.stream(stream.seed, 1)
+    stream = stream._replace(moments=chunk.moments, smoothness=smoothness, seed=seed)
     chunk = jax.device_get(chunk)
     with np.errstate(all="ignore"):
-        stream = _take_batches(
-            problem, chunk, stream._replace(seed=hashing.stream(stream.seed, 1)), rows, size
-        )
+        stream = _take_batches(problem, chunk, stream, rows, size)
         if (chunk.usual < 1).any():
             stream = jax.device_get(_take_outliers(problem, chunk, stream))
         return stream._replace(capacity=capacity), _answer(problem, chunk, stream)
@@ -174,7 +173,7 @@ def _answer(problem: Problem, chunk: ChunkSurvey, stream: Stream) -> Params:
     return Params(sparse, intercept + chunk.centre @ (coef - sparse) if problem.intercept else None)
 
 
-def _rate(stream: Stream, samples: Any) -> Array:
+def _rate(stream: Stream, samples: Array) -> Array:
     """The step for one sample, in the scaled columns, after so many `samples`."""
     return 1 / stream.smoothness / (1 + samples / (_PATIENCE * stream.smoothness)) ** 0.5
 
@@ -201,9 +200,8 @@ def _take_batches(
     # As importance, a weight scales the control variate too, which would swamp a light row.
     usual = chunk.usual * (1 if problem.weights is None else np.asarray(problem.weights))
     positive = np.count_nonzero(np.asarray(problem.targets)[:rows] > 0)
-    strata: Any = np.array(
-        [rows] if problem.rows_per_sample == 1 else [positive, rows - positive], np.int32
-    )
+    sizes = [rows] if problem.rows_per_sample == 1 else [positive, rows - positive]
+    strata = xp.array(sizes, np.int32)
     tuning = Tuning(stream.seed, Pool(strata, strata, None, usual), feature_mean=chunk.x_tilde)
     if chunk.row_curvatures is not None:  # As in `fit`, shorter steps bear more curvature.
         ceilings = chunk.row_curvatures / (first_rate * stream.smoothness)
@@ -213,13 +211,17 @@ def _take_batches(
         "ssag", running=running, rule=Rule.METRIC, steps=steps, batch_size=size, average="fit"
     )
     zeros = jax.tree.map(np.zeros_like, stream.average)
-    snapshot = EpochState(stream.params, stream.optimizer, Average(stream.average, zeros, kept[0]))
-    arguments = in_dtype((tuning, snapshot, pace, inverse, rows), problem.dtype)
-    params, optimizer, average = _run_epoch(problem.with_fields(weights=None), method, *arguments)
+    state = EpochState(stream.params, stream.optimizer, Average(stream.average, zeros, kept[0]))
+    first = stream.optimizer.count
+    pace_at = jax.tree_util.Partial(_pace_at, pace, first)  # A pytree, so that `jit` can take it.
+    epoch = Epoch(first, pace_at, inverse=inverse, ceilings=tuning.curvatures, samples=rows)
+    arguments = in_dtype((tuning, state, epoch), problem.dtype)
+    params, optimizer, so_far = _run_epoch(problem.with_fields(weights=None), method, *arguments)
 
-    average = optax.incremental_update(params, average.mean, weights[taken])
+    assert so_far is not None
+    average = optax.incremental_update(params, so_far.mean, weights[taken])
     slope = stream.slope
-    if problem.penalty is not None:  # The average's own gradient tells L1's zeros.
+    if problem.penalty is not None:  # L1's zeros are found from the gradient at the average.
         weighted = reweighted(problem, rows, usual)
         grads = _gradient(weighted, in_dtype(average, problem.dtype), stream.seed)
         slope = kept[0] * slope + (1 - kept[0]) * StepSizes(centre, columns, intercept).slope(grads)
@@ -227,35 +229,23 @@ def _take_batches(
     return stream._replace(optimizer=optimizer, **in_dtype(changes, problem.dtype))
 
 
+def _pace_at(pace: Pace, first: Array, counts: Array) -> Pace:
+    return Pace(*(x[counts - first] for x in pace))
+
+
 def _run_epoch(
-    problem: Problem, method: Method, tuning: Tuning, snapshot: EpochState, *others: Any
-) -> Any:
+    problem: Problem, method: Method, tuning: Tuning, state: EpochState, epoch: Epoch
+) -> EpochState:
     if not (optimum.has_kernels(problem, "auto") and placement.suits_epoch_kernel(problem)):
-        return jax.device_get(_scan_epoch(problem, method, tuning, snapshot, *others))
+        return jax.device_get(jax.jit(scan.run_epoch)(problem, method, tuning, state, epoch))
     with placement.on_host(problem, problem.dtype) as host:
-        run = KernelRun(host, method, tuning, snapshot)
-        run.run_epoch(_epoch(tuning, snapshot, *others))
+        run = KernelRun(host, method, tuning, state)
+        run.run_epoch(epoch)
         return run.snapshot()
 
 
-@jax.jit
-def _scan_epoch(
-    problem: Problem, method: Method, tuning: Tuning, snapshot: EpochState, *others: Any
-) -> EpochState:
-    return scan.run_epoch(problem, method, tuning, snapshot, _epoch(tuning, snapshot, *others))
-
-
-def _epoch(tuning: Tuning, snapshot: EpochState, pace: Pace, inverse: Inverse, rows: Any) -> Epoch:
-    start = snapshot.optimizer.count
-
-    def pace_at(counts: Array) -> Pace:
-        return Pace(*(x[counts - start] for x in pace))
-
-    return Epoch(start, pace_at, inverse=inverse, ceilings=tuning.curvatures, samples=rows)
-
-
 def _gradient(problem: Problem, params: Params, seed: Array) -> Params:
-    """From one perturbed copy of each row."""
+    """An estimate from one perturbed copy of each row."""
     seed = hashing.stream(seed, 0)
     if not placement.can_set_up_on_host(problem):
         return jax.device_get(jax.jit(estimate_gradient)(problem, params, seed))
@@ -265,7 +255,7 @@ def _gradient(problem: Problem, params: Params, seed: Array) -> Params:
 
 @jax.jit
 def _take_outliers(problem: Problem, chunk: ChunkSurvey, stream: Stream) -> Stream:
-    """Takes the rest of their weight. The average follows, as far as such a row outweighs it."""
+    """Implicit steps, of the iterate and the average, for the weight that SSAG left of outliers."""
 
     def take_row(carry: tuple[Stream, Array]) -> tuple[Stream, Array]:
         stream, rest = carry
