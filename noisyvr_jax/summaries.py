@@ -83,8 +83,8 @@ class FitSummary(NamedTuple):
             raise TypeError(
                 "A traced summary has no words. Return it from the trace, or use `code`."
             )
-        found = np.array(texts)[np.asarray(self.code)]
-        return found if found.ndim else str(found)
+        chosen = np.array(texts)[np.asarray(self.code)]
+        return chosen if chosen.ndim else str(chosen)
 
     def __repr__(self) -> str:
         known = (isinstance(x, jax.Array | np.ndarray) and not is_traced(x) for x in self)
@@ -131,19 +131,15 @@ def summary(
     params = checked_params(problem, given if is_traced(given) else jax.device_get(given))
 
     if exact := why_inexact(problem) is None:
-        found = optimum_below(problem, Criteria(problem.dtype), params)
+        solution = optimum_below(problem, Criteria(problem.dtype), params)
         value = problem.objective(params)
     else:
         seed = hashing.seed_from(hashing.key_from(0) if key is None else key)
-        found = sampled.minimise(problem, params, sampled.Sampling(hashing.stream(seed, 0)))
+        solution = sampled.minimise(problem, params, sampled.Sampling(hashing.stream(seed, 0)))
         value = sampled.objective(problem, params, seed)
     diverged = result.diverged if isinstance(result, FitResult) else np.False_
-    numbers = (
-        value,
-        found._replace(params=None),
-        placement.computed(baseline_loss, problem),
-        diverged,
-    )  # type: ignore[arg-type]
+    baseline = placement.computed(baseline_loss, problem)
+    numbers = value, solution._replace(params=Params(None)), baseline, diverged
     if not (is_in_trace() or is_traced(numbers)):
         numbers = jax.device_get(numbers)  # JAX would compile each of the few steps that are left.
     with np.errstate(all="ignore"):
@@ -151,25 +147,26 @@ def summary(
 
 
 def _judge(
-    exact: bool, value: Array, found: Solution, baseline: Array, diverged: Array | np.bool_
+    exact: bool, value: Array, solution: Solution, baseline: Array, diverged: Array | np.bool_
 ) -> FitSummary:
-    """Compares an answer's F, `value`, with the optimum that a search from there has `found`."""
-    xp, eps = namespace(value, found.value, baseline), np.finfo(value.dtype).eps
-    verdict, gained = found.verdict, abs(found.gained)
-    fall = xp.where(xp.isfinite(value), xp.fmax(found.fall, 0), xp.inf)
+    """Compares an answer's F, `value`, with the optimum that a search from there has reached."""
+    xp, eps = namespace(value, solution.value, baseline), np.finfo(value.dtype).eps
+    verdict, gained = solution.verdict, abs(solution.gained)
+    fall = xp.where(xp.isfinite(value), xp.fmax(solution.fall, 0), xp.inf)
     above_baseline = value - baseline - 4 * eps * abs(baseline)
     if exact:  # The fall has been measured in its own dtype, which outside a trace is float64.
-        rounding = 4 * np.finfo(found.fall.dtype).eps * xp.maximum(abs(baseline), abs(found.value))
-        tolerance = RELATIVE_GAP * xp.minimum(gained, abs(found.value))
+        size = xp.maximum(abs(baseline), abs(solution.value))
+        rounding = 4 * np.finfo(solution.fall.dtype).eps * size
+        tolerance = RELATIVE_GAP * xp.minimum(gained, abs(solution.value))
         tolerance = xp.maximum(tolerance, xp.maximum(rounding, 4 * eps * gained))
-        unknown = xp.where(found.gap > 0, found.gap, xp.inf)
+        unknown = xp.where(solution.gap > 0, solution.gap, xp.inf)
         search_gap = xp.where(verdict == Verdict.CONVERGED, rounding, unknown)
     else:  # The default fit's own estimate may be half of its gap.
-        tolerance, search_gap = 2 * SAMPLED_GAP * gained, found.gap
+        tolerance, search_gap = 2 * SAMPLED_GAP * gained, solution.gap
     # The gap is what the search gained, plus the gap that it left itself.
     is_short, gap = fall > tolerance, fall + search_gap
     # Bounds may rule the constant model out, and then even the optimum is worse.
-    is_worse = is_short & (above_baseline > tolerance) & (found.gained >= -tolerance)
+    is_worse = is_short & (above_baseline > tolerance) & (solution.gained >= -tolerance)
 
     code = xp.asarray(_Status.UNKNOWN.value)
     for condition, status in (  # The last that applies counts.

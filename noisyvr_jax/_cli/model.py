@@ -132,7 +132,7 @@ def save(file: BinaryIO, model: TrainedModel, problem: Problem, objective: Seque
         "l1": 0.0 if problem.penalty is None else problem.penalty.weight,
         "objective": objective,
     }
-    if not isinstance(problem.loss, str):
+    if isinstance(problem.loss, Huber | Tweedie):
         arrays |= dataclasses.asdict(problem.loss)
     np.savez_compressed(file, **arrays)
 

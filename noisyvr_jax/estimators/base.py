@@ -24,8 +24,7 @@ from noisyvr_jax.problems import means, placement
 from noisyvr_jax.problems.augmentation import Views
 from noisyvr_jax.problems.constant import best_constant
 from noisyvr_jax.problems.inputs import check_unmasked, finite_offsets, numeric
-from noisyvr_jax.problems.losses import Huber, Loss, get_loss
-from noisyvr_jax.problems.losses.regression import Tweedie
+from noisyvr_jax.problems.losses import Huber, Loss, LossLike, get_loss
 from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
@@ -37,7 +36,6 @@ from noisyvr_jax.tuning.calibration import with_clean_intercept
 
 Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix | scipy.sparse.csr_array
 MatrixLike: TypeAlias = ArrayLike | scipy.sparse.spmatrix | scipy.sparse.sparray
-LossLike = str | Huber | Tweedie | Callable[[jax.Array, jax.Array], jax.Array]
 Noise = EntryNoise | Views | Callable[[jax.Array, jax.Array], jax.Array] | None
 Bounds = tuple[ArrayLike | None, ArrayLike | None] | None
 ClassWeight = Mapping[Hashable, float] | str | None

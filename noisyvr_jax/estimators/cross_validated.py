@@ -32,7 +32,6 @@ from noisyvr_jax.estimators.base import (
     ClassWeight,
     Data,
     LinearModel,
-    LossLike,
     MatrixLike,
     Noise,
     Regressor,
@@ -41,7 +40,7 @@ from noisyvr_jax.estimators.base import (
 )
 from noisyvr_jax.estimators.linear import NoisyClassifier, NoisyRegressor
 from noisyvr_jax.problems.augmentation import Views
-from noisyvr_jax.problems.losses import Huber
+from noisyvr_jax.problems.losses import Huber, LossLike
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.settings import by_name, rows_by_name
 from noisyvr_jax.solver.criteria import Verdict

@@ -131,12 +131,9 @@ class HeldOutRows:
         try:
             # A problem without features, whose offsets will be the model's scores.
             no_features = np.zeros((len(rows), 1))
+            classes: Any = problem.classes  # Labels of any type.
             self._problem = Problem(
-                no_features,
-                self._y,
-                loss=problem.loss,
-                classes=problem.classes,
-                sample_weight=weights,
+                no_features, self._y, loss=problem.loss, classes=classes, sample_weight=weights
             )
         except ValueError:  # The rows have no weight, or under AUC no pair. A scorer may not mind.
             if scorer is None:

@@ -23,7 +23,6 @@ from noisyvr_jax.estimators.base import (
     ClassWeight,
     Data,
     LinearModel,
-    LossLike,
     MatrixLike,
     Noise,
     Regressor,
@@ -33,7 +32,7 @@ from noisyvr_jax.estimators.base import (
 from noisyvr_jax.exact.certificate import why_uncertified
 from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.problems.casting import was_erased
-from noisyvr_jax.problems.losses import Huber
+from noisyvr_jax.problems.losses import Huber, LossLike
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.settings import checked_bounds

@@ -13,7 +13,7 @@ import optax
 from jax import Array, lax
 from jax.experimental import sparse
 
-from noisyvr_jax._arrays import expand, scale_rows
+from noisyvr_jax._arrays import AnyArray, expand, scale_rows
 from noisyvr_jax._checks import check_width
 from noisyvr_jax._pytrees import find_nodes, map_nodes
 from noisyvr_jax._tracing import is_traced, sequenced
@@ -250,7 +250,7 @@ def claim_slots(scratch: Array, listed: Array) -> tuple[Array, Array, Array]:
     return scratch, slots, jnp.where(slots == places, listed, width)
 
 
-def check_stable(decay: Array, weights: Array) -> Array:
+def check_stable(decay: AnyArray, weights: AnyArray) -> AnyArray:
     """Whether each column's step on l2·θ/(touch chance) is a contraction. Raises if it is not.
 
     `decay` is the learning rate times l2. A traced answer is returned without raising.

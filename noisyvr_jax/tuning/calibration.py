@@ -159,10 +159,8 @@ def _log_terms(problem: Problem, params: Params, limit: float = np.inf) -> np.nd
     """
     problem = problem.without_noise()
     assert isinstance(problem.loss_fn, TweedieFamily)
-    z, y = (
-        np.asarray(placement.computed(means.scores, problem, params), float),
-        np.asarray(problem.targets),
-    )
+    z = placement.to_host(placement.computed(means.scores, problem, params))
+    y = np.asarray(problem.targets)
     weights = np.ones(len(z)) if problem.weights is None else np.asarray(problem.weights, float)
     is_near = abs(z - np.asarray(problem.shifts(None))) < limit
     shares = expand(weights / weights.sum(), z.ndim) * is_near
