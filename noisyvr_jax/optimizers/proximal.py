@@ -22,7 +22,7 @@ from noisyvr_jax.problems.penalties import L1
 _TRIAL_VALUES = (1e-6, -1e-3, 0.7, -2.0, 1e3, -1e9)
 
 
-class Penalty(Protocol):
+class HasProx(Protocol):
     """A penalty r, such as `L1` or `Projection`."""
 
     def prox(self, x: Array, step: ArrayLike) -> Array:
@@ -76,13 +76,13 @@ def _known_to_differ(a: Any, b: Any) -> bool:
     return not is_traced(proxes) and not np.allclose(proxes[::2], proxes[1::2], 1e-4, 1e-7)
 
 
-def _prox_each(penalty: Penalty, x: Array, steps: Array) -> Array:
+def _prox_each(penalty: HasProx, x: Array, steps: Array) -> Array:
     """The proximal map of each coordinate alone, with a step of its own."""
     alone = jax.vmap(lambda x_j, step: penalty.prox(x_j.reshape((1,) * x.ndim), step))
     return alone(x.ravel(), steps.ravel()).reshape(x.shape)
 
 
-def _is_coordinate_wise(penalty: Penalty, ndim: int) -> Array:
+def _is_coordinate_wise(penalty: HasProx, ndim: int) -> Array:
     """Tests the proximal map at trial values. It raises at a failure, unless that is traced."""
     with jax.ensure_compile_time_eval():
         x = jnp.asarray(_TRIAL_VALUES).reshape(-1, *[2] * (ndim - 1))
@@ -104,7 +104,7 @@ def _penalised(params: optax.Params) -> optax.Params:
 
 
 def proximal(
-    penalty: Penalty, learning_rate: optax.ScalarOrSchedule
+    penalty: HasProx, learning_rate: optax.ScalarOrSchedule
 ) -> optax.GradientTransformationExtraArgs:
     """Turns a step into a proximal step: θ ← prox_{η·r}(θ + update).
 

@@ -15,7 +15,7 @@ from noisyvr_jax._checks import check_all, check_fits, check_width, is_known_num
 from noisyvr_jax.optimizers import keywords as kw
 from noisyvr_jax.optimizers.alias import alias
 from noisyvr_jax.optimizers.keywords import Features, Matrix
-from noisyvr_jax.optimizers.proximal import Penalty, check_penalty
+from noisyvr_jax.optimizers.proximal import HasProx, check_penalty
 from noisyvr_jax.optimizers.schedules import rate_at
 from noisyvr_jax.problems.penalties import L1
 
@@ -38,7 +38,7 @@ def check_table_fits(num_bytes: int) -> None:
     check_fits("S-MISO's table", num_bytes, "S-SAGA keeps one number a row.")
 
 
-def check_regulariser(l2: ArrayLike, penalty: Penalty | None) -> None:
+def check_regulariser(l2: ArrayLike, penalty: HasProx | None) -> None:
     """Refuses an `l2` and a penalty for which S-MISO's step is not defined."""
     if is_known_number(l2):
         rule = "S-MISO divides by `l2`, which must be positive"
@@ -56,7 +56,7 @@ def smiso(
     learning_rate: optax.ScalarOrSchedule,
     num_samples: int,
     l2: ArrayLike,
-    penalty: Penalty | None = None,
+    penalty: HasProx | None = None,
     *,
     axis_name: Hashable | None = None,
 ) -> optax.GradientTransformationExtraArgs:
