@@ -5,13 +5,13 @@ See "The certificate" in `docs/derivations.md`.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from noisyvr_jax._arrays import fori_loop, scale_rows, while_loop
+from noisyvr_jax._arrays import Setting, fori_loop, scale_rows, while_loop
 from noisyvr_jax._checks import has_zero
 from noisyvr_jax.exact.evaluation import why_inexact
 from noisyvr_jax.exact.objective import evaluate
@@ -34,9 +34,10 @@ def why_uncertified(problem: Problem) -> str | None:
     return None
 
 
-def gap_bound(problem: Problem, params: Params, digits: Any = None) -> Array:
+def gap_bound(problem: Problem, params: Params, digits: Setting | None = None) -> Array:
     """The bound, or infinity where there is none. `digits` are those of a quadrature."""
     xp = problem.xp
+    gain: Setting
     if not problem.fits_intercept:
         gain, slope = 0, evaluate(problem, params, digits=digits).gradient[:-1]
     elif problem.output_shape and (problem.loss_fn.quadratic or not problem.loss_fn.separable):
@@ -45,9 +46,8 @@ def gap_bound(problem: Problem, params: Params, digits: Any = None) -> Array:
         gain, slope = _bracket_intercept(problem, params, digits)
     bound = gain + _strong_convexity_bound(problem, params.coef, slope)
     bound = bound + problem.regulariser.barrier(params.coef)
-    return xp.where(
-        (problem.regulariser.convexity > 0) & xp.isfinite(bound), xp.maximum(bound, 0), xp.inf
-    )
+    is_valid = (problem.regulariser.convexity > 0) & xp.isfinite(bound)
+    return xp.where(is_valid, xp.maximum(bound, 0), xp.inf)
 
 
 def _strong_convexity_bound(problem: Problem, coef: Array, loss_gradient: Array) -> Array:
@@ -74,7 +74,7 @@ def _strong_convexity_bound(problem: Problem, coef: Array, loss_gradient: Array)
     return saved - (move * (gradient + l2 / 2 * move)).sum()
 
 
-class _Search(NamedTuple):
+class _Bracket(NamedTuple):
     """The gradients at the given intercept and at one that lies `distance` downhill from it."""
 
     tries: Array
@@ -87,48 +87,50 @@ class _Search(NamedTuple):
         return ((near > 0) & (far > 0)) | ((near < 0) & (far < 0))
 
 
-def _bracket_intercept(problem: Problem, params: Params, digits: Any) -> tuple[Any, Array]:
+def _bracket_intercept(
+    problem: Problem, params: Params, digits: Setting | None
+) -> tuple[Array, Array]:
     """Finds an intercept whose slope has the other sign, and mixes the two gradients to cancel it.
 
     Returns a bound on what moving the intercept gains, and the mixed gradient. Outputs with losses
     of their own each get a bracket.
     """
-    xp = problem.xp
+    xp, loss = problem.xp, problem.loss_fn
     least = 4 * np.finfo(problem.dtype).eps * xp.abs(params.intercept)
-    stride = 1.01 if problem.loss_fn.quadratic else 8 / (problem.loss_fn.max_curvature or 1)
-    if problem.loss_fn.log_link:  # Near the optimum, E φ″ is about that without noise.
+    stride: Setting = 1.01 if loss.quadratic else 8 / (loss.max_curvature or 1)
+    if loss.log_link:  # Near the optimum, E φ″ is about that without noise.
         z = problem.margins(scores(problem, params))
-        curvatures = problem.loss_fn.curvature(z, problem.targets)
+        curvatures = loss.curvature(z, problem.targets)
         stride = 2 / problem.rows.psum(scale_rows(problem.shares(), curvatures).sum(axis=0))
 
     # The first try is at distance zero, so that the gradient is compiled only once.
-    def reach_further(search: _Search) -> _Search:
-        tries, slope = search.tries, search.near.intercept
+    def widen(bracket: _Bracket) -> _Bracket:
+        tries, slope = bracket.tries, bracket.near.intercept
         # A little beyond where the secant crosses zero.
-        secant = xp.nan_to_num(1.5 * slope / (slope - search.far.intercept), nan=16)
-        further = search.distance * xp.clip(xp.abs(secant), 2, 16)
+        secant = xp.nan_to_num(1.5 * slope / (slope - bracket.far.intercept), nan=16)
+        further = bracket.distance * xp.clip(xp.abs(secant), 2, 16)
         first = xp.abs(slope) * stride
-        first = first if not problem.loss_fn.log_link else xp.fmin(first, 1)
+        first = xp.fmin(first, 1) if loss.log_link else first
         distance = xp.where(tries == 1, xp.maximum(first, least), further)
-        distance = xp.where((tries == 0) | search.same_side(), distance, search.distance)
+        distance = xp.where((tries == 0) | bracket.same_side(), distance, bracket.distance)
         moved = params._replace(intercept=params.intercept - xp.sign(slope) * distance)
         far = unstack(evaluate(problem, moved, digits=digits).gradient, True)
-        near = jax.tree.map(lambda *both: xp.where(tries == 0, *both), far, search.near)
-        return _Search(tries + 1, distance, near, far)
+        near = jax.tree.map(lambda *both: xp.where(tries == 0, *both), far, bracket.near)
+        return _Bracket(tries + 1, distance, near, far)
 
-    def going(search: _Search) -> Array:
-        return (search.tries == 0) | (search.same_side().any() & (search.tries < _MAX_TRIES))
+    def going(bracket: _Bracket) -> Array:
+        return (bracket.tries == 0) | (bracket.same_side().any() & (bracket.tries < _MAX_TRIES))
 
     zeros = problem.zero_params()
-    start = _Search(np.int32(0), zeros.intercept, zeros, zeros)  # type: ignore[arg-type]
-    found = while_loop(problem.xp, going, reach_further, start)
-    near, far = found.near, found.far
+    start = _Bracket(xp.zeros((), np.int32), zeros.intercept, zeros, zeros)
+    last = while_loop(problem.xp, going, widen, start)
+    near, far = last.near, last.far
     share = xp.where(near.intercept == 0, 0, near.intercept / (near.intercept - far.intercept))
-    gain = xp.where(found.same_side(), xp.inf, xp.abs(near.intercept) * found.distance)
+    gain = xp.where(last.same_side(), xp.inf, xp.abs(near.intercept) * last.distance)
     return gain.sum(), near.coef + share[None] * (far.coef - near.coef)
 
 
-def _minimise_intercepts(problem: Problem, params: Params) -> tuple[Any, Array]:
+def _minimise_intercepts(problem: Problem, params: Params) -> tuple[Array, Array]:
     """As `_bracket_intercept`, for K outputs: by Newton's method, to rounding.
 
     With several outputs the objective is exact only if the noise leaves the intercepts' slope
@@ -169,7 +171,7 @@ def _minimise_intercepts(problem: Problem, params: Params) -> tuple[Any, Array]:
     def going(carry: tuple[Array, Array, Array]) -> Array:
         return ~settled(carry[1]) & (carry[0] < 4 * _MAX_TRIES)
 
-    start: Any = np.int32(0), xp.zeros_like(params.intercept), xp.ones((), z.dtype)
+    start = xp.zeros((), np.int32), xp.zeros_like(params.intercept), xp.ones((), z.dtype)
     shift = while_loop(problem.xp, going, newton, start)[1]
     moved = params._replace(intercept=params.intercept + shift)
     gain = xp.where(settled(shift), xp.abs(xp.sum(slope_at(start[1]) * shift)), xp.inf)

@@ -1,8 +1,8 @@
-"""A fixed sample of perturbed copies of the rows: stored, or drawn again at each pass.
+"""The sample average approximation: a fixed sample of perturbed copies of the rows.
 
-A stored sample is a problem without noise. For any other, the value and the gradient are the sample's
-own, but the Hessian has one term for all of a row's copies, in the form of `evaluation.py`. See
-"Sampled objectives" in `docs/derivations.md`.
+A stored sample is a problem without noise. Any other is drawn again at each pass. Its value and
+gradient are exact, but the Hessian has one term for all of a row's copies, in the form of
+`evaluation.py`. See "Sampled objectives" in `docs/derivations.md`.
 """
 
 from __future__ import annotations
@@ -55,21 +55,21 @@ class _Means(NamedTuple):
     Attributes:
         values: φ for each row.
         slopes: Its derivative by each of the row's scores.
-        pulls: The same without its sign.
+        magnitudes: That derivative's absolute value.
         curvatures: The second derivative.
         gradient: Σ φ′·x̂ for each column and output.
         squares: Σ φ″·x̂², likewise.
     """
 
-    values: Any
+    values: Array
     slopes: Any = None
-    pulls: Any = None
+    magnitudes: Any = None
     curvatures: Any = None
     gradient: Any = None
     squares: Any = None
 
 
-def evaluate(problem: Problem, params: Params, order: int, floors: Any) -> Evaluation:
+def evaluate(problem: Problem, params: Params, order: int, floors: Array | None) -> Evaluation:
     """See `objective.evaluate`."""
     on_host = _in_kernel if problem.rows_per_sample == 1 and problem.loss_fn.kernel() else _in_numpy
     means = (_in_jax if problem.xp is not np else on_host)(problem, params, order)
@@ -79,26 +79,32 @@ def evaluate(problem: Problem, params: Params, order: int, floors: Any) -> Evalu
     intercept = means.slopes.sum(axis=0) if problem.fits_intercept else None
     gradient = problem.rows.psum(stack(Params(means.gradient, intercept)))
     rows = _row_curvature(problem, params, means, floors)
-    return Evaluation(value, gradient, *_scaled(problem, means, rows))
+    return Evaluation(value, gradient, *_match_diagonal(problem, means, rows))
+
+
+def _sample(problem: Problem) -> Sample:
+    assert problem.sample is not None
+    return problem.sample
 
 
 def _in_numpy(problem: Problem, params: Params, order: int) -> _Means:
-    copies = int(problem.sample.copies)
-    found = (_of_copy(problem, params, order, problem.sample.phase(k)) for k in range(copies))
-    sums = functools.reduce(functools.partial(jax.tree.map, np.add), found)
+    copies = int(_sample(problem).copies)
+    phases = _sample(problem).phase(problem.xp.arange(copies))
+    means = (_of_copy(problem, params, order, phase) for phase in phases)
+    sums = functools.reduce(functools.partial(jax.tree.map, np.add), means)
     return jax.tree.map(lambda x: x / copies, sums)
 
 
 def _in_jax(problem: Problem, params: Params, order: int) -> _Means:
     """Few rows are taken many copies at a time. Those beyond the last repeat the first ones."""
     size = 1 << (block_entries() // (2 * problem.rows.shape[0] * problem.width)).bit_length()
-    count = jnp.maximum(problem.sample.copies // size, 1)
+    count = jnp.maximum(_sample(problem).copies // size, 1)
 
     @jax.jit
     def of_group(k: Array) -> _Means:
-        phases = problem.sample.phase(k * size + jnp.arange(size))
-        found = jax.vmap(functools.partial(_of_copy, problem, params, order))(phases)
-        return jax.tree.map(lambda x: x.mean(axis=0), found)
+        phases = _sample(problem).phase(k * size + jnp.arange(size))
+        means = jax.vmap(functools.partial(_of_copy, problem, params, order))(phases)
+        return jax.tree.map(lambda x: x.mean(axis=0), means)
 
     zeros = jax.tree.map(jnp.zeros_like, of_group.eval_shape(count))
     # A plain sum in float32 would lose the digits in which two points differ.
@@ -107,7 +113,8 @@ def _in_jax(problem: Problem, params: Params, order: int) -> _Means:
 
 
 def _of_copy(problem: Problem, params: Params, order: int, phase: Array | None = None) -> _Means:
-    seed, (shifts, targets) = problem.sample.seed_of(problem), shifts_and_targets(problem, params)
+    seed = _sample(problem).seed_of(problem)
+    shifts, targets = shifts_and_targets(problem, params)
     z, shares = _noisy_products(problem, params.coef, seed, phase) + shifts, problem.shares()
     if problem.rows_per_sample == 2:
         pairs = over_pairs(problem, z)
@@ -124,19 +131,25 @@ def _of_copy(problem: Problem, params: Params, order: int, phase: Array | None =
     return _Means(values, slopes, abs(slopes), h, *sums)
 
 
+def _of_fresh_copy(problem: Problem, params: Params, order: int, seed: Array) -> _Means:
+    return _of_copy(problem.with_fields(sample=Sample._make([seed, 1])), params, order)
+
+
 def _in_kernel(problem: Problem, params: Params, order: int) -> _Means:
-    rows: Any = problem.rows
+    rows = problem.rows
+    assert isinstance(rows, HostRows)
     (n, d), shape = rows.shape, problem.output_shape
-    terms, sums = np.empty((n, *shape, 4)), np.empty((d, 2, *shape))
+    terms, sums = np.empty((n, *shape, 4)), problem.xp.empty((d, 2, *shape))
     shifts, targets = shifts_and_targets(problem, params)
-    (name, setting), is_huber = problem.loss_fn.kernel(), problem.loss_fn.of_residual
+    kernel, is_huber = problem.loss_fn.kernel(), problem.loss_fn.of_residual
+    assert kernel is not None
     arguments = {
         "outputs": math.prod(shape),
-        "copies": int(problem.sample.copies),
+        "copies": int(_sample(problem).copies),
         "has_gradient": order > 0,
-        "loss": name,
-        "loss_setting": float(setting),
-        "seeds": pass_seeds(problem.xp.arange(n), problem.sample.seed),
+        "loss": kernel[0],
+        "loss_setting": float(kernel[1]),
+        "seeds": pass_seeds(problem.xp.arange(n), _sample(problem).seed),
         "coef": params.coef,
         "shifts": np.zeros((n, *shape)) + (shifts - targets if is_huber else shifts),
         "targets": np.zeros(n) if is_huber else targets.astype(float),
@@ -144,60 +157,58 @@ def _in_kernel(problem: Problem, params: Params, order: int) -> _Means:
     }
     arguments |= rows.noise_arguments(problem.noise) | {"rows": terms, "sums": sums}
     rows.native.over_copies(arguments)
-    values, slopes, pulls, h = np.ascontiguousarray(np.moveaxis(terms, -1, 0))
-    return _Means(values.reshape(n, -1).sum(axis=1), slopes, pulls, h, sums[:, 0], sums[:, 1])
+    values, slopes, magnitudes, h = np.ascontiguousarray(np.moveaxis(terms, -1, 0))
+    return _Means(values.reshape(n, -1).sum(axis=1), slopes, magnitudes, h, sums[:, 0], sums[:, 1])
 
 
-def _row_curvature(problem: Problem, params: Params, means: _Means, floors: Any) -> RowCurvature:
+def _row_curvature(
+    problem: Problem, params: Params, means: _Means, floors: Array | None
+) -> RowCurvature:
     xp, h, shares = problem.xp, means.curvatures, problem.shares()
-    if (
-        problem.rows_per_sample == 2
-    ):  # The pairs that are active in one copy stand for those of all.
-        z = _noisy_products(problem, params.coef, problem.sample.seed_of(problem)) + problem.shifts(
-            None
-        )
-        return RowCurvature(h, laplacian=over_pairs(problem, z).laplacian, slopes=means.slopes)
-    if (
-        problem.loss_fn.shift_invariant
-    ):  # Softmax's Hessian at the mean chances, with the mean trace.
+    if problem.loss_fn.pairs:  # The pairs that are active in one copy stand for those of all.
+        z = _noisy_products(problem, params.coef, _sample(problem).seed_of(problem))
+        laplacian = over_pairs(problem, z + problem.shifts(None)).laplacian
+        return RowCurvature(h, laplacian=laplacian, slopes=means.slopes)
+    if problem.loss_fn.shift_invariant:
+        # Softmax's Hessian at the mean probabilities, scaled to the mean trace.
         is_label = problem.targets[:, None] == xp.arange(h.shape[1])[None]
         chances = scale_rows(reciprocal(shares), means.slopes) + is_label
         diagonal = chances * xp.where(is_label, 0, 1 - chances)
         diagonal += is_label * chances * (chances * ~is_label).sum(axis=1, keepdims=True)
         weights = h.sum(axis=1) * reciprocal(diagonal.sum(axis=1))
-        coupled = weights, chances, chances.argmax(axis=1)
+        coupled = weights, (chances, chances.argmax(axis=1))
         return RowCurvature(scale_rows(weights, diagonal), coupled=coupled)
     if not problem.loss_fn.linear_parts:
         return RowCurvature(h)
     excess = means.values if floors is None else means.values - shares * floors
     excess = xp.maximum(excess, 64 * np.finfo(problem.dtype).eps * abs(means.values))
-    return RowCurvature(h, secants=scale_rows(reciprocal(2 * excess), means.pulls**2))
+    return RowCurvature(h, secants=scale_rows(reciprocal(2 * excess), means.magnitudes**2))
 
 
-def _scaled(
+def _match_diagonal(
     problem: Problem, means: _Means, rows: RowCurvature
 ) -> tuple[ColumnCurvature, RowCurvature]:
     """Scales each column to the curvature that the sample shows in it.
 
     φ″ depends on the noise: a row may be curved only in the copies that drop its huge entry.
     """
-    matrix = problem.rows
-    xp, h, seen, leeway = problem.xp, means.curvatures, problem.rows.psum(means.squares), 1
+    xp, matrix, h = problem.xp, problem.rows, means.curvatures
+    observed, leeway = matrix.psum(means.squares), 1
     if problem.custom_noise and problem.rows.is_dense and problem.num_samples > problem.width:
         # A user's noise may move the columns together, and a diagonal term would then hide the flat
         # directions. One copy of the rows has that shape, though only roughly their diagonal.
-        entries, leeway = _noisy_rows(problem, problem.sample.seed_of(problem)), 4
+        entries, leeway = _noisy_rows(problem, _sample(problem).seed_of(problem)), 4
         matrix, rows = matrix.with_entries(entries), rows._replace(entries=(entries,))
     squares = problem.rows.psum(matrix.column_sums(h, squared))
     if problem.custom_noise:
-        noise = xp.maximum(seen - leeway * squares, 0)
-        tilts = xp.sqrt(xp.minimum(leeway * seen * reciprocal(squares), 1))
+        noise = xp.maximum(observed - leeway * squares, 0)
+        tilts = xp.sqrt(xp.minimum(leeway * observed * reciprocal(squares), 1))
     else:
-        ratios = seen * reciprocal(squares + noise_curvature(problem, h))
+        ratios = observed * reciprocal(squares + noise_curvature(problem, h / 2))
         # Under dropout, an entry's mean changes by the same factor as its mean square.
         tilts = ratios if problem.noise.max_count == 1 else xp.sqrt(ratios)
         tilts = xp.minimum(tilts, ratios) if problem.keeps_zeros else tilts
-        noise = xp.maximum(seen - tilts**2 * squares, 0)
+        noise = xp.maximum(observed - tilts**2 * squares, 0)
     tilts = xp.where(squares > 0, tilts, 1)  # Damping may yet give the column some curvature.
     if rows.weights is not h:
         squares = problem.rows.psum(matrix.column_sums(h := rows.weights, squared))
@@ -210,8 +221,8 @@ def estimate_objective(problem: Problem, params: Params, seed: Array, copies: Ar
     """An unbiased estimate of F, from so many independent perturbed copies of every row."""
 
     def add_copy(k: Array, mean: Array) -> Array:
-        one = problem.with_fields(sample=Sample(hashing.stream(seed, k), 1))
-        value = problem.rows.psum(_of_copy(one, params, 0).values.sum())
+        means = _of_fresh_copy(problem, params, 0, hashing.stream(seed, k))
+        value = problem.rows.psum(means.values.sum())
         return mean + (value - mean) / (k + 1).astype(problem.dtype)
 
     loss = fori_loop(problem.xp, copies, add_copy, problem.xp.zeros((), problem.dtype))
@@ -220,7 +231,7 @@ def estimate_objective(problem: Problem, params: Params, seed: Array, copies: Ar
 
 def estimate_gradient(problem: Problem, params: Params, seed: Array) -> Params:
     """That of F without the penalty, from one perturbed copy of every row."""
-    means = _of_copy(problem.with_fields(sample=Sample(seed, 1)), params, 1)
+    means = _of_fresh_copy(problem, params, 1, seed)
     intercept = means.slopes.sum(axis=0) if problem.intercept else None
     return Params(means.gradient + problem.regulariser.ridge_gradient(params.coef), intercept)
 
@@ -251,16 +262,15 @@ def most_stored(problem: Problem, on_host: bool) -> int:
 
 
 def stored(problem: Problem, copies: int) -> Problem:
-    """The problem of the `sample`, whose `copies` are given as a number. Each device gets it all."""
+    """The `sample` as a problem without noise. `copies` is static. Each device gets all of it."""
     xp, n = problem.xp, problem.rows.shape[0]
-    ids: Any = np.tile(np.arange(n, dtype=np.int32), copies)
-    phases = problem.sample.phase(np.arange(copies, dtype=np.int32))
+    ids: Any = np.tile(np.arange(n, dtype=np.int32), copies)  # NumPy's in a trace too.
+    phases = _sample(problem).phase(xp.arange(copies, dtype=np.int32))
     if xp is np:
         rows = _stored_on_host(problem, ids, phases.repeat(n))
     else:
-        drawn = jax.lax.map(
-            functools.partial(_noisy_rows, problem, problem.sample.seed_of(problem)), phases
-        )
+        seed = _sample(problem).seed_of(problem)
+        drawn = lax.map(functools.partial(_noisy_rows, problem, seed), phases)
         rows = DenseRows(problem.rows.all_gather(drawn.reshape(-1, problem.width)))
     fields = problem.rows.all_gather(problem.row_arrays(lambda x: take(x, ids)))
     # Rows that only pad have no weight.
@@ -278,10 +288,11 @@ def stored(problem: Problem, copies: int) -> Problem:
     )
 
 
-def _stored_on_host(problem: Problem, ids: Any, phases: Any) -> Rows:
+def _stored_on_host(problem: Problem, ids: Array, phases: Array) -> Rows:
     """Rows that are mostly zeros become sparse, whatever their format was."""
-    rows: Any = problem.rows
-    matrix = rows.as_matrix()
+    rows = problem.rows
+    assert isinstance(rows, HostRows)
+    matrix: Any = rows.as_matrix()  # NumPy's, or SciPy's.
     is_sparse = problem.keeps_zeros and (
         not rows.is_dense or 2 * np.count_nonzero(matrix) < matrix.size
     )
@@ -289,8 +300,8 @@ def _stored_on_host(problem: Problem, ids: Any, phases: Any) -> Rows:
         matrix = scipy.sparse.csr_array(matrix)
     elif not rows.is_dense:
         matrix = matrix.toarray()
-    matrix, seeds = matrix[ids], pass_seeds(ids, problem.sample.seed)
-    values = rows.like(matrix).perturbed(problem.noise, seeds, phases).values
+    matrix, seeds = matrix[ids], pass_seeds(ids, _sample(problem).seed)
+    values: Any = rows.like(matrix).perturbed(problem.noise, seeds, phases).values
     if not is_sparse:
         return DenseRows(values)
     matrix.data = values
@@ -313,7 +324,8 @@ def _noisy_products(
 ) -> Array:
     """X̂·vectors, likewise."""
     if not isinstance(rows := problem.rows, DeviceRows):
-        return np.concatenate([x.times(vectors) for _, x in _host_blocks(problem, seed, phase)])
+        blocks = _host_blocks(problem, seed, phase)
+        return rows.xp.concatenate([x.times(vectors) for _, x in blocks])
 
     def product(block: RowBlock) -> Array:
         return block.times(perturbed_block(problem, block, seed, phase), vectors)
@@ -356,5 +368,5 @@ def _host_blocks(
     problem: Problem, seed: Array, phase: Array | None
 ) -> Iterator[tuple[slice, HostRows]]:
     assert isinstance(problem.rows, HostRows)
-    seeds = pass_seeds(np.arange(problem.rows.shape[0]), seed)
+    seeds = pass_seeds(problem.xp.arange(problem.rows.shape[0]), seed)
     return problem.rows.perturbed_blocks(problem.noise, seeds, phase or 0)

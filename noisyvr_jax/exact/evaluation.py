@@ -11,17 +11,23 @@ out how φ″ correlates the entries. The Poisson and gamma losses correlate non
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
 
-from noisyvr_jax._arrays import namespace
+from noisyvr_jax._arrays import Setting, namespace
 from noisyvr_jax.problems.losses.base import Expectation
 from noisyvr_jax.problems.losses.regression import Tweedie
 
 if TYPE_CHECKING:
+    from noisyvr_jax.exact.pairs import Laplacian
     from noisyvr_jax.problems.problem import Problem
+
+T = TypeVar("T")
 
 
 class ColumnCurvature(NamedTuple):
@@ -59,20 +65,21 @@ class RowCurvature(NamedTuple):
         slopes: For AUC, the derivative by each row's score.
     """
 
-    weights: Any
-    entries: Any = None
-    tilts: Any = None
-    coupled: Any = None
-    secants: Any = None
-    added: Any = None
-    laplacian: Any = None
-    slopes: Any = None
+    weights: Array
+    entries: tuple[Array, ...] | None = None
+    tilts: Array | None = None
+    coupled: tuple[Array, tuple[Array, Array]] | None = None
+    secants: Array | None = None
+    added: Array | None = None
+    laplacian: Laplacian | None = None
+    slopes: Array | None = None
 
 
 class Evaluation(NamedTuple):
     """The mean loss, without the regulariser, and as many derivatives as were asked for.
 
-    The `gradient` is stacked: the intercept's comes last.
+    The `gradient` is stacked: the intercept's comes last. `columns` is a `ColumnCurvature` and
+    `rows` a `RowCurvature`. The arrays are JAX's or NumPy's, as the problem's are.
     """
 
     value: Any
@@ -82,10 +89,10 @@ class Evaluation(NamedTuple):
 
 
 def joined(outputs: list[Evaluation]) -> Evaluation:
-    """That of K outputs, from each one's own."""
+    """Stacks the evaluations of K independent outputs into one."""
     values, gradients, columns, rows = zip(*outputs, strict=True)
 
-    def stacked(parts: Any) -> Any:
+    def stacked(parts: Sequence[T]) -> T:
         return jax.tree.map(lambda *x: namespace(*x).stack(x, axis=-1), *parts)
 
     has_entries = rows[0] is not None and rows[0].entries is not None
@@ -128,11 +135,11 @@ def has_exact_hessian(problem: Problem) -> bool:
     return problem.sample is None and not (has_entry_quadrature(problem) or is_tweedie)
 
 
-def digits_of(dtype: Any) -> float:
+def digits_of(dtype: DTypeLike) -> float:
     """A quadrature in this dtype can reach an error of exp(−digits)."""
     return 16.0 if dtype == np.float32 else 28.0
 
 
-def least_curvature(digits: Any) -> Any:
+def least_curvature(digits: Setting) -> Setting:
     """An E φ″ under this may be all error. Times a huge entry's square, it would hide any gain."""
     return 16 * np.e**-digits

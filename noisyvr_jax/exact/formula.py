@@ -12,13 +12,14 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from noisyvr_jax._arrays import Setting
 from noisyvr_jax._tracing import has_tangent
 from noisyvr_jax.exact.evaluation import (
     ColumnCurvature,
@@ -26,7 +27,6 @@ from noisyvr_jax.exact.evaluation import (
     RowCurvature,
     has_entry_quadrature,
     is_tilted,
-    joined,
     least_curvature,
 )
 from noisyvr_jax.exact.moments import by_moments
@@ -43,25 +43,18 @@ T = TypeVar("T")
 
 # A curvature that may be all error is dropped where it is over this many times `l2`. At less, raw
 # counts with a tiny `l2` take twice the steps.
-_DWARFS = 100
+_NEGLIGIBLE_L2 = 100
 
-_MAX_REACH = 2.0**17  # The nodes grow in number with the range of ẑ. Past this, φ is only bounded.
-_FALL = 3.4  # The integrand falls about as exp(−this·ω).
+_MAX_RANGE = 2.0**17  # The nodes grow in number with the range of ẑ. Past this, φ is only bounded.
+_DECAY = 3.4  # The integrand falls about as exp(−this·ω).
 _GROUP = 8  # Nodes that are worked on at once.
 
 
 def evaluate(
-    problem: Problem,
-    params: Params,
-    order: int,
-    digits: Any,
-    rough: bool = False,
-    floors: Any = None,
+    problem: Problem, params: Params, order: int, digits: Setting, rough: bool, floors: Array | None
 ) -> Evaluation:
     """See `objective.evaluate`."""
     digits = jnp.asarray(digits, problem.dtype)
-    if is_tilted(problem) and problem.output_shape:
-        return joined([evaluate(*output, order, digits) for output in problem.outputs(params)])
     if is_tilted(problem) or (has_entry_quadrature(problem) and not rough):
         return _by_entries(problem, params, order, digits)
     normal = functools.partial(_normal_logistic, problem.shares(), order, digits)
@@ -69,18 +62,18 @@ def evaluate(
 
 
 def _normal_logistic(
-    shares: Array, order: int, digits: Any, z: Array, variance: Array
-) -> list[Any]:
+    shares: Array, order: int, digits: Array, z: Array, variance: Array
+) -> list[Array]:
     """By the heat equation, a derivative by the variance is half of two by the mean."""
     loss = functools.partial(_under_normal_noise, weights=shares, digits=digits)
     if order == 0:
         return [loss(z, variance)]
     terms = functools.partial(jax.value_and_grad(loss, (0, 1)), z)
-    found, changes = jax.jvp(terms, (variance,), (jnp.ones_like(variance),))
-    return [found[0], found[1][0], 2 * found[1][1], 2 * changes[1][0], 4 * changes[1][1]]
+    (value, first), (_, second) = jax.jvp(terms, (variance,), (jnp.ones_like(variance),))
+    return [value, first[0], 2 * first[1], 2 * second[0], 4 * second[1]]
 
 
-def _by_entries(problem: Problem, params: Params, order: int, digits: Any) -> Evaluation:
+def _by_entries(problem: Problem, params: Params, order: int, digits: Array) -> Evaluation:
     """A pass under dropout or Poisson noise, with one output."""
     rows, zero = problem.rows, jnp.zeros((), problem.dtype)
     offsets = jnp.broadcast_to(problem.shifts(params.intercept), rows.shape[:1]) + zero
@@ -91,12 +84,12 @@ def _by_entries(problem: Problem, params: Params, order: int, digits: Any) -> Ev
     def add_value(total: Array, block: RowBlock) -> Array:
         return total + _block_loss(problem, block, digits, *inputs(block))
 
-    def add_terms(carry: Any, block: RowBlock) -> Any:
+    def add_terms(carry: tuple[Array, ...], block: RowBlock) -> tuple[Array, ...]:
         (totals, sums, weights, entries), (coef, shift) = carry, inputs(block)
         terms = jax.value_and_grad(functools.partial(_block_loss, problem, block, digits), (0, 1))
         # The slopes change with a row's shift by E[φ″·x̂] for each entry, and by E φ″.
-        found, changes = jax.jvp(lambda x: terms(coef, x), (shift,), (jnp.ones_like(shift),))
-        value, (gradient, slopes) = found
+        primal, changes = jax.jvp(lambda x: terms(coef, x), (shift,), (jnp.ones_like(shift),))
+        value, (gradient, slopes) = primal
         h, u, spread = _curvature(problem, block, digits, *changes[1])
         own = block.of_rows(h)
         parts = jnp.stack([gradient, own * u, own * u * u, own * spread], axis=-1)
@@ -109,11 +102,11 @@ def _by_entries(problem: Problem, params: Params, order: int, digits: Any) -> Ev
 
     if order == 0:
         return Evaluation(problem.rows.psum(_scan(problem, params, add_value, zero)))
-    shapes = (3,), (problem.width, 4), problem.rows.shape[:1]
-    shapes += (rows.shape if rows.is_dense else (rows.num_entries,),)
+    of_entries = rows.shape if rows.is_dense else (rows.num_entries,)
+    shapes = (3,), (problem.width, 4), rows.shape[:1], of_entries
     zeros = tuple(jnp.zeros(shape, problem.dtype) for shape in shapes)
-    *sums, weights, entries = _scan(problem, params, add_terms, zeros)
-    (value, slope, total), sums = problem.rows.psum(sums)
+    totals, sums, weights, entries = _scan(problem, params, add_terms, zeros)
+    (value, slope, total), sums = rows.psum((totals, sums))
     gradient = stack(Params(sums[:, 0], slope if problem.intercept else None))
     columns = ColumnCurvature(total, *sums[:, 1:].T)
     return Evaluation(value, gradient, columns, RowCurvature(weights, (entries,)))
@@ -124,7 +117,7 @@ def _scan(problem: Problem, params: Params, visit: Callable[[T, RowBlock], T], c
     assert isinstance(rows, DeviceRows)
     if is_tilted(problem):
         return scan_blocks(visit, carry, rows.blocks(max(block_entries(), problem.width)))
-    # A block takes as many nodes as its widest row needs, so small blocks hold rows of like reach.
+    # A block takes as many nodes as its widest row needs, so small blocks hold rows of like range.
     size, order = max(block_entries() // 8, problem.width // 16), None
     if rows.num_entries > size:
         fixed, coef = lax.stop_gradient((problem, params.coef))
@@ -132,15 +125,16 @@ def _scan(problem: Problem, params: Params, visit: Callable[[T, RowBlock], T], c
     return scan_blocks(visit, carry, rows.blocks(size, order))
 
 
-def _block_loss(problem: Problem, block: RowBlock, digits: Any, coef: Array, shift: Array) -> Array:
+def _block_loss(
+    problem: Problem, block: RowBlock, digits: Array, coef: Array, shift: Array
+) -> Array:
     """The block's share of the mean loss, from each entry's coefficient and each row's shift."""
     noise = problem.noise.at(block.columns)
-    targets = problem.targets[block.ids]
-    weights = _shares(problem, block)
+    targets, weights = problem.targets[block.ids], _shares(problem, block)
     if has_entry_quadrature(problem):
         return _under_counts(block, noise, coef, shift, targets, weights, digits)
 
-    def score(t: Any) -> Array:
+    def score(t: Setting) -> Array:
         """z such that E exp(t·ẑ) = exp(t·z). In a row without weight it must not overflow."""
         terms = block.x * coef if is_zero(t) else noise.tilted_score(block.x, coef, t)
         z = jnp.where(block.real, block.row_sums(terms) + shift, 0)
@@ -157,18 +151,17 @@ def _shares(problem: Problem, block: RowBlock) -> Array:
 
 
 def _curvature(
-    problem: Problem, block: RowBlock, digits: Any, mixed: Array, h: Array
+    problem: Problem, block: RowBlock, digits: Array, mixed: Array, h: Array
 ) -> tuple[Array, Array, Array]:
     """h, u and E[φ″·x̂²]/E φ″ − u², from the weighted E[φ″·x̂] and E φ″."""
-    x, noise, least = block.x, problem.noise.at(block.columns), jnp.zeros_like(h)
+    x, noise = block.x, problem.noise.at(block.columns)
+    floor = least = jnp.zeros_like(h)
     if has_entry_quadrature(problem):  # A huge entry would magnify the quadrature's error.
-        shares = _shares(problem, block)
-        least = least_curvature(digits) * shares
-        doubts = least * block.row_maxima(abs(x)) ** 2 > _DWARFS * problem.regulariser.convexity
-        least = jnp.where(doubts, least, least / 16)
-        floor = jnp.where(doubts | (h == 0), 0, least)
-    else:
-        floor = least
+        least = least_curvature(digits) * _shares(problem, block)
+        doubt = least * block.row_maxima(abs(x)) ** 2
+        is_doubtful = doubt > _NEGLIGIBLE_L2 * problem.regulariser.convexity
+        least = jnp.where(is_doubtful, least, least / 16)
+        floor = jnp.where(is_doubtful | (h == 0), 0, least)
     is_curved = h > least
     u = mixed / block.of_rows(jnp.where(is_curved, h, 1))
     u = jnp.where(mixed * jnp.sign(x) > block.of_rows(least) * abs(x), u, 0)
@@ -194,17 +187,17 @@ class Grid(NamedTuple):
     stretch: Array
 
     @classmethod
-    def covering(cls, up: Array, down: Array, digits: Any) -> Grid:
+    def covering(cls, up: Array, down: Array, digits: Array) -> Grid:
         """For a ẑ such that E softplus(ẑ − up − t) ≲ exp(−t), and likewise −ẑ and `down`."""
         reach = jnp.maximum(jnp.maximum(up, down), 0)
         needed = (jnp.minimum(up, down) >= -digits) & jnp.isfinite(reach)
-        reach, per_group = jnp.where(needed, reach, 0), 2 * math.pi * _GROUP * _FALL / digits
-        stretch = jnp.maximum(reach / _MAX_REACH, 1)
+        reach, per_group = jnp.where(needed, reach, 0), 2 * math.pi * _GROUP * _DECAY / digits
+        stretch = jnp.maximum(reach / _MAX_RANGE, 1)
         groups = jnp.ceil((digits + reach / stretch) / per_group)
         return cls(groups.astype(jnp.int32) * needed, groups * per_group * stretch, stretch)
 
 
-def _under_normal_noise(margin: Array, variance: Array, weights: Array, digits: Any) -> Array:
+def _under_normal_noise(margin: Array, variance: Array, weights: Array, digits: Array) -> Array:
     """Σ weights·E softplus(−ẑ), for normal ẑ of these means and variances."""
     mean, spread = lax.stop_gradient((margin, variance))
     spread = jnp.minimum(spread / 2, _radius(spread, 0, digits))
@@ -225,7 +218,7 @@ def _under_counts(
     shift: Array,
     labels: Array,
     weights: Array,
-    digits: Any,
+    digits: Array,
 ) -> Array:
     """Σ weights·E softplus(−label·ẑ), under a noise that multiplies each jump by a random count.
 
@@ -267,7 +260,7 @@ def _moments(block: RowBlock, noise: EntryNoise, coef: Array, shift: Array) -> t
 
 
 def _extremes(
-    block: RowBlock, noise: EntryNoise, coef: Array, shift: Array, digits: Any
+    block: RowBlock, noise: EntryNoise, coef: Array, shift: Array, digits: Array
 ) -> tuple[Array, ...]:
     """The side on which σẑ can fall less far, the longest jump that matters, and ẑ's range."""
     x, jump = block.x, noise.jump(block.x)
@@ -282,7 +275,7 @@ def _extremes(
 
 
 def _likely_range(
-    block: RowBlock, noise: EntryNoise, coef: Array, shift: Array, digits: Any
+    block: RowBlock, noise: EntryNoise, coef: Array, shift: Array, digits: Array
 ) -> tuple[Array, ...]:
     """How far ẑ gets above 0 and below, by the better of Chernoff's bound and Bernstein's."""
     x, (mean, variance) = block.x, _moments(block, noise, coef, shift)
@@ -294,7 +287,7 @@ def _likely_range(
     )
 
 
-def _radius(variance: Array, largest: Any, digits: Any) -> Array:
+def _radius(variance: Array, largest: Setting, digits: Array) -> Array:
     """Bernstein's bound on how far a sum strays from its mean, if no term strays by `largest`."""
     linear = largest * digits / 3
     return linear + jnp.sqrt(linear**2 + 2 * digits * variance)
@@ -307,14 +300,14 @@ def _integral(
     variance: Array,
     weights: Array,
     log_psi: Callable[..., tuple[Array, Array]],
-    inputs: tuple[Any, ...],
+    inputs: tuple,
 ) -> Array:
     """Σ weights·E softplus(−side·ẑ) over the rows that have nodes.
 
     `log_psi(ω, *inputs)` gives the real and the imaginary part, for ω of shape (rows, nodes).
     """
 
-    def of_group(group: Array, grid: Grid, weights: Array, inputs: Any) -> Array:
+    def of_group(group: Array, grid: Grid, weights: Array, inputs: tuple) -> Array:
         k = (1 + group * _GROUP + jnp.arange(_GROUP)).astype(weights.dtype)[None]
         omega, stretch = 2 * math.pi * k / grid.period[:, None], grid.stretch[:, None]
         size, phase = log_psi(omega, *inputs)
@@ -332,7 +325,7 @@ def _integral(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _series(term: Callable[..., Array], count: Array, inputs: tuple[Any, ...]) -> Array:
+def _series(term: Callable[..., Array], count: Array, inputs: tuple) -> Array:
     """Σ term(k, *inputs) for k under `count`.
 
     Reverse mode cannot go through a loop of unknown length, so the loop sums the gradients too.
@@ -340,11 +333,11 @@ def _series(term: Callable[..., Array], count: Array, inputs: tuple[Any, ...]) -
     return _sum_over(lambda k: term(k, *inputs), count)
 
 
-def _series_jvp(term: Callable[..., Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _series_jvp(term: Callable[..., Array], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (count, inputs), changes = primals, _changes(tangents[1])
     places = list(changes)
 
-    def with_slopes(k: Array, *inputs: Any) -> Any:
+    def with_slopes(k: Array, *inputs: object) -> tuple[Array, dict[int, Array]]:
         moving, rebuild = _picked(inputs, places)
         return jax.value_and_grad(lambda x: term(k, *rebuild(x)))(moving)
 
@@ -354,12 +347,12 @@ def _series_jvp(term: Callable[..., Array], primals: Any, tangents: Any) -> tupl
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _forward_series(term: Callable[..., Any], count: Array, inputs: tuple[Any, ...]) -> Any:
+def _forward_series(term: Callable[..., T], count: Array, inputs: tuple) -> T:
     """The same sum. JAX 0.7 cannot differentiate a bare loop once `checkpoint` has split it."""
     return _sum_over(lambda k: term(k, *inputs), count)
 
 
-def _forward_series_jvp(term: Callable[..., Any], primals: Any, tangents: Any) -> Any:
+def _forward_series_jvp(term: Callable[..., T], primals: tuple, tangents: tuple) -> tuple[T, ...]:
     moving, rebuild = _picked(primals[1], changes := _changes(tangents[1]))
     return jax.jvp(lambda x: _forward_series.fun(term, primals[0], rebuild(x)), [moving], [changes])
 
@@ -368,22 +361,22 @@ _series.defjvp(_series_jvp, symbolic_zeros=True)
 _forward_series.defjvp(_forward_series_jvp, symbolic_zeros=True)
 
 
-def _changes(tangents: Any) -> dict[int, Array]:
+def _changes(tangents: object) -> dict[int, Array]:
     """The leaves that are not zero, by their places."""
     return {place: x for place, x in enumerate(jax.tree.leaves(tangents)) if has_tangent(x)}
 
 
-def _picked(tree: Any, places: Any) -> tuple[dict[int, Array], Callable[[Any], Any]]:
+def _picked(tree: T, places: Iterable[int]) -> tuple[dict[int, Array], Callable[..., T]]:
     """The leaves at some places, and a function that puts others there."""
     leaves, structure = jax.tree.flatten(tree)
 
-    def rebuild(picked: dict[int, Array]) -> Any:
+    def rebuild(picked: dict[int, Array]) -> T:
         return jax.tree.unflatten(structure, [picked.get(*pair) for pair in enumerate(leaves)])
 
     return {place: leaves[place] for place in places}, rebuild
 
 
-def _sum_over(term: Callable[[Array], Any], count: Array) -> Any:
+def _sum_over(term: Callable[[Array], T], count: Array) -> T:
     term, first = jax.jit(term), jnp.zeros_like(count)  # It is traced only once.
     zeros = jax.tree.map(jnp.zeros_like, term.eval_shape(first))
     return lax.fori_loop(first, count, lambda k, x: jax.tree.map(jnp.add, x, term(k)), zeros)

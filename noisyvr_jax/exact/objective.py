@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
 
 from noisyvr_jax import kernels
+from noisyvr_jax._arrays import Setting
 from noisyvr_jax._checks import all_finite
 from noisyvr_jax._tracing import is_traced
 from noisyvr_jax.exact import copies, formula
@@ -41,9 +42,9 @@ def evaluate(
     problem: Problem,
     params: Params,
     order: int = 1,
-    digits: Any = None,
+    digits: Setting | None = None,
     rough: bool = False,
-    floors: Any = None,
+    floors: Array | None = None,
 ) -> Evaluation:
     """One pass over the rows.
 
@@ -58,15 +59,24 @@ def evaluate(
     if problem.sample is not None:
         return copies.evaluate(problem, params, order, floors)
     digits = digits_of(problem.dtype) if digits is None else digits
+    if is_tilted(problem) and problem.output_shape:
+        return joined([evaluate(*output, order, digits) for output in problem.outputs(params)])
     if problem.xp is not np:
         return formula.evaluate(problem, params, order, digits, rough, floors)
-    return in_kernels(problem, params, order, float(digits), rough, floors)
+    matrix, digits = problem.rows, float(digits)
+    assert isinstance(matrix, HostRows)
+    is_plain = problem.noise is None and isinstance(problem.loss_fn, Logistic | TweedieFamily)
+    is_plain = is_plain and not problem.output_shape and matrix.native
+    if is_plain or is_tilted(problem) or has_entry_quadrature(problem):
+        return _in_one_kernel(problem, matrix, params, order, digits, rough)
+    normal = functools.partial(_normal_logistic, problem, matrix, digits)
+    return by_moments(problem, params, order, digits, normal, floors)
 
 
-def objective(problem: Problem, params: Params, digits: Any = None) -> Array:
+def objective(problem: Problem, params: Params, digits: Setting | None = None) -> Array:
     """F(θ, b)."""
-    rest = problem.regulariser.value(params.coef) + problem.regulariser.barrier(params.coef)
-    return evaluate(problem, params, 0, digits).value + rest
+    penalty = problem.regulariser.value(params.coef) + problem.regulariser.barrier(params.coef)
+    return evaluate(problem, params, 0, digits).value + penalty
 
 
 def check_no_overflow(problem: Problem, params: Params, value: Array, where: str) -> None:
@@ -82,30 +92,9 @@ def check_no_overflow(problem: Problem, params: Params, value: Array, where: str
         )
 
 
-def in_kernels(
-    problem: Problem,
-    params: Params,
-    order: int,
-    digits: float,
-    rough: bool = False,
-    floors: Any = None,
-) -> Evaluation:
-    """`evaluate` on the host. It gives the results of `formula.py`."""
-    if is_tilted(problem) and problem.output_shape:
-        return joined([in_kernels(*output, order, digits) for output in problem.outputs(params)])
-    matrix = problem.rows
-    assert isinstance(matrix, HostRows)
-    is_plain = problem.noise is None and isinstance(problem.loss_fn, Logistic | TweedieFamily)
-    is_plain = is_plain and not problem.output_shape and matrix.native
-    if is_plain or is_tilted(problem) or has_entry_quadrature(problem):
-        return _in_one_kernel(problem, matrix, params, order, digits, rough)
-    normal = functools.partial(_normal_logistic, problem, matrix, digits)
-    return by_moments(problem, params, order, digits, normal, floors)
-
-
 def _normal_logistic(
-    problem: Problem, matrix: HostRows, digits: float, z: Any, variance: Any
-) -> list[Any]:
+    problem: Problem, matrix: HostRows, digits: float, z: Array, variance: Array
+) -> list[Array]:
     terms = np.empty((len(z), 5))
     matrix.native.normal_logistic(z, variance, digits, digits <= FLOAT32_DIGITS, terms)
     return list(terms.T * problem.shares())
@@ -115,25 +104,15 @@ def _in_one_kernel(
     problem: Problem, matrix: HostRows, params: Params, order: int, digits: float, rough: bool
 ) -> Evaluation:
     """It reads each row once, for its score, its loss and its terms of the columns' sums."""
-    native, coef, noise = matrix.native, params.coef, type(problem.noise).__name__
-    h, sums = np.empty(matrix.shape[0]), np.empty((problem.width + 1, 4))
-    levels = np.zeros(1) if problem.noise is None else np.atleast_1d(problem.noise_box.traced[0])
+    xp, native, coef, noise = problem.xp, matrix.native, params.coef, type(problem.noise).__name__
+    h, sums = xp.empty(matrix.shape[0]), xp.empty((problem.width + 1, 4))
+    levels = np.zeros(1) if problem.noise is None else xp.atleast_1d(problem.noise_box.traced[0])
     intercept = float(params.intercept) if problem.intercept else 0.0
-    weights = problem.weights
-    arrays = kernels.extension.Pass(
-        coef,
-        problem.targets,
-        levels,
-        weights,
-        problem.offsets,
-        intercept,
-        1 / problem.num_samples,
-        h,
-        sums,
-    )
+    inputs = coef, problem.targets, levels, problem.weights, problem.offsets, intercept
+    arrays = kernels.extension.Pass(*inputs, 1 / problem.num_samples, h, sums)
     has_tilts = order == 2 and problem.noise is not None and not rough
     has_room = is_tilted(problem) or matrix.num_entries <= _MOST_KEPT
-    entries = np.empty(matrix.num_entries, matrix.values.dtype) if has_tilts and has_room else None
+    entries = xp.empty(matrix.num_entries, matrix.values.dtype) if has_tilts and has_room else None
     power = float(problem.loss_fn.power) if isinstance(problem.loss_fn, TweedieFamily) else None
 
     if problem.noise is None:
@@ -148,13 +127,13 @@ def _in_one_kernel(
         l2 = problem.regulariser.convexity
         native.counted_logistic(arrays, noise, digits, digits <= FLOAT32_DIGITS, l2, entries)
 
-    (_, total, value, _), (gradient, *columns) = sums[-1], np.ascontiguousarray(sums.T)
+    (_, total, value, _), (gradient, *columns) = sums[-1], xp.ascontiguousarray(sums.T)
     gradient[-1] *= problem.intercept
     first, squares, spreads = (x[:-1] for x in columns)
     rows = RowCurvature(h, None if entries is None else (entries,))
     if has_tilts and not has_room:  # A factor for each column keeps the diagonal exact.
         _, first, untilted = matrix.moments(h, h)
-        rows = rows._replace(tilts=np.sqrt(squares / np.maximum(untilted, np.finfo(float).tiny)))
-        first = first * rows.tilts
-    found = ColumnCurvature(total, first, squares, None if problem.noise is None else spreads)
-    return Evaluation(value, gradient, found, rows)
+        tilts = xp.sqrt(squares / np.maximum(untilted, np.finfo(float).tiny))
+        rows, first = rows._replace(tilts=tilts), first * tilts
+    curvature = ColumnCurvature(total, first, squares, None if problem.noise is None else spreads)
+    return Evaluation(value, gradient, curvature, rows)

@@ -7,7 +7,7 @@ active. "All pairs" in `docs/derivations.md` has the formulas.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -29,11 +29,11 @@ class Laplacian(NamedTuple):
         diagonal: The Hessian's, at each place.
     """
 
-    order: Any
-    places: Any
-    positives: Any
-    negatives: Any
-    diagonal: Any
+    order: Array
+    places: Array
+    positives: Array
+    negatives: Array
+    diagonal: Array
 
     def times(self, change: Array) -> Array:
         """The product with a change of each row's score."""
@@ -53,9 +53,9 @@ class PairTerms(NamedTuple):
         curvatures: The second derivative by each row's score, over the row's `Problem.shares`.
     """
 
-    value: Any
-    slopes: Any
-    curvatures: Any
+    value: Array
+    slopes: Array
+    curvatures: Array
     laplacian: Laplacian
 
 
@@ -85,7 +85,7 @@ def over_pairs(problem: Problem, scores: Array) -> PairTerms:
 
 
 def _sums_from_end(x: Array) -> Array:
-    """Here as above `cumsum` serves: XLA adds in a tree, where `running_sums` loses digits."""
+    """It uses `cumsum`, which XLA adds as a tree. `running_sums` would lose digits."""
     return x[::-1].cumsum()[::-1]
 
 

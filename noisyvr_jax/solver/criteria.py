@@ -2,11 +2,13 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
+from noisyvr_jax._arrays import Setting
 from noisyvr_jax._pytrees import pytree, static
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
@@ -18,9 +20,9 @@ SAMPLED_GAP = 3e-4
 """Under an objective that can only be sampled, it means F − F* ≤ this·(F₀ − F*)."""
 
 GAIN_MARGIN = 0.4
-"""The share of a goal that the model may still gain. In an exponential tail twice that is left."""
+"""The predicted decrease must be under this share of the goal: the gap may be twice as large."""
 
-FADED = 16
+UNBOUNDED_STEPS = 16
 """Without a regulariser, rows that lose curvature over so many full steps have no optimum."""
 
 MOST_STEPS = 200  # Raw tables take 10 to 40.
@@ -46,14 +48,14 @@ class Criteria:
         share: The relative gap that counts as converged.
         slack: For a sample, a share of F₀ − F* that counts as converged too.
         polish: Whether to go on past that, for as long as each step gains a digit.
-        warms: Whether it may start from the optimum of an easier problem, and not count that.
+        warms: Whether it may warm-start from an easier problem, whose steps are not counted.
         rough: Whether the objective is the normal approximation of the problem's.
     """
 
-    dtype: Any = static()
-    tol: Any = None
-    most_steps: Any = MOST_STEPS
-    slack: Any = 0.0
+    dtype: np.dtype = static()
+    tol: Setting | None = None
+    most_steps: int | Array = MOST_STEPS
+    slack: Setting = 0.0
     share: float = static(RELATIVE_GAP)
     polish: bool = static(False)
     warms: bool = static(False)
@@ -66,16 +68,16 @@ class Tolerances(NamedTuple):
     Attributes:
         gained: How far the objective has fallen so far.
         excess: How far it is above the loss's floor, which is the most that it can still fall.
-        claim: A gap that counts as converged, and so must not be reported falsely.
-        aim: The gap to go for, which is no larger.
+        accepted: A gap that counts as converged, and so must not be reported falsely.
+        desired: The gap to go for, which is no larger.
         rounding: The variance of the gradient's rounding error, over `Hessian.squares`.
         flat: A squared slope that rounding is sure to stay under, likewise.
     """
 
     gained: float
     excess: float
-    claim: float
-    aim: float
+    accepted: float
+    desired: float
     rounding: float
     flat: float
 
@@ -92,14 +94,14 @@ class Solution(NamedTuple):
     """
 
     params: Params
-    value: Any
-    gained: Any
-    fall: Any
-    gap: Any
-    steps: Any
-    verdict: Any
+    value: Array
+    gained: Array
+    fall: Array
+    gap: Array
+    steps: Array
+    verdict: Array
 
     @classmethod
     def outline(cls, problem: Problem) -> "Solution":
         number, count = (jax.ShapeDtypeStruct((), dtype) for dtype in (problem.dtype, np.int32))
-        return cls(problem.params_outline(), number, number, number, number, count, count)
+        return cls._make([problem.params_outline(), number, number, number, number, count, count])

@@ -1,7 +1,7 @@
 """The Hessian of the expected loss plus (λ/2)‖θ‖², and its preconditioners.
 
-`exact/evaluation.py` defines it. The last entry of its vectors is the centred intercept b + μᵀθ, where μ is the mean of u under h, so
-that it is nearly independent of the others.
+`exact/evaluation.py` defines it. The last entry of its vectors is the centred intercept b + μᵀθ,
+where μ is the mean of u under h, so that it is nearly independent of the others.
 
 For AUC, H = Xᵀ·L·X + λ·I, with L the Laplacian of the pairs, and products are exact. All else here
 only serves preconditioners, and has L's diagonal for h. Since L ignores a shift of the scores, the
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+from jax import Array
 from scipy.linalg import blas
 
 from noisyvr_jax import kernels
@@ -24,14 +25,15 @@ from noisyvr_jax.exact.evaluation import ColumnCurvature
 from noisyvr_jax.problems.columns import Columns
 from noisyvr_jax.problems.host_rows import SMALL_ORDER, HostRows
 from noisyvr_jax.problems.losses import Loss
-from noisyvr_jax.problems.params import Params, is_coef, stack
+from noisyvr_jax.problems.params import is_coef
+from noisyvr_jax.solver.vectors import stack
 
 _FLOAT32_EPS = float(np.finfo(np.float32).eps)
 
 _MAX_PASSES = 4  # Each resolves about five more digits of curvature, and float32 rows hold 14.
 _SAMPLE = 512  # Rows. On Fashion-MNIST, twice as many cost more than the products they spare.
 _MOST_NUMBERS = 2**24  # In a factor or a sample.
-_MORE_L2 = 9  # On text and on one-hot rows it spares up to a quarter of the products.
+_EXTRA_L2 = 9  # On text and on one-hot rows it spares up to a quarter of the products.
 _FEW_PRODUCTS = 8  # The diagonal needs more than this on all but uncorrelated columns.
 _ROWS_A_COLUMN = 16  # A sample's Gram matrix is then within a factor of two in most directions.
 _CHEAP_GRAM = 30  # Products. Up to this cost, an exact factor is preferred to a sample's.
@@ -55,7 +57,7 @@ class RowProducts(NamedTuple):
     is_dense: bool
     eps: float
     shards: int = 1
-    team: Any = None
+    team: object = None
 
 
 class Hessian:
@@ -81,7 +83,7 @@ class Hessian:
         self,
         rows: RowProducts,
         sums: ColumnCurvature,
-        l2: Any,
+        l2: Array,
         along: np.ndarray | None,
         fits_intercept: bool,
         loss: Loss,
@@ -90,14 +92,14 @@ class Hessian:
         self._is_centred = fits_intercept or loss.pairs
         kept = slice(None) if rows.columns.kept is None else rows.columns.kept
         first, squares, total = sums.first[kept], sums.squares[kept], sums.total
-        self.squares = self.variances = stack(Params(squares))
+        self.squares = self.variances = stack(squares)
         self.l2 = np.zeros_like(self.squares)
         self.l2[:-1] = expand(l2[kept] if l2.ndim else l2, squares.ndim)
-        self.ridge = self.l2 if sums.noise is None else self.l2 + stack(Params(sums.noise[kept]))
-        self._levelled = None
+        self.ridge = self.l2 if sums.noise is None else self.l2 + stack(sums.noise[kept])
+        self._projection = None
         if loss.shift_invariant and sums.noise is not None:
-            self._levelled = curvature.Levelled.of(sums.noise[kept], squares, total)
-        self.convexity = self.ridge if along is None and self._levelled is None else self.l2
+            self._projection = curvature.ShiftProjection.of(sums.noise[kept], squares, total)
+        self.convexity = self.ridge if along is None and self._projection is None else self.l2
 
         self.mean = np.zeros(len(squares) + 1)
         self.mean[-1] = not fits_intercept
@@ -107,11 +109,11 @@ class Hessian:
             # For a column far from zero this cancels, and is then only a guess at the scale.
             variances = squares - mean * (2 * first - mean * total)
             variances = np.maximum(variances, 4 * self.eps * squares)
-            self.variances = stack(Params(variances, total * fits_intercept))
+            self.variances = stack(variances, total * fits_intercept)
 
         self._coupling = None
         if along is not None:  # Normal noise adds c·aᵀ + a·cᵀ to each output's H, for a = `along`.
-            along, third = stack(Params(along[kept])), self.centre(rows.columns.take(sums.third))
+            along, third = stack(along[kept]), self.centre(rows.columns.take(sums.third))
             self._coupling = along, third + sums.fourth / 2 * along
 
     def centre(self, gradient: np.ndarray) -> np.ndarray:
@@ -136,14 +138,14 @@ class Hessian:
         def multiply(v: np.ndarray) -> np.ndarray:
             return self.rows.run(curvature.product, v, quick)
 
-        step, levelled = self.uncentre(vector), self._levelled
-        product = multiply(step) if levelled is None else levelled.times(multiply, step)
+        step, projection = self.uncentre(vector), self._projection
+        product = multiply(step) if projection is None else projection.times(multiply, step)
         if self.fits_intercept:
             product = self.centre(product)
         else:
             product[-1] = 0
-        if levelled is not None:  # The `ridge` has it too.
-            product -= levelled.noise * vector
+        if projection is not None:  # The noise's diagonal is counted in `ridge`.
+            product -= projection.noise * vector
         if self._coupling is not None:
             for a, b in (self._coupling, self._coupling[::-1]):
                 product += a * (b * vector).sum(axis=0)
@@ -155,22 +157,15 @@ class Hessian:
         return self.gram_in(None)
 
     def gram_in(self, bases: np.ndarray | None) -> np.ndarray:
-        """Bᵀ·`gram`·B for each output's own B, with all its digits."""
+        """Bᵀ·`gram`·B for each output's own B, formed from the rows so that no digits cancel."""
         return self.rows.run(curvature.gram, self.mean, bases)
-
-    def sampled_gram(self, count: int) -> np.ndarray:
-        """About `gram` for one output, from `count` rows that are drawn in proportion to h."""
-        return self.rows.run(curvature.sampled_gram, self.mean, self._marks(count))
-
-    def sample(self, count: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """See `curvature.sample`. With None, it has every row and output."""
-        return self.rows.run(curvature.sample, self.mean, count and self._marks(count))
 
     @functools.cached_property
     def _most_leverage(self) -> float:
         return np.fmin((self.squares[:-1] / self.convexity[:-1]).sum(), np.inf)
 
-    def _marks(self, count: int) -> np.ndarray:
+    def quantiles(self, count: int) -> np.ndarray:
+        """Each shard's, for a systematic sample of `count` rows in all."""
         count = -(-count // self.rows.shards)
         return (np.arange(count) + 0.5) / count
 
@@ -246,7 +241,7 @@ def by_diagonal(hessian: Hessian, ridge: np.ndarray, free: np.ndarray) -> Precon
     Directions outside the rows' span all have the eigenvalue λ. Scaling each column by its own
     curvature would spread those out, and conjugate gradients would pay for each.
     """
-    diagonal = hessian.variances + ridge + _MORE_L2 * hessian.l2
+    diagonal = hessian.variances + ridge + _EXTRA_L2 * hessian.l2
     inverse = np.divide(free, diagonal, np.zeros_like(diagonal), where=diagonal > 1e-300)
     leverage = (hessian.squares * inverse).sum()
     return Preconditioner(lambda r: inverse * r, least_share(hessian.eps), leverage)
@@ -261,7 +256,8 @@ def by_sample(
     stands in for the directions that a sample misses.
     """
     plain = by_diagonal(hessian, ridge, free)
-    rows, changes = hessian.sample(count)
+    quantiles = None if count is None else hessian.quantiles(count)
+    rows, changes = hessian.rows.run(curvature.sample, hessian.mean, quantiles)
     shape = ridge.shape
     variances, squares, ridge, live = (
         x.reshape(len(x), -1).mean(axis=1)
@@ -285,7 +281,7 @@ def by_sample(
 
     def apply(r: np.ndarray) -> np.ndarray:
         scaled = (scale * r).reshape(len(r), -1)
-        weights = _solve(factor, (matrix.times(scaled) * changes).sum(axis=1))
+        weights = _solve(factor, (changes * matrix.times(scaled)).sum(axis=1))
         return scale * (scaled - matrix.column_sums(changes * weights[:, None])).reshape(shape)
 
     return plain._replace(apply=apply, floor=plain.floor / max(missed, 1))
@@ -297,15 +293,18 @@ def by_sampled_gram(
     """Inverts the Hessian of `count` rows, for one output and far fewer columns than rows."""
     plain = by_diagonal(hessian, ridge, free)
     scale = (free * inverse_root(hessian.variances + ridge)).ravel()
-    gram, own = scale[:, None] * hessian.sampled_gram(count) * scale, ridge.ravel() * scale * scale
+    gram = hessian.rows.run(curvature.sampled_gram, hessian.mean, hessian.quantiles(count))
+    gram, own = scale[:, None] * gram * scale, ridge.ravel() * scale * scale
     # The sample may have missed a rare column. In these units, the whole diagonal is 1.
     # A direction in which F is flat gets enough curvature that rounding cannot lead far along it.
     seen, least = gram.diagonal() + own, max(hessian.eps**0.6, 8 * hessian.eps * plain.leverage)
     gram.flat[:: len(gram) + 1] += own + least + (seen < 0.5) * (1 - seen)
     factor = _cholesky(gram)
-    return plain._replace(
-        apply=lambda r: (scale * _solve(factor, scale * r.ravel())).reshape(r.shape)
-    )
+
+    def apply(r: np.ndarray) -> np.ndarray:
+        return (scale * _solve(factor, scale * r.ravel())).reshape(r.shape)
+
+    return plain._replace(apply=apply)
 
 
 def by_gram(hessian: Hessian, ridge: np.ndarray, free: np.ndarray) -> Preconditioner:
@@ -333,9 +332,8 @@ def by_gram(hessian: Hessian, ridge: np.ndarray, free: np.ndarray) -> Preconditi
     basis, unresolved = whitening(scale * hessian.gram * scale.mT + diagonal * identity)
     for _ in range(_MAX_PASSES - 1):
         if unresolved:
-            turn, unresolved = whitening(
-                hessian.gram_in(scale * basis) + basis.mT @ (diagonal * basis)
-            )
+            gram = hessian.gram_in(scale * basis) + basis.mT @ (diagonal * basis)
+            turn, unresolved = whitening(gram)
             basis = basis @ turn
 
     if 0.25 <= (rounding * basis**2).sum() < np.inf:

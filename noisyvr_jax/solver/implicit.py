@@ -8,15 +8,16 @@ See "Derivatives of the optimum" in `docs/derivations.md`.
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from noisyvr_jax._arrays import namespace, reciprocal
+from noisyvr_jax._arrays import AnyArray, Setting, namespace, reciprocal
 from noisyvr_jax._tracing import call_back, has_tangent
 from noisyvr_jax.exact.evaluation import digits_of, has_exact_hessian, why_inexact
 from noisyvr_jax.exact.objective import evaluate
@@ -27,9 +28,10 @@ from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import DenseRows
 from noisyvr_jax.solver.criteria import Tolerances
 from noisyvr_jax.solver.hessian import choose_preconditioner
-from noisyvr_jax.solver.in_trace import Quadratic
-from noisyvr_jax.solver.model import Model, dot
+from noisyvr_jax.solver.in_trace import TracedHessian
+from noisyvr_jax.solver.model import Model
 from noisyvr_jax.solver.passes import KernelPasses
+from noisyvr_jax.solver.vectors import dot
 
 T = TypeVar("T")
 
@@ -45,7 +47,7 @@ _NUDGE = 1e-5  # How far a central difference moves the scores, as a root mean s
 
 
 def at_optimum(
-    problem: Problem, params: Params, converged: Any = True, backend: str = "auto"
+    problem: Problem, params: Params, converged: ArrayLike = True, backend: str = "auto"
 ) -> Params:
     """Returns `params`, which must minimise `problem`, with the derivatives of the minimiser.
 
@@ -57,31 +59,27 @@ def at_optimum(
     return _at_optimum(calls_back, problem, params, _hidden_inputs(problem), converged)
 
 
-def _hidden_inputs(problem: Problem) -> list[Any]:
+def _hidden_inputs(problem: Problem) -> list[Array]:
     """Traced values that a user's loss, noise or penalty holds outside the problem's leaves."""
 
-    def use(problem: Problem) -> Any:
+    def use(problem: Problem) -> object:
         coef = problem.zero_params().coef
-        variance = (
-            None if problem.noise is None or problem.custom_noise else problem.unit_variances()
-        )
-        return (
-            problem.loss_fn.value(coef[:1], problem.targets[:1]),
-            problem.regulariser.value(coef),
-            variance,
-        )
+        has_variances = problem.noise is not None and not problem.custom_noise
+        variances = problem.unit_variances() if has_variances else None
+        loss = problem.loss_fn.value(coef[:1], problem.targets[:1])
+        return loss, problem.regulariser.value(coef), variances
 
     return jax.closure_convert(use, problem)[1]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _at_optimum(
-    calls_back: bool, problem: Problem, params: Params, hidden: list[Any], converged: Any
+    calls_back: bool, problem: Problem, params: Params, hidden: list[Array], converged: ArrayLike
 ) -> Params:
     return params
 
 
-def _at_optimum_jvp(calls_back: bool, primals: Any, tangents: Any) -> tuple[Params, Params]:
+def _at_optimum_jvp(calls_back: bool, primals: tuple, tangents: tuple) -> tuple[Params, Params]:
     (problem, params, _, converged), (changes, _, hidden, _) = primals, tangents
     names = [name for name in (*_SETTINGS, *_DATA) if has_tangent(getattr(changes, name))]
     if "targets" in names and problem.loss_fn.labels != "real":
@@ -91,14 +89,13 @@ def _at_optimum_jvp(calls_back: bool, primals: Any, tangents: Any) -> tuple[Para
     if (reason := _why_undefined(problem, names, has_tangent(hidden))) is not None:
         raise TypeError(f"The optimum cannot be differentiated: {reason}.")
 
-    def filled(x: Any) -> Array:
+    def filled(x: Array) -> Array:
         return jnp.zeros(x.shape, problem.dtype) if not has_tangent(x) else x.astype(problem.dtype)
 
     change = jax.tree.map(filled, _read(changes, names))
-    move = _move_of_optimum(*_once((problem, params)), change, calls_back)
-    return params, jax.tree.map(
-        lambda x: x * jnp.where(converged, 1, jnp.nan).astype(x.dtype), move
-    )
+    move = _move_of_optimum(*_forbid_second_derivatives((problem, params)), change, calls_back)
+    factor = jnp.where(converged, 1, jnp.nan)
+    return params, jax.tree.map(lambda x: x * factor.astype(x.dtype), move)
 
 
 _at_optimum.defjvp(_at_optimum_jvp, symbolic_zeros=True)
@@ -111,9 +108,8 @@ def _why_undefined(problem: Problem, names: list[str], by_hidden: bool) -> str |
         return "the penalty is neither None nor L1"
     if by_hidden:
         return "the loss or the noise closes over the value that it is differentiated by"
-    if "rows" in names and not (
-        isinstance(problem.rows, DenseRows) and problem.rows.values.ndim == 2
-    ):
+    is_matrix = isinstance(problem.rows, DenseRows) and problem.rows.values.ndim == 2
+    if "rows" in names and not is_matrix:
         return "a derivative by `X` needs it to be a dense matrix"
     if problem.rows.mesh is not None:
         return "its rows are sharded"
@@ -121,29 +117,29 @@ def _why_undefined(problem: Problem, names: list[str], by_hidden: bool) -> str |
 
 
 @jax.custom_jvp
-def _once(tree: T) -> T:
+def _forbid_second_derivatives(tree: T) -> T:
     """The identity. Without it, second derivatives would take H and J for constants."""
     return tree
 
 
-@_once.defjvp
-def _once_jvp(primals: Any, tangents: Any) -> Any:
+@_forbid_second_derivatives.defjvp
+def _refuse(primals: object, tangents: object) -> NoReturn:
     raise TypeError("The optimum has first derivatives only: it cannot be differentiated twice.")
 
 
-def _read(problem: Problem, names: Any) -> Inputs:
-    return {
-        name: problem.rows.values if name == "rows" else getattr(problem, name) for name in names
-    }
+def _read(problem: Problem, names: Iterable[str]) -> Inputs:
+    return {x: problem.rows.values if x == "rows" else getattr(problem, x) for x in names}
 
 
 def _write(problem: Problem, inputs: Inputs) -> Problem:
-    if "rows" in inputs:
+    if "rows" in inputs and isinstance(problem.rows, DenseRows):
         inputs = inputs | {"rows": dataclasses.replace(problem.rows, values=inputs["rows"])}
     return problem.with_fields(**inputs)
 
 
-def _placing(problem: Problem, params: Params) -> Callable[[Any], Array]:
+def _following_bounds(
+    problem: Problem, params: Params
+) -> Callable[[tuple[Array, Array] | None], Array]:
     """Maps other bounds to the parameters, with those that press on a bound still on it."""
     coef, regulariser = params.coef, problem.regulariser
     slopes = evaluate(problem, params).gradient[:-1] + regulariser.ridge_gradient(coef)
@@ -151,9 +147,9 @@ def _placing(problem: Problem, params: Params) -> Callable[[Any], Array]:
     lower, upper = regulariser.bounds_for(coef)
     pressing = [(coef <= lower) & (slopes > 0), (coef >= upper) & (slopes < 0)]
 
-    def placed(bounds: Any) -> Array:
-        walls = regulariser._replace(bounds=bounds).bounds_for(coef)
-        return stack(params._replace(coef=jnp.select(pressing, walls, coef)))
+    def placed(bounds: tuple[Array, Array] | None) -> Array:
+        limits = regulariser._replace(bounds=bounds).bounds_for(coef)
+        return stack(params._replace(coef=jnp.select(pressing, limits, coef)))
 
     return placed
 
@@ -161,11 +157,10 @@ def _placing(problem: Problem, params: Params) -> Callable[[Any], Array]:
 @functools.partial(jax.jit, static_argnums=3)
 def _move_of_optimum(problem: Problem, params: Params, change: Inputs, calls_back: bool) -> Params:
     """−H⁻¹·J·change, in a form that JAX can transpose although its loops have no fixed length."""
-    problem = _write(
-        problem, jax.tree.map(lambda x: jnp.asarray(x, problem.dtype), _read(problem, change))
-    )
+    given = jax.tree.map(lambda x: jnp.asarray(x, problem.dtype), _read(problem, change))
+    problem = _write(problem, given)
     inputs, point = _read(problem, change), stack(params)
-    placed = _placing(problem, params) if "bounds" in change else lambda bounds: point
+    placed = _following_bounds(problem, params) if "bounds" in change else lambda bounds: point
     zeros = jnp.zeros_like(point)
 
     def place(inputs: Inputs) -> Array:
@@ -178,19 +173,20 @@ def _move_of_optimum(problem: Problem, params: Params, change: Inputs, calls_bac
         smooth = evaluate(own, moved, 0).value + own.regulariser.ridge(moved.coef)
         return smooth + (l1 * moved.coef).sum()
 
+    def point_and_gradient(inputs: Inputs) -> tuple[Array, Array]:
+        return place(inputs), jax.grad(objective, 1)(inputs, zeros)
+
     def solve(b: Array) -> Array:
         if calls_back:
             return call_back(_solve_on_host, jax.eval_shape(lambda: b), problem, point, b)
         with jax.default_matmul_precision("highest"):
             return _solve_in_trace(problem, point, b)
 
-    def forward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
-        carried, pushed = jax.jvp(
-            lambda x: (place(x), jax.grad(objective, 1)(x, zeros)), (inputs,), pair[:1]
-        )[1]
+    def forward(_: object, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
+        carried, pushed = jax.jvp(point_and_gradient, (inputs,), pair[:1])[1]
         return jax.tree.map(jnp.zeros_like, inputs), carried - solve(pushed)
 
-    def backward(_: Any, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
+    def backward(_: object, pair: tuple[Inputs, Array]) -> tuple[Inputs, Array]:
         pulled = jax.jvp(lambda x: jax.grad(objective)(inputs, x), (zeros,), (-solve(pair[1]),))[1]
         return jax.tree.map(jnp.add, pulled, jax.vjp(place, inputs)[1](pair[1])[0]), zeros
 
@@ -199,18 +195,17 @@ def _move_of_optimum(problem: Problem, params: Params, change: Inputs, calls_bac
     # even those of an input that stands still, such as one bound of the two.
     nothing = sum(x.ravel()[:0].sum() for x in jax.tree.leaves(change))
     pair = jax.tree.map(lambda x: x + nothing, (change, zeros))
-    return unstack(
-        lax.custom_linear_solve(lambda x: x, pair, forward, backward)[1], problem.intercept
-    )
+    _, move = lax.custom_linear_solve(lambda x: x, pair, forward, backward)
+    return unstack(move, problem.intercept)
 
 
-class _Solving(Model):
+class _AccurateModel(Model):
     """A model whose solves go on until the squared error is at most `accuracy`, relatively."""
 
     accuracy: float
 
-    def is_enough(self, gain: float, likely: float, rest: float) -> bool:
-        return rest <= self.accuracy * gain
+    def is_enough(self, gain: float, likely: float, remainder: float) -> bool:
+        return remainder <= self.accuracy * gain
 
 
 def _solve_on_host(whole: Problem, point: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -227,9 +222,8 @@ def _solve_on_host(whole: Problem, point: np.ndarray, b: np.ndarray) -> np.ndarr
         regulariser, digits = passes.regulariser, digits_of(whole.dtype)
         hessian = passes.hessian(point, at := passes.evaluate(point, digits), regulariser.l2)
         free, zeros = _free(problem, point), np.zeros_like(point)
-        model = _Solving(
-            passes, regulariser, hessian, zeros, Tolerances(np.inf, np.inf, np.inf, 0, 0, 0)
-        )
+        unlimited = Tolerances(np.inf, np.inf, np.inf, 0, 0, 0)
+        model = _AccurateModel(passes, regulariser, hessian, zeros, unlimited)
         # An exact Hessian needs one solve. Any other is worth only a digit.
         model.accuracy = tolerance / 4 if passes.has_exact_hessian else 0.1
         if choose_preconditioner(hessian).cost <= _CHEAP_FACTOR:  # It also finds flat directions.
@@ -241,10 +235,8 @@ def _solve_on_host(whole: Problem, point: np.ndarray, b: np.ndarray) -> np.ndarr
             move, diagonal = hessian.uncentre(v), hessian.variances + hessian.ridge - hessian.l2
             h = _NUDGE * np.sqrt(at.columns.total.sum() / dot(v, diagonal * v))
             h = np.fmin(h, 1 / abs(v).max())
-            up, down = (
-                passes.evaluate(point + x * move, digits, order=1).gradient for x in (h, -h)
-            )
-            return hessian.centre((up - down) / (2 * h)) + hessian.l2 * v
+            up, down = (passes.evaluate(point + x * move, digits, order=1) for x in (h, -h))
+            return hessian.centre((up.gradient - down.gradient) / (2 * h)) + hessian.l2 * v
 
         # Flexible conjugate gradients (Notay 2000), as the preconditioner changes at each step.
         residual = _restrict(problem, point, hessian.centre(_restrict(problem, point, b)))
@@ -252,7 +244,7 @@ def _solve_on_host(whole: Problem, point: np.ndarray, b: np.ndarray) -> np.ndarr
         direction, product, curvature = zeros, zeros, 1.0
         for _ in range(_MAX_STEPS):
             rough = model.solve(residual, free, gain * tolerance / model.accuracy)
-            if is_done := rough.gain + rough.rest <= tolerance * gain:
+            if is_done := rough.gain + rough.remainder <= tolerance * gain:
                 break
             direction = rough.step - dot(rough.step, product) / curvature * direction
             product = _restrict(problem, point, true_product(direction))
@@ -267,7 +259,7 @@ def _solve_on_host(whole: Problem, point: np.ndarray, b: np.ndarray) -> np.ndarr
 def _solve_in_trace(problem: Problem, point: Array, b: Array) -> Array:
     """`_solve_on_host`, in JAX and in the rows' dtype."""
     params, tolerance = unstack(point, problem.intercept), _tolerance(problem)
-    H = Quadratic(problem, point, evaluate(problem, params, 2))
+    H = TracedHessian(problem, point, evaluate(problem, params, 2))
     inverse = reciprocal(H.diagonal)
     accuracy = max(tolerance, 1e-8) / 4 if has_exact_hessian(problem) else 0.1
 
@@ -275,9 +267,8 @@ def _solve_in_trace(problem: Problem, point: Array, b: Array) -> Array:
         return _restrict(problem, point, v)
 
     def smooth(x: Array) -> Array:
-        return evaluate(
-            problem, unstack(x, problem.intercept), 0
-        ).value + problem.regulariser.ridge(x[:-1])
+        loss = evaluate(problem, unstack(x, problem.intercept), 0).value
+        return loss + problem.regulariser.ridge(x[:-1])
 
     def true_product(v: Array) -> Array:
         if has_exact_hessian(problem):
@@ -286,23 +277,24 @@ def _solve_in_trace(problem: Problem, point: Array, b: Array) -> Array:
 
     def roughly(outer: Solve) -> tuple[Array, Array]:
         def enough(solve: Solve) -> Array:
-            rest = H.rest(solve)
-            return (rest <= accuracy * solve.gain) | (solve.gain + rest <= tolerance * outer.gain)
+            remainder = H.remainder(solve)
+            is_negligible = solve.gain + remainder <= tolerance * outer.gain
+            return (remainder <= accuracy * solve.gain) | is_negligible
 
         precondition = fixed(lambda r: restrict(inverse * r))
         solve = conjugate_gradients(
             lambda v: restrict(H @ v), outer.residual, precondition, enough, _MAX_PRODUCTS
         )
-        return solve.x, 2 * (solve.gain + abs(H.rest(solve)))
+        return solve.x, 2 * (solve.gain + abs(H.remainder(solve)))
 
     def is_done(solve: Solve) -> Array:
         return solve.size <= tolerance * 2 * solve.gain
 
     size = abs(b := restrict(H.centre(restrict(b)))).max()
-    found = conjugate_gradients(
+    solved = conjugate_gradients(
         true_product, b * reciprocal(size), roughly, is_done, _MAX_STEPS, flexible=True
     )
-    return size * _checked(problem, H.squares, H.uncentre(found.x), found.gain, is_done(found))
+    return size * _checked(problem, H.squares, H.uncentre(solved.x), solved.gain, is_done(solved))
 
 
 def _tolerance(problem: Problem) -> float:
@@ -310,12 +302,12 @@ def _tolerance(problem: Problem) -> float:
     return 1e-6 if problem.dtype == np.float32 else 1e-12
 
 
-def _free(problem: Problem, point: Any) -> Any:
+def _free(problem: Problem, point: AnyArray) -> AnyArray:
     held = stack(Params(problem.regulariser.at_kink(point[:-1])))
-    return ~held & (is_coef(point) | problem.fits_intercept)
+    return problem.xp.logical_and(~held, is_coef(point) | problem.fits_intercept)
 
 
-def _restrict(problem: Problem, point: Any, vector: Any) -> Any:
+def _restrict(problem: Problem, point: AnyArray, vector: AnyArray) -> AnyArray:
     """The free entries, less their mean over the outputs where neither L1 nor a bound sees that."""
     vector = problem.xp.where(free := _free(problem, point), vector, 0)
     if not problem.loss_fn.shift_invariant:
@@ -324,7 +316,9 @@ def _restrict(problem: Problem, point: Any, vector: Any) -> Any:
     return vector - vector.mean(axis=1, keepdims=True) * (free & ~has_l1).all(axis=1, keepdims=True)
 
 
-def _checked(problem: Problem, squares: Any, x: Any, gain: Any, is_done: Any) -> Any:
-    """x, or NaN. Rounding it may move the scores by 1%, which no residual shows."""
+def _checked(
+    problem: Problem, squares: AnyArray, x: AnyArray, gain: Setting, is_done: ArrayLike
+) -> AnyArray:
+    """x, or NaN if the solve stopped short or rounding x may move the scores by 1%."""
     rounding = (squares * x * x).sum() * float(np.finfo(problem.dtype).eps) ** 2
     return namespace(x).where(is_done & (rounding <= 1e-4 * 2 * gain), x, np.nan)

@@ -1,8 +1,8 @@
 """Newton's steps as one `lax.while_loop`, for a trace that cannot call the host.
 
 That is a trace with a user's code, a mesh or `backend="jax"`, or without the kernels. The steps
-work in the rows' dtype with a diagonal preconditioner, so they may
-give up where `newton.py` succeeds, and then say so.
+work in the rows' dtype with a diagonal preconditioner, so they may give up where `newton.py`
+succeeds, and then say so.
 """
 
 import functools
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from noisyvr_jax._arrays import expand, reciprocal, scale_rows, select
+from noisyvr_jax._arrays import Setting, expand, reciprocal, scale_rows, select
 from noisyvr_jax.exact import certificate, curvature
 from noisyvr_jax.exact.evaluation import (
     Evaluation,
@@ -30,11 +30,10 @@ from noisyvr_jax.problems.constant import Baseline, baseline_of
 from noisyvr_jax.problems.params import Params, is_coef, stack, unstack
 from noisyvr_jax.problems.penalties import Regulariser
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.solver.criteria import FADED, GAIN_MARGIN, Criteria, Solution, Verdict
+from noisyvr_jax.solver.criteria import GAIN_MARGIN, UNBOUNDED_STEPS, Criteria, Solution, Verdict
 from noisyvr_jax.solver.hessian import least_share
 
 _MAX_HALVINGS, _IDLE_STEPS = 40, 8
-
 _LEAST_PRODUCTS, _MAX_PRODUCTS, _MAX_FACES = 8, 500, 8
 
 
@@ -42,7 +41,7 @@ class TracedStep(NamedTuple):
     """A step to `end`, which the penalty allows.
 
     Attributes:
-        gain: What the damped model gains by it.
+        gain: The decrease that the damped model predicts.
         gap: A bound on what that model could gain.
         size: Σ_j θ_j²·H_jj without the damping, as `lacks_digits` takes it.
     """
@@ -89,10 +88,7 @@ class _State(NamedTuple):
 
 
 def minimise(
-    problem: Problem,
-    target: Criteria,
-    start: Params | None,
-    monitor: Recorder | None = None,
+    problem: Problem, criteria: Criteria, start: Params | None, monitor: Recorder | None = None
 ) -> tuple[Solution, Any]:
     """As `newton.minimise`. It also gives the monitor's history."""
     (baseline, floors), regulariser = baseline_of(problem), problem.regulariser
@@ -115,7 +111,7 @@ def minimise(
         shorter = jnp.where((old.steps >= 0) & (length > 0.5**_MAX_HALVINGS), length / 2, 0)
         return lax.cond(
             (problem.rows.from_first_shard(fell * 1) > 0) | (length == 0),
-            lambda: _arrive(problem, target, baseline, old, point, value, at, monitor),
+            lambda: _arrive(problem, criteria, baseline, old, point, value, at, monitor),
             lambda: old._replace(length=shorter),
         )
 
@@ -144,18 +140,18 @@ def minimise(
     )
 
     def going(state: _State) -> Array:
-        return (state.verdict == Verdict.UNFINISHED) & (state.steps < target.most_steps)
+        return (state.verdict == Verdict.UNFINISHED) & (state.steps < criteria.most_steps)
 
     with jax.default_matmul_precision("highest"):
         last = lax.while_loop(going, try_length, first)
-    params = unstack(jnp.where(target.most_steps > 0, last.point, end), problem.intercept)
+    params = unstack(jnp.where(criteria.most_steps > 0, last.point, end), problem.intercept)
     numbers = last.value, constant - last.value, last.fall, zero + jnp.inf
     return Solution(params, *numbers, last.steps, last.verdict), last.history
 
 
 def _arrive(
     problem: Problem,
-    target: Criteria,
+    criteria: Criteria,
     baseline: Baseline,
     old: _State,
     point: Array,
@@ -172,49 +168,49 @@ def _arrive(
     excess = abs(at.value - baseline.floor) + abs(value - at.value)
     gained = abs(baseline.value - value) + eps * abs(baseline.value)
     rounding = max(1e-20, eps**2) * (baseline.value - baseline.floor) + eps**2 * old.step.size
-    rounding += eps * abs(baseline.floor)
+    rounding += eps * jnp.abs(baseline.floor)
     fall = jnp.where(old.steps < 0, 0, old.fall + (old.value - value))
-    goal = jnp.maximum(target.share * jnp.minimum(gained, excess), target.slack * gained)
-    claim = jnp.maximum(GAIN_MARGIN * goal, 4 * rounding)
+    goal = jnp.maximum(criteria.share * jnp.minimum(gained, excess), criteria.slack * gained)
+    accepted = jnp.maximum(GAIN_MARGIN * goal, 4 * rounding)
 
-    damping = _next_damping(old, claim, least=eps**1.5).astype(problem.dtype)
+    damping = _next_damping(old, accepted, least=eps**1.5).astype(problem.dtype)
     gradient = at.gradient + stack(Params(regulariser.ridge_gradient(coef)))
-    step = _propose(problem, point, gradient, at, damping, claim, excess)
-    near = (step.gap <= claim) & (damping <= 2 * eps**1.5)
+    step = _propose(problem, point, gradient, at, damping, accepted, excess)
+    near = (step.gap <= accepted) & (damping <= 2 * eps**1.5)
 
-    fades = _fades(problem, old.at, at)
-    fading = jnp.where(value < old.value - claim, 0, old.fading + (old.near & fades))
+    lost = _lost_curvature(problem, old.at, at)
+    fading = jnp.where(value < old.value - accepted, 0, old.fading + (old.near & lost))
     moves = (value < old.value - 4 * eps * abs(value)) | (fading > old.fading)
     idle = jnp.where(moves | (step.gap < 0.7 * old.step.gap), 0, old.idle + 1)
     stuck = (idle >= _IDLE_STEPS) | ~jnp.isfinite(value + step.gain)
 
-    is_fitted = excess <= claim
-    converged = settled = (old.near & near & (old.length == 1) & ~fades) | is_fitted
-    allowed = jnp.maximum(
-        target.share * jnp.clip(excess, gained / 100, gained), target.slack * gained
-    )
-    if target.tol is not None:
-        due = settled | near | (step.gap <= target.tol) & (not problem.has_kinks)
+    is_fitted = excess <= accepted
+    converged = settled = (old.near & near & (old.length == 1) & ~lost) | is_fitted
+    allowed = criteria.share * jnp.clip(excess, gained / 100, gained)
+    allowed = jnp.maximum(allowed, criteria.slack * gained)
+    if (tol := criteria.tol) is not None:
+        due = settled | near | (step.gap <= tol) & (not problem.has_kinks)
         allowed = jnp.asarray(jnp.inf)
         converged = lax.cond(
-            due, lambda: certificate.gap_bound(problem, params) <= target.tol, lambda: False
+            due, lambda: certificate.gap_bound(problem, params) <= tol, lambda: False
         )
     # The scores are rounded too, which was seen to cost up to eight times the answer's rounding.
-    is_rough = lacks_digits(problem, 16 * step.size, problem.dtype, allowed)
+    is_imprecise = lacks_digits(problem, 16 * step.size, problem.dtype, allowed)
 
     is_free = (regulariser.l2_for(coef) == 0) & (regulariser.l1_for(coef) == 0) & (coef != 0)
     can_grow = is_free.any() & (problem.loss_fn.flat_tails | baseline.has_zeros)
-    endless = can_grow & (regulariser.own is None) & (is_fitted | (settled & (fading >= FADED)))
+    keeps_falling = is_fitted | (settled & (fading >= UNBOUNDED_STEPS))
+    endless = can_grow & (regulariser.own is None) & keeps_falling
     endless |= baseline.runaway & (near | stuck | is_fitted)
     verdict = jnp.select(
-        [endless, converged & ~is_rough, converged | stuck],
+        [endless, converged & ~is_imprecise, converged | stuck],
         [jnp.int32(x) for x in (Verdict.UNBOUNDED, Verdict.CONVERGED, Verdict.IMPRECISE)],
         jnp.int32(Verdict.UNFINISHED),
     )
 
     # A step that promises far more than there is to gain is too long.
     length = jnp.minimum(2 * excess / jnp.maximum(step.gain, info.tiny), 1)
-    length = jnp.where(step.gain > -claim, length, 0).astype(problem.dtype)
+    length = jnp.where(step.gain > -accepted, length, 0).astype(problem.dtype)
     is_recorded = (old.steps >= 0) | (verdict > 0)
     history = monitor and monitor.recorded(old.history, old.steps + 1, params)
     history = select(is_recorded, history, old.history)
@@ -222,16 +218,16 @@ def _arrive(
     return _State(point, value, fall, at, step, length, damping, near, *counts, history)
 
 
-def _next_damping(old: _State, claim: Array, least: Any) -> Array:
+def _next_damping(old: _State, accepted: Array, least: float) -> Array:
     """It falls after a whole step, and at the end vanishes, as it understates what is left."""
     is_first = old.steps < 0
-    matters = is_first | ~(abs(old.step.gain) <= claim) | (old.step.gap > 100 * claim)
+    matters = is_first | ~(abs(old.step.gain) <= accepted) | (old.step.gap > 100 * accepted)
     raised = jnp.maximum(old.damping, 1e-5) / jnp.clip(old.length, 1e-2, 0.3)
     damping = jnp.where((old.length == 1) | is_first, old.damping / 10, raised)
     return jnp.clip(jnp.where(matters, damping, 0), least, 1e6)
 
 
-def _fades(problem: Problem, old: Evaluation, new: Evaluation) -> Array:
+def _lost_curvature(problem: Problem, old: Evaluation, new: Evaluation) -> Array:
     """Whether a row, or under noise a column, has lost half of its curvature."""
     least = jnp.finfo(problem.dtype).tiny ** 0.5
     if needs_quadrature(problem):
@@ -239,25 +235,27 @@ def _fades(problem: Problem, old: Evaluation, new: Evaluation) -> Array:
     l2 = problem.regulariser.l2_for(new.columns.squares)
     if problem.sample is not None:
         return curvature.column_lost_curvature(old.columns, new.columns, l2, 0.5)
-    fades = curvature.row_lost_curvature(problem, old.rows, new.rows, 0.5, least)
+    lost = curvature.row_lost_curvature(problem, (old.rows, new.rows), 0.5, least)
     if not has_entry_quadrature(problem):
-        return fades
-    return fades | curvature.column_lost_curvature(old.columns, new.columns, l2, 0.5)
+        return lost
+    return lost | curvature.column_lost_curvature(old.columns, new.columns, l2, 0.5)
 
 
-class Quadratic:
-    """`Hessian` in JAX, with a `damping` as in `Stepper`. Its intercept is centred too.
+class TracedHessian:
+    """`Hessian` in JAX, with a `damping` as in `StepFinder`. Its intercept is centred too.
 
     Attributes:
         damping: The share of its diagonal that is added to it.
     """
 
-    def __init__(self, problem: Problem, point: Array, at: Evaluation, damping: Any = 0.0) -> None:
-        self._problem, sums, rows, matrix = problem, at.columns, at.rows, problem.rows
+    def __init__(
+        self, problem: Problem, point: Array, at: Evaluation, damping: Setting = 0
+    ) -> None:
+        self._problem, sums, rows = problem, at.columns, at.rows
         total, first, squares = sums[:3]
         if rows.secants is not None:
-            (total, first, squares), rows = curvature.damped(problem, matrix, rows, damping)
-        self._rows, self._matrices = rows, curvature.matrices_of(matrix, rows)
+            (total, first, squares), rows = curvature.damped(problem, rows, damping)
+        self._rows, self._matrices = rows, curvature.matrices_of(problem.rows, rows)
 
         mean = first.reshape(len(first), -1).sum(axis=1) * reciprocal(total.sum())
         mean = expand(mean, first.ndim) * (problem.fits_intercept or problem.rows_per_sample == 2)
@@ -273,9 +271,9 @@ class Quadratic:
         self.damping = 0 if rows.secants is not None and problem.is_smooth else damping
         self.ridge += self.damping * is_coef(point) * self.diagonal
 
-        self._levelled = self._coupling = None
+        self._projection = self._coupling = None
         if problem.loss_fn.shift_invariant and sums.noise is not None:
-            self._levelled = curvature.Levelled.of(sums.noise, squares, total)
+            self._projection = curvature.ShiftProjection.of(sums.noise, squares, total)
         if sums.third is not None:
             along = stack(Params(scale_rows(problem.unit_variances(), point[:-1])))
             self._coupling = along, self.centre(sums.third) + sums.fourth[None] / 2 * along
@@ -294,35 +292,42 @@ class Quadratic:
 
     def __matmul__(self, v: Array) -> Array:
         multiply = functools.partial(curvature.product, self._problem, self._matrices, self._rows)
-        if (levelled := self._levelled) is None:
+        if (projection := self._projection) is None:
             product = self.centre(multiply(self.uncentre(v)))
         else:
-            product = self.centre(levelled.times(multiply, self.uncentre(v))) - levelled.noise * v
+            product = self.centre(projection.times(multiply, self.uncentre(v)))
+            product -= projection.noise * v
         for a, b in () if self._coupling is None else (self._coupling, self._coupling[::-1]):
             product += a * (b * v).sum(axis=0, keepdims=True)
         return product + self.ridge * v
 
-    def rest(self, solve: Solve) -> Array:
+    def remainder(self, solve: Solve) -> Array:
         """The most that a residual could gain, by `l2` or by the curvature that rounding shows."""
         presumed = solve.size / least_share(float(jnp.finfo(solve.size.dtype).eps)) / 2
-        return jnp.fmin(self.proven_rest(solve), presumed)
+        return jnp.fmin(self.remainder_bound(solve), presumed)
 
-    def proven_rest(self, solve: Solve) -> Array:
+    def remainder_bound(self, solve: Solve) -> Array:
         return jnp.where(solve.residual == 0, 0, solve.residual**2 / self.convexity).sum() / 2
 
 
 class _Prox(NamedTuple):
-    """The penalty's proximal map, for stacked vectors.
+    """The penalty's proximal map. The methods take stacked vectors, and the fields coefficients.
 
     Attributes:
         rate: Its step size.
-        apply: The map.
-        jacobian: `jacobian(at, v)` is its derivative along v.
+        of_coef: The map.
+        derivative: `derivative(at, v)` is its Jacobian times v.
     """
 
     rate: Array
-    apply: Callable[[Array], Array]
-    jacobian: Callable[[Array, Array], Array]
+    of_coef: Callable[[Array], Array]
+    derivative: Callable[[Array, Array], Array]
+
+    def apply(self, x: Array) -> Array:
+        return stack(Params(self.of_coef(x[:-1]), x[-1]))
+
+    def jacobian(self, at: Array, v: Array) -> Array:
+        return stack(Params(self.derivative(at[:-1], v[:-1]), v[-1]))
 
 
 def _propose(
@@ -330,19 +335,19 @@ def _propose(
     point: Array,
     gradient: Array,
     at: Evaluation,
-    damping: Any,
-    claim: Array,
+    damping: Array,
+    accepted: Array,
     excess: Array,
-    probes: bool = True,
 ) -> TracedStep:
     """The step from a point where F without the penalty has this `gradient`.
 
     A proximal gradient step finds a face of the penalty. The step along it is J·e, where J is the
     proximal map's Jacobian and (JHJ + J(I − J)/rate)·e = −J·(a subgradient). If that leaves the
-    face, it is solved again on the next. If it `probes`, the gap counts nearly flat directions too.
-    `claim` and `excess` are as in `Tolerances`.
+    face, it is solved again on the next. The gap counts nearly flat directions too.
+    `accepted` and `excess` are as in `Tolerances`.
     """
-    H, regulariser, coef = Quadratic(problem, point, at, damping), problem.regulariser, point[:-1]
+    regulariser, coef = problem.regulariser, point[:-1]
+    H = TracedHessian(problem, point, at, damping)
     gradient, eps = H.centre(gradient), jnp.finfo(problem.dtype).eps
     if regulariser.own is None:  # With the signs fixed, L1 is linear, and its kinks are bounds.
         downhill = -regulariser.least_slopes(coef, gradient[:-1])
@@ -366,29 +371,30 @@ def _propose(
     generic = H.centre(generic * jnp.sqrt(H.diagonal) * is_coef(point))
 
     def flat_gain(multiply: Callable[[Array], Array], b: Array, solve: Solve) -> Array:
-        """What a direction much flatter than H's diagonal could gain, which `rest` presumes away.
+        """What a direction much flatter than H's diagonal could gain, which `remainder` omits.
 
         For a generic b, twice the gain of a solve is about the sum of the inverse eigenvalues.
         """
-        is_due = (solve.gain <= claim) & (damping <= eps) & (H.proven_rest(solve) > claim / 10)
+        is_unproven = H.remainder_bound(solve) > accepted / 10
+        is_due = (solve.gain <= accepted) & (damping <= eps) & is_unproven
         unseen = solve.size + rounding / point.size
 
         def is_probed(probe: Solve) -> Array:
-            return (probe.size <= 1e-4) | (unseen * probe.gain > claim)
+            return (probe.size <= 1e-4) | (unseen * probe.gain > accepted)
 
         probe = conjugate_gradients(multiply, is_due * b, jacobi, is_probed, _MAX_PRODUCTS)
         return unseen * probe.gain
 
     def is_solved(solve: Solve) -> Array:
-        rough, rest = solve.size / 2 <= 1e-3 * solve.gain, H.rest(solve)
+        rough, remainder = solve.size / 2 <= 1e-3 * solve.gain, H.remainder(solve)
         # A long row swells the diagonal, so the residual looks small once that row is solved for.
         # Stopping there left one such Huber fit in six far from its optimum.
-        rough &= (solve.products >= _LEAST_PRODUCTS) | (rest <= solve.gain)
+        rough &= (solve.products >= _LEAST_PRODUCTS) | (remainder <= solve.gain)
         # Without `l2`, more products could only follow rounding along a flat direction.
-        sharp = (rest <= claim / 10) & (rough | (regulariser.convexity == 0))
-        return sharp | (rough & ((solve.gain > claim) | (damping > eps)))
+        sharp = (remainder <= accepted / 10) & (rough | (regulariser.convexity == 0))
+        return sharp | (rough & ((solve.gain > accepted) | (damping > eps)))
 
-    def on_face(carry: Any) -> Any:
+    def on_face(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         faces, target, _, first_gap = carry
 
         def multiply(v: Array) -> Array:
@@ -404,8 +410,9 @@ def _propose(
 
         bend = abs(prox.apply(target + along) - new - along).max()
         has_left = bend > eps**0.5 * abs(along).max() + 4 * eps * abs(new).max()
-        flat = flat_gain(multiply, prox.jacobian(target, generic), solve) if probes else 0
-        gap = abs(jnp.vdot(move, H.diagonal * move)) + solve.gain + jnp.maximum(H.rest(solve), flat)
+        flat = flat_gain(multiply, prox.jacobian(target, generic), solve)
+        gap = abs(jnp.vdot(move, H.diagonal * move)) + solve.gain
+        gap += jnp.maximum(H.remainder(solve), flat)
         # The face may be wrong. The residual is a subgradient, so its size would show that.
         gap += jnp.vdot(residual, inverse * residual) / 2
         # A user's penalty may still pull on a coefficient that has neither a slope nor curvature.
@@ -413,7 +420,7 @@ def _propose(
         return faces + 1, target + along, has_left, jnp.where(faces == 0, gap, first_gap)
 
     target = point if problem.is_smooth else point - stack(Params(prox.rate * gradient[:-1]))
-    start = jnp.int32(0), target, jnp.asarray(True), jnp.zeros((), problem.dtype)
+    start: tuple[Array, ...] = jnp.int32(0), target, jnp.asarray(True), jnp.zeros((), problem.dtype)
     _, target, _, gap = lax.while_loop(lambda x: x[2] & (x[0] < _MAX_FACES), on_face, start)
 
     end = prox.apply(target)
@@ -444,18 +451,14 @@ def _best_shift(regulariser: Regulariser, coef: Array) -> Array:
     return regulariser.clipped(coef - jnp.clip(centre, least, most))
 
 
-def _clipping(walls: tuple[Array, Array], held: Array, coef: Array, rates: Array) -> _Prox:
-    """It keeps each coefficient between its `walls`, and where it is if it is `held`."""
-    lower, upper = (jnp.where(held, coef, wall) for wall in walls)
-
-    def apply(x: Array) -> Array:
-        return stack(Params(jnp.clip(x[:-1], lower, upper), x[-1]))
-
-    def jacobian(at: Array, v: Array) -> Array:
-        inside = (at[:-1] >= lower) & (at[:-1] <= upper) & ~held
-        return stack(Params(inside * v[:-1], v[-1]))
-
-    return _Prox(rates, apply, jacobian)
+def _clipping(kinks: tuple[Array, Array], held: Array, coef: Array, rates: Array) -> _Prox:
+    """It keeps each coefficient between its `kinks`, and where it is if it is `held`."""
+    lower, upper = (jnp.where(held, coef, kink) for kink in kinks)
+    return _Prox(
+        rates,
+        lambda x: jnp.clip(x, lower, upper),
+        lambda at, v: ((at >= lower) & (at <= upper) & ~held) * v,
+    )
 
 
 def _own_prox(regulariser: Regulariser, rates: Array) -> _Prox:
@@ -463,11 +466,8 @@ def _own_prox(regulariser: Regulariser, rates: Array) -> _Prox:
     usable = rates > 0
     rate = jnp.sqrt(rates.max()) * jnp.sqrt(rates.min(where=usable, initial=1e30))
     rate = jnp.where(usable.any(), rate, 1)
-
-    def apply(x: Array) -> Array:
-        return stack(Params(regulariser.prox(x[:-1], rate), x[-1]))
-
-    def jacobian(at: Array, v: Array) -> Array:
-        return stack(Params(regulariser.prox_jacobian(at[:-1], rate, v[:-1]), v[-1]))
-
-    return _Prox(rate, apply, jacobian)
+    return _Prox(
+        rate,
+        lambda x: regulariser.prox(x, rate),
+        lambda at, v: regulariser.prox_jacobian(at, rate, v),
+    )

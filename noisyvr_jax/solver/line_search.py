@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from noisyvr_jax.exact.evaluation import Evaluation
-from noisyvr_jax.solver.model import dot
+from noisyvr_jax.solver.vectors import dot
 
 _MAX_TRIES = 60  # Enough to find, by halving, where one huge entry's loss sets in.
 _ARMIJO = 0.1  # At the usual 1e-4, steps can jump from side to side of a loss like |z| for ever.
@@ -19,7 +19,7 @@ class Iterate(NamedTuple):
     """A point, with the pass that was made there.
 
     Attributes:
-        smooth: F without the penalty.
+        smooth: The smooth part of F: all but the penalty.
         gradient: That of `smooth`.
     """
 
@@ -33,9 +33,9 @@ class Displacement(NamedTuple):
     """Where a step of some length leads.
 
     Attributes:
-        change: That of the parameters.
+        change: The change in the parameters.
         tangent: Its derivative by the length.
-        rise: The penalty's.
+        rise: The change in the penalty.
         rise_rate: Its derivative by the length.
     """
 
@@ -109,10 +109,9 @@ def search_line(
         # After four failures, a huge entry's loss probably rises steeply just ahead. Any point that
         # is no worse is then taken, so that the next Hessian has that row's curvature.
         blocked = low == 0 and tries >= 4
-        level = change <= low_change + hidden * line.error and (
-            blocked or slope <= -0.8 * first_slope
-        )
-        good = (fell or level) and np.isfinite(change + slope)
+        is_flatter = blocked or slope <= -0.8 * first_slope
+        is_level = change <= low_change + hidden * line.error and is_flatter
+        good = (fell or is_level) and np.isfinite(change + slope)
         steep = slope < (_STEEP if np.isinf(high) else _UNCHANGED) * first_slope
         if length == low or (good and not (steep and length < line.longest and tries < _MAX_TRIES)):
             return trial, length

@@ -5,7 +5,7 @@ See "Newton's method" and "Converged" in `docs/derivations.md`.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +13,13 @@ from noisyvr_jax._arrays import inverse_root
 from noisyvr_jax.problems.params import is_coef
 from noisyvr_jax.problems.penalties import Regulariser
 from noisyvr_jax.solver.criteria import Tolerances
-from noisyvr_jax.solver.hessian import Hessian, Preconditioner, choose_preconditioner
+from noisyvr_jax.solver.hessian import Factoring, Hessian, Preconditioner, choose_preconditioner
 from noisyvr_jax.solver.passes import Passes
+from noisyvr_jax.solver.vectors import dot
 
 Product = Callable[[np.ndarray], np.ndarray]
 
 _MAX_PRODUCTS = 1000  # The next step goes on from where a solve has stopped.
-
-
-def dot(a: np.ndarray, b: np.ndarray) -> Any:
-    """On long vectors BLAS would wake its threads, which then spin on the cores that ours need."""
-    return np.vdot(a, b) if a.size <= 8192 else np.einsum("i,i", a.ravel(), b.ravel())
 
 
 def _sum_outputs(x: np.ndarray) -> np.ndarray:
@@ -35,21 +31,21 @@ class NewtonStep(NamedTuple):
     """A step towards the model's minimum.
 
     Attributes:
-        gain: What the model gains by it: half the squared Newton decrement, if it is the whole.
-        rest: A bound on what more it could gain; infinite if there is none.
+        gain: The predicted decrease. For an exact solve, it is half the squared Newton decrement.
+        remainder: A bound on what an exact solve would add to that; infinite if there is none.
         longest: The largest multiple of the step that the penalty allows.
         cut_short: Whether the model's minimum lay too far off to be found.
     """
 
     step: np.ndarray
     gain: float
-    rest: float
+    remainder: float
     longest: float = 1.0
     cut_short: bool = False
 
 
 def without_shift(passes: Passes, regulariser: Regulariser, vector: np.ndarray) -> np.ndarray:
-    """Less its mean over the outputs, where neither the loss, a penalty nor a bound sees that."""
+    """Subtracts the mean over softmax's outputs, where no penalty or bound depends on it."""
     if not passes.loss.shift_invariant:
         return vector
     mean = _sum_outputs(vector) / vector.shape[1]
@@ -63,7 +59,7 @@ class Model:
         regulariser: That of the Hessian's columns.
         effort: How many products a solve has needed, at least, with a cheap preconditioner.
         damping: μ in H + μ·diag H, under L1 or bounds.
-        reaches: Those of `move_bounds`, under L1 or bounds.
+        max_moves: Those of `move_bounds`, under L1 or bounds.
     """
 
     def __init__(
@@ -72,13 +68,13 @@ class Model:
         regulariser: Regulariser,
         hessian: Hessian,
         gradient: np.ndarray,
-        goal: Tolerances,
+        tols: Tolerances,
         effort: int = 0,
         damping: float = 0.0,
-        reaches: np.ndarray | None = None,
+        max_moves: np.ndarray | None = None,
     ) -> None:
-        self._passes, self.regulariser, self.hessian, self.goal = passes, regulariser, hessian, goal
-        self.effort, self.damping, self.reaches = effort, damping, reaches
+        self._passes, self.regulariser, self.hessian = passes, regulariser, hessian
+        self.tols, self.effort, self.damping, self.max_moves = tols, effort, damping, max_moves
         diagonal = hessian.variances + hessian.ridge
         self._shares = None
         if passes.loss.shift_invariant:  # Each output's share of a column's curvature.
@@ -86,23 +82,23 @@ class Model:
             self._shares *= regulariser.is_smooth | ~is_coef(gradient)
         self.gradient, self.is_coef = self._balanced(hessian.centre(gradient)), is_coef(gradient)
         self.free = np.broadcast_to(self.is_coef | hessian.fits_intercept, gradient.shape)
-        self._is_proven = hessian.convexity[:-1].min() > 0
-        if not self._is_proven and regulariser.own is None:
+        self._is_strongly_convex = hessian.convexity[:-1].min() > 0
+        if not self._is_strongly_convex and regulariser.own is None:
             self.free = self.free & ~self.is_constant(self.gradient)
         # Where the loss is linear, a coefficient has no curvature and its step no bound. It gets
         # enough that the gain g²/(2h) stays within twice of what F can still fall.
-        least = self.gradient**2 / (4 * goal.excess)
+        least = self.gradient**2 / (4 * tols.excess)
         self.ridge = hessian.ridge + np.fmax(least - diagonal, damping * self.is_coef * diagonal)
-        self._proof = inverse_root(np.concatenate([hessian.convexity[:-1], diagonal[-1:]]))
+        self._inverse_roots = inverse_root(np.concatenate([hessian.convexity[:-1], diagonal[-1:]]))
 
     def minimise(self) -> NewtonStep:
         """The step of (θ, b) without a penalty."""
-        step, gain, rest, *_ = self.solve(-self.gradient, self.free)
+        step, gain, remainder, *_ = self.solve(-self.gradient, self.free)
         # A slope without curvature means that a column's squares are too small for the dtype.
         flat = self.hessian.variances + self.ridge == 0
         if (abs(self.gradient[flat]) > 1e6 * np.finfo(self._passes.dtype).tiny).any():
-            rest = np.inf
-        return NewtonStep(self.hessian.uncentre(step), gain, rest, longest=np.inf)
+            remainder = np.inf
+        return NewtonStep(self.hessian.uncentre(step), gain, remainder, longest=np.inf)
 
     def multiply(self, vector: np.ndarray) -> np.ndarray:
         product = self.hessian.loss_product(vector)
@@ -134,17 +130,16 @@ class Model:
         whole = multiply or self.multiply
         product = whole if free[:-1].all() else lambda vector: free * whole(vector)
 
-        def attempt(build: Any, products: int) -> NewtonStep:
-            return self._conjugate_gradients(
-                product, build(self.hessian, ridge, free), b, gain, products
-            )
+        def attempt(build: Factoring, products: int) -> NewtonStep:
+            inverse = build(self.hessian, ridge, free)
+            return self._conjugate_gradients(product, inverse, b, gain, products)
 
         if cheap is None or math.isinf(cost):
             return attempt(cheap or best, _MAX_PRODUCTS)._replace(cut_short=False)
         budget = min(math.ceil(cost), _MAX_PRODUCTS)
-        may_suffice = self.effort <= budget or self.proven_rest(b) <= self.goal.aim
-        if may_suffice and not (found := attempt(cheap, budget)).cut_short:
-            return found
+        may_suffice = self.effort <= budget or self.remainder_bound(b) <= self.tols.desired
+        if may_suffice and not (solved := attempt(cheap, budget)).cut_short:
+            return solved
         self.effort = max(self.effort, 2 * budget)
         return attempt(best, _MAX_PRODUCTS)._replace(cut_short=False)
 
@@ -152,33 +147,35 @@ class Model:
         """Columns whose variance and slope are only rounding, so that their ratio is no step."""
         hessian = self.hessian
         is_flat = hessian.variances + hessian.ridge < hessian.eps**0.8 * hessian.squares
-        return is_flat & (slope**2 <= self.goal.flat * hessian.squares)
+        return is_flat & (slope**2 <= self.tols.flat * hessian.squares)
 
-    def proven_rest(self, residual: np.ndarray) -> float:
+    def remainder_bound(self, residual: np.ndarray) -> float:
         """The most that a residual could still gain, by the regulariser; infinite without one.
 
-        `l2` proves its bound. That of L1 presumes that no coefficient moves beyond its reach.
+        `l2` proves its bound. That of L1 presumes that each move is within `max_moves`.
         """
-        scaled = self._proof * residual
-        bound = dot(scaled, scaled) / 2 if self._is_proven else np.inf
-        if self.reaches is None:
+        scaled = self._inverse_roots * residual
+        bound = dot(scaled, scaled) / 2 if self._is_strongly_convex else np.inf
+        if self.max_moves is None:
             return bound
-        return np.fmin(bound, dot(abs(residual[:-1]), self.reaches) + (scaled[-1] ** 2).sum() / 2)
+        by_l1 = dot(abs(residual[:-1]), self.max_moves) + (scaled[-1] ** 2).sum() / 2
+        return np.fmin(bound, by_l1)
 
-    def is_enough(self, gain: float, likely: float, rest: float) -> bool:
-        """Whether to end a solve that has `gain`, and could add `likely`, or at most `rest`.
+    def is_enough(self, gain: float, likely: float, remainder: float) -> bool:
+        """Whether to end a solve that has `gain`, and could add `likely`, or at most `remainder`.
 
-        Far from the optimum a rough step will do. Near it, `rest` must be small.
+        Far from the optimum, a forcing term relative to `gain` decides. Near it, `remainder` does.
         """
-        goal = self.goal
-        roughness = min(gain / (min(goal.gained, goal.excess) + gain), 0.03)
+        tols = self.tols
+        forcing = min(gain / (min(tols.gained, tols.excess) + gain), 0.03)
         if not self._passes.has_exact_hessian:  # An approximate one is not worth more digits.
-            roughness = max(roughness, 0.03 if self._passes.is_sampled else 1e-3)
-        if gain > goal.claim and likely <= max(roughness * gain, goal.aim / 100):
+            forcing = max(forcing, 0.03 if self._passes.is_sampled else 1e-3)
+        if gain > tols.accepted and likely <= max(forcing * gain, tols.desired / 100):
             return True
         if self.damping > self._passes.eps and likely <= 1e-3 * gain:  # It proves nothing anyway.
             return True
-        return rest <= max(goal.aim, min(gain, goal.claim)) / 10 or gain + rest <= goal.aim
+        negligible = max(tols.desired, min(gain, tols.accepted)) / 10
+        return remainder <= negligible or gain + remainder <= tols.desired
 
     def _conjugate_gradients(
         self, multiply: Product, inverse: Preconditioner, b: np.ndarray, earlier: float, most: int
@@ -188,16 +185,16 @@ class Model:
         direction = self._project(inverse.apply(residual))
         size = dot(residual, direction)  # Its squared norm in the preconditioner's metric.
 
-        def rest() -> float:
-            return np.fmin(self.proven_rest(residual), abs(size) / inverse.floor / 2)
+        def remainder() -> float:
+            return np.fmin(self.remainder_bound(residual), abs(size) / inverse.floor / 2)
 
         def is_rounding() -> bool:
-            return size**2 <= self.goal.flat * dot(direction, self.hessian.squares * direction)
+            return size**2 <= self.tols.flat * dot(direction, self.hessian.squares * direction)
 
         products = 0
         while size > 0 and products < most:
             # Once only rounding is left, it leads along directions in which F is flat, and far.
-            if not self._is_proven and is_rounding():
+            if not self._is_strongly_convex and is_rounding():
                 size = 0
                 break
             product, products = multiply(direction), products + 1
@@ -209,19 +206,20 @@ class Model:
             gain += length * size / 2
             scaled, previous = self._project(inverse.apply(residual)), size
             size = dot(residual, scaled)
-            bound = rest() if size / 2 <= self.goal.claim else np.inf
+            bound = remainder() if size / 2 <= self.tols.accepted else np.inf
             if self.is_enough(earlier + gain, size / 2, bound):
                 break
             direction *= size / previous
             direction += scaled
-        hidden = self.goal.rounding * inverse.leverage / 2
-        return NewtonStep(x, gain, rest() + hidden, cut_short=products == most or np.isnan(size))
+        hidden = self.tols.rounding * inverse.leverage / 2
+        cut_short = products == most or np.isnan(size)
+        return NewtonStep(x, gain, remainder() + hidden, cut_short=cut_short)
 
     def _project(self, vector: np.ndarray) -> np.ndarray:
         return without_shift(self._passes, self.regulariser, vector)
 
     def _balanced(self, slopes: np.ndarray) -> np.ndarray:
-        """Without the sum over softmax's outputs that rounding has left.
+        """Makes softmax's slopes sum to zero over the outputs again, after rounding.
 
         An equal part for each would drown the slope of a class whose curvature has faded.
         """

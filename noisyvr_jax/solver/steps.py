@@ -1,36 +1,37 @@
 """Finds Newton's step under each kind of penalty, and damps it after one has failed.
 
 Zero under L1, and a bound, are kinks of the objective. There a step moves a working set of
-coefficients with fixed signs, and keeps each between two kinks. See "Newton's method" in
-`docs/derivations.md`.
+coefficients with fixed signs, as an active-set method does, and keeps each between two kinks. See
+"Newton's method" in `docs/derivations.md`.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from noisyvr_jax._arrays import expand, inverse_root
-from noisyvr_jax.problems.params import Params, is_coef, stack
+from noisyvr_jax.exact.curvature import overstatement
+from noisyvr_jax.problems.params import is_coef
 from noisyvr_jax.problems.penalties import Projection, Regulariser
+from noisyvr_jax.solver.convergence import move_bounds
 from noisyvr_jax.solver.criteria import Tolerances
 from noisyvr_jax.solver.line_search import Displacement, Iterate, Proposal
-from noisyvr_jax.solver.model import Model, NewtonStep, dot, without_shift
+from noisyvr_jax.solver.model import Model, NewtonStep, without_shift
 from noisyvr_jax.solver.passes import Passes
+from noisyvr_jax.solver.vectors import dot, stack
 
-_FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step it is at least the second.
+_FIRST_DAMPING, _RAISED_DAMPING = 1e-3, 1e-5  # After a failed step, damping exceeds the second.
 # Under L1, an undamped solve on text can take thousands of products. It is put off until steps gain
 # under this share of the goal, by when the slopes alone have mostly shown convergence.
 _STALLED = 1e-4
-
-_MAX_KINK_ROUNDS = 6
-
-_MAX_ROUNDS, _MAX_FACES, _MAX_HALVINGS = 30, 10, 21
+_MAX_KINK_ROUNDS = 6  # Solves for one step on a working set.
+_MAX_ROUNDS, _MAX_FACES, _MAX_HALVINGS = 30, 10, 21  # For one step under a user's penalty.
 
 
-class Stepper:
-    """What one step hands on to the next.
+class StepFinder:
+    """Proposes each step, and adapts the damping and the L1 stage from one to the next.
 
     Attributes:
         damping: μ. Under L1 or bounds the Hessian is H + μ·diag H.
@@ -44,49 +45,47 @@ class Stepper:
     def __init__(self, passes: Passes, regulariser: Regulariser, start: np.ndarray | None) -> None:
         self._passes, self._regulariser = passes, regulariser
         # Far less than any curvature that the dtype resolves, but enough to keep steps finite.
-        self._least = passes.eps**1.5
+        self._least_damping = passes.eps**1.5
         self.damping = self.row_damping = _FIRST_DAMPING
         self.weight, self.effort = np.inf if regulariser.has_l1 else 0.0, 0
         self.secants: np.ndarray | None = None
-        self._observes = False
+        self._learns_secants = False
         # A start with few non-zeros needs no damping, which would cost a path a step in three.
-        if start is not None:
-            few = _most_entering(passes.num_rows, start)
-            if 0 < np.count_nonzero(start[:-1]) <= few:
-                self.damping = self._least
+        if start is not None and 0 < np.count_nonzero(start[:-1]) <= _most_entering(passes, start):
+            self.damping = self._least_damping
 
-    def propose(self, here: Iterate, goal: Tolerances) -> Proposal:
+    def propose(self, here: Iterate, tols: Tolerances) -> Proposal:
         passes, regulariser = self._passes, self._regulariser
         weight, damping, secants = self.weight, self.damping, self.secants
         if secants is not None:
             sums = here.evaluation.columns._replace(noise=here.evaluation.columns.noise + secants)
             here = here._replace(evaluation=here.evaluation._replace(columns=sums))
         if regulariser.has_kinks:
-            model, found, slopes = self._on_working_set(here, goal)
+            model, solved, slopes = self._on_working_set(here, tols)
         else:
             hessian = passes.hessian(here.point, here.evaluation, regulariser.l2, self.row_damping)
-            model = Model(passes, regulariser, hessian, here.gradient, goal, self.effort)
+            model = Model(passes, regulariser, hessian, here.gradient, tols, self.effort)
             is_smooth, slopes = regulariser.is_smooth, None
-            found = model.minimise() if is_smooth else _minimise_by_prox(model, here.point)
-        move = self._path(here.point, found.step, slopes)
+            solved = model.minimise() if is_smooth else _minimise_by_prox(model, here.point)
+        move = self._path(here.point, solved.step, slopes)
 
-        gap = passes.overstatement(here.point, here.evaluation) * found.gain + found.rest
-        in_use = max(damping * regulariser.has_kinks, self.row_damping * passes.has_linear_parts)
-        if in_use > 2 * self._least or secants is not None:
+        factor = overstatement(passes.problem, here.evaluation.columns, here.point[:-1])
+        gap: float = np.float64(factor) * solved.gain + solved.remainder
+        in_use = max(damping * regulariser.has_kinks, self.row_damping * passes.loss.linear_parts)
+        if in_use > 2 * self._least_damping or secants is not None:
             gap = np.inf
 
         # Damping falls, and at the end vanishes, since a damped model understates what is left.
-        lowered = damping / 10 if found.gain > _STALLED * goal.claim else 0
+        lowered = damping / 10 if solved.gain > _STALLED * tols.accepted else 0
         raised = 10 * max(damping, _RAISED_DAMPING)
-        self.damping = np.clip(raised if found.cut_short else lowered, self._least, 1)
-        self.row_damping = max(self.row_damping / 10 if found.gain > goal.claim else 0, self._least)
+        self.damping = np.clip(raised if solved.cut_short else lowered, self._least_damping, 1)
+        lowered = self.row_damping / 10 if solved.gain > tols.accepted else 0
+        self.row_damping = max(lowered, self._least_damping)
         self.effort = model.effort
         self.secants = None if secants is None else secants / 2
-        self._observes = passes.is_sampled and found.gain > goal.claim / 4
-        undamps = regulariser.has_kinks and self.damping < damping
-        return Proposal(
-            found.step, found.gain, found.longest, move, gap, self.weight < weight, undamps
-        )
+        self._learns_secants = passes.is_sampled and solved.gain > tols.accepted / 4
+        lowers_l1, undamps = self.weight < weight, regulariser.has_kinks and self.damping < damping
+        return Proposal(solved.step, solved.gain, solved.longest, move, gap, lowers_l1, undamps)
 
     def observe(self, here: Iterate, trial: Iterate) -> None:
         """Takes in a point that the line search has tried.
@@ -95,7 +94,7 @@ class Stepper:
         no Hessian foresees. The secant shows the columns in which that happened. On raw word
         counts, remembering them halves the passes and the products.
         """
-        if not self._observes:
+        if not self._learns_secants:
             self.secants = None
             return
         step, sums = (trial.point - here.point)[:-1], here.evaluation.columns
@@ -107,38 +106,61 @@ class Stepper:
         self.secants = np.maximum(secants - 2 * known, 0 if self.secants is None else self.secants)
 
     def after_short_step(self, length: float) -> None:
-        """More damping; by row, where the loss has linear parts."""
-        name = "row_damping" if self._passes.has_linear_parts else "damping"
+        """Raises the damping, or where the loss has linear parts the `row_damping`."""
+        name = "row_damping" if self._passes.loss.linear_parts else "damping"
         setattr(self, name, min(max(getattr(self, name), _RAISED_DAMPING) / max(length, 1e-2), 1))
 
     def _on_working_set(
-        self, here: Iterate, goal: Tolerances
+        self, here: Iterate, tols: Tolerances
     ) -> tuple[Model, NewtonStep, np.ndarray]:
         passes, regulariser = self._passes, self._regulariser
-        self.weight, signs, slopes = _choose_working_set(
-            regulariser, here.point, here.gradient, self.weight, passes.num_rows
-        )
+        signs, slopes = self._choose_working_set(here.point[:-1], here.gradient[:-1])
         wanted = signs[:-1].reshape(len(signs) - 1, -1).any(axis=1)
-        hessian = passes.hessian(
-            here.point, here.evaluation, regulariser.l2, self.row_damping, wanted
-        )
+        at = here.evaluation
+        hessian = passes.hessian(here.point, at, regulariser.l2, self.row_damping, wanted)
         columns = hessian.rows.columns
-        point, signs, slopes, gradient = map(
-            columns.take, (here.point, signs, slopes, here.gradient)
-        )
-        gradient = (gradient + slopes) * ((signs != 0) | ~is_coef(point))
+        point, signs, slopes = map(columns.take, (here.point, signs, slopes))
+        gradient = (columns.take(here.gradient) + slopes) * ((signs != 0) | ~is_coef(point))
         own = regulariser.on(columns.kept)
-        reaches = move_bounds(own, point[:-1], goal)
-        model = Model(passes, own, hessian, gradient, goal, self.effort, self.damping, reaches)
-        found = _minimise_on_working_set(model, point, signs)
-        rest = np.inf if self.weight > regulariser.l1.max() else found.rest
-        step = without_shift(passes, regulariser, columns.put(found.step))
-        return model, found._replace(step=step, rest=rest), columns.put(slopes)
+        max_moves = move_bounds(own, point[:-1], tols)
+        model = Model(passes, own, hessian, gradient, tols, self.effort, self.damping, max_moves)
+        solved = _minimise_on_working_set(model, point, signs)
+        remainder = np.inf if self.weight > regulariser.l1.max() else solved.remainder
+        step = without_shift(passes, regulariser, columns.put(solved.step))
+        return model, solved._replace(step=step, remainder=remainder), columns.put(slopes)
+
+    def _choose_working_set(
+        self, coef: np.ndarray, slopes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Takes the coefficients off a kink, and up to half as many again by their KKT violations.
+
+        It also lowers `weight`, at least by half, towards the problem's. Each stage then starts
+        near its own optimum, with few signs to settle.
+
+        Returns:
+            The sign that each coefficient of the set has or is to take, and 0 for all others; and
+            the slopes of this stage's penalty with those signs. Both are stacked.
+        """
+        regulariser = self._regulariser
+        l1, top, zeros = regulariser.l1_for(coef), np.max(regulariser.l1), coef == 0
+        held = regulariser.at_kink(coef)
+        # The stage at which each zero would enter. One that only a bound holds always would.
+        sizes = abs(regulariser.unblocked(coef, slopes))
+        sizes = np.where(l1 > 0, sizes * (top / l1), sizes + top * (sizes > 0))
+        waiting = sizes[zeros & held & (sizes > top)]
+        most = max(int(np.count_nonzero(coef)) // 2, _most_entering(self._passes, coef))
+        threshold = np.partition(waiting, -1 - most)[-1 - most] if len(waiting) > most else 0
+        self.weight = max(min(min(self.weight, sizes.max()) / 2, threshold), top) if top > 0 else 0
+        staged = l1 * (self.weight / top if top > 0 else 1)
+        downhill = -regulariser._replace(l1=staged).least_slopes(coef, slopes)
+        moves = ~held | ((downhill != 0) & (~zeros | (sizes >= threshold)))
+        signs = moves * np.where(np.where(zeros, downhill, coef) < 0, -1.0, 1.0)
+        return stack(signs), stack(staged * signs)
 
     def _path(
-        self, point: np.ndarray, step: np.ndarray, slopes: Any
+        self, point: np.ndarray, step: np.ndarray, slopes: np.ndarray | None
     ) -> Callable[[float], Displacement]:
-        """`slopes` are L1's on a working set, and otherwise None."""
+        """The curve for the line search. `slopes` are L1's on a working set, or None."""
         regulariser, rates = self._regulariser, self._passes.tilt_rates
         if regulariser.own is not None:
             rise = _penalty_rise(regulariser, point, step)
@@ -149,8 +171,8 @@ class Stepper:
         lower, upper = regulariser.walls(np.sign(slopes[:-1]))
         end = (point + step)[:-1]  # What ends on a kink goes there straight.
         rates = expand(rates, step.ndim) * ((end > lower) & (end < upper))
-        least = stack(Params(lower - point[:-1], np.full(step.shape[1:], -np.inf)))
-        return functools.partial(_curved, step, slopes, stack(Params(rates)), least)
+        least = stack(lower - point[:-1], np.full(step.shape[1:], -np.inf))
+        return functools.partial(_curved, step, slopes, stack(rates), least)
 
 
 def _straight(step: np.ndarray, rise: float, length: float) -> Displacement:
@@ -173,59 +195,9 @@ def _curved(
     return Displacement(change, tangent, dot(slopes, change), dot(slopes, tangent))
 
 
-class WorkingSet(NamedTuple):
-    """The entries that a step may move.
-
-    Attributes:
-        weight: The largest L1 weight of the stage that the step is for.
-        signs: The sign that each coefficient has or is to take; 0 for the others and the intercept.
-        slopes: The penalty's at that stage, with those signs.
-    """
-
-    weight: float
-    signs: np.ndarray
-    slopes: np.ndarray
-
-
-def _most_entering(num_rows: int, coef: np.ndarray) -> int:
+def _most_entering(passes: Passes, coef: np.ndarray) -> int:
     """So many coefficients can enter at once: far fewer columns than rows are near independent."""
-    return max(4, num_rows // 16) * coef[0].size
-
-
-def _choose_working_set(
-    regulariser: Regulariser, point: np.ndarray, gradient: np.ndarray, weight: float, num_rows: int
-) -> WorkingSet:
-    """Those off a kink, and those that most want to leave one, up to half as many again.
-
-    The L1 weights come down in stages to the problem's, at least by half from `weight`, the last
-    step's. Each stage then starts near its own optimum, with few signs to settle.
-    """
-    coef, slopes = point[:-1], gradient[:-1]
-    l1, top, zeros = regulariser.l1_for(coef), regulariser.l1.max(), coef == 0
-    held = regulariser.at_kink(coef)
-    # The stage at which each zero would leave its place. One that only a bound holds always would.
-    sizes = abs(regulariser.unblocked(coef, slopes))
-    sizes = np.where(l1 > 0, sizes * (top / l1), sizes + top * (sizes > 0))
-    waiting = sizes[zeros & held & (sizes > top)]
-    entering = max(int(np.count_nonzero(coef)) // 2, _most_entering(num_rows, coef))
-    bar = np.partition(waiting, -1 - entering)[-1 - entering] if len(waiting) > entering else 0
-    weight = max(min(min(weight, sizes.max()) / 2, bar), top) if top > 0 else 0
-    staged = l1 * (weight / top if top > 0 else 1)
-    downhill = -regulariser._replace(l1=staged).least_slopes(coef, slopes)
-    moves = ~held | ((downhill != 0) & (~zeros | (sizes >= bar)))
-    signs = moves * np.where(np.where(zeros, downhill, coef) < 0, -1.0, 1.0)
-    return WorkingSet(weight, stack(Params(signs)), stack(Params(staged * signs)))
-
-
-def move_bounds(regulariser: Regulariser, coef: np.ndarray, goal: Tolerances) -> np.ndarray:
-    """How far each coefficient may move: its size, and its share of the most that L1 can be."""
-    share = goal.excess / max(int(np.count_nonzero(coef)), 1)
-    return np.fmin(abs(coef) + share / regulariser.l1_for(coef), bound_widths(regulariser, coef))
-
-
-def bound_widths(regulariser: Regulariser, coef: np.ndarray) -> Any:
-    lower, upper = regulariser.bounds_for(coef)
-    return upper - lower
+    return max(4, passes.num_rows // 16) * coef[0].size
 
 
 def _minimise_on_working_set(model: Model, point: np.ndarray, signs: np.ndarray) -> NewtonStep:
@@ -233,46 +205,48 @@ def _minimise_on_working_set(model: Model, point: np.ndarray, signs: np.ndarray)
 
     The model's gradient includes the penalty's, with the `signs` fixed.
     """
-    (lower, upper), endless = model.regulariser.walls(signs[:-1]), np.full(signs.shape[1:], np.inf)
-    walls = (stack(Params(lower, -endless)), stack(Params(upper, endless)))
+    lower, upper = model.regulariser.walls(signs[:-1])
+    endless = np.full(signs.shape[1:], np.inf)
+    kinks = (stack(lower, -endless), stack(upper, endless))
     beyond = 1 + 4 * model.hessian.eps
-    step, gain, rest = np.zeros_like(point), 0.0, np.inf
+    step, gain, remainder = np.zeros_like(point), 0.0, np.inf
     downhill, free = -model.gradient, model.free & ((signs != 0) | ~model.is_coef)
     for _ in range(_MAX_KINK_ROUNDS):
-        at, found = point + step, model.solve(downhill, free, gain)
-        wall, crossing = _ahead(walls, at, found.step)
-        crosses, length, move, more = (first := crossing.min()) < 1, 1.0, found.step, found.gain
+        at, solved = point + step, model.solve(downhill, free, gain)
+        kink, crossing = _next_kinks(kinks, at, solved.step)
+        crosses = (first := crossing.min()) < 1
+        length, move, more = 1.0, solved.step, solved.gain
         # Ever shorter moves are projected. The one to the first crossing always gains.
         while crosses:
-            move = np.where(crossing <= length, wall - at, length * found.step)
+            move = np.where(crossing <= length, kink - at, length * solved.step)
             product = model.multiply(move)
             if (more := dot(move, downhill - product / 2)) > 0 or length <= first:
                 downhill = downhill - product
                 break
             length = first if length < 2**-5 else max(length / 2, first)
         # Rounding must not leave it short of a bound. The line search clips it.
-        to_wall = np.where(wall == 0, -point, beyond * (wall - point))
-        step, gain = np.where(crossing <= length, to_wall, step + move), gain + more
+        to_kink = np.where(kink == 0, -point, beyond * (kink - point))
+        step, gain = np.where(crossing <= length, to_kink, step + move), gain + more
         if not crosses:
-            rest = found.rest
+            remainder = solved.remainder
             break
         free = free & (crossing > length)
-    longest = max(_ahead(walls, point, step)[1].min(), 1)
-    return NewtonStep(model.hessian.uncentre(step), gain, rest, longest, cut_short=crosses)
+    longest = max(_next_kinks(kinks, point, step)[1].min(), 1)
+    return NewtonStep(model.hessian.uncentre(step), gain, remainder, longest, cut_short=crosses)
 
 
-def _ahead(walls: Any, at: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _next_kinks(kinks: Sequence[np.ndarray], at: np.ndarray, step: np.ndarray) -> list[np.ndarray]:
     """The kink that each entry moves towards, and the length of step that reaches it."""
-    wall = np.where(step < 0, *walls)
-    return wall, np.where(abs(step) > 0, np.maximum((wall - at) / step, 0), np.inf)
+    kink = np.where(step < 0, *kinks)
+    return [kink, np.where(abs(step) > 0, np.maximum((kink - at) / step, 0), np.inf)]
 
 
 def _penalty_rise(regulariser: Regulariser, point: np.ndarray, step: np.ndarray) -> float:
     """r(θ + Δ) − r(θ), where both are in the penalty's domain."""
-    if isinstance(regulariser.own.open(), Projection):  # Rounding may leave a point off the set.
-        return 0
+    if regulariser.own is not None and isinstance(regulariser.own.open(), Projection):
+        return 0  # Rounding may leave a point off the set.
     rise = regulariser.penalty_value((point + step)[:-1]) - regulariser.penalty_value(point[:-1])
-    return rise if np.isfinite(rise) else 0
+    return float(rise) if np.isfinite(rise) else 0
 
 
 class _Point(NamedTuple):
@@ -296,7 +270,7 @@ class _Move(NamedTuple):
     gain: float
 
     @property
-    def push(self) -> np.ndarray:
+    def scaled_subgradient(self) -> np.ndarray:
         """The rate times a subgradient of the penalty at `new`."""
         return self.target - self.new
 
@@ -309,48 +283,47 @@ def _minimise_by_prox(model: Model, point: np.ndarray) -> NewtonStep:
     """
     hessian, diagonal = model.hessian, model.hessian.variances + model.ridge
     # With an intercept, a constant column has no variance to bound the rate by.
-    rate = longest = (
-        inverse_root(diagonal + hessian.eps**0.5 * hessian.squares)[:-1].max() ** 2 or 1
-    )
+    largest = inverse_root(diagonal + hessian.eps**0.5 * hessian.squares)[:-1].max()
+    rate = longest = largest**2 or 1
     here, gain, scales = _Point(point, model.gradient), 0.0, inverse_root(diagonal)
     for _ in range(_MAX_ROUNDS):
-        rate, first = _descend(model, here, min(4 * rate, longest))
+        rate, first = _prox_gradient_step(model, here, min(4 * rate, longest))
         here = _Point(first.new, here.slope + first.product)
-        found, second = _newton(model, here, first.target, rate, gain + first.gain)
+        solved, second = _newton_on_faces(model, here, first.target, rate, gain + first.gain)
         # The face may be wrong. The residual is a subgradient, so its size would show that.
-        residual = (here.slope + first.push / rate) * model.free
-        likely = found.gain + ((scales * residual) ** 2 * ~model.is_constant(residual)).sum() / 2
-        rest = np.fmin(likely + found.rest, model.proven_rest(residual))
+        residual = (here.slope + first.scaled_subgradient / rate) * model.free
+        likely = solved.gain + ((scales * residual) ** 2 * ~model.is_constant(residual)).sum() / 2
+        remainder = np.fmin(likely + solved.remainder, model.remainder_bound(residual))
         here = _Point(second.new, here.slope + second.product)
         gain = gain + first.gain + second.gain
-        if model.is_enough(gain, likely, rest) or not first.gain + second.gain > 0:
+        if model.is_enough(gain, likely, remainder) or not first.gain + second.gain > 0:
             break
     # At the optimum, rounding can make the gain negative. Zero says that there is no step to check.
-    return NewtonStep(hessian.uncentre(here.at - point), np.maximum(gain, 0), rest)
+    return NewtonStep(hessian.uncentre(here.at - point), np.maximum(gain, 0), remainder)
 
 
-def _towards(model: Model, start: _Point, target: np.ndarray, rate: float) -> _Move:
-    new = stack(Params(model.regulariser.prox(target[:-1], rate), target[-1]))
+def _prox_move(model: Model, start: _Point, target: np.ndarray, rate: float) -> _Move:
+    new = stack(model.regulariser.prox(target[:-1], rate), target[-1])
     product = model.multiply(step := new - start.at)
     fall = -dot(step, start.slope + product / 2)
     return _Move(target, new, product, fall - _penalty_rise(model.regulariser, start.at, step))
 
 
-def _descend(model: Model, start: _Point, rate: float) -> tuple[float, _Move]:
+def _prox_gradient_step(model: Model, start: _Point, rate: float) -> tuple[float, _Move]:
     """A proximal gradient step, and its rate: the largest up to `rate` that does not overshoot.
 
     A negligible overshoot is allowed. Beside one huge column, a rate without any would be too small
     to change the other coefficients' last digit, and so to show their face.
     """
     while True:
-        move = _towards(model, start, start.at - rate * start.slope * model.is_coef, rate)
+        move = _prox_move(model, start, start.at - rate * start.slope * model.is_coef, rate)
         curvature = dot(step := move.new - start.at, move.product)
-        if not (rate * curvature > dot(step, step) and curvature > model.goal.aim / 100):
+        if not (rate * curvature > dot(step, step) and curvature > model.tols.desired / 100):
             return rate, move
         rate /= 4
 
 
-def _newton(
+def _newton_on_faces(
     model: Model, start: _Point, target: np.ndarray, rate: float, gain: float
 ) -> tuple[NewtonStep, _Move]:
     """Newton's step on the face of `target`, and a move from it that does not lose.
@@ -364,23 +337,24 @@ def _newton(
         """The step on the first face, and the move from the last."""
         steps = []
         for _ in range(_MAX_FACES):
-            residual = -(start.slope + move.product + move.push / rate) * model.free
-            steps.append(found := _along_face(model, move.target, rate, residual, gain))
-            old, move = move, _towards(model, start, move.target + found.step, rate)
-            left = abs(move.push - old.push).max() > model.hessian.eps**0.5 * abs(found.step).max()
-            if not (left and found.gain > 0) or move.gain > 0:
+            residual = -(start.slope + move.product + move.scaled_subgradient / rate) * model.free
+            steps.append(solved := _along_face(model, move.target, rate, residual, gain))
+            old, move = move, _prox_move(model, start, move.target + solved.step, rate)
+            bend = abs(move.scaled_subgradient - old.scaled_subgradient).max()
+            left = bend > model.hessian.eps**0.5 * abs(solved.step).max()
+            if not (left and solved.gain > 0) or move.gain > 0:
                 break
         return steps[0], move
 
     moves = [_Move(target, start.at, np.zeros_like(target), 0)]
-    found, move = across_faces(moves[0])
-    if found.gain > 0 and not move.gain > 0:
+    solved, move = across_faces(moves[0])
+    if solved.gain > 0 and not move.gain > 0:
         for halvings in range(_MAX_HALVINGS):
-            lost, move = move, _towards(model, start, target + 0.5**halvings * found.step, rate)
+            lost, move = move, _prox_move(model, start, target + 0.5**halvings * solved.step, rate)
             if move.gain > 0:
                 break
         moves.append(across_faces(lost)[1])
-    return found, max([*moves, move], key=lambda x: x.gain)
+    return solved, max([*moves, move], key=lambda x: x.gain)
 
 
 def _along_face(
@@ -390,7 +364,7 @@ def _along_face(
 
     def jacobian(vector: np.ndarray) -> np.ndarray:
         change = model.regulariser.prox_jacobian(target[:-1], rate, vector[:-1])
-        return stack(Params(change, vector[-1]))
+        return stack(change, vector[-1])
 
     def multiply(vector: np.ndarray) -> np.ndarray:
         along = jacobian(vector)
@@ -402,5 +376,5 @@ def _along_face(
     curved = dot(along, probe - along) / dot(along, along)
     ridge = model.ridge + (curved / rate if curved > 64 * model.hessian.eps else 0) * model.is_coef
     free = model.free & ((along != 0) | ~model.is_coef) & ~model.is_constant(residual)
-    found = model.solve(jacobian(residual), free, gain, multiply, ridge)
-    return found._replace(step=jacobian(found.step))
+    solved = model.solve(jacobian(residual), free, gain, multiply, ridge)
+    return solved._replace(step=jacobian(solved.step))
