@@ -11,7 +11,8 @@ from jax import Array
 from noisyvr_jax import _hashing as hashing
 from noisyvr_jax._arrays import namespace
 from noisyvr_jax._tracing import is_in_trace, is_traced
-from noisyvr_jax.exact.evaluation import why_inexact
+from noisyvr_jax.exact.evaluation import digits_of, why_inexact
+from noisyvr_jax.exact.objective import objective
 from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.constant import baseline_loss
 from noisyvr_jax.problems.inputs import checked_params
@@ -127,12 +128,12 @@ def summary(
     given = result.params if isinstance(result, FitResult) else result
     if is_traced((problem, given)):
         problem, given = jax.lax.stop_gradient((problem, given))
-    problem = problem.separated()
+    problem = problem.views_as_rows()
     params = checked_params(problem, given if is_traced(given) else jax.device_get(given))
 
     if exact := why_inexact(problem) is None:
         solution = optimum_below(problem, Criteria(problem.dtype), params)
-        value = problem.objective(params)
+        value = placement.exactly(objective, problem, params, digits_of(problem.dtype))
     else:
         seed = hashing.seed_from(hashing.key_from(0) if key is None else key)
         solution = sampled.minimise(problem, params, sampled.Sampling(hashing.stream(seed, 0)))

@@ -23,7 +23,7 @@ LAYERS = [
 
 def imports(path):
     """Each module of the package that a file imports, with the name that it takes from it."""
-    for node in ast.walk(ast.parse(path.read_text())):
+    for node in ast.parse(path.read_text()).body:  # So not those for type checking alone.
         if isinstance(node, ast.ImportFrom) and node.module.startswith("noisyvr_jax"):
             place = ROOT.joinpath(*node.module.split(".")[1:])
             for name in (alias.name for alias in node.names):

@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from noisyvr_jax._progress import progress_bar
+from noisyvr_jax.problems.rows import Rows
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -174,7 +175,7 @@ _ALPHABET = b"0123456789+-.eE: \n"
 _SEPARATORS_TO_SPACES = bytes.maketrans(b":\n", b"  ")
 
 
-class Rows(NamedTuple):
+class ParsedRows(NamedTuple):
     """The rows of one block."""
 
     labels: np.ndarray
@@ -242,7 +243,7 @@ def parse_block(block: str) -> Rows | None:
         return None
     lengths = (fields_per_line[lines] // 2).astype(np.int32)
     return _sort_columns(
-        Rows(numbers[label_fields], lengths, lines, indices.astype(np.int32), values)
+        ParsedRows(numbers[label_fields], lengths, lines, indices.astype(np.int32), values)
     )
 
 

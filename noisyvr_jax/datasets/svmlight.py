@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from noisyvr_jax._checks import InputError
-from noisyvr_jax.datasets._reader import MAX_FEATURES, Rows, TextFile, diagnose, parse_block
+from noisyvr_jax.datasets._reader import MAX_FEATURES, ParsedRows, TextFile, diagnose, parse_block
 
 # Training allocates several vectors with one float per column. Without `n_features`, a file may
 # therefore have this many columns, or this many for each of its entries if that is more.
@@ -145,7 +145,7 @@ class _Contents:
         self.zero_line: int | None = None  # The first line with an index 0.
         self.max_index, self.max_line = 0, 1
 
-    def append(self, rows: Rows, first_line: int) -> None:
+    def append(self, rows: ParsedRows, first_line: int) -> None:
         self.labels.frombytes(rows.labels.tobytes())
         self.values.frombytes(rows.values.tobytes())
         self.lengths.frombytes(rows.lengths.tobytes())

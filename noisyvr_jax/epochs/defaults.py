@@ -32,7 +32,11 @@ def absorbs_noise(problem: Problem, method: Method) -> bool:
 
     That is all that Taylor steps leave of the noise under a quadratic loss.
     """
-    return method.expands(problem) and problem.loss_fn.quadratic and method.steps_by_column(problem)
+    return (
+        method.takes_taylor_steps(problem)
+        and problem.loss_fn.quadratic
+        and method.steps_by_column(problem)
+    )
 
 
 def absorbing(problem: Problem, l2: ArrayLike) -> Problem:
@@ -105,7 +109,7 @@ def with_defaults(
         average=("chain" if averages_itself else "fit") if average else None,
         default_steps=default_steps,
         views=problem.num_samples // samples if method.separates_views else 1,
-        refines=is_single and method.expands(problem) and can_refine(problem),
+        refines=is_single and method.takes_taylor_steps(problem) and can_refine(problem),
         in_kernel=in_kernel and method.steps_by_column(problem),
     )
 
@@ -113,14 +117,16 @@ def with_defaults(
 def warn_if_idle(problem: Problem, method: Method) -> None:
     """Warns if each step visits all the columns of wide sparse rows, and a remedy exists."""
     visits_all = method.rule not in (Rule.TOUCHED, Rule.LAZY) and not method.in_kernel
-    is_costly = method.stores_chain or (problem.loss_fn.is_users and jax.default_backend() == "cpu")
+    is_costly = method.stores_chain or (
+        problem.loss_fn.is_custom and jax.default_backend() == "cpu"
+    )
     if visits_all and is_costly and _mostly_idle(problem, method.batch_size * problem.rows.shards):
         warnings.warn(
             f"Each step of this optimizer, loss or penalty visits all {problem.width:,} columns, "
             "far more than a batch has entries, which is slow. Wrap a chain in `lazy`, or use a "
             "method's name (with L1 or no penalty, and under your own loss with the default "
             "steps): their steps cost only the rows' entries. A larger `batch_size` helps too.",
-            stacklevel=5,
+            stacklevel=4,
         )
 
 
@@ -135,14 +141,14 @@ def _rule(problem: Problem, method: Method, default_steps: bool, steps: int) -> 
         return Rule.WHOLE
     # Dense rows skip their zeros too, to match sparse ones, but where the paper's step is cheap.
     only_scales = problem.is_smooth and not np.ndim(problem.l2)
-    is_papers = not (default_steps or method.expands(problem))
+    is_papers = not (default_steps or method.takes_taylor_steps(problem))
     return Rule.WHOLE if is_papers and (only_scales or problem.rows.is_dense) else Rule.TOUCHED
 
 
 def _favours_metric(problem: Problem, is_needed: bool) -> bool:
     coefficients = problem.width * math.prod(problem.output_shape)
     is_costly = (
-        coefficients >= _MANY_COEFFICIENTS or problem.custom_noise or problem.loss_fn.is_users
+        coefficients >= _MANY_COEFFICIENTS or problem.custom_noise or problem.loss_fn.is_custom
     )
     has_rows = problem.num_samples >= 8 * _LEAST_DENSE_BATCH
     return not problem.sparse_steps and (is_needed or (is_costly and has_rows))
@@ -160,7 +166,7 @@ def _wanted_batch(problem: Problem, method: Method, by_column: bool) -> float:
     n = problem.num_samples
     if method.chain is not None and method.chain.is_lazy(problem):
         return min(n / 128, _LAZY_BATCH)
-    if by_column and problem.sparse_steps and problem.loss_fn.is_users:
+    if by_column and problem.sparse_steps and problem.loss_fn.is_custom:
         return min(n / 128, _LAZY_BATCH if method.has_noise_floor(problem) else _NOISELESS_BATCH)
     if not method.steps_by_column(problem) and _mostly_idle(problem, 1):
         # Enough entries to pay for a step that visits every column.

@@ -122,7 +122,7 @@ class Method:
             return None
         return epoch_start - (epoch_start // self.steps % self.views) * self.steps
 
-    def expands(self, problem: Problem) -> bool:
+    def takes_taylor_steps(self, problem: Problem) -> bool:
         """Whether it takes Taylor steps."""
         return self.name == "taylor_saga" and problem.noise is not None
 
@@ -136,7 +136,7 @@ class Method:
 
     def has_noise_floor(self, problem: Problem) -> bool:
         """Whether the gradients stay noisy at the optimum, so that steps must decay."""
-        cancels = self.expands(problem) and problem.loss_fn.quadratic
+        cancels = self.takes_taylor_steps(problem) and problem.loss_fn.quadratic
         return self.table is None or (problem.noise is not None and not cancels)
 
     def stays_noisy(self, problem: Problem) -> Array | bool:

@@ -147,7 +147,9 @@ class KernelRun:
             "table": self.table,
             "statistics": self._statistics,
             "ceilings": self._ceilings,
-            "method": "ssaga" if method.has_slopes and not method.expands(problem) else method.name,
+            "method": "ssaga"
+            if method.has_slopes and not method.takes_taylor_steps(problem)
+            else method.name,
             "rule": rule,
             "loss": kernel[0],
             "loss_setting": float(kernel[1]),

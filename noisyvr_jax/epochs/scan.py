@@ -157,7 +157,9 @@ class _Stepper:
         self, problem: Problem, params: Params, samples: Samples
     ) -> tuple[Params, dict[str, object]]:
         if not self.method.refines:
-            return gradients.gradient_of(problem, params, samples, self.method.expands(problem))
+            return gradients.gradient_of(
+                problem, params, samples, self.method.takes_taylor_steps(problem)
+            )
         (coef, intercept), extras = refined_gradient(problem, params, samples)
         return Params(coef + problem.regulariser.ridge_gradient(params.coef), intercept), extras
 

@@ -241,7 +241,11 @@ def centres_outputs(problem: Problem, method: Method) -> bool:
     Softmax ignores that part, but the Taylor correction's noise grows with it and feeds it. On raw
     iris under dropout, 20 epochs leave a gap of 0.05 with it, and 0.001 without.
     """
-    return method.scales_columns and method.expands(problem) and problem.loss_fn.shift_invariant
+    return (
+        method.scales_columns
+        and method.takes_taylor_steps(problem)
+        and problem.loss_fn.shift_invariant
+    )
 
 
 def _scaled(problem: Problem, method: Method, seed: Array) -> Tuning:

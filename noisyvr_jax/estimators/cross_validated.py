@@ -201,9 +201,9 @@ class _Search(LinearModel):
         whole = self._make_problem(data, noise, 1.0)
         l2s, l1s = initial_grid(whole, "l2s"), grids.InitialGrid(np.zeros(1))
         if calibration.needs_delta(self.loss):  # All fits have one δ, so that their losses compare.
-            lightest = whole.replace(l2=min(l2s.weights, key=np.sum))
-            lightest = lightest if self.l1s is None else lightest.replace(penalty=None)
-            whole = whole.replace(loss=Huber(calibration.estimate_delta(lightest)))
+            min_share = whole.replace(l2=min(l2s.weights, key=np.sum))
+            min_share = min_share if self.l1s is None else min_share.replace(penalty=None)
+            whole = whole.replace(loss=Huber(calibration.estimate_delta(min_share)))
         if self.l1s is not None:
             l1s = initial_grid(whole.replace(l2=0.0), "l1s")
         return whole, grids.GrowingGrid(l2s, l1s)

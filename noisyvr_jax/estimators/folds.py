@@ -68,7 +68,7 @@ def fitter(
     problem: Problem, key: Array, held_out_loss: Callable[[Params], float] | None
 ) -> paths.Fit:
     """How to fit a fold's problem at each of its weights. Without a loss, every fit converges."""
-    problem = problem.separated()
+    problem = problem.views_as_rows()
     is_exact = why_inexact(problem) is None
     if held_out_loss is None or (
         is_exact and (problem.loss_fn.labels != "classes" or is_small(problem))

@@ -170,7 +170,7 @@ class _Trainer(LinearModel):
     def _usable_tol(self, problem: Problem) -> float | None:
         if self.tol is None:
             return None
-        if (reason := why_uncertified(problem.separated())) is None:
+        if (reason := why_uncertified(problem.views_as_rows())) is None:
             return check_scalar("tol", self.tol)
         message = f"`tol` is ignored, as there is no certificate: {reason}."
         warnings.warn(message, ConvergenceWarning, stacklevel=1)

@@ -45,7 +45,7 @@ def gap_bound(problem: Problem, params: Params, digits: Setting | None = None) -
     else:
         gain, slope = _bracket_intercept(problem, params, digits)
     bound = gain + _strong_convexity_bound(problem, params.coef, slope)
-    bound = bound + problem.regulariser.barrier(params.coef)
+    bound = bound + problem.regulariser.indicator(params.coef)
     is_valid = (problem.regulariser.convexity > 0) & xp.isfinite(bound)
     return xp.where(is_valid, xp.maximum(bound, 0), xp.inf)
 

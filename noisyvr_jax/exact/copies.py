@@ -39,7 +39,7 @@ from noisyvr_jax.problems.rows import (
     squared,
 )
 from noisyvr_jax.problems.samples import pass_seeds, perturbed_block
-from noisyvr_jax.problems.sampling import Sample
+from noisyvr_jax.problems.sampling import FixedSample
 
 if TYPE_CHECKING:
     from noisyvr_jax.problems.problem import Problem
@@ -82,7 +82,7 @@ def evaluate(problem: Problem, params: Params, order: int, floors: Array | None)
     return Evaluation(value, gradient, *_match_diagonal(problem, means, rows))
 
 
-def _sample(problem: Problem) -> Sample:
+def _sample(problem: Problem) -> FixedSample:
     assert problem.sample is not None
     return problem.sample
 
@@ -132,7 +132,7 @@ def _of_copy(problem: Problem, params: Params, order: int, phase: Array | None =
 
 
 def _of_fresh_copy(problem: Problem, params: Params, order: int, seed: Array) -> _Means:
-    return _of_copy(problem.with_fields(sample=Sample._make([seed, 1])), params, order)
+    return _of_copy(problem.with_fields(sample=FixedSample._make([seed, 1])), params, order)
 
 
 def _in_kernel(problem: Problem, params: Params, order: int) -> _Means:
@@ -226,7 +226,9 @@ def estimate_objective(problem: Problem, params: Params, seed: Array, copies: Ar
         return mean + (value - mean) / (k + 1).astype(problem.dtype)
 
     loss = fori_loop(problem.xp, copies, add_copy, problem.xp.zeros((), problem.dtype))
-    return loss + problem.regulariser.value(params.coef) + problem.regulariser.barrier(params.coef)
+    return (
+        loss + problem.regulariser.value(params.coef) + problem.regulariser.indicator(params.coef)
+    )
 
 
 def estimate_gradient(problem: Problem, params: Params, seed: Array) -> Params:
@@ -236,7 +238,7 @@ def estimate_gradient(problem: Problem, params: Params, seed: Array) -> Params:
     return Params(means.gradient + problem.regulariser.ridge_gradient(params.coef), intercept)
 
 
-def spoilt_row(problem: Problem, copies: Array) -> Array:
+def non_finite_row(problem: Problem, copies: Array) -> Array:
     """A row that is not finite in one of so many perturbed copies, or −1."""
     zeros, seed = problem.zero_params().coef, jnp.zeros(2, jnp.uint32)
 
@@ -312,7 +314,7 @@ def _stored_on_host(problem: Problem, ids: Array, phases: Array) -> Rows:
 
 
 def _noisy_rows(problem: Problem, seed: Array, phase: Array | None = None) -> Array:
-    """X̂, one perturbed copy of the rows, as a dense array. A `phase` picks one of a `Sample`."""
+    """X̂, one perturbed copy of the rows, as a dense array. A `phase` picks one of a `FixedSample`."""
     rows = problem.rows
     assert isinstance(rows, DeviceRows)
     blocks = rows.dense_blocks(_block_size(problem))

@@ -75,7 +75,7 @@ def evaluate(
 
 def objective(problem: Problem, params: Params, digits: Setting | None = None) -> Array:
     """F(θ, b)."""
-    penalty = problem.regulariser.value(params.coef) + problem.regulariser.barrier(params.coef)
+    penalty = problem.regulariser.value(params.coef) + problem.regulariser.indicator(params.coef)
     return evaluate(problem, params, 0, digits).value + penalty
 
 
@@ -83,7 +83,7 @@ def check_no_overflow(problem: Problem, params: Params, value: Array, where: str
     """Raises if F's `value` is not finite because of a log link's exponential."""
     if not problem.loss_fn.log_link or is_traced((problem, params, value)) or all_finite(value):
         return
-    if all_finite(params) and all_finite(problem.regulariser.barrier(params.coef)):
+    if all_finite(params) and all_finite(problem.regulariser.indicator(params.coef)):
         mean = "exp(score)" if problem.noise is None else "mean of exp(score) under the noise"
         raise ValueError(
             f"The {problem.loss_fn.name} loss overflows {where}: the {mean} is too large for "

@@ -30,39 +30,41 @@ class Baseline(NamedTuple):
         value: F₀, the best constant model's objective.
         floor: The mean of each row's least loss.
         erased: Whether the cast to float32 erased a direction of the rows.
-        runaway: Whether an intercept tends to −∞: a class has no weight, or an output no counts.
+        intercept_diverges: Whether an intercept tends to −∞: a class has no weight, or an output no counts.
         has_zeros: Under a log link, whether a target of positive weight is zero.
-        lightest: The least positive share of the weight that a row has.
+        min_share: The least positive share of the weight that a row has.
     """
 
     guess: Array
     value: Array
     floor: Array | float
     erased: Array
-    runaway: Array | np.bool_
+    intercept_diverges: Array | np.bool_
     has_zeros: Array | np.bool_
-    lightest: Array
+    min_share: Array
 
 
 def baseline_of(problem: Problem) -> tuple[Baseline, Array | None]:
     """The baseline, and the `row_floors`."""
     xp, shares, best = problem.xp, problem.shares(), best_constant(problem)
     floors = row_floors(problem)
-    runaway: Array | np.bool_ = np.False_
+    intercept_diverges: Array | np.bool_ = np.False_
     has_zeros: Array | np.bool_ = np.False_
     if problem.loss_fn.log_link:
-        runaway = (problem.rows.psum(scale_rows(shares, problem.targets).sum(axis=0)) == 0).any()
+        intercept_diverges = (
+            problem.rows.psum(scale_rows(shares, problem.targets).sum(axis=0)) == 0
+        ).any()
         has_zeros = problem.rows.psum(scale_rows(shares, problem.targets == 0).sum()) > 0
     elif problem.loss_fn.flat_tails:
-        runaway = (label_means(problem) == 0).any()
+        intercept_diverges = (label_means(problem) == 0).any()
     baseline = Baseline(
         guess=stack(first_guess(problem, best)),
         value=_least_constant_loss(problem, best),
         floor=0.0 if floors is None else problem.rows.psum((shares * floors).sum()),
         erased=was_erased(problem),
-        runaway=runaway & problem.intercept,
+        intercept_diverges=intercept_diverges & problem.intercept,
         has_zeros=has_zeros,
-        lightest=-problem.rows.pmax(-xp.where(shares > 0, shares, 1).min()),
+        min_share=-problem.rows.pmax(-xp.where(shares > 0, shares, 1).min()),
     )
     return baseline, floors
 
@@ -151,7 +153,7 @@ def best_scores(problem: Problem) -> Array:
 
 def row_floors(problem: Problem) -> Array | None:
     """The least loss that each row could have. None stands for 0, as under every built-in loss."""
-    if not problem.loss_fn.is_users:
+    if not problem.loss_fn.is_custom:
         return None
     best = best_scores(problem)
     floors, at_zero = (problem.loss_fn.value(z, problem.targets) for z in (best, 0 * best))

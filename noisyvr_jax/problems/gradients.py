@@ -34,7 +34,7 @@ def why_no_taylor(problem: Problem) -> str | None:
         return "Taylor steps keep a slope for each sample, and AUC has n⁺·n⁻ pairs. Use SSAG."
     if problem.custom_noise:
         return "Taylor steps need the noise's variance, which only built-in noises give."
-    if problem.loss_fn.is_users:
+    if problem.loss_fn.is_custom:
         return "Taylor steps need a built-in loss. Use S-SAGA."
     return None
 

@@ -140,7 +140,7 @@ def _read_labels(loss: Loss, labels: Array, z: Array) -> tuple[Array, Array, Arr
     """What each row is multiplied by, its target, and whether its label is in range."""
     batch, outputs = len(z), z[0].size
     shapes = {(batch,), (batch, 1)} if outputs == 1 or loss.labels != "real" else {z.shape}
-    if labels.shape not in shapes and not (loss.is_users and labels.shape[:1] == (batch,)):
+    if labels.shape not in shapes and not (loss.is_custom and labels.shape[:1] == (batch,)):
         raise ValueError(
             f"`labels` must have the shape {min(shapes)} for these parameters under the "
             f"{loss.name} loss, got {labels.shape}."
@@ -151,7 +151,7 @@ def _read_labels(loss: Loss, labels: Array, z: Array) -> tuple[Array, Array, Arr
         if not is_traced(labels):
             loss.check_targets(np.asarray(labels))
         valid = targets >= 0 if loss.log_link else ones > 0
-        return ones, targets if loss.is_users else targets.astype(z.dtype), valid
+        return ones, targets if loss.is_custom else targets.astype(z.dtype), valid
 
     binary, labels = loss.labels == "binary", labels.reshape(batch).astype(z.dtype)
     if binary != (outputs == 1):

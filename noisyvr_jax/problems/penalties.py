@@ -107,14 +107,14 @@ class Regulariser(NamedTuple):
         l2: λ, in the problem's dtype.
         l1: The L1 weight in that dtype, and 0 under any other penalty.
         has_l1: Whether r is `L1`.
-        own: A user's r or a `Projection`, or None. It is JAX code, so the host compiles it.
+        custom: A user's r or a `Projection`, or None. It is JAX code, so the host compiles it.
         bounds: The least and the largest value of a coefficient, or None.
     """
 
     l2: Array
     l1: Array
     has_l1: bool
-    own: Box | None
+    custom: Box | None
     bounds: tuple[Array, Array] | None
 
     @property
@@ -139,7 +139,7 @@ class Regulariser(NamedTuple):
     @property
     def is_smooth(self) -> bool:
         """Whether there is neither a penalty nor a bound."""
-        return self.own is None and not self.has_kinks
+        return self.custom is None and not self.has_kinks
 
     def on(self, columns: Array | np.ndarray | None) -> "Regulariser":
         """Restricted to some columns; None is all. The padding column d counts as d − 1."""
@@ -174,8 +174,8 @@ class Regulariser(NamedTuple):
 
     def penalty_value(self, coef: AnyArray) -> Array | int:
         """r(θ)."""
-        if self.own is not None:
-            return call_jitted(self.xp, _penalty_value, self.own, coef.astype(self.l2.dtype))
+        if self.custom is not None:
+            return call_jitted(self.xp, _penalty_value, self.custom, coef.astype(self.l2.dtype))
         return (self.l1_for(coef) * abs(coef)).sum() if self.has_l1 else 0
 
     def value(self, coef: AnyArray) -> Array:
@@ -184,29 +184,29 @@ class Regulariser(NamedTuple):
     def value_near_set(self, coef: AnyArray) -> Array:
         """`value` at a projected point, which rounding may leave just off its set."""
         penalty = self.penalty_value(coef)
-        if self.own is None:
+        if self.custom is None:
             return self.ridge(coef) + penalty
         return self.ridge(coef) + self.xp.where(self.xp.isinf(penalty), 0, penalty)
 
     def prox(self, coef: AnyArray, step: ArrayLike) -> AnyArray:
         """The proximal map of r within the bounds."""
         step = self.xp.asarray(step, coef.dtype)
-        if self.own is not None:
+        if self.custom is not None:
             arguments = (x.astype(self.l2.dtype) for x in (coef, step))
-            return self.xp.asarray(call_jitted(self.xp, _prox, self.own, *arguments), coef.dtype)
+            return self.xp.asarray(call_jitted(self.xp, _prox, self.custom, *arguments), coef.dtype)
         threshold = step * self.l1_for(coef)
         return self.clipped(coef - coef.clip(-threshold, threshold))
 
     def prox_jacobian(self, coef: AnyArray, step: ArrayLike, change: AnyArray) -> AnyArray:
         """The Jacobian of a user's `prox` at `coef`, times `change`."""
         arguments = (self.xp.asarray(x, self.l2.dtype) for x in (coef, step, change))
-        return self.xp.asarray(call_jitted(self.xp, _prox_jvp, self.own, *arguments), coef.dtype)
+        return self.xp.asarray(call_jitted(self.xp, _prox_jvp, self.custom, *arguments), coef.dtype)
 
     def clipped(self, coef: AnyArray) -> AnyArray:
         """The nearest point within the bounds."""
         return coef if self.bounds is None else self.xp.clip(coef, *self.bounds_for(coef))
 
-    def barrier(self, coef: AnyArray) -> Array | int:
+    def indicator(self, coef: AnyArray) -> Array | int:
         """The bounds' indicator: infinity beyond them by over float32's rounding, and else 0.
 
         `value` leaves it out, as the solvers stay within the bounds.
@@ -221,7 +221,7 @@ class Regulariser(NamedTuple):
         zeros, (lower, upper) = (coef == 0) & (self.l1_for(coef) > 0), self.bounds_for(coef)
         return zeros if self.bounds is None else zeros | (coef <= lower) | (coef >= upper)
 
-    def walls(self, signs: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def kinks_around(self, signs: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The kinks below and above coefficients of these signs, or infinity."""
         xp = self.xp
         l1_signs = signs * (self.l1_for(signs) > 0)
@@ -229,18 +229,18 @@ class Regulariser(NamedTuple):
         below = xp.where(l1_signs > 0, xp.maximum(lower, 0), lower)
         return below, xp.where(l1_signs < 0, xp.minimum(upper, 0), upper)
 
-    def unblocked(self, coef: AnyArray, slopes: AnyArray) -> AnyArray:
+    def projected_gradient(self, coef: AnyArray, slopes: AnyArray) -> AnyArray:
         """The projected gradient: zero where a slope pushes a coefficient against its bound."""
         if self.bounds is None:
             return slopes
         lower, upper = self.bounds_for(coef)
         return slopes * self.xp.where(slopes > 0, coef > lower, coef < upper)
 
-    def least_slopes(self, coef: AnyArray, gradient: AnyArray) -> AnyArray:
+    def min_norm_subgradient(self, coef: AnyArray, gradient: AnyArray) -> AnyArray:
         """F's minimum-norm subgradient (the KKT violation), from its smooth part's `gradient`."""
         xp, l1 = self.xp, self.l1_for(coef)
         penalty = l1 * xp.sign(coef) - (coef == 0) * xp.clip(gradient, -l1, l1)
-        return self.unblocked(coef, gradient + penalty)
+        return self.projected_gradient(coef, gradient + penalty)
 
 
 @jax.jit

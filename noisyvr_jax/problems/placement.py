@@ -41,13 +41,13 @@ _MOST_ASSISTED_ENTRIES = 2**22
 def suits_kernels(problem: Problem) -> bool:
     """Whether the kernels, if they are built, can take this problem's exact passes."""
     is_narrow = problem.rows.values.dtype.itemsize < 4
-    known = _has_built_in_noise(problem) and not problem.loss_fn.is_users and not is_narrow
+    known = _has_built_in_noise(problem) and not problem.loss_fn.is_custom and not is_narrow
     return problem.rows.mesh is None and (problem.noise is None or known)
 
 
 def is_built_in(problem: Problem) -> bool:
     """Whether the loss and the penalty are built in, so that neither runs a user's JAX code."""
-    return not problem.loss_fn.is_users and problem.separable_penalty
+    return not problem.loss_fn.is_custom and problem.separable_penalty
 
 
 def can_call_back(problem: Problem) -> bool:
@@ -153,7 +153,7 @@ def draws_in_kernels(problem: Problem) -> bool:
 
 def drawing(problem: Problem, function: Callable[..., T], *arguments: object) -> T:
     """`in_jax`, for a function that can also have the kernels draw its noise."""
-    if draws_in_kernels(problem) and not problem.loss_fn.is_users:
+    if draws_in_kernels(problem) and not problem.loss_fn.is_custom:
         return function(problem, *arguments)
     return in_jax(problem, function, *arguments)
 

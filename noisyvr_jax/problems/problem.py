@@ -38,7 +38,7 @@ from noisyvr_jax.problems.noises import EntryNoise
 from noisyvr_jax.problems.params import Params, shifts
 from noisyvr_jax.problems.penalties import L1, Penalty, Regulariser
 from noisyvr_jax.problems.rows import DenseRows, Rows, ViewRows
-from noisyvr_jax.problems.sampling import Sample, TouchChances, shuffled_chances, touch_chances
+from noisyvr_jax.problems.sampling import FixedSample, TouchChances, shuffled_chances, touch_chances
 from noisyvr_jax.problems.settings import Names, settings_by_name
 
 _DATA = ("X", "y", "loss", "sample_weight", "offset", "classes")
@@ -106,7 +106,7 @@ class Problem:
     target_rest: Array | None = None  # The rounding error of the cast to float32: in the targets,
     offset_rest: Array | None = None  # in the offsets,
     lost_variance: float | Array = 0.0  # and in the rows: see `casting.py`.
-    sample: Sample | None = None  # If given, F is the sample average approximation on it.
+    sample: FixedSample | None = None  # If given, F is the sample average approximation on it.
 
     def __init__(
         self,
@@ -305,7 +305,7 @@ class Problem:
         of each row.
         """
         params, samples = checked_params(self, params), check_count("samples", samples)
-        if (reason := why_inexact(plain := self.separated())) is None:
+        if (reason := why_inexact(plain := self.views_as_rows())) is None:
             value = placement.exactly(objective.objective, plain, params, digits_of(self.dtype))
         elif key is None:
             raise ValueError(
@@ -324,7 +324,7 @@ class Problem:
             ValueError: If there is no certificate: `l2` is 0 in a column, or the objective is
                 sampled. A traced `l2` of 0 gives infinity.
         """
-        if (reason := certificate.why_uncertified(plain := self.separated())) is not None:
+        if (reason := certificate.why_uncertified(plain := self.views_as_rows())) is not None:
             raise ValueError(f"There is no certificate for this problem: {reason}.")
         params = checked_params(self, params)
         return placement.exactly(certificate.gap_bound, plain, params, digits_of(self.dtype))
@@ -441,7 +441,7 @@ class Problem:
         """Without the names of its classes and columns, which would make `jit` compile again."""
         return self.with_fields(classes=None, column_names=None)
 
-    def separated(self) -> "Problem":
+    def views_as_rows(self) -> "Problem":
         """Under `Views`, the same objective without noise, with each view as a row."""
         if not isinstance(self.rows, ViewRows):
             return self
@@ -465,7 +465,7 @@ class Problem:
 
     def without_noise(self) -> "Problem":
         """On the clean rows, with each view as a row."""
-        return self.separated().with_fields(noise_box=box(None), noise_constants=None)
+        return self.views_as_rows().with_fields(noise_box=box(None), noise_constants=None)
 
     def outputs(self, params: Params) -> list[tuple["Problem", Params]]:
         """Under a separable loss, a problem and its parameters for each of K outputs."""

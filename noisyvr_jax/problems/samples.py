@@ -81,7 +81,7 @@ def perturb(
     """x̂ for rows of `values`, each with its own seed. A user's noise needs the `ids`.
 
     Several `copies` of a built-in noise lie along a last axis. Each entry's are spread evenly over
-    the noise's quantiles. A `phase` picks one copy of a `Sample`.
+    the noise's quantiles. A `phase` picks one copy of a `FixedSample`.
     """
     if problem.noise is None:
         return values

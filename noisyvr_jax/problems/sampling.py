@@ -33,7 +33,7 @@ class Draws(NamedTuple):
     importance: Array | None = None
 
 
-class Sample(NamedTuple):
+class FixedSample(NamedTuple):
     """A fixed sample: perturbed `copies` of each row, a power of two in number, from one `seed`."""
 
     seed: Array

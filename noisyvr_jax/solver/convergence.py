@@ -186,9 +186,9 @@ class Termination:
         # Strong convexity bounds the gap by ‖gradient‖²/(2λ), however the loss curves. That does
         # not cover an intercept or a change of signs, which must have settled.
         must_settle = self._passes.fits_intercept or regulariser.has_kinks or self._criteria.polish
-        if not settled and regulariser.own is None and (self.is_near or not must_settle):
+        if not settled and regulariser.custom is None and (self.is_near or not must_settle):
             if regulariser.has_kinks:
-                slopes = regulariser.least_slopes(coef, slopes) * ~regulariser.at_kink(coef)
+                slopes = regulariser.min_norm_subgradient(coef, slopes) * ~regulariser.at_kink(coef)
             settled = (slopes**2 / regulariser.l2_for(coef)).sum() / 2 < tols.accepted
         if not regulariser.has_kinks or (settled and self._gap_at_kinks(here) <= tols.accepted):
             return settled
@@ -208,7 +208,7 @@ class Termination:
         rounding = passes.eps * np.sqrt(squares * (self.size / passes.num_rows))
         slack = passes.quadrature_eps(self.digits) ** 0.5 * (coef == 0)
         lenient, slopes = regulariser._replace(l1=l1 * (1 + slack)), here.gradient[:-1]
-        sizes = (abs(lenient.least_slopes(coef, slopes + x)) for x in (-rounding, rounding))
+        sizes = (abs(lenient.min_norm_subgradient(coef, slopes + x)) for x in (-rounding, rounding))
         violations = np.maximum(*sizes) * regulariser.at_kink(coef)
         penalised, others = (violations > 0) & (l1 > 0), (violations > 0) & (l1 == 0)
         by_l2 = (violations**2 / (2 * l2)).sum(where=penalised)
@@ -224,7 +224,7 @@ class Termination:
         It needs no Hessian, which is singular where the working set's columns are dependent.
         """
         regulariser, coef = self._regulariser, here.point[:-1]
-        slopes = abs(regulariser.least_slopes(coef, here.gradient[:-1]))
+        slopes = abs(regulariser.min_norm_subgradient(coef, here.gradient[:-1]))
         by_l2 = slopes / (2 * regulariser.l2_for(coef))
         moves = np.fmin(move_bounds(regulariser, coef, self.tols), by_l2)
         return (slopes * moves).sum(where=slopes != 0)
@@ -262,14 +262,14 @@ class Termination:
     def _is_unbounded(self, coef: np.ndarray, settled: bool, stuck: bool) -> bool:
         """Whether F has no minimiser: the classes are separable, or the counts of zero are."""
         passes, regulariser, baseline = self._passes, self._regulariser, self._passes.baseline
-        if baseline.runaway and (self.is_near or settled or stuck):
+        if baseline.intercept_diverges and (self.is_near or settled or stuck):
             return True
-        if regulariser.own is not None or not (passes.loss.flat_tails or baseline.has_zeros):
+        if regulariser.custom is not None or not (passes.loss.flat_tails or baseline.has_zeros):
             return False
         endless = self._fading >= (UNBOUNDED_STEPS if settled else _UNSETTLED_STEPS)
         endless = endless or (self._fading > 0 and stuck) or self.tols.excess <= self.tols.accepted
         # A misclassified row costs at least log 2 times its share, so a lower F proves separation.
-        is_tiny = self.value <= min(RELATIVE_GAP * baseline.value, baseline.lightest / 2)
+        is_tiny = self.value <= min(RELATIVE_GAP * baseline.value, baseline.min_share / 2)
         separated = passes.loss.flat_tails and passes.problem.offsets is None and is_tiny
         if not (endless or separated):
             return False

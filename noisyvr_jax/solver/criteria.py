@@ -48,7 +48,7 @@ class Criteria:
         share: The relative gap that counts as converged.
         slack: For a sample, a share of F₀ − F* that counts as converged too.
         polish: Whether to go on past that, for as long as each step gains a digit.
-        warms: Whether it may warm-start from an easier problem, whose steps are not counted.
+        warm_starts: Whether it may warm-start from an easier problem, whose steps are not counted.
         rough: Whether the objective is the normal approximation of the problem's.
     """
 
@@ -58,7 +58,7 @@ class Criteria:
     slack: Setting = 0.0
     share: float = static(RELATIVE_GAP)
     polish: bool = static(False)
-    warms: bool = static(False)
+    warm_starts: bool = static(False)
     rough: bool = static(False)
 
 

@@ -143,7 +143,7 @@ def _following_bounds(
     """Maps other bounds to the parameters, with those that press on a bound still on it."""
     coef, regulariser = params.coef, problem.regulariser
     slopes = evaluate(problem, params).gradient[:-1] + regulariser.ridge_gradient(coef)
-    slopes = regulariser._replace(bounds=None).least_slopes(coef, slopes)
+    slopes = regulariser._replace(bounds=None).min_norm_subgradient(coef, slopes)
     lower, upper = regulariser.bounds_for(coef)
     pressing = [(coef <= lower) & (slopes > 0), (coef >= upper) & (slopes < 0)]
 

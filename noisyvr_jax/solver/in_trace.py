@@ -200,8 +200,8 @@ def _arrive(
     is_free = (regulariser.l2_for(coef) == 0) & (regulariser.l1_for(coef) == 0) & (coef != 0)
     can_grow = is_free.any() & (problem.loss_fn.flat_tails | baseline.has_zeros)
     keeps_falling = is_fitted | (settled & (fading >= UNBOUNDED_STEPS))
-    endless = can_grow & (regulariser.own is None) & keeps_falling
-    endless |= baseline.runaway & (near | stuck | is_fitted)
+    endless = can_grow & (regulariser.custom is None) & keeps_falling
+    endless |= baseline.intercept_diverges & (near | stuck | is_fitted)
     verdict = jnp.select(
         [endless, converged & ~is_imprecise, converged | stuck],
         [jnp.int32(x) for x in (Verdict.UNBOUNDED, Verdict.CONVERGED, Verdict.IMPRECISE)],
@@ -349,8 +349,8 @@ def _propose(
     regulariser, coef = problem.regulariser, point[:-1]
     H = TracedHessian(problem, point, at, damping)
     gradient, eps = H.centre(gradient), jnp.finfo(problem.dtype).eps
-    if regulariser.own is None:  # With the signs fixed, L1 is linear, and its kinks are bounds.
-        downhill = -regulariser.least_slopes(coef, gradient[:-1])
+    if regulariser.custom is None:  # With the signs fixed, L1 is linear, and its kinks are bounds.
+        downhill = -regulariser.min_norm_subgradient(coef, gradient[:-1])
         signs = jnp.sign(jnp.where(coef == 0, downhill, coef))
         gradient += stack(Params(regulariser.l1_for(coef) * signs))
     # Where F is linear, a coefficient gets enough curvature to keep its gain within reach.
@@ -358,9 +358,9 @@ def _propose(
     H.ridge, inverse = H.ridge + extra, reciprocal((1 + H.damping) * H.diagonal + extra)
     jacobi = fixed(lambda r: inverse * r)
 
-    if regulariser.own is None:
+    if regulariser.custom is None:
         held = regulariser.at_kink(coef) & (downhill == 0)
-        prox = _clipping(regulariser.walls(signs), held, coef, inverse[:-1])
+        prox = _clipping(regulariser.kinks_around(signs), held, coef, inverse[:-1])
     else:
         prox = _own_prox(regulariser, inverse[:-1])
     per_rate = stack(Params(reciprocal(prox.rate) + jnp.zeros_like(coef)))
@@ -426,12 +426,12 @@ def _propose(
     end = prox.apply(target)
     move = end - point
     gain = -jnp.vdot(move, gradient + H @ move / 2)
-    if regulariser.own is not None:
+    if regulariser.custom is not None:
         rise = regulariser.penalty_value(end[:-1]) - regulariser.penalty_value(coef)
         gain -= jnp.nan_to_num(rise, posinf=0, neginf=0)
     gap = (jnp.maximum(gap, gain) + rounding) * curvature.overstatement(problem, at.columns, coef)
     end = stack(Params(end[:-1], point[-1] + H.uncentre(move)[-1]))
-    if problem.loss_fn.shift_invariant and regulariser.own is None:
+    if problem.loss_fn.shift_invariant and regulariser.custom is None:
         end = stack(Params(_best_shift(regulariser, end[:-1]), end[-1] - end[-1].mean()))
     return TracedStep(end, gain, gap, jnp.vdot(at.columns.squares, coef**2))
 

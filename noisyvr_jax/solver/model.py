@@ -83,7 +83,7 @@ class Model:
         self.gradient, self.is_coef = self._balanced(hessian.centre(gradient)), is_coef(gradient)
         self.free = np.broadcast_to(self.is_coef | hessian.fits_intercept, gradient.shape)
         self._is_strongly_convex = hessian.convexity[:-1].min() > 0
-        if not self._is_strongly_convex and regulariser.own is None:
+        if not self._is_strongly_convex and regulariser.custom is None:
             self.free = self.free & ~self.is_constant(self.gradient)
         # Where the loss is linear, a coefficient has no curvature and its step no bound. It gets
         # enough that the gain g²/(2h) stays within twice of what F can still fall.

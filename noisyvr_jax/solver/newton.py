@@ -40,7 +40,7 @@ def minimise(
 ) -> Solution:
     """Steps from `start`, or from the best constant model if that is better or there is none."""
     regulariser = regulariser or passes.regulariser
-    if start is None and criteria.warms:
+    if start is None and criteria.warm_starts:
         start = _easier_optimum(passes, criteria)
     termination = Termination(passes, regulariser, criteria)
     finder = StepFinder(passes, regulariser, start and stack(*start))

@@ -45,7 +45,7 @@ class Passes(abc.ABC):
         regulariser: The problem's, in NumPy's arrays.
         eps: The rounding of a pass's sums.
         tilt_rates: Under a log link and Poisson noise, log E exp(ẑ) is linear in exp(these·θ).
-        is_sampled: Whether the problem has a `Sample`, whose Hessian is only approximate.
+        is_sampled: Whether the problem has a `FixedSample`, whose Hessian is only approximate.
         baseline: The best constant model, and what else progress is measured by.
     """
 

@@ -39,7 +39,7 @@ class StepFinder:
             of a parabola that falls to the row's floor.
         weight: The largest L1 weight of the present stage.
         effort: As in `Model`.
-        secants: Under a `Sample`, what `observe` adds to the Hessian's diagonal, or None.
+        secants: Under a `FixedSample`, what `observe` adds to the Hessian's diagonal, or None.
     """
 
     def __init__(self, passes: Passes, regulariser: Regulariser, start: np.ndarray | None) -> None:
@@ -145,14 +145,14 @@ class StepFinder:
         l1, top, zeros = regulariser.l1_for(coef), np.max(regulariser.l1), coef == 0
         held = regulariser.at_kink(coef)
         # The stage at which each zero would enter. One that only a bound holds always would.
-        sizes = abs(regulariser.unblocked(coef, slopes))
+        sizes = abs(regulariser.projected_gradient(coef, slopes))
         sizes = np.where(l1 > 0, sizes * (top / l1), sizes + top * (sizes > 0))
         waiting = sizes[zeros & held & (sizes > top)]
         most = max(int(np.count_nonzero(coef)) // 2, _most_entering(self._passes, coef))
         threshold = np.partition(waiting, -1 - most)[-1 - most] if len(waiting) > most else 0
         self.weight = max(min(min(self.weight, sizes.max()) / 2, threshold), top) if top > 0 else 0
         staged = l1 * (self.weight / top if top > 0 else 1)
-        downhill = -regulariser._replace(l1=staged).least_slopes(coef, slopes)
+        downhill = -regulariser._replace(l1=staged).min_norm_subgradient(coef, slopes)
         moves = ~held | ((downhill != 0) & (~zeros | (sizes >= threshold)))
         signs = moves * np.where(np.where(zeros, downhill, coef) < 0, -1.0, 1.0)
         return stack(signs), stack(staged * signs)
@@ -162,13 +162,13 @@ class StepFinder:
     ) -> Callable[[float], Displacement]:
         """The curve for the line search. `slopes` are L1's on a working set, or None."""
         regulariser, rates = self._regulariser, self._passes.tilt_rates
-        if regulariser.own is not None:
+        if regulariser.custom is not None:
             rise = _penalty_rise(regulariser, point, step)
             return functools.partial(_straight, step, rise)
         if rates is None:
             return functools.partial(_straight, step, 0 if slopes is None else dot(slopes, step))
         slopes = np.zeros_like(step) if slopes is None else slopes
-        lower, upper = regulariser.walls(np.sign(slopes[:-1]))
+        lower, upper = regulariser.kinks_around(np.sign(slopes[:-1]))
         end = (point + step)[:-1]  # What ends on a kink goes there straight.
         rates = expand(rates, step.ndim) * ((end > lower) & (end < upper))
         least = stack(lower - point[:-1], np.full(step.shape[1:], -np.inf))
@@ -205,7 +205,7 @@ def _minimise_on_working_set(model: Model, point: np.ndarray, signs: np.ndarray)
 
     The model's gradient includes the penalty's, with the `signs` fixed.
     """
-    lower, upper = model.regulariser.walls(signs[:-1])
+    lower, upper = model.regulariser.kinks_around(signs[:-1])
     endless = np.full(signs.shape[1:], np.inf)
     kinks = (stack(lower, -endless), stack(upper, endless))
     beyond = 1 + 4 * model.hessian.eps
@@ -243,7 +243,7 @@ def _next_kinks(kinks: Sequence[np.ndarray], at: np.ndarray, step: np.ndarray) -
 
 def _penalty_rise(regulariser: Regulariser, point: np.ndarray, step: np.ndarray) -> float:
     """r(θ + Δ) − r(θ), where both are in the penalty's domain."""
-    if regulariser.own is not None and isinstance(regulariser.own.open(), Projection):
+    if regulariser.custom is not None and isinstance(regulariser.custom.open(), Projection):
         return 0  # Rounding may leave a point off the set.
     rise = regulariser.penalty_value((point + step)[:-1]) - regulariser.penalty_value(point[:-1])
     return float(rise) if np.isfinite(rise) else 0

@@ -45,7 +45,7 @@ def check_settings(batch_size: int | None, average: bool | None, sampling: str |
 
 
 def check_newton(problem: Problem, learning_rate: optax.ScalarOrSchedule | None) -> None:
-    if (reason := why_inexact(problem.separated())) is not None:
+    if (reason := why_inexact(problem.views_as_rows())) is not None:
         raise ValueError(f"Newton's method needs an exact objective, but {reason}.")
     if learning_rate is not None:
         raise ValueError("Newton's method finds its own steps, so it takes no `learning_rate`.")
@@ -69,7 +69,7 @@ def check_classes_fit(problem: Problem) -> None:
 
 def check_start(problem: Problem, init: Params | None) -> None:
     """After a run under a log link has diverged: raises if it overflowed at its very start."""
-    if why_inexact(problem := problem.separated()) is not None:
+    if why_inexact(problem := problem.views_as_rows()) is not None:
         problem = problem.without_noise()
     params = placement.computed(_start, problem, init)
     value = placement.exactly(objective, problem, params)
@@ -85,7 +85,7 @@ def checked_tol(problem: Problem, tol: ArrayLike | None) -> Setting | None:
     if tol is None:
         return None
     checked = check_scalar("tol", tol)
-    if (reason := why_uncertified(problem.separated())) is None:
+    if (reason := why_uncertified(problem.views_as_rows())) is None:
         return checked
     warnings.warn(f"`tol` is ignored, as there is no certificate: {reason}.", stacklevel=4)
     return None

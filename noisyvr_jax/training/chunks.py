@@ -141,7 +141,7 @@ def survey(
     if problem.weights is not None:
         problem = reweighted(problem, count, np.asarray(problem.weights))
     if not placement.can_set_up_on_host(problem):
-        return jax.jit(_survey, static_argnums=4)(problem, count, weight, seen, params, batch_size)
+        return jax.jit(_survey, static_argnums=5)(problem, count, weight, seen, params, batch_size)
     with placement.on_host(problem, problem.dtype) as host:
         return _survey(host, count, weight, seen, params, batch_size)
 

@@ -25,7 +25,7 @@ def why_not_implicit(
     problem: Problem, seeks_optimum: bool, has_monitor: bool, mesh: Mesh | None
 ) -> str | None:
     """Why the result is not a function of the problem's optimum alone; None if it is."""
-    problem = problem.separated()
+    problem = problem.views_as_rows()
     if (reason := why_inexact(problem)) is not None:
         return f"the objective can only be sampled, since {reason}"
     if not seeks_optimum:
@@ -58,7 +58,7 @@ def with_derivatives(
     if not is_traced((problem, result)):
         return result
     params = at_optimum(
-        _copied(problem).unlabelled().separated(), result.params, result.converged, backend
+        _copied(problem).unlabelled().views_as_rows(), result.params, result.converged, backend
     )
     return result._replace(params=params, last_params=params)
 

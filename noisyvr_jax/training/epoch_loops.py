@@ -24,10 +24,9 @@ from noisyvr_jax._progress import progress_bar
 from noisyvr_jax._pytrees import Box, box
 from noisyvr_jax._tracing import call_back, grid_max, is_in_trace, is_traced
 from noisyvr_jax.epochs import scan, schedule
-from noisyvr_jax.epochs.defaults import warn_if_idle
 from noisyvr_jax.epochs.methods import Method
 from noisyvr_jax.epochs.schedule import EpochState, Tuning
-from noisyvr_jax.exact.copies import spoilt_row
+from noisyvr_jax.exact.copies import non_finite_row
 from noisyvr_jax.optimizers.schedules import InverseTime, Tabulated, rates_at
 from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.columns import Columns, without_empty_columns
@@ -70,7 +69,6 @@ def run_epochs(
 ) -> Outcome:
     """Runs up to so many `epochs`. The other arguments are `solve`'s."""
     check_step_count(counts_of(start.resume)[0], epochs, method.steps)
-    warn_if_idle(problem, method)
     arguments = problem, method, hashing.seed_from(key), start, epochs, monitor
     if not is_in_trace():
         outcome = _in_python(*arguments, progress, observer)
@@ -215,7 +213,7 @@ def _check_noise(problem: Problem, outcome: Outcome) -> None:
         return
     least = _LEAST_SEARCHED_SAMPLES // problem.num_samples
     copies = max(_SEARCHED_RUNS * (outcome.epochs + 1), least)
-    if (row := int(placement.run(spoilt_row, problem, copies))) >= 0:
+    if (row := int(placement.run(non_finite_row, problem, copies))) >= 0:
         where = f" for row {row}" if problem.rows.mesh is None else ""
         raise ValueError(f"The noise gave NaN or infinity{where}, so the run has no answer.")
     if finite and not outcome.result.diverged:

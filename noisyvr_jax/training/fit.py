@@ -16,7 +16,7 @@ from noisyvr_jax._arrays import namespace, select
 from noisyvr_jax._checks import check_count, check_name
 from noisyvr_jax._progress import progress_bar
 from noisyvr_jax._tracing import is_traced, outside_traces
-from noisyvr_jax.epochs.defaults import with_defaults
+from noisyvr_jax.epochs.defaults import warn_if_idle, with_defaults
 from noisyvr_jax.epochs.mesh import split
 from noisyvr_jax.epochs.methods import (
     Method,
@@ -191,7 +191,7 @@ def solve(
         method.check(prepared, init)
     ends_by_newton = is_auto(optimizer) and (epochs is None or tol is not None)
     if problem.has_views and (method is None or ends_by_newton or method.separates_views):
-        prepared = problem.separated() if mesh is None else split(problem.separated(), mesh)
+        prepared = problem.views_as_rows() if mesh is None else split(problem.views_as_rows(), mesh)
     problem, is_exact = prepared.unlabelled(), why_inexact(prepared) is None
     # At a user's learning rate a sampled objective may never settle, so that run has a set length.
     is_sampled = to_optimum and not is_exact and learning_rate is None
@@ -206,7 +206,10 @@ def solve(
 
     start, watchers = Start(init, resume, tol), (recorder, progress, observer)
     asks_for_epochs = any(x is not None for x in (learning_rate, *settings))
-    if method is None or (to_optimum and is_exact and not asks_for_epochs):
+    has_epochs = method is not None and (asks_for_epochs or not (to_optimum and is_exact))
+    if method is not None and has_epochs:
+        warn_if_idle(problem, method)
+    if method is None or not has_epochs:
         outcome = _exact(problem, method, key, start, epochs, backend, *watchers)
     elif is_sampled:
         outcome = _sampled(problem, method, key, start, backend, *watchers)
@@ -238,7 +241,7 @@ def _exact(
     """Newton's steps alone. Under "auto" there is a `method`, whose epochs can resume from them."""
     most_steps = MOST_STEPS if epochs is None else min(epochs, arguments.MAX_STEPS)
     criteria = Criteria(
-        problem.dtype, start.tol, most_steps, polish=is_small(problem), warms=epochs is None
+        problem.dtype, start.tol, most_steps, polish=is_small(problem), warm_starts=epochs is None
     )
     params = start.init if start.resume is None else start.resume.params
     traced = is_traced((method, key, start))

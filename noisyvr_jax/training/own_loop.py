@@ -79,7 +79,7 @@ def adaptive_steps(
         with_free_intercept(tuning.of_steps(problem).regulariser, problem.intercept),
         schedule.pacing(problem, chosen),
         adapts=schedule.adapts(problem, chosen),
-        smoothed=chosen.expands(problem),
+        smoothed=chosen.takes_taylor_steps(problem),
     )
     return data_parallel(steps.init, steps.update, axis_name)
 

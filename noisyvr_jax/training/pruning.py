@@ -13,7 +13,7 @@ from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.penalties import L1
 from noisyvr_jax.problems.problem import Problem
 from noisyvr_jax.problems.rows import squared
-from noisyvr_jax.problems.sampling import Sample
+from noisyvr_jax.problems.sampling import FixedSample
 from noisyvr_jax.problems.smoothness import curvature_bound
 from noisyvr_jax.training.result import Outcome
 from noisyvr_jax.training.sampled import copies_for
@@ -33,9 +33,9 @@ def with_exact_zeros(problem: Problem, outcome: Outcome, key: Array) -> Outcome:
 
 def _prune(problem: Problem, params: Params, key: Array) -> Params:
     """Sets to zero what a proximal step would. The step shrinks until F does not rise."""
-    original, problem = problem, problem.separated()
+    original, problem = problem, problem.views_as_rows()
     if why_inexact(problem) is not None:
-        sample = Sample(hashing.seed_from(key), copies_for(problem, _LEAST_ROWS))
+        sample = FixedSample(hashing.seed_from(key), copies_for(problem, _LEAST_ROWS))
         problem = problem.with_fields(sample=sample)
     slope = placement.exactly(_slope, problem, params)
     curvature = placement.computed(_column_curvatures, problem)

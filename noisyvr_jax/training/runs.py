@@ -245,7 +245,10 @@ def _damp_if_stalled(problem: Problem, method: Method, tuning: Tuning, run: Run)
 
 def _certify(problem: Problem, method: Method, tuning: Tuning, run: Run) -> Run:
     """Stops once `tol` is proved."""
-    plain, params = placement.off_host(problem).separated(), answer(problem, method, tuning, run)
+    plain, params = (
+        placement.off_host(problem).views_as_rows(),
+        answer(problem, method, tuning, run),
+    )
     # The kernel may be running in a callback, which can make no JAX array.
     call = placement.with_numpy if method.in_kernel else placement.exactly
     if problem.rows.mesh is None:

@@ -26,7 +26,7 @@ from noisyvr_jax.problems import placement
 from noisyvr_jax.problems.losses.regression import Squared
 from noisyvr_jax.problems.params import Params
 from noisyvr_jax.problems.problem import Problem
-from noisyvr_jax.problems.sampling import Sample
+from noisyvr_jax.problems.sampling import FixedSample
 from noisyvr_jax.solver.criteria import MOST_STEPS, SAMPLED_GAP, Criteria, Solution, Verdict
 from noisyvr_jax.solver.implicit import at_optimum
 from noisyvr_jax.training import optimum
@@ -98,7 +98,7 @@ def minimise(
 
 def objective(problem: Problem, params: Params, seed: Array) -> Array:
     """F on a sample that is large enough to report, in JAX's arrays."""
-    sample = Sample(seed, copies_for(problem, 8 * _LEAST_ROWS))
+    sample = FixedSample(seed, copies_for(problem, 8 * _LEAST_ROWS))
     return placement.exactly(exact.objective, problem.with_fields(sample=sample), params)
 
 
@@ -129,7 +129,7 @@ def _rounds(
         draw = functools.partial(_sample_problem, problem, copies, stores, backend)
         is_cut = (sampling.effort == 0) & (not stores)
         steps = xp.where(is_cut, _FEW_STEPS, MOST_STEPS)
-        new = _solved(draw(seed), params, sampling.share, steps, backend)
+        new = _solve_sample(draw(seed), params, sampling.share, steps, backend)
         confirmed = optimum.fall_between(draw(~seed), params, new.params, backend)
         rounding = None if stores else eps
         best, length = _blend(problem, old.solution, new, confirmed, sampling.share, rounding)
@@ -156,7 +156,7 @@ def _sample_problem(
     problem: Problem, copies: Array, stores: bool, backend: str, seed: Array
 ) -> Problem:
     """The exact problem that one fixed sample defines."""
-    problem = problem.with_fields(sample=Sample(seed, copies))
+    problem = problem.with_fields(sample=FixedSample(seed, copies))
     if not stores:
         return problem
     if _draws_on_host(problem, backend):
@@ -171,7 +171,7 @@ def _storing(copies: int) -> Callable[[Problem], Problem]:
     return lambda problem: samples.stored(problem, copies)
 
 
-def _solved(
+def _solve_sample(
     problem: Problem, start: Params, share: Array | float, steps: Array, backend: str
 ) -> Solution:
     # On a stored sample more digits are nearly free. With an approximate Hessian, the model's gain

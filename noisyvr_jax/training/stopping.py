@@ -131,7 +131,7 @@ def _along(problem: Problem, old: Params, new: Params, copies: Array) -> Array:
 def expected_epochs(done: int, window: Window, most: int) -> int | None:
     """About how long a sampled run will be, if its gap shrinks as 1/epochs from here."""
     gap, goal = float(window.gap), float(window.goal)
-    if done < _LEAST_EPOCHS or not (math.isfinite(gap) and goal > 0):
+    if done < 2 * _FIRST_WINDOWS[0] or not (math.isfinite(gap) and goal > 0):
         return None
     ends = _window_ends()
     needed = max(max(end for end in ends if end <= done) * gap / goal, done)
@@ -174,7 +174,7 @@ def divergence_limit(problem: Problem, init: Params | None) -> Array:
         values.append(clean_objective(problem, problem.clipped(init)))
     worst = xp.max(xp.asarray(values))
     # A user's loss may be zero or negative at the start, which gives no scale.
-    limit = worst + 9 * xp.abs(worst) + problem.loss_fn.is_users + jnp.finfo(problem.dtype).tiny
+    limit = worst + 9 * xp.abs(worst) + problem.loss_fn.is_custom + jnp.finfo(problem.dtype).tiny
     return xp.where(is_sound(problem, Params(None)), limit, np.nan)
 
 

@@ -304,7 +304,7 @@ def _implicit_step(
     shift = scale_rows(labels.signs, slopes(z)).sum(axis=0) if problem.intercept else None
     grads = Params(batch.rmatvec(batch.noisy, slopes(z)), shift)
     slope = sizes.slope(grads)
-    slope = problem.regulariser.unblocked(params.coef, slope)
+    slope = problem.regulariser.projected_gradient(params.coef, slope)
     change = sizes.change(grads, -expand(sizes.columns, slope.ndim) * slope)
     rise = batch.matvec(batch.noisy, change.coef)
     rise += labels._replace(offsets=None).shifts(change.intercept)

@@ -75,7 +75,7 @@ def l1_grid(problem: Problem, count: int, backend: str) -> Weights:
     fitted exactly.
     """
     l1 = problem.penalty.weight if problem.has_l1 else 1.0
-    plain = problem.separated().with_fields(penalty_box=box(None))
+    plain = problem.views_as_rows().with_fields(penalty_box=box(None))
     if why_inexact(plain) is not None:  # At zero, the noise does not change the slopes.
         plain = plain.without_noise()
     plain, factors = _stop_gradient((plain, np.ones(problem.width) * column_factors(l1)))
@@ -168,7 +168,11 @@ def _zeroing_weight(problem: Problem, params: Params, factors: Array) -> Array:
     """The least L1 weight that zeroes all: max |gradient|/factor, at the null model `params`."""
     xp, regulariser = problem.xp, problem.regulariser
     slopes = evaluate(problem, params).gradient[:-1] + regulariser.ridge_gradient(params.coef)
-    sizes = abs(regulariser.unblocked(params.coef, slopes)).reshape(problem.width, -1).max(axis=1)
+    sizes = (
+        abs(regulariser.projected_gradient(params.coef, slopes))
+        .reshape(problem.width, -1)
+        .max(axis=1)
+    )
     return xp.where(factors > 0, sizes / factors, 0).max()
 
 

@@ -185,7 +185,7 @@ def fitter(
     asks_for_epochs = any(
         x is not None for k, x in options.items() if k not in ("tol", "mesh", "backend")
     )
-    if is_auto(optimizer) and not asks_for_epochs and why_inexact(problem.separated()) is None:
+    if is_auto(optimizer) and not asks_for_epochs and why_inexact(problem.views_as_rows()) is None:
         optimizer = NEWTON
     warm, options = (
         not needs_zero_start(problem, optimizer),

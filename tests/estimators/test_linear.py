@@ -236,14 +236,14 @@ def test_it_warns_of_few_epochs_and_of_separable_classes():
 
 
 def test_a_few_steps_judge_epochs_whose_samples_are_too_large_to_store(monkeypatch):
-    steps, solve = [], sampled._solved
+    steps, solve = [], sampled._solve_sample
 
     def counted(*arguments, **settings):
         found = solve(*arguments, **settings)
         steps.append(found.steps)
         return found
 
-    monkeypatch.setattr(sampled, "_solved", counted)
+    monkeypatch.setattr(sampled, "_solve_sample", counted)
     monkeypatch.setattr(sampled.samples, "_STORED_WORK", 1)
     model = NoisyClassifier(noise=nv.Dropout(0.1), l2=1e-6, epochs=1, random_state=0)
     with pytest.warns(ConvergenceWarning, match="still to come"):

@@ -10,7 +10,7 @@ from noisyvr_jax import kernels
 from noisyvr_jax.exact import copies
 from noisyvr_jax.exact.objective import evaluate
 from noisyvr_jax.problems import placement
-from noisyvr_jax.problems.sampling import Sample
+from noisyvr_jax.problems.sampling import FixedSample
 
 pytestmark = [
     pytest.mark.skipif(kernels.extension is None, reason="The kernels are not built."),
@@ -35,7 +35,7 @@ def sampled_task(case, dtype=np.float64):
     settings = {"loss": loss, "noise": noise, "sample_weight": weights, "intercept": True}
     problem = nv.Problem(form(X.astype(dtype)), y, offset=rng.normal(size=N), **settings)
     params = jax.tree.map(lambda x: rng.normal(0, 0.5, x.shape), problem.init_params())
-    sample = Sample(np.uint32([1, 2]), np.int32(count))
+    sample = FixedSample(np.uint32([1, 2]), np.int32(count))
     return problem.with_fields(sample=sample), params
 
 
@@ -70,7 +70,7 @@ def test_jax_gives_the_same_pass(case):
 
 def test_each_entry_is_kept_in_its_share_of_the_copies():
     problem = nv.Problem(np.ones((2, D)), [0, 1], loss="smooth_hinge", noise=nv.Dropout(LEVELS))
-    task = problem.with_fields(sample=Sample(np.uint32([3, 4]), np.int32(256)))
+    task = problem.with_fields(sample=FixedSample(np.uint32([3, 4]), np.int32(256)))
     with placement.on_host(task) as host:
         kept = copies.stored(host, 256).rows.values.reshape(256, 2, D) != 0
     assert abs(kept.mean(axis=0) - (1 - LEVELS)).max() <= 1 / 256

@@ -104,7 +104,7 @@ def test_each_view_is_a_row():
     expected = listed((views @ COEF).ravel(), Y.repeat(2), W.repeat(2))[0]
     assert problem.objective(nv.Params(COEF)) == pytest.approx(expected, rel=1e-6)
     flat = nv.Problem(views.reshape(-1, 3), Y.repeat(2), loss="auc")
-    np.testing.assert_array_equal(problem.separated().positives_first, flat.positives_first)
+    np.testing.assert_array_equal(problem.views_as_rows().positives_first, flat.positives_first)
 
 
 def test_float32_keeps_its_digits_over_a_million_rows():

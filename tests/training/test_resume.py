@@ -98,8 +98,9 @@ def test_the_mean_is_refreshed_from_the_table_with_and_without_a_trace(monkeypat
 
     for way in (fit, jax.jit(fit)):
         assert drift(62, way) < 1e-6
+    rebuilt = transformations.with_means_rebuilt
     monkeypatch.setattr(
-        transformations, "with_means_rebuilt", lambda problem, method, state, _: state
+        transformations, "with_means_rebuilt", lambda *x: x[2] if len(x) > 3 else rebuilt(*x)
     )
     for way in (fit, jax.jit(lambda start: fit(start))):  # Now resuming leaves it as it is.
         assert drift(62, way) > 0.009 and drift(63, way) < 1e-6

@@ -46,7 +46,7 @@ class Loss(abc.ABC):
         shift_invariant: Whether adding one number to all outputs changes nothing.
         log_link: Whether the prediction is exp(z), so that a target of zero has no best score.
         pairs: Whether a sample is a positive row minus a negative one.
-        is_users: Whether it is a user's function, which is JAX code and may have any minimum.
+        is_custom: Whether it is a user's function, which is JAX code and may have any minimum.
     """
 
     name: ClassVar[str]
@@ -60,7 +60,7 @@ class Loss(abc.ABC):
     shift_invariant: ClassVar[bool] = False
     log_link: ClassVar[bool] = False
     pairs: ClassVar[bool] = False
-    is_users: ClassVar[bool] = False
+    is_custom: ClassVar[bool] = False
 
     @abc.abstractmethod
     def value(self, z: Array, y: Array) -> Array:
@@ -126,7 +126,7 @@ class UserLoss(Loss):
 
     function: Callable[[Array, Array], Array] = static()
     name = "custom"
-    separable, linear_parts, is_users = False, True, True
+    separable, linear_parts, is_custom = False, True, True
 
     def value(self, z: Array, y: Array) -> Array:
         return self._for_each_row(UserLoss.row_value, z, y)
