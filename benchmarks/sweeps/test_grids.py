@@ -5,9 +5,14 @@ import test_at_once as at_once
 import test_epochs as epochs
 import test_every_lazy as every_lazy
 import test_in_fit as in_fit
+import test_linear as linear
 import test_lowering as lowering
 import test_mesh as mesh
 from optax_optimizers import optax_optimizers
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import noisyvr_jax as nv
+from noisyvr_jax.estimators import NoisyClassifier, NoisyRegressor, NoisyRegressorCV
 
 problem = every_lazy.problem  # A fixture.
 
@@ -54,3 +59,17 @@ def test_one_output_on_sparse_float32_rows(method, rate, batch_size):
 @pytest.mark.parametrize("name", ["auto", "sgd", "ssag", "ssaga", "smiso"])
 def test_each_method_nears_the_noisy_optimum_on_a_mesh_of_two_axes(name):
     mesh.test_each_method_nears_the_noisy_optimum_on_a_mesh_of_two_axes(name)
+
+
+@parametrize_with_checks(
+    [
+        NoisyClassifier(noise=nv.Dropout(0.01)),
+        NoisyClassifier(loss="squared_hinge"),
+        NoisyClassifier(bounds=(-5, 5)),
+        NoisyRegressor(loss=nv.Huber()),
+        NoisyRegressorCV(loss=nv.Huber(1), l2s=[1e-2], l1s=[1e-2, 1e-3], bounds=(-99, 99), cv=2),
+    ],
+    expected_failed_checks=linear.failures_by_chance,
+)
+def test_scikit_learn_checks_with_more_settings(estimator, check):
+    check(estimator)

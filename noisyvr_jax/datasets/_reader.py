@@ -20,7 +20,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from noisyvr_jax._progress import progress_bar
-from noisyvr_jax.problems.rows import Rows
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -201,7 +200,7 @@ def _strip_extras(block: str) -> str:
     return text
 
 
-def parse_block(block: str) -> Rows | None:
+def parse_block(block: str) -> ParsedRows | None:
     """Returns the rows in some whole lines, or None if any line is malformed."""
     text = _strip_extras(block).encode()
     if text.translate(None, _ALPHABET):
@@ -258,7 +257,7 @@ def _parse_numbers(text: bytes) -> np.ndarray | None:
     return numbers if np.isfinite(numbers).all() else None
 
 
-def _sort_columns(rows: Rows) -> Rows | None:
+def _sort_columns(rows: ParsedRows) -> ParsedRows | None:
     """Sorts each row by index, or returns None if a row repeats one."""
     keys = np.repeat(rows.lines.astype(np.int64) << 32, rows.lengths) + rows.indices
     if (keys[1:] > keys[:-1]).all():

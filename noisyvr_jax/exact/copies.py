@@ -314,7 +314,7 @@ def _stored_on_host(problem: Problem, ids: Array, phases: Array) -> Rows:
 
 
 def _noisy_rows(problem: Problem, seed: Array, phase: Array | None = None) -> Array:
-    """X̂, one perturbed copy of the rows, as a dense array. A `phase` picks one of a `FixedSample`."""
+    """X̂, one perturbed copy of the rows, as a dense array. A `phase` picks one of a sample."""
     rows = problem.rows
     assert isinstance(rows, DeviceRows)
     blocks = rows.dense_blocks(_block_size(problem))

@@ -30,7 +30,7 @@ class Baseline(NamedTuple):
         value: F₀, the best constant model's objective.
         floor: The mean of each row's least loss.
         erased: Whether the cast to float32 erased a direction of the rows.
-        intercept_diverges: Whether an intercept tends to −∞: a class has no weight, or an output no counts.
+        intercept_diverges: Whether a class has no weight, or an output no counts.
         has_zeros: Under a log link, whether a target of positive weight is zero.
         min_share: The least positive share of the weight that a row has.
     """

@@ -345,6 +345,8 @@ class DeviceRows(Rows):
 def scan_blocks(visit: Callable[[T, RowBlock], T], carry: T, blocks: Blocks) -> T:
     """Folds `visit` over the blocks. Reverse mode reads each block again."""
     count, block = blocks
+    if count == 1:
+        return visit(carry, block(jnp.int32(0)))
     step = jax.checkpoint(lambda carry, k: (visit(carry, block(k)), None), prevent_cse=False)
     return lax.scan(step, carry, jnp.arange(count, dtype=jnp.int32))[0]
 
@@ -465,8 +467,15 @@ class SparseRows(DeviceRows):
     def blocks(self, entries: int, order: Array | None = None) -> Blocks:
         """A block ends after `entries` entries, or four times the rows that hold that many."""
         n, total, lengths = self.shape[0], self.num_entries, jnp.diff(self.indptr)
+        if (
+            total <= entries
+        ):  # One block needs no cutting, which is most of what there is to compile.
+            ids, places = jnp.arange(n, dtype=np.int32), jnp.arange(total, dtype=np.int32)
+            owners = running_sums(jnp.zeros_like(places).at[self.indptr[1:-1]].add(1, mode="drop"))
+            x, columns = self.entries(places, places < self.indptr[-1])
+            return 1, lambda _: RowBlock(x, columns, owners, places, ids, ids >= 0)
         order = jnp.arange(n, dtype=jnp.int32) if order is None else order
-        most_rows = min(-(-4 * entries * n // total), n, max(entries, n * (total <= entries)))
+        most_rows = min(-(-4 * entries * n // total), n, entries)
         room = min(entries + self.longest, total)
         count = total // (entries + 1) + (n - 1) // most_rows + 1
         before = running_sums(lengths[order]) - lengths[order]

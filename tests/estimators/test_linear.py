@@ -65,15 +65,10 @@ def failures_by_chance(estimator):
 @parametrize_with_checks(
     [
         NoisyClassifier(),
-        NoisyClassifier(noise=nv.Dropout(0.01)),
         NoisyRegressor(noise=nv.Dropout(0.01)),
+        NoisyRegressor(loss="poisson"),
         NoisyClassifierCV(l2s=[1e-2], cv=2),
         NoisyRegressorCV(l2s=[1e-2], noises=[nv.Dropout(0.01)], cv=2),
-        NoisyClassifier(loss="squared_hinge"),
-        NoisyClassifier(bounds=(-5, 5)),
-        NoisyRegressor(loss="poisson"),
-        NoisyRegressor(loss=nv.Huber()),
-        NoisyRegressorCV(loss=nv.Huber(1), l2s=[1e-2], l1s=[1e-2, 1e-3], bounds=(-99, 99), cv=2),
     ],
     expected_failed_checks=failures_by_chance,
 )

@@ -110,7 +110,11 @@ def test_other_values_of_the_same_shapes_compile_nothing(caplog):
         ({"intercept": True}, {"optimizer": "ssaga", "epochs": 40, "tol": 1e-9}, []),
         ({"loss": "auc"}, {"optimizer": "ssag", "epochs": 3, "learning_rate": 0.1}, []),
         ({}, {"optimizer": "smiso", "epochs": 3}, []),
-        ({}, {"optimizer": optax.adam(0.01), "epochs": 3}, ["jit(_first_state)", "jit(advance)"]),
+        (
+            {},
+            {"optimizer": optax.adam(0.01), "epochs": 3},
+            ["jit(_first_chain_state)", "jit(take_epoch)"],
+        ),
     ],
 )
 def test_a_first_call_compiles_a_scan_at_most(compilations, settings, arguments, compiled):
