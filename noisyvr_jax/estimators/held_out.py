@@ -144,9 +144,7 @@ class HeldOutRows:
         """The weighted mean of the trained loss, in float64."""
         self._model._set_fitted(params, self._check_data)
         scores, y = self._model._scores(self._X, None), self._y
-        if (
-            self._problem.loss_fn.flat_tails
-        ):  # One row with a huge entry must not outweigh the others.
+        if self._problem.loss_fn.flat_tails:  # One row's huge entry must not outweigh the others.
             if self._problem.output_shape:
                 scores = scores - scores.max(axis=1, keepdims=True)
             scores = scores.clip(-_MAX_LOG_LOSS, _MAX_LOG_LOSS)

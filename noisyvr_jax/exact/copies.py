@@ -20,7 +20,7 @@ import scipy.sparse
 from jax import Array, lax
 
 from noisyvr_jax import _hashing as hashing
-from noisyvr_jax._arrays import compensated_add, fori_loop, reciprocal, resized, scale_rows, take
+from noisyvr_jax._arrays import fori_loop, reciprocal, resized, scale_rows, take
 from noisyvr_jax._pytrees import box
 from noisyvr_jax.exact.evaluation import ColumnCurvature, Evaluation, RowCurvature
 from noisyvr_jax.exact.moments import noise_curvature, shifts_and_targets
@@ -107,8 +107,7 @@ def _in_jax(problem: Problem, params: Params, order: int) -> _Means:
         return jax.tree.map(lambda x: x.mean(axis=0), means)
 
     zeros = jax.tree.map(jnp.zeros_like, of_group.eval_shape(count))
-    # A plain sum in float32 would lose the digits in which two points differ.
-    sums, _ = fori_loop(jnp, count, lambda k, x: compensated_add(*x, of_group(k)), (zeros, zeros))
+    sums = fori_loop(jnp, count, lambda k, x: jax.tree.map(jnp.add, x, of_group(k)), zeros)
     return jax.tree.map(lambda x: x / count.astype(x.dtype), sums)
 
 

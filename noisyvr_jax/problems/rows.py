@@ -310,8 +310,8 @@ class DeviceRows(Rows):
 
     def product_blocks(self, vectors: Array) -> Blocks:
         """The `blocks` for a product with these vectors."""
-        if self.is_dense:  # Over more rows, a CPU's matrix product loses float32's digits.
-            return self.blocks(block_entries() * min(self.shape[1], 64) // 16)
+        if self.is_dense:  # It has no indices, and no term for each output.
+            return self.blocks(4 * block_entries())
         # A sparse block has a term for each entry and output, and must repay its d sums.
         return self.blocks(max(block_entries() // math.prod(vectors.shape[1:]), self.shape[1]))
 
@@ -467,9 +467,7 @@ class SparseRows(DeviceRows):
     def blocks(self, entries: int, order: Array | None = None) -> Blocks:
         """A block ends after `entries` entries, or four times the rows that hold that many."""
         n, total, lengths = self.shape[0], self.num_entries, jnp.diff(self.indptr)
-        if (
-            total <= entries
-        ):  # One block needs no cutting, which is most of what there is to compile.
+        if total <= entries:  # Cutting is most of what there is to compile.
             ids, places = jnp.arange(n, dtype=np.int32), jnp.arange(total, dtype=np.int32)
             owners = running_sums(jnp.zeros_like(places).at[self.indptr[1:-1]].add(1, mode="drop"))
             x, columns = self.entries(places, places < self.indptr[-1])

@@ -95,6 +95,7 @@ def test_a_named_rate_means_the_same_on_an_accelerator(monkeypatch, form):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.optimised
 def test_default_steps_suit_the_batch_of_an_accelerator(monkeypatch, form):
     rows, y = nv.datasets.make_click_log(32768, 200, 8)
     problem = nv.Problem(form(rows.toarray()), y, noise=nv.Dropout(0.3), l2=1e-4)

@@ -23,11 +23,14 @@ def with_last_coef(params, value):
     return params._replace(coef=params.coef.at[-1].set(value))
 
 
-@pytest.mark.parametrize(("method", "form"), [("ssaga", "csr"), ("ssag", "dense")])
-def test_a_tiny_l2_still_shrinks(method, form):
+@pytest.mark.parametrize(
+    ("method", "form", "backend"),
+    [("ssaga", "csr", "auto"), ("ssag", "dense", "auto"), ("ssag", "dense", "jax")],
+)
+def test_a_tiny_l2_still_shrinks(method, form, backend):
     assert np.float32(1 - 0.5 * 1e-8) == 1
     problem = nv.Problem(FORMATS[form](X), Y, noise=nv.Dropout(0.3), l2=1e-8)
-    settings = {"key": KEY, "learning_rate": 0.5, "batch_size": 1}
+    settings = {"key": KEY, "learning_rate": 0.5, "batch_size": 1, "backend": backend}
     late = at_step(nv.fit(problem, method, epochs=1, **settings), LATE)
     late = late._replace(last_params=with_last_coef(late.last_params, 1.0))
     result = nv.fit(problem, method, epochs=2000, resume=late, **settings)
@@ -82,6 +85,20 @@ def test_m_returns_to_the_mean_of_the_table(method, form):
     state = nv.fit(problem, method, epochs=2000, resume=late, **settings).state.optimizer
     exact = (Y * np.asarray(state.a, np.float64)) @ X / N
     np.testing.assert_allclose(state.m.coef, exact, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("backend", ["auto", "jax"])
+def test_ssags_running_mean_does_not_decay_after_1e8_steps(backend):
+    """An epoch holds it as a sum, to which one more row would add nothing."""
+    rows = FORMATS["csr"](abs(X))
+    problem = nv.Problem(rows, Y, noise=nv.Dropout(0.3), l2=1e-3)
+    settings = {"key": KEY, "batch_size": 1, "backend": backend}
+    early = nv.fit(problem, nv.ssag(0.01), epochs=1, **settings)
+    mean = nv.Params(jnp.float32(Y @ abs(X) / N))
+    state = early.state.optimizer._replace(count=jnp.int32(LATE), mean=mean)
+    late = at_step(early, LATE, optimizer=state)
+    state = nv.fit(problem, nv.ssag(0.01), epochs=2000, resume=late, **settings).state.optimizer
+    np.testing.assert_allclose(state.mean.coef, mean.coef, rtol=2e-4)
 
 
 def test_steps_past_int32_are_refused_at_once():
