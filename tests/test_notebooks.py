@@ -5,6 +5,8 @@ import re
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb"))
@@ -54,7 +56,6 @@ def test_the_install_cell_asks_for_a_source(path, monkeypatch):
 @pytest.mark.optimised
 @each_notebook
 def test_runs_and_plots(path, tmp_path, monkeypatch):
-    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
     # The kernel that is installed as "python3" may belong to another interpreter.
     kernel = tmp_path / "kernels" / "this-python"
     kernel.mkdir(parents=True)
