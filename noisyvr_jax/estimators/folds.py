@@ -122,7 +122,7 @@ def _needs_epochs(problem: Problem) -> bool:
 def _fit_on_samples(problem: Problem, start: Params, sampling: sampled.Sampling) -> Outcome:
     found = sampled.minimise(problem, start, sampling)
     verdict, params = Verdict(int(found.verdict)), found.params
-    flags = ~np.isfinite(found.value), np.bool_(verdict == Verdict.CONVERGED)
+    flags = ~np.isfinite(float(found.value)), np.bool_(verdict == Verdict.CONVERGED)
     return Outcome(FitResult(params, params, None, None, found.steps, *flags), verdict)  # type: ignore[arg-type]
 
 

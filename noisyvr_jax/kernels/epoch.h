@@ -69,7 +69,7 @@ template <class T> struct Run {
 
 template <class L, class T = typename L::T> class RunOf final : public Run<T> {
   static constexpr bool kIsDense = L::kIsDense;
-  static constexpr T kInnovation = 0.75;  // As in `problems/expansions.py`.
+  static constexpr T kInnovation = 0.75;  // As in `problems/gradients.py`.
 
  public:
   explicit RunOf(const Setup<T> &setup)

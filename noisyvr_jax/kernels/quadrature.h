@@ -2,7 +2,7 @@
 //
 //   E softplus(−ẑ) = log 2 − E ẑ/2 + ∫₀^∞ (1 − Re ψ(ω))/(ω·sinh πω) dω,    ψ(ω) = E exp(iωẑ).
 //
-// `exact/quadrature.py` is the definition, and "The exact objective" in the derivations explains
+// `exact/formula.py` is the definition, and "The exact objective" in the derivations explains
 // it.
 #pragma once
 

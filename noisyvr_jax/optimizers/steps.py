@@ -106,7 +106,7 @@ def steps_by_column(
         regulariser = regulariser if part is None else regulariser.on(part.columns)
         # Shrinkage beyond one step's worth is implicit, so that a rare column cannot overshoot.
         implicit = jnp.maximum(visits, 1) + (step.decay - 1)
-        length = step.rate / (stiffness + implicit * (step.rate * regulariser.l2_for(v)))
+        length = jnp.divide(step.rate, stiffness + implicit * (step.rate * regulariser.l2_for(v)))
         if theta is None:
             return -length * v
         return _proximal(theta, -length * v, length * visits, regulariser, step.count) - theta

@@ -212,7 +212,7 @@ class Model:
             direction *= size / previous
             direction += scaled
         hidden = self.tols.rounding * inverse.leverage / 2
-        cut_short = products == most or np.isnan(size)
+        cut_short = products == most or bool(np.isnan(size))
         return NewtonStep(x, gain, remainder() + hidden, cut_short=cut_short)
 
     def _project(self, vector: np.ndarray) -> np.ndarray:

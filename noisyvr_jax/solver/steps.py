@@ -246,7 +246,7 @@ def _penalty_rise(regulariser: Regulariser, point: np.ndarray, step: np.ndarray)
     if regulariser.custom is not None and isinstance(regulariser.custom.open(), Projection):
         return 0  # Rounding may leave a point off the set.
     rise = regulariser.penalty_value((point + step)[:-1]) - regulariser.penalty_value(point[:-1])
-    return float(rise) if np.isfinite(rise) else 0
+    return float(rise) if np.isfinite(float(rise)) else 0
 
 
 class _Point(NamedTuple):

@@ -337,7 +337,7 @@ def _then_newton(
 def _outcome(result: FitResult, solution: Solution, epochs: int) -> Outcome:
     if is_traced(solution):
         return Outcome(result)
-    gap = float(solution.gap) if np.isfinite(solution.gap) else None
+    gap = float(solution.gap) if np.isfinite(float(solution.gap)) else None
     return Outcome(result, Verdict(int(solution.verdict)), gap, epochs, int(solution.steps))
 
 
