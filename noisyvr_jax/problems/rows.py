@@ -310,8 +310,8 @@ class DeviceRows(Rows):
 
     def product_blocks(self, vectors: Array) -> Blocks:
         """The `blocks` for a product with these vectors."""
-        if self.is_dense:  # It has no indices, and no term for each output.
-            return self.blocks(4 * block_entries())
+        if self.is_dense:  # Over more rows, a CPU's matrix product loses float32's digits.
+            return self.blocks(block_entries() * min(self.shape[1], 64) // 16)
         # A sparse block has a term for each entry and output, and must repay its d sums.
         return self.blocks(max(block_entries() // math.prod(vectors.shape[1:]), self.shape[1]))
 
