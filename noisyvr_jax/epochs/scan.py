@@ -303,10 +303,12 @@ def _take_steps(
     entries = grid_max(problem.rows.pmax(_batch_entries(problem, draws)))
     choices = (entries[:, None] > jnp.asarray([smaller])).sum(axis=1)
 
+    # Each step waits for its number, so that few of its kernels can start at once. Without that,
+    # a step of one row took about 1.3 times as long on a CPU.
     def while_chosen(choice: int, capacity: int | None, both: tuple[Array, T]) -> tuple[Array, T]:
         return lax.while_loop(
             lambda both: (both[0] < steps) & (choices[both[0]] == choice),
-            lambda both: (both[0] + 1, step(capacity, *both)),
+            lambda both: (both[0] + 1, step(capacity, sequenced(both[0]), both[1])),
             both,
         )
 
